@@ -1,0 +1,1 @@
+//! Other GPUs over the real driver.
