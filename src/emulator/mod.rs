@@ -1,1 +1,259 @@
-//! Other GPUs over the real driver.
+//! Other GPUs' memory, over whatever Vulkan driver is installed.
+//!
+//! A software driver has one memory type, which forgives most mistakes. An [`Emulator`] stands
+//! between a program and that driver, and behaves like the GPU in a [`GpuLayout`]: it has that GPU's
+//! heaps, types and limits, its new memory is not zero, and its non-coherent memory needs flushing.
+//! It can also hold work unfinished, fail any call, lose the device, and count what it is asked to do.
+//!
+//! Any ash code runs on it unchanged, given the emulator's [`entry`](Emulator::entry):
+//!
+//! ```
+//! use ash::vk;
+//! use vkstage::emulator::{Emulator, GpuLayout};
+//!
+//! let emulator = Emulator::new(GpuLayout::builtin("nvidia")?)?;
+//! let entry = emulator.entry();
+//! // SAFETY: plain Vulkan, and the instance is destroyed after its last use.
+//! unsafe {
+//!     let instance = entry.create_instance(&vk::InstanceCreateInfo::default(), None)?;
+//!     let gpu = instance.enumerate_physical_devices()?[0];
+//!     assert_eq!(instance.get_physical_device_memory_properties(gpu).memory_heap_count, 3);
+//!     instance.destroy_instance(None);
+//! }
+//! assert!(emulator.leaks().is_empty() && emulator.violations().is_empty());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! `docs/emulator.md` has the details, and what the emulator cannot show.
+
+mod allocation;
+mod counts;
+mod device;
+mod entry;
+mod faults;
+mod gpu;
+mod hooks;
+mod json;
+mod layout;
+mod layout_file;
+mod ledger;
+mod raw;
+mod registry;
+mod schedule;
+mod submission;
+mod text;
+mod timelines;
+
+use std::{
+    fmt,
+    sync::{Arc, atomic::Ordering::SeqCst},
+};
+
+pub use counts::{Counts, HeapUsage};
+pub use faults::Fault;
+pub use layout::{GpuLayout, LayoutError};
+
+use entry::{SLOT_COUNT, Slot};
+use gpu::Gpu;
+
+/// The byte that fills new memory, unless [`Emulator::set_poison`] turned that off.
+pub const POISON: u8 = 0xa5;
+
+/// The names that [`GpuLayout::builtin`] knows.
+pub const BUILTIN_NAMES: [&str; 6] = GpuLayout::BUILTIN_NAMES;
+
+/// One emulated GPU. Clones control the same one.
+///
+/// All instances and devices made through its [`entry`](Self::entry) share its heaps, counts, held
+/// work and faults. Separate emulators share nothing, so tests can run in parallel.
+#[derive(Clone)]
+pub struct Emulator {
+    gpu: Arc<Gpu>,
+    slot: Arc<Slot>,
+}
+
+impl Emulator {
+    /// Emulates `layout` over the system's Vulkan driver.
+    ///
+    /// # Errors
+    /// The layout makes no sense, there is no Vulkan driver, or 256 emulators are alive already.
+    pub fn new(layout: GpuLayout) -> Result<Self, EmulatorError> {
+        layout
+            .check()
+            .map_err(|flaw| EmulatorError::Layout(LayoutError(flaw.to_string())))?;
+        let gpu = Arc::new(Gpu::new(layout));
+        Ok(Self {
+            slot: Arc::new(Slot::claim(gpu.clone())?),
+            gpu,
+        })
+    }
+
+    /// The Vulkan entry points of this GPU, to use in place of [`ash::Entry::load`].
+    ///
+    /// Instances go on working after the emulator is dropped. So does the entry, until a later
+    /// emulator takes over its place among the 256; new instances then belong to that one.
+    pub fn entry(&self) -> ash::Entry {
+        self.slot.entry()
+    }
+
+    /// The GPU that is emulated.
+    pub fn layout(&self) -> &GpuLayout {
+        &self.gpu.layout
+    }
+
+    /// Whether later allocations are filled with [`POISON`]. On by default. Turn it off to measure
+    /// time, or to allocate gigabytes without touching them.
+    pub fn set_poison(&self, poison: bool) {
+        self.gpu.poison.store(poison, SeqCst);
+    }
+
+    /// Whether `VK_EXT_memory_budget` is offered. On by default. Set it before creating a device.
+    pub fn set_memory_budget(&self, offered: bool) {
+        self.gpu.memory_budget.store(offered, SeqCst);
+    }
+
+    /// Holds later submissions: they do not run, and waits for them block, until they are released.
+    ///
+    /// A present or a sparse bind cannot be held, and lets its device's held work run first.
+    pub fn hold(&self) {
+        self.gpu.schedule.hold();
+    }
+
+    /// How many submissions are held. Each call of `vkQueueSubmit` or `vkQueueSubmit2` is one.
+    pub fn held(&self) -> usize {
+        self.gpu.schedule.held.load(SeqCst)
+    }
+
+    /// Runs the oldest `count` held submissions, or all if there are fewer, and returns when they
+    /// have finished. The rest, and later ones, stay held.
+    ///
+    /// If one of them waits for a semaphore that nothing has signalled, so does this call.
+    pub fn release(&self, count: usize) {
+        self.gpu.schedule.release(count);
+    }
+
+    /// Stops holding, and [`release`](Self::release)s everything.
+    pub fn resume(&self) {
+        self.gpu.schedule.resume();
+    }
+
+    /// How many threads are blocked now, waiting for a semaphore, a fence, or an idle queue or device.
+    pub fn waiters(&self) -> usize {
+        self.gpu.schedule.waiters.load(SeqCst)
+    }
+
+    /// How many calls that a [`Fault`] could hit have been made so far.
+    pub fn fallible_calls(&self) -> u64 {
+        self.gpu.faults.calls.load(SeqCst)
+    }
+
+    /// Schedules a fault, in addition to any that are scheduled already.
+    pub fn fail(&self, fault: Fault) {
+        self.gpu.faults.schedule(fault);
+    }
+
+    /// Cancels all scheduled faults, and lets devices be created again. A lost device stays lost.
+    pub fn heal(&self) {
+        self.gpu.faults.clear();
+        self.gpu.lost.store(false, SeqCst);
+    }
+
+    /// How many calls a [`Fault`] has hit so far.
+    pub fn faults_injected(&self) -> u64 {
+        self.gpu.faults.injected.load(SeqCst)
+    }
+
+    /// Loses every device on this GPU, and refuses new ones until [`heal`](Self::heal).
+    ///
+    /// Running work finishes first, and held work is dropped without running. From then on, every
+    /// call that may return `ERROR_DEVICE_LOST` does, blocked waits included. Other calls still work.
+    pub fn lose_device(&self) {
+        self.gpu.lose();
+    }
+
+    /// What has been asked of the GPU so far.
+    pub fn counts(&self) -> Counts {
+        *self.gpu.counts.lock()
+    }
+
+    /// The use of each heap, in the layout's order.
+    pub fn heap_usage(&self) -> Vec<HeapUsage> {
+        self.gpu.heaps.lock().clone()
+    }
+
+    /// Lowers each heap's peak to its present use.
+    pub fn reset_peaks(&self) {
+        self.gpu
+            .heaps
+            .lock()
+            .iter_mut()
+            .for_each(|heap| heap.peak = heap.used);
+    }
+
+    /// How many `VkDeviceMemory` objects are alive.
+    pub fn live_allocations(&self) -> usize {
+        let ledger = self.gpu.ledger.lock();
+        ledger
+            .live
+            .keys()
+            .filter(|id| id.kind == ash::vk::ObjectType::DEVICE_MEMORY)
+            .count()
+    }
+
+    /// Describes each object that is alive, instances and devices included, or that was alive when
+    /// its device or instance was destroyed. Empty after a clean teardown.
+    pub fn leaks(&self) -> Vec<String> {
+        self.gpu.ledger.lock().leaks()
+    }
+
+    /// The first 4,096 breaches of Vulkan's rules that the emulator saw, as `call: rule`.
+    ///
+    /// It checks what the validation layer cannot see through it, so use both.
+    pub fn violations(&self) -> Vec<String> {
+        self.gpu.violations.lock().clone()
+    }
+
+    /// The first 4,096 distinct object names and labels that reached `VK_EXT_debug_utils`, sorted.
+    pub fn debug_names(&self) -> Vec<String> {
+        self.gpu.debug_names.lock().iter().cloned().collect()
+    }
+}
+
+impl fmt::Debug for Emulator {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Emulator")
+            .field("gpu", &self.gpu.layout.device_name)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Why an [`Emulator`] could not be made.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum EmulatorError {
+    /// The layout describes no possible GPU.
+    Layout(LayoutError),
+    /// There is no Vulkan driver to run on. Holds what went wrong in looking for one.
+    NoDriver(String),
+    /// Too many emulators are alive at once.
+    TooMany,
+}
+
+impl fmt::Display for EmulatorError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Layout(error) => write!(f, "bad GPU layout: {error}"),
+            Self::NoDriver(cause) => write!(
+                f,
+                "no Vulkan driver ({cause}); install the Vulkan loader and a driver such as Mesa's \
+                 lavapipe (on Debian and Ubuntu: apt install libvulkan1 mesa-vulkan-drivers)"
+            ),
+            Self::TooMany => write!(
+                f,
+                "{SLOT_COUNT} emulators are alive already; drop one first"
+            ),
+        }
+    }
+}
+
+impl std::error::Error for EmulatorError {}

@@ -1,0 +1,203 @@
+//! The state of one logical device, and the emulator's own uses of the real one.
+
+use std::{
+    collections::HashMap,
+    ops::Range,
+    ptr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+};
+
+use ash::{
+    prelude::VkResult,
+    vk::{self, Handle},
+};
+use parking_lot::{Mutex, MutexGuard};
+
+use super::{
+    allocation::{Allocation, Backing},
+    faults::MayFail,
+    gpu::Gpu,
+    hooks::DeviceFns,
+    ledger::Id,
+    registry::Registry,
+    submission::Batches,
+    timelines::Timelines,
+};
+
+pub static DEVICES: Registry<Device> = Registry::new();
+
+/// How long the drain of a lost device waits for a semaphore to catch up with its submitted signals.
+const CATCH_UP_TIMEOUT_NS: u64 = 10_000_000_000;
+
+pub struct Device {
+    pub gpu: Arc<Gpu>,
+    pub handle: vk::Device,
+    pub instance: vk::Instance,
+    pub real: DeviceFns,
+    pub backing: Backing,
+    /// Memory with any of these flags needs a feature that the device was created without.
+    pub forbidden_memory: vk::MemoryPropertyFlags,
+    /// The emulator uses queues from threads of its own choosing, so it must synchronize them.
+    pub queues: Vec<(vk::Queue, Mutex<()>)>,
+    pub lost: AtomicBool,
+    pub allocations: Mutex<HashMap<vk::DeviceMemory, Arc<Allocation>>>,
+    pub timelines: Mutex<Timelines>,
+    /// Room to sort a copy's regions in, kept so that recording does not allocate.
+    pub sorted_regions: Mutex<Vec<Range<u64>>>,
+}
+
+impl Device {
+    pub fn id(&self, object: impl Handle) -> Id {
+        Id::new(self.handle, object)
+    }
+
+    /// Runs a fallible call, unless a fault is due or the call must report a loss.
+    pub fn fallible(
+        &self,
+        may_fail: MayFail,
+        call: impl FnOnce() -> VkResult<vk::Result>,
+    ) -> vk::Result {
+        let result = self.gpu.fallible(may_fail, || match may_fail {
+            MayFail::MemoryOrLoss => self.check_not_lost().and_then(|()| call()),
+            _ => call(),
+        });
+        // A lost device says so wherever it may, even if it is short of memory too.
+        let shortage = matches!(
+            result,
+            vk::Result::ERROR_OUT_OF_HOST_MEMORY | vk::Result::ERROR_OUT_OF_DEVICE_MEMORY
+        );
+        match self.check_not_lost() {
+            Err(lost) if shortage && may_fail == MayFail::MemoryOrLoss => lost,
+            _ => result,
+        }
+    }
+
+    pub fn check_not_lost(&self) -> VkResult<()> {
+        if self.lost.load(SeqCst) {
+            Err(vk::Result::ERROR_DEVICE_LOST)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Reports a call that changes or destroys `object` while held work needs it.
+    pub fn check_unused(&self, call: &str, object: impl Handle) {
+        let object = self.id(object);
+        self.gpu
+            .schedule
+            .check_unused(self, call, |id| id == object);
+    }
+
+    pub fn lock_queue(&self, queue: vk::Queue) -> Option<MutexGuard<'_, ()>> {
+        self.queues
+            .iter()
+            .find(|(known, _)| *known == queue)
+            .map(|(_, lock)| lock.lock())
+    }
+
+    /// Really submits.
+    ///
+    /// # Safety
+    /// As for `vkQueueSubmit`, but the queue needs no synchronization.
+    pub unsafe fn submit(
+        &self,
+        queue: vk::Queue,
+        batches: Batches,
+        fence: vk::Fence,
+    ) -> VkResult<()> {
+        let queue_lock = self.lock_queue(queue);
+        // SAFETY: the caller's promise, and the queue is locked.
+        unsafe { batches.send(self, queue, fence) }.result()?;
+        drop(queue_lock);
+        let mut timelines = self.timelines.lock();
+        batches.for_each_semaphore(|operation| timelines.note(queue, operation));
+        Ok(())
+    }
+
+    /// Submits a new fence behind everything on one of the device's queues.
+    ///
+    /// # Safety
+    /// The device is alive.
+    pub unsafe fn mark_end(&self, queue: vk::Queue) -> VkResult<vk::Fence> {
+        let mut fence = vk::Fence::null();
+        // SAFETY: the device is alive, and the fence is new and known to no one else.
+        unsafe {
+            (self.real.create_fence)(
+                self.handle,
+                &vk::FenceCreateInfo::default(),
+                ptr::null(),
+                &mut fence,
+            )
+            .result()?;
+            self.submit(
+                queue,
+                Batches::original(&[vk::SubmitInfo::default()]),
+                fence,
+            )
+            .inspect_err(|_| (self.real.destroy_fence)(self.handle, fence, ptr::null()))?;
+        }
+        Ok(fence)
+    }
+
+    /// # Safety
+    /// The device is alive, and `fence` comes from [`mark_end`](Self::mark_end). This destroys it.
+    pub unsafe fn wait_for_end(&self, fence: vk::Fence) -> VkResult<()> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let result = (self.real.wait_for_fences)(self.handle, 1, &fence, vk::TRUE, u64::MAX);
+            (self.real.destroy_fence)(self.handle, fence, ptr::null());
+            result.result()
+        }
+    }
+
+    /// Really waits for every queue.
+    ///
+    /// # Safety
+    /// The device is alive.
+    pub unsafe fn wait_idle(&self) -> vk::Result {
+        let _locks: smallvec::SmallVec<[_; 32]> =
+            self.queues.iter().map(|(_, lock)| lock.lock()).collect();
+        // SAFETY: the device is alive, and all its queues are locked.
+        unsafe { (self.real.device_wait_idle)(self.handle) }
+    }
+
+    /// Drains the real device, so that the program may destroy anything once it sees the loss.
+    ///
+    /// # Safety
+    /// The device is alive, and the caller holds the schedule's lock.
+    pub unsafe fn lose(&self) {
+        if self.lost.load(SeqCst) {
+            return;
+        }
+        // Errors are ignored: a driver that fails here has lost its device in earnest.
+        for debt in self.timelines.lock().debts.drain(..) {
+            let (semaphores, values) = ([debt.semaphore], [debt.after]);
+            let catch_up = vk::SemaphoreWaitInfo::default()
+                .semaphores(&semaphores)
+                .values(&values);
+            let signal = vk::SemaphoreSignalInfo::default()
+                .semaphore(debt.semaphore)
+                .value(debt.value);
+            let mut reached = u64::MAX;
+            // SAFETY: a destroyed semaphore has no debts, and the lock keeps this one from going. The
+            // signal is above its counter, and no submitted signal lies between the two.
+            unsafe {
+                let _ = (self.real.wait_semaphores)(self.handle, &catch_up, CATCH_UP_TIMEOUT_NS);
+                let _ = (self.real.get_semaphore_counter_value)(
+                    self.handle,
+                    debt.semaphore,
+                    &mut reached,
+                );
+                if (debt.after..debt.value).contains(&reached) {
+                    let _ = (self.real.signal_semaphore)(self.handle, &signal);
+                }
+            }
+        }
+        // SAFETY: the device is alive.
+        let _ = unsafe { self.wait_idle() };
+        self.lost.store(true, SeqCst);
+    }
+}

@@ -1,0 +1,130 @@
+//! Decides which fallible calls fail.
+
+use std::{
+    ops::Range,
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+};
+
+use ash::vk;
+use parking_lot::Mutex;
+
+/// A failure to schedule with [`Emulator::fail`](super::Emulator::fail).
+///
+/// Calls are numbered from then on: `nth` is 1 for the next fallible call. 0 also means the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fault {
+    effect: Effect,
+    nth: u64,
+    times: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Effect {
+    OutOfDeviceMemory,
+    OutOfHostMemory,
+    DeviceLost,
+}
+
+impl Fault {
+    /// The `nth` fallible call does nothing and returns `ERROR_OUT_OF_DEVICE_MEMORY`, or
+    /// `ERROR_OUT_OF_HOST_MEMORY` if the specification allows it only that.
+    pub fn out_of_memory(nth: u64) -> Self {
+        Self {
+            effect: Effect::OutOfDeviceMemory,
+            nth,
+            times: 1,
+        }
+    }
+
+    /// Like [`out_of_memory`](Self::out_of_memory), but with the host's code wherever it is allowed.
+    pub fn out_of_host_memory(nth: u64) -> Self {
+        Self {
+            effect: Effect::OutOfHostMemory,
+            nth,
+            times: 1,
+        }
+    }
+
+    /// The device is lost, as by [`lose_device`](super::Emulator::lose_device), just before the
+    /// `nth` fallible call.
+    pub fn device_lost(nth: u64) -> Self {
+        Self {
+            effect: Effect::DeviceLost,
+            nth,
+            times: 1,
+        }
+    }
+
+    /// Fails this many fallible calls in a row. `u64::MAX` lasts until [`heal`](super::Emulator::heal).
+    #[must_use]
+    pub fn times(mut self, times: u64) -> Self {
+        self.times = times;
+        self
+    }
+}
+
+/// The errors that the specification lists for a call, of those that the emulator injects.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum MayFail {
+    HostMemory,
+    DeviceMemory,
+    Memory,
+    MemoryOrLoss,
+}
+
+impl MayFail {
+    pub fn out_of_memory_code(self, effect: Effect) -> vk::Result {
+        match (self, effect) {
+            (Self::DeviceMemory, _) => vk::Result::ERROR_OUT_OF_DEVICE_MEMORY,
+            (Self::HostMemory, _) | (_, Effect::OutOfHostMemory) => {
+                vk::Result::ERROR_OUT_OF_HOST_MEMORY
+            }
+            _ => vk::Result::ERROR_OUT_OF_DEVICE_MEMORY,
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Faults {
+    pub calls: AtomicU64,
+    pub injected: AtomicU64,
+    /// Whether `plan` has entries, so that a healthy call takes no lock.
+    armed: AtomicBool,
+    plan: Mutex<Vec<(Range<u64>, Effect)>>,
+}
+
+impl Faults {
+    pub fn schedule(&self, fault: Fault) {
+        let mut plan = self.plan.lock();
+        // Armed first: a call that is numbered after the line below must find the plan.
+        self.armed.store(true, SeqCst);
+        let first = self
+            .calls
+            .load(SeqCst)
+            .saturating_add(fault.nth.saturating_sub(1));
+        plan.push((first..first.saturating_add(fault.times), fault.effect));
+    }
+
+    pub fn clear(&self) {
+        let mut plan = self.plan.lock();
+        plan.clear();
+        self.armed.store(false, SeqCst);
+    }
+
+    /// Counts a fallible call, and says what befalls it.
+    pub fn next_call(&self) -> Option<Effect> {
+        let call = self.calls.fetch_add(1, SeqCst);
+        if !self.armed.load(SeqCst) {
+            return None;
+        }
+        let plan = self.plan.lock();
+        let due = plan
+            .iter()
+            .filter(|(calls, _)| calls.contains(&call))
+            .map(|&(_, effect)| effect);
+        // A loss outranks a shortage that falls on the same call.
+        let effect = due.max_by_key(|&effect| effect == Effect::DeviceLost)?;
+        self.injected.fetch_add(1, SeqCst);
+        Some(effect)
+    }
+}

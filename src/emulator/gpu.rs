@@ -1,0 +1,132 @@
+//! The state of one emulated GPU, shared by its `Emulator` and every instance and device on it.
+
+use std::{
+    collections::BTreeSet,
+    fmt,
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
+};
+
+use ash::{prelude::VkResult, vk};
+use parking_lot::Mutex;
+
+use super::{
+    Counts, GpuLayout, HeapUsage,
+    faults::{Effect, Faults, MayFail},
+    ledger::{Id, Ledger, Object},
+    schedule::Schedule,
+};
+
+/// Bounds the violations and debug names kept, so that a long run cannot exhaust memory.
+const MAX_LOG_ENTRIES: usize = 4096;
+
+/// No other lock is taken while one of these mutexes is held.
+pub struct Gpu {
+    pub layout: GpuLayout,
+    pub poison: AtomicBool,
+    pub memory_budget: AtomicBool,
+    /// Whether new devices are refused. Each device has a flag of its own, which never clears.
+    pub lost: AtomicBool,
+    pub faults: Faults,
+    pub schedule: Schedule,
+    pub counts: Mutex<Counts>,
+    pub heaps: Mutex<Vec<HeapUsage>>,
+    pub ledger: Mutex<Ledger>,
+    pub violations: Mutex<Vec<String>>,
+    pub debug_names: Mutex<BTreeSet<String>>,
+}
+
+impl Gpu {
+    pub fn new(layout: GpuLayout) -> Self {
+        Self {
+            heaps: Mutex::new(vec![HeapUsage::default(); layout.heaps.len()]),
+            layout,
+            poison: AtomicBool::new(true),
+            memory_budget: AtomicBool::new(true),
+            lost: AtomicBool::new(false),
+            faults: Faults::default(),
+            schedule: Schedule::default(),
+            counts: Mutex::default(),
+            ledger: Mutex::default(),
+            violations: Mutex::default(),
+            debug_names: Mutex::default(),
+        }
+    }
+
+    /// Runs a fallible call, unless a fault is due. The caller holds no lock.
+    pub fn fallible(
+        &self,
+        may_fail: MayFail,
+        call: impl FnOnce() -> VkResult<vk::Result>,
+    ) -> vk::Result {
+        match self.faults.next_call() {
+            Some(Effect::DeviceLost) => self.lose(),
+            Some(effect) => return may_fail.out_of_memory_code(effect),
+            None => {}
+        }
+        call().unwrap_or_else(|error| error)
+    }
+
+    pub fn lose(&self) {
+        self.lost.store(true, SeqCst);
+        self.schedule.lose_devices(self);
+    }
+
+    pub fn count(&self, update: impl FnOnce(&mut Counts)) {
+        update(&mut self.counts.lock());
+    }
+
+    pub fn created(&self, id: Id, object: Object) {
+        self.count(|counts| {
+            counts.objects += 1;
+            match id.kind {
+                vk::ObjectType::BUFFER => counts.buffers += 1,
+                vk::ObjectType::IMAGE => counts.images += 1,
+                vk::ObjectType::SEMAPHORE => counts.semaphores += 1,
+                vk::ObjectType::FENCE => counts.fences += 1,
+                vk::ObjectType::COMMAND_POOL => counts.command_pools += 1,
+                vk::ObjectType::COMMAND_BUFFER => counts.command_buffers += 1,
+                vk::ObjectType::DEVICE_MEMORY => {
+                    counts.allocations += 1;
+                    counts.bytes_allocated += object.size.unwrap_or(0);
+                }
+                _ => {}
+            }
+        });
+        self.ledger.lock().live.insert(id, object);
+    }
+
+    pub fn violation(&self, call: &str, rule: impl fmt::Display) {
+        let mut violations = self.violations.lock();
+        if violations.len() < MAX_LOG_ENTRIES {
+            violations.push(format!("{call}: {rule}"));
+        }
+    }
+
+    /// Records a violation, and gives the result of the call that is refused for it.
+    pub fn refuse(&self, call: &str, rule: impl fmt::Display) -> vk::Result {
+        self.violation(call, rule);
+        vk::Result::ERROR_VALIDATION_FAILED_EXT
+    }
+
+    /// Allocates only the first time that it sees a name.
+    pub fn note_debug_name(&self, name: &str) {
+        let mut names = self.debug_names.lock();
+        if names.len() < MAX_LOG_ENTRIES && !names.contains(name) {
+            names.insert(name.to_owned());
+        }
+    }
+
+    pub fn reserve(&self, heap: usize, size: u64) -> VkResult<()> {
+        let usage = &mut self.heaps.lock()[heap];
+        if size > self.layout.heaps[heap].size - usage.used {
+            return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY);
+        }
+        usage.used += size;
+        usage.peak = usage.peak.max(usage.used);
+        Ok(())
+    }
+
+    pub fn give_back(&self, heap: usize, size: u64) {
+        self.heaps.lock()[heap].used -= size;
+    }
+}

@@ -1,0 +1,88 @@
+//! The names and labels of `VK_EXT_debug_utils`.
+
+use std::ffi::CStr;
+
+use ash::vk::{self, Handle};
+
+use crate::emulator::{
+    device::{DEVICES, Device},
+    faults::MayFail,
+    ledger::Id,
+};
+
+/// # Safety
+/// As for `vkSetDebugUtilsObjectNameEXT`.
+pub unsafe extern "system" fn set_debug_utils_object_name_ext(
+    handle: vk::Device,
+    info: *const vk::DebugUtilsObjectNameInfoEXT,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let (device, info) = (DEVICES.get(handle), &*info);
+        device.fallible(MayFail::Memory, || {
+            (device.real.set_debug_utils_object_name_ext)(handle, info).result()?;
+            let name = info
+                .object_name_as_c_str()
+                .filter(|name| !name.is_empty())
+                .map(CStr::to_string_lossy);
+            if let Some(name) = &name {
+                device.gpu.note_debug_name(name);
+            }
+            let id = Id {
+                owner: handle.as_raw(),
+                kind: info.object_type,
+                handle: info.object_handle,
+            };
+            if let Some(object) = device.gpu.ledger.lock().live.get_mut(&id)
+                && object.name.as_deref() != name.as_deref()
+            {
+                object.name = name.map(String::from);
+            }
+            Ok(vk::Result::SUCCESS)
+        })
+    }
+}
+
+/// # Safety
+/// `label` points to a valid structure.
+unsafe fn note_label(device: &Device, label: *const vk::DebugUtilsLabelEXT) {
+    // SAFETY: the caller's promise.
+    if let Some(name) = unsafe { (*label).label_name_as_c_str() } {
+        device.gpu.note_debug_name(&name.to_string_lossy());
+    }
+}
+
+/// Defines hooks that note a label. Those on a queue lock it, since a release may be using it.
+macro_rules! label_hooks {
+    ($($name:ident($Target:ident) $($lock:ident)?;)*) => {$(
+        /// # Safety
+        /// As for the Vulkan function of this name.
+        pub unsafe extern "system" fn $name(target: vk::$Target, label: *const vk::DebugUtilsLabelEXT) {
+            // SAFETY: the arguments are the caller's.
+            unsafe {
+                let device = DEVICES.get(target);
+                note_label(&device, label);
+                $(let _queue = device.$lock(target);)?
+                (device.real.$name)(target, label);
+            }
+        }
+    )*};
+}
+
+label_hooks! {
+    cmd_begin_debug_utils_label_ext(CommandBuffer);
+    cmd_insert_debug_utils_label_ext(CommandBuffer);
+    queue_begin_debug_utils_label_ext(Queue) lock_queue;
+    queue_insert_debug_utils_label_ext(Queue) lock_queue;
+}
+
+/// # Safety
+/// As for `vkQueueEndDebugUtilsLabelEXT`.
+pub unsafe extern "system" fn queue_end_debug_utils_label_ext(queue: vk::Queue) {
+    // SAFETY: the argument is the caller's.
+    unsafe {
+        let device = DEVICES.get(queue);
+        let _queue = device.lock_queue(queue);
+        (device.real.queue_end_debug_utils_label_ext)(queue);
+    }
+}

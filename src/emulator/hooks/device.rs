@@ -1,0 +1,197 @@
+//! Creating and destroying devices.
+
+use std::{
+    ffi::{CStr, c_char},
+    mem,
+    sync::atomic::{
+        AtomicBool,
+        Ordering::{Relaxed, SeqCst},
+    },
+};
+
+use ash::{
+    prelude::VkResult,
+    vk::{self, MemoryPropertyFlags as Flags},
+};
+use parking_lot::Mutex;
+
+use super::{
+    DeviceFns,
+    instance::{INSTANCES, Instance, MEMORY_BUDGET},
+};
+use crate::emulator::{
+    allocation::Backing,
+    device::{DEVICES, Device},
+    entry::loader,
+    faults::MayFail,
+    ledger::{Id, Object},
+    raw::{array, find},
+};
+
+/// # Safety
+/// As for `vkCreateDevice`.
+pub unsafe extern "system" fn create_device(
+    physical: vk::PhysicalDevice,
+    info: *const vk::DeviceCreateInfo,
+    allocator: *const vk::AllocationCallbacks,
+    out: *mut vk::Device,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's, and `out` holds a live device after a success.
+    unsafe {
+        let instance = INSTANCES.get(physical);
+        let gpu = &instance.gpu;
+        gpu.fallible(MayFail::MemoryOrLoss, || {
+            if gpu.lost.load(SeqCst) {
+                return Err(vk::Result::ERROR_DEVICE_LOST);
+            }
+            // The budget extension is the emulator's own, and the driver may not know it.
+            let asked = array(
+                (*info).pp_enabled_extension_names,
+                (*info).enabled_extension_count,
+            );
+            let passed: Vec<_> = asked
+                .iter()
+                .copied()
+                .filter(|&name| CStr::from_ptr(name) != MEMORY_BUDGET)
+                .collect();
+            if passed.len() < asked.len() && !gpu.memory_budget.load(Relaxed) {
+                return Err(vk::Result::ERROR_EXTENSION_NOT_PRESENT);
+            }
+            let info = (*info).enabled_extension_names(&passed);
+            let backing = backing(&instance, physical)?;
+            (instance.real.create_device)(physical, &info, allocator, out).result()?;
+
+            let handle = *out;
+            let driver = ash::Instance::load(loader().static_fn(), instance.handle);
+            let mut device = Device {
+                gpu: gpu.clone(),
+                handle,
+                instance: instance.handle,
+                real: DeviceFns::load(|name| driver.get_device_proc_addr(handle, name.as_ptr())),
+                backing,
+                forbidden_memory: forbidden_memory(&info),
+                queues: queues(&ash::Device::load(driver.fp_v1_0(), handle), &info),
+                lost: AtomicBool::new(false),
+                allocations: Mutex::default(),
+                timelines: Mutex::default(),
+                sorted_regions: Mutex::default(),
+            };
+            gpu.created(Id::new(instance.handle, handle), Object::default());
+            // A loss on another thread either shows here or finds the device registered.
+            let _schedule = gpu.schedule.lock();
+            *device.lost.get_mut() = gpu.lost.load(SeqCst);
+            DEVICES.insert(handle, device);
+            Ok(vk::Result::SUCCESS)
+        })
+    }
+}
+
+/// # Safety
+/// `physical` belongs to `instance`.
+unsafe fn backing(instance: &Instance, physical: vk::PhysicalDevice) -> VkResult<Backing> {
+    let mut properties = vk::PhysicalDeviceProperties::default();
+    let mut memory = vk::PhysicalDeviceMemoryProperties::default();
+    let mut maintenance3 =
+        vk::PhysicalDeviceMaintenance3Properties::default().max_memory_allocation_size(u64::MAX);
+    // SAFETY: the caller's promise, and the Vulkan 1.1 query is made only where it exists.
+    unsafe {
+        (instance.real.get_physical_device_properties)(physical, &mut properties);
+        (instance.real.get_physical_device_memory_properties)(physical, &mut memory);
+        if instance.api_version.min(properties.api_version) >= vk::API_VERSION_1_1 {
+            let mut chain = vk::PhysicalDeviceProperties2::default().push_next(&mut maintenance3);
+            (instance.real.get_physical_device_properties2)(physical, &mut chain);
+        }
+    }
+    Backing::choose(
+        &memory,
+        maintenance3.max_memory_allocation_size,
+        properties.limits.max_memory_allocation_count,
+    )
+    .ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)
+}
+
+/// # Safety
+/// The chain of `info` is valid.
+unsafe fn forbidden_memory(info: &vk::DeviceCreateInfo) -> Flags {
+    // SAFETY: the caller's promise.
+    let (protected, amd_coherent) = unsafe {
+        (
+            find::<vk::PhysicalDeviceProtectedMemoryFeatures>(info.p_next)
+                .map(|it| it.protected_memory)
+                .or(find::<vk::PhysicalDeviceVulkan11Features>(info.p_next)
+                    .map(|it| it.protected_memory)),
+            find::<vk::PhysicalDeviceCoherentMemoryFeaturesAMD>(info.p_next)
+                .map(|it| it.device_coherent_memory),
+        )
+    };
+    let unless = |feature, flag| {
+        if feature == Some(vk::TRUE) {
+            Flags::empty()
+        } else {
+            flag
+        }
+    };
+    unless(protected, Flags::PROTECTED) | unless(amd_coherent, Flags::DEVICE_COHERENT_AMD)
+}
+
+/// # Safety
+/// `device` was created from `info`.
+unsafe fn queues(device: &ash::Device, info: &vk::DeviceCreateInfo) -> Vec<(vk::Queue, Mutex<()>)> {
+    let mut queues = Vec::new();
+    // SAFETY: the caller's promise. Only queues that `info` asked for are fetched.
+    unsafe {
+        for family in array(info.p_queue_create_infos, info.queue_create_info_count) {
+            for index in 0..family.queue_count {
+                let queue = if family.flags.is_empty() {
+                    device.get_device_queue(family.queue_family_index, index)
+                } else {
+                    let info = vk::DeviceQueueInfo2::default().flags(family.flags);
+                    device.get_device_queue2(
+                        &info
+                            .queue_family_index(family.queue_family_index)
+                            .queue_index(index),
+                    )
+                };
+                queues.push((queue, Mutex::new(())));
+            }
+        }
+    }
+    queues
+}
+
+/// # Safety
+/// As for `vkDestroyDevice`.
+pub unsafe extern "system" fn destroy_device(
+    handle: vk::Device,
+    allocator: *const vk::AllocationCallbacks,
+) {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let Some(device) = DEVICES.find(handle) else {
+            return;
+        };
+        let gpu = &device.gpu;
+        gpu.schedule.retire(&device);
+        gpu.ledger
+            .lock()
+            .remove_owner(Id::new(device.instance, handle));
+        let leaked = mem::take(&mut *device.allocations.lock());
+        for allocation in leaked.into_values() {
+            gpu.give_back(allocation.memory_type.heap_index as usize, allocation.size);
+        }
+        (device.real.destroy_device)(handle, allocator);
+    }
+}
+
+/// # Safety
+/// As for `vkGetDeviceProcAddr`.
+pub unsafe extern "system" fn get_device_proc_addr(
+    handle: vk::Device,
+    name: *const c_char,
+) -> vk::PFN_vkVoidFunction {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let real = (DEVICES.get(handle).real.get_device_proc_addr)(handle, name)?;
+        DeviceFns::hook(CStr::from_ptr(name)).or(Some(real))
+    }
+}

@@ -1,0 +1,262 @@
+//! Instances, and the physical devices that they dress as the layout.
+
+use std::{
+    ffi::{CStr, CString, c_char},
+    ptr,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use ash::{prelude::VkResult, vk};
+
+use super::InstanceFns;
+use crate::emulator::{
+    GpuLayout,
+    entry::loader,
+    faults::MayFail,
+    gpu::Gpu,
+    ledger::{Id, Object},
+    raw::find_mut,
+    registry::Registry,
+};
+
+pub static INSTANCES: Registry<Instance> = Registry::new();
+
+pub const MEMORY_BUDGET: &CStr = ash::ext::memory_budget::NAME;
+
+pub struct Instance {
+    pub gpu: Arc<Gpu>,
+    pub handle: vk::Instance,
+    pub real: InstanceFns,
+    pub api_version: u32,
+}
+
+impl Instance {
+    fn fallible(
+        &self,
+        may_fail: MayFail,
+        call: impl FnOnce() -> VkResult<vk::Result>,
+    ) -> vk::Result {
+        self.gpu.fallible(may_fail, call)
+    }
+}
+
+/// # Safety
+/// As for `vkCreateInstance`.
+pub unsafe fn create_instance(
+    gpu: Arc<Gpu>,
+    info: *const vk::InstanceCreateInfo,
+    allocator: *const vk::AllocationCallbacks,
+    out: *mut vk::Instance,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's, and `out` holds a live instance after a success.
+    gpu.fallible(MayFail::Memory, || unsafe {
+        (loader().fp_v1_0().create_instance)(info, allocator, out).result()?;
+        let handle = *out;
+        let real = InstanceFns::load(|name| loader().get_instance_proc_addr(handle, name.as_ptr()));
+        let api_version = (*info)
+            .p_application_info
+            .as_ref()
+            .map_or(0, |it| it.api_version);
+        INSTANCES.insert(
+            handle,
+            Instance {
+                gpu: gpu.clone(),
+                handle,
+                real,
+                api_version,
+            },
+        );
+        gpu.created(Id::new(vk::Instance::null(), handle), Object::default());
+        Ok(vk::Result::SUCCESS)
+    })
+}
+
+/// # Safety
+/// As for `vkDestroyInstance`.
+pub unsafe extern "system" fn destroy_instance(
+    handle: vk::Instance,
+    allocator: *const vk::AllocationCallbacks,
+) {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let Some(instance) = INSTANCES.find(handle) else {
+            return;
+        };
+        INSTANCES.remove(handle);
+        instance
+            .gpu
+            .ledger
+            .lock()
+            .remove_owner(Id::new(vk::Instance::null(), handle));
+        (instance.real.destroy_instance)(handle, allocator);
+    }
+}
+
+fallible_hooks! {
+    INSTANCES;
+    Memory enumerate_physical_devices(instance: vk::Instance, count: *mut u32, out: *mut vk::PhysicalDevice);
+    Memory enumerate_physical_device_groups(
+        instance: vk::Instance, count: *mut u32, out: *mut vk::PhysicalDeviceGroupProperties,
+    );
+    Memory get_physical_device_image_format_properties(
+        physical: vk::PhysicalDevice, format: vk::Format, kind: vk::ImageType,
+        tiling: vk::ImageTiling, usage: vk::ImageUsageFlags, flags: vk::ImageCreateFlags,
+        out: *mut vk::ImageFormatProperties,
+    );
+    Memory get_physical_device_image_format_properties2(
+        physical: vk::PhysicalDevice, info: *const vk::PhysicalDeviceImageFormatInfo2,
+        out: *mut vk::ImageFormatProperties2,
+    );
+    HostMemory create_debug_utils_messenger_ext(
+        instance: vk::Instance, info: *const vk::DebugUtilsMessengerCreateInfoEXT,
+        allocator: *const vk::AllocationCallbacks, out: *mut vk::DebugUtilsMessengerEXT,
+    );
+}
+
+/// # Safety
+/// As for `vkEnumerateDeviceExtensionProperties`.
+pub unsafe extern "system" fn enumerate_device_extension_properties(
+    physical: vk::PhysicalDevice,
+    layer: *const c_char,
+    count: *mut u32,
+    out: *mut vk::ExtensionProperties,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's, and no more than `*count` elements are written.
+    unsafe {
+        let instance = INSTANCES.get(physical);
+        let enumerate = instance.real.enumerate_device_extension_properties;
+        instance.fallible(MayFail::Memory, || {
+            if !layer.is_null() {
+                return Ok(enumerate(physical, layer, count, out));
+            }
+            let mut real_count = 0;
+            enumerate(physical, layer, &mut real_count, ptr::null_mut()).result()?;
+            let mut offered = vec![vk::ExtensionProperties::default(); real_count as usize];
+            enumerate(physical, layer, &mut real_count, offered.as_mut_ptr()).result()?;
+            offered.truncate(real_count as usize);
+
+            offered.retain(|it| it.extension_name_as_c_str() != Ok(MEMORY_BUDGET));
+            if instance.gpu.memory_budget.load(Relaxed) {
+                let budget = vk::ExtensionProperties::default()
+                    .spec_version(ash::ext::memory_budget::SPEC_VERSION);
+                offered.extend(budget.extension_name(MEMORY_BUDGET));
+            }
+
+            let mut given = offered.len();
+            if !out.is_null() {
+                given = given.min(*count as usize);
+                out.copy_from_nonoverlapping(offered.as_ptr(), given);
+            }
+            *count = given as u32;
+            Ok(if given < offered.len() {
+                vk::Result::INCOMPLETE
+            } else {
+                vk::Result::SUCCESS
+            })
+        })
+    }
+}
+
+/// # Safety
+/// As for `vkGetPhysicalDeviceProperties`.
+pub unsafe extern "system" fn get_physical_device_properties(
+    physical: vk::PhysicalDevice,
+    out: *mut vk::PhysicalDeviceProperties,
+) {
+    // SAFETY: the arguments are the caller's, and the driver initialises `out`.
+    unsafe {
+        let instance = INSTANCES.get(physical);
+        (instance.real.get_physical_device_properties)(physical, out);
+        dress(&mut *out, &instance.gpu.layout);
+    }
+}
+
+/// # Safety
+/// As for `vkGetPhysicalDeviceProperties2`.
+pub unsafe extern "system" fn get_physical_device_properties2(
+    physical: vk::PhysicalDevice,
+    out: *mut vk::PhysicalDeviceProperties2,
+) {
+    // SAFETY: the arguments are the caller's, and the driver initialises `out` and its chain.
+    unsafe {
+        let instance = INSTANCES.get(physical);
+        let layout = &instance.gpu.layout;
+        (instance.real.get_physical_device_properties2)(physical, out);
+        dress(&mut (*out).properties, layout);
+        if let Some(it) = find_mut::<vk::PhysicalDeviceMaintenance3Properties>((*out).p_next) {
+            it.max_memory_allocation_size = layout.max_memory_allocation_size;
+        }
+        if let Some(it) = find_mut::<vk::PhysicalDeviceVulkan11Properties>((*out).p_next) {
+            it.max_memory_allocation_size = layout.max_memory_allocation_size;
+        }
+    }
+}
+
+fn dress(properties: &mut vk::PhysicalDeviceProperties, layout: &GpuLayout) {
+    let real_name = properties
+        .device_name_as_c_str()
+        .unwrap_or_default()
+        .to_string_lossy();
+    let mut name = format!("{} (emulated on {real_name})", layout.device_name);
+    while name.len() >= vk::MAX_PHYSICAL_DEVICE_NAME_SIZE {
+        name.pop();
+    }
+    let name = CString::new(name).unwrap_or_default();
+    *properties = properties
+        .device_name(&name)
+        .unwrap_or(*properties)
+        .device_type(layout.device_type);
+
+    let limits = &mut properties.limits;
+    limits.non_coherent_atom_size = layout.non_coherent_atom_size;
+    limits.max_memory_allocation_count = layout.max_memory_allocation_count;
+    limits.min_memory_map_alignment = layout.min_memory_map_alignment as usize;
+    limits.buffer_image_granularity = layout.buffer_image_granularity;
+}
+
+/// # Safety
+/// As for `vkGetPhysicalDeviceMemoryProperties`.
+pub unsafe extern "system" fn get_physical_device_memory_properties(
+    physical: vk::PhysicalDevice,
+    out: *mut vk::PhysicalDeviceMemoryProperties,
+) {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let layout = &INSTANCES.get(physical).gpu.layout;
+        out.write(
+            vk::PhysicalDeviceMemoryProperties::default()
+                .memory_heaps(&layout.heaps)
+                .memory_types(&layout.types),
+        );
+    }
+}
+
+/// # Safety
+/// As for `vkGetPhysicalDeviceMemoryProperties2`.
+pub unsafe extern "system" fn get_physical_device_memory_properties2(
+    physical: vk::PhysicalDevice,
+    out: *mut vk::PhysicalDeviceMemoryProperties2,
+) {
+    // SAFETY: the arguments are the caller's.
+    let (instance, budget) = unsafe {
+        get_physical_device_memory_properties(physical, &raw mut (*out).memory_properties);
+        (
+            INSTANCES.get(physical),
+            find_mut::<vk::PhysicalDeviceMemoryBudgetPropertiesEXT>((*out).p_next),
+        )
+    };
+    let (gpu, Some(budget)) = (&instance.gpu, budget) else {
+        return;
+    };
+    if !gpu.memory_budget.load(Relaxed) {
+        gpu.violation(
+            "vkGetPhysicalDeviceMemoryProperties2",
+            "VK_EXT_memory_budget is not offered",
+        );
+        return;
+    }
+    let usage = gpu.heaps.lock();
+    budget.heap_budget =
+        std::array::from_fn(|heap| gpu.layout.heaps.get(heap).map_or(0, |it| it.size));
+    budget.heap_usage = std::array::from_fn(|heap| usage.get(heap).map_or(0, |it| it.used));
+}

@@ -1,0 +1,248 @@
+//! Submitting work, and waiting for it.
+
+use std::ffi::c_void;
+
+use ash::vk;
+
+use crate::emulator::{
+    device::{DEVICES, Device},
+    faults::MayFail,
+    raw::array,
+    submission::{Batches, SemaphoreOp},
+};
+
+/// # Safety
+/// As for `vkQueueSubmit`.
+unsafe fn submit(queue: vk::Queue, batches: Batches, fence: vk::Fence) -> vk::Result {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let device = DEVICES.get(queue);
+        device.fallible(MayFail::MemoryOrLoss, || {
+            device.gpu.schedule.submit(&device, queue, batches, fence)?;
+            device.gpu.count(|counts| counts.submits += 1);
+            Ok(vk::Result::SUCCESS)
+        })
+    }
+}
+
+/// # Safety
+/// As for `vkQueueSubmit`.
+pub unsafe extern "system" fn queue_submit(
+    queue: vk::Queue,
+    count: u32,
+    infos: *const vk::SubmitInfo,
+    fence: vk::Fence,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's.
+    unsafe { submit(queue, Batches::original(array(infos, count)), fence) }
+}
+
+/// # Safety
+/// As for `vkQueueSubmit2`.
+pub unsafe extern "system" fn queue_submit2(
+    queue: vk::Queue,
+    count: u32,
+    infos: *const vk::SubmitInfo2,
+    fence: vk::Fence,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's.
+    unsafe { submit(queue, Batches::two(array(infos, count)), fence) }
+}
+
+/// Runs a queue operation that is never held. The driver must first see the signals it waits for.
+fn after_held_work(
+    device: &Device,
+    queue: vk::Queue,
+    call: impl FnOnce() -> vk::Result,
+) -> vk::Result {
+    device.fallible(MayFail::MemoryOrLoss, || {
+        let _queue = device.gpu.schedule.send_held(device, queue)?;
+        Ok(call())
+    })
+}
+
+/// # Safety
+/// As for `vkQueuePresentKHR`.
+pub unsafe extern "system" fn queue_present_khr(
+    queue: vk::Queue,
+    info: *const vk::PresentInfoKHR,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let device = DEVICES.get(queue);
+        after_held_work(&device, queue, || {
+            (device.real.queue_present_khr)(queue, info)
+        })
+    }
+}
+
+/// # Safety
+/// As for `vkQueueBindSparse`.
+pub unsafe extern "system" fn queue_bind_sparse(
+    queue: vk::Queue,
+    count: u32,
+    infos: *const vk::BindSparseInfo,
+    fence: vk::Fence,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let device = DEVICES.get(queue);
+        after_held_work(&device, queue, || {
+            (device.real.queue_bind_sparse)(queue, count, infos, fence)
+        })
+    }
+}
+
+/// # Safety
+/// As for `vkQueueWaitIdle`.
+pub unsafe extern "system" fn queue_wait_idle(queue: vk::Queue) -> vk::Result {
+    // SAFETY: the argument is the caller's.
+    unsafe {
+        let device = DEVICES.get(queue);
+        let ask = || {
+            let _queue = device.lock_queue(queue);
+            (device.real.queue_wait_idle)(queue)
+        };
+        device.fallible(MayFail::MemoryOrLoss, || {
+            device.gpu.schedule.wait_idle(&device, Some(queue), ask)
+        })
+    }
+}
+
+/// # Safety
+/// As for `vkDeviceWaitIdle`.
+pub unsafe extern "system" fn device_wait_idle(handle: vk::Device) -> vk::Result {
+    // SAFETY: the argument is the caller's.
+    unsafe {
+        let device = DEVICES.get(handle);
+        device.fallible(MayFail::MemoryOrLoss, || {
+            device
+                .gpu
+                .schedule
+                .wait_idle(&device, None, || device.wait_idle())
+        })
+    }
+}
+
+/// # Safety
+/// As for `vkWaitForFences`.
+pub unsafe extern "system" fn wait_for_fences(
+    handle: vk::Device,
+    count: u32,
+    fences: *const vk::Fence,
+    all: vk::Bool32,
+    timeout: u64,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's, and any timeout is valid.
+    unsafe {
+        let device = DEVICES.get(handle);
+        let ask = |timeout| (device.real.wait_for_fences)(handle, count, fences, all, timeout);
+        device.fallible(MayFail::MemoryOrLoss, || {
+            device.gpu.schedule.wait(&device, timeout, ask)
+        })
+    }
+}
+
+/// # Safety
+/// As for `vkWaitSemaphores`.
+pub unsafe extern "system" fn wait_semaphores(
+    handle: vk::Device,
+    info: *const vk::SemaphoreWaitInfo,
+    timeout: u64,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's, and any timeout is valid.
+    unsafe {
+        let device = DEVICES.get(handle);
+        let ask = |timeout| (device.real.wait_semaphores)(handle, info, timeout);
+        device.fallible(MayFail::MemoryOrLoss, || {
+            device.gpu.schedule.wait(&device, timeout, ask)
+        })
+    }
+}
+
+/// # Safety
+/// As for `vkGetFenceStatus`.
+pub unsafe extern "system" fn get_fence_status(handle: vk::Device, fence: vk::Fence) -> vk::Result {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let device = DEVICES.get(handle);
+        let ask = |_| (device.real.get_fence_status)(handle, fence);
+        device.fallible(MayFail::MemoryOrLoss, || {
+            device.gpu.schedule.wait(&device, 0, ask)
+        })
+    }
+}
+
+/// # Safety
+/// As for `vkGetSemaphoreCounterValue`.
+pub unsafe extern "system" fn get_semaphore_counter_value(
+    handle: vk::Device,
+    semaphore: vk::Semaphore,
+    out: *mut u64,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let device = DEVICES.get(handle);
+        let ask = |_| (device.real.get_semaphore_counter_value)(handle, semaphore, out);
+        device.fallible(MayFail::MemoryOrLoss, || {
+            device.gpu.schedule.wait(&device, 0, ask)
+        })
+    }
+}
+
+/// # Safety
+/// As for `vkResetFences`.
+pub unsafe extern "system" fn reset_fences(
+    handle: vk::Device,
+    count: u32,
+    fences: *const vk::Fence,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let device = DEVICES.get(handle);
+        array(fences, count)
+            .iter()
+            .for_each(|&fence| device.check_unused("vkResetFences", fence));
+        device.fallible(MayFail::DeviceMemory, || {
+            Ok((device.real.reset_fences)(handle, count, fences))
+        })
+    }
+}
+
+/// # Safety
+/// As for `vkSignalSemaphore`.
+pub unsafe extern "system" fn signal_semaphore(
+    handle: vk::Device,
+    info: *const vk::SemaphoreSignalInfo,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let device = DEVICES.get(handle);
+        device.fallible(MayFail::Memory, || {
+            let _schedule = device.gpu.schedule.lock();
+            // After a loss the drain may have signalled this value already, and nothing can tell.
+            if device.check_not_lost().is_ok() {
+                (device.real.signal_semaphore)(handle, info).result()?;
+                let signal = SemaphoreOp::Signal((*info).semaphore, (*info).value);
+                device.timelines.lock().note(vk::Queue::null(), signal);
+            }
+            Ok(vk::Result::SUCCESS)
+        })
+    }
+}
+
+fallible_hooks! {
+    DEVICES;
+    MemoryOrLoss get_event_status(device: vk::Device, event: vk::Event);
+    MemoryOrLoss get_query_pool_results(
+        device: vk::Device, pool: vk::QueryPool, first: u32, count: u32,
+        size: usize, out: *mut c_void, stride: u64, flags: vk::QueryResultFlags,
+    );
+    MemoryOrLoss acquire_next_image_khr(
+        device: vk::Device, swapchain: vk::SwapchainKHR, timeout: u64,
+        semaphore: vk::Semaphore, fence: vk::Fence, out: *mut u32,
+    );
+    MemoryOrLoss acquire_next_image2_khr(
+        device: vk::Device, info: *const vk::AcquireNextImageInfoKHR, out: *mut u32,
+    );
+}

@@ -1,0 +1,266 @@
+//! Reads JSON that people type: names match in either letter case, and every error has a line.
+//!
+//! A [`Value`] is a checked slice of the text, parsed further only when asked. So it knows where it
+//! is, and no number passes through a float.
+//!
+//! The `vkstage` binary includes this file too, so it imports only its sibling `text`.
+
+use std::fmt;
+
+use serde::de::{Deserializer as _, MapAccess, Visitor};
+use serde_json::{Deserializer, value::RawValue};
+
+use super::text::Error;
+
+/// Splits text into its top-level values, whether each has one line or many.
+pub fn values(text: &str) -> Result<Vec<Value<'_>>, Error> {
+    let mut cursor = Cursor {
+        rest: text,
+        line: 1,
+    };
+    let mut stream = Deserializer::from_str(text).into_iter::<&RawValue>();
+    let mut values = Vec::new();
+    while let Some(next) = stream.next() {
+        match next {
+            Ok(raw) => values.push(cursor.advance_to(raw.get())),
+            Err(error) => {
+                let start = cursor.advance_to(&text[stream.byte_offset()..]).line;
+                return Err(syntax_error(&error, start));
+            }
+        }
+    }
+    Ok(values)
+}
+
+fn syntax_error(error: &serde_json::Error, start: usize) -> Error {
+    let cause = without_position(error);
+    if error.is_eof() {
+        return Error::at(
+            start,
+            "the file ends before the JSON value that starts here does",
+        );
+    }
+    // A line break inside a string is reported as column 0 of the line after it.
+    let (line, place) = match error.column() {
+        0 => (
+            error.line().saturating_sub(1),
+            "the end of the line".to_owned(),
+        ),
+        column => (error.line(), format!("column {column}")),
+    };
+    let mut cause = format!("invalid JSON at {place}: {cause}");
+    if line != start {
+        cause += &format!(" (in the value that starts on line {start})");
+    }
+    Error::at(line, cause)
+}
+
+fn without_position(error: &serde_json::Error) -> String {
+    let message = error.to_string();
+    message
+        .split(" at line ")
+        .next()
+        .unwrap_or(&message)
+        .to_owned()
+}
+
+/// One well-formed JSON value.
+#[derive(Clone, Copy, Debug)]
+pub struct Value<'a> {
+    /// The value as it was typed.
+    pub text: &'a str,
+    /// The line it starts on, counted from 1.
+    pub line: usize,
+    /// The field it is, or is an element of. Empty at the top level.
+    field: &'static str,
+}
+
+impl<'a> Value<'a> {
+    /// An error at this value's line, which names its field.
+    pub fn error(&self, cause: impl fmt::Display) -> Error {
+        match self.field {
+            "" => Error::at(self.line, cause),
+            field => Error::at(self.line, format!("`{field}`: {cause}")),
+        }
+    }
+
+    pub fn expected(&self, what: impl fmt::Display) -> Error {
+        let first_line = self.text.lines().next().unwrap_or_default();
+        let shown: String = first_line.chars().take(40).collect();
+        let cut = if shown.len() < self.text.len() {
+            "..."
+        } else {
+            ""
+        };
+        self.error(format!("expected {what}, found {shown}{cut}"))
+    }
+
+    pub fn u64(&self) -> Result<u64, Error> {
+        self.integer(u64::MAX)
+    }
+
+    pub fn u32(&self) -> Result<u32, Error> {
+        self.integer(u32::MAX)
+    }
+
+    fn integer<T: std::str::FromStr + fmt::Display>(&self, max: T) -> Result<T, Error> {
+        self.text
+            .parse()
+            .map_err(|_| self.expected(format!("a whole number from 0 to {max}")))
+    }
+
+    #[allow(dead_code, reason = "case files have booleans, and layouts do not")]
+    pub fn bool(&self) -> Result<bool, Error> {
+        self.text
+            .parse()
+            .map_err(|_| self.expected("true or false"))
+    }
+
+    pub fn string(&self) -> Result<String, Error> {
+        serde_json::from_str(self.text).map_err(|_| self.expected("a string"))
+    }
+
+    /// What a string stands for, among `choices`, in either letter case.
+    pub fn one_of<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, Error> {
+        let typed = self.string().unwrap_or_default();
+        let found = choices
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(&typed));
+        found.map(|&(_, meaning)| meaning).ok_or_else(|| {
+            let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
+            self.expected(format!("one of {}", names.join(", ")))
+        })
+    }
+
+    pub fn array(&self) -> Result<Vec<Value<'a>>, Error> {
+        let elements: Vec<&RawValue> =
+            serde_json::from_str(self.text).map_err(|_| self.expected("a list"))?;
+        let mut cursor = self.cursor();
+        let locate = |raw: &'a RawValue| Value {
+            field: self.field,
+            ..cursor.advance_to(raw.get())
+        };
+        Ok(elements.into_iter().map(locate).collect())
+    }
+
+    /// The value's fields. Two with the same name, in any letter case, are an error.
+    pub fn object(&self) -> Result<Object<'a>, Error> {
+        let entries = Deserializer::from_str(self.text)
+            .deserialize_map(Entries)
+            .map_err(|_| self.expected("an object"))?;
+        let mut cursor = self.cursor();
+        let mut seen = std::collections::HashSet::new();
+        let mut fields = Vec::with_capacity(entries.len());
+        for (key, value) in entries {
+            let key = cursor.advance_to(key.get());
+            let name = key.string()?;
+            if !seen.insert(name.to_ascii_lowercase()) {
+                return Err(key.error(format!("duplicate field `{name}`")));
+            }
+            fields.push(Field {
+                name,
+                line: key.line,
+                value: cursor.advance_to(value.get()),
+            });
+        }
+        Ok(Object {
+            whole: *self,
+            fields,
+        })
+    }
+
+    fn cursor(&self) -> Cursor<'a> {
+        Cursor {
+            rest: self.text,
+            line: self.line,
+        }
+    }
+}
+
+/// A JSON object whose field names match in either letter case.
+#[derive(Debug)]
+pub struct Object<'a> {
+    whole: Value<'a>,
+    fields: Vec<Field<'a>>,
+}
+
+#[derive(Debug)]
+struct Field<'a> {
+    name: String,
+    line: usize,
+    value: Value<'a>,
+}
+
+impl<'a> Object<'a> {
+    /// Refuses any other field. Call it first, so that a typing slip is reported as what it is.
+    pub fn allow_only(&self, names: &[&str]) -> Result<(), Error> {
+        let known = |field: &&Field| {
+            names
+                .iter()
+                .any(|name| name.eq_ignore_ascii_case(&field.name))
+        };
+        match self.fields.iter().find(|field| !known(field)) {
+            None => Ok(()),
+            Some(Field { name, line, .. }) => Err(Error::at(
+                *line,
+                format!(
+                    "unknown field `{name}`; expected one of {}",
+                    names.join(", ")
+                ),
+            )),
+        }
+    }
+
+    pub fn optional(&self, name: &'static str) -> Option<Value<'a>> {
+        let found = self
+            .fields
+            .iter()
+            .find(|field| field.name.eq_ignore_ascii_case(name))?;
+        Some(Value {
+            field: name,
+            ..found.value
+        })
+    }
+
+    pub fn required(&self, name: &'static str) -> Result<Value<'a>, Error> {
+        self.optional(name)
+            .ok_or_else(|| self.whole.error(format!("missing field `{name}`")))
+    }
+}
+
+/// Counts lines while moving forward through a text, so that locating all its parts is one pass.
+struct Cursor<'a> {
+    rest: &'a str,
+    line: usize,
+}
+
+impl<'a> Cursor<'a> {
+    /// `part` is a slice of the same text, at or after the cursor.
+    fn advance_to(&mut self, part: &'a str) -> Value<'a> {
+        let (passed, rest) = self
+            .rest
+            .split_at(part.as_ptr().addr() - self.rest.as_ptr().addr());
+        self.line += passed.matches('\n').count();
+        self.rest = rest;
+        Value {
+            text: part,
+            line: self.line,
+            field: "",
+        }
+    }
+}
+
+/// Collects an object's entries in order, keeping the duplicates that a map would drop.
+struct Entries;
+
+impl<'a> Visitor<'a> for Entries {
+    type Value = Vec<(&'a RawValue, &'a RawValue)>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        std::iter::from_fn(|| map.next_entry().transpose()).collect()
+    }
+}

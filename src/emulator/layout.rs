@@ -1,0 +1,274 @@
+//! The description of a GPU's memory, and the rules that make one sensible.
+
+use std::{fmt, path::Path};
+
+use ash::vk::{self, MemoryPropertyFlags as Flags};
+
+use super::{layout_file, text};
+
+const BUILTIN_FILES: [&str; 6] = [
+    include_str!("../../gpus/nvidia.json"),
+    include_str!("../../gpus/amd-rebar.json"),
+    include_str!("../../gpus/amd-apu.json"),
+    include_str!("../../gpus/intel.json"),
+    include_str!("../../gpus/apple.json"),
+    include_str!("../../gpus/mali.json"),
+];
+
+/// Leaves room for the real device's name in Vulkan's 256 bytes.
+const MAX_NAME_BYTES: usize = 128;
+
+/// A GPU's heaps, memory types and memory limits. `gpus/README.md` describes the file format.
+///
+/// ```
+/// # use vkstage::emulator::GpuLayout;
+/// let cramped = GpuLayout::builtin("nvidia")?
+///     .heap_size(0, 64 << 20)
+///     .without_types(ash::vk::MemoryPropertyFlags::HOST_CACHED);
+/// # Ok::<(), vkstage::emulator::LayoutError>(())
+/// ```
+///
+/// Changes are checked by [`Emulator::new`](super::Emulator::new).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct GpuLayout {
+    /// The GPU's name.
+    pub device_name: String,
+    /// Discrete, integrated and so on.
+    pub device_type: vk::PhysicalDeviceType,
+    /// The unit in which non-coherent memory is flushed and invalidated.
+    pub non_coherent_atom_size: u64,
+    /// How many allocations a device may have at once.
+    pub max_memory_allocation_count: u32,
+    /// The size of the largest allocation.
+    pub max_memory_allocation_size: u64,
+    /// The alignment of a mapped allocation's first byte.
+    pub min_memory_map_alignment: u64,
+    /// The distance to keep between buffers and optimally tiled images in one allocation.
+    pub buffer_image_granularity: u64,
+    /// The memory heaps, in Vulkan's order.
+    pub heaps: Vec<vk::MemoryHeap>,
+    /// The memory types, in Vulkan's order.
+    pub types: Vec<vk::MemoryType>,
+    /// Where the figures come from. May be empty.
+    pub source: String,
+    /// A heap that `heap_size` was asked for and did not find.
+    pub(super) missing_heap: Option<usize>,
+}
+
+macro_rules! setters {
+    ($($field:ident: $type:ty,)*) => {$(
+        #[doc = concat!("Sets [`", stringify!($field), "`](field@Self::", stringify!($field), ").")]
+        #[must_use]
+        pub fn $field(mut self, $field: $type) -> Self {
+            self.$field = $field.into();
+            self
+        }
+    )*};
+}
+
+impl GpuLayout {
+    /// The names that [`builtin`](Self::builtin) knows.
+    pub const BUILTIN_NAMES: [&str; 6] =
+        ["nvidia", "amd-rebar", "amd-apu", "intel", "apple", "mali"];
+
+    /// One of the layouts that ship with the crate, by its name in any letter case.
+    ///
+    /// # Errors
+    /// The name is not among [`BUILTIN_NAMES`](Self::BUILTIN_NAMES).
+    pub fn builtin(name: &str) -> Result<Self, LayoutError> {
+        match Self::BUILTIN_NAMES
+            .iter()
+            .position(|known| known.eq_ignore_ascii_case(name))
+        {
+            Some(index) => Self::from_json(BUILTIN_FILES[index]),
+            None => Err(LayoutError(format!(
+                "no built-in GPU is named \"{name}\"; there are {}",
+                Self::BUILTIN_NAMES.join(", ")
+            ))),
+        }
+    }
+
+    /// Reads a layout from JSON text.
+    ///
+    /// # Errors
+    /// The text is not a sensible layout. The error gives the line and the cause.
+    pub fn from_json(json: &str) -> Result<Self, LayoutError> {
+        text::decode(json.as_bytes())
+            .and_then(|json| layout_file::parse(&json))
+            .map_err(|error| LayoutError(error.to_string()))
+    }
+
+    /// Reads a layout from a JSON file in UTF-8 or UTF-16.
+    ///
+    /// # Errors
+    /// The file cannot be read or is not a sensible layout. The error gives file, line and cause.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, LayoutError> {
+        let path = path.as_ref();
+        text::read(path)
+            .and_then(|json| layout_file::parse(&json))
+            .map_err(|error| LayoutError(error.in_file(path)))
+    }
+
+    /// The built-in layout of that name if there is one, and otherwise the file at that path.
+    ///
+    /// # Errors
+    /// There is neither, or [`from_file`](Self::from_file) fails.
+    pub fn load(name_or_path: impl AsRef<Path>) -> Result<Self, LayoutError> {
+        let path = name_or_path.as_ref();
+        Self::builtin(&path.to_string_lossy()).or_else(|unknown| match path.try_exists() {
+            Ok(false) => Err(LayoutError(format!("there is no such file, and {unknown}"))),
+            _ => Self::from_file(path),
+        })
+    }
+
+    setters! {
+        device_name: &str,
+        device_type: vk::PhysicalDeviceType,
+        non_coherent_atom_size: u64,
+        max_memory_allocation_count: u32,
+        max_memory_allocation_size: u64,
+        min_memory_map_alignment: u64,
+        buffer_image_granularity: u64,
+        heaps: &[vk::MemoryHeap],
+        types: &[vk::MemoryType],
+    }
+
+    /// Sets the size of one heap.
+    #[must_use]
+    pub fn heap_size(mut self, heap: usize, size: u64) -> Self {
+        match self.heaps.get_mut(heap) {
+            Some(heap) => heap.size = size,
+            None => self.missing_heap = Some(heap),
+        }
+        self
+    }
+
+    /// Removes every memory type that has any of `flags`. Later types move up.
+    #[must_use]
+    pub fn without_types(mut self, flags: vk::MemoryPropertyFlags) -> Self {
+        self.types
+            .retain(|memory_type| !memory_type.property_flags.intersects(flags));
+        self
+    }
+
+    /// Finds the first thing that no Vulkan driver could report.
+    pub(super) fn check(&self) -> Result<(), Flaw> {
+        let flaw = |field, element, cause: String| {
+            Err(Flaw {
+                field,
+                element,
+                cause,
+            })
+        };
+        let no_heap = |heap| {
+            format!(
+                "there is no heap {heap}; the last is {}",
+                self.heaps.len() - 1
+            )
+        };
+
+        let name = &self.device_name;
+        if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains('\0') {
+            return flaw(
+                "deviceName",
+                None,
+                format!("must be 1 to {MAX_NAME_BYTES} bytes, with no NUL"),
+            );
+        }
+        for (field, value) in [
+            ("nonCoherentAtomSize", self.non_coherent_atom_size),
+            ("minMemoryMapAlignment", self.min_memory_map_alignment),
+            ("bufferImageGranularity", self.buffer_image_granularity),
+        ] {
+            if !value.is_power_of_two() || value > 1 << 30 {
+                return flaw(
+                    field,
+                    None,
+                    format!("{value} is not a power of two from 1 to 2^30"),
+                );
+            }
+        }
+        for (field, value) in [
+            (
+                "maxMemoryAllocationCount",
+                self.max_memory_allocation_count.into(),
+            ),
+            ("maxMemoryAllocationSize", self.max_memory_allocation_size),
+        ] {
+            if value == 0 {
+                return flaw(field, None, "must not be 0".into());
+            }
+        }
+        for (field, count, max) in [
+            ("heaps", self.heaps.len(), vk::MAX_MEMORY_HEAPS),
+            ("types", self.types.len(), vk::MAX_MEMORY_TYPES),
+        ] {
+            if !(1..=max).contains(&count) {
+                return flaw(
+                    field,
+                    None,
+                    format!("there are {count}, and Vulkan allows 1 to {max}"),
+                );
+            }
+        }
+        if let Some(heap) = self.missing_heap {
+            return flaw("heaps", None, no_heap(heap));
+        }
+        if let Some(index) = self.heaps.iter().position(|heap| heap.size == 0) {
+            return flaw("heaps", Some(index), "the size must not be 0".into());
+        }
+        for (index, memory_type) in self.types.iter().enumerate() {
+            let flags = memory_type.property_flags;
+            let visible = flags.contains(Flags::HOST_VISIBLE);
+            let cause = if memory_type.heap_index as usize >= self.heaps.len() {
+                no_heap(memory_type.heap_index as usize)
+            } else if !visible && flags.intersects(Flags::HOST_COHERENT | Flags::HOST_CACHED) {
+                "HOST_COHERENT and HOST_CACHED need HOST_VISIBLE".into()
+            } else if visible && flags.intersects(Flags::LAZILY_ALLOCATED | Flags::PROTECTED) {
+                "LAZILY_ALLOCATED and PROTECTED memory cannot be HOST_VISIBLE".into()
+            } else {
+                continue;
+            };
+            return flaw("types", Some(index), cause);
+        }
+        Ok(())
+    }
+
+    /// The `memoryTypeBits` of the types that have none of `flags`.
+    pub(super) fn type_bits_without(&self, flags: Flags) -> u32 {
+        let types = self.types.iter().enumerate();
+        types
+            .filter(|(_, it)| !it.property_flags.intersects(flags))
+            .map(|(index, _)| 1 << index)
+            .sum()
+    }
+}
+
+/// Nonsense in a layout, located by the names of the file format.
+pub(super) struct Flaw {
+    pub field: &'static str,
+    pub element: Option<usize>,
+    cause: String,
+}
+
+impl fmt::Display for Flaw {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.element {
+            Some(index) => write!(f, "`{}[{index}]`: {}", self.field, self.cause),
+            None => write!(f, "`{}`: {}", self.field, self.cause),
+        }
+    }
+}
+
+/// Why a [`GpuLayout`] could not be read or used, with the file and line where there is one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LayoutError(pub(super) String);
+
+impl fmt::Display for LayoutError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for LayoutError {}

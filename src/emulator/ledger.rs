@@ -1,0 +1,82 @@
+//! Which objects are alive, and which outlived their owner.
+
+use std::collections::HashMap;
+
+use ash::vk::{self, Handle};
+
+/// An object's identity. Handles are unique only within one kind and one owner.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Id {
+    /// The raw handle of its device; of its instance, for a device; 0 for an instance.
+    pub owner: u64,
+    pub kind: vk::ObjectType,
+    pub handle: u64,
+}
+
+impl Id {
+    pub fn new<H: Handle>(owner: impl Handle, handle: H) -> Self {
+        Self {
+            owner: owner.as_raw(),
+            kind: H::TYPE,
+            handle: handle.as_raw(),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Object {
+    pub name: Option<String>,
+    /// Of a buffer or an allocation.
+    pub size: Option<u64>,
+    /// Of a command buffer.
+    pub pool: vk::CommandPool,
+    /// Of an image: whether it is a transient attachment.
+    pub transient: bool,
+}
+
+impl Object {
+    pub fn sized(size: u64) -> Self {
+        Self {
+            size: Some(size),
+            ..Self::default()
+        }
+    }
+
+    fn describe(&self, id: &Id) -> String {
+        let mut text = format!("{:?} {:#x}", id.kind, id.handle);
+        if let Some(name) = &self.name {
+            text += &format!(" \"{name}\"");
+        }
+        if let Some(size) = self.size {
+            text += &format!(" of {size} bytes");
+        }
+        text
+    }
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    pub live: HashMap<Id, Object>,
+    orphans: Vec<String>,
+}
+
+impl Ledger {
+    /// Removes an instance or a device. What it still owned has leaked for good.
+    pub fn remove_owner(&mut self, owner: Id) {
+        self.live.remove(&owner);
+        for (id, object) in self.live.extract_if(|id, _| id.owner == owner.handle) {
+            let object = object.describe(&id);
+            self.orphans.push(format!(
+                "{object}, alive when its {:?} was destroyed",
+                owner.kind
+            ));
+        }
+    }
+
+    pub fn leaks(&self) -> Vec<String> {
+        let live = self.live.iter().map(|(id, object)| object.describe(id));
+        let mut leaks: Vec<_> = live.chain(self.orphans.iter().cloned()).collect();
+        leaks.sort();
+        leaks
+    }
+}
