@@ -23,8 +23,7 @@ use super::{
     hooks::DeviceFns,
     ledger::Id,
     registry::Registry,
-    submission::Batches,
-    timelines::Timelines,
+    schedule::{submission::Batches, timelines::Timelines},
 };
 
 pub static DEVICES: Registry<Device> = Registry::new();
@@ -117,6 +116,32 @@ impl Device {
         Ok(())
     }
 
+    /// Whether work on a queue, or with `None` on any, waits for a signal that nothing has submitted.
+    ///
+    /// # Safety
+    /// The device is alive.
+    pub unsafe fn awaits_host(&self, queue: Option<vk::Queue>) -> bool {
+        let debts = &mut self.timelines.lock().debts;
+        // A signal can also come from where the emulator does not look, such as another process.
+        debts.retain(|debt| {
+            // SAFETY: a destroyed semaphore has no debts, and the lock keeps the others from going.
+            unsafe { self.counter(debt.semaphore) }.is_ok_and(|value| value < debt.value)
+        });
+        debts
+            .iter()
+            .any(|debt| queue.is_none_or(|queue| queue == debt.queue))
+    }
+
+    /// # Safety
+    /// `semaphore` is a live timeline semaphore of this device.
+    unsafe fn counter(&self, semaphore: vk::Semaphore) -> VkResult<u64> {
+        let mut value = 0;
+        // SAFETY: the caller's promise.
+        unsafe { (self.real.get_semaphore_counter_value)(self.handle, semaphore, &mut value) }
+            .result()?;
+        Ok(value)
+    }
+
     /// Submits a new fence behind everything on one of the device's queues.
     ///
     /// # Safety
@@ -181,17 +206,12 @@ impl Device {
             let signal = vk::SemaphoreSignalInfo::default()
                 .semaphore(debt.semaphore)
                 .value(debt.value);
-            let mut reached = u64::MAX;
             // SAFETY: a destroyed semaphore has no debts, and the lock keeps this one from going. The
             // signal is above its counter, and no submitted signal lies between the two.
             unsafe {
                 let _ = (self.real.wait_semaphores)(self.handle, &catch_up, CATCH_UP_TIMEOUT_NS);
-                let _ = (self.real.get_semaphore_counter_value)(
-                    self.handle,
-                    debt.semaphore,
-                    &mut reached,
-                );
-                if (debt.after..debt.value).contains(&reached) {
+                let reached = self.counter(debt.semaphore);
+                if reached.is_ok_and(|value| (debt.after..debt.value).contains(&value)) {
                     let _ = (self.real.signal_semaphore)(self.handle, &signal);
                 }
             }

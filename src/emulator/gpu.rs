@@ -19,7 +19,7 @@ use super::{
 /// Bounds the violations and debug names kept, so that a long run cannot exhaust memory.
 const MAX_LOG_ENTRIES: usize = 4096;
 
-/// No other lock is taken while one of these mutexes is held.
+/// The mutexes here are leaves: no other lock is taken while one is held.
 pub struct Gpu {
     pub layout: GpuLayout,
     pub poison: AtomicBool,

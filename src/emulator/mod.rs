@@ -40,9 +40,7 @@ mod ledger;
 mod raw;
 mod registry;
 mod schedule;
-mod submission;
 mod text;
-mod timelines;
 
 use std::{
     fmt,

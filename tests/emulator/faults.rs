@@ -220,6 +220,28 @@ fn a_loss_drains_work_that_waits_for_a_signal_that_never_comes() {
     assert_eq!(rig.signal(gate, 1), Ok(()));
 }
 
+#[test]
+fn a_loss_amid_busy_threads_ends_them_all() {
+    for nth in (40..200).step_by(23) {
+        let rig = Rig::new("nvidia");
+        let work = || -> VkResult<()> {
+            let (buffer, commands) = (rig.buffer(NVIDIA_HOST, 1 << 16)?, rig.commands()?);
+            let timeline = rig.timeline()?;
+            (1..).try_for_each(|value| {
+                rig.submit_signalling(rig.record_fill(commands, buffer, 1)?, timeline, value)?;
+                rig.wait(timeline, value, u64::MAX)
+            })
+        };
+        rig.emulator.fail(Fault::device_lost(nth));
+        let ends = thread::scope(|scope| {
+            [(); 4]
+                .map(|()| scope.spawn(work))
+                .map(|it| it.join().unwrap())
+        });
+        assert_eq!(ends, [Err(LOST); 4]);
+    }
+}
+
 fn lose_under_waiters(rig: &Rig, timeline: vk::Semaphore, fence: vk::Fence) {
     thread::scope(|scope| {
         let waits = [

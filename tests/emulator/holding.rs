@@ -134,6 +134,32 @@ fn released_work_may_wait_for_the_host() {
 }
 
 #[test]
+fn a_signal_from_the_host_wakes_its_waiters() {
+    let rig = Rig::new("nvidia");
+    let (buffer, gate) = (
+        rig.buffer(NVIDIA_HOST, 256).unwrap(),
+        rig.timeline().unwrap(),
+    );
+    for n in 1..=50 {
+        let value = u64::from(n);
+        rig.submit(
+            rig.filling(buffer, n),
+            Some((gate, value)),
+            None,
+            vk::Fence::null(),
+        )
+        .unwrap();
+        thread::scope(|scope| {
+            scope.spawn(|| rig.wait(gate, value, u64::MAX).unwrap());
+            scope.spawn(|| rig.queue_idle().unwrap());
+            wait_until(|| rig.emulator.waiters() == 2);
+            rig.signal(gate, value).unwrap();
+        });
+        assert_eq!(buffer.read(), [n; 256]);
+    }
+}
+
+#[test]
 fn threads_submit_and_wait_while_another_holds_and_releases() {
     let rig = Rig::new("nvidia");
     let work = || {

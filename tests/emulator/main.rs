@@ -1,6 +1,12 @@
 //! The emulator, driven by plain ash under the validation layer.
 
+mod counts;
 mod faults;
 mod holding;
+mod identity;
+mod layouts;
 mod memory;
+mod overhead;
+#[cfg(target_os = "linux")]
+mod presenting;
 mod rig;

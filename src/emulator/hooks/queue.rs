@@ -8,7 +8,7 @@ use crate::emulator::{
     device::{DEVICES, Device},
     faults::MayFail,
     raw::array,
-    submission::{Batches, SemaphoreOp},
+    schedule::submission::Batches,
 };
 
 /// # Safety
@@ -138,7 +138,7 @@ pub unsafe extern "system" fn wait_for_fences(
         let device = DEVICES.get(handle);
         let ask = |timeout| (device.real.wait_for_fences)(handle, count, fences, all, timeout);
         device.fallible(MayFail::MemoryOrLoss, || {
-            device.gpu.schedule.wait(&device, timeout, ask)
+            device.gpu.schedule.wait(&device, timeout, || true, ask)
         })
     }
 }
@@ -153,9 +153,21 @@ pub unsafe extern "system" fn wait_semaphores(
     // SAFETY: the arguments are the caller's, and any timeout is valid.
     unsafe {
         let device = DEVICES.get(handle);
+        let semaphores = array((*info).p_semaphores, (*info).semaphore_count);
+        let values = array((*info).p_values, (*info).semaphore_count);
+        let is_submitted = || {
+            let timelines = device.timelines.lock();
+            semaphores
+                .iter()
+                .zip(values)
+                .all(|(&semaphore, &value)| timelines.is_promised(semaphore, value))
+        };
         let ask = |timeout| (device.real.wait_semaphores)(handle, info, timeout);
         device.fallible(MayFail::MemoryOrLoss, || {
-            device.gpu.schedule.wait(&device, timeout, ask)
+            device
+                .gpu
+                .schedule
+                .wait(&device, timeout, is_submitted, ask)
         })
     }
 }
@@ -166,9 +178,9 @@ pub unsafe extern "system" fn get_fence_status(handle: vk::Device, fence: vk::Fe
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        let ask = |_| (device.real.get_fence_status)(handle, fence);
+        let ask = || (device.real.get_fence_status)(handle, fence);
         device.fallible(MayFail::MemoryOrLoss, || {
-            device.gpu.schedule.wait(&device, 0, ask)
+            device.gpu.schedule.query(&device, ask)
         })
     }
 }
@@ -183,9 +195,9 @@ pub unsafe extern "system" fn get_semaphore_counter_value(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        let ask = |_| (device.real.get_semaphore_counter_value)(handle, semaphore, out);
+        let ask = || (device.real.get_semaphore_counter_value)(handle, semaphore, out);
         device.fallible(MayFail::MemoryOrLoss, || {
-            device.gpu.schedule.wait(&device, 0, ask)
+            device.gpu.schedule.query(&device, ask)
         })
     }
 }
@@ -219,13 +231,7 @@ pub unsafe extern "system" fn signal_semaphore(
     unsafe {
         let device = DEVICES.get(handle);
         device.fallible(MayFail::Memory, || {
-            let _schedule = device.gpu.schedule.lock();
-            // After a loss the drain may have signalled this value already, and nothing can tell.
-            if device.check_not_lost().is_ok() {
-                (device.real.signal_semaphore)(handle, info).result()?;
-                let signal = SemaphoreOp::Signal((*info).semaphore, (*info).value);
-                device.timelines.lock().note(vk::Queue::null(), signal);
-            }
+            device.gpu.schedule.signal(&device, &*info)?;
             Ok(vk::Result::SUCCESS)
         })
     }

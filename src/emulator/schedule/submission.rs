@@ -2,7 +2,7 @@
 
 use ash::vk::{self, Handle};
 
-use super::{
+use crate::emulator::{
     device::Device,
     raw::{array, chain, find},
 };

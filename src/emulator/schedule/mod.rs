@@ -6,6 +6,10 @@
 //! The schedule's lock comes before a device's timeline and queue locks. It is held over every real
 //! submit and over the drain of a lost device, so whoever takes it sees a loss whole or not at all.
 
+pub mod submission;
+pub mod timelines;
+mod waits;
+
 use std::{
     collections::VecDeque,
     ptr,
@@ -13,7 +17,6 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::SeqCst},
     },
-    time::{Duration, Instant},
 };
 
 use ash::{
@@ -26,14 +29,8 @@ use super::{
     device::{DEVICES, Device},
     gpu::Gpu,
     ledger::Id,
-    submission::{Batches, KeptBatches},
 };
-
-/// How long a wait stays in the driver before it looks for a device loss.
-const DRIVER_SLICE: Duration = Duration::from_millis(20);
-
-/// How often a wait asks the driver while work is held. Work from before the hold may satisfy it.
-const HELD_POLL_INTERVAL: Duration = Duration::from_millis(1);
+use submission::{Batches, KeptBatches, SemaphoreOp};
 
 struct Held {
     device: Arc<Device>,
@@ -106,7 +103,9 @@ impl Schedule {
         device.check_not_lost()?;
         if !state.holding {
             // SAFETY: the caller's promise.
-            return unsafe { device.submit(queue, batches, fence) };
+            unsafe { device.submit(queue, batches, fence) }?;
+            self.changed.notify_all();
+            return Ok(());
         }
         if let Some(tag) = batches.unknown_extension() {
             device.gpu.violation(
@@ -121,6 +120,21 @@ impl Schedule {
             fence,
         });
         self.publish(&state);
+        Ok(())
+    }
+
+    /// # Safety
+    /// As for `vkSignalSemaphore`.
+    pub unsafe fn signal(&self, device: &Device, info: &vk::SemaphoreSignalInfo) -> VkResult<()> {
+        let _state = self.lock();
+        // The drain of a lost device may have signalled this value already, and no one can look.
+        if device.check_not_lost().is_ok() {
+            // SAFETY: the caller's promise.
+            unsafe { (device.real.signal_semaphore)(device.handle, info) }.result()?;
+            let signal = SemaphoreOp::Signal(info.semaphore, info.value);
+            device.timelines.lock().note(vk::Queue::null(), signal);
+            self.changed.notify_all();
+        }
         Ok(())
     }
 
@@ -143,25 +157,26 @@ impl Schedule {
         released.dedup_by_key(|held| held.queue);
         // SAFETY: a device with held work is alive, and `retire` needs the lock held here.
         let mark_end = |held: &Held| unsafe { held.device.mark_end(held.queue) };
-        let ends: Vec<_> = released
-            .iter()
-            .map(|held| (&held.device, mark_end(held)))
-            .collect();
+        let ends: Vec<_> = released.iter().map(mark_end).collect();
         state
             .releasing
-            .extend(ends.iter().map(|(device, _)| device.handle));
+            .extend(released.iter().map(|held| held.device.handle));
         self.publish(&state);
-        drop(state);
 
-        for (device, end) in ends {
-            // SAFETY: the fence is fresh from `mark_end`, and `releasing` keeps the device alive.
-            if let Err(error) = end.and_then(|fence| unsafe { device.wait_for_end(fence) }) {
+        for (Held { device, queue, .. }, end) in released.iter().zip(ends) {
+            // SAFETY: `releasing` keeps the device alive, and the fence is fresh from `mark_end`.
+            let finished = unsafe {
+                while device.awaits_host(Some(*queue)) {
+                    self.changed.wait_for(&mut state, waits::POLL_INTERVAL);
+                }
+                MutexGuard::unlocked(&mut state, || device.wait_for_end(end?))
+            };
+            if let Err(error) = finished {
                 device.gpu.violation(
                     "release",
                     format!("waiting for the driver failed with {error:?}"),
                 );
             }
-            let mut state = self.lock();
             if let Some(index) = state.releasing.iter().position(|&it| it == device.handle) {
                 state.releasing.swap_remove(index);
             }
@@ -241,71 +256,5 @@ impl Schedule {
                 format!("{kind:?} {handle:#x} is in use by unfinished work"),
             );
         }
-    }
-
-    /// Waits for fences or semaphores. `ask` makes the real call with the timeout that it is given.
-    pub fn wait(
-        &self,
-        device: &Device,
-        timeout: u64,
-        ask: impl Fn(u64) -> vk::Result,
-    ) -> VkResult<vk::Result> {
-        let (start, timeout) = (Instant::now(), Duration::from_nanos(timeout));
-        let mut waiter = None;
-        let mut state = self.lock();
-        loop {
-            device.check_not_lost()?;
-            let left = timeout.saturating_sub(start.elapsed());
-            // While work is held, ask under the lock: a release must have the fence to itself.
-            let polling = state.held.iter().any(|held| held.is_on(device));
-            let result = if polling || left.is_zero() {
-                ask(0)
-            } else {
-                waiter.get_or_insert_with(|| Waiter::new(self));
-                MutexGuard::unlocked(&mut state, || ask(left.min(DRIVER_SLICE).as_nanos() as u64))
-            };
-            if result != vk::Result::TIMEOUT || left.is_zero() {
-                return device.check_not_lost().map(|()| result);
-            }
-            if polling {
-                waiter.get_or_insert_with(|| Waiter::new(self));
-                self.changed
-                    .wait_for(&mut state, left.min(HELD_POLL_INTERVAL));
-            }
-        }
-    }
-
-    /// Waits until one queue, or with `None` every queue, is idle. `ask` makes the real call.
-    pub fn wait_idle(
-        &self,
-        device: &Device,
-        queue: Option<vk::Queue>,
-        ask: impl FnOnce() -> vk::Result,
-    ) -> VkResult<vk::Result> {
-        let mut state = self.lock();
-        device.check_not_lost()?;
-        let _waiter = Waiter::new(self);
-        let in_the_way =
-            |held: &Held| held.is_on(device) && queue.is_none_or(|queue| queue == held.queue);
-        self.changed
-            .wait_while(&mut state, |state| state.held.iter().any(in_the_way));
-        let result = MutexGuard::unlocked(&mut state, ask);
-        device.check_not_lost().map(|()| result)
-    }
-}
-
-/// Counts a thread as blocked for as long as it lives.
-struct Waiter<'a>(&'a AtomicUsize);
-
-impl<'a> Waiter<'a> {
-    fn new(schedule: &'a Schedule) -> Self {
-        schedule.waiters.fetch_add(1, SeqCst);
-        Self(&schedule.waiters)
-    }
-}
-
-impl Drop for Waiter<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, SeqCst);
     }
 }

@@ -11,7 +11,7 @@ use super::submission::SemaphoreOp;
 
 /// A submitted wait that no submitted signal satisfies.
 pub struct Debt {
-    queue: vk::Queue,
+    pub queue: vk::Queue,
     pub semaphore: vk::Semaphore,
     pub value: u64,
     /// The semaphore gets this far by itself, and the host may not overtake it.
@@ -34,6 +34,12 @@ impl Timelines {
     pub fn remove(&mut self, semaphore: vk::Semaphore) {
         self.promised.remove(&semaphore);
         self.debts.retain(|debt| debt.semaphore != semaphore);
+    }
+
+    pub fn is_promised(&self, semaphore: vk::Semaphore, value: u64) -> bool {
+        self.promised
+            .get(&semaphore)
+            .is_some_and(|&promised| promised >= value)
     }
 
     /// Notes an operation submitted to `queue`, which is null for the host's own signals.

@@ -1,0 +1,109 @@
+//! Blocks the threads that wait for the GPU.
+//!
+//! A thread blocks in the driver only for work that will finish by itself. While the end depends on
+//! a release or on a signal from the host, it sleeps here and asks under the schedule's lock. That
+//! leaves fences free for a release to submit, and lets a device loss wake the thread. It also spares
+//! older validation layers, which deadlock if a wait returns before the signal that ended it does.
+
+use std::{
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
+    time::{Duration, Instant},
+};
+
+use ash::{prelude::VkResult, vk};
+use parking_lot::MutexGuard;
+
+use super::{Held, Schedule};
+use crate::emulator::device::Device;
+
+/// How long a wait stays in the driver before it looks for a device loss.
+const DRIVER_SLICE: Duration = Duration::from_millis(20);
+
+/// How often a sleeping wait asks the driver. Work that is already running may end it unannounced.
+pub const POLL_INTERVAL: Duration = Duration::from_millis(1);
+
+impl Schedule {
+    /// Waits for fences or semaphores. `ask` makes the real call with the timeout that it is given,
+    /// and `is_submitted` says whether the driver has been given the signals.
+    ///
+    /// # Safety
+    /// The device is alive.
+    pub unsafe fn wait(
+        &self,
+        device: &Device,
+        timeout: u64,
+        is_submitted: impl Fn() -> bool,
+        ask: impl Fn(u64) -> vk::Result,
+    ) -> VkResult<vk::Result> {
+        let (start, timeout) = (Instant::now(), Duration::from_nanos(timeout));
+        let mut waiter = None;
+        let mut state = self.lock();
+        loop {
+            device.check_not_lost()?;
+            let left = timeout.saturating_sub(start.elapsed());
+            let polling = left.is_zero()
+                || state.held.iter().any(|held| held.is_on(device))
+                // SAFETY: the caller's promise.
+                || unsafe { device.awaits_host(None) }
+                || !is_submitted();
+            let result = if polling {
+                ask(0)
+            } else {
+                waiter.get_or_insert_with(|| Waiter::new(self));
+                MutexGuard::unlocked(&mut state, || ask(left.min(DRIVER_SLICE).as_nanos() as u64))
+            };
+            if result != vk::Result::TIMEOUT || left.is_zero() {
+                return device.check_not_lost().map(|()| result);
+            }
+            if polling {
+                waiter.get_or_insert_with(|| Waiter::new(self));
+                self.changed.wait_for(&mut state, left.min(POLL_INTERVAL));
+            }
+        }
+    }
+
+    /// Asks about a fence or a semaphore without waiting.
+    pub fn query(&self, device: &Device, ask: impl FnOnce() -> vk::Result) -> VkResult<vk::Result> {
+        let _state = self.lock();
+        device.check_not_lost().map(|()| ask())
+    }
+
+    /// Waits until one queue, or with `None` every queue, is idle. `ask` makes the real call.
+    ///
+    /// # Safety
+    /// The device is alive.
+    pub unsafe fn wait_idle(
+        &self,
+        device: &Device,
+        queue: Option<vk::Queue>,
+        ask: impl FnOnce() -> vk::Result,
+    ) -> VkResult<vk::Result> {
+        let mut state = self.lock();
+        device.check_not_lost()?;
+        let _waiter = Waiter::new(self);
+        let in_the_way =
+            |held: &Held| held.is_on(device) && queue.is_none_or(|queue| queue == held.queue);
+        // SAFETY: the caller's promise.
+        while state.held.iter().any(in_the_way) || unsafe { device.awaits_host(queue) } {
+            self.changed.wait_for(&mut state, POLL_INTERVAL);
+        }
+        let result = MutexGuard::unlocked(&mut state, ask);
+        device.check_not_lost().map(|()| result)
+    }
+}
+
+/// Counts a thread as blocked for as long as it lives.
+struct Waiter<'a>(&'a AtomicUsize);
+
+impl<'a> Waiter<'a> {
+    fn new(schedule: &'a Schedule) -> Self {
+        schedule.waiters.fetch_add(1, SeqCst);
+        Self(&schedule.waiters)
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, SeqCst);
+    }
+}
