@@ -57,9 +57,6 @@ use gpu::Gpu;
 /// The byte that fills new memory, unless [`Emulator::set_poison`] turned that off.
 pub const POISON: u8 = 0xa5;
 
-/// The names that [`GpuLayout::builtin`] knows.
-pub const BUILTIN_NAMES: [&str; 6] = GpuLayout::BUILTIN_NAMES;
-
 /// One emulated GPU. Clones control the same one.
 ///
 /// All instances and devices made through its [`entry`](Self::entry) share its heaps, counts, held

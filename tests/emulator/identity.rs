@@ -3,7 +3,7 @@
 use std::{sync::Barrier, thread};
 
 use ash::vk;
-use vkstage::emulator::{BUILTIN_NAMES, Emulator, EmulatorError};
+use vkstage::emulator::{Emulator, EmulatorError, GpuLayout};
 
 use crate::rig::*;
 
@@ -35,10 +35,10 @@ fn the_real_devices_are_listed_in_order_under_both_names() {
 
 #[test]
 fn each_gpu_reports_its_own_layout_while_all_run_at_once() {
-    let all_alive = &Barrier::new(BUILTIN_NAMES.len());
+    let all_alive = &Barrier::new(GpuLayout::BUILTIN_NAMES.len());
     thread::scope(|scope| {
         // Made on this thread, and used on others.
-        for emulator in BUILTIN_NAMES.map(|name| emulate(layout(name))) {
+        for emulator in GpuLayout::BUILTIN_NAMES.map(|name| emulate(layout(name))) {
             scope.spawn(move || {
                 let rig = Rig::on(&emulator);
                 all_alive.wait();

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use ash::vk::{self, MemoryPropertyFlags as Flags};
-use vkstage::emulator::{BUILTIN_NAMES, Emulator, GpuLayout};
+use vkstage::emulator::{Emulator, GpuLayout};
 
 use crate::rig::layout;
 
@@ -76,7 +76,7 @@ fn every_field_is_read() {
 
 #[test]
 fn each_builtin_is_its_file_and_has_its_credit() {
-    for name in BUILTIN_NAMES {
+    for name in GpuLayout::BUILTIN_NAMES {
         let by_name = GpuLayout::load(name.to_uppercase()).unwrap();
         let by_path = GpuLayout::load(format!("{}/gpus/{name}.json", env!("CARGO_MANIFEST_DIR")));
         assert_eq!(format!("{by_name:?}"), format!("{:?}", by_path.unwrap()));

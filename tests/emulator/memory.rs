@@ -1,7 +1,7 @@
 //! Poison, coherence, limits, and the rules of mapping.
 
 use ash::vk::{self, ImageUsageFlags as ImageUsage, WHOLE_SIZE};
-use vkstage::emulator::{BUILTIN_NAMES, POISON};
+use vkstage::emulator::{GpuLayout, POISON};
 
 use crate::rig::*;
 
@@ -25,7 +25,7 @@ fn striped(outside: u8, range: std::ops::Range<usize>, inside: u8) -> Vec<u8> {
 fn every_ordinary_type_of_every_layout_starts_poisoned() {
     use vk::MemoryPropertyFlags as Flags;
     assert_ne!(POISON, 0);
-    for name in BUILTIN_NAMES {
+    for name in GpuLayout::BUILTIN_NAMES {
         let rig = Rig::new(name);
         let types = || {
             (0..).zip(
