@@ -37,16 +37,11 @@ impl Backing {
     ) -> Option<Self> {
         let (index, chosen) = (memory.memory_types_as_slice().iter().enumerate())
             .filter(|(_, it)| {
-                it.property_flags
-                    .contains(Flags::HOST_VISIBLE | Flags::HOST_COHERENT)
+                it.property_flags.contains(Flags::HOST_VISIBLE | Flags::HOST_COHERENT)
             })
             .min_by_key(|(_, it)| !it.property_flags.contains(Flags::HOST_CACHED))?;
         let heap_size = memory.memory_heaps[chosen.heap_index as usize].size;
-        Some(Self {
-            type_index: index as u32,
-            max_size: max_size.min(heap_size),
-            max_count,
-        })
+        Some(Self { type_index: index as u32, max_size: max_size.min(heap_size), max_count })
     }
 }
 
@@ -85,9 +80,7 @@ impl Allocation {
         let alignment = device.gpu.layout.min_memory_map_alignment as usize;
         let coherent = flags.contains(Flags::HOST_COHERENT);
         let needs_copy = flags.contains(Flags::HOST_VISIBLE) && !coherent;
-        let host_copy = needs_copy
-            .then(|| HostCopy::new(length, alignment))
-            .transpose()?;
+        let host_copy = needs_copy.then(|| HostCopy::new(length, alignment)).transpose()?;
 
         // SAFETY: the caller's promise covers the driver's calls. Both copies have `length` bytes
         // past their padding, and nothing else knows of them yet.
@@ -129,9 +122,7 @@ impl Allocation {
 
     /// The address of byte 0 for the program.
     pub fn host_bytes(&self) -> *mut u8 {
-        self.host_copy
-            .as_ref()
-            .map_or(self.device_bytes, |copy| copy.bytes)
+        self.host_copy.as_ref().map_or(self.device_bytes, |copy| copy.bytes)
     }
 
     /// Copies bytes between what the CPU sees and what the GPU sees, if those differ.
@@ -203,11 +194,7 @@ impl HostCopy {
         // SAFETY: the size is not 0, since `alignment` is not.
         let block = NonNull::new(unsafe { alloc::alloc_zeroed(layout) }).ok_or(no_memory)?;
         let bytes = block.as_ptr().wrapping_add(block.align_offset(alignment));
-        Ok(Self {
-            block,
-            layout,
-            bytes,
-        })
+        Ok(Self { block, layout, bytes })
     }
 }
 

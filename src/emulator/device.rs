@@ -75,26 +75,17 @@ impl Device {
     }
 
     pub fn check_not_lost(&self) -> VkResult<()> {
-        if self.lost.load(SeqCst) {
-            Err(vk::Result::ERROR_DEVICE_LOST)
-        } else {
-            Ok(())
-        }
+        if self.lost.load(SeqCst) { Err(vk::Result::ERROR_DEVICE_LOST) } else { Ok(()) }
     }
 
     /// Reports a call that changes or destroys `object` while held work needs it.
     pub fn check_unused(&self, call: &str, object: impl Handle) {
         let object = self.id(object);
-        self.gpu
-            .schedule
-            .check_unused(self, call, |id| id == object);
+        self.gpu.schedule.check_unused(self, call, |id| id == object);
     }
 
     pub fn lock_queue(&self, queue: vk::Queue) -> Option<MutexGuard<'_, ()>> {
-        self.queues
-            .iter()
-            .find(|(known, _)| *known == queue)
-            .map(|(_, lock)| lock.lock())
+        self.queues.iter().find(|(known, _)| *known == queue).map(|(_, lock)| lock.lock())
     }
 
     /// Really submits.
@@ -127,9 +118,7 @@ impl Device {
             // SAFETY: a destroyed semaphore has no debts, and the lock keeps the others from going.
             unsafe { self.counter(debt.semaphore) }.is_ok_and(|value| value < debt.value)
         });
-        debts
-            .iter()
-            .any(|debt| queue.is_none_or(|queue| queue == debt.queue))
+        debts.iter().any(|debt| queue.is_none_or(|queue| queue == debt.queue))
     }
 
     /// # Safety
@@ -157,12 +146,8 @@ impl Device {
                 &mut fence,
             )
             .result()?;
-            self.submit(
-                queue,
-                Batches::original(&[vk::SubmitInfo::default()]),
-                fence,
-            )
-            .inspect_err(|_| (self.real.destroy_fence)(self.handle, fence, ptr::null()))?;
+            self.submit(queue, Batches::original(&[vk::SubmitInfo::default()]), fence)
+                .inspect_err(|_| (self.real.destroy_fence)(self.handle, fence, ptr::null()))?;
         }
         Ok(fence)
     }
@@ -200,12 +185,9 @@ impl Device {
         // Errors are ignored: a driver that fails here has lost its device in earnest.
         for debt in self.timelines.lock().debts.drain(..) {
             let (semaphores, values) = ([debt.semaphore], [debt.after]);
-            let catch_up = vk::SemaphoreWaitInfo::default()
-                .semaphores(&semaphores)
-                .values(&values);
-            let signal = vk::SemaphoreSignalInfo::default()
-                .semaphore(debt.semaphore)
-                .value(debt.value);
+            let catch_up = vk::SemaphoreWaitInfo::default().semaphores(&semaphores).values(&values);
+            let signal =
+                vk::SemaphoreSignalInfo::default().semaphore(debt.semaphore).value(debt.value);
             // SAFETY: a destroyed semaphore has no debts, and the lock keeps this one from going. The
             // signal is above its counter, and no submitted signal lies between the two.
             unsafe {

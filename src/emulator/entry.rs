@@ -40,10 +40,7 @@ impl Slot {
             let loader = load_driver().map_err(EmulatorError::NoDriver)?;
             LOADER.get_or_init(|| loader);
         }
-        let index = FREE_SLOTS
-            .lock()
-            .pop_front()
-            .ok_or(EmulatorError::TooMany)?;
+        let index = FREE_SLOTS.lock().pop_front().ok_or(EmulatorError::TooMany)?;
         *GPUS[index].lock() = Some(gpu);
         Ok(Self(index))
     }
@@ -51,11 +48,7 @@ impl Slot {
     pub fn entry(&self) -> ash::Entry {
         let get_instance_proc_addr = ENTRY_POINTS.as_flattened()[self.0];
         // SAFETY: the function follows `vkGetInstanceProcAddr`'s rules, and uses only statics.
-        unsafe {
-            ash::Entry::from_static_fn(ash::StaticFn {
-                get_instance_proc_addr,
-            })
-        }
+        unsafe { ash::Entry::from_static_fn(ash::StaticFn { get_instance_proc_addr }) }
     }
 }
 
@@ -67,16 +60,11 @@ impl Drop for Slot {
 
 /// The real Vulkan loader.
 pub fn loader() -> &'static ash::Entry {
-    LOADER
-        .get()
-        .expect("an entry exists only after the loader was found")
+    LOADER.get().expect("an entry exists only after the loader was found")
 }
 
 fn gpu_in(slot: usize) -> Arc<Gpu> {
-    GPUS[slot]
-        .lock()
-        .clone()
-        .expect("an entry exists only after its slot was filled")
+    GPUS[slot].lock().clone().expect("an entry exists only after its slot was filled")
 }
 
 /// Loads Vulkan, and makes sure that there is a device behind it.
@@ -88,13 +76,8 @@ fn load_driver() -> Result<ash::Entry, String> {
         let portability = ash::khr::portability_enumeration::NAME;
         let names = [portability.as_ptr()];
         let mut info = vk::InstanceCreateInfo::default();
-        let offered = loader
-            .enumerate_instance_extension_properties(None)
-            .unwrap_or_default();
-        if offered
-            .iter()
-            .any(|it| it.extension_name_as_c_str() == Ok(portability))
-        {
+        let offered = loader.enumerate_instance_extension_properties(None).unwrap_or_default();
+        if offered.iter().any(|it| it.extension_name_as_c_str() == Ok(portability)) {
             info = info
                 .flags(vk::InstanceCreateFlags::ENUMERATE_PORTABILITY_KHR)
                 .enabled_extension_names(&names);
@@ -104,11 +87,7 @@ fn load_driver() -> Result<ash::Entry, String> {
             .map_err(|error| format!("vkCreateInstance gave {error:?}"))?;
         let devices = instance.enumerate_physical_devices().unwrap_or_default();
         instance.destroy_instance(None);
-        if devices.is_empty() {
-            Err("Vulkan lists no device".into())
-        } else {
-            Ok(loader)
-        }
+        if devices.is_empty() { Err("Vulkan lists no device".into()) } else { Ok(loader) }
     }
 }
 
@@ -182,10 +161,7 @@ unsafe extern "system" fn create_instance<const SLOT: usize>(
 
 /// The fault due at a global call, if any. Not generic, so that each slot's copies stay tiny.
 fn injected_error(slot: usize, may_fail: MayFail) -> Option<vk::Result> {
-    gpu_in(slot)
-        .fallible(may_fail, || Ok(vk::Result::SUCCESS))
-        .result()
-        .err()
+    gpu_in(slot).fallible(may_fail, || Ok(vk::Result::SUCCESS)).result().err()
 }
 
 /// # Safety

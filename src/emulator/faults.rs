@@ -29,30 +29,18 @@ impl Fault {
     /// The `nth` fallible call does nothing and returns `ERROR_OUT_OF_DEVICE_MEMORY`, or
     /// `ERROR_OUT_OF_HOST_MEMORY` if the specification allows it only that.
     pub fn out_of_memory(nth: u64) -> Self {
-        Self {
-            effect: Effect::OutOfDeviceMemory,
-            nth,
-            times: 1,
-        }
+        Self { effect: Effect::OutOfDeviceMemory, nth, times: 1 }
     }
 
     /// Like [`out_of_memory`](Self::out_of_memory), but with the host's code wherever it is allowed.
     pub fn out_of_host_memory(nth: u64) -> Self {
-        Self {
-            effect: Effect::OutOfHostMemory,
-            nth,
-            times: 1,
-        }
+        Self { effect: Effect::OutOfHostMemory, nth, times: 1 }
     }
 
     /// The device is lost, as by [`lose_device`](super::Emulator::lose_device), just before the
     /// `nth` fallible call.
     pub fn device_lost(nth: u64) -> Self {
-        Self {
-            effect: Effect::DeviceLost,
-            nth,
-            times: 1,
-        }
+        Self { effect: Effect::DeviceLost, nth, times: 1 }
     }
 
     /// Fails this many fallible calls in a row. `u64::MAX` lasts until [`heal`](super::Emulator::heal).
@@ -98,10 +86,7 @@ impl Faults {
         let mut plan = self.plan.lock();
         // Armed first: a call that is numbered after the line below must find the plan.
         self.armed.store(true, SeqCst);
-        let first = self
-            .calls
-            .load(SeqCst)
-            .saturating_add(fault.nth.saturating_sub(1));
+        let first = self.calls.load(SeqCst).saturating_add(fault.nth.saturating_sub(1));
         plan.push((first..first.saturating_add(fault.times), fault.effect));
     }
 
@@ -118,10 +103,7 @@ impl Faults {
             return None;
         }
         let plan = self.plan.lock();
-        let due = plan
-            .iter()
-            .filter(|(calls, _)| calls.contains(&call))
-            .map(|&(_, effect)| effect);
+        let due = plan.iter().filter(|(calls, _)| calls.contains(&call)).map(|&(_, effect)| effect);
         // A loss outranks a shortage that falls on the same call.
         let effect = due.max_by_key(|&effect| effect == Effect::DeviceLost)?;
         self.injected.fetch_add(1, SeqCst);

@@ -14,10 +14,7 @@ use super::text::Error;
 
 /// Splits text into its top-level values, whether each has one line or many.
 pub fn values(text: &str) -> Result<Vec<Value<'_>>, Error> {
-    let mut cursor = Cursor {
-        rest: text,
-        line: 1,
-    };
+    let mut cursor = Cursor { rest: text, line: 1 };
     let mut stream = Deserializer::from_str(text).into_iter::<&RawValue>();
     let mut values = Vec::new();
     while let Some(next) = stream.next() {
@@ -35,17 +32,11 @@ pub fn values(text: &str) -> Result<Vec<Value<'_>>, Error> {
 fn syntax_error(error: &serde_json::Error, start: usize) -> Error {
     let cause = without_position(error);
     if error.is_eof() {
-        return Error::at(
-            start,
-            "the file ends before the JSON value that starts here does",
-        );
+        return Error::at(start, "the file ends before the JSON value that starts here does");
     }
     // A line break inside a string is reported as column 0 of the line after it.
     let (line, place) = match error.column() {
-        0 => (
-            error.line().saturating_sub(1),
-            "the end of the line".to_owned(),
-        ),
+        0 => (error.line().saturating_sub(1), "the end of the line".to_owned()),
         column => (error.line(), format!("column {column}")),
     };
     let mut cause = format!("invalid JSON at {place}: {cause}");
@@ -57,11 +48,7 @@ fn syntax_error(error: &serde_json::Error, start: usize) -> Error {
 
 fn without_position(error: &serde_json::Error) -> String {
     let message = error.to_string();
-    message
-        .split(" at line ")
-        .next()
-        .unwrap_or(&message)
-        .to_owned()
+    message.split(" at line ").next().unwrap_or(&message).to_owned()
 }
 
 /// One well-formed JSON value.
@@ -87,11 +74,7 @@ impl<'a> Value<'a> {
     pub fn expected(&self, what: impl fmt::Display) -> Error {
         let first_line = self.text.lines().next().unwrap_or_default();
         let shown: String = first_line.chars().take(40).collect();
-        let cut = if shown.len() < self.text.len() {
-            "..."
-        } else {
-            ""
-        };
+        let cut = if shown.len() < self.text.len() { "..." } else { "" };
         self.error(format!("expected {what}, found {shown}{cut}"))
     }
 
@@ -104,16 +87,12 @@ impl<'a> Value<'a> {
     }
 
     fn integer<T: std::str::FromStr + fmt::Display>(&self, max: T) -> Result<T, Error> {
-        self.text
-            .parse()
-            .map_err(|_| self.expected(format!("a whole number from 0 to {max}")))
+        self.text.parse().map_err(|_| self.expected(format!("a whole number from 0 to {max}")))
     }
 
     #[allow(dead_code, reason = "case files have booleans, and layouts do not")]
     pub fn bool(&self) -> Result<bool, Error> {
-        self.text
-            .parse()
-            .map_err(|_| self.expected("true or false"))
+        self.text.parse().map_err(|_| self.expected("true or false"))
     }
 
     pub fn string(&self) -> Result<String, Error> {
@@ -123,9 +102,7 @@ impl<'a> Value<'a> {
     /// What a string stands for, among `choices`, in either letter case.
     pub fn one_of<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, Error> {
         let typed = self.string().unwrap_or_default();
-        let found = choices
-            .iter()
-            .find(|(name, _)| name.eq_ignore_ascii_case(&typed));
+        let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&typed));
         found.map(|&(_, meaning)| meaning).ok_or_else(|| {
             let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
             self.expected(format!("one of {}", names.join(", ")))
@@ -136,10 +113,8 @@ impl<'a> Value<'a> {
         let elements: Vec<&RawValue> =
             serde_json::from_str(self.text).map_err(|_| self.expected("a list"))?;
         let mut cursor = self.cursor();
-        let locate = |raw: &'a RawValue| Value {
-            field: self.field,
-            ..cursor.advance_to(raw.get())
-        };
+        let locate =
+            |raw: &'a RawValue| Value { field: self.field, ..cursor.advance_to(raw.get()) };
         Ok(elements.into_iter().map(locate).collect())
     }
 
@@ -157,23 +132,13 @@ impl<'a> Value<'a> {
             if !seen.insert(name.to_ascii_lowercase()) {
                 return Err(key.error(format!("duplicate field `{name}`")));
             }
-            fields.push(Field {
-                name,
-                line: key.line,
-                value: cursor.advance_to(value.get()),
-            });
+            fields.push(Field { name, line: key.line, value: cursor.advance_to(value.get()) });
         }
-        Ok(Object {
-            whole: *self,
-            fields,
-        })
+        Ok(Object { whole: *self, fields })
     }
 
     fn cursor(&self) -> Cursor<'a> {
-        Cursor {
-            rest: self.text,
-            line: self.line,
-        }
+        Cursor { rest: self.text, line: self.line }
     }
 }
 
@@ -194,37 +159,24 @@ struct Field<'a> {
 impl<'a> Object<'a> {
     /// Refuses any other field. Call it first, so that a typing slip is reported as what it is.
     pub fn allow_only(&self, names: &[&str]) -> Result<(), Error> {
-        let known = |field: &&Field| {
-            names
-                .iter()
-                .any(|name| name.eq_ignore_ascii_case(&field.name))
-        };
+        let known =
+            |field: &&Field| names.iter().any(|name| name.eq_ignore_ascii_case(&field.name));
         match self.fields.iter().find(|field| !known(field)) {
             None => Ok(()),
             Some(Field { name, line, .. }) => Err(Error::at(
                 *line,
-                format!(
-                    "unknown field `{name}`; expected one of {}",
-                    names.join(", ")
-                ),
+                format!("unknown field `{name}`; expected one of {}", names.join(", ")),
             )),
         }
     }
 
     pub fn optional(&self, name: &'static str) -> Option<Value<'a>> {
-        let found = self
-            .fields
-            .iter()
-            .find(|field| field.name.eq_ignore_ascii_case(name))?;
-        Some(Value {
-            field: name,
-            ..found.value
-        })
+        let found = self.fields.iter().find(|field| field.name.eq_ignore_ascii_case(name))?;
+        Some(Value { field: name, ..found.value })
     }
 
     pub fn required(&self, name: &'static str) -> Result<Value<'a>, Error> {
-        self.optional(name)
-            .ok_or_else(|| self.whole.error(format!("missing field `{name}`")))
+        self.optional(name).ok_or_else(|| self.whole.error(format!("missing field `{name}`")))
     }
 }
 
@@ -237,16 +189,10 @@ struct Cursor<'a> {
 impl<'a> Cursor<'a> {
     /// `part` is a slice of the same text, at or after the cursor.
     fn advance_to(&mut self, part: &'a str) -> Value<'a> {
-        let (passed, rest) = self
-            .rest
-            .split_at(part.as_ptr().addr() - self.rest.as_ptr().addr());
+        let (passed, rest) = self.rest.split_at(part.as_ptr().addr() - self.rest.as_ptr().addr());
         self.line += passed.matches('\n').count();
         self.rest = rest;
-        Value {
-            text: part,
-            line: self.line,
-            field: "",
-        }
+        Value { text: part, line: self.line, field: "" }
     }
 }
 

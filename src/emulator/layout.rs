@@ -77,10 +77,7 @@ impl GpuLayout {
     /// # Errors
     /// The name is not among [`BUILTIN_NAMES`](Self::BUILTIN_NAMES).
     pub fn builtin(name: &str) -> Result<Self, LayoutError> {
-        match Self::BUILTIN_NAMES
-            .iter()
-            .position(|known| known.eq_ignore_ascii_case(name))
-        {
+        match Self::BUILTIN_NAMES.iter().position(|known| known.eq_ignore_ascii_case(name)) {
             Some(index) => Self::from_json(BUILTIN_FILES[index]),
             None => Err(LayoutError(format!(
                 "no built-in GPU is named \"{name}\"; there are {}",
@@ -147,26 +144,15 @@ impl GpuLayout {
     /// Removes every memory type that has any of `flags`. Later types move up.
     #[must_use]
     pub fn without_types(mut self, flags: vk::MemoryPropertyFlags) -> Self {
-        self.types
-            .retain(|memory_type| !memory_type.property_flags.intersects(flags));
+        self.types.retain(|memory_type| !memory_type.property_flags.intersects(flags));
         self
     }
 
     /// Finds the first thing that no Vulkan driver could report.
     pub(super) fn check(&self) -> Result<(), Flaw> {
-        let flaw = |field, element, cause: String| {
-            Err(Flaw {
-                field,
-                element,
-                cause,
-            })
-        };
-        let no_heap = |heap| {
-            format!(
-                "there is no heap {heap}; the last is {}",
-                self.heaps.len() - 1
-            )
-        };
+        let flaw = |field, element, cause: String| Err(Flaw { field, element, cause });
+        let no_heap =
+            |heap| format!("there is no heap {heap}; the last is {}", self.heaps.len() - 1);
 
         let name = &self.device_name;
         if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains('\0') {
@@ -182,18 +168,11 @@ impl GpuLayout {
             ("bufferImageGranularity", self.buffer_image_granularity),
         ] {
             if !value.is_power_of_two() || value > 1 << 30 {
-                return flaw(
-                    field,
-                    None,
-                    format!("{value} is not a power of two from 1 to 2^30"),
-                );
+                return flaw(field, None, format!("{value} is not a power of two from 1 to 2^30"));
             }
         }
         for (field, value) in [
-            (
-                "maxMemoryAllocationCount",
-                self.max_memory_allocation_count.into(),
-            ),
+            ("maxMemoryAllocationCount", self.max_memory_allocation_count.into()),
             ("maxMemoryAllocationSize", self.max_memory_allocation_size),
         ] {
             if value == 0 {

@@ -43,14 +43,8 @@ const TYPE_FLAGS: &[(&str, MemoryPropertyFlags)] = &[
     ("HOST_CACHED", MemoryPropertyFlags::HOST_CACHED),
     ("LAZILY_ALLOCATED", MemoryPropertyFlags::LAZILY_ALLOCATED),
     ("PROTECTED", MemoryPropertyFlags::PROTECTED),
-    (
-        "DEVICE_COHERENT_AMD",
-        MemoryPropertyFlags::DEVICE_COHERENT_AMD,
-    ),
-    (
-        "DEVICE_UNCACHED_AMD",
-        MemoryPropertyFlags::DEVICE_UNCACHED_AMD,
-    ),
+    ("DEVICE_COHERENT_AMD", MemoryPropertyFlags::DEVICE_COHERENT_AMD),
+    ("DEVICE_UNCACHED_AMD", MemoryPropertyFlags::DEVICE_UNCACHED_AMD),
     ("RDMA_CAPABLE_NV", MemoryPropertyFlags::RDMA_CAPABLE_NV),
 ];
 
@@ -69,21 +63,14 @@ pub fn parse(text: &str) -> Result<GpuLayout, Error> {
         max_memory_allocation_size: root.required("maxMemoryAllocationSize")?.u64()?,
         min_memory_map_alignment: root.required("minMemoryMapAlignment")?.u64()?,
         buffer_image_granularity: root.required("bufferImageGranularity")?.u64()?,
-        heaps: root
-            .required("heaps")?
-            .array()?
-            .iter()
-            .map(heap)
-            .collect::<Result<_, _>>()?,
+        heaps: root.required("heaps")?.array()?.iter().map(heap).collect::<Result<_, _>>()?,
         types: root
             .required("types")?
             .array()?
             .iter()
             .map(memory_type)
             .collect::<Result<_, _>>()?,
-        source: root
-            .optional("source")
-            .map_or(Ok(String::new()), |source| source.string())?,
+        source: root.optional("source").map_or(Ok(String::new()), |source| source.string())?,
         missing_heap: None,
     };
     let Err(flaw) = layout.check() else {
@@ -100,10 +87,7 @@ pub fn parse(text: &str) -> Result<GpuLayout, Error> {
 fn heap(value: &Value) -> Result<vk::MemoryHeap, Error> {
     let heap = value.object()?;
     heap.allow_only(&["size", "flags"])?;
-    Ok(vk::MemoryHeap {
-        size: heap.required("size")?.u64()?,
-        flags: flags(&heap, HEAP_FLAGS)?,
-    })
+    Ok(vk::MemoryHeap { size: heap.required("size")?.u64()?, flags: flags(&heap, HEAP_FLAGS)? })
 }
 
 fn memory_type(value: &Value) -> Result<vk::MemoryType, Error> {
@@ -120,7 +104,5 @@ fn flags<F: Copy + Default + BitOr<Output = F>>(
     names: &[(&str, F)],
 ) -> Result<F, Error> {
     let listed = owner.required("flags")?.array()?;
-    listed
-        .iter()
-        .try_fold(F::default(), |flags, name| Ok(flags | name.one_of(names)?))
+    listed.iter().try_fold(F::default(), |flags, name| Ok(flags | name.one_of(names)?))
 }

@@ -15,11 +15,7 @@ pub struct Id {
 
 impl Id {
     pub fn new<H: Handle>(owner: impl Handle, handle: H) -> Self {
-        Self {
-            owner: owner.as_raw(),
-            kind: H::TYPE,
-            handle: handle.as_raw(),
-        }
+        Self { owner: owner.as_raw(), kind: H::TYPE, handle: handle.as_raw() }
     }
 }
 
@@ -36,10 +32,7 @@ pub struct Object {
 
 impl Object {
     pub fn sized(size: u64) -> Self {
-        Self {
-            size: Some(size),
-            ..Self::default()
-        }
+        Self { size: Some(size), ..Self::default() }
     }
 
     fn describe(&self, id: &Id) -> String {
@@ -66,10 +59,7 @@ impl Ledger {
         self.live.remove(&owner);
         for (id, object) in self.live.extract_if(|id, _| id.owner == owner.handle) {
             let object = object.describe(&id);
-            self.orphans.push(format!(
-                "{object}, alive when its {:?} was destroyed",
-                owner.kind
-            ));
+            self.orphans.push(format!("{object}, alive when its {:?} was destroyed", owner.kind));
         }
     }
 

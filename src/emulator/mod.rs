@@ -73,14 +73,9 @@ impl Emulator {
     /// # Errors
     /// The layout makes no sense, there is no Vulkan driver, or 256 emulators are alive already.
     pub fn new(layout: GpuLayout) -> Result<Self, EmulatorError> {
-        layout
-            .check()
-            .map_err(|flaw| EmulatorError::Layout(LayoutError(flaw.to_string())))?;
+        layout.check().map_err(|flaw| EmulatorError::Layout(LayoutError(flaw.to_string())))?;
         let gpu = Arc::new(Gpu::new(layout));
-        Ok(Self {
-            slot: Arc::new(Slot::claim(gpu.clone())?),
-            gpu,
-        })
+        Ok(Self { slot: Arc::new(Slot::claim(gpu.clone())?), gpu })
     }
 
     /// The Vulkan entry points of this GPU, to use in place of [`ash::Entry::load`].
@@ -178,21 +173,13 @@ impl Emulator {
 
     /// Lowers each heap's peak to its present use.
     pub fn reset_peaks(&self) {
-        self.gpu
-            .heaps
-            .lock()
-            .iter_mut()
-            .for_each(|heap| heap.peak = heap.used);
+        self.gpu.heaps.lock().iter_mut().for_each(|heap| heap.peak = heap.used);
     }
 
     /// How many `VkDeviceMemory` objects are alive.
     pub fn live_allocations(&self) -> usize {
         let ledger = self.gpu.ledger.lock();
-        ledger
-            .live
-            .keys()
-            .filter(|id| id.kind == ash::vk::ObjectType::DEVICE_MEMORY)
-            .count()
+        ledger.live.keys().filter(|id| id.kind == ash::vk::ObjectType::DEVICE_MEMORY).count()
     }
 
     /// Describes each object that is alive, instances and devices included, or that was alive when
@@ -243,10 +230,7 @@ impl fmt::Display for EmulatorError {
                 "no Vulkan driver ({cause}); install the Vulkan loader and a driver such as Mesa's \
                  lavapipe (on Debian and Ubuntu: apt install libvulkan1 mesa-vulkan-drivers)"
             ),
-            Self::TooMany => write!(
-                f,
-                "{SLOT_COUNT} emulators are alive already; drop one first"
-            ),
+            Self::TooMany => write!(f, "{SLOT_COUNT} emulators are alive already; drop one first"),
         }
     }
 }

@@ -27,10 +27,7 @@ pub unsafe fn chain(
     iter::from_fn(move || {
         // SAFETY: every structure in a chain starts with this header.
         let header = unsafe { next.cast::<vk::BaseInStructure>().as_ref() }?;
-        Some((
-            header.s_type,
-            std::mem::replace(&mut next, header.p_next.cast()),
-        ))
+        Some((header.s_type, std::mem::replace(&mut next, header.p_next.cast())))
     })
 }
 
@@ -40,11 +37,7 @@ pub unsafe fn chain(
 /// `next` is null or starts a chain that is valid for `'a`.
 pub unsafe fn find<'a, T: TaggedStructure>(next: *const c_void) -> Option<&'a T> {
     // SAFETY: the chain is valid, and a structure's tag names its type.
-    unsafe {
-        chain(next)
-            .find(|&(tag, _)| tag == T::STRUCTURE_TYPE)
-            .map(|(_, it)| &*it.cast())
-    }
+    unsafe { chain(next).find(|&(tag, _)| tag == T::STRUCTURE_TYPE).map(|(_, it)| &*it.cast()) }
 }
 
 /// The `T` in an output chain.

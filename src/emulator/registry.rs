@@ -27,9 +27,7 @@ impl<T> Registry<T> {
     /// `handle` is a live dispatchable handle from the Vulkan loader.
     pub unsafe fn insert(&self, handle: impl Handle, state: T) {
         // SAFETY: the caller's promise.
-        self.0
-            .write()
-            .insert(unsafe { key(handle) }, Arc::new(state));
+        self.0.write().insert(unsafe { key(handle) }, Arc::new(state));
     }
 
     /// Call it before the driver destroys the object, after which another may get the same key.
@@ -59,11 +57,6 @@ impl<T> Registry<T> {
     }
 
     pub fn filter(&self, keep: impl Fn(&T) -> bool) -> Vec<Arc<T>> {
-        self.0
-            .read()
-            .values()
-            .filter(|state| keep(state))
-            .cloned()
-            .collect()
+        self.0.read().values().filter(|state| keep(state)).cloned().collect()
     }
 }

@@ -19,17 +19,11 @@ pub struct Error {
 
 impl Error {
     pub fn new(cause: impl fmt::Display) -> Self {
-        Self {
-            line: None,
-            cause: cause.to_string(),
-        }
+        Self { line: None, cause: cause.to_string() }
     }
 
     pub fn at(line: usize, cause: impl fmt::Display) -> Self {
-        Self {
-            line: Some(line),
-            cause: cause.to_string(),
-        }
+        Self { line: Some(line), cause: cause.to_string() }
     }
 
     /// The message as compilers write it: `file:line: cause`.
@@ -60,9 +54,7 @@ pub fn read(path: &Path) -> Result<String, Error> {
         .map_err(Error::new)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         let limit = MAX_FILE_BYTES >> 20;
-        return Err(Error::new(format!(
-            "the file is larger than the limit of {limit} MiB"
-        )));
+        return Err(Error::new(format!("the file is larger than the limit of {limit} MiB")));
     }
     decode(&bytes)
 }
@@ -71,17 +63,13 @@ pub fn read(path: &Path) -> Result<String, Error> {
 pub fn decode(bytes: &[u8]) -> Result<String, Error> {
     // JSON starts with an ASCII character, so its zero byte gives unmarked UTF-16 away.
     match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => Err(Error::at(
-            1,
-            "this is UTF-32 or not text; save the file as UTF-8",
-        )),
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
+            Err(Error::at(1, "this is UTF-32 or not text; save the file as UTF-8"))
+        }
         [0xff, 0xfe, ..] | [_, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, _, ..] => decode_utf16(bytes, u16::from_be_bytes),
         _ => str::from_utf8(bytes).map(tidy).map_err(|error| {
-            undecodable(
-                &String::from_utf8_lossy(&bytes[..error.valid_up_to()]),
-                "UTF-8",
-            )
+            undecodable(&String::from_utf8_lossy(&bytes[..error.valid_up_to()]), "UTF-8")
         }),
     }
 }
@@ -101,15 +89,10 @@ fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Error>
 /// A mark can start any line, since joining files leaves one at each seam.
 fn tidy(text: &str) -> String {
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    text.split_inclusive('\n')
-        .map(|line| line.trim_start_matches(BYTE_ORDER_MARK))
-        .collect()
+    text.split_inclusive('\n').map(|line| line.trim_start_matches(BYTE_ORDER_MARK)).collect()
 }
 
 fn undecodable(text_before: &str, encoding: &str) -> Error {
     let line = tidy(text_before).split('\n').count();
-    Error::at(
-        line,
-        format!("this is not valid {encoding}; save the file as UTF-8"),
-    )
+    Error::at(line, format!("this is not valid {encoding}; save the file as UTF-8"))
 }

@@ -27,14 +27,9 @@ fn scenario(emulator: &Emulator) -> VkResult<()> {
     }
     let rig = Rig::on(emulator)?;
     let usage = vk::ImageUsageFlags::TRANSFER_DST;
-    let (buffer, image) = (
-        rig.buffer(MALI_NON_COHERENT, 256)?,
-        rig.unbound_image(usage)?,
-    );
+    let (buffer, image) = (rig.buffer(MALI_NON_COHERENT, 256)?, rig.unbound_image(usage)?);
     let (timeline, fence, commands) = (rig.timeline()?, rig.fence()?, rig.commands()?);
-    let name = vk::DebugUtilsObjectNameInfoEXT::default()
-        .object_handle(image)
-        .object_name(c"it");
+    let name = vk::DebugUtilsObjectNameInfoEXT::default().object_handle(image).object_name(c"it");
     // SAFETY: the objects are live and unused, and the memory is large enough for the image.
     unsafe {
         let (instance, it) = (rig.instance(), image_info(usage));
@@ -48,8 +43,7 @@ fn scenario(emulator: &Emulator) -> VkResult<()> {
             it.flags,
         )?;
         let size = rig.device.get_image_memory_requirements(image).size;
-        rig.device
-            .bind_image_memory(image, rig.allocate(MALI_COHERENT, size)?, 0)?;
+        rig.device.bind_image_memory(image, rig.allocate(MALI_COHERENT, size)?, 0)?;
         ash::ext::debug_utils::Device::new(instance, &rig.device)
             .set_debug_utils_object_name(&name)?;
         rig.device.get_fence_status(fence)?;
@@ -106,26 +100,12 @@ fn a_fault_hits_the_calls_it_names_with_a_code_they_may_return() {
     let attempts = || [(); 5].map(|()| rig.allocate(NVIDIA_VIDEO, 64).err());
     rig.emulator.fail(Fault::out_of_memory(2).times(2));
     rig.emulator.fail(Fault::out_of_host_memory(5));
-    assert_eq!(
-        attempts(),
-        [None, Some(DEVICE), Some(DEVICE), None, Some(HOST)]
-    );
-    assert_eq!(
-        (
-            rig.emulator.faults_injected(),
-            rig.emulator.heap_usage()[0].peak
-        ),
-        (3, 128)
-    );
+    assert_eq!(attempts(), [None, Some(DEVICE), Some(DEVICE), None, Some(HOST)]);
+    assert_eq!((rig.emulator.faults_injected(), rig.emulator.heap_usage()[0].peak), (3, 128));
 
-    rig.emulator
-        .fail(Fault::out_of_host_memory(1).times(u64::MAX));
+    rig.emulator.fail(Fault::out_of_host_memory(1).times(u64::MAX));
     assert_eq!(attempts(), [Some(HOST); 5]);
-    assert_eq!(
-        rig.record(commands, |_| {}),
-        Err(DEVICE),
-        "a pool's reset has no host code"
-    );
+    assert_eq!(rig.record(commands, |_| {}), Err(DEVICE), "a pool's reset has no host code");
     rig.emulator.heal();
     assert_eq!(attempts(), [None; 5]);
 }
@@ -143,10 +123,7 @@ fn a_failed_call_does_nothing_and_can_be_tried_again() {
     rig.emulator.fail(Fault::out_of_memory(1));
     assert_eq!(rig.submit_signalling(filling, timeline, 1), Err(DEVICE));
     rig.queue_idle().unwrap();
-    assert_eq!(
-        (rig.counter(timeline), rig.emulator.counts().submits),
-        (Ok(0), 0)
-    );
+    assert_eq!((rig.counter(timeline), rig.emulator.counts().submits), (Ok(0), 0));
 
     rig.submit_signalling(filling, timeline, 1).unwrap();
     rig.queue_idle().unwrap();
@@ -189,8 +166,7 @@ fn a_loss_ends_waits_for_held_work_and_drops_it() {
     let buffer = rig.buffer(NVIDIA_HOST, 256).unwrap();
     let (timeline, fence) = (rig.timeline().unwrap(), rig.fence().unwrap());
     rig.emulator.hold();
-    rig.submit(rig.filling(buffer, 1), None, Some((timeline, 1)), fence)
-        .unwrap();
+    rig.submit(rig.filling(buffer, 1), None, Some((timeline, 1)), fence).unwrap();
     lose_under_waiters(&rig, timeline, fence);
     assert_eq!((rig.emulator.held(), buffer.read()[0]), (0, POISON));
 }
@@ -202,20 +178,9 @@ fn a_loss_drains_work_that_waits_for_a_signal_that_never_comes() {
     let (timeline, gate) = (rig.timeline().unwrap(), rig.timeline().unwrap());
     let fence = rig.fence().unwrap();
     // The host and the queue were to take turns on the gate.
-    rig.submit(
-        rig.filling(buffer, 1),
-        Some((gate, 1)),
-        Some((gate, 2)),
-        vk::Fence::null(),
-    )
-    .unwrap();
-    rig.submit(
-        rig.filling(buffer, 2),
-        Some((gate, 3)),
-        Some((timeline, 1)),
-        fence,
-    )
-    .unwrap();
+    rig.submit(rig.filling(buffer, 1), Some((gate, 1)), Some((gate, 2)), vk::Fence::null())
+        .unwrap();
+    rig.submit(rig.filling(buffer, 2), Some((gate, 3)), Some((timeline, 1)), fence).unwrap();
     lose_under_waiters(&rig, timeline, fence);
     assert_eq!(rig.signal(gate, 1), Ok(()));
 }
@@ -233,11 +198,8 @@ fn a_loss_amid_busy_threads_ends_them_all() {
             })
         };
         rig.emulator.fail(Fault::device_lost(nth));
-        let ends = thread::scope(|scope| {
-            [(); 4]
-                .map(|()| scope.spawn(work))
-                .map(|it| it.join().unwrap())
-        });
+        let ends =
+            thread::scope(|scope| [(); 4].map(|()| scope.spawn(work)).map(|it| it.join().unwrap()));
         assert_eq!(ends, [Err(LOST); 4]);
     }
 }

@@ -16,9 +16,7 @@ fn device_names(entry: &ash::Entry) -> Vec<String> {
     unsafe {
         let physicals = instance.enumerate_physical_devices().unwrap().into_iter();
         let properties = physicals.map(|it| instance.get_physical_device_properties(it));
-        properties
-            .map(|it| it.device_name_as_c_str().unwrap().to_string_lossy().into())
-            .collect()
+        properties.map(|it| it.device_name_as_c_str().unwrap().to_string_lossy().into()).collect()
     }
 }
 
@@ -26,10 +24,7 @@ fn device_names(entry: &ash::Entry) -> Vec<String> {
 fn the_real_devices_are_listed_in_order_under_both_names() {
     // SAFETY: the system's Vulkan loader is safe to load.
     let real = device_names(&unsafe { ash::Entry::load() }.unwrap());
-    let expected: Vec<_> = real
-        .iter()
-        .map(|it| format!("Mali-G710 (emulated on {it})"))
-        .collect();
+    let expected: Vec<_> = real.iter().map(|it| format!("Mali-G710 (emulated on {it})")).collect();
     assert_eq!(device_names(&emulate(layout("mali")).entry()), expected);
 }
 
@@ -55,9 +50,8 @@ fn assert_reports_its_layout(rig: &Rig) {
     let layout = rig.emulator.layout();
     let mut maintenance3 = vk::PhysicalDeviceMaintenance3Properties::default();
     let mut v11 = vk::PhysicalDeviceVulkan11Properties::default();
-    let mut properties = vk::PhysicalDeviceProperties2::default()
-        .push_next(&mut maintenance3)
-        .push_next(&mut v11);
+    let mut properties =
+        vk::PhysicalDeviceProperties2::default().push_next(&mut maintenance3).push_next(&mut v11);
     let mut memory = vk::PhysicalDeviceMemoryProperties2::default();
     // SAFETY: the physical device is this instance's.
     let (old_properties, old_memory) = unsafe {
@@ -71,37 +65,16 @@ fn assert_reports_its_layout(rig: &Rig) {
     };
     for it in [old_properties, properties.properties] {
         assert_eq!(it.device_type, layout.device_type);
-        assert_eq!(
-            it.limits.non_coherent_atom_size,
-            layout.non_coherent_atom_size
-        );
-        assert_eq!(
-            it.limits.max_memory_allocation_count,
-            layout.max_memory_allocation_count
-        );
-        assert_eq!(
-            it.limits.min_memory_map_alignment as u64,
-            layout.min_memory_map_alignment
-        );
-        assert_eq!(
-            it.limits.buffer_image_granularity,
-            layout.buffer_image_granularity
-        );
+        assert_eq!(it.limits.non_coherent_atom_size, layout.non_coherent_atom_size);
+        assert_eq!(it.limits.max_memory_allocation_count, layout.max_memory_allocation_count);
+        assert_eq!(it.limits.min_memory_map_alignment as u64, layout.min_memory_map_alignment);
+        assert_eq!(it.limits.buffer_image_granularity, layout.buffer_image_granularity);
     }
-    let max_sizes = [
-        maintenance3.max_memory_allocation_size,
-        v11.max_memory_allocation_size,
-    ];
+    let max_sizes = [maintenance3.max_memory_allocation_size, v11.max_memory_allocation_size];
     assert_eq!(max_sizes, [layout.max_memory_allocation_size; 2]);
     for it in [old_memory, memory.memory_properties] {
-        assert_eq!(
-            format!("{:?}", it.memory_heaps_as_slice()),
-            format!("{:?}", layout.heaps)
-        );
-        assert_eq!(
-            format!("{:?}", it.memory_types_as_slice()),
-            format!("{:?}", layout.types)
-        );
+        assert_eq!(format!("{:?}", it.memory_heaps_as_slice()), format!("{:?}", layout.heaps));
+        assert_eq!(format!("{:?}", it.memory_types_as_slice()), format!("{:?}", layout.types));
     }
 }
 
@@ -110,22 +83,16 @@ fn instances_of_one_emulator_share_its_heaps_and_its_hold() {
     let emulator = emulate(layout("nvidia").heap_size(2, 1000));
     let first = Rig::on(&emulator).unwrap();
     let clone = emulator.clone();
-    let mut second = thread::spawn(move || Rig::on(&clone).unwrap())
-        .join()
-        .unwrap();
+    let mut second = thread::spawn(move || Rig::on(&clone).unwrap()).join().unwrap();
     second.shared = true;
     first.allocate(NVIDIA_BAR, 600).unwrap();
-    assert_eq!(
-        second.allocate(NVIDIA_BAR, 600),
-        Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY)
-    );
+    assert_eq!(second.allocate(NVIDIA_BAR, 600), Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY));
 
     emulator.hold();
     let buffers = [&second, &first].map(|rig| {
         let buffer = rig.buffer(NVIDIA_HOST, 4).unwrap();
         buffer.set(0);
-        rig.submit(rig.filling(buffer, 1), None, None, vk::Fence::null())
-            .unwrap();
+        rig.submit(rig.filling(buffer, 1), None, None, vk::Fence::null()).unwrap();
         buffer
     });
     for expected in [[1, 0], [1, 1]] {
@@ -137,55 +104,31 @@ fn instances_of_one_emulator_share_its_heaps_and_its_hold() {
 #[test]
 fn the_memory_budget_can_be_offered_or_not() {
     let emulator = emulate(layout("nvidia"));
-    let rig_with_budget = || {
-        Rig::with(
-            &emulator,
-            Validated::new(&emulator.entry(), &[])?,
-            &[BUDGET],
-        )
-    };
+    let rig_with_budget =
+        || Rig::with(&emulator, Validated::new(&emulator.entry(), &[])?, &[BUDGET]);
     let rig = rig_with_budget().unwrap();
     let times_offered = || {
         // SAFETY: the physical device is this instance's.
-        let offered = unsafe {
-            rig.instance()
-                .enumerate_device_extension_properties(rig.physical)
-        };
-        offered
-            .unwrap()
-            .iter()
-            .filter(|it| it.extension_name_as_c_str() == Ok(BUDGET))
-            .count()
+        let offered = unsafe { rig.instance().enumerate_device_extension_properties(rig.physical) };
+        offered.unwrap().iter().filter(|it| it.extension_name_as_c_str() == Ok(BUDGET)).count()
     };
     assert_eq!(times_offered(), 1);
     rig.allocate(NVIDIA_HOST, 4096).unwrap();
     let mut budget = vk::PhysicalDeviceMemoryBudgetPropertiesEXT::default();
     let mut memory = vk::PhysicalDeviceMemoryProperties2::default().push_next(&mut budget);
     // SAFETY: the physical device is this instance's.
-    unsafe {
-        rig.instance()
-            .get_physical_device_memory_properties2(rig.physical, &mut memory)
-    };
+    unsafe { rig.instance().get_physical_device_memory_properties2(rig.physical, &mut memory) };
     assert_eq!(budget.heap_usage[..4], [0, 4096, 0, 0]);
-    assert_eq!(
-        budget.heap_budget[..4],
-        [6_442_450_944, 24_970_242_048, 257_949_696, 0]
-    );
+    assert_eq!(budget.heap_budget[..4], [6_442_450_944, 24_970_242_048, 257_949_696, 0]);
 
     emulator.set_memory_budget(false);
     assert_eq!(times_offered(), 0);
-    assert_eq!(
-        rig_with_budget().err(),
-        Some(vk::Result::ERROR_EXTENSION_NOT_PRESENT)
-    );
+    assert_eq!(rig_with_budget().err(), Some(vk::Result::ERROR_EXTENSION_NOT_PRESENT));
 }
 
 #[test]
 fn an_entry_outlives_its_emulator_and_places_are_reused() {
-    if !in_own_process(
-        "identity::an_entry_outlives_its_emulator_and_places_are_reused",
-        &[],
-    ) {
+    if !in_own_process("identity::an_entry_outlives_its_emulator_and_places_are_reused", &[]) {
         return;
     }
     let entry = emulate(layout("apple")).entry();
@@ -194,10 +137,7 @@ fn an_entry_outlives_its_emulator_and_places_are_reused() {
 
     others.push(emulate(layout("mali")));
     assert!(device_names(&entry)[0].starts_with("Mali-G710"));
-    assert_eq!(
-        Emulator::new(layout("mali")).err(),
-        Some(EmulatorError::TooMany)
-    );
+    assert_eq!(Emulator::new(layout("mali")).err(), Some(EmulatorError::TooMany));
     others.pop();
     assert!(device_names(&emulate(layout("nvidia")).entry())[0].starts_with("NVIDIA"));
 }

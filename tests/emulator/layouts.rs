@@ -41,37 +41,14 @@ fn every_field_is_read() {
     let toy = GpuLayout::from_json(TOY).unwrap();
     assert_eq!((&*toy.device_name, &*toy.source), ("Toy™", ""));
     assert_eq!(toy.device_type, vk::PhysicalDeviceType::DISCRETE_GPU);
-    assert_eq!(
-        (
-            toy.max_memory_allocation_count,
-            toy.max_memory_allocation_size
-        ),
-        (4096, u64::MAX)
-    );
-    let alignments = [
-        toy.non_coherent_atom_size,
-        toy.min_memory_map_alignment,
-        toy.buffer_image_granularity,
-    ];
+    assert_eq!((toy.max_memory_allocation_count, toy.max_memory_allocation_size), (4096, u64::MAX));
+    let alignments =
+        [toy.non_coherent_atom_size, toy.min_memory_map_alignment, toy.buffer_image_granularity];
     assert_eq!(alignments, [64, 128, 256]);
-    let heaps: Vec<_> = toy
-        .heaps
-        .iter()
-        .map(|it| (it.size, it.flags.as_raw()))
-        .collect();
+    let heaps: Vec<_> = toy.heaps.iter().map(|it| (it.size, it.flags.as_raw())).collect();
     assert_eq!(heaps, [(1000, 1), (2000, 0)]);
-    let types: Vec<_> = toy
-        .types
-        .iter()
-        .map(|it| (it.heap_index, it.property_flags))
-        .collect();
-    assert_eq!(
-        types,
-        [
-            (0, Flags::DEVICE_LOCAL),
-            (1, Flags::HOST_VISIBLE | Flags::HOST_CACHED)
-        ]
-    );
+    let types: Vec<_> = toy.types.iter().map(|it| (it.heap_index, it.property_flags)).collect();
+    assert_eq!(types, [(0, Flags::DEVICE_LOCAL), (1, Flags::HOST_VISIBLE | Flags::HOST_CACHED)]);
 }
 
 #[test]
@@ -100,58 +77,24 @@ fn any_encoding_line_end_and_letter_case_reads_the_same() {
         ("crlf", windows.clone().into_bytes()),
         ("cr", TOY.replace('\n', "\r").into_bytes()),
         ("one-line", TOY.replace('\n', "").into_bytes()),
-        (
-            "upper",
-            TOY.to_uppercase().replace("TOY", "Toy").into_bytes(),
-        ),
-        (
-            "lower",
-            TOY.to_lowercase().replace("toy", "Toy").into_bytes(),
-        ),
+        ("upper", TOY.to_uppercase().replace("TOY", "Toy").into_bytes()),
+        ("lower", TOY.to_lowercase().replace("toy", "Toy").into_bytes()),
     ] {
         let read = GpuLayout::from_file(save(name, &bytes)).unwrap();
         assert_eq!(format!("{read:?}"), expected, "{name}");
     }
-    assert_eq!(
-        format!("{:?}", GpuLayout::from_json(&marked).unwrap()),
-        expected
-    );
+    assert_eq!(format!("{:?}", GpuLayout::from_json(&marked).unwrap()), expected);
 }
 
 #[test]
 fn a_mistake_gets_its_file_line_and_cause() {
     for (right, wrong, line, cause) in [
-        (
-            "deviceType",
-            "deviceKind",
-            3,
-            "unknown field `deviceKind`; expected one of deviceName",
-        ),
-        (
-            "deviceType",
-            "DEVICENAME",
-            3,
-            "duplicate field `DEVICENAME`",
-        ),
-        (
-            "  \"nonCoherentAtomSize\": 64,\n",
-            "",
-            1,
-            "missing field `nonCoherentAtomSize`",
-        ),
-        (
-            "DISCRETE_GPU",
-            "BIG",
-            3,
-            "`deviceType`: expected one of DISCRETE_GPU",
-        ),
+        ("deviceType", "deviceKind", 3, "unknown field `deviceKind`; expected one of deviceName"),
+        ("deviceType", "DEVICENAME", 3, "duplicate field `DEVICENAME`"),
+        ("  \"nonCoherentAtomSize\": 64,\n", "", 1, "missing field `nonCoherentAtomSize`"),
+        ("DISCRETE_GPU", "BIG", 3, "`deviceType`: expected one of DISCRETE_GPU"),
         ("Toy™", "", 2, "`deviceName`: must be 1 to 128 bytes"),
-        (
-            ": 64",
-            ": 48",
-            4,
-            "`nonCoherentAtomSize`: 48 is not a power of two",
-        ),
+        (": 64", ": 48", 4, "`nonCoherentAtomSize`: 48 is not a power of two"),
         (
             ": 64",
             ": \"64\"",
@@ -165,47 +108,17 @@ fn a_mistake_gets_its_file_line_and_cause() {
         ("615", "616", 6, "found 18446744073709551616"),
         ("2000", "0", 11, "`heaps[1]`: the size must not be 0"),
         ("2000,", "2000, \"speed\": 1,", 11, "unknown field `speed`"),
-        (
-            "\"flags\": []",
-            "\"flags\": null",
-            11,
-            "`flags`: expected a list, found null",
-        ),
-        (
-            "{\"size\": 2000, \"flags\": []}",
-            "2000",
-            11,
-            "`heaps`: expected an object, found 2000",
-        ),
-        (
-            "\"heap\": 1",
-            "\"heap\": 2",
-            15,
-            "`types[1]`: there is no heap 2; the last is 1",
-        ),
+        ("\"flags\": []", "\"flags\": null", 11, "`flags`: expected a list, found null"),
+        ("{\"size\": 2000, \"flags\": []}", "2000", 11, "`heaps`: expected an object, found 2000"),
+        ("\"heap\": 1", "\"heap\": 2", 15, "`types[1]`: there is no heap 2; the last is 1"),
         ("\"heap\": 1, ", "", 15, "missing field `heap`"),
-        (
-            "\"HOST_CACHED",
-            "\n\"HOST_CASHED",
-            16,
-            "found \"HOST_CASHED\"",
-        ),
+        ("\"HOST_CACHED", "\n\"HOST_CASHED", 16, "found \"HOST_CASHED\""),
         ("HOST_VISIBLE", "DEVICE_LOCAL", 15, "need HOST_VISIBLE"),
         ("HOST_CACHED", "PROTECTED", 15, "cannot be HOST_VISIBLE"),
-        (
-            "128,",
-            "128",
-            8,
-            "invalid JSON at column 3: expected `,` or `}`",
-        ),
+        ("128,", "128", 8, "invalid JSON at column 3: expected `,` or `}`"),
         ("Toy™\"", "Toy™", 2, "invalid JSON"),
         ("  ]\n}", "  ]", 1, "the file ends before"),
-        (
-            "  ]\n}",
-            "  ]\n}\n\n{}",
-            19,
-            "expected nothing after the layout",
-        ),
+        ("  ]\n}", "  ]\n}\n\n{}", 19, "expected nothing after the layout"),
         (TOY, "\n", 1, "expected a layout, found nothing"),
         (TOY, "[]", 1, "expected an object"),
     ] {
@@ -213,10 +126,7 @@ fn a_mistake_gets_its_file_line_and_cause() {
         let path = save("mistyped", &utf16(&text, u16::to_le_bytes));
         let error = GpuLayout::load(&path).unwrap_err().to_string();
         let place = format!("{}:{line}: ", path.display());
-        assert!(
-            error.starts_with(&place) && error.contains(cause),
-            "{wrong}: {error}"
-        );
+        assert!(error.starts_with(&place) && error.contains(cause), "{wrong}: {error}");
     }
 }
 
@@ -229,18 +139,11 @@ fn what_is_not_text_is_refused() {
         (b"{\0\n\0}", ":2: this is not valid UTF-16"),
         (b"\xff\xfe\0\0{\0\0\0", ":1: this is UTF-32"),
     ] {
-        let error = GpuLayout::from_file(save("not-text", bytes))
-            .unwrap_err()
-            .to_string();
+        let error = GpuLayout::from_file(save("not-text", bytes)).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
     let folder = env!("CARGO_TARGET_TMPDIR");
-    assert!(
-        GpuLayout::load(folder)
-            .unwrap_err()
-            .to_string()
-            .starts_with(folder)
-    );
+    assert!(GpuLayout::load(folder).unwrap_err().to_string().starts_with(folder));
     assert!(GpuLayout::from_json(&"[".repeat(100_000)).is_err());
 }
 
@@ -249,50 +152,22 @@ fn setters_change_a_layout_and_their_nonsense_is_refused() {
     let nvidia = || layout("nvidia");
     let changed = nvidia().heap_size(2, 5).without_types(Flags::HOST_CACHED);
     assert_eq!(
-        (
-            changed.heaps[2].size,
-            changed.types.len(),
-            changed.types[4].heap_index
-        ),
+        (changed.heaps[2].size, changed.types.len(), changed.types[4].heap_index),
         (5, 5, 2)
     );
     for (nonsense, cause) in [
-        (
-            nvidia().heap_size(3, 5),
-            "there is no heap 3; the last is 2",
-        ),
-        (
-            nvidia().heap_size(0, 0),
-            "`heaps[0]`: the size must not be 0",
-        ),
-        (
-            nvidia().heaps(&[]),
-            "`heaps`: there are 0, and Vulkan allows 1 to 16",
-        ),
-        (
-            nvidia().heaps(&nvidia().heaps[..2]),
-            "`types[5]`: there is no heap 2",
-        ),
+        (nvidia().heap_size(3, 5), "there is no heap 3; the last is 2"),
+        (nvidia().heap_size(0, 0), "`heaps[0]`: the size must not be 0"),
+        (nvidia().heaps(&[]), "`heaps`: there are 0, and Vulkan allows 1 to 16"),
+        (nvidia().heaps(&nvidia().heaps[..2]), "`types[5]`: there is no heap 2"),
         (
             nvidia().types(&[vk::MemoryType::default(); 33]),
             "there are 33, and Vulkan allows 1 to 32",
         ),
-        (
-            nvidia().non_coherent_atom_size(0),
-            "0 is not a power of two",
-        ),
-        (
-            nvidia().min_memory_map_alignment(1 << 63),
-            "`minMemoryMapAlignment`",
-        ),
-        (
-            nvidia().buffer_image_granularity(3),
-            "`bufferImageGranularity`",
-        ),
-        (
-            nvidia().max_memory_allocation_size(0),
-            "`maxMemoryAllocationSize`: must not be 0",
-        ),
+        (nvidia().non_coherent_atom_size(0), "0 is not a power of two"),
+        (nvidia().min_memory_map_alignment(1 << 63), "`minMemoryMapAlignment`"),
+        (nvidia().buffer_image_granularity(3), "`bufferImageGranularity`"),
+        (nvidia().max_memory_allocation_size(0), "`maxMemoryAllocationSize`: must not be 0"),
         (nvidia().device_name("a\0b"), "with no NUL"),
     ] {
         let error = Emulator::new(nonsense).unwrap_err().to_string();

@@ -10,15 +10,7 @@ const REFUSED: vk::Result = vk::Result::ERROR_VALIDATION_FAILED_EXT;
 
 /// 256 bytes of `outside`, but for `inside` over `range`.
 fn striped(outside: u8, range: std::ops::Range<usize>, inside: u8) -> Vec<u8> {
-    (0..256)
-        .map(|index| {
-            if range.contains(&index) {
-                inside
-            } else {
-                outside
-            }
-        })
-        .collect()
+    (0..256).map(|index| if range.contains(&index) { inside } else { outside }).collect()
 }
 
 #[test]
@@ -27,36 +19,18 @@ fn every_ordinary_type_of_every_layout_starts_poisoned() {
     assert_ne!(POISON, 0);
     for name in GpuLayout::BUILTIN_NAMES {
         let rig = Rig::new(name);
-        let types = || {
-            (0..).zip(
-                rig.emulator
-                    .layout()
-                    .types
-                    .iter()
-                    .map(|it| it.property_flags),
-            )
-        };
-        let (coherent, _) = types()
-            .find(|(_, it)| it.contains(Flags::HOST_COHERENT))
-            .unwrap();
+        let types = || (0..).zip(rig.emulator.layout().types.iter().map(|it| it.property_flags));
+        let (coherent, _) = types().find(|(_, it)| it.contains(Flags::HOST_COHERENT)).unwrap();
         let seen = rig.buffer(coherent, 256).unwrap();
         let special = Flags::PROTECTED | Flags::LAZILY_ALLOCATED | Flags::DEVICE_COHERENT_AMD;
         for (index, flags) in types().filter(|(_, it)| !it.intersects(special)) {
             let fresh = rig.buffer(index, 256).unwrap();
             if flags.contains(Flags::HOST_VISIBLE) {
-                assert_eq!(
-                    fresh.read(),
-                    [POISON; 256],
-                    "{name} type {index}, on the CPU"
-                );
+                assert_eq!(fresh.read(), [POISON; 256], "{name} type {index}, on the CPU");
             }
             seen.set(0);
             rig.copy(fresh, seen).unwrap();
-            assert_eq!(
-                seen.read(),
-                [POISON; 256],
-                "{name} type {index}, on the GPU"
-            );
+            assert_eq!(seen.read(), [POISON; 256], "{name} type {index}, on the GPU");
         }
     }
 }
@@ -67,10 +41,7 @@ fn without_poison_memory_is_left_alone() {
     rig.emulator.set_poison(false);
     assert_eq!(rig.buffer(MALI_NON_COHERENT, 256).unwrap().read(), [0; 256]);
     rig.emulator.set_poison(true);
-    assert_eq!(
-        rig.buffer(MALI_NON_COHERENT, 256).unwrap().read(),
-        [POISON; 256]
-    );
+    assert_eq!(rig.buffer(MALI_NON_COHERENT, 256).unwrap().read(), [POISON; 256]);
 }
 
 #[test]
@@ -92,8 +63,7 @@ fn the_gpu_sees_only_flushed_atoms() {
 fn the_cpu_sees_only_invalidated_atoms() {
     let rig = Rig::new("mali");
     let buffer = rig.buffer(MALI_NON_COHERENT, 256).unwrap();
-    rig.submit(rig.filling(buffer, 9), None, None, vk::Fence::null())
-        .unwrap();
+    rig.submit(rig.filling(buffer, 9), None, None, vk::Fence::null()).unwrap();
     rig.queue_idle().unwrap();
     assert_eq!(buffer.read(), [POISON; 256]);
     rig.invalidate(buffer, 128, 64).unwrap();
@@ -118,12 +88,7 @@ fn flushed_ranges_are_checked_against_the_atom_and_the_mapping() {
     let rig = Rig::new("mali");
     for memory_type in [MALI_COHERENT, MALI_NON_COHERENT] {
         let memory = rig.allocate(memory_type, 200).unwrap();
-        let it = Buffer {
-            raw: vk::Buffer::null(),
-            memory,
-            size: 200,
-            address: 0,
-        };
+        let it = Buffer { raw: vk::Buffer::null(), memory, size: 200, address: 0 };
         rig.flush(it, 0, 64).unwrap();
         rig.claim_violation("not mapped");
         rig.map(memory, 64, WHOLE_SIZE).unwrap();
@@ -149,18 +114,10 @@ fn flushed_ranges_are_checked_against_the_atom_and_the_mapping() {
 fn bad_maps_are_refused() {
     let rig = Rig::new("nvidia");
     let refused = |memory, offset, size, rule| {
-        assert_eq!(
-            rig.map(memory, offset, size),
-            Err(vk::Result::ERROR_MEMORY_MAP_FAILED)
-        );
+        assert_eq!(rig.map(memory, offset, size), Err(vk::Result::ERROR_MEMORY_MAP_FAILED));
         rig.claim_violation(rule);
     };
-    refused(
-        rig.allocate(NVIDIA_VIDEO, 256).unwrap(),
-        0,
-        WHOLE_SIZE,
-        "not host-visible",
-    );
+    refused(rig.allocate(NVIDIA_VIDEO, 256).unwrap(), 0, WHOLE_SIZE, "not host-visible");
     let memory = rig.allocate(NVIDIA_HOST, 256).unwrap();
     refused(memory, 0, 0, "the size is 0");
     refused(memory, 128, 129, "outside 0..256");
@@ -189,14 +146,7 @@ fn mappings_have_the_alignment_that_the_layout_promises() {
 #[test]
 fn a_full_heap_is_out_of_memory_until_something_is_freed() {
     let rig = Rig::on(&emulate(layout("nvidia").heap_size(2, 4096))).unwrap();
-    let bar = || {
-        rig.emulator
-            .heap_usage()
-            .iter()
-            .map(|it| (it.used, it.peak))
-            .nth(2)
-            .unwrap()
-    };
+    let bar = || rig.emulator.heap_usage().iter().map(|it| (it.used, it.peak)).nth(2).unwrap();
     let first = rig.allocate_raw(NVIDIA_BAR, 3072).unwrap();
     assert_eq!(rig.allocate(NVIDIA_BAR, 1025), Err(NO_ROOM));
     assert_eq!(rig.allocate(NVIDIA_BAR, u64::MAX), Err(NO_ROOM));
@@ -214,17 +164,12 @@ fn a_full_heap_is_out_of_memory_until_something_is_freed() {
 
 #[test]
 fn allocation_limits_are_enforced() {
-    let tight = layout("nvidia")
-        .max_memory_allocation_size(1000)
-        .max_memory_allocation_count(2);
+    let tight = layout("nvidia").max_memory_allocation_size(1000).max_memory_allocation_count(2);
     let rig = Rig::on(&emulate(tight)).unwrap();
     assert_eq!(rig.allocate(NVIDIA_VIDEO, 1001), Err(NO_ROOM));
     rig.allocate(NVIDIA_VIDEO, 1000).unwrap();
     rig.allocate(NVIDIA_HOST, 1).unwrap();
-    assert_eq!(
-        rig.allocate(NVIDIA_VIDEO, 1),
-        Err(vk::Result::ERROR_TOO_MANY_OBJECTS)
-    );
+    assert_eq!(rig.allocate(NVIDIA_VIDEO, 1), Err(vk::Result::ERROR_TOO_MANY_OBJECTS));
     rig.claim_violation("maxMemoryAllocationCount, 2");
     assert_eq!(rig.emulator.heap_usage()[0].peak, 1000);
 }
@@ -235,12 +180,7 @@ fn nonsense_allocations_are_violations() {
         ("nvidia", 0, 0, "the size is 0"),
         ("nvidia", 6, 64, "no memory type 6"),
         ("mali", 3, 64, "PROTECTED, whose feature is not enabled"),
-        (
-            "amd-rebar",
-            4,
-            64,
-            "DEVICE_COHERENT_AMD, whose feature is not enabled",
-        ),
+        ("amd-rebar", 4, 64, "DEVICE_COHERENT_AMD, whose feature is not enabled"),
     ] {
         let rig = Rig::new(name);
         assert_eq!(rig.allocate(memory_type, size), Err(REFUSED));
@@ -265,16 +205,8 @@ fn only_transient_images_accept_lazily_allocated_memory() {
         let (buffer, info) = (rig.unbound_buffer(256).unwrap(), buffer_info(256));
         let existing = vk::BufferMemoryRequirementsInfo2::default().buffer(buffer);
         let planned = vk::DeviceBufferMemoryRequirements::default().create_info(&info);
-        assert_eq!(
-            device
-                .get_buffer_memory_requirements(buffer)
-                .memory_type_bits,
-            0b1011
-        );
-        assert_eq!(
-            bits(&|out| device.get_buffer_memory_requirements2(&existing, out)),
-            0b1011
-        );
+        assert_eq!(device.get_buffer_memory_requirements(buffer).memory_type_bits, 0b1011);
+        assert_eq!(bits(&|out| device.get_buffer_memory_requirements2(&existing, out)), 0b1011);
         assert_eq!(
             bits(&|out| device.get_device_buffer_memory_requirements(&planned, out)),
             0b1011
@@ -288,10 +220,7 @@ fn only_transient_images_accept_lazily_allocated_memory() {
             let (image, info) = (rig.unbound_image(usage).unwrap(), image_info(usage));
             let existing = vk::ImageMemoryRequirementsInfo2::default().image(image);
             let planned = vk::DeviceImageMemoryRequirements::default().create_info(&info);
-            assert_eq!(
-                device.get_image_memory_requirements(image).memory_type_bits,
-                expected
-            );
+            assert_eq!(device.get_image_memory_requirements(image).memory_type_bits, expected);
             assert_eq!(
                 bits(&|out| device.get_image_memory_requirements2(&existing, out)),
                 expected
@@ -301,9 +230,7 @@ fn only_transient_images_accept_lazily_allocated_memory() {
                 expected
             );
         }
-        device
-            .bind_image_memory(rig.unbound_image(transient).unwrap(), lazy, 0)
-            .unwrap();
+        device.bind_image_memory(rig.unbound_image(transient).unwrap(), lazy, 0).unwrap();
     }
 }
 
@@ -312,33 +239,18 @@ fn a_dedicated_allocation_binds_and_works() {
     let rig = Rig::new("nvidia");
     let raw = rig.unbound_buffer(256).unwrap();
     let mut dedicated = vk::MemoryDedicatedAllocateInfo::default().buffer(raw);
-    let info = vk::MemoryAllocateInfo::default()
-        .memory_type_index(NVIDIA_VIDEO)
-        .push_next(&mut dedicated);
+    let info =
+        vk::MemoryAllocateInfo::default().memory_type_index(NVIDIA_VIDEO).push_next(&mut dedicated);
     // SAFETY: the buffer is new, and the memory has the size that it asks for.
     let memory = unsafe {
         let size = rig.device.get_buffer_memory_requirements(raw).size;
-        let memory = rig
-            .device
-            .allocate_memory(&info.allocation_size(size), None)
-            .unwrap();
-        let binding = vk::BindBufferMemoryInfo::default()
-            .buffer(raw)
-            .memory(memory);
+        let memory = rig.device.allocate_memory(&info.allocation_size(size), None).unwrap();
+        let binding = vk::BindBufferMemoryInfo::default().buffer(raw).memory(memory);
         rig.device.bind_buffer_memory2(&[binding]).unwrap();
         rig.own(memory, ash::Device::free_memory)
     };
     let seen = rig.buffer(NVIDIA_HOST, 256).unwrap();
     seen.set(0);
-    rig.copy(
-        Buffer {
-            raw,
-            memory,
-            size: 256,
-            address: 0,
-        },
-        seen,
-    )
-    .unwrap();
+    rig.copy(Buffer { raw, memory, size: 256, address: 0 }, seen).unwrap();
     assert_eq!(seen.read(), [POISON; 256]);
 }

@@ -56,8 +56,7 @@ fn a_steady_frame_makes_no_heap_allocation() {
             debug.cmd_insert_debug_utils_label(it, &label);
             rig.device.cmd_copy_buffer(it, from.raw, to.raw, &shuffled);
         });
-        rig.submit(recorded.unwrap(), None, Some((timeline, n.into())), fence)
-            .unwrap();
+        rig.submit(recorded.unwrap(), None, Some((timeline, n.into())), fence).unwrap();
         rig.wait(timeline, n.into(), u64::MAX).unwrap();
         rig.wait_fence(fence, u64::MAX).unwrap();
         rig.counter(timeline).unwrap();
@@ -72,10 +71,7 @@ fn a_steady_frame_makes_no_heap_allocation() {
     (2..=100).for_each(frame);
     assert_eq!(ALLOCATIONS.get(), before);
     assert_eq!(to.read(), [100; 256]);
-    assert!(
-        ALLOCATIONS.get() > before,
-        "reading allocates, so the count works"
-    );
+    assert!(ALLOCATIONS.get() > before, "reading allocates, so the count works");
 }
 
 /// Only Linux is asked which pages are resident.
@@ -84,21 +80,10 @@ fn a_steady_frame_makes_no_heap_allocation() {
 fn without_poison_a_large_allocation_touches_no_pages() {
     let resident_mib = || {
         let status = std::fs::read_to_string("/proc/self/status").unwrap();
-        let line = status
-            .lines()
-            .find(|line| line.starts_with("RssAnon:"))
-            .unwrap();
-        line.split_whitespace()
-            .nth(1)
-            .unwrap()
-            .parse::<u64>()
-            .unwrap()
-            >> 10
+        let line = status.lines().find(|line| line.starts_with("RssAnon:")).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() >> 10
     };
-    if !in_own_process(
-        "overhead::without_poison_a_large_allocation_touches_no_pages",
-        &[],
-    ) {
+    if !in_own_process("overhead::without_poison_a_large_allocation_touches_no_pages", &[]) {
         return;
     }
     let rig = Rig::new("mali");
@@ -110,20 +95,13 @@ fn without_poison_a_large_allocation_touches_no_pages() {
     // Some drivers, SwiftShader among them, touch the pages themselves.
     // SAFETY: the system's Vulkan loader is safe to load.
     let real = unsafe { ash::Entry::load() }.unwrap();
-    let bare = Rig::with(
-        &emulate(layout("mali")),
-        Validated::new(&real, &[]).unwrap(),
-        &[],
-    )
-    .unwrap();
+    let bare =
+        Rig::with(&emulate(layout("mali")), Validated::new(&real, &[]).unwrap(), &[]).unwrap();
     let driver = cost_mib(&bare, 0);
 
     rig.emulator.set_poison(false);
     for memory_type in [MALI_COHERENT, MALI_NON_COHERENT] {
-        assert!(
-            cost_mib(&rig, memory_type) < driver + 16,
-            "type {memory_type}"
-        );
+        assert!(cost_mib(&rig, memory_type) < driver + 16, "type {memory_type}");
     }
     rig.emulator.set_poison(true);
     assert!(cost_mib(&rig, MALI_NON_COHERENT) > 240);

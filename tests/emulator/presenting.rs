@@ -28,16 +28,7 @@ impl Screen {
     fn new() -> Self {
         // It picks a free display, prints its number, and exits when its last client leaves.
         let mut server = Command::new("Xvfb")
-            .args([
-                "-displayfd",
-                "1",
-                "-screen",
-                "0",
-                "64x64x24",
-                "-nolisten",
-                "tcp",
-                "-terminate",
-            ])
+            .args(["-displayfd", "1", "-screen", "0", "64x64x24", "-nolisten", "tcp", "-terminate"])
             .stdout(Stdio::piped())
             .stderr(Stdio::null())
             .spawn()
@@ -56,12 +47,7 @@ impl Screen {
             let setup = xcb.get::<GetSetup>(b"xcb_get_setup").unwrap()(connection);
             assert!(!setup.is_null(), "cannot connect to Xvfb");
             let root = *xcb.get::<Roots>(b"xcb_setup_roots_iterator").unwrap()(setup).0;
-            Self {
-                server,
-                xcb,
-                connection,
-                root,
-            }
+            Self { server, xcb, connection, root }
         }
     }
 }
@@ -95,12 +81,10 @@ fn a_present_lets_held_work_run_and_reports_a_loss() {
         let surface = khr::xcb_surface::Instance::new(&entry, rig.instance())
             .create_xcb_surface(&window, None)
             .unwrap();
-        let limits = surfaces
-            .get_physical_device_surface_capabilities(rig.physical, surface)
-            .unwrap();
-        let format = surfaces
-            .get_physical_device_surface_formats(rig.physical, surface)
-            .unwrap()[0];
+        let limits =
+            surfaces.get_physical_device_surface_capabilities(rig.physical, surface).unwrap();
+        let format =
+            surfaces.get_physical_device_surface_formats(rig.physical, surface).unwrap()[0];
         let info = vk::SwapchainCreateInfoKHR::default()
             .surface(surface)
             .min_image_count(limits.min_image_count)
@@ -133,8 +117,7 @@ fn a_present_lets_held_work_run_and_reports_a_loss() {
                 .wait_dst_stage_mask(&[vk::PipelineStageFlags::ALL_COMMANDS])
                 .command_buffers(&commands)
                 .signal_semaphores(&drawn);
-            rig.device
-                .queue_submit(queue, &[submit], vk::Fence::null())?;
+            rig.device.queue_submit(queue, &[submit], vk::Fence::null())?;
             before_present();
             let present = vk::PresentInfoKHR::default()
                 .wait_semaphores(&drawn)

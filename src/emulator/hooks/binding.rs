@@ -15,31 +15,18 @@ use crate::emulator::{
 /// Vulkan keeps lazily allocated memory for transient attachments. All other types are offered,
 /// even those that need a feature: drivers do so too, and a program must pass them over itself.
 fn refused_flags(transient: bool) -> Flags {
-    if transient {
-        Flags::empty()
-    } else {
-        Flags::LAZILY_ALLOCATED
-    }
+    if transient { Flags::empty() } else { Flags::LAZILY_ALLOCATED }
 }
 
 fn is_transient(device: &Device, image: vk::Image) -> bool {
-    device
-        .gpu
-        .ledger
-        .lock()
-        .live
-        .get(&device.id(image))
-        .is_some_and(|image| image.transient)
+    device.gpu.ledger.lock().live.get(&device.id(image)).is_some_and(|image| image.transient)
 }
 
 /// Replaces the real memory types in `requirements` with the layout's.
 fn translate(device: &Device, requirements: &mut vk::MemoryRequirements, transient: bool) {
     let backed = requirements.memory_type_bits & (1 << device.backing.type_index) != 0;
     requirements.memory_type_bits = if backed {
-        device
-            .gpu
-            .layout
-            .type_bits_without(refused_flags(transient))
+        device.gpu.layout.type_bits_without(refused_flags(transient))
     } else {
         let cause = "the real driver cannot put this resource in host-visible memory; use a software driver";
         device.gpu.violation("memory requirements", cause);
@@ -103,15 +90,10 @@ fn real_offset(
         return Ok(offset);
     }
     let allocation = find_allocation(device, call, memory)?;
-    if allocation
-        .memory_type
-        .property_flags
-        .intersects(refused_flags(transient))
-    {
-        return Err(device.gpu.refuse(
-            call,
-            "the memory's type is not in the resource's memoryTypeBits",
-        ));
+    if allocation.memory_type.property_flags.intersects(refused_flags(transient)) {
+        return Err(device
+            .gpu
+            .refuse(call, "the memory's type is not in the resource's memoryTypeBits"));
     }
     Ok(offset.saturating_add(allocation.padding))
 }
@@ -129,9 +111,7 @@ pub unsafe extern "system" fn bind_buffer_memory(
         let device = DEVICES.get(handle);
         device.fallible(MayFail::Memory, || {
             let offset = real_offset(&device, "vkBindBufferMemory", memory, offset, false)?;
-            Ok((device.real.bind_buffer_memory)(
-                handle, buffer, memory, offset,
-            ))
+            Ok((device.real.bind_buffer_memory)(handle, buffer, memory, offset))
         })
     }
 }
@@ -155,9 +135,7 @@ pub unsafe extern "system" fn bind_image_memory(
                 offset,
                 is_transient(&device, image),
             )?;
-            Ok((device.real.bind_image_memory)(
-                handle, image, memory, offset,
-            ))
+            Ok((device.real.bind_image_memory)(handle, image, memory, offset))
         })
     }
 }
@@ -183,11 +161,7 @@ pub unsafe extern "system" fn bind_buffer_memory2(
                     false,
                 )?;
             }
-            Ok((device.real.bind_buffer_memory2)(
-                handle,
-                count,
-                infos.as_ptr(),
-            ))
+            Ok((device.real.bind_buffer_memory2)(handle, count, infos.as_ptr()))
         })
     }
 }
@@ -214,11 +188,7 @@ pub unsafe extern "system" fn bind_image_memory2(
                     transient,
                 )?;
             }
-            Ok((device.real.bind_image_memory2)(
-                handle,
-                count,
-                infos.as_ptr(),
-            ))
+            Ok((device.real.bind_image_memory2)(handle, count, infos.as_ptr()))
         })
     }
 }

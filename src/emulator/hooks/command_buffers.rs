@@ -11,15 +11,7 @@ use crate::emulator::{
 };
 
 fn check_pool_unused(device: &Device, call: &str, pool: vk::CommandPool) {
-    let in_pool = |id| {
-        device
-            .gpu
-            .ledger
-            .lock()
-            .live
-            .get(&id)
-            .is_some_and(|it| it.pool == pool)
-    };
+    let in_pool = |id| device.gpu.ledger.lock().live.get(&id).is_some_and(|it| it.pool == pool);
     device.gpu.schedule.check_unused(device, call, in_pool);
 }
 
@@ -37,12 +29,7 @@ pub unsafe extern "system" fn destroy_command_pool(
     let device = unsafe { DEVICES.get(handle) };
     check_pool_unused(&device, "vkDestroyCommandPool", pool);
     strike_off(&device, pool);
-    device
-        .gpu
-        .ledger
-        .lock()
-        .live
-        .retain(|id, it| id.owner != handle.as_raw() || it.pool != pool);
+    device.gpu.ledger.lock().live.retain(|id, it| id.owner != handle.as_raw() || it.pool != pool);
     // SAFETY: the arguments are the caller's.
     unsafe { (device.real.destroy_command_pool)(handle, pool, allocator) };
 }
@@ -56,23 +43,14 @@ pub unsafe extern "system" fn allocate_command_buffers(
 ) -> vk::Result {
     // SAFETY: the arguments are the caller's, and `out` has room for `count` handles.
     unsafe {
-        let (device, pool, count) = (
-            DEVICES.get(handle),
-            (*info).command_pool,
-            (*info).command_buffer_count,
-        );
+        let (device, pool, count) =
+            (DEVICES.get(handle), (*info).command_pool, (*info).command_buffer_count);
         // A failure must leave every handle null.
         out.write_bytes(0, count as usize);
         device.fallible(MayFail::Memory, || {
             (device.real.allocate_command_buffers)(handle, info, out).result()?;
             for &commands in array(out, count) {
-                device.gpu.created(
-                    device.id(commands),
-                    Object {
-                        pool,
-                        ..Object::default()
-                    },
-                );
+                device.gpu.created(device.id(commands), Object { pool, ..Object::default() });
             }
             Ok(vk::Result::SUCCESS)
         })
@@ -90,9 +68,7 @@ pub unsafe extern "system" fn free_command_buffers(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        array(buffers, count)
-            .iter()
-            .for_each(|&commands| strike_off(&device, commands));
+        array(buffers, count).iter().for_each(|&commands| strike_off(&device, commands));
         (device.real.free_command_buffers)(handle, pool, count, buffers);
     }
 }
@@ -140,9 +116,7 @@ pub unsafe extern "system" fn begin_command_buffer(
     unsafe {
         let device = DEVICES.get(commands);
         device.check_unused("vkBeginCommandBuffer", commands);
-        device.fallible(MayFail::Memory, || {
-            Ok((device.real.begin_command_buffer)(commands, info))
-        })
+        device.fallible(MayFail::Memory, || Ok((device.real.begin_command_buffer)(commands, info)))
     }
 }
 

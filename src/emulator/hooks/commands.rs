@@ -71,10 +71,7 @@ fn note_copy(
         device.gpu.violation(call, "the size is 0");
     }
     if !ascending && let Some([first, second]) = find_overlap(device, regions) {
-        device.gpu.violation(
-            call,
-            format!("destination regions {first:?} and {second:?} overlap"),
-        );
+        device.gpu.violation(call, format!("destination regions {first:?} and {second:?} overlap"));
     }
     device.gpu.count(|counts| {
         counts.copy_commands += 1;
@@ -110,9 +107,7 @@ pub unsafe extern "system" fn cmd_copy_buffer(
         note_copy(
             &device,
             "vkCmdCopyBuffer",
-            array(regions, count)
-                .iter()
-                .map(|it| (it.dst_offset, it.size)),
+            array(regions, count).iter().map(|it| (it.dst_offset, it.size)),
         );
         (device.real.cmd_copy_buffer)(commands, from, to, count, regions);
     }
@@ -128,11 +123,7 @@ pub unsafe extern "system" fn cmd_copy_buffer2(
     unsafe {
         let device = DEVICES.get(commands);
         let regions = array((*info).p_regions, (*info).region_count);
-        note_copy(
-            &device,
-            "vkCmdCopyBuffer2",
-            regions.iter().map(|it| (it.dst_offset, it.size)),
-        );
+        note_copy(&device, "vkCmdCopyBuffer2", regions.iter().map(|it| (it.dst_offset, it.size)));
         (device.real.cmd_copy_buffer2)(commands, info);
     }
 }
@@ -153,12 +144,7 @@ pub unsafe extern "system" fn cmd_fill_buffer(
         gpu.violation("vkCmdFillBuffer", "the size is 0");
     }
     let bytes = if size == vk::WHOLE_SIZE {
-        let whole = gpu
-            .ledger
-            .lock()
-            .live
-            .get(&device.id(buffer))
-            .and_then(|it| it.size);
+        let whole = gpu.ledger.lock().live.get(&device.id(buffer)).and_then(|it| it.size);
         whole.unwrap_or(0).saturating_sub(offset) / 4 * 4
     } else {
         size
@@ -226,10 +212,7 @@ pub unsafe extern "system" fn cmd_pipeline_barrier2(
         let mut stages = (globals.iter().map(|it| it.dst_stage_mask))
             .chain(buffers.iter().map(|it| it.dst_stage_mask))
             .chain(images.iter().map(|it| it.dst_stage_mask));
-        note_barrier(
-            &device,
-            stages.any(|to| to.contains(vk::PipelineStageFlags2::HOST)),
-        );
+        note_barrier(&device, stages.any(|to| to.contains(vk::PipelineStageFlags2::HOST)));
         (device.real.cmd_pipeline_barrier2)(commands, info);
     }
 }

@@ -28,11 +28,8 @@ pub unsafe extern "system" fn set_debug_utils_object_name_ext(
             if let Some(name) = &name {
                 device.gpu.note_debug_name(name);
             }
-            let id = Id {
-                owner: handle.as_raw(),
-                kind: info.object_type,
-                handle: info.object_handle,
-            };
+            let id =
+                Id { owner: handle.as_raw(), kind: info.object_type, handle: info.object_handle };
             if let Some(object) = device.gpu.ledger.lock().live.get_mut(&id)
                 && object.name.as_deref() != name.as_deref()
             {

@@ -45,10 +45,7 @@ pub unsafe extern "system" fn create_device(
                 return Err(vk::Result::ERROR_DEVICE_LOST);
             }
             // The budget extension is the emulator's own, and the driver may not know it.
-            let asked = array(
-                (*info).pp_enabled_extension_names,
-                (*info).enabled_extension_count,
-            );
+            let asked = array((*info).pp_enabled_extension_names, (*info).enabled_extension_count);
             let passed: Vec<_> = asked
                 .iter()
                 .copied()
@@ -125,11 +122,7 @@ unsafe fn forbidden_memory(info: &vk::DeviceCreateInfo) -> Flags {
         )
     };
     let unless = |feature, flag| {
-        if feature == Some(vk::TRUE) {
-            Flags::empty()
-        } else {
-            flag
-        }
+        if feature == Some(vk::TRUE) { Flags::empty() } else { flag }
     };
     unless(protected, Flags::PROTECTED) | unless(amd_coherent, Flags::DEVICE_COHERENT_AMD)
 }
@@ -147,9 +140,7 @@ unsafe fn queues(device: &ash::Device, info: &vk::DeviceCreateInfo) -> Vec<(vk::
                 } else {
                     let info = vk::DeviceQueueInfo2::default().flags(family.flags);
                     device.get_device_queue2(
-                        &info
-                            .queue_family_index(family.queue_family_index)
-                            .queue_index(index),
+                        &info.queue_family_index(family.queue_family_index).queue_index(index),
                     )
                 };
                 queues.push((queue, Mutex::new(())));
@@ -172,9 +163,7 @@ pub unsafe extern "system" fn destroy_device(
         };
         let gpu = &device.gpu;
         gpu.schedule.retire(&device);
-        gpu.ledger
-            .lock()
-            .remove_owner(Id::new(device.instance, handle));
+        gpu.ledger.lock().remove_owner(Id::new(device.instance, handle));
         let leaked = mem::take(&mut *device.allocations.lock());
         for allocation in leaked.into_values() {
             gpu.give_back(allocation.memory_type.heap_index as usize, allocation.size);

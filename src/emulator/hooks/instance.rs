@@ -53,19 +53,8 @@ pub unsafe fn create_instance(
         (loader().fp_v1_0().create_instance)(info, allocator, out).result()?;
         let handle = *out;
         let real = InstanceFns::load(|name| loader().get_instance_proc_addr(handle, name.as_ptr()));
-        let api_version = (*info)
-            .p_application_info
-            .as_ref()
-            .map_or(0, |it| it.api_version);
-        INSTANCES.insert(
-            handle,
-            Instance {
-                gpu: gpu.clone(),
-                handle,
-                real,
-                api_version,
-            },
-        );
+        let api_version = (*info).p_application_info.as_ref().map_or(0, |it| it.api_version);
+        INSTANCES.insert(handle, Instance { gpu: gpu.clone(), handle, real, api_version });
         gpu.created(Id::new(vk::Instance::null(), handle), Object::default());
         Ok(vk::Result::SUCCESS)
     })
@@ -83,11 +72,7 @@ pub unsafe extern "system" fn destroy_instance(
             return;
         };
         INSTANCES.remove(handle);
-        instance
-            .gpu
-            .ledger
-            .lock()
-            .remove_owner(Id::new(vk::Instance::null(), handle));
+        instance.gpu.ledger.lock().remove_owner(Id::new(vk::Instance::null(), handle));
         (instance.real.destroy_instance)(handle, allocator);
     }
 }
@@ -148,11 +133,7 @@ pub unsafe extern "system" fn enumerate_device_extension_properties(
                 out.copy_from_nonoverlapping(offered.as_ptr(), given);
             }
             *count = given as u32;
-            Ok(if given < offered.len() {
-                vk::Result::INCOMPLETE
-            } else {
-                vk::Result::SUCCESS
-            })
+            Ok(if given < offered.len() { vk::Result::INCOMPLETE } else { vk::Result::SUCCESS })
         })
     }
 }
@@ -193,19 +174,14 @@ pub unsafe extern "system" fn get_physical_device_properties2(
 }
 
 fn dress(properties: &mut vk::PhysicalDeviceProperties, layout: &GpuLayout) {
-    let real_name = properties
-        .device_name_as_c_str()
-        .unwrap_or_default()
-        .to_string_lossy();
+    let real_name = properties.device_name_as_c_str().unwrap_or_default().to_string_lossy();
     let mut name = format!("{} (emulated on {real_name})", layout.device_name);
     while name.len() >= vk::MAX_PHYSICAL_DEVICE_NAME_SIZE {
         name.pop();
     }
     let name = CString::new(name).unwrap_or_default();
-    *properties = properties
-        .device_name(&name)
-        .unwrap_or(*properties)
-        .device_type(layout.device_type);
+    *properties =
+        properties.device_name(&name).unwrap_or(*properties).device_type(layout.device_type);
 
     let limits = &mut properties.limits;
     limits.non_coherent_atom_size = layout.non_coherent_atom_size;

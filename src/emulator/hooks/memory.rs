@@ -23,11 +23,7 @@ pub fn find_allocation(
     memory: vk::DeviceMemory,
 ) -> VkResult<Arc<Allocation>> {
     let found = device.allocations.lock().get(&memory).cloned();
-    found.ok_or_else(|| {
-        device
-            .gpu
-            .refuse(call, format!("{memory:?} is not a live allocation"))
-    })
+    found.ok_or_else(|| device.gpu.refuse(call, format!("{memory:?} is not a live allocation")))
 }
 
 /// # Safety
@@ -78,11 +74,7 @@ fn too_many_allocations(device: &Device) -> vk::Result {
 }
 
 fn check_allocation(device: &Device, info: &vk::MemoryAllocateInfo) -> VkResult<vk::MemoryType> {
-    let (layout, index, size) = (
-        &device.gpu.layout,
-        info.memory_type_index,
-        info.allocation_size,
-    );
+    let (layout, index, size) = (&device.gpu.layout, info.memory_type_index, info.allocation_size);
     let refuse = |rule: String| device.gpu.refuse("vkAllocateMemory", rule);
     let Some(&memory_type) = layout.types.get(index as usize) else {
         return Err(refuse(format!("there is no memory type {index}")));
@@ -101,10 +93,7 @@ fn check_allocation(device: &Device, info: &vk::MemoryAllocateInfo) -> VkResult<
         return Err(too_many_allocations(device));
     }
     // The real driver's limits are not the program's fault, so they are only a shortage.
-    if size
-        > layout
-            .max_memory_allocation_size
-            .min(device.backing.max_size)
+    if size > layout.max_memory_allocation_size.min(device.backing.max_size)
         || live >= device.backing.max_count as usize
     {
         return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY);
@@ -131,18 +120,12 @@ pub unsafe extern "system" fn free_memory(
     device.gpu.ledger.lock().live.remove(&device.id(memory));
     // SAFETY: the arguments are the caller's.
     unsafe { (device.real.free_memory)(handle, memory, allocator) };
-    device
-        .gpu
-        .give_back(allocation.memory_type.heap_index as usize, allocation.size);
+    device.gpu.give_back(allocation.memory_type.heap_index as usize, allocation.size);
 }
 
 /// The bytes that an offset and a size select, if there are some and all lie within `bounds`.
 fn select(offset: u64, size: u64, bounds: &Range<u64>) -> Result<Range<u64>, String> {
-    let end = if size == vk::WHOLE_SIZE {
-        bounds.end
-    } else {
-        offset.saturating_add(size)
-    };
+    let end = if size == vk::WHOLE_SIZE { bounds.end } else { offset.saturating_add(size) };
     if size == 0 {
         Err("the size is 0".into())
     } else if bounds.contains(&offset) && end <= bounds.end {
@@ -170,11 +153,7 @@ pub unsafe extern "system" fn map_memory(
             vk::Result::ERROR_MEMORY_MAP_FAILED
         };
         let allocation = find_allocation(&device, "vkMapMemory", memory)?;
-        if !allocation
-            .memory_type
-            .property_flags
-            .contains(Flags::HOST_VISIBLE)
-        {
+        if !allocation.memory_type.property_flags.contains(Flags::HOST_VISIBLE) {
             return Err(refuse("the memory is not host-visible"));
         }
         let range = select(offset, size, &(0..allocation.size)).map_err(|rule| refuse(&rule))?;
@@ -197,16 +176,7 @@ pub unsafe extern "system" fn map_memory2_khr(
     out: *mut *mut c_void,
 ) -> vk::Result {
     // SAFETY: the arguments are the caller's.
-    unsafe {
-        map_memory(
-            handle,
-            (*info).memory,
-            (*info).offset,
-            (*info).size,
-            (*info).flags,
-            out,
-        )
-    }
+    unsafe { map_memory(handle, (*info).memory, (*info).offset, (*info).size, (*info).flags, out) }
 }
 
 /// # Safety
@@ -217,9 +187,7 @@ pub unsafe extern "system" fn unmap_memory(handle: vk::Device, memory: vk::Devic
     if let Ok(allocation) = find_allocation(&device, "vkUnmapMemory", memory)
         && allocation.mapping.lock().take().is_none()
     {
-        device
-            .gpu
-            .violation("vkUnmapMemory", "the memory is not mapped");
+        device.gpu.violation("vkUnmapMemory", "the memory is not mapped");
     }
 }
 
@@ -253,13 +221,7 @@ pub unsafe extern "system" fn invalidate_mapped_memory_ranges(
     ranges: *const vk::MappedMemoryRange,
 ) -> vk::Result {
     // SAFETY: the arguments are the caller's.
-    unsafe {
-        transfer(
-            &DEVICES.get(handle),
-            Transfer::Invalidate,
-            array(ranges, count),
-        )
-    }
+    unsafe { transfer(&DEVICES.get(handle), Transfer::Invalidate, array(ranges, count)) }
 }
 
 /// Like a driver, this reports success whatever the ranges are. A bad one is a violation.
@@ -298,10 +260,7 @@ unsafe fn transfer(
         if ranges.is_empty() {
             gpu.violation(call, "there are no ranges");
         }
-        let done = ranges
-            .iter()
-            .filter(|range| transfer_range(range).is_ok())
-            .count() as u64;
+        let done = ranges.iter().filter(|range| transfer_range(range).is_ok()).count() as u64;
         gpu.count(|counts| match direction {
             Transfer::Flush => counts.flushes += done,
             Transfer::Invalidate => counts.invalidates += done,

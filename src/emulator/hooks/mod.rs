@@ -77,9 +77,7 @@ fn load(get: &dyn Fn(&CStr) -> vk::PFN_vkVoidFunction, type_name: &str) -> VoidF
         panic!("called a Vulkan function that this instance or device does not have");
     }
     let with_suffix = |suffix| get(&CString::new([core_name(type_name), suffix].concat()).ok()?);
-    with_suffix("")
-        .or_else(|| with_suffix("KHR"))
-        .unwrap_or(missing)
+    with_suffix("").or_else(|| with_suffix("KHR")).unwrap_or(missing)
 }
 
 /// # Safety

@@ -179,20 +179,10 @@ pub unsafe extern "system" fn create_image(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        let transient = (*info)
-            .usage
-            .contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT);
+        let transient = (*info).usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT);
         device.fallible(MayFail::Memory, || {
             let result = (device.real.create_image)(handle, info, allocator, out);
-            enter(
-                &device,
-                result,
-                out,
-                Object {
-                    transient,
-                    ..Object::default()
-                },
-            )
+            enter(&device, result, out, Object { transient, ..Object::default() })
         })
     }
 }

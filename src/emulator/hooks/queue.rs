@@ -70,9 +70,7 @@ pub unsafe extern "system" fn queue_present_khr(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(queue);
-        after_held_work(&device, queue, || {
-            (device.real.queue_present_khr)(queue, info)
-        })
+        after_held_work(&device, queue, || (device.real.queue_present_khr)(queue, info))
     }
 }
 
@@ -116,10 +114,7 @@ pub unsafe extern "system" fn device_wait_idle(handle: vk::Device) -> vk::Result
     unsafe {
         let device = DEVICES.get(handle);
         device.fallible(MayFail::MemoryOrLoss, || {
-            device
-                .gpu
-                .schedule
-                .wait_idle(&device, None, || device.wait_idle())
+            device.gpu.schedule.wait_idle(&device, None, || device.wait_idle())
         })
     }
 }
@@ -164,10 +159,7 @@ pub unsafe extern "system" fn wait_semaphores(
         };
         let ask = |timeout| (device.real.wait_semaphores)(handle, info, timeout);
         device.fallible(MayFail::MemoryOrLoss, || {
-            device
-                .gpu
-                .schedule
-                .wait(&device, timeout, is_submitted, ask)
+            device.gpu.schedule.wait(&device, timeout, is_submitted, ask)
         })
     }
 }
@@ -179,9 +171,7 @@ pub unsafe extern "system" fn get_fence_status(handle: vk::Device, fence: vk::Fe
     unsafe {
         let device = DEVICES.get(handle);
         let ask = || (device.real.get_fence_status)(handle, fence);
-        device.fallible(MayFail::MemoryOrLoss, || {
-            device.gpu.schedule.query(&device, ask)
-        })
+        device.fallible(MayFail::MemoryOrLoss, || device.gpu.schedule.query(&device, ask))
     }
 }
 
@@ -196,9 +186,7 @@ pub unsafe extern "system" fn get_semaphore_counter_value(
     unsafe {
         let device = DEVICES.get(handle);
         let ask = || (device.real.get_semaphore_counter_value)(handle, semaphore, out);
-        device.fallible(MayFail::MemoryOrLoss, || {
-            device.gpu.schedule.query(&device, ask)
-        })
+        device.fallible(MayFail::MemoryOrLoss, || device.gpu.schedule.query(&device, ask))
     }
 }
 
@@ -212,9 +200,7 @@ pub unsafe extern "system" fn reset_fences(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        array(fences, count)
-            .iter()
-            .for_each(|&fence| device.check_unused("vkResetFences", fence));
+        array(fences, count).iter().for_each(|&fence| device.check_unused("vkResetFences", fence));
         device.fallible(MayFail::DeviceMemory, || {
             Ok((device.real.reset_fences)(handle, count, fences))
         })

@@ -50,10 +50,9 @@ impl Held {
             .batches
             .lend(|batches| unsafe { self.device.submit(self.queue, batches, self.fence) });
         if let Err(error) = sent {
-            self.device.gpu.violation(
-                "vkQueueSubmit",
-                format!("the driver refused held work with {error:?}"),
-            );
+            self.device
+                .gpu
+                .violation("vkQueueSubmit", format!("the driver refused held work with {error:?}"));
         }
     }
 }
@@ -158,9 +157,7 @@ impl Schedule {
         // SAFETY: a device with held work is alive, and `retire` needs the lock held here.
         let mark_end = |held: &Held| unsafe { held.device.mark_end(held.queue) };
         let ends: Vec<_> = released.iter().map(mark_end).collect();
-        state
-            .releasing
-            .extend(released.iter().map(|held| held.device.handle));
+        state.releasing.extend(released.iter().map(|held| held.device.handle));
         self.publish(&state);
 
         for (Held { device, queue, .. }, end) in released.iter().zip(ends) {
@@ -172,10 +169,9 @@ impl Schedule {
                 MutexGuard::unlocked(&mut state, || device.wait_for_end(end?))
             };
             if let Err(error) = finished {
-                device.gpu.violation(
-                    "release",
-                    format!("waiting for the driver failed with {error:?}"),
-                );
+                device
+                    .gpu
+                    .violation("release", format!("waiting for the driver failed with {error:?}"));
             }
             if let Some(index) = state.releasing.iter().position(|&it| it == device.handle) {
                 state.releasing.swap_remove(index);
@@ -193,11 +189,7 @@ impl Schedule {
     ) -> VkResult<Option<MutexGuard<'d, ()>>> {
         let mut state = self.lock();
         device.check_not_lost()?;
-        state
-            .held
-            .iter()
-            .filter(|held| held.is_on(device))
-            .for_each(Held::send);
+        state.held.iter().filter(|held| held.is_on(device)).for_each(Held::send);
         state.held.retain(|held| !held.is_on(device));
         self.publish(&state);
         Ok(device.lock_queue(queue))
@@ -210,14 +202,11 @@ impl Schedule {
     pub unsafe fn retire(&self, device: &Device) {
         let mut state = self.lock();
         if state.held.iter().any(|held| held.is_on(device)) {
-            device
-                .gpu
-                .violation("vkDestroyDevice", "the device has unfinished work");
+            device.gpu.violation("vkDestroyDevice", "the device has unfinished work");
             state.held.retain(|held| !held.is_on(device));
             self.publish(&state);
         }
-        self.changed
-            .wait_while(&mut state, |state| state.releasing.contains(&device.handle));
+        self.changed.wait_while(&mut state, |state| state.releasing.contains(&device.handle));
         // SAFETY: the caller's promise.
         unsafe { DEVICES.remove(device.handle) };
     }
@@ -244,17 +233,12 @@ impl Schedule {
         };
         let used = (state.held.iter().filter(|held| held.is_on(device)))
             .flat_map(|held| held.batches.objects().into_iter().chain(fence(held)))
-            .map(|(kind, handle)| Id {
-                owner: device.handle.as_raw(),
-                kind,
-                handle,
-            })
+            .map(|(kind, handle)| Id { owner: device.handle.as_raw(), kind, handle })
             .find(|&id| is_affected(id));
         if let Some(Id { kind, handle, .. }) = used {
-            device.gpu.violation(
-                call,
-                format!("{kind:?} {handle:#x} is in use by unfinished work"),
-            );
+            device
+                .gpu
+                .violation(call, format!("{kind:?} {handle:#x} is in use by unfinished work"));
         }
     }
 }

@@ -72,9 +72,7 @@ impl<'a> Batches<'a> {
                 for info in infos {
                     // SAFETY: the pointers are valid for `'a`.
                     let (waits, _, signals) = unsafe { parts2(info) };
-                    waits
-                        .iter()
-                        .for_each(|it| visit(SemaphoreOp::Wait(it.semaphore, it.value)));
+                    waits.iter().for_each(|it| visit(SemaphoreOp::Wait(it.semaphore, it.value)));
                     signals
                         .iter()
                         .for_each(|it| visit(SemaphoreOp::Signal(it.semaphore, it.value)));
@@ -88,9 +86,7 @@ impl<'a> Batches<'a> {
         let known = vk::StructureType::TIMELINE_SEMAPHORE_SUBMIT_INFO;
         let unknown = |next| {
             // SAFETY: the chains are valid for `'a`.
-            unsafe { chain(next) }
-                .map(|(tag, _)| tag)
-                .find(|&tag| tag != known)
+            unsafe { chain(next) }.map(|(tag, _)| tag).find(|&tag| tag != known)
         };
         match self.0 {
             Form::Original(infos) => infos.iter().find_map(|info| unknown(info.p_next)),
@@ -171,20 +167,13 @@ type Semaphores2<'a> = &'a [vk::SemaphoreSubmitInfo<'a>];
 /// The pointers in `info` are valid for `'a`.
 unsafe fn parts2<'a>(
     info: &vk::SubmitInfo2<'a>,
-) -> (
-    Semaphores2<'a>,
-    &'a [vk::CommandBufferSubmitInfo<'a>],
-    Semaphores2<'a>,
-) {
+) -> (Semaphores2<'a>, &'a [vk::CommandBufferSubmitInfo<'a>], Semaphores2<'a>) {
     // SAFETY: the caller's promise.
     unsafe {
         (
             array(info.p_wait_semaphore_infos, info.wait_semaphore_info_count),
             array(info.p_command_buffer_infos, info.command_buffer_info_count),
-            array(
-                info.p_signal_semaphore_infos,
-                info.signal_semaphore_info_count,
-            ),
+            array(info.p_signal_semaphore_infos, info.signal_semaphore_info_count),
         )
     }
 }
@@ -299,24 +288,14 @@ impl KeptBatches {
         match self {
             Self::Original(batches) => {
                 for batch in batches {
-                    objects.extend(
-                        batch
-                            .waits
-                            .iter()
-                            .chain(&batch.signals)
-                            .map(|&it| erase(it)),
-                    );
+                    objects.extend(batch.waits.iter().chain(&batch.signals).map(|&it| erase(it)));
                     objects.extend(batch.commands.iter().map(|&it| erase(it)));
                 }
             }
             Self::Two(batches) => {
                 for batch in batches {
                     objects.extend(
-                        batch
-                            .waits
-                            .iter()
-                            .chain(&batch.signals)
-                            .map(|it| erase(it.semaphore)),
+                        batch.waits.iter().chain(&batch.signals).map(|it| erase(it.semaphore)),
                     );
                     objects.extend(batch.commands.iter().map(|it| erase(it.command_buffer)));
                 }

@@ -37,9 +37,7 @@ impl Timelines {
     }
 
     pub fn is_promised(&self, semaphore: vk::Semaphore, value: u64) -> bool {
-        self.promised
-            .get(&semaphore)
-            .is_some_and(|&promised| promised >= value)
+        self.promised.get(&semaphore).is_some_and(|&promised| promised >= value)
     }
 
     /// Notes an operation submitted to `queue`, which is null for the host's own signals.
@@ -51,12 +49,7 @@ impl Timelines {
         };
         match operation {
             SemaphoreOp::Wait(..) if value > *promised => {
-                self.debts.push(Debt {
-                    queue,
-                    semaphore,
-                    value,
-                    after: *promised,
-                });
+                self.debts.push(Debt { queue, semaphore, value, after: *promised });
             }
             SemaphoreOp::Wait(..) => {}
             SemaphoreOp::Signal(..) => {

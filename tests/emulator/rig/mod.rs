@@ -40,10 +40,7 @@ pub fn emulate(layout: GpuLayout) -> Emulator {
 pub fn wait_until(arrived: impl Fn() -> bool) {
     let start = Instant::now();
     while !arrived() {
-        assert!(
-            start.elapsed() < Duration::from_secs(60),
-            "it never happened"
-        );
+        assert!(start.elapsed() < Duration::from_secs(60), "it never happened");
         thread::yield_now();
     }
 }
@@ -56,10 +53,7 @@ pub fn in_own_process(test: &str, environment: &[(&str, &str)]) -> bool {
         return true;
     }
     let mut child = std::process::Command::new(std::env::current_exe().unwrap());
-    child
-        .args(["--exact", test])
-        .env(MARK, "1")
-        .envs(environment.iter().copied());
+    child.args(["--exact", test]).env(MARK, "1").envs(environment.iter().copied());
     let output = String::from_utf8(child.output().unwrap().stdout).unwrap();
     assert!(output.contains("ok. 1 passed"), "{output}");
     false
@@ -89,10 +83,7 @@ impl Buffer {
     }
 
     pub fn range(&self, offset: u64, size: u64) -> [vk::MappedMemoryRange<'static>; 1] {
-        [vk::MappedMemoryRange::default()
-            .memory(self.memory)
-            .offset(offset)
-            .size(size)]
+        [vk::MappedMemoryRange::default().memory(self.memory).offset(offset).size(size)]
     }
 }
 
@@ -158,10 +149,7 @@ impl Rig {
     pub fn claim_violation(&self, text: &str) {
         let mut claimed = self.claimed_violations.lock().unwrap();
         let new = self.emulator.violations().split_off(*claimed);
-        assert!(
-            new.len() == 1 && new[0].contains(text),
-            "expected {text:?}, got {new:?}"
-        );
+        assert!(new.len() == 1 && new[0].contains(text), "expected {text:?}, got {new:?}");
         *claimed += 1;
     }
 
@@ -175,51 +163,36 @@ impl Rig {
         self.cleanups
             .lock()
             .unwrap()
-            .push(Box::new(move |device| unsafe {
-                destroy(device, object, None)
-            }));
+            .push(Box::new(move |device| unsafe { destroy(device, object, None) }));
         object
     }
 
     /// The caller frees it.
     pub fn allocate_raw(&self, memory_type: u32, size: u64) -> VkResult<vk::DeviceMemory> {
-        let info = vk::MemoryAllocateInfo::default()
-            .memory_type_index(memory_type)
-            .allocation_size(size);
+        let info =
+            vk::MemoryAllocateInfo::default().memory_type_index(memory_type).allocation_size(size);
         // SAFETY: the emulator checks both numbers.
         unsafe { self.device.allocate_memory(&info, None) }
     }
 
     pub fn allocate(&self, memory_type: u32, size: u64) -> VkResult<vk::DeviceMemory> {
-        Ok(self.own(
-            self.allocate_raw(memory_type, size)?,
-            ash::Device::free_memory,
-        ))
+        Ok(self.own(self.allocate_raw(memory_type, size)?, ash::Device::free_memory))
     }
 
     pub fn map(&self, memory: vk::DeviceMemory, offset: u64, size: u64) -> VkResult<usize> {
         // SAFETY: the emulator checks the arguments.
-        unsafe {
-            self.device
-                .map_memory(memory, offset, size, vk::MemoryMapFlags::empty())
-        }
-        .map(|it| it as usize)
+        unsafe { self.device.map_memory(memory, offset, size, vk::MemoryMapFlags::empty()) }
+            .map(|it| it as usize)
     }
 
     pub fn flush(&self, buffer: Buffer, offset: u64, size: u64) -> VkResult<()> {
         // SAFETY: the emulator checks the range.
-        unsafe {
-            self.device
-                .flush_mapped_memory_ranges(&buffer.range(offset, size))
-        }
+        unsafe { self.device.flush_mapped_memory_ranges(&buffer.range(offset, size)) }
     }
 
     pub fn invalidate(&self, buffer: Buffer, offset: u64, size: u64) -> VkResult<()> {
         // SAFETY: the emulator checks the range.
-        unsafe {
-            self.device
-                .invalidate_mapped_memory_ranges(&buffer.range(offset, size))
-        }
+        unsafe { self.device.invalidate_mapped_memory_ranges(&buffer.range(offset, size)) }
     }
 
     pub fn unbound_buffer(&self, size: u64) -> VkResult<vk::Buffer> {
@@ -232,10 +205,8 @@ impl Rig {
         let raw = self.unbound_buffer(size)?;
         // SAFETY: the buffer is new, and the memory has the size that it asks for.
         let memory = unsafe {
-            let memory = self.allocate(
-                memory_type,
-                self.device.get_buffer_memory_requirements(raw).size,
-            )?;
+            let memory =
+                self.allocate(memory_type, self.device.get_buffer_memory_requirements(raw).size)?;
             self.device.bind_buffer_memory(raw, memory, 0)?;
             memory
         };
@@ -245,12 +216,7 @@ impl Rig {
         } else {
             0
         };
-        Ok(Buffer {
-            raw,
-            memory,
-            size,
-            address,
-        })
+        Ok(Buffer { raw, memory, size, address })
     }
 
     pub fn unbound_image(&self, usage: vk::ImageUsageFlags) -> VkResult<vk::Image> {
@@ -298,11 +264,7 @@ impl Drop for Rig {
             assert!(matches!(idle, Ok(()) | Err(vk::Result::ERROR_DEVICE_LOST)));
             let claimed = *self.claimed_violations.get_mut().unwrap();
             assert_eq!(self.emulator.violations()[claimed..], [""; 0]);
-            assert!(
-                self.shared || self.emulator.leaks().is_empty(),
-                "{:?}",
-                self.emulator.leaks()
-            );
+            assert!(self.shared || self.emulator.leaks().is_empty(), "{:?}", self.emulator.leaks());
         }
     }
 }
@@ -313,11 +275,7 @@ pub fn buffer_info(size: u64) -> vk::BufferCreateInfo<'static> {
         .usage(vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST)
 }
 
-pub const IMAGE_EXTENT: vk::Extent3D = vk::Extent3D {
-    width: 8,
-    height: 8,
-    depth: 1,
-};
+pub const IMAGE_EXTENT: vk::Extent3D = vk::Extent3D { width: 8, height: 8, depth: 1 };
 
 pub const WHOLE_IMAGE: vk::ImageSubresourceRange = vk::ImageSubresourceRange {
     aspect_mask: vk::ImageAspectFlags::COLOR,

@@ -16,10 +16,7 @@ unsafe extern "system" fn collect(
 ) -> vk::Bool32 {
     // SAFETY: the caller's promise.
     let (text, messages) = unsafe { ((*data).message_as_c_str(), &*messages.cast::<Messages>()) };
-    messages
-        .lock()
-        .unwrap()
-        .push(text.unwrap_or_default().to_string_lossy().into());
+    messages.lock().unwrap().push(text.unwrap_or_default().to_string_lossy().into());
     vk::FALSE
 }
 
@@ -38,15 +35,8 @@ impl Validated {
         };
         let application = vk::ApplicationInfo::default().api_version(vk::API_VERSION_1_3);
         let layers = [c"VK_LAYER_KHRONOS_validation".as_ptr()];
-        let extensions = [
-            ash::ext::debug_utils::NAME,
-            ash::ext::validation_features::NAME,
-        ];
-        let extensions: Vec<_> = extensions
-            .iter()
-            .chain(extra)
-            .map(|name| name.as_ptr())
-            .collect();
+        let extensions = [ash::ext::debug_utils::NAME, ash::ext::validation_features::NAME];
+        let extensions: Vec<_> = extensions.iter().chain(extra).map(|name| name.as_ptr()).collect();
         let checks = [vk::ValidationFeatureEnableEXT::SYNCHRONIZATION_VALIDATION];
         let mut features =
             vk::ValidationFeaturesEXT::default().enabled_validation_features(&checks);
@@ -74,12 +64,7 @@ impl Validated {
             let messenger = debug
                 .create_debug_utils_messenger(&listener, None)
                 .inspect_err(|_| instance.destroy_instance(None))?;
-            Ok(Self {
-                instance,
-                messages,
-                debug,
-                messenger,
-            })
+            Ok(Self { instance, messages, debug, messenger })
         }
     }
 
@@ -91,9 +76,8 @@ impl Validated {
         let queues = [vk::DeviceQueueCreateInfo::default().queue_priorities(&[1.0])];
         let extensions: Vec<_> = extensions.iter().map(|name| name.as_ptr()).collect();
         let mut v12 = vk::PhysicalDeviceVulkan12Features::default().timeline_semaphore(true);
-        let mut v13 = vk::PhysicalDeviceVulkan13Features::default()
-            .synchronization2(true)
-            .maintenance4(true);
+        let mut v13 =
+            vk::PhysicalDeviceVulkan13Features::default().synchronization2(true).maintenance4(true);
         let info = vk::DeviceCreateInfo::default()
             .queue_create_infos(&queues)
             .enabled_extension_names(&extensions)
@@ -102,10 +86,7 @@ impl Validated {
         // SAFETY: the structures are valid.
         unsafe {
             let physical = self.instance.enumerate_physical_devices()?[0];
-            Ok((
-                physical,
-                self.instance.create_device(physical, &info, None)?,
-            ))
+            Ok((physical, self.instance.create_device(physical, &info, None)?))
         }
     }
 }
@@ -114,16 +95,11 @@ impl Drop for Validated {
     fn drop(&mut self) {
         // SAFETY: the devices are gone, and nothing uses the instance after this.
         unsafe {
-            self.debug
-                .destroy_debug_utils_messenger(self.messenger, None);
+            self.debug.destroy_debug_utils_messenger(self.messenger, None);
             self.instance.destroy_instance(None);
         }
         if !thread::panicking() {
-            assert_eq!(
-                *self.messages.lock().unwrap(),
-                [""; 0],
-                "validation messages"
-            );
+            assert_eq!(*self.messages.lock().unwrap(), [""; 0], "validation messages");
         }
     }
 }

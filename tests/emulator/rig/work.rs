@@ -10,13 +10,9 @@ impl Rig {
         unsafe {
             let pool = self.device.create_command_pool(&Default::default(), None)?;
             self.own(pool, ash::Device::destroy_command_pool);
-            let info = vk::CommandBufferAllocateInfo::default()
-                .command_pool(pool)
-                .command_buffer_count(1);
-            Ok(Commands {
-                pool,
-                raw: self.device.allocate_command_buffers(&info)?[0],
-            })
+            let info =
+                vk::CommandBufferAllocateInfo::default().command_pool(pool).command_buffer_count(1);
+            Ok(Commands { pool, raw: self.device.allocate_command_buffers(&info)?[0] })
         }
     }
 
@@ -33,10 +29,8 @@ impl Rig {
         let (from, to) = (Stage::TRANSFER, Stage::TRANSFER | Stage::HOST);
         // SAFETY: the pool is this thread's alone, and its last submission has finished.
         unsafe {
-            self.device
-                .reset_command_pool(commands.pool, Default::default())?;
-            self.device
-                .begin_command_buffer(commands.raw, &Default::default())?;
+            self.device.reset_command_pool(commands.pool, Default::default())?;
+            self.device.begin_command_buffer(commands.raw, &Default::default())?;
             body(commands.raw);
             self.device.cmd_pipeline_barrier(
                 commands.raw,
@@ -61,14 +55,12 @@ impl Rig {
         let word = u32::from_ne_bytes([byte; 4]);
         // SAFETY: the command buffer is recording, and the buffer is bound.
         self.record(commands, |it| unsafe {
-            self.device
-                .cmd_fill_buffer(it, buffer.raw, 0, vk::WHOLE_SIZE, word)
+            self.device.cmd_fill_buffer(it, buffer.raw, 0, vk::WHOLE_SIZE, word)
         })
     }
 
     pub fn filling(&self, buffer: Buffer, byte: u8) -> vk::CommandBuffer {
-        self.record_fill(self.commands().unwrap(), buffer, byte)
-            .unwrap()
+        self.record_fill(self.commands().unwrap(), buffer, byte).unwrap()
     }
 
     /// Submits with timeline waits and signals, at most one of each.
@@ -91,10 +83,7 @@ impl Rig {
             .signal_semaphores(signal.as_slice())
             .push_next(&mut values);
         // SAFETY: the structure is valid, and the queue is locked.
-        unsafe {
-            self.device
-                .queue_submit(*self.queue.lock().unwrap(), &[info], fence)
-        }
+        unsafe { self.device.queue_submit(*self.queue.lock().unwrap(), &[info], fence) }
     }
 
     pub fn submit_signalling(
@@ -108,9 +97,7 @@ impl Rig {
 
     pub fn wait(&self, timeline: vk::Semaphore, value: u64, timeout: u64) -> VkResult<()> {
         let (semaphores, values) = ([timeline], [value]);
-        let info = vk::SemaphoreWaitInfo::default()
-            .semaphores(&semaphores)
-            .values(&values);
+        let info = vk::SemaphoreWaitInfo::default().semaphores(&semaphores).values(&values);
         // SAFETY: the semaphore is a live timeline.
         unsafe { self.device.wait_semaphores(&info, timeout) }
     }
@@ -121,9 +108,7 @@ impl Rig {
     }
 
     pub fn signal(&self, timeline: vk::Semaphore, value: u64) -> VkResult<()> {
-        let info = vk::SemaphoreSignalInfo::default()
-            .semaphore(timeline)
-            .value(value);
+        let info = vk::SemaphoreSignalInfo::default().semaphore(timeline).value(value);
         // SAFETY: the semaphore is a live timeline, below this value.
         unsafe { self.device.signal_semaphore(&info) }
     }
@@ -145,12 +130,7 @@ impl Rig {
     }
 
     pub fn run(&self, body: impl FnOnce(vk::CommandBuffer)) -> VkResult<()> {
-        self.submit(
-            self.record(self.commands()?, body)?,
-            None,
-            None,
-            vk::Fence::null(),
-        )?;
+        self.submit(self.record(self.commands()?, body)?, None, None, vk::Fence::null())?;
         self.queue_idle()
     }
 

@@ -1,0 +1,148 @@
+//! What a buffer is asked to be.
+
+use std::fmt;
+
+use bytemuck::NoUninit;
+
+use crate::error::{Result, ensure};
+
+bitflags::bitflags! {
+    /// What a buffer may be used for, with the values of WebGPU's `GPUBufferUsage`.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+    pub struct Usage: u32 {
+        /// It can be mapped for reading. The only other usage that it can have is `COPY_DST`.
+        const MAP_READ = 0x1;
+        /// It can be mapped for writing. The only other usage that it can have is `COPY_SRC`.
+        const MAP_WRITE = 0x2;
+        /// It can be copied from, and read by `read_buffer`.
+        const COPY_SRC = 0x4;
+        /// It can be copied to, cleared, and written by `write_buffer`.
+        const COPY_DST = 0x8;
+        /// It can hold indices.
+        const INDEX = 0x10;
+        /// It can hold vertices.
+        const VERTEX = 0x20;
+        /// It can be a uniform buffer.
+        const UNIFORM = 0x40;
+        /// It can be a storage buffer.
+        const STORAGE = 0x80;
+        /// It can hold the arguments of indirect draws and dispatches.
+        const INDIRECT = 0x100;
+        /// It can receive query results.
+        const QUERY_RESOLVE = 0x200;
+    }
+}
+
+impl Usage {
+    pub(crate) fn is_mappable(self) -> bool {
+        self.intersects(Self::MAP_READ | Self::MAP_WRITE)
+    }
+
+    pub(super) fn check(self) -> Result<()> {
+        ensure!(!self.is_empty(), Validation, "the usage is empty");
+        ensure!(Self::all().contains(self), Validation, "usage {self} has unknown bits");
+        for (map, copy) in [(Self::MAP_READ, Self::COPY_DST), (Self::MAP_WRITE, Self::COPY_SRC)] {
+            ensure!(
+                !self.contains(map) || (map | copy).contains(self),
+                Validation,
+                "{map} goes only with {copy}, and the usage is {self}"
+            );
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Usage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        bitflags::parser::to_writer(self, f)
+    }
+}
+
+/// Where a buffer would like to live. This never changes what a program sees, only its speed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Placement {
+    /// The memory that is fastest for the GPU.
+    #[default]
+    Auto,
+    /// Video memory that the CPU can write, on a discrete GPU with a resizable BAR. Writes to the
+    /// buffer are then direct while it is idle. Anywhere else this is the same as `Auto`.
+    ResizableBar,
+}
+
+/// The argument of [`Device::create_buffer`](crate::Device::create_buffer).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[must_use]
+pub struct BufferDescriptor<'a> {
+    /// A name for errors, events and debug tools.
+    pub label: Option<&'a str>,
+    /// The size in bytes.
+    pub size: u64,
+    /// What it may be used for.
+    pub usage: Usage,
+    /// Whether it starts out mapped for writing, which any usage allows. The size must then be a
+    /// multiple of 4.
+    pub mapped_at_creation: bool,
+    /// Whether it gets a `VkBuffer` of its own, at offset 0. Otherwise a small buffer shares one.
+    pub dedicated: bool,
+    /// Where it would like to live.
+    pub placement: Placement,
+}
+
+impl<'a> BufferDescriptor<'a> {
+    /// A buffer of `size` bytes, with no label, that is not mapped.
+    pub fn new(size: u64, usage: Usage) -> Self {
+        Self {
+            label: None,
+            size,
+            usage,
+            mapped_at_creation: false,
+            dedicated: false,
+            placement: Placement::Auto,
+        }
+    }
+
+    setters! {
+        label: some &'a str,
+        mapped_at_creation: bool,
+        dedicated: bool,
+        placement: Placement,
+    }
+}
+
+/// The argument of [`Device::create_buffer_init`](crate::Device::create_buffer_init).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[must_use]
+pub struct BufferInitDescriptor<'a> {
+    /// A name for errors, events and debug tools.
+    pub label: Option<&'a str>,
+    /// What it holds. Its size is their length, padded with zeros to a multiple of 4.
+    pub contents: &'a [u8],
+    /// What it may be used for. `COPY_DST` is not needed.
+    pub usage: Usage,
+    /// As [`BufferDescriptor::dedicated`](field@BufferDescriptor::dedicated).
+    pub dedicated: bool,
+    /// Where it would like to live.
+    pub placement: Placement,
+}
+
+impl<'a> BufferInitDescriptor<'a> {
+    /// A buffer that holds `contents`, with no label.
+    pub fn new<T: NoUninit>(contents: &'a [T], usage: Usage) -> Self {
+        Self {
+            label: None,
+            contents: crate::bytes::of(contents),
+            usage,
+            dedicated: false,
+            placement: Placement::Auto,
+        }
+    }
+
+    setters! {
+        label: some &'a str,
+        dedicated: bool,
+        placement: Placement,
+    }
+}

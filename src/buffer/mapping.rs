@@ -1,0 +1,197 @@
+//! Asking for a map, waiting for it, and giving it up.
+
+use std::future::Future;
+use std::ops::RangeBounds;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use super::{Buffer, Usage};
+use crate::bytes::Extent;
+use crate::error::{ErrorKind, Result, in_call};
+use crate::label::Label;
+use crate::record::{SubmitReason, WaitReason};
+use crate::state::{BufferId, Shared, Ticket};
+use crate::vulkan::Deadline;
+
+/// What a map is for: WebGPU's `GPUMapMode`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum MapMode {
+    /// To read what the GPU wrote. The buffer needs [`Usage::MAP_READ`].
+    Read = 1,
+    /// To write for the GPU to copy. Views show the buffer's current contents. The buffer needs
+    /// [`Usage::MAP_WRITE`].
+    Write = 2,
+}
+
+/// Who has a buffer: WebGPU's `GPUBufferMapState`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum MapState {
+    /// The GPU may use it, and the CPU may not. A destroyed buffer is also in this state.
+    Unmapped,
+    /// Neither may start to use it: a map has been asked for, and the program has not seen it finish.
+    Pending,
+    /// The CPU may view it, and the queue refuses it.
+    Mapped,
+}
+
+impl Buffer {
+    /// Asks for a range of the buffer to be mapped, once the GPU has finished with the buffer.
+    ///
+    /// This does not wait. Queued writes to the buffer are submitted first, so the map shows them.
+    /// The buffer stays [pending](MapState::Pending) until the program looks: through the request,
+    /// or by [polling](crate::Device::poll) the device. Dropping the request does not cancel it.
+    ///
+    /// # Errors
+    /// - Validation, if the buffer lacks the usage, or is mapped, pending or destroyed; or if the
+    ///   range does not start at a multiple of 8, end at a multiple of 4, and lie within the buffer.
+    /// - Timeout, if another thread keeps the buffer's memory or the queue for too long.
+    /// - Out of memory, or device lost.
+    pub fn map_async(&self, mode: MapMode, range: impl RangeBounds<u64>) -> Result<MapRequest> {
+        let (shared, id) = (&self.0.shared, self.0.id);
+        in_call!(("map_async of {}", self.0.label), {
+            self.check(
+                shared,
+                if mode == MapMode::Read { Usage::MAP_READ } else { Usage::MAP_WRITE },
+            )?;
+            let range = Extent::of_range(&range, self.size(), ErrorKind::Validation)?
+                .aligned(8, 4)?
+                .within(self.size())?;
+            let deadline = shared.stall_deadline();
+            loop {
+                let mut state = shared.lock()?;
+                state.buffers[id].check_available()?;
+                if state.buffers[id].has_host_copy() {
+                    shared.wait_for_host_copy(&mut state, id, deadline)?;
+                } else if let Some(ticket) =
+                    state.request_map(id, range.clone(), mode == MapMode::Write, &shared.wakers)
+                {
+                    return Ok(MapRequest {
+                        shared: shared.clone(),
+                        id,
+                        label: self.0.label.clone(),
+                        ticket,
+                    });
+                } else {
+                    drop(state);
+                    shared.flush(SubmitReason::Map, deadline)?;
+                }
+            }
+        })
+    }
+
+    /// Whether the buffer is mapped. Asking does not count as looking at a pending request.
+    pub fn map_state(&self) -> MapState {
+        let state = self.0.shared.lock_even_if_lost();
+        match &state.buffers[self.0.id] {
+            buffer if buffer.is_mapped() => MapState::Mapped,
+            buffer if buffer.is_pending() => MapState::Pending,
+            _ => MapState::Unmapped,
+        }
+    }
+
+    /// Gives the buffer back to the GPU, with all that its views wrote.
+    ///
+    /// A pending request is aborted. On a buffer that is unmapped or destroyed this does nothing.
+    ///
+    /// # Errors
+    /// Operation, if a view is still alive: the map stays as it was. Device lost.
+    pub fn unmap(&self) -> Result<()> {
+        let (shared, id) = (&self.0.shared, self.0.id);
+        let mut state = shared.lock_even_if_lost();
+        let aborted = state.abort_map(id, "unmapped");
+        let over_cap = in_call!(("unmap of {}", self.0.label), {
+            shared.gpu.check_not_lost()?;
+            state.unmap(id, self.usage().contains(Usage::MAP_WRITE))
+        });
+        drop(state);
+        shared.wakers.wake(aborted);
+        if over_cap? {
+            shared.flush_if_possible(SubmitReason::StagingFull);
+        }
+        Ok(())
+    }
+}
+
+/// A map that has been asked for. [Wait](Self::wait) for it, `.await` it on any executor, or
+/// [ask](Self::is_ready) without blocking.
+///
+/// It ends once, and then always gives the same answer. It does not keep the buffer alive.
+#[derive(Debug)]
+pub struct MapRequest {
+    shared: Arc<Shared>,
+    id: BufferId,
+    label: Label,
+    ticket: Arc<Ticket>,
+}
+
+impl MapRequest {
+    /// Blocks until the buffer is mapped.
+    ///
+    /// # Errors
+    /// Aborted, if the buffer was first unmapped, destroyed or dropped. Out of memory, or device lost.
+    pub fn wait(&self) -> Result<()> {
+        self.wait_timeout(Duration::MAX)
+    }
+
+    /// Blocks until the buffer is mapped, for at most `timeout`.
+    ///
+    /// # Errors
+    /// Timeout, after which the request is still pending. Otherwise as for [`wait`](Self::wait).
+    pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
+        let ended = || self.ticket.outcome.get().is_some();
+        if !ended() {
+            let waited = self.shared.wait(
+                self.ticket.interest.serial,
+                WaitReason::Map,
+                Deadline::after(timeout),
+                ended,
+            );
+            // A loss ends the request, and is reported as its outcome.
+            if !self.shared.gpu.is_lost() {
+                in_call!(("map_async of {}", self.label), waited)?;
+            }
+        }
+        self.is_ready().map(drop)
+    }
+
+    /// Maps the buffer if the GPU has finished with it, and says whether it has. This never blocks.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    pub fn is_ready(&self) -> Result<bool> {
+        let (shared, outcome) = (&self.shared, &self.ticket.outcome);
+        in_call!(("map_async of {}", self.label), {
+            if outcome.get().is_none() {
+                match shared.timeline.has_reached(self.ticket.interest.serial) {
+                    Ok(false) => return Ok(false),
+                    Err(error) if !shared.gpu.is_lost() => return Err(error),
+                    _ => {}
+                }
+                let mut state = shared.lock_even_if_lost();
+                // With no outcome yet, the buffer is alive and this is its pending request.
+                if outcome.get().is_none() {
+                    state.resolve_map(self.id);
+                }
+            }
+            outcome.get().cloned().transpose().map(|ended| ended.is_some())
+        })
+    }
+}
+
+impl Future for MapRequest {
+    type Output = Result<()>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<()>> {
+        self.shared.wakers.poll(self.ticket.interest, context, || self.is_ready())
+    }
+}
+
+impl Drop for MapRequest {
+    fn drop(&mut self) {
+        self.shared.wakers.remove(self.ticket.interest);
+    }
+}

@@ -1,0 +1,286 @@
+//! Buffers: creating them, and what they are.
+
+mod descriptor;
+mod mapping;
+mod view;
+
+use std::fmt;
+use std::sync::Arc;
+
+use ash::vk;
+
+pub use descriptor::{BufferDescriptor, BufferInitDescriptor, Placement, Usage};
+pub use mapping::{MapMode, MapRequest, MapState};
+pub use view::{BufferView, BufferViewMut};
+
+use crate::device::Device;
+use crate::error::{Result, ensure, in_call};
+use crate::label::Label;
+use crate::memory::{Place, Purpose, Request};
+use crate::state::{BufferId, Holder, Patience, Shared};
+use crate::track::{Range, Written};
+
+/// Bytes on the GPU, which start as zeros.
+///
+/// Clones are handles to the same buffer. Its memory is freed when the last one is dropped, or at
+/// [`destroy`](Self::destroy), and in either case not before the GPU has finished with it.
+#[derive(Clone)]
+pub struct Buffer(pub(crate) Arc<BufferInner>);
+
+/// What never changes, and so can be checked with no lock.
+pub(crate) struct BufferInner {
+    pub shared: Arc<Shared>,
+    pub id: BufferId,
+    pub size: u64,
+    pub usage: Usage,
+    pub label: Label,
+    pub place: Place,
+}
+
+/// A buffer, or a range of it, as Vulkan sees it. Small buffers share a `VkBuffer`, so always use
+/// the offset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct RawBuffer {
+    /// The Vulkan buffer.
+    pub buffer: vk::Buffer,
+    /// Where the bytes start in it. A whole buffer's offset meets every alignment of the device.
+    pub offset: u64,
+    /// How many bytes there are.
+    pub size: u64,
+}
+
+impl From<RawBuffer> for vk::DescriptorBufferInfo {
+    fn from(raw: RawBuffer) -> Self {
+        Self { buffer: raw.buffer, offset: raw.offset, range: raw.size }
+    }
+}
+
+impl Device {
+    /// Creates a buffer of zeros. They cost nothing until something reads them.
+    ///
+    /// # Errors
+    /// - Range, if it is mapped at creation and the size is not a multiple of 4.
+    /// - Validation, if the usage is empty or not allowed, or the size is past
+    ///   [`max_buffer_size`](field@crate::Options::max_buffer_size).
+    /// - Timeout, if mapping it needs staging, and none came back under the cap.
+    /// - Out of memory, or device lost.
+    pub fn create_buffer(&self, descriptor: &BufferDescriptor<'_>) -> Result<Buffer> {
+        let label = Label::new(descriptor.label);
+        in_call!(("create_buffer {label}"), Buffer::create(&self.shared, descriptor, &label))
+    }
+
+    /// Creates a buffer that holds some data, by the same path as a write. Nothing is zeroed first.
+    ///
+    /// # Errors
+    /// Validation, as for [`create_buffer`](Self::create_buffer). Timeout, if no staging came back
+    /// under the cap. Out of memory, or device lost.
+    pub fn create_buffer_init(&self, descriptor: &BufferInitDescriptor<'_>) -> Result<Buffer> {
+        let BufferInitDescriptor { label, contents, usage, dedicated, placement } = *descriptor;
+        let label = Label::new(label);
+        in_call!(("create_buffer_init {label}"), {
+            let size = (contents.len() as u64).next_multiple_of(Written::WORD);
+            let descriptor =
+                BufferDescriptor::new(size, usage).dedicated(dedicated).placement(placement);
+            let buffer = Buffer::create(&self.shared, &descriptor, &label)?;
+            if usage.contains(Usage::MAP_WRITE)
+                && buffer.0.place.host.is_some_and(|host| !host.cached)
+            {
+                // Later maps show a heap copy, so the data has to go through that.
+                self.shared.lock()?.map_at_creation(buffer.0.id, None)?;
+                buffer.get_mapped_range_mut(..)?[..contents.len()].copy_from_slice(contents);
+                buffer.unmap()?;
+            } else {
+                crate::queue::upload(&buffer, 0..size, contents, Patience::Wait)
+                    .map_err(crate::Error::without_progress)?;
+            }
+            Ok(buffer)
+        })
+    }
+}
+
+impl Buffer {
+    /// The size in bytes.
+    pub fn size(&self) -> u64 {
+        self.0.size
+    }
+
+    /// What it may be used for.
+    pub fn usage(&self) -> Usage {
+        self.0.usage
+    }
+
+    /// The label that it was created with.
+    pub fn label(&self) -> Option<&str> {
+        self.0.label.get()
+    }
+
+    /// Frees the memory as soon as the GPU and any live views are done with it.
+    ///
+    /// A pending map request is aborted, and the queue refuses the buffer from now on. Work that was
+    /// submitted earlier is not disturbed. Destroying it again does nothing.
+    pub fn destroy(&self) {
+        let shared = &self.0.shared;
+        let aborted = shared.lock_even_if_lost().destroy_buffer(self.0.id, "destroyed");
+        shared.wakers.wake(aborted);
+    }
+
+    /// The whole buffer's raw form, for writing descriptor sets. It stays the same for life.
+    ///
+    /// This is no license to use it. Declare each use, with
+    /// [`use_buffer`](crate::CommandEncoder::use_buffer) or [`use_always`](Self::use_always):
+    /// until then its bytes may be garbage, and a lazy clear may come after your writes.
+    ///
+    /// # Errors
+    /// Validation, if the buffer is destroyed. Device lost.
+    pub fn raw(&self) -> Result<RawBuffer> {
+        in_call!(("raw of {}", self.0.label), {
+            self.0.shared.lock()?.buffers[self.0.id].check_not_destroyed()?;
+            Ok(self.raw_range(&(0..self.size())))
+        })
+    }
+
+    fn create(
+        shared: &Arc<Shared>,
+        descriptor: &BufferDescriptor<'_>,
+        label: &Label,
+    ) -> Result<Self> {
+        let BufferDescriptor { size, usage, mapped_at_creation, dedicated, .. } = *descriptor;
+        ensure!(
+            !mapped_at_creation || size.is_multiple_of(4),
+            Range,
+            "size {size} is not a multiple of 4, as it must be for a buffer mapped at creation"
+        );
+        usage.check()?;
+        let (limit, device_limit) =
+            (shared.options.max_buffer_size, shared.gpu.limits.max_buffer_size);
+        ensure!(size <= limit, Validation, "size {size} is past max_buffer_size, {limit}");
+        ensure!(
+            size <= device_limit,
+            OutOfMemory,
+            "size {size} is past the device's largest allocation, {device_limit}"
+        );
+
+        let purpose = match descriptor.placement {
+            _ if usage.is_mappable() => Purpose::MappableBuffer,
+            Placement::ResizableBar => Purpose::BufferInResizableBar,
+            Placement::Auto if mapped_at_creation => Purpose::BufferMappedAtCreation,
+            Placement::Auto => Purpose::Buffer,
+        };
+        let request = Request { dedicated, ..Request::new(size, purpose, label) };
+        let (id, place, staging_is_cached) = shared.retry_if_out_of_memory(|| {
+            let mut state = shared.lock()?;
+            let span = state.allocate(&request)?;
+            let place = span.place;
+            Ok((
+                state.add_buffer(span, size, label.clone(), None),
+                place,
+                state.memory.has_cached_staging(),
+            ))
+        })?;
+        let buffer = Self(Arc::new(BufferInner {
+            shared: shared.clone(),
+            id,
+            size,
+            usage,
+            label: label.clone(),
+            place,
+        }));
+
+        if mapped_at_creation {
+            // With no cached memory anywhere, staging would only add a copy to the heap copy.
+            let in_place = place
+                .host
+                .is_some_and(|host| host.cached || usage.is_mappable() || !staging_is_cached);
+            if in_place {
+                shared.lock()?.map_at_creation(id, None)?;
+            } else {
+                shared.with_mapped_staging(size, Patience::Wait, |state, span| {
+                    state.map_at_creation(id, Some(span))
+                })?;
+            }
+        }
+        Ok(buffer)
+    }
+
+    /// A buffer of staging memory that the user never sees.
+    pub(crate) fn staging(
+        shared: &Arc<Shared>,
+        size: u64,
+        holder: Holder,
+        patience: Patience,
+    ) -> Result<Self> {
+        let (id, place) = shared.with_mapped_staging(size, patience, |state, span| {
+            let place = span.place;
+            Ok((state.add_buffer(span, size, Label::default(), Some(holder)), place))
+        })?;
+        let usage = Usage::COPY_SRC | Usage::COPY_DST;
+        Ok(Self(Arc::new(BufferInner {
+            shared: shared.clone(),
+            id,
+            size,
+            usage,
+            label: Label::default(),
+            place,
+        })))
+    }
+
+    /// Checks that the buffer is of this device, and has all of `usage`.
+    #[inline]
+    pub(crate) fn check(&self, shared: &Arc<Shared>, usage: Usage) -> Result<()> {
+        let BufferInner { label, usage: has, .. } = &*self.0;
+        ensure!(
+            Arc::ptr_eq(&self.0.shared, shared),
+            Validation,
+            "buffer {label} belongs to another device"
+        );
+        ensure!(
+            has.contains(usage),
+            Validation,
+            "buffer {label} needs usage {}, and has {has}",
+            usage - *has
+        );
+        Ok(())
+    }
+
+    pub(crate) fn raw_range(&self, range: &Range) -> RawBuffer {
+        let place = self.0.place.at(range.start);
+        RawBuffer { buffer: place.buffer, offset: place.offset, size: range.end - range.start }
+    }
+}
+
+impl Drop for BufferInner {
+    fn drop(&mut self) {
+        let mut state = self.shared.lock_even_if_lost();
+        let aborted = state.destroy_buffer(self.id, "dropped");
+        state.buffers.remove(self.id);
+        drop(state);
+        self.shared.memory_returned();
+        self.shared.wakers.wake(aborted);
+    }
+}
+
+/// Handles are equal if they are to the same buffer.
+impl PartialEq for Buffer {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Buffer {}
+
+impl std::hash::Hash for Buffer {
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        Arc::as_ptr(&self.0).hash(hasher);
+    }
+}
+
+impl fmt::Debug for Buffer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Buffer")
+            .field("label", &self.label())
+            .field("size", &self.size())
+            .field("usage", &self.usage())
+            .finish()
+    }
+}

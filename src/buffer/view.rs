@@ -1,0 +1,160 @@
+//! Slices of a mapped buffer.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut, RangeBounds};
+
+use bytemuck::{AnyBitPattern, Pod};
+
+use super::Buffer;
+use crate::bytes::Extent;
+use crate::error::{ErrorKind, Result, ensure, in_call};
+use crate::memory::HostPtr;
+use crate::state::OpenView;
+
+impl Buffer {
+    /// Views a range of a mapped buffer as a slice of `T`. The range is in bytes.
+    ///
+    /// A range with no end runs to the end of the buffer, not of the map. Dropping the view lets the
+    /// range be viewed again.
+    ///
+    /// # Errors
+    /// Operation, unless all of these hold:
+    /// - the buffer is mapped, and the range lies within the map and overlaps no live view;
+    /// - it starts at a multiple of 8 and of `T`'s alignment, which is at most 64;
+    /// - its size is a multiple of 4 and of `T`'s size.
+    ///
+    /// Device lost.
+    pub fn get_mapped_range<T: AnyBitPattern>(
+        &self,
+        range: impl RangeBounds<u64>,
+    ) -> Result<BufferView<T>> {
+        in_call!(("get_mapped_range of {}", self.0.label), BufferView::open(self, &range, false))
+    }
+
+    /// Like [`get_mapped_range`](Self::get_mapped_range), for writing.
+    ///
+    /// # Errors
+    /// The same, and operation if the buffer is mapped for reading.
+    pub fn get_mapped_range_mut<T: Pod>(
+        &self,
+        range: impl RangeBounds<u64>,
+    ) -> Result<BufferViewMut<T>> {
+        in_call!(
+            ("get_mapped_range_mut of {}", self.0.label),
+            BufferView::open(self, &range, true).map(BufferViewMut)
+        )
+    }
+}
+
+/// Part of a mapped buffer, which derefs to `[T]`.
+///
+/// The buffer cannot be unmapped while this lives. The slice stays valid even if the buffer is
+/// destroyed, its handles are dropped or the device is lost.
+pub struct BufferView<T = u8> {
+    buffer: Buffer,
+    open: OpenView,
+    len: usize,
+    mutable: bool,
+    elements: PhantomData<T>,
+}
+
+/// A [`BufferView`] that can be written.
+pub struct BufferViewMut<T = u8>(BufferView<T>);
+
+impl<T> BufferView<T> {
+    fn open(buffer: &Buffer, range: &impl RangeBounds<u64>, mutable: bool) -> Result<Self> {
+        let align = align_of::<T>();
+        ensure!(
+            align <= HostPtr::ALIGN,
+            Operation,
+            "a view's elements can be aligned to {} bytes, not {align}",
+            HostPtr::ALIGN
+        );
+        let extent = Extent::of_range(range, buffer.size(), ErrorKind::Operation)?
+            .aligned(align.max(8) as u64, 4)?;
+        let range = extent.within(buffer.size())?;
+        let len = extent.count_of::<T>()? as usize;
+        let open = buffer.0.shared.lock()?.open_view(buffer.0.id, range, mutable)?;
+
+        // This can be a large job, so it is done with no lock. The grant keeps everyone else out.
+        for gap in &open.gaps {
+            // SAFETY: the gap is within the granted range of a mapped buffer, which the GPU has left.
+            unsafe { open.device.at(gap.start - open.range.start).zero(gap.end - gap.start) };
+        }
+        open.device.fence();
+        if let Some(heap) = open.heap.filter(|_| !open.writable) {
+            // SAFETY: the grant covers the range in both places, and all of it is now initialised.
+            // The GPU wrote it, so there is no way round this one read of uncached memory.
+            unsafe {
+                open.device
+                    .read(std::slice::from_raw_parts_mut(heap.as_ptr(), extent.size as usize))
+            };
+        }
+        Ok(Self { buffer: buffer.clone(), open, len, mutable, elements: PhantomData })
+    }
+
+    fn start(&self) -> *mut T {
+        self.open.heap.unwrap_or(self.open.device).as_ptr().cast()
+    }
+}
+
+impl<T> Drop for BufferView<T> {
+    fn drop(&mut self) {
+        let OpenView { device, heap, range, .. } = &self.open;
+        if let Some(heap) = heap.filter(|_| self.mutable) {
+            // SAFETY: the grant still covers the range in both places, and no borrow of it is left.
+            unsafe {
+                device.write(std::slice::from_raw_parts(
+                    heap.as_ptr(),
+                    (range.end - range.start) as usize,
+                ))
+            };
+            device.fence();
+        }
+        self.buffer.0.shared.lock_even_if_lost().close_view(
+            self.buffer.0.id,
+            &self.open,
+            self.mutable,
+        );
+    }
+}
+
+impl<T: AnyBitPattern> Deref for BufferView<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        // SAFETY: `open` checked the size and alignment and initialised the bytes, any of which make
+        // a `T`. While the view is registered its memory is not freed, the buffer cannot be unmapped
+        // and so reach the GPU, and no other view overlaps it.
+        unsafe { std::slice::from_raw_parts(self.start(), self.len) }
+    }
+}
+
+impl<T: Pod> Deref for BufferViewMut<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T: Pod> DerefMut for BufferViewMut<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        // SAFETY: as for `BufferView::deref`. `&mut self` makes this the only borrow, and a `Pod`
+        // has no padding that could leave bytes uninitialised.
+        unsafe { std::slice::from_raw_parts_mut(self.0.start(), self.0.len) }
+    }
+}
+
+impl<T> fmt::Debug for BufferView<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "view of bytes {:?} of {}", self.open.range, self.buffer.0.label)
+    }
+}
+
+impl<T> fmt::Debug for BufferViewMut<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "mutable {:?}", self.0)
+    }
+}

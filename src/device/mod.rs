@@ -1,0 +1,151 @@
+//! The device: where buffers, textures and encoders come from.
+
+mod descriptor;
+mod open;
+mod raw;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ash::vk;
+
+pub use descriptor::DeviceDescriptor;
+pub use raw::{RawDevice, Requirements};
+
+use crate::encoder::CommandEncoder;
+use crate::error::{Result, in_call};
+use crate::memory::{MemoryChoice, MemoryReport, Purpose};
+use crate::options::Options;
+use crate::queue::Queue;
+use crate::record::{Counters, Event, SubmitReason, WaitReason};
+use crate::state::Shared;
+use crate::vulkan::Deadline;
+
+/// A Vulkan device and one of its queues, opened by [`new`](Self::new) or adopted by
+/// [`from_raw`](Self::from_raw).
+///
+/// Clones share the device. It lives until every handle that came from it is gone, in any order. The
+/// last to be dropped waits for the GPU, and frees everything.
+#[derive(Clone, Debug)]
+pub struct Device {
+    pub(crate) shared: Arc<Shared>,
+    facts: Arc<(RawDevice, DeviceInfo)>,
+}
+
+/// What a [`Device`] runs on.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DeviceInfo {
+    /// The driver's name for the device.
+    pub name: String,
+    /// Discrete, integrated, CPU and so on.
+    pub device_type: vk::PhysicalDeviceType,
+    /// Whether the CPU can map the GPU's main memory with no bus between them. Writes to idle
+    /// buffers then need no staging.
+    pub unified_memory: bool,
+    /// The heaps and types.
+    pub memory: vk::PhysicalDeviceMemoryProperties,
+    /// The most that [`Options::max_buffer_size`] can be raised to.
+    pub max_buffer_size: u64,
+}
+
+impl Device {
+    /// The queue. Every call gives a handle to the same one.
+    pub fn queue(&self) -> Queue {
+        Queue::new(self.shared.clone())
+    }
+
+    /// Starts an empty list of commands.
+    pub fn create_command_encoder(&self) -> CommandEncoder {
+        CommandEncoder::new(self.shared.clone())
+    }
+
+    /// Catches up with the GPU, without blocking or submitting: maps every buffer whose request is
+    /// ready, frees what finished work was holding, and gives back memory that has long been idle.
+    ///
+    /// Returns whether all submitted work has finished. No program has to call this: waits and
+    /// futures complete without it, and submits free memory too.
+    ///
+    /// # Errors
+    /// Device lost, which also ends every pending map request. Out of memory, from the driver.
+    pub fn poll(&self) -> Result<bool> {
+        let mut state = self.shared.lock_even_if_lost();
+        let maintained = state.maintain();
+        state.resolve_finished_maps();
+        in_call!(("poll"), maintained)?;
+        Ok(self.shared.timeline.completed() == self.shared.timeline.submitted())
+    }
+
+    /// Submits the queued writes, blocks until all work so far has finished, and [polls](Self::poll).
+    ///
+    /// Pass [`Duration::MAX`] for no limit.
+    ///
+    /// # Errors
+    /// Timeout, device lost, or out of memory.
+    pub fn wait_idle(&self, timeout: Duration) -> Result<()> {
+        let deadline = Deadline::after(timeout);
+        let waited = in_call!(("wait_idle"), {
+            let serial = self.shared.flush(SubmitReason::Idle, deadline)?;
+            self.shared.finish(serial, WaitReason::Requested, deadline)
+        });
+        waited.and(self.poll().map(drop))
+    }
+
+    /// Gives all idle staging and empty blocks back to the driver now. It does not wait for the GPU.
+    ///
+    /// # Errors
+    /// Device lost, or out of memory from the driver.
+    pub fn trim(&self) -> Result<()> {
+        in_call!(("trim"), self.shared.lock()?.trim())
+    }
+
+    /// Whether a call has found the device to be lost.
+    pub fn is_lost(&self) -> bool {
+        self.shared.gpu.is_lost()
+    }
+
+    /// What the device is.
+    pub fn info(&self) -> &DeviceInfo {
+        &self.facts.1
+    }
+
+    /// The options that the device was made with.
+    pub fn options(&self) -> &Options {
+        &self.shared.options
+    }
+
+    /// The Vulkan handles. Use the queue only inside [`Queue::with_lock`].
+    pub fn raw(&self) -> &RawDevice {
+        &self.facts.0
+    }
+
+    /// The entry that [`new`](Self::new) made the instance from. An adopted device has none.
+    pub fn entry(&self) -> Option<&ash::Entry> {
+        self.shared.gpu.owned.as_ref().map(|owned| &owned.instance.entry)
+    }
+
+    /// The memory types that a purpose would be given, best first, each with its reason.
+    pub fn memory_choices(&self, purpose: Purpose) -> Vec<MemoryChoice> {
+        self.shared.lock_even_if_lost().memory.ranking(purpose).to_vec()
+    }
+
+    /// How much memory is in use now, by heap and purpose.
+    pub fn memory_report(&self) -> MemoryReport {
+        self.shared.lock_even_if_lost().memory.report()
+    }
+
+    /// Totals of what the library has done. They are always kept.
+    pub fn counters(&self) -> Counters {
+        self.shared.lock_even_if_lost().record.counters
+    }
+
+    /// Starts or stops keeping each decision for [`take_events`](Self::take_events). It starts off.
+    pub fn record_events(&self, on: bool) {
+        self.shared.lock_even_if_lost().record.listening = on;
+    }
+
+    /// Removes and returns the events so far, oldest first. Up to 262,144 are kept between calls.
+    pub fn take_events(&self) -> Vec<Event> {
+        self.shared.lock_even_if_lost().record.take_events()
+    }
+}

@@ -1,0 +1,189 @@
+//! Recording commands to submit later.
+
+mod access;
+mod raw;
+
+use std::fmt;
+use std::ops::RangeBounds;
+use std::sync::Arc;
+
+use bytemuck::NoUninit;
+
+pub use access::{Access, TextureAccess};
+
+use crate::buffer::{Buffer, Usage};
+use crate::bytes::{self, Extent};
+use crate::error::{ErrorKind, Result, ensure, error, in_call};
+use crate::state::{BufferUse, CommandList, Holder, Op, Patience, Shared, TextureUse};
+use crate::texture::Texture;
+use crate::track::Range;
+
+/// A list of commands in the making. They run in order, with barriers wherever they need them.
+///
+/// Each call checks its arguments at once. One that is refused adds nothing, and the encoder can go
+/// on. Whether a resource is mapped or destroyed is checked at submit.
+pub struct CommandEncoder {
+    pub(crate) commands: CommandBuffer,
+    /// Declared for the next raw commands.
+    declared_buffers: Vec<BufferUse>,
+    declared_textures: Vec<TextureUse>,
+}
+
+/// A finished list of commands, for [`Queue::submit`](crate::Queue::submit).
+///
+/// It keeps its buffers and textures alive. Dropping it unsubmitted has no effect on them.
+#[must_use = "commands do nothing until they are submitted"]
+pub struct CommandBuffer {
+    pub(crate) list: CommandList,
+    pub(crate) buffers: Vec<Buffer>,
+    pub(crate) textures: Vec<Texture>,
+    pins: Vec<raw::Pin>,
+    pub(crate) shared: Arc<Shared>,
+}
+
+impl CommandEncoder {
+    pub(crate) fn new(shared: Arc<Shared>) -> Self {
+        let commands = CommandBuffer {
+            list: CommandList::default(),
+            buffers: Vec::new(),
+            textures: Vec::new(),
+            pins: Vec::new(),
+            shared,
+        };
+        Self { commands, declared_buffers: Vec::new(), declared_textures: Vec::new() }
+    }
+
+    /// Copies `size` bytes from one buffer to another. A `size` of `None` means the rest of the source.
+    ///
+    /// # Errors
+    /// Validation, unless the buffers are different, of this device, and have [`Usage::COPY_SRC`] and
+    /// [`Usage::COPY_DST`]; and the offsets and size are multiples of 4 that fit in them.
+    pub fn copy_buffer_to_buffer(
+        &mut self,
+        source: &Buffer,
+        source_offset: u64,
+        destination: &Buffer,
+        destination_offset: u64,
+        size: impl Into<Option<u64>>,
+    ) -> Result<()> {
+        in_call!(("copy_buffer_to_buffer from {} to {}", source.0.label, destination.0.label), {
+            let size = size.into().unwrap_or(source.size().saturating_sub(source_offset));
+            let from = self
+                .check(source, Usage::COPY_SRC, Extent::new(source_offset, size))
+                .map_err(|e| e.during("source"))?;
+            let to = self
+                .check(destination, Usage::COPY_DST, Extent::new(destination_offset, size))
+                .map_err(|e| e.during("destination"))?;
+            ensure!(
+                source != destination,
+                Validation,
+                "the source and the destination are the same buffer"
+            );
+            self.push_copy(source.clone(), from, destination, to);
+            Ok(())
+        })
+    }
+
+    /// Fills a byte range of the buffer with zeros.
+    ///
+    /// # Errors
+    /// Validation, unless the buffer is of this device and has [`Usage::COPY_DST`], and the range is
+    /// within it and starts and ends at multiples of 4.
+    pub fn clear_buffer(&mut self, buffer: &Buffer, range: impl RangeBounds<u64>) -> Result<()> {
+        in_call!(("clear_buffer of {}", buffer.0.label), {
+            let extent = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?;
+            let range = self.check(buffer, Usage::COPY_DST, extent)?;
+            self.commands.list.push(
+                Op::Clear,
+                [BufferUse::copy_destination(buffer.0.id, range)],
+                [],
+            );
+            self.commands.buffers.push(buffer.clone());
+            Ok(())
+        })
+    }
+
+    /// Writes `data` to the buffer at this point among the commands, where
+    /// [`Queue::write_buffer`](crate::Queue::write_buffer) would come before them all.
+    ///
+    /// The data is copied into staging now. Until it is submitted, it may go past the staging cap.
+    ///
+    /// # Errors
+    /// - Operation, if the data's size in bytes is not a multiple of 4.
+    /// - Validation, as for [`clear_buffer`](Self::clear_buffer).
+    /// - Timeout, if earlier staging did not come back in time. Out of memory, or device lost.
+    pub fn write_buffer<T: NoUninit>(
+        &mut self,
+        buffer: &Buffer,
+        offset: u64,
+        data: &[T],
+    ) -> Result<()> {
+        in_call!(("write_buffer to {} in an encoder", buffer.0.label), {
+            let data = bytes::of(data);
+            let size = data.len() as u64;
+            ensure!(
+                size.is_multiple_of(4),
+                Operation,
+                "the data's {size} bytes are not a multiple of 4"
+            );
+            let to = self.check(buffer, Usage::COPY_DST, Extent::new(offset, size))?;
+            if size == 0 {
+                return self.clear_buffer(buffer, to);
+            }
+            let shared = &self.commands.shared;
+            let staging = Buffer::staging(shared, size, Holder::User, Patience::Wait)?;
+            let host = staging
+                .0
+                .place
+                .host
+                .ok_or_else(|| error!(Unsupported, "staging memory cannot be mapped"))?;
+            // SAFETY: the staging buffer is new, of this size, and known to nothing else.
+            unsafe { host.write(data) };
+            host.fence();
+            shared.lock()?.note_encoder_write(staging.0.id, &buffer.0.label, &to);
+            self.push_copy(staging, 0..size, buffer, to);
+            Ok(())
+        })
+    }
+
+    /// Ends the list.
+    ///
+    /// Uses that were declared with no raw commands after them still take effect, at the end. That
+    /// is how to make resources ready for another queue, or to leave an image ready to present.
+    ///
+    /// # Errors
+    /// Device lost.
+    pub fn finish(mut self) -> Result<CommandBuffer> {
+        in_call!(("finish"), self.commands.shared.gpu.check_not_lost())?;
+        if !self.declared_buffers.is_empty() || !self.declared_textures.is_empty() {
+            self.push_raw(None);
+        }
+        Ok(self.commands)
+    }
+
+    fn check(&self, buffer: &Buffer, usage: Usage, extent: Extent) -> Result<Range> {
+        buffer.check(&self.commands.shared, usage)?;
+        extent.aligned(4, 4)?.within(buffer.size())
+    }
+
+    fn push_copy(&mut self, source: Buffer, from: Range, destination: &Buffer, to: Range) {
+        let uses = [
+            BufferUse::copy_source(source.0.id, from),
+            BufferUse::copy_destination(destination.0.id, to),
+        ];
+        self.commands.list.push(Op::Copy, uses, []);
+        self.commands.buffers.extend([source, destination.clone()]);
+    }
+}
+
+impl fmt::Debug for CommandEncoder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CommandEncoder").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for CommandBuffer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CommandBuffer").finish_non_exhaustive()
+    }
+}

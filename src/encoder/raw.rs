@@ -1,0 +1,231 @@
+//! The engine's own commands, among the library's.
+
+use std::ops::RangeBounds;
+
+use ash::vk;
+
+use super::{Access, CommandEncoder, TextureAccess};
+use crate::buffer::{Buffer, RawBuffer, Usage};
+use crate::bytes::Extent;
+use crate::error::{ErrorKind, Result, ensure, in_call};
+use crate::record::SubmitReason;
+use crate::state::{BufferUse, CommandList, Op, TextureUse, Work};
+use crate::texture::Texture;
+use crate::track::Range;
+
+/// Keeps a raw handle valid while commands are recorded with it, even through `destroy`.
+pub(super) enum Pin {
+    Buffer(Buffer),
+    Texture(Texture),
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        match self {
+            Self::Buffer(buffer) => buffer.0.shared.lock_even_if_lost().unpin_buffer(buffer.0.id),
+            Self::Texture(texture) => {
+                texture.0.shared.lock_even_if_lost().unpin_texture(texture.0.id)
+            }
+        }
+    }
+}
+
+impl CommandEncoder {
+    /// Declares that the next raw commands use a byte range of the buffer, and returns its raw form.
+    ///
+    /// Before those commands run, what was never written in the range is zeroed, and earlier work on
+    /// it is finished and visible. Its memory stays alive until they are done. A declaration lasts
+    /// for one [`record_raw`](Self::record_raw) or [`execute_raw`](Self::execute_raw).
+    ///
+    /// # Errors
+    /// Validation, if the buffer is of another device, is destroyed, or lacks the usage; or if the
+    /// range is not within it, or does not start where the device can bind it for that use. Device lost.
+    pub fn use_buffer(
+        &mut self,
+        buffer: &Buffer,
+        range: impl RangeBounds<u64>,
+        access: Access,
+    ) -> Result<RawBuffer> {
+        in_call!(("use_buffer of {}", buffer.0.label), {
+            let shared = &self.commands.shared;
+            buffer.check(shared, access.usage)?;
+            ensure!(
+                !(access.scope.writes && buffer.usage().contains(Usage::MAP_WRITE)),
+                Validation,
+                "the GPU cannot write a MAP_WRITE buffer"
+            );
+            let limits = &shared.gpu.limits;
+            let alignments = [
+                (Usage::INDEX, 2),
+                (Usage::VERTEX | Usage::INDIRECT | Usage::QUERY_RESOLVE, 4),
+                (Usage::UNIFORM, limits.uniform_alignment),
+                (Usage::STORAGE, limits.storage_alignment),
+            ];
+            let needed =
+                alignments.into_iter().filter(|(usage, _)| access.usage.intersects(*usage));
+            let alignment = needed.map(|(_, alignment)| alignment).max().unwrap_or(1);
+            let range = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?
+                .aligned(alignment, 1)?
+                .within(buffer.size())?;
+
+            shared.lock()?.pin_buffer(buffer.0.id)?;
+            self.commands.pins.push(Pin::Buffer(buffer.clone()));
+            self.declared_buffers.push(raw_use(buffer, range.clone(), access));
+            Ok(buffer.raw_range(&range))
+        })
+    }
+
+    /// Declares that the next raw commands use the texture, and returns its image.
+    ///
+    /// Before those commands run, what was never written is zeroed, and the whole image is in the
+    /// access's layout. Otherwise this is like [`use_buffer`](Self::use_buffer).
+    ///
+    /// # Errors
+    /// Validation, if the texture is of another device, is destroyed, lacks the usage, or is already
+    /// declared for these commands in another layout. Device lost.
+    pub fn use_texture(&mut self, texture: &Texture, access: TextureAccess) -> Result<vk::Image> {
+        in_call!(("use_texture of {}", texture.0.label), {
+            let TextureAccess { scope, usage, layout, final_layout } = access;
+            texture.check(&self.commands.shared, usage)?;
+            let id = texture.0.id;
+            let earlier = self.declared_textures.iter().position(|used| used.id == id);
+            if let Some(earlier) = earlier.map(|index| &self.declared_textures[index]) {
+                ensure!(
+                    (earlier.layout, earlier.final_layout) == (layout, final_layout),
+                    Validation,
+                    "it is already declared in {:?}, and cannot also be in {layout:?}",
+                    earlier.layout
+                );
+            }
+
+            self.commands.shared.lock()?.pin_texture(id)?;
+            self.commands.pins.push(Pin::Texture(texture.clone()));
+            let scope = earlier.map_or(scope, |index| {
+                self.declared_textures.swap_remove(index).scope.union(scope)
+            });
+            let subresources = texture.0.geometry.subresources();
+            self.declared_textures.push(TextureUse {
+                id,
+                subresources,
+                scope,
+                overwrites: false,
+                layout,
+                final_layout,
+            });
+            Ok(texture.0.image)
+        })
+    }
+
+    /// Lets `record` write Vulkan commands at this point, whole render passes included.
+    ///
+    /// It gets a primary command buffer that is recording and has nothing bound. The uses declared
+    /// since the last raw commands are made ready before these, so declare them before a pass begins.
+    /// If `record` panics, its commands are left out.
+    ///
+    /// # Errors
+    /// Out of memory, or device lost. The commands are then left out, and the declarations stand.
+    ///
+    /// # Safety
+    /// - The commands are valid for the queue, and `record` ends each render pass, query and label
+    ///   that it begins. It does not end, reset or keep the command buffer.
+    /// - They touch the library's resources only as declared, or as [`Buffer::use_always`] allows.
+    ///   Barriers between the commands themselves are yours to record.
+    /// - The engine's own objects that they use live until the submission finishes.
+    pub unsafe fn record_raw<R>(
+        &mut self,
+        record: impl FnOnce(vk::CommandBuffer) -> R,
+    ) -> Result<R> {
+        in_call!(("record_raw"), {
+            let recorder = match &mut self.commands.list.recorder {
+                Some(recorder) => recorder,
+                none => none.insert(self.commands.shared.lock()?.take_recorder()?),
+            };
+            let commands = recorder.begin()?;
+            let result = record(commands);
+            // SAFETY: by the contract it is still recording, outside any render pass or query.
+            unsafe { recorder.end(commands) }?;
+            self.push_raw(Some(commands));
+            Ok(result)
+        })
+    }
+
+    /// Runs a command buffer that the engine recorded itself at this point, with the uses declared
+    /// since the last raw commands.
+    ///
+    /// # Safety
+    /// - It is a primary command buffer that is valid to submit to this queue when the encoder's
+    ///   commands are, and it lives until that submission finishes.
+    /// - Its commands keep to the contract of [`record_raw`](Self::record_raw).
+    pub unsafe fn execute_raw(&mut self, command_buffer: vk::CommandBuffer) {
+        self.push_raw(Some(command_buffer));
+    }
+
+    pub(super) fn push_raw(&mut self, commands: Option<vk::CommandBuffer>) {
+        self.commands.list.push(
+            Op::Raw(commands),
+            self.declared_buffers.drain(..),
+            self.declared_textures.drain(..),
+        );
+    }
+}
+
+impl Buffer {
+    /// Declares, once and for life, that any work on the queue may use the buffer in this way. This
+    /// is for bindless and device-address buffers, whose uses the engine cannot list.
+    ///
+    /// It submits the queued writes, and zeroes what was never written. From then on, raw commands
+    /// and the engine's own submits to this queue can use the buffer without declaring it. Writes to
+    /// it are always staged, and take effect at the library's next submit. Keep a handle until the
+    /// last commands that use it have been submitted.
+    ///
+    /// # Errors
+    /// Validation, if the buffer lacks the usage, has `MAP_READ` or `MAP_WRITE`, or is mapped or
+    /// destroyed. Otherwise as for [`Queue::submit`](crate::Queue::submit).
+    pub fn use_always(&self, access: Access) -> Result<RawBuffer> {
+        let (shared, id, whole) = (&self.0.shared, self.0.id, 0..self.size());
+        in_call!(("use_always of {}", self.0.label), {
+            self.check(shared, access.usage)?;
+            ensure!(
+                !self.usage().is_mappable(),
+                Validation,
+                "a buffer that is always in use could never be mapped"
+            );
+            let mut lists = [CommandList::default()];
+            lists[0].push(Op::Raw(None), [raw_use(self, whole.clone(), access)], []);
+            let work = Work {
+                always_in_use: Some((id, access.scope)),
+                ..Work::new(&mut lists, SubmitReason::Requested)
+            };
+            shared.submit(work, shared.stall_deadline())?;
+            Ok(self.raw_range(&whole))
+        })
+    }
+
+    /// The address of the buffer's first byte, for shaders. As with [`raw`](Self::raw), each use
+    /// must still be declared.
+    ///
+    /// # Errors
+    /// Unsupported, without [`buffer_device_address`](field@crate::Options::buffer_device_address).
+    /// Validation, if the buffer is destroyed, or has `MAP_READ` or `MAP_WRITE`. Device lost.
+    pub fn device_address(&self) -> Result<vk::DeviceAddress> {
+        let (shared, place) = (&self.0.shared, self.0.place);
+        in_call!(("device_address of {}", self.0.label), {
+            ensure!(
+                shared.gpu.device_address,
+                Unsupported,
+                "the device was made without the buffer_device_address option"
+            );
+            ensure!(!self.usage().is_mappable(), Validation, "a mappable buffer has no address");
+            let state = shared.lock()?;
+            state.buffers[self.0.id].check_not_destroyed()?;
+            let info = vk::BufferDeviceAddressInfo::default().buffer(place.buffer);
+            // SAFETY: the feature is on, the block has the usage, and the lock keeps it alive.
+            Ok(unsafe { shared.gpu.device.get_buffer_device_address(&info) } + place.offset)
+        })
+    }
+}
+
+/// The commands may write only some of the range, so even a write needs the zeros first.
+fn raw_use(buffer: &Buffer, range: Range, access: Access) -> BufferUse {
+    BufferUse { id: buffer.0.id, range, scope: access.scope, overwrites: false }
+}

@@ -1,0 +1,151 @@
+//! The one error type.
+
+use std::fmt;
+
+/// The result of every call that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What sort of failure an [`Error`] is. The first four are WebGPU's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The call broke one of WebGPU's validation rules: `GPUValidationError`.
+    Validation,
+    /// The call makes no sense for this data or map state: `OperationError`.
+    Operation,
+    /// A size is out of range: `RangeError`.
+    Range,
+    /// A map request was cancelled by `unmap`, `destroy` or a drop: `AbortError`.
+    Aborted,
+    /// Host or device memory ran out. The device still works.
+    OutOfMemory,
+    /// The device is lost. Every later call fails the same way.
+    DeviceLost,
+    /// A wait ran out of time, or a call that must not wait would have had to.
+    Timeout,
+    /// The driver or device lacks something that the call needs.
+    Unsupported,
+}
+
+impl fmt::Display for ErrorKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Validation => "validation",
+            Self::Operation => "operation",
+            Self::Range => "range",
+            Self::Aborted => "aborted",
+            Self::OutOfMemory => "out of memory",
+            Self::DeviceLost => "device lost",
+            Self::Timeout => "timeout",
+            Self::Unsupported => "unsupported",
+        })
+    }
+}
+
+/// A failed call. Its message names the call, the label, the rule and the numbers.
+///
+/// A call that fails changes nothing, with two exceptions: a submit consumes its command buffers,
+/// and a write that goes in pieces can stop between two of them ([`Error::bytes_written`]).
+#[derive(Clone, PartialEq, Eq)]
+pub struct Error(Box<Details>);
+
+// Boxed so that `Result<()>` fits in a register on the per-write path.
+#[derive(Clone, PartialEq, Eq)]
+struct Details {
+    kind: ErrorKind,
+    message: String,
+    bytes_written: u64,
+}
+
+impl Error {
+    /// What sort of failure this is.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// How many bytes at the start of a write took effect before it failed.
+    ///
+    /// This is zero unless the write was too large to stage at once, and the driver kept failing
+    /// or the GPU stalled part of the way through. Write the rest to finish it.
+    pub fn bytes_written(&self) -> u64 {
+        self.0.bytes_written
+    }
+
+    #[cold]
+    pub(crate) fn new(kind: ErrorKind, message: fmt::Arguments<'_>) -> Self {
+        Self(Box::new(Details { kind, message: message.to_string(), bytes_written: 0 }))
+    }
+
+    /// Puts the public call in front of the rule that it broke.
+    #[cold]
+    pub(crate) fn during(mut self, call: impl fmt::Display) -> Self {
+        self.0.message = format!("{call}: {}", self.0.message);
+        self
+    }
+
+    #[cold]
+    pub(crate) fn after_writing(mut self, bytes: u64) -> Self {
+        self.0.bytes_written = bytes;
+        self
+    }
+
+    /// For a write whose buffer the caller never gets.
+    pub(crate) fn without_progress(mut self) -> Self {
+        self.0.bytes_written = 0;
+        self
+    }
+
+    pub(crate) fn is_out_of_memory(&self) -> bool {
+        self.kind() == ErrorKind::OutOfMemory
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)?;
+        match self.0.bytes_written {
+            0 => Ok(()),
+            bytes => write!(f, " (the first {bytes} bytes were written)"),
+        }
+    }
+}
+
+// One readable line, since this is what `unwrap` and `main` print.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{self} ({} error)", self.0.kind)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// `error!(Kind, "format", ..)` makes an [`Error`].
+macro_rules! error {
+    ($kind:ident, $($message:tt)+) => {
+        $crate::error::Error::new($crate::error::ErrorKind::$kind, format_args!($($message)+))
+    };
+}
+
+/// `ensure!(rule, Kind, "format", ..)` returns an [`Error`] unless the rule holds.
+macro_rules! ensure {
+    ($rule:expr, $($error:tt)+) => {
+        if !$rule {
+            return Err($crate::error::error!($($error)+));
+        }
+    };
+}
+
+/// `in_call!(("format", ..), { body })` runs the body, and names the call in any error from it.
+macro_rules! in_call {
+    (($($call:tt)+), $body:expr) => {
+        $crate::error::attempt(|| $body).map_err(|error| error.during(format_args!($($call)+)))
+    };
+}
+
+/// Gives `?` a scope smaller than a function.
+#[inline(always)]
+pub(crate) fn attempt<T>(body: impl FnOnce() -> Result<T>) -> Result<T> {
+    body()
+}
+
+pub(crate) use {ensure, error, in_call};

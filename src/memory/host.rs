@@ -1,0 +1,111 @@
+//! Pointers into memory that the CPU can reach.
+
+use std::ptr::NonNull;
+
+use crate::error::{Result, error};
+
+/// An address in mapped memory. It owns nothing: whoever uses it keeps the memory alive.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct HostPtr {
+    ptr: NonNull<u8>,
+    /// If not, the memory is write-combined: slow to read, and its stores need a fence.
+    pub cached: bool,
+    /// If not, writes need a flush and reads need an invalidate.
+    pub coherent: bool,
+}
+
+// SAFETY: this is only an address. Every access through it is an `unsafe fn` whose contract rules
+// out races, and a Vulkan mapping is not tied to a thread.
+unsafe impl Send for HostPtr {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for HostPtr {}
+
+impl HostPtr {
+    /// The alignment of every buffer's first byte. Vulkan maps memory with at least this much.
+    pub const ALIGN: usize = 64;
+
+    /// Good for accesses of no bytes.
+    pub const DANGLING: Self = Self { ptr: NonNull::dangling(), cached: true, coherent: true };
+
+    pub fn new(ptr: NonNull<u8>, cached: bool, coherent: bool) -> Self {
+        Self { ptr, cached, coherent }
+    }
+
+    #[inline]
+    pub fn at(self, offset: u64) -> Self {
+        let ptr = self.ptr.map_addr(|address| address.saturating_add(offset as usize));
+        Self { ptr, ..self }
+    }
+
+    pub fn as_ptr(self) -> *mut u8 {
+        self.ptr.as_ptr()
+    }
+
+    /// Copies `data` here. Call [`fence`](Self::fence) after the last write of a run.
+    ///
+    /// # Safety
+    /// `data.len()` bytes from here are mapped, and neither the GPU nor any thread is using them.
+    #[inline]
+    pub unsafe fn write(self, data: &[u8]) {
+        // SAFETY: by the contract the bytes are valid and ours alone, so `data` is not among them.
+        unsafe { self.as_ptr().copy_from_nonoverlapping(data.as_ptr(), data.len()) }
+    }
+
+    /// Writes `len` zeros here. Call [`fence`](Self::fence) after the last write of a run.
+    ///
+    /// # Safety
+    /// As for [`write`](Self::write), for `len` bytes.
+    pub unsafe fn zero(self, len: u64) {
+        // SAFETY: by the contract the bytes are valid and ours alone.
+        unsafe { self.as_ptr().write_bytes(0, len as usize) }
+    }
+
+    /// Fills `out` from here.
+    ///
+    /// # Safety
+    /// `out.len()` bytes from here are mapped and initialised, and nothing is writing them.
+    pub unsafe fn read(self, out: &mut [u8]) {
+        // SAFETY: by the contract the bytes are valid, and `out`, which is being written, is apart.
+        unsafe { self.as_ptr().copy_to_nonoverlapping(out.as_mut_ptr(), out.len()) }
+    }
+
+    /// Drains this core's write-combining buffers, which a lock's release is not bound to do. Then
+    /// any thread may submit what was written.
+    #[inline]
+    pub fn fence(self) {
+        if !self.cached {
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: `sfence` needs only SSE, which every x86-64 processor has.
+            unsafe {
+                std::arch::x86_64::_mm_sfence();
+            }
+            #[cfg(not(target_arch = "x86_64"))]
+            std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
+        }
+    }
+}
+
+/// Zeroed heap memory that views use in place of uncached device memory.
+#[derive(Debug)]
+pub(crate) struct HeapCopy {
+    /// Never touched again, so that `start` stays valid for writes.
+    _bytes: Vec<u8>,
+    pub start: HostPtr,
+}
+
+impl HeapCopy {
+    pub fn new(size: u64) -> Result<Self> {
+        let mut bytes = zeroed_vec::<u8>(size + HostPtr::ALIGN as u64)?;
+        let padding = bytes.as_ptr().addr().wrapping_neg() % HostPtr::ALIGN;
+        let start = HostPtr::new(NonNull::from(&mut bytes[padding..]).cast(), true, true);
+        Ok(Self { _bytes: bytes, start })
+    }
+}
+
+/// `vec![0; len]`, with an error in place of an abort.
+pub(crate) fn zeroed_vec<T: bytemuck::Zeroable>(len: u64) -> Result<Vec<T>> {
+    let vec = usize::try_from(len).ok().and_then(|len| bytemuck::try_zeroed_vec(len).ok());
+    vec.ok_or_else(|| {
+        error!(OutOfMemory, "the heap has no room for {len} elements of {} bytes", size_of::<T>())
+    })
+}

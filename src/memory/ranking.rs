@@ -1,0 +1,304 @@
+//! Which memory type to use for what: a pure function of the device's heaps and types.
+
+#![forbid(unsafe_code)]
+
+use std::cmp::Reverse;
+use std::fmt;
+
+use ash::vk::{self, MemoryPropertyFlags as Flags};
+
+/// What a piece of memory is for. Each purpose ranks the memory types in its own way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Purpose {
+    /// A buffer that the GPU uses.
+    Buffer,
+    /// The same, mapped at creation.
+    BufferMappedAtCreation,
+    /// The same, with [`Placement::ResizableBar`](crate::Placement::ResizableBar).
+    BufferInResizableBar,
+    /// A buffer with `MAP_READ` or `MAP_WRITE` usage.
+    MappableBuffer,
+    /// Staging that only the library writes.
+    Staging,
+    /// Staging that the user maps, or that the library reads back.
+    MappedStaging,
+    /// A texture.
+    Texture,
+}
+
+impl Purpose {
+    /// Every purpose.
+    pub const ALL: &[Self] = &[
+        Self::Buffer,
+        Self::BufferMappedAtCreation,
+        Self::BufferInResizableBar,
+        Self::MappableBuffer,
+        Self::Staging,
+        Self::MappedStaging,
+        Self::Texture,
+    ];
+}
+
+impl fmt::Display for Purpose {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Buffer => "GPU buffer",
+            Self::BufferMappedAtCreation => "GPU buffer, mapped at creation",
+            Self::BufferInResizableBar => "GPU buffer, resizable BAR",
+            Self::MappableBuffer => "mappable buffer",
+            Self::Staging => "upload staging",
+            Self::MappedStaging => "mapped or readback staging",
+            Self::Texture => "texture",
+        })
+    }
+}
+
+/// A memory type that suits a [`Purpose`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MemoryChoice {
+    /// The index of the Vulkan memory type.
+    pub memory_type: u32,
+    /// Why it suits, in words for people.
+    pub reason: &'static str,
+    /// Whether it is system memory, used only when video memory is full.
+    pub spill: bool,
+}
+
+/// A device's heaps and types, and what they add up to.
+#[derive(Clone, Debug)]
+pub(crate) struct Layout {
+    pub properties: vk::PhysicalDeviceMemoryProperties,
+    /// Whether the CPU can map the GPU's main memory, with no bus between them.
+    pub unified: bool,
+    /// The size of the largest device-local heap.
+    video_size: u64,
+}
+
+/// What the ranking needs to know about one type.
+#[derive(Clone, Copy)]
+struct Traits {
+    local: bool,
+    visible: bool,
+    cached: bool,
+    coherent: bool,
+    /// In the small mappable window onto video memory, which the driver needs for itself.
+    small_bar: bool,
+}
+
+impl Layout {
+    pub fn new(
+        properties: vk::PhysicalDeviceMemoryProperties,
+        kind: vk::PhysicalDeviceType,
+    ) -> Self {
+        let mut layout = Self { properties, unified: false, video_size: 0 };
+        let local: Vec<_> =
+            layout.usable_types().filter(|(_, t)| has(t, Flags::DEVICE_LOCAL)).collect();
+        layout.video_size = local.iter().map(|(_, t)| layout.heap_size(t)).max().unwrap_or(0);
+        // An integrated GPU may still have a carve-out that the CPU cannot see, so the heaps decide.
+        let main_heap_is_mappable = local
+            .iter()
+            .any(|(_, t)| has(t, Flags::HOST_VISIBLE) && layout.heap_size(t) == layout.video_size);
+        let shares_memory = match kind {
+            vk::PhysicalDeviceType::DISCRETE_GPU => false,
+            vk::PhysicalDeviceType::INTEGRATED_GPU | vk::PhysicalDeviceType::CPU => true,
+            _ => local.len() == layout.usable_types().count(),
+        };
+        layout.unified = main_heap_is_mappable && shares_memory;
+        layout
+    }
+
+    pub fn memory_type(&self, index: u32) -> vk::MemoryType {
+        self.properties.memory_types[index as usize]
+    }
+
+    pub fn heap_size(&self, memory_type: &vk::MemoryType) -> u64 {
+        self.properties.memory_heaps[memory_type.heap_index as usize].size
+    }
+
+    /// The types among `allowed_bits` that suit `purpose`, best first.
+    pub fn rank(&self, purpose: Purpose, allowed_bits: u32) -> Vec<MemoryChoice> {
+        let mut candidates: Vec<(u32, vk::MemoryType)> = Vec::new();
+        for (index, new) in self.usable_types().filter(|(i, _)| allowed_bits >> i & 1 == 1) {
+            let key = |t: &vk::MemoryType| (t.heap_index, t.property_flags);
+            if candidates.iter().all(|(_, old)| key(old) != key(&new)) {
+                candidates.push((index, new));
+            }
+        }
+        let for_host =
+            matches!(purpose, Purpose::MappableBuffer | Purpose::Staging | Purpose::MappedStaging);
+        candidates.retain(|(_, t)| !for_host || has(t, Flags::HOST_VISIBLE));
+        if candidates.iter().any(|(_, t)| !self.traits(t).small_bar) {
+            candidates.retain(|(_, t)| !self.traits(t).small_bar);
+        }
+        candidates.sort_by_key(|(_, t)| {
+            Reverse((self.merits(purpose, self.traits(t)), self.heap_size(t)))
+        });
+
+        let has_local = candidates.iter().any(|(_, t)| has(t, Flags::DEVICE_LOCAL));
+        let choose = |(memory_type, t): (u32, vk::MemoryType)| {
+            let traits = self.traits(&t);
+            let spill = !for_host && has_local && !traits.local;
+            let reason = if for_host {
+                host_reason(purpose, traits)
+            } else {
+                self.gpu_reason(purpose, traits)
+            };
+            MemoryChoice { memory_type, reason, spill }
+        };
+        candidates.into_iter().map(choose).collect()
+    }
+
+    /// What a purpose wants of a type, most important first.
+    fn merits(&self, purpose: Purpose, t: Traits) -> [bool; 4] {
+        // Where the CPU can cheaply reach a buffer, it should be able to write it in place.
+        let reachable = self.unified || !t.local;
+        match purpose {
+            Purpose::BufferMappedAtCreation if reachable => {
+                [t.local, t.visible, t.cached, t.coherent]
+            }
+            Purpose::Buffer if reachable => [t.local, t.visible, t.coherent, t.cached],
+            Purpose::BufferInResizableBar => [t.local, t.visible, t.coherent, t.cached],
+            Purpose::Buffer | Purpose::BufferMappedAtCreation | Purpose::Texture => {
+                [t.local, !t.visible, t.coherent, !t.cached]
+            }
+            Purpose::Staging => [!t.local || self.unified, t.coherent, t.cached, !t.local],
+            Purpose::MappableBuffer | Purpose::MappedStaging => {
+                [t.cached, !t.local || self.unified, t.coherent, !t.local]
+            }
+        }
+    }
+
+    fn gpu_reason(&self, purpose: Purpose, t: Traits) -> &'static str {
+        match purpose {
+            _ if !t.local => "system memory, for when video memory is full",
+            Purpose::Texture => "device-local",
+            _ if !t.visible && self.unified => "device-local, though the CPU cannot write it",
+            _ if !t.visible => "video memory, the fastest for the GPU; the CPU cannot write it",
+            Purpose::BufferMappedAtCreation if self.unified && t.cached => {
+                "unified and cached, so it can be mapped in place"
+            }
+            _ if self.unified => "unified, so it can be written in place",
+            _ if t.small_bar => "the small BAR, since no other type is allowed",
+            _ => "video memory that the CPU can write through a resizable BAR",
+        }
+    }
+
+    fn traits(&self, t: &vk::MemoryType) -> Traits {
+        let window = Flags::DEVICE_LOCAL | Flags::HOST_VISIBLE;
+        let in_window = |(_, other): (u32, vk::MemoryType)| {
+            other.heap_index == t.heap_index && has(&other, window)
+        };
+        Traits {
+            local: has(t, Flags::DEVICE_LOCAL),
+            visible: has(t, Flags::HOST_VISIBLE),
+            cached: has(t, Flags::HOST_CACHED),
+            coherent: has(t, Flags::HOST_COHERENT),
+            small_bar: !self.unified
+                && self.heap_size(t) < self.video_size
+                && self.usable_types().any(in_window),
+        }
+    }
+
+    /// Leaves out protected, lazily allocated and AMD device-coherent types, and any not yet known.
+    fn usable_types(&self) -> impl Iterator<Item = (u32, vk::MemoryType)> {
+        let known =
+            Flags::DEVICE_LOCAL | Flags::HOST_VISIBLE | Flags::HOST_COHERENT | Flags::HOST_CACHED;
+        let types = self.properties.memory_types_as_slice().iter().copied();
+        (0..).zip(types).filter(move |(_, t)| known.contains(t.property_flags))
+    }
+}
+
+fn host_reason(purpose: Purpose, t: Traits) -> &'static str {
+    match purpose {
+        _ if t.small_bar => "the small BAR, since nothing else can be mapped",
+        Purpose::Staging if !t.coherent => "host-visible, with a flush before each submit",
+        Purpose::Staging if t.local => "host-visible and coherent",
+        Purpose::Staging => "coherent system memory, which leaves the BAR alone",
+        _ if !t.cached => "not cached, so views go through a heap copy",
+        _ if !t.coherent => "cached, so reads are fast, at the price of flushes and invalidates",
+        _ => "cached, so reads are fast, and coherent",
+    }
+}
+
+fn has(memory_type: &vk::MemoryType, flags: Flags) -> bool {
+    memory_type.property_flags.contains(flags)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const KINDS: [vk::PhysicalDeviceType; 3] = [
+        vk::PhysicalDeviceType::DISCRETE_GPU,
+        vk::PhysicalDeviceType::INTEGRATED_GPU,
+        vk::PhysicalDeviceType::OTHER,
+    ];
+
+    /// Heap 0 is video memory, heap 1 a small window onto it, and heap 2 system memory.
+    fn layout(types: &[(u32, u32)], kind: vk::PhysicalDeviceType) -> Layout {
+        let mut properties = vk::PhysicalDeviceMemoryProperties {
+            memory_heap_count: 3,
+            memory_type_count: types.len() as u32,
+            ..Default::default()
+        };
+        for (heap, size) in properties.memory_heaps.iter_mut().zip([8 << 30, 256 << 20, 16 << 30]) {
+            heap.size = size;
+        }
+        for (slot, &(heap_index, bits)) in properties.memory_types.iter_mut().zip(types) {
+            let property_flags = Flags::from_raw(bits << 1 | u32::from(heap_index < 2));
+            *slot = vk::MemoryType { property_flags, heap_index };
+        }
+        Layout::new(properties, kind)
+    }
+
+    proptest! {
+        #[test]
+        fn every_ranking_keeps_the_rules(
+            extra in prop::collection::vec((0..3u32, prop_oneof![4 => 0..8u32, 1 => 0..128u32]), 0..12),
+            kind in prop::sample::select(&KINDS),
+            bits in any::<u32>(),
+        ) {
+            // Plain video memory, the window, and coherent system memory are always there.
+            let layout = layout(&[&[(0, 0), (1, 3), (2, 3)], &extra[..]].concat(), kind);
+            let bits = bits | 0b111;
+            let flags = |choice: &MemoryChoice| layout.memory_type(choice.memory_type).property_flags;
+            for &purpose in Purpose::ALL {
+                let ranked = layout.rank(purpose, bits);
+                prop_assert!(!ranked.is_empty() && ranked.is_sorted_by_key(|choice| choice.spill));
+                for choice in &ranked {
+                    prop_assert!(bits >> choice.memory_type & 1 == 1);
+                    prop_assert!(flags(choice).as_raw() < 16, "a special type was chosen");
+                    prop_assert!(layout.unified || layout.memory_type(choice.memory_type).heap_index != 1);
+                }
+                let best = flags(&ranked[0]);
+                match purpose {
+                    Purpose::Staging => {
+                        prop_assert!(ranked.iter().all(|c| flags(c).contains(Flags::HOST_VISIBLE)));
+                        prop_assert!(layout.unified || !best.contains(Flags::DEVICE_LOCAL));
+                    }
+                    Purpose::MappableBuffer | Purpose::MappedStaging => {
+                        prop_assert!(ranked.iter().all(|c| flags(c).contains(Flags::HOST_VISIBLE)));
+                        prop_assert!(ranked.is_sorted_by_key(|c| !flags(c).contains(Flags::HOST_CACHED)));
+                    }
+                    Purpose::Buffer | Purpose::BufferMappedAtCreation => {
+                        prop_assert!(best.contains(Flags::DEVICE_LOCAL));
+                        prop_assert_eq!(best.contains(Flags::HOST_VISIBLE), layout.unified);
+                    }
+                    _ => prop_assert!(best.contains(Flags::DEVICE_LOCAL)),
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn unified_takes_both_the_device_type_and_the_heaps() {
+        let (small_bar, resizable_bar) = ([(0, 0), (1, 3), (2, 3)], [(0, 0), (0, 3), (2, 3)]);
+        assert_eq!(KINDS.map(|kind| layout(&small_bar, kind).unified), [false; 3]);
+        assert_eq!(KINDS.map(|kind| layout(&resizable_bar, kind).unified), [false, true, false]);
+        assert_eq!(KINDS.map(|kind| layout(&[(0, 3)], kind).unified), [false, true, true]);
+    }
+}

@@ -1,0 +1,107 @@
+//! How much memory is in use, and for what.
+
+use ash::vk;
+
+use super::Memory;
+use super::block::Class;
+
+/// The result of [`Device::memory_report`](crate::Device::memory_report).
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MemoryReport {
+    /// One entry for each Vulkan memory heap, in order.
+    pub heaps: Vec<HeapReport>,
+}
+
+impl MemoryReport {
+    /// Staging memory over all heaps.
+    pub fn staging(&self) -> MemoryUse {
+        MemoryUse::sum(self.heaps.iter().map(|heap| heap.staging))
+    }
+
+    /// Everything over all heaps.
+    pub fn total(&self) -> MemoryUse {
+        MemoryUse::sum(self.heaps.iter().map(HeapReport::total))
+    }
+}
+
+/// What the library keeps in one heap.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HeapReport {
+    /// The heap's size in bytes.
+    pub size: u64,
+    /// Whether the heap is local to the GPU.
+    pub device_local: bool,
+    /// Buffers that the GPU uses. On a discrete GPU, those outside a device-local heap have spilled.
+    pub buffers: MemoryUse,
+    /// Buffers with `MAP_READ` or `MAP_WRITE` usage.
+    pub mappable_buffers: MemoryUse,
+    /// Staging for uploads and readbacks.
+    pub staging: MemoryUse,
+    /// Textures that the library created.
+    pub textures: MemoryUse,
+    /// How much the driver advises this process to use, where it has `VK_EXT_memory_budget`.
+    pub driver_budget: Option<u64>,
+    /// How much the driver says that the whole process uses, where it has `VK_EXT_memory_budget`.
+    pub driver_usage: Option<u64>,
+}
+
+impl HeapReport {
+    /// All four purposes together.
+    pub fn total(&self) -> MemoryUse {
+        MemoryUse::sum([self.buffers, self.mappable_buffers, self.staging, self.textures])
+    }
+}
+
+/// An amount of memory, in bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MemoryUse {
+    /// Taken from gpu-allocator.
+    pub allocated: u64,
+    /// The part of that which has an owner, or is waiting for the GPU to finish with it.
+    pub used: u64,
+}
+
+impl MemoryUse {
+    fn sum(parts: impl IntoIterator<Item = Self>) -> Self {
+        parts.into_iter().fold(Self::default(), |sum, part| Self {
+            allocated: sum.allocated + part.allocated,
+            used: sum.used + part.used,
+        })
+    }
+}
+
+impl Memory {
+    pub fn report(&self) -> MemoryReport {
+        let layout = &self.allocator.layout;
+        let budget = self.gpu.memory_budget();
+        let describe = |(index, heap): (usize, &vk::MemoryHeap)| HeapReport {
+            size: heap.size,
+            device_local: heap.flags.contains(vk::MemoryHeapFlags::DEVICE_LOCAL),
+            textures: MemoryUse {
+                allocated: self.texture_bytes[index],
+                used: self.texture_bytes[index],
+            },
+            driver_budget: budget.map(|budget| budget.heap_budget[index]),
+            driver_usage: budget.map(|budget| budget.heap_usage[index]),
+            ..HeapReport::default()
+        };
+        let mut heaps: Vec<_> =
+            layout.properties.memory_heaps_as_slice().iter().enumerate().map(describe).collect();
+        for (_, block) in &self.blocks {
+            let heap =
+                &mut heaps[layout.memory_type(block.allocation.memory_type).heap_index as usize];
+            let tally = match block.class {
+                Class::Buffers => &mut heap.buffers,
+                Class::Mappable => &mut heap.mappable_buffers,
+                Class::Staging => &mut heap.staging,
+                Class::Textures => &mut heap.textures,
+            };
+            tally.allocated += block.size;
+            tally.used += block.used;
+        }
+        MemoryReport { heaps }
+    }
+}

@@ -1,0 +1,95 @@
+//! A point on the queue's timeline.
+
+use std::future::Future;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use ash::vk;
+
+use crate::error::{Result, in_call};
+use crate::record::WaitReason;
+use crate::state::{Interest, Shared};
+use crate::track::Serial;
+use crate::vulkan::Deadline;
+
+/// Some submitted work, and all that came before it. [Wait](Self::wait) for it, `.await` it on any
+/// executor, [ask](Self::is_done) without blocking, or just drop it.
+#[derive(Debug)]
+pub struct Submission {
+    shared: Arc<Shared>,
+    serial: Serial,
+    /// Set once this has been polled as a future.
+    interest: Option<Interest>,
+}
+
+impl Submission {
+    pub(super) fn new(shared: Arc<Shared>, serial: Serial) -> Self {
+        Self { shared, serial, interest: None }
+    }
+
+    /// Blocks until the work has finished.
+    ///
+    /// # Errors
+    /// Device lost, or out of memory from the driver.
+    pub fn wait(&self) -> Result<()> {
+        self.wait_timeout(Duration::MAX)
+    }
+
+    /// Blocks until the work has finished, for at most `timeout`.
+    ///
+    /// # Errors
+    /// Timeout. Otherwise as for [`wait`](Self::wait).
+    pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
+        in_call!(
+            ("wait"),
+            self.shared.finish(self.serial, WaitReason::Requested, Deadline::after(timeout))
+        )
+    }
+
+    /// Whether the work has finished. This never blocks.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    pub fn is_done(&self) -> Result<bool> {
+        in_call!(("is_done"), self.shared.timeline.has_reached(self.serial))
+    }
+
+    /// The library's timeline semaphore, for the engine's other queues to wait on. Never signal it.
+    ///
+    /// It lives as long as the device, so keep a handle until those waits have finished.
+    pub fn semaphore(&self) -> vk::Semaphore {
+        self.shared.timeline.semaphore
+    }
+
+    /// The value that the [semaphore](Self::semaphore) reaches when the work has finished.
+    pub fn value(&self) -> u64 {
+        self.serial
+    }
+}
+
+impl Clone for Submission {
+    fn clone(&self) -> Self {
+        Self::new(self.shared.clone(), self.serial)
+    }
+}
+
+impl Future for Submission {
+    type Output = Result<()>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<()>> {
+        let this = self.get_mut();
+        let interest =
+            *this.interest.get_or_insert_with(|| this.shared.wakers.interest_in(this.serial));
+        this.shared.wakers.poll(interest, context, || this.is_done())
+    }
+}
+
+impl Drop for Submission {
+    fn drop(&mut self) {
+        if let Some(interest) = self.interest {
+            self.shared.wakers.remove(interest);
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Running totals of the library's decisions.
+
+use super::{Decision, StagingReason};
+
+macro_rules! counters {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        /// Totals since the device was made, from [`Device::counters`](crate::Device::counters).
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub struct Counters {
+            $($(#[$doc])* pub $name: u64,)*
+        }
+
+        impl Counters {
+            /// What has been added since an `earlier` reading.
+            #[must_use]
+            pub fn since(&self, earlier: &Self) -> Self {
+                Self { $($name: self.$name.saturating_sub(earlier.$name),)* }
+            }
+
+            /// Every counter, with the name of its field.
+            pub fn iter(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+                [$((stringify!($name), self.$name),)*].into_iter()
+            }
+        }
+    };
+}
+
+counters! {
+    /// Writes that the CPU copied straight into their buffer.
+    direct_writes,
+    /// The bytes of those writes.
+    bytes_direct,
+    /// Writes that went through staging. A write in pieces counts once for each.
+    staged_writes,
+    /// The bytes of those writes.
+    bytes_staged,
+    /// Those of the staged writes that would have been direct, had their buffer been idle.
+    staged_while_busy,
+    /// Reads that the CPU copied straight out of their buffer.
+    direct_reads,
+    /// Pieces of reads that went through staging.
+    staged_reads,
+    /// Copy commands recorded, for writes, reads and encoders alike.
+    copy_commands,
+    /// The regions of those commands.
+    copy_regions,
+    /// Never-written bytes that the CPU zeroed.
+    bytes_zeroed_on_cpu,
+    /// Never-written bytes that the GPU zeroed.
+    bytes_zeroed_on_gpu,
+    /// Never-written layers of mip levels that the GPU zeroed.
+    subresources_zeroed,
+    /// Pipeline barriers recorded.
+    barriers,
+    /// Flushes of non-coherent memory.
+    flushes,
+    /// Invalidations of non-coherent memory.
+    invalidates,
+    /// Calls to `vkQueueSubmit`.
+    submits,
+    /// Times that a call blocked on the GPU.
+    waits,
+    /// Blocks of buffer memory taken from the driver.
+    blocks_allocated,
+    /// Blocks of buffer memory given back.
+    blocks_freed,
+    /// Attempts to allocate that the driver refused.
+    failed_allocations,
+    /// Buffers and textures put in system memory because video memory was full.
+    spills,
+}
+
+impl Counters {
+    #[inline(always)]
+    pub(super) fn count(&mut self, decision: &Decision) {
+        match *decision {
+            Decision::DirectWrite { size, .. } => {
+                self.direct_writes += 1;
+                self.bytes_direct += size;
+            }
+            Decision::StagedWrite { size, reason, .. } => {
+                use StagingReason::{BehindQueuedWrite, InFlight, OtherThread};
+                self.staged_writes += 1;
+                self.bytes_staged += size;
+                self.staged_while_busy +=
+                    u64::from(matches!(reason, InFlight | BehindQueuedWrite | OtherThread));
+            }
+            Decision::DirectRead { .. } => self.direct_reads += 1,
+            Decision::StagedRead { .. } => self.staged_reads += 1,
+            Decision::WritesCopied { commands, regions, .. } => {
+                self.copy_commands += commands;
+                self.copy_regions += regions;
+            }
+            Decision::Copied { .. } => {
+                self.copy_commands += 1;
+                self.copy_regions += 1;
+            }
+            Decision::ZeroedOnCpu { size, .. } => self.bytes_zeroed_on_cpu += size,
+            Decision::ZeroedOnGpu { size, .. } => self.bytes_zeroed_on_gpu += size,
+            Decision::TextureZeroed { .. } => self.subresources_zeroed += 1,
+            Decision::Barrier { .. } => self.barriers += 1,
+            Decision::Flushed { .. } => self.flushes += 1,
+            Decision::Invalidated { .. } => self.invalidates += 1,
+            Decision::Submitted { .. } => self.submits += 1,
+            Decision::Waited { .. } => self.waits += 1,
+            Decision::BlockAllocated { .. } => self.blocks_allocated += 1,
+            Decision::BlockFreed { .. } => self.blocks_freed += 1,
+            Decision::AllocationFailed { .. } => self.failed_allocations += 1,
+            Decision::MemoryChosen { choice, .. } => self.spills += u64::from(choice.spill),
+            Decision::Mapped { .. }
+            | Decision::Cleared { .. }
+            | Decision::FreeDeferred { .. }
+            | Decision::EventsDropped { .. } => {}
+        }
+    }
+}

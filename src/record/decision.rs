@@ -1,0 +1,260 @@
+//! What the library can decide, and the reasons that it can give.
+
+use crate::memory::{MemoryChoice, Purpose};
+
+/// One thing that the library did. `Display` puts it in words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Decision {
+    /// Memory was found for a buffer, a texture or staging.
+    #[non_exhaustive]
+    MemoryChosen {
+        /// The bytes asked for.
+        size: u64,
+        /// What they are for.
+        purpose: Purpose,
+        /// The memory type, and the reason for it.
+        choice: MemoryChoice,
+        /// Whether it shares a `VkBuffer` with others.
+        packed: bool,
+    },
+    /// A block of buffer memory was taken from the driver.
+    #[non_exhaustive]
+    BlockAllocated {
+        /// Its size.
+        size: u64,
+        /// Its memory type.
+        memory_type: u32,
+    },
+    /// An empty block went back to the driver.
+    #[non_exhaustive]
+    BlockFreed {
+        /// Its size.
+        size: u64,
+        /// Its memory type.
+        memory_type: u32,
+    },
+    /// The driver had no memory for one attempt. Another may follow.
+    #[non_exhaustive]
+    AllocationFailed {
+        /// The bytes asked for.
+        size: u64,
+        /// The memory type tried.
+        memory_type: u32,
+    },
+    /// A buffer or texture is gone, but the GPU still needs its memory.
+    #[non_exhaustive]
+    FreeDeferred {
+        /// The submission after which it is freed.
+        serial: u64,
+    },
+    /// The CPU copied a write straight into the buffer.
+    #[non_exhaustive]
+    DirectWrite {
+        /// Where in the buffer.
+        offset: u64,
+        /// How many bytes.
+        size: u64,
+    },
+    /// A write, or one piece of it, went into staging for the GPU to copy.
+    #[non_exhaustive]
+    StagedWrite {
+        /// Where in the buffer; for a texture, where in the packed rows.
+        offset: u64,
+        /// How many bytes.
+        size: u64,
+        /// Why it could not be direct.
+        reason: StagingReason,
+    },
+    /// The CPU copied a read straight out of the buffer.
+    #[non_exhaustive]
+    DirectRead {
+        /// Where in the buffer.
+        offset: u64,
+        /// How many bytes.
+        size: u64,
+    },
+    /// A read, or one piece of it, came back through staging.
+    #[non_exhaustive]
+    StagedRead {
+        /// How many bytes.
+        size: u64,
+    },
+    /// A buffer became mapped.
+    #[non_exhaustive]
+    Mapped {
+        /// Where in the buffer.
+        offset: u64,
+        /// How many bytes.
+        size: u64,
+        /// What memory its views point into.
+        route: MapRoute,
+    },
+    /// The CPU zeroed never-written bytes that were about to be seen.
+    #[non_exhaustive]
+    ZeroedOnCpu {
+        /// Where in the buffer.
+        offset: u64,
+        /// How many bytes.
+        size: u64,
+    },
+    /// A command zeroes never-written bytes that the GPU is about to use.
+    #[non_exhaustive]
+    ZeroedOnGpu {
+        /// Where in the buffer.
+        offset: u64,
+        /// How many bytes.
+        size: u64,
+    },
+    /// A command zeroes a never-written part of a texture.
+    #[non_exhaustive]
+    TextureZeroed {
+        /// The mip level.
+        mip_level: u32,
+        /// The array layer.
+        layer: u32,
+    },
+    /// The queued writes were merged into copy commands.
+    #[non_exhaustive]
+    WritesCopied {
+        /// How many writes were queued.
+        writes: u64,
+        /// How many regions they came to.
+        regions: u64,
+        /// How many commands hold those regions.
+        commands: u64,
+    },
+    /// A copy command was recorded for an encoder, a texture write or a read.
+    #[non_exhaustive]
+    Copied {
+        /// How many bytes.
+        size: u64,
+    },
+    /// A fill command was recorded for `clear_buffer`.
+    #[non_exhaustive]
+    Cleared {
+        /// Where in the buffer.
+        offset: u64,
+        /// How many bytes.
+        size: u64,
+    },
+    /// The CPU's writes to non-coherent memory were flushed.
+    #[non_exhaustive]
+    Flushed {
+        /// How many ranges.
+        ranges: u64,
+        /// How many bytes, in whole atoms.
+        size: u64,
+    },
+    /// The CPU's cache of non-coherent memory was invalidated.
+    #[non_exhaustive]
+    Invalidated {
+        /// How many bytes, in whole atoms.
+        size: u64,
+    },
+    /// A pipeline barrier was recorded.
+    #[non_exhaustive]
+    Barrier {
+        /// What needed it.
+        reason: BarrierReason,
+    },
+    /// Work went to the Vulkan queue.
+    #[non_exhaustive]
+    Submitted {
+        /// The timeline value that it signals.
+        serial: u64,
+        /// Who asked for it.
+        reason: SubmitReason,
+    },
+    /// A call needed a submission that was not yet known to be finished.
+    #[non_exhaustive]
+    Waited {
+        /// The submission.
+        serial: u64,
+        /// What it was needed for.
+        reason: WaitReason,
+    },
+    /// Events were lost, because too many were left uncollected. Counters still have them.
+    #[non_exhaustive]
+    EventsDropped {
+        /// How many.
+        count: u64,
+    },
+}
+
+/// Defines an enum of reasons. Each one's words are both its documentation and its `Display`.
+macro_rules! reasons {
+    ($(#[$doc:meta])* $name:ident { $($variant:ident = $words:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum $name {
+            $(#[doc = concat!("\"", $words, "\"")] $variant,)*
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(match self {
+                    $(Self::$variant => $words,)*
+                })
+            }
+        }
+    };
+}
+
+reasons! {
+    /// Why a write went through staging.
+    StagingReason {
+        NotHostVisible = "the CPU cannot reach the buffer's memory",
+        InFlight = "unfinished GPU work uses the buffer",
+        BehindQueuedWrite = "an earlier write to the buffer is still queued",
+        OtherThread = "another call is using the buffer's memory",
+        AlwaysInUse = "the buffer is declared as always in use",
+        MappedAtCreation = "the buffer was mapped in staging memory",
+        InEncoder = "it is ordered among an encoder's commands",
+        Texture = "only the GPU knows how a texture's texels are arranged",
+    }
+}
+
+reasons! {
+    /// What memory the views of a mapped buffer point into.
+    MapRoute {
+        InPlace = "in place",
+        Staging = "in staging memory, to be copied after unmap",
+        HeapCopy = "through a heap copy, since the memory is not cached",
+    }
+}
+
+reasons! {
+    /// What a barrier is for.
+    BarrierReason {
+        Hazard = "the next command depends on an earlier one",
+        LayoutChange = "a texture changes layout or comes from the engine",
+        Host = "the CPU may read or overwrite what the GPU wrote",
+        Engine = "the engine's own submits may use the same memory",
+    }
+}
+
+reasons! {
+    /// Why work was submitted.
+    SubmitReason {
+        Requested = "the program asked",
+        Idle = "wait_idle needs the queued writes",
+        Map = "a map request needs the queued writes",
+        Read = "a read needs the result",
+        StagingFull = "staging is at its cap",
+        LargeWrite = "the GPU can copy one piece while the next is filled",
+        OutOfMemory = "finishing it will free memory",
+    }
+}
+
+reasons! {
+    /// Why a call waited for the GPU.
+    WaitReason {
+        Requested = "the program asked",
+        Map = "the buffer cannot be mapped until then",
+        Read = "a read needs the result",
+        StagingFull = "staging is at its cap",
+        OutOfMemory = "it will free memory",
+    }
+}

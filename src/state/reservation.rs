@@ -1,0 +1,289 @@
+//! Getting staging space under the cap, and waiting when there is none.
+
+use parking_lot::MutexGuard;
+use smallvec::SmallVec;
+
+use super::{Shared, State};
+use crate::error::{Result, ensure, error};
+use crate::label::Label;
+use crate::memory::{HostPtr, Purpose, Request, Span};
+use crate::record::{SubmitReason, WaitReason};
+use crate::upload::{Piece, Shape, Staging};
+use crate::vulkan::Deadline;
+
+/// What a write does at the cap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Patience {
+    Wait,
+    Refuse,
+}
+
+/// Staging space for one upload, which the holder fills piece by piece with no lock held.
+///
+/// If the whole upload can fit, all of it is reserved before a byte is written, so that running out
+/// of space changes nothing. A larger one first waits for all earlier work, so that from then on it
+/// waits only for its own pieces.
+pub(crate) struct Reservation<'a> {
+    shared: &'a Shared,
+    /// What is not committed yet.
+    rest: Shape,
+    small: bool,
+    /// Whether to submit each piece at once, so that the GPU copies it while the next is filled.
+    overlap: bool,
+    /// Reserved and not committed, the next one last.
+    pieces: SmallVec<[Piece; 16]>,
+}
+
+impl<'a> Reservation<'a> {
+    /// Smaller uploads gain less from overlapping than the extra submits cost.
+    const OVERLAP_FROM: u64 = 8 << 20;
+    /// Small enough that the GPU starts early, and that a piece is filled within the CPU's cache.
+    const OVERLAPPED_PIECE: u64 = 2 << 20;
+
+    pub fn new(shared: &'a Shared, shape: Shape, patience: Patience) -> Result<Self> {
+        let (small, overlap) =
+            (shape.len <= shared.small_write_limit, shape.len >= Self::OVERLAP_FROM);
+        let mut this = Self { shared, rest: shape, small, overlap, pieces: SmallVec::new() };
+        let mut wait = StagingWait::new(shared, patience);
+        let mut earlier_work = None;
+        loop {
+            let mut state = shared.lock()?;
+            let limit = state.staging.large_write_limit();
+            let can_fit = shape.len <= limit;
+            ensure!(
+                shape.unit <= limit && (can_fit || patience == Patience::Wait),
+                OutOfMemory,
+                "{} bytes cannot be staged at once: the staging cap leaves {limit} for one write",
+                if shape.unit > limit { shape.unit } else { shape.len }
+            );
+            if can_fit && state.make_ring_room(shape, small)? {
+                this.lend(&mut state, shape.len);
+                return Ok(this);
+            }
+            // An empty submission will do: it shows that nothing of the engine's blocks the queue.
+            let earlier = *earlier_work.get_or_insert_with(|| {
+                if can_fit { state.latest_serial() } else { state.claim_next_serial() }
+            });
+            if patience == Patience::Wait && earlier <= shared.timeline.completed() {
+                drop(state);
+                this.next_piece()?;
+                return Ok(this);
+            }
+            wait.until_something_returns(state)?;
+        }
+    }
+
+    /// The next piece to fill, as its first byte and length. Some of the upload must be left.
+    pub fn next_piece(&mut self) -> Result<(HostPtr, u64)> {
+        let mut wait = StagingWait::new(self.shared, Patience::Wait);
+        loop {
+            if let Some(piece) = self.pieces.last() {
+                let host = piece
+                    .place
+                    .host
+                    .ok_or_else(|| error!(Unsupported, "staging memory cannot be mapped"))?;
+                return Ok((host, piece.len));
+            }
+            let mut state = self.shared.lock()?;
+            state.reclaim()?;
+            if state.make_ring_room(Shape { len: self.rest.unit, ..self.rest }, self.small)? {
+                self.lend(&mut state, self.rest.unit);
+            } else {
+                wait.until_something_returns(state)?;
+            }
+        }
+    }
+
+    /// Hands the piece from `next_piece`, now filled, to `queue`, which queues its copy.
+    pub fn commit(&mut self, queue: impl FnOnce(&mut State, &Piece) -> Result<()>) -> Result<()> {
+        let Some(&piece) = self.pieces.last() else { return Ok(()) };
+        piece.place.host.inspect(|host| host.fence());
+        let mut guard = self.shared.lock()?;
+        let state = &mut *guard;
+        queue(state, &piece)?;
+        state.memory.host_wrote(&piece.place, piece.len, &mut state.record);
+        let serial = state.claim_next_serial();
+        state.staging.settle(piece, serial);
+        self.pieces.pop();
+        self.rest.len -= piece.len;
+        drop(guard);
+        self.shared.memory_returned();
+        if self.overlap {
+            self.shared.flush_if_possible(SubmitReason::LargeWrite);
+        }
+        Ok(())
+    }
+
+    /// Takes pieces until they hold `at_least` bytes, for which the caller has made room.
+    fn lend(&mut self, state: &mut State, at_least: u64) {
+        let Shape { len, unit, .. } = self.rest;
+        let largest =
+            if self.overlap { (Self::OVERLAPPED_PIECE / unit).max(1) * unit } else { len };
+        let mut lent = 0;
+        while lent < at_least
+            && let Some(piece) =
+                state.staging.lend(Shape { len: largest.min(len - lent), ..self.rest }, self.small)
+        {
+            lent += piece.len;
+            self.pieces.push(piece);
+        }
+        self.pieces.reverse();
+    }
+}
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        if !self.pieces.is_empty() {
+            let mut state = self.shared.lock_even_if_lost();
+            self.pieces.drain(..).for_each(|piece| state.staging.settle(piece, 0));
+            self.shared.memory_returned();
+        }
+    }
+}
+
+/// One call's wait for staging. Its clock starts when it first has to wait.
+struct StagingWait<'a> {
+    shared: &'a Shared,
+    patience: Patience,
+    deadline: Option<Deadline>,
+}
+
+impl<'a> StagingWait<'a> {
+    fn new(shared: &'a Shared, patience: Patience) -> Self {
+        Self { shared, patience, deadline: None }
+    }
+
+    /// Submits the queued writes, and waits for the oldest submission or for another thread.
+    fn until_something_returns(&mut self, mut state: MutexGuard<'_, State>) -> Result<()> {
+        let shared = self.shared;
+        let full = || format!("staging is at its cap of {} bytes", shared.options.staging_cap);
+        if self.patience == Patience::Refuse {
+            drop(state);
+            shared.flush_if_possible(SubmitReason::StagingFull);
+            shared.gpu.check_not_lost()?;
+            return Err(error!(Timeout, "{}, and the call would have to wait", full()));
+        }
+        let out_of_time = self.deadline.is_some_and(Deadline::has_passed);
+        ensure!(
+            !out_of_time,
+            Timeout,
+            "{}, and none came back within {:?}",
+            full(),
+            shared.options.stall_timeout
+        );
+        let deadline = *self.deadline.get_or_insert_with(|| shared.stall_deadline());
+
+        // Other threads also learn of finished work, so go by what has been reclaimed.
+        let oldest = state.reclaimed + 1;
+        if oldest > state.latest_serial() {
+            shared.wait_for_other_threads(&mut state, deadline);
+            return Ok(());
+        }
+        drop(state);
+        let waited = shared
+            .flush(SubmitReason::StagingFull, deadline)
+            .and_then(|_| shared.finish(oldest, WaitReason::StagingFull, deadline));
+        waited.map_err(|error| error.during(full()))
+    }
+}
+
+impl Shared {
+    /// Blocks until the ring has had room for a small write.
+    #[cold]
+    pub fn write_small_when_there_is_room(
+        &self,
+        id: super::BufferId,
+        offset: u64,
+        data: &[u8],
+        patience: Patience,
+    ) -> Result<()> {
+        let mut wait = StagingWait::new(self, patience);
+        loop {
+            let mut state = self.lock()?;
+            let Some(shape) = state.write_small(id, offset, data)? else { return Ok(()) };
+            if !state.make_ring_room(shape, true)? {
+                wait.until_something_returns(state)?;
+            } else if state.write_small(id, offset, data)?.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Allocates cached staging outside the ring, and gives it to `keep` under the same lock.
+    ///
+    /// It goes past the cap only if waiting could not help, because the user holds all the rest.
+    pub fn with_mapped_staging<T>(
+        &self,
+        size: u64,
+        patience: Patience,
+        mut keep: impl FnMut(&mut State, Span) -> Result<T>,
+    ) -> Result<T> {
+        let request = Request::new(size, Purpose::MappedStaging, Label::NONE);
+        let mut wait = StagingWait::new(self, patience);
+        self.retry_if_out_of_memory(|| {
+            loop {
+                let mut state = self.lock()?;
+                match state.allocate_staging(&request)? {
+                    Some(span) => return keep(&mut state, span),
+                    None => wait.until_something_returns(state)?,
+                }
+            }
+        })
+    }
+
+    /// How much of a read to bring back at a time.
+    pub fn readback_piece_size(&self) -> u64 {
+        Staging::chunk_size(self.options.staging_cap)
+    }
+}
+
+impl State {
+    /// Reclaims and grows until the ring has room for all of `shape`. Says whether it has.
+    fn make_ring_room(&mut self, shape: Shape, small: bool) -> Result<bool> {
+        if self.staging.room(shape, small) >= shape.len {
+            return Ok(true);
+        }
+        let completed = self.reclaim()?;
+        let mut trimmed = false;
+        while self.staging.room(shape, small) < shape.len {
+            match self.staging.grow(
+                &mut self.memory,
+                &mut self.record,
+                shape.unit,
+                small,
+                completed,
+            ) {
+                Ok(true) => {}
+                Ok(false) => return Ok(false),
+                // With no memory to grow into, the ring makes do with what it has.
+                Err(error) if error.is_out_of_memory() => {
+                    if self.last_serial_holding_memory().is_some()
+                        || self.staging.lent > 0
+                        || self.staging.room(shape, small) > 0
+                    {
+                        return Ok(false);
+                    }
+                    if std::mem::replace(&mut trimmed, true) {
+                        return Err(error);
+                    }
+                    self.trim()?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(true)
+    }
+
+    fn allocate_staging(&mut self, request: &Request<'_>) -> Result<Option<Span>> {
+        if let Some(span) = self.reuse(request)? {
+            return Ok(Some(span));
+        }
+        let growth = self.memory.growth_for(request);
+        if !self.staging.make_budget(&mut self.memory, &mut self.record, growth)
+            && self.staging.is_draining(self.reclaimed)
+        {
+            return Ok(None);
+        }
+        self.memory.allocate(request, &mut self.record).map(Some)
+    }
+}

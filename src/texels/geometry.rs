@@ -1,0 +1,256 @@
+//! A texture's shape, and the boxes within it that copies name.
+
+use ash::vk;
+
+use super::{Format, Pitch};
+use crate::error::{Result, ensure};
+use crate::track::Range;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Geometry {
+    pub format: Format,
+    /// Width, height, and depth or array layers.
+    pub size: [u32; 3],
+    pub mip_levels: u32,
+    pub is_3d: bool,
+}
+
+impl Geometry {
+    const MAX_SIDE: u32 = 1 << 16;
+    /// The bytes in the widest row of compressed blocks that a texture can have.
+    pub const MAX_COMPRESSED_ROW: u64 = Self::MAX_SIDE as u64 / 4 * 16;
+
+    /// WebGPU's rules for a texture's size and mip levels.
+    pub fn new(format: Format, size: [u32; 3], mip_levels: u32, is_3d: bool) -> Result<Self> {
+        let [width, height, depth] = size;
+        ensure!(
+            size.iter().all(|side| (1..=Self::MAX_SIDE).contains(side)),
+            Validation,
+            "each part of size {size:?} must be from 1 to {}",
+            Self::MAX_SIDE
+        );
+        let side = format.block_side;
+        ensure!(
+            width.is_multiple_of(side) && height.is_multiple_of(side),
+            Validation,
+            "size {size:?} is not whole {side} x {side} blocks"
+        );
+        let most = width.max(height).max(if is_3d { depth } else { 1 }).ilog2() + 1;
+        ensure!(
+            (1..=most).contains(&mip_levels),
+            Validation,
+            "size {size:?} has from 1 to {most} mip levels, not {mip_levels}"
+        );
+        Ok(Self { format, size, mip_levels, is_3d })
+    }
+
+    pub fn layers(&self) -> u32 {
+        if self.is_3d { 1 } else { self.size[2] }
+    }
+
+    /// All subresources, numbered `mip_level * layers + layer`.
+    pub fn subresources(&self) -> Range {
+        0..u64::from(self.mip_levels) * u64::from(self.layers())
+    }
+
+    /// The bytes in all its texels.
+    pub fn tight_size(&self) -> u64 {
+        (0..self.mip_levels).map(|level| self.subresource_box(level, 0).tight_size()).sum::<u64>()
+            * u64::from(self.layers())
+    }
+
+    pub fn mip_and_layer(&self, subresource: u64) -> (u32, u32) {
+        let layers = u64::from(self.layers());
+        ((subresource / layers) as u32, (subresource % layers) as u32)
+    }
+
+    pub fn whole(&self) -> vk::ImageSubresourceRange {
+        vk::ImageSubresourceRange::default()
+            .aspect_mask(vk::ImageAspectFlags::COLOR)
+            .level_count(self.mip_levels)
+            .layer_count(self.layers())
+    }
+
+    pub fn subresource_box(&self, mip_level: u32, layer: u32) -> TexelBox {
+        let [width, height, depth] = self.physical_size(mip_level);
+        let size = [width, height, if self.is_3d { depth } else { 1 }];
+        TexelBox { geometry: *self, mip_level, origin: [0, 0, layer], size }
+    }
+
+    /// WebGPU's rules for the texture's side of a copy.
+    pub fn check_box(&self, mip_level: u32, origin: [u32; 3], size: [u32; 3]) -> Result<TexelBox> {
+        ensure!(
+            mip_level < self.mip_levels,
+            Validation,
+            "mip level {mip_level} is past the texture's {}",
+            self.mip_levels
+        );
+        let limit = self.physical_size(mip_level);
+        ensure!(
+            (0..3)
+                .all(|axis| u64::from(origin[axis]) + u64::from(size[axis])
+                    <= u64::from(limit[axis])),
+            Validation,
+            "origin {origin:?} + size {size:?} is past mip level {mip_level}'s {limit:?}"
+        );
+        let side = self.format.block_side;
+        ensure!(
+            origin[..2].iter().chain(&size[..2]).all(|texels| texels.is_multiple_of(side)),
+            Validation,
+            "origin {origin:?} and size {size:?} are not whole {side} x {side} blocks"
+        );
+        Ok(TexelBox { geometry: *self, mip_level, origin, size })
+    }
+
+    /// A mip level's size as Vulkan counts it, which can end inside a block.
+    fn logical_size(&self, mip_level: u32) -> [u32; 3] {
+        let [width, height, depth] = self.size.map(|side| (side >> mip_level).max(1));
+        [width, height, if self.is_3d { depth } else { self.size[2] }]
+    }
+
+    /// The same as WebGPU counts it, in whole blocks.
+    fn physical_size(&self, mip_level: u32) -> [u32; 3] {
+        let ([width, height, depth], side) = (self.logical_size(mip_level), self.format.block_side);
+        [width.next_multiple_of(side), height.next_multiple_of(side), depth]
+    }
+}
+
+/// Whole blocks within one mip level. A "row" is a row of blocks, and an "image" one layer or slice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct TexelBox {
+    pub geometry: Geometry,
+    mip_level: u32,
+    origin: [u32; 3],
+    size: [u32; 3],
+}
+
+impl TexelBox {
+    pub fn row_size(&self) -> u64 {
+        let Format { block_size, block_side, .. } = self.geometry.format;
+        u64::from(self.size[0] / block_side) * u64::from(block_size)
+    }
+
+    pub fn rows_per_image(&self) -> u64 {
+        u64::from(self.size[1] / self.geometry.format.block_side)
+    }
+
+    pub fn images(&self) -> u64 {
+        u64::from(self.size[2])
+    }
+
+    pub fn row_count(&self) -> u64 {
+        self.rows_per_image() * self.images()
+    }
+
+    /// Its bytes with no padding.
+    pub fn tight_size(&self) -> u64 {
+        self.row_size() * self.row_count()
+    }
+
+    pub fn subresources(&self) -> Range {
+        let (first, count) =
+            if self.geometry.is_3d { (0, 1) } else { (self.origin[2], self.size[2]) };
+        let first =
+            u64::from(self.mip_level) * u64::from(self.geometry.layers()) + u64::from(first);
+        first..first + u64::from(count)
+    }
+
+    pub fn covers_its_subresources(&self) -> bool {
+        let axes = if self.geometry.is_3d { 3 } else { 2 };
+        self.size[..axes] == self.geometry.physical_size(self.mip_level)[..axes]
+    }
+
+    /// A run of rows, counted through all the images, as boxes: the end of one image, some whole
+    /// ones, and the start of another.
+    pub fn split(&self, mut rows: Range) -> impl Iterator<Item = Self> + use<> {
+        let (whole, per_image, side) =
+            (*self, self.rows_per_image(), self.geometry.format.block_side);
+        std::iter::from_fn(move || {
+            let left = rows.end.checked_sub(rows.start).filter(|&left| left > 0)?;
+            let (image, row) = (rows.start / per_image, rows.start % per_image);
+            let (height, images) = if row == 0 && left >= per_image {
+                (per_image, left / per_image)
+            } else {
+                (left.min(per_image - row), 1)
+            };
+            rows.start += height * images;
+            let [x, y, z] = whole.origin;
+            Some(Self {
+                origin: [x, y + row as u32 * side, z + image as u32],
+                size: [whole.size[0], height as u32 * side, images as u32],
+                ..whole
+            })
+        })
+    }
+
+    /// The copy between this box, which is not empty, and tight rows at buffer offset 0.
+    pub fn tight_region(&self) -> vk::BufferImageCopy {
+        let ([x, y, z], [width, height, depth]) = (self.origin, self.size);
+        let limit = self.geometry.logical_size(self.mip_level);
+        let ((z, depth), (layer, layers)) =
+            if self.geometry.is_3d { ((z, depth), (0, 1)) } else { ((0, 1), (z, depth)) };
+        let subresource = vk::ImageSubresourceLayers::default()
+            .aspect_mask(vk::ImageAspectFlags::COLOR)
+            .mip_level(self.mip_level)
+            .base_array_layer(layer)
+            .layer_count(layers);
+        vk::BufferImageCopy::default()
+            .buffer_row_length(width)
+            .buffer_image_height(height)
+            .image_subresource(subresource)
+            .image_offset(vk::Offset3D { x: x as i32, y: y as i32, z: z as i32 })
+            .image_extent(vk::Extent3D {
+                width: width.min(limit[0] - x),
+                height: height.min(limit[1] - y),
+                depth,
+            })
+    }
+
+    /// The same for padded rows.
+    pub fn region(&self, pitch: &Pitch) -> Result<vk::BufferImageCopy> {
+        let Format { block_size, block_side, .. } = self.geometry.format;
+        let (block_size, side) = (u64::from(block_size), u64::from(block_side));
+        // A pitch that is never stepped over can be anything in WebGPU, so it is not passed on.
+        let row = if self.row_count() > 1 { pitch.row } else { self.row_size() };
+        let rows = if self.images() > 1 { pitch.rows_per_image } else { self.rows_per_image() };
+        let (row_length, image_height) = (row / block_size * side, rows * side);
+        ensure!(
+            row.max(image_height) <= i32::MAX as u64,
+            Unsupported,
+            "Vulkan cannot step over rows of {row} bytes, or images of {rows} rows"
+        );
+        Ok(self
+            .tight_region()
+            .buffer_row_length(row_length as u32)
+            .buffer_image_height(image_height as u32))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn splitting_gives_each_row_once_and_in_order(
+            (height, images) in (1..6u32, 1..6u32),
+            (a, b) in (0..40u64, 0..40u64),
+        ) {
+            let format = Format::new(vk::Format::BC1_RGB_UNORM_BLOCK).unwrap();
+            let geometry = Geometry::new(format, [16, 32, 8], 1, false).unwrap();
+            let whole = geometry.check_box(0, [4, 8, 2], [8, height * 4, images]).unwrap();
+            let [a, b] = [a, b].map(|row| row.min(whole.row_count()));
+            let mut seen = Vec::new();
+            prop_assert!(whole.split(a.min(b)..a.max(b)).count() <= 3);
+            for part in whole.split(a.min(b)..a.max(b)) {
+                let ([_, y, z], [_, rows, layers]) = (part.origin, part.size);
+                for z in z..z + layers {
+                    seen.extend((y..y + rows).step_by(4).map(|y| u64::from((z - 2) * height + (y - 8) / 4)));
+                }
+            }
+            prop_assert_eq!(seen, (a.min(b)..a.max(b)).collect::<Vec<_>>());
+        }
+    }
+}

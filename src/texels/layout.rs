@@ -1,0 +1,114 @@
+//! How the rows of a box of texels lie in a buffer or a slice.
+
+use super::TexelBox;
+use crate::error::{Result, ensure, error};
+use crate::track::Range;
+
+/// Where a copy's rows of texels are in a buffer or a slice.
+///
+/// A row is a row of blocks, so four texels high in a BC format. An image is one array layer, or one
+/// slice of a 3D texture.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+#[must_use]
+pub struct TexelCopyBufferLayout {
+    /// The first byte of the first row.
+    pub offset: u64,
+    /// The bytes from the start of one row to the start of the next.
+    ///
+    /// A copy to or from a buffer needs it if there is more than one row, and as a multiple of 256.
+    /// `write_texture` takes any value, and tight rows if there is none.
+    pub bytes_per_row: Option<u32>,
+    /// The rows from the start of one image to the start of the next.
+    ///
+    /// A copy to or from a buffer needs it if there is more than one image.
+    pub rows_per_image: Option<u32>,
+}
+
+/// A layout that has been checked against its box and its data.
+#[derive(Clone, Debug)]
+pub(crate) struct Pitch {
+    /// From the first byte of the first row to the last byte of the last.
+    pub bytes: Range,
+    pub row: u64,
+    pub rows_per_image: u64,
+}
+
+impl TexelCopyBufferLayout {
+    setters! {
+        offset: u64,
+        bytes_per_row: some u32,
+        rows_per_image: some u32,
+    }
+
+    /// WebGPU's rules for the buffer's side of a copy.
+    pub(crate) fn check_for_buffer(&self, texels: &TexelBox, buffer_size: u64) -> Result<Pitch> {
+        let (offset, block_size) = (self.offset, texels.geometry.format.block_size);
+        ensure!(
+            offset.is_multiple_of(block_size.into()),
+            Validation,
+            "offset {offset} is not a multiple of the {block_size}-byte texel block"
+        );
+        match self.bytes_per_row {
+            Some(row) => ensure!(
+                row.is_multiple_of(256),
+                Validation,
+                "bytes_per_row {row} is not a multiple of 256"
+            ),
+            None => ensure!(
+                texels.rows_per_image() <= 1 && texels.images() <= 1,
+                Validation,
+                "a copy of more than one row needs bytes_per_row"
+            ),
+        }
+        ensure!(
+            self.rows_per_image.is_some() || texels.images() <= 1,
+            Validation,
+            "a copy of more than one image needs rows_per_image"
+        );
+        self.check_for_data(texels, buffer_size)
+    }
+
+    /// WebGPU's "validating linear texture data", where a missing pitch means tight.
+    pub(crate) fn check_for_data(&self, texels: &TexelBox, data_size: u64) -> Result<Pitch> {
+        let (row_size, rows) = (texels.row_size(), texels.rows_per_image());
+        let row = self.bytes_per_row.map_or(row_size, u64::from);
+        let rows_per_image = self.rows_per_image.map_or(rows, u64::from);
+        ensure!(
+            row >= row_size,
+            Validation,
+            "bytes_per_row {row} is less than a row's {row_size} bytes"
+        );
+        ensure!(
+            rows_per_image >= rows,
+            Validation,
+            "rows_per_image {rows_per_image} is less than the copy's {rows} rows"
+        );
+
+        let last_image = rows.checked_sub(1).map_or(0, |earlier| earlier * row + row_size);
+        let needed = texels.images().checked_sub(1).map_or(0, |earlier| {
+            u128::from(earlier) * u128::from(row * rows_per_image) + u128::from(last_image)
+        });
+        let offset = self.offset;
+        let end = u64::try_from(u128::from(offset) + needed).ok().filter(|&end| end <= data_size);
+        let end = end.ok_or_else(|| {
+            error!(
+                Validation,
+                "offset {offset} + the copy's {needed} bytes is past the {data_size} that there are"
+            )
+        })?;
+        Ok(Pitch { bytes: offset..end, row, rows_per_image })
+    }
+}
+
+impl Pitch {
+    /// The first byte of a row, counted through all the images.
+    pub fn start_of(&self, texels: &TexelBox, row: u64) -> u64 {
+        let (image, row) = (row / texels.rows_per_image(), row % texels.rows_per_image());
+        self.bytes.start + (image * self.rows_per_image + row) * self.row
+    }
+
+    pub fn is_tight(&self, texels: &TexelBox) -> bool {
+        self.bytes.end - self.bytes.start == texels.tight_size()
+    }
+}

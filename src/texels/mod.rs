@@ -1,0 +1,12 @@
+//! The arithmetic of textures: formats, mip levels, boxes of texels, and their rows in a buffer.
+
+#![forbid(unsafe_code)]
+
+mod format;
+mod geometry;
+mod layout;
+
+pub(crate) use format::Format;
+pub(crate) use geometry::{Geometry, TexelBox};
+pub(crate) use layout::Pitch;
+pub use layout::TexelCopyBufferLayout;

@@ -1,0 +1,111 @@
+//! What a texture is asked to be.
+
+use std::fmt;
+
+use ash::vk;
+
+use crate::error::{Result, ensure};
+use crate::texels::{Format, Geometry};
+
+bitflags::bitflags! {
+    /// What a texture may be used for, with the values of WebGPU's `GPUTextureUsage`.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+    pub struct TextureUsage: u32 {
+        /// It can be copied from, and read by `read_texture`.
+        const COPY_SRC = 0x1;
+        /// It can be copied to, and written by `write_texture`.
+        const COPY_DST = 0x2;
+        /// It can be sampled.
+        const TEXTURE_BINDING = 0x4;
+        /// It can be a storage image.
+        const STORAGE_BINDING = 0x8;
+        /// It can be a colour attachment.
+        const RENDER_ATTACHMENT = 0x10;
+    }
+}
+
+impl TextureUsage {
+    pub(super) fn to_vulkan(self) -> vk::ImageUsageFlags {
+        use vk::ImageUsageFlags as Flags;
+        let pairs = [
+            (Self::COPY_SRC, Flags::TRANSFER_SRC),
+            (Self::COPY_DST, Flags::TRANSFER_DST),
+            (Self::TEXTURE_BINDING, Flags::SAMPLED),
+            (Self::STORAGE_BINDING, Flags::STORAGE),
+            (Self::RENDER_ATTACHMENT, Flags::COLOR_ATTACHMENT),
+        ];
+        pairs
+            .into_iter()
+            .filter(|(usage, _)| self.contains(*usage))
+            .fold(Flags::empty(), |all, (_, flag)| all | flag)
+    }
+}
+
+impl fmt::Display for TextureUsage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        bitflags::parser::to_writer(self, f)
+    }
+}
+
+/// What the third part of a texture's size counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum TextureDimension {
+    /// Array layers. A square texture with six or more can also be viewed as a cube.
+    #[default]
+    D2,
+    /// Depth, which halves with each mip level.
+    D3,
+}
+
+/// The argument of [`Device::create_texture`](crate::Device::create_texture) and
+/// [`Device::import_texture`](crate::Device::import_texture).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[must_use]
+pub struct TextureDescriptor<'a> {
+    /// A name for errors, events and debug tools.
+    pub label: Option<&'a str>,
+    /// Width, height, and array layers or depth.
+    pub size: [u32; 3],
+    /// One of WebGPU's colour or BC formats, by its Vulkan name.
+    pub format: vk::Format,
+    /// What it may be used for.
+    pub usage: TextureUsage,
+    /// How many mip levels it has.
+    pub mip_level_count: u32,
+    /// Whether it is 2D or 3D.
+    pub dimension: TextureDimension,
+}
+
+impl<'a> TextureDescriptor<'a> {
+    /// A 2D texture with one mip level and no label.
+    pub fn new(size: [u32; 3], format: vk::Format, usage: TextureUsage) -> Self {
+        Self {
+            label: None,
+            size,
+            format,
+            usage,
+            mip_level_count: 1,
+            dimension: TextureDimension::D2,
+        }
+    }
+
+    setters! {
+        label: some &'a str,
+        mip_level_count: u32,
+        dimension: TextureDimension,
+    }
+
+    pub(super) fn check(&self) -> Result<Geometry> {
+        let usage = self.usage;
+        ensure!(!usage.is_empty(), Validation, "the usage is empty");
+        ensure!(TextureUsage::all().contains(usage), Validation, "usage {usage} has unknown bits");
+        Geometry::new(
+            Format::new(self.format)?,
+            self.size,
+            self.mip_level_count,
+            self.dimension == TextureDimension::D3,
+        )
+    }
+}

@@ -1,0 +1,303 @@
+//! Textures, as far as copies go. Views, samplers and everything else stay the engine's.
+
+mod copies;
+mod descriptor;
+
+use std::fmt;
+use std::sync::Arc;
+
+use ash::vk;
+
+pub use copies::TexelCopyTextureInfo;
+pub use descriptor::{TextureDescriptor, TextureDimension, TextureUsage};
+
+use crate::device::Device;
+use crate::error::{Result, ensure, error, in_call};
+use crate::label::Label;
+use crate::state::{Shared, TextureId};
+use crate::texels::Geometry;
+use crate::vulkan::Gpu;
+
+/// An image that can be copied to and from, with its layout tracked.
+///
+/// Clones are handles to the same texture, and it is freed as a [`Buffer`](crate::Buffer) is.
+#[derive(Clone)]
+pub struct Texture(pub(crate) Arc<TextureInner>);
+
+pub(crate) struct TextureInner {
+    pub shared: Arc<Shared>,
+    pub id: TextureId,
+    pub image: vk::Image,
+    pub geometry: Geometry,
+    pub usage: TextureUsage,
+    pub label: Label,
+}
+
+impl Device {
+    /// Creates a texture whose bytes are all zero. They cost nothing until something reads them.
+    ///
+    /// # Errors
+    /// - Validation, if the usage is empty, the size is zero, too large or not whole blocks, or there
+    ///   are more mip levels than it has room for.
+    /// - Unsupported, if the library does not know the format, or the device cannot use it so.
+    /// - Out of memory, or device lost.
+    pub fn create_texture(&self, descriptor: &TextureDescriptor<'_>) -> Result<Texture> {
+        let (shared, label) = (&self.shared, Label::new(descriptor.label));
+        in_call!(("create_texture {label}"), {
+            let geometry = descriptor.check()?;
+            let (image, id) = shared.retry_if_out_of_memory(|| {
+                shared.gpu.check_not_lost()?;
+                let image = create_image(&shared.gpu, geometry, descriptor.usage, &label)?;
+                // SAFETY: the image is new, with this geometry, and can be a transfer destination.
+                let adopted =
+                    unsafe { shared.lock_even_if_lost().adopt_new_image(image, geometry, &label) };
+                // SAFETY: after an error the image is still ours, and was never used.
+                let id = adopted
+                    .inspect_err(|_| unsafe { shared.gpu.device.destroy_image(image, None) })?;
+                Ok((image, id))
+            })?;
+            Ok(Texture(Arc::new(TextureInner {
+                shared: shared.clone(),
+                id,
+                image,
+                geometry,
+                usage: descriptor.usage,
+                label: label.clone(),
+            })))
+        })
+    }
+
+    /// Wraps the engine's image, which is now in `layout`. The library never destroys it.
+    ///
+    /// Its contents are kept. If the layout is `UNDEFINED` it has none, and reads as zeros if it has
+    /// [`TextureUsage::COPY_DST`]. The library's commands are ordered after and before the engine's
+    /// own submits to this queue.
+    ///
+    /// # Errors
+    /// Validation and unsupported, for the descriptor, as in
+    /// [`create_texture`](Self::create_texture). Out of memory, or device lost.
+    ///
+    /// # Safety
+    /// - The image is of this device, has memory bound and one sample, and can be used on this queue.
+    ///   It matches the descriptor, with at least that usage, and is imported only once.
+    /// - It lives until the last submission that uses the texture finishes, and is not used through
+    ///   the texture after that. A swapchain image is used only while it is acquired.
+    /// - Whenever the library uses it, all of it is in [`Texture::layout`].
+    pub unsafe fn import_texture(
+        &self,
+        image: vk::Image,
+        descriptor: &TextureDescriptor<'_>,
+        layout: vk::ImageLayout,
+    ) -> Result<Texture> {
+        let (shared, label, usage) = (&self.shared, Label::new(descriptor.label), descriptor.usage);
+        in_call!(("import_texture {label}"), {
+            let geometry = descriptor.check()?;
+            let zero =
+                layout == vk::ImageLayout::UNDEFINED && usage.contains(TextureUsage::COPY_DST);
+            let id = shared.retry_if_out_of_memory(|| {
+                shared.lock()?.import_image(image, geometry, &label, layout, zero)
+            })?;
+            Ok(Texture(Arc::new(TextureInner {
+                shared: shared.clone(),
+                id,
+                image,
+                geometry,
+                usage,
+                label: label.clone(),
+            })))
+        })
+    }
+}
+
+impl Texture {
+    /// Width, height, and array layers or depth, at mip level 0.
+    pub fn size(&self) -> [u32; 3] {
+        self.0.geometry.size
+    }
+
+    /// The format.
+    pub fn format(&self) -> vk::Format {
+        self.0.geometry.format.raw
+    }
+
+    /// What it may be used for.
+    pub fn usage(&self) -> TextureUsage {
+        self.0.usage
+    }
+
+    /// How many mip levels it has.
+    pub fn mip_level_count(&self) -> u32 {
+        self.0.geometry.mip_levels
+    }
+
+    /// Whether it is 2D or 3D.
+    pub fn dimension(&self) -> TextureDimension {
+        if self.0.geometry.is_3d { TextureDimension::D3 } else { TextureDimension::D2 }
+    }
+
+    /// The label that it was created with.
+    pub fn label(&self) -> Option<&str> {
+        self.0.label.get()
+    }
+
+    /// The image, for making views. Declare each use of it with
+    /// [`use_texture`](crate::CommandEncoder::use_texture).
+    ///
+    /// # Errors
+    /// Validation, if the texture is destroyed. Device lost.
+    pub fn raw(&self) -> Result<vk::Image> {
+        in_call!(
+            ("raw of {}", self.0.label),
+            self.0.shared.lock()?.textures[self.0.id].check_alive()
+        )?;
+        Ok(self.0.image)
+    }
+
+    /// The layout that the work submitted so far leaves the whole image in.
+    pub fn layout(&self) -> vk::ImageLayout {
+        self.0.shared.lock_even_if_lost().textures[self.0.id].layout
+    }
+
+    /// Tells the library that the engine's own submits have filled an imported image, and left it in
+    /// `layout`.
+    ///
+    /// # Safety
+    /// The whole image will be in that layout when the library's next submission starts.
+    pub unsafe fn assume_layout(&self, layout: vk::ImageLayout) {
+        let texture = &mut self.0.shared.lock_even_if_lost().textures[self.0.id];
+        texture.layout = layout;
+        texture.written.insert(self.0.geometry.subresources());
+    }
+
+    /// Frees the texture as soon as the GPU is done with it. The queue refuses it from now on.
+    pub fn destroy(&self) {
+        self.0.shared.lock_even_if_lost().destroy_texture(self.0.id);
+    }
+
+    /// Checks that the texture is of this device, and has all of `usage`.
+    pub(crate) fn check(&self, shared: &Arc<Shared>, usage: TextureUsage) -> Result<()> {
+        let TextureInner { label, usage: has, .. } = &*self.0;
+        ensure!(
+            Arc::ptr_eq(&self.0.shared, shared),
+            Validation,
+            "texture {label} belongs to another device"
+        );
+        ensure!(
+            has.contains(usage),
+            Validation,
+            "texture {label} needs usage {}, and has {has}",
+            usage - *has
+        );
+        Ok(())
+    }
+}
+
+impl Drop for TextureInner {
+    fn drop(&mut self) {
+        self.shared.lock_even_if_lost().drop_texture(self.id);
+    }
+}
+
+/// Handles are equal if they are to the same texture.
+impl PartialEq for Texture {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Texture {}
+
+impl std::hash::Hash for Texture {
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        Arc::as_ptr(&self.0).hash(hasher);
+    }
+}
+
+impl fmt::Debug for Texture {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Texture")
+            .field("label", &self.label())
+            .field("size", &self.size())
+            .field("format", &self.format())
+            .finish_non_exhaustive()
+    }
+}
+
+fn create_image(
+    gpu: &Gpu,
+    geometry: Geometry,
+    usage: TextureUsage,
+    label: &Label,
+) -> Result<vk::Image> {
+    let (format, [width, height, depth]) = (geometry.format.raw, geometry.size);
+    let (kind, depth) =
+        if geometry.is_3d { (vk::ImageType::TYPE_3D, depth) } else { (vk::ImageType::TYPE_2D, 1) };
+    let is_cube = width == height && geometry.layers() >= 6;
+    let flags =
+        if is_cube { vk::ImageCreateFlags::CUBE_COMPATIBLE } else { vk::ImageCreateFlags::empty() };
+    // Zeroing is a transfer.
+    let (raw_usage, tiling) =
+        ((usage | TextureUsage::COPY_DST).to_vulkan(), vk::ImageTiling::OPTIMAL);
+
+    // SAFETY: the format is a core one, and the usage is not empty.
+    let limits = unsafe {
+        gpu.instance.get_physical_device_image_format_properties(
+            gpu.physical_device,
+            format,
+            kind,
+            tiling,
+            raw_usage,
+            flags,
+        )
+    };
+    let limits = limits.map_err(|code| match code {
+        vk::Result::ERROR_FORMAT_NOT_SUPPORTED => {
+            error!(Unsupported, "the device has no {kind:?} {format:?} with usage {usage}")
+        }
+        _ => gpu.error("vkGetPhysicalDeviceImageFormatProperties", code),
+    })?;
+    let vk::Extent3D { width: max_width, height: max_height, depth: max_depth } = limits.max_extent;
+    let (mut max_width, mut max_height) = (max_width, max_height);
+    if usage.contains(TextureUsage::RENDER_ATTACHMENT) {
+        max_width = max_width.min(gpu.limits.max_framebuffer_size[0]);
+        max_height = max_height.min(gpu.limits.max_framebuffer_size[1]);
+    }
+    let most =
+        [max_width, max_height, if geometry.is_3d { max_depth } else { limits.max_array_layers }];
+    ensure!(
+        (0..3).all(|axis| geometry.size[axis] <= most[axis])
+            && geometry.mip_levels <= limits.max_mip_levels,
+        Validation,
+        "size {:?} with {} mip levels is past the device's {most:?} with {}",
+        geometry.size,
+        geometry.mip_levels,
+        limits.max_mip_levels
+    );
+    let (size, largest) =
+        (geometry.tight_size(), limits.max_resource_size.min(gpu.limits.max_allocation_size));
+    ensure!(
+        size <= largest,
+        OutOfMemory,
+        "its {size} bytes are past the device's largest image, {largest}"
+    );
+
+    let info = vk::ImageCreateInfo::default()
+        .flags(flags)
+        .image_type(kind)
+        .format(format)
+        .extent(vk::Extent3D { width, height, depth })
+        .mip_levels(geometry.mip_levels)
+        .array_layers(geometry.layers())
+        .samples(vk::SampleCountFlags::TYPE_1)
+        .tiling(tiling)
+        .usage(raw_usage)
+        .sharing_mode(gpu.sharing_mode())
+        .queue_family_indices(&gpu.queue_families);
+    // SAFETY: the device has just said that it supports such an image, of this size.
+    let image = gpu.check("vkCreateImage", unsafe { gpu.device.create_image(&info, None) })?;
+    if let Some(name) = label.get() {
+        // SAFETY: the image is new, so nothing else has it.
+        unsafe { gpu.name(image, name) };
+    }
+    Ok(image)
+}

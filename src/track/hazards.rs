@@ -1,0 +1,142 @@
+//! When a barrier is needed.
+//!
+//! Barriers are global: each one orders all earlier commands before all later ones. They cut the
+//! queue into epochs, and two uses need a barrier only if they fall in one epoch, share a byte, and
+//! are not both reads. So one barrier serves any number of resources, and nothing has to be reset.
+
+use ash::vk::PipelineStageFlags as Stages;
+
+use super::{Range, RangeSet};
+
+/// Where in the pipeline memory is used, and whether it is written there.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Scope {
+    pub stages: Stages,
+    pub writes: bool,
+}
+
+impl Scope {
+    pub const TRANSFER_READ: Self = Self::read(Stages::TRANSFER);
+    pub const TRANSFER_WRITE: Self = Self::write(Stages::TRANSFER);
+    pub const ANYTHING: Self = Self::write(Stages::ALL_COMMANDS);
+
+    pub const fn read(stages: Stages) -> Self {
+        let writes = false;
+        Self { stages, writes }
+    }
+
+    pub const fn write(stages: Stages) -> Self {
+        let writes = true;
+        Self { stages, writes }
+    }
+
+    pub const fn union(self, other: Self) -> Self {
+        Self {
+            stages: Stages::from_raw(self.stages.as_raw() | other.stages.as_raw()),
+            writes: self.writes | other.writes,
+        }
+    }
+}
+
+/// One resource's uses in the last epoch that touched it.
+#[derive(Debug, Default)]
+pub(crate) struct Uses {
+    epoch: u64,
+    read: RangeSet,
+    written: RangeSet,
+}
+
+/// The queue's current epoch.
+#[derive(Debug, Default)]
+pub(crate) struct Hazards {
+    epoch: u64,
+    since_barrier: Scope,
+    barrier_owed: bool,
+}
+
+impl Hazards {
+    pub fn needs_barrier(&self, uses: &Uses, range: &Range, scope: Scope) -> bool {
+        self.barrier_owed
+            || uses.epoch == self.epoch
+                && (uses.written.overlaps(range) || scope.writes && uses.read.overlaps(range))
+    }
+
+    pub fn note(&mut self, uses: &mut Uses, range: Range, scope: Scope) {
+        if uses.epoch != self.epoch {
+            uses.epoch = self.epoch;
+            uses.read.clear();
+            uses.written.clear();
+        }
+        if scope.writes {
+            uses.written.insert(range);
+        } else {
+            uses.read.insert(range);
+        }
+        self.since_barrier = self.since_barrier.union(scope);
+    }
+
+    /// Stops tracking a resource. Whatever uses its memory next still comes after its last use.
+    pub fn forget(&mut self, uses: Uses) {
+        let used = uses.read.range_count() + uses.written.range_count() > 0;
+        self.barrier_owed |= used && uses.epoch == self.epoch;
+    }
+
+    /// Makes the next use wait for everything, because the epoch no longer describes the queue.
+    pub fn assume_anything(&mut self) {
+        self.since_barrier = Scope::ANYTHING;
+        self.barrier_owed = true;
+    }
+
+    /// Starts a new epoch. Returns what the barrier between the two must wait for.
+    pub fn barrier(&mut self) -> Scope {
+        self.epoch += 1;
+        self.barrier_owed = false;
+        std::mem::take(&mut self.since_barrier)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn asks_for_a_barrier_exactly_when_two_uses_conflict(
+            steps in prop::collection::vec((0..3usize, 0..40u64, 1..8u64, any::<bool>(), 0..3u32), 0..80),
+        ) {
+            let mut hazards = Hazards::default();
+            let mut resources: [Uses; 3] = Default::default();
+            let mut epoch: Vec<(usize, Range, Scope)> = Vec::new();
+            for (resource, start, len, writes, stage) in steps {
+                let range = start..start + len;
+                let scope = Scope { stages: Stages::from_raw(2 << stage), writes };
+                let conflict = epoch.iter().any(|(other, bytes, earlier)| {
+                    let shared = bytes.start < range.end && range.start < bytes.end;
+                    *other == resource && shared && (writes || earlier.writes)
+                });
+                prop_assert_eq!(hazards.needs_barrier(&resources[resource], &range, scope), conflict);
+                if conflict {
+                    let all = epoch.drain(..).fold(Scope::default(), |all, u| all.union(u.2));
+                    prop_assert_eq!(hazards.barrier(), all);
+                }
+                hazards.note(&mut resources[resource], range.clone(), scope);
+                epoch.push((resource, range, scope));
+            }
+        }
+    }
+
+    #[test]
+    fn a_forgotten_use_is_still_waited_for() {
+        let (mut hazards, mut gone) = (Hazards::default(), Uses::default());
+        let asks = |h: &Hazards| h.needs_barrier(&Uses::default(), &(0..4), Scope::TRANSFER_WRITE);
+        hazards.forget(Uses::default());
+        assert!(!asks(&hazards));
+        hazards.note(&mut gone, 0..4, Scope::TRANSFER_READ);
+        hazards.forget(gone);
+        assert!(asks(&hazards));
+        assert_eq!(hazards.barrier(), Scope::TRANSFER_READ);
+        assert!(!asks(&hazards));
+    }
+}

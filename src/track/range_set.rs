@@ -1,0 +1,130 @@
+//! A set of integers, kept as ranges that neither overlap nor touch.
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Unbounded};
+
+use super::Range;
+
+/// Nearly every set is one range, so the highest is kept inline and needs no allocation.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct RangeSet {
+    /// The ranges below `last`, as `end -> start`.
+    lower: BTreeMap<u64, u64>,
+    /// Empty only if the set is.
+    last: Range,
+}
+
+impl RangeSet {
+    pub fn range_count(&self) -> usize {
+        self.lower.len() + usize::from(!self.last.is_empty())
+    }
+
+    pub fn clear(&mut self) {
+        self.lower.clear();
+        self.last = 0..0;
+    }
+
+    pub fn insert(&mut self, mut range: Range) {
+        if range.is_empty() {
+            return;
+        }
+        if self.last.is_empty() || range.start > self.last.end {
+            return self.push(range);
+        }
+        // A range that starts inside `last` cannot reach the ones below it.
+        if range.start < self.last.start {
+            while let Some((&end, &start)) = self.lower.range(range.start..).next()
+                && start <= range.end
+            {
+                self.lower.remove(&end);
+                range = start.min(range.start)..end.max(range.end);
+            }
+        }
+        if range.end >= self.last.start {
+            self.last = super::hull(&self.last, &range);
+        } else {
+            self.lower.insert(range.end, range.start);
+        }
+    }
+
+    pub fn remove(&mut self, range: &Range) {
+        let cut: Vec<Range> = self.overlapping(range).collect();
+        for old in cut {
+            if old == self.last {
+                let below = self.lower.pop_last();
+                self.last = below.map_or(0..0, |(end, start)| start..end);
+            } else {
+                self.lower.remove(&old.end);
+            }
+            self.insert(old.start..range.start);
+            self.insert(range.end..old.end);
+        }
+    }
+
+    pub fn overlaps(&self, range: &Range) -> bool {
+        self.overlapping(range).next().is_some()
+    }
+
+    /// The set's ranges that share a value with `range`, whole and in order.
+    pub fn overlapping(&self, range: &Range) -> impl Iterator<Item = Range> + use<'_> {
+        let Range { start, end } = *range;
+        self.lower
+            .range((Excluded(start), Unbounded))
+            .map(|(&end, &start)| start..end)
+            .chain((self.last.end > start).then(|| self.last.clone()))
+            .take_while(move |held| start < end && held.start < end)
+    }
+
+    /// Visits the parts of `range` that are not in the set, in order.
+    pub fn for_each_gap(&self, range: &Range, mut visit: impl FnMut(Range)) {
+        let mut next = range.start;
+        for held in self.overlapping(range) {
+            if next < held.start {
+                visit(next..held.start);
+            }
+            next = held.end;
+        }
+        if next < range.end {
+            visit(next..range.end);
+        }
+    }
+
+    fn push(&mut self, range: Range) {
+        let below = std::mem::replace(&mut self.last, range);
+        if !below.is_empty() {
+            self.lower.insert(below.end, below.start);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn agrees_with_an_array_of_flags(
+            steps in prop::collection::vec((0..4, 0..64u64, 0..12u64), 0..60),
+        ) {
+            let mut set = RangeSet::default();
+            let mut model = [false; 80];
+            for (action, start, len) in steps {
+                let range = start..start + len;
+                let flags = &mut model[start as usize..(start + len) as usize];
+                prop_assert_eq!(set.overlaps(&range), flags.contains(&true));
+
+                let mut missing = Vec::new();
+                set.for_each_gap(&range, |gap| missing.extend(gap));
+                let unset = range.clone().filter(|&i| !flags[(i - start) as usize]);
+                prop_assert_eq!(missing, unset.collect::<Vec<_>>());
+
+                flags.fill(action != 0);
+                if action != 0 { set.insert(range) } else { set.remove(&range) }
+                let runs = model.chunk_by(|a, b| a == b).filter(|run| run[0]).count();
+                prop_assert_eq!(set.range_count(), runs);
+            }
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! The staged writes that wait for the next submit, and how they become few copy commands.
+//!
+//! A GPU may run the regions of a copy, and copies with no barrier between them, in any order. So
+//! overlaps are settled here, where the later write wins, and what is left needs no ordering.
+
+use std::collections::BinaryHeap;
+
+/// A byte in one of the library's `VkBuffer`s.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Address {
+    pub block: usize,
+    pub offset: u64,
+}
+
+impl Address {
+    fn plus(self, bytes: u64) -> Self {
+        let offset = self.offset + bytes;
+        Self { offset, ..self }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Region {
+    pub from: Address,
+    pub to: Address,
+    pub len: u64,
+    /// Higher is later.
+    order: u64,
+}
+
+impl Region {
+    fn end(&self) -> Address {
+        self.to.plus(self.len)
+    }
+
+    /// Grows to include `next`, if that carries on at both the source and the destination.
+    #[inline]
+    fn absorb(&mut self, next: &Self) -> bool {
+        let adjacent = self.end() == next.to && self.from.plus(self.len) == next.from;
+        if adjacent {
+            self.len += next.len;
+            self.order = next.order;
+        }
+        adjacent
+    }
+}
+
+/// Every vector keeps its capacity from one submit to the next, so a steady frame allocates nothing.
+#[derive(Debug, Default)]
+pub(crate) struct Batch {
+    regions: Vec<Region>,
+    writes: u64,
+    visible: Vec<Region>,
+    /// The regions that cover the sweep's position, as `(order, index)`: the latest is on top.
+    covering: BinaryHeap<(u64, usize)>,
+}
+
+impl Batch {
+    /// How many writes were pushed, before any merging.
+    pub fn writes(&self) -> u64 {
+        self.writes
+    }
+
+    /// Whether a write to `to` would start where the last one ended.
+    #[inline]
+    pub fn is_continued_by(&self, to: Address) -> bool {
+        self.regions.last().is_some_and(|last| last.end() == to)
+    }
+
+    #[inline]
+    pub fn push(&mut self, from: Address, to: Address, len: u64) {
+        self.writes += 1;
+        let order = self.writes;
+        let region = Region { from, to, len, order };
+        if !self.regions.last_mut().is_some_and(|last| last.absorb(&region)) {
+            self.regions.push(region);
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.regions.clear();
+        self.writes = 0;
+    }
+
+    /// The copy commands: disjoint regions, grouped by source and destination block.
+    ///
+    /// The batch still means the same afterwards, so a submit that fails can be tried again.
+    pub fn resolve(&mut self) -> impl Iterator<Item = &[Region]> {
+        self.regions.sort_unstable_by_key(|region| region.to);
+        if self.regions.windows(2).any(|w| w[0].end() > w[1].to) {
+            self.drop_overwritten_bytes();
+        }
+        self.regions.dedup_by(|next, last| last.absorb(next));
+        // This finds its input sorted, and does nothing, unless a block is fed from several chunks.
+        let blocks = |region: &Region| (region.to.block, region.from.block);
+        self.regions.sort_unstable_by_key(|region| (blocks(region), region.to.offset));
+        self.regions.chunk_by(move |a, b| blocks(a) == blocks(b))
+    }
+
+    /// Sweeps the sorted regions from low addresses to high, keeping the latest at each byte.
+    fn drop_overwritten_bytes(&mut self) {
+        let Self { regions, visible, covering, .. } = self;
+        visible.clear();
+        let mut next = 0;
+        let mut position = regions[0].to;
+        loop {
+            while let Some(region) = regions.get(next).filter(|region| region.to <= position) {
+                covering.push((region.order, next));
+                next += 1;
+            }
+            while covering.peek().is_some_and(|&(_, top)| regions[top].end() <= position) {
+                covering.pop();
+            }
+            let next_start = regions.get(next).map(|region| region.to);
+            position = match (covering.peek(), next_start) {
+                (None, None) => break,
+                (None, Some(start)) => start,
+                (Some(&(order, top)), _) => {
+                    let top = &regions[top];
+                    let until = next_start.map_or(top.end(), |start| start.min(top.end()));
+                    visible.push(Region {
+                        from: top.from.plus(position.offset - top.to.offset),
+                        to: position,
+                        len: until.offset - position.offset,
+                        order,
+                    });
+                    until
+                }
+            };
+        }
+        std::mem::swap(regions, visible);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{BTreeMap, BTreeSet};
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn at(block: usize, offset: u64) -> Address {
+        Address { block, offset }
+    }
+
+    proptest! {
+        #[test]
+        fn each_byte_is_copied_once_from_its_latest_write(
+            writes in prop::collection::vec((0..2usize, 0..3usize, 0..40u64, 1..10u64, 0..10), 0..60),
+        ) {
+            let mut batch = Batch::default();
+            let mut latest = BTreeMap::new();
+            let mut heads = [0; 2];
+            for (chunk, block, offset, len, failed_submit) in writes {
+                let (from, to) = (at(chunk, heads[chunk]), at(block, offset));
+                heads[chunk] += len;
+                batch.push(from, to, len);
+                latest.extend((0..len).map(|i| (to.plus(i), from.plus(i))));
+                if failed_submit == 0 {
+                    batch.resolve().for_each(drop);
+                }
+            }
+
+            let (mut copied, mut commands) = (BTreeMap::new(), BTreeSet::new());
+            for command in batch.resolve() {
+                let blocks = (command[0].from.block, command[0].to.block);
+                prop_assert!(commands.insert(blocks), "two commands for one pair of blocks");
+                for pair in command.windows(2) {
+                    prop_assert!(!{ pair[0] }.absorb(&pair[1]), "adjacent regions were not merged");
+                }
+                for region in command {
+                    prop_assert!(region.len > 0 && (region.from.block, region.to.block) == blocks);
+                    for i in 0..region.len {
+                        prop_assert_eq!(copied.insert(region.to.plus(i), region.from.plus(i)), None);
+                    }
+                }
+            }
+            prop_assert_eq!(copied, latest);
+        }
+    }
+
+    #[test]
+    fn adjacent_writes_are_merged_as_they_come() {
+        let mut batch = Batch::default();
+        (0..1000).for_each(|i| batch.push(at(0, i * 64), at(1, i * 64), 64));
+        assert_eq!((batch.regions.len(), batch.regions[0].len), (1, 64_000));
+    }
+}

@@ -1,0 +1,178 @@
+//! The Vulkan device, its limits, and whether it is lost.
+
+use std::ffi::{CStr, CString};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use ash::prelude::VkResult;
+use ash::{ext, vk};
+
+use super::OwnedInstance;
+use crate::error::{Error, Result, ensure, error};
+use crate::memory::HostPtr;
+
+pub(crate) struct Gpu {
+    pub instance: ash::Instance,
+    pub physical_device: vk::PhysicalDevice,
+    pub device: ash::Device,
+    /// The family of the library's queue, then any others that share its resources.
+    pub queue_families: Vec<u32>,
+    pub queue_flags: vk::QueueFlags,
+    pub limits: Limits,
+    pub device_address: bool,
+    pub has_memory_budget: bool,
+    pub debug_utils: Option<ext::debug_utils::Device>,
+    pub lost: AtomicBool,
+    /// `None` for an adopted device, which stays the engine's to destroy.
+    pub owned: Option<OwnedDevice>,
+}
+
+impl Gpu {
+    pub fn is_lost(&self) -> bool {
+        self.lost.load(Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub fn check_not_lost(&self) -> Result<()> {
+        ensure!(!self.is_lost(), DeviceLost, "the device is lost");
+        Ok(())
+    }
+
+    /// Every driver result goes through here, so that a loss is never missed.
+    pub fn check<T>(&self, call: &str, result: VkResult<T>) -> Result<T> {
+        result.map_err(|code| self.error(call, code))
+    }
+
+    pub fn error(&self, call: &str, code: vk::Result) -> Error {
+        if code == vk::Result::ERROR_DEVICE_LOST {
+            self.lost.store(true, Ordering::Relaxed);
+        }
+        driver_error(call, code)
+    }
+
+    pub fn sharing_mode(&self) -> vk::SharingMode {
+        match self.queue_families.len() {
+            1 => vk::SharingMode::EXCLUSIVE,
+            _ => vk::SharingMode::CONCURRENT,
+        }
+    }
+
+    /// `stages`, or all commands if one of them might be invalid in a barrier on this queue.
+    pub fn valid_stages(&self, stages: vk::PipelineStageFlags) -> vk::PipelineStageFlags {
+        use vk::PipelineStageFlags as Stages;
+        let mut valid = Stages::TRANSFER | Stages::DRAW_INDIRECT;
+        if self.queue_flags.contains(vk::QueueFlags::COMPUTE) {
+            valid |= Stages::COMPUTE_SHADER;
+        }
+        if self.queue_flags.contains(vk::QueueFlags::GRAPHICS) {
+            valid |= Stages::VERTEX_INPUT | Stages::VERTEX_SHADER | Stages::FRAGMENT_SHADER;
+            valid |= Stages::COLOR_ATTACHMENT_OUTPUT;
+        }
+        if valid.contains(stages) && !stages.is_empty() { stages } else { Stages::ALL_COMMANDS }
+    }
+
+    /// Names an object for debug tools. A failure costs only the name.
+    ///
+    /// # Safety
+    /// `object` is a live object of this device, and no other thread is using it.
+    pub unsafe fn name(&self, object: impl vk::Handle, name: &str) {
+        if let Some(debug_utils) = &self.debug_utils
+            && let Ok(name) = CString::new(name.replace('\0', "\\0"))
+        {
+            let info =
+                vk::DebugUtilsObjectNameInfoEXT::default().object_handle(object).object_name(&name);
+            // SAFETY: the extension is enabled, and the contract covers the object.
+            let _ = unsafe { debug_utils.set_debug_utils_object_name(&info) };
+        }
+    }
+
+    pub fn memory_budget(&self) -> Option<vk::PhysicalDeviceMemoryBudgetPropertiesEXT<'static>> {
+        self.has_memory_budget.then(|| {
+            let mut budget = vk::PhysicalDeviceMemoryBudgetPropertiesEXT::default();
+            let mut properties =
+                vk::PhysicalDeviceMemoryProperties2::default().push_next(&mut budget);
+            // SAFETY: a physical-device query needs its extension to be supported, not enabled.
+            unsafe {
+                self.instance
+                    .get_physical_device_memory_properties2(self.physical_device, &mut properties)
+            };
+            budget
+        })
+    }
+}
+
+impl std::fmt::Debug for Gpu {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Gpu({:?})", self.device.handle())
+    }
+}
+
+pub(crate) fn driver_error(call: &str, code: vk::Result) -> Error {
+    match code {
+        vk::Result::ERROR_DEVICE_LOST => error!(DeviceLost, "the device is lost ({call} said so)"),
+        vk::Result::ERROR_OUT_OF_HOST_MEMORY
+        | vk::Result::ERROR_OUT_OF_DEVICE_MEMORY
+        | vk::Result::ERROR_TOO_MANY_OBJECTS
+        | vk::Result::ERROR_MEMORY_MAP_FAILED => error!(OutOfMemory, "{call} failed with {code:?}"),
+        _ => error!(Unsupported, "{call} failed with {code:?}"),
+    }
+}
+
+pub(crate) fn supports_extension(available: &[vk::ExtensionProperties], name: &CStr) -> bool {
+    available.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name))
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    /// `nonCoherentAtomSize`.
+    pub atom: u64,
+    /// What every span's offset and size are multiples of. It meets every alignment of the device.
+    pub granule: u64,
+    pub uniform_alignment: u64,
+    pub storage_alignment: u64,
+    pub max_buffer_size: u64,
+    pub max_allocation_size: u64,
+    pub max_allocation_count: u32,
+    pub max_framebuffer_size: [u32; 2],
+}
+
+impl Limits {
+    pub fn new(
+        limits: &vk::PhysicalDeviceLimits,
+        max_allocation_size: u64,
+        max_buffer_size: u64,
+    ) -> Self {
+        let atom = limits.non_coherent_atom_size.max(1);
+        let uniform_alignment = limits.min_uniform_buffer_offset_alignment.max(1);
+        let storage_alignment = limits.min_storage_buffer_offset_alignment.max(1);
+        let granule = atom.max(uniform_alignment).max(storage_alignment).max(HostPtr::ALIGN as u64);
+        // A slice cannot be longer than `isize::MAX`.
+        let largest = max_buffer_size.min(max_allocation_size).min(isize::MAX as u64);
+        Self {
+            atom,
+            granule,
+            uniform_alignment,
+            storage_alignment,
+            max_buffer_size: largest - largest % granule,
+            max_allocation_size,
+            max_allocation_count: limits.max_memory_allocation_count,
+            max_framebuffer_size: [limits.max_framebuffer_width, limits.max_framebuffer_height],
+        }
+    }
+}
+
+/// A device that the library created, and destroys before its instance.
+pub(crate) struct OwnedDevice {
+    pub device: ash::Device,
+    pub instance: OwnedInstance,
+}
+
+impl Drop for OwnedDevice {
+    fn drop(&mut self) {
+        // SAFETY: every object of the library holds the `Gpu` that holds this, so all are gone and
+        // no thread can reach the queue. The wait is for what the user submitted, such as a present.
+        unsafe {
+            let _ = self.device.device_wait_idle();
+            self.device.destroy_device(None);
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! Thin owners of Vulkan objects. They know nothing of WebGPU's rules.
+
+mod gpu;
+mod instance;
+mod recorder;
+mod timeline;
+mod validation;
+
+pub(crate) use gpu::{Gpu, Limits, OwnedDevice, driver_error, supports_extension};
+pub(crate) use instance::OwnedInstance;
+pub(crate) use recorder::Recorder;
+pub(crate) use timeline::{Deadline, Timeline};
+pub use validation::ValidationLog;

@@ -1,0 +1,162 @@
+//! The timeline semaphore that every lifetime is measured against.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use ash::prelude::VkResult;
+use ash::vk;
+
+use super::Gpu;
+use crate::error::{Result, ensure};
+use crate::track::Serial;
+
+/// When a wait gives up. One too far away to represent never does.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Deadline {
+    end: Option<Instant>,
+    pub timeout: Duration,
+}
+
+impl Deadline {
+    /// Waits are cut into slices this long, to notice a loss or an abort on another thread.
+    const SLICE: Duration = Duration::from_millis(50);
+
+    pub fn after(timeout: Duration) -> Self {
+        Self { end: Instant::now().checked_add(timeout), timeout }
+    }
+
+    pub fn has_passed(self) -> bool {
+        self.next_slice().is_zero()
+    }
+
+    pub fn next_slice(self) -> Duration {
+        self.end.map_or(Self::SLICE, |end| {
+            end.saturating_duration_since(Instant::now()).min(Self::SLICE)
+        })
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Timeline {
+    gpu: Arc<Gpu>,
+    pub semaphore: vk::Semaphore,
+    submitted: AtomicU64,
+    /// The latest that any thread has seen complete. The GPU may be further on.
+    completed: AtomicU64,
+}
+
+impl Timeline {
+    pub fn new(gpu: Arc<Gpu>) -> Result<Self> {
+        let mut kind =
+            vk::SemaphoreTypeCreateInfo::default().semaphore_type(vk::SemaphoreType::TIMELINE);
+        let info = vk::SemaphoreCreateInfo::default().push_next(&mut kind);
+        // SAFETY: every device that the library runs on has timeline semaphores enabled.
+        let semaphore =
+            gpu.check("vkCreateSemaphore", unsafe { gpu.device.create_semaphore(&info, None) })?;
+        // SAFETY: the semaphore is new, so nothing else has it.
+        unsafe { gpu.name(semaphore, "vkstage timeline") };
+        Ok(Self { gpu, semaphore, submitted: AtomicU64::new(0), completed: AtomicU64::new(0) })
+    }
+
+    #[inline]
+    pub fn submitted(&self) -> Serial {
+        self.submitted.load(Ordering::Acquire)
+    }
+
+    #[inline]
+    pub fn completed(&self) -> Serial {
+        self.completed.load(Ordering::Acquire)
+    }
+
+    /// Call only after the driver has accepted the submission that signals `serial`.
+    pub fn mark_submitted(&self, serial: Serial) {
+        self.submitted.store(serial, Ordering::Release);
+    }
+
+    /// Asks the driver how far the GPU has come, unless it is known to be idle.
+    pub fn refresh(&self) -> Result<Serial> {
+        self.gpu.check_not_lost()?;
+        let submitted = self.submitted();
+        if self.completed() < submitted {
+            // SAFETY: the semaphore is a live timeline semaphore of this device.
+            let value = with_one_retry(|| unsafe {
+                self.gpu.device.get_semaphore_counter_value(self.semaphore)
+            });
+            let value = self.gpu.check("vkGetSemaphoreCounterValue", value)?;
+            // Some drivers answer `u64::MAX` once they are lost.
+            self.completed.fetch_max(value.min(submitted), Ordering::AcqRel);
+        }
+        Ok(self.completed())
+    }
+
+    pub fn has_reached(&self, serial: Serial) -> Result<bool> {
+        self.gpu.check_not_lost()?;
+        Ok(self.completed() >= serial || self.refresh()? >= serial)
+    }
+
+    /// Blocks until `serial` completes or `cancelled` says so.
+    pub fn wait(
+        &self,
+        serial: Serial,
+        deadline: Deadline,
+        cancelled: impl Fn() -> bool,
+    ) -> Result<()> {
+        debug_assert!(serial <= self.submitted(), "nothing will ever signal this serial");
+        loop {
+            self.gpu.check_not_lost()?;
+            if cancelled()
+                || self.completed() >= serial
+                || self.wait_in_driver(serial, deadline.next_slice())?
+            {
+                return Ok(());
+            }
+            ensure!(
+                !deadline.has_passed(),
+                Timeout,
+                "submission {serial} did not finish within {:?}",
+                deadline.timeout
+            );
+        }
+    }
+
+    /// Blocks until the GPU is done with everything or is lost. Says whether that could be confirmed.
+    pub fn drain(&self) -> bool {
+        // Only a lack of memory is worth asking again about.
+        let ended = || match self.wait_in_driver(self.submitted(), Duration::MAX) {
+            Ok(finished) => finished,
+            Err(_) => self.gpu.is_lost(),
+        };
+        self.completed() == self.submitted() || (0..8).any(|_| ended())
+    }
+
+    fn wait_in_driver(&self, serial: Serial, timeout: Duration) -> Result<bool> {
+        let (semaphores, values) = ([self.semaphore], [serial]);
+        let info = vk::SemaphoreWaitInfo::default().semaphores(&semaphores).values(&values);
+        let nanoseconds = u64::try_from(timeout.as_nanos()).unwrap_or(u64::MAX);
+        // SAFETY: the semaphore is a live timeline semaphore of this device.
+        match with_one_retry(|| unsafe { self.gpu.device.wait_semaphores(&info, nanoseconds) }) {
+            Err(vk::Result::TIMEOUT) => return Ok(false),
+            result => self.gpu.check("vkWaitSemaphores", result)?,
+        }
+        self.completed.fetch_max(serial, Ordering::AcqRel);
+        Ok(true)
+    }
+}
+
+impl Drop for Timeline {
+    fn drop(&mut self) {
+        // SAFETY: the device's state holds this, and drains the queue before it lets go.
+        unsafe { self.gpu.device.destroy_semaphore(self.semaphore, None) };
+    }
+}
+
+/// A passing lack of memory in the driver should not stop a large write half way.
+fn with_one_retry<T>(call: impl Fn() -> VkResult<T>) -> VkResult<T> {
+    match call() {
+        Err(vk::Result::ERROR_OUT_OF_HOST_MEMORY | vk::Result::ERROR_OUT_OF_DEVICE_MEMORY) => {
+            call()
+        }
+        result => result,
+    }
+}

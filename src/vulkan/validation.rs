@@ -1,0 +1,54 @@
+//! Collecting what the validation layer says.
+
+use std::ffi::c_void;
+use std::sync::Arc;
+
+use ash::vk;
+use parking_lot::Mutex;
+
+type Messages = Mutex<Vec<String>>;
+
+/// The warnings and errors of the Khronos validation layer, with its synchronization checks on.
+///
+/// Give a clone to [`DeviceDescriptor::validation`](crate::DeviceDescriptor::validation). The log
+/// outlives the device, so it also has what is found at teardown, such as leaks.
+#[derive(Clone, Debug, Default)]
+pub struct ValidationLog(Arc<Messages>);
+
+impl ValidationLog {
+    /// An empty log.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Removes and returns the messages so far.
+    pub fn take(&self) -> Vec<String> {
+        std::mem::take(&mut self.0.lock())
+    }
+
+    /// The result points at this log, which must outlive any messenger made from it.
+    pub(super) fn messenger_info(&self) -> vk::DebugUtilsMessengerCreateInfoEXT<'static> {
+        use vk::{
+            DebugUtilsMessageSeverityFlagsEXT as Severity, DebugUtilsMessageTypeFlagsEXT as Type,
+        };
+        vk::DebugUtilsMessengerCreateInfoEXT::default()
+            .message_severity(Severity::WARNING | Severity::ERROR)
+            .message_type(Type::VALIDATION | Type::PERFORMANCE)
+            .pfn_user_callback(Some(collect))
+            .user_data(Arc::as_ptr(&self.0).cast_mut().cast())
+    }
+}
+
+/// # Safety
+/// `data` is valid callback data, and `messages` comes from `messenger_info` of a live log.
+unsafe extern "system" fn collect(
+    _: vk::DebugUtilsMessageSeverityFlagsEXT,
+    _: vk::DebugUtilsMessageTypeFlagsEXT,
+    data: *const vk::DebugUtilsMessengerCallbackDataEXT<'_>,
+    messages: *mut c_void,
+) -> vk::Bool32 {
+    // SAFETY: both pointers are valid for this call, by the contract.
+    let (text, messages) = unsafe { ((*data).message_as_c_str(), &*messages.cast::<Messages>()) };
+    messages.lock().push(text.unwrap_or_default().to_string_lossy().into_owned());
+    vk::FALSE
+}
