@@ -1,0 +1,93 @@
+//! Opening the device that `--gpu` names, and hearing what validation has to say about it.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Result;
+use vkstage::emulator::{Emulator, GpuLayout};
+use vkstage::{Device, DeviceDescriptor, Event, Options, ValidationLog};
+
+use crate::pacer::Pacer;
+
+/// The name of this machine's own device.
+pub const REAL: &str = "real";
+
+/// A GPU to run on.
+#[derive(Clone)]
+pub struct Gpu {
+    /// As it was typed.
+    pub name: String,
+    pub layout: Option<GpuLayout>,
+}
+
+/// A device that is open on a [`Gpu`].
+pub struct OpenGpu {
+    /// First, so that held work is let go before the device waits for it.
+    pacer: Option<Pacer>,
+    pub device: Device,
+    audit: Option<Audit>,
+}
+
+struct Audit {
+    log: ValidationLog,
+    emulator: Option<Emulator>,
+    violations_seen: usize,
+}
+
+impl Gpu {
+    pub fn load(name_or_path: &Path) -> Result<Self> {
+        let name = name_or_path.display().to_string();
+        let is_real = name.eq_ignore_ascii_case(REAL);
+        Ok(Self { name, layout: (!is_real).then(|| GpuLayout::load(name_or_path)).transpose()? })
+    }
+
+    pub fn open(&self, validate: bool) -> Result<OpenGpu> {
+        let emulator = self.layout.clone().map(Emulator::new).transpose()?;
+        // What the library does must not depend on how fast the output is read.
+        let options = Options::default().idle_timeout(Duration::MAX);
+        let mut descriptor = DeviceDescriptor::default().options(options);
+        descriptor.entry = emulator.as_ref().map(Emulator::entry);
+        descriptor.validation = validate.then(ValidationLog::new);
+        let device = Device::new(&descriptor)?;
+        device.record_events(true);
+        Ok(OpenGpu {
+            pacer: emulator.clone().map(|emulator| Pacer::start(&device, emulator)).transpose()?,
+            audit: descriptor.validation.map(|log| Audit { log, emulator, violations_seen: 0 }),
+            device,
+        })
+    }
+}
+
+impl OpenGpu {
+    pub fn take_events(&self) -> Vec<Event> {
+        self.pacer.as_ref().map_or_else(|| self.device.take_events(), Pacer::take_events)
+    }
+
+    /// Finishes all work, and returns the problems found since the last call.
+    pub fn settle(&mut self) -> Vec<String> {
+        let failure = self.device.wait_idle(Duration::MAX).err();
+        self.take_events();
+        let problems = self.audit.iter_mut().flat_map(Audit::take_problems);
+        problems.chain(failure.map(|error| error.to_string())).collect()
+    }
+
+    /// Destroys the device, and returns the problems that this brings to light.
+    pub fn close(self) -> Vec<String> {
+        let Self { pacer, device, audit } = self;
+        drop((pacer, device));
+        let Some(mut audit) = audit else { return Vec::new() };
+        let mut problems = audit.take_problems();
+        let leaks = audit.emulator.iter().flat_map(Emulator::leaks);
+        problems.extend(leaks.map(|leak| format!("leaked: {leak}")));
+        problems.iter().map(|problem| format!("when the device was closed: {problem}")).collect()
+    }
+}
+
+impl Audit {
+    fn take_problems(&mut self) -> Vec<String> {
+        let violations = self.emulator.as_ref().map(Emulator::violations).unwrap_or_default();
+        let seen = std::mem::replace(&mut self.violations_seen, violations.len());
+        let messages = self.log.take().into_iter().map(|text| format!("validation layer: {text}"));
+        messages.chain(violations[seen..].iter().map(|text| format!("emulator: {text}"))).collect()
+    }
+}

@@ -1,0 +1,170 @@
+//! The `vkstage` command: replays WebGPU buffer calls, and explains what the library made of them.
+//!
+//! It uses only the library's public API. `docs/cli.md` is its manual.
+
+#![forbid(unsafe_code)]
+
+mod case;
+mod case_file;
+mod gpu;
+mod info;
+#[path = "../../emulator/json.rs"]
+mod json;
+mod outcome;
+mod pacer;
+mod page;
+mod player;
+mod replay;
+mod report;
+mod scenarios;
+#[path = "../../emulator/text.rs"]
+mod text;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, Parser};
+use vkstage::emulator::GpuLayout;
+
+use case::Case;
+use gpu::Gpu;
+use replay::Replay;
+use report::{Explanation, Json, Plain, Report};
+
+const CASE_FAILED: u8 = 1;
+const COULD_NOT_RUN: u8 = 2;
+/// What a shell reports for a program that `SIGPIPE` ended.
+const PIPE_CLOSED: u8 = 141;
+
+/// Replays WebGPU buffer calls on Vulkan, and explains what each one really did.
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Print a GPU's heaps and types, and which type each kind of buffer gets
+    Info {
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Run case files, and check each step's result
+    Replay {
+        /// Case files: JSON Lines, or pretty-printed JSON
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        /// Print what each call really did, with the GPUs side by side
+        #[arg(long)]
+        explain: bool,
+        #[command(flatten)]
+        options: RunOptions,
+    },
+    /// Explain a built-in scenario, by default on a discrete and a unified GPU
+    Explain {
+        /// The scenario. With none, they are listed
+        name: Option<String>,
+        #[command(flatten)]
+        options: RunOptions,
+    },
+}
+
+#[derive(Args)]
+struct Common {
+    #[arg(long = "gpu", value_name = "NAME|FILE.json", help = gpu_help())]
+    gpus: Vec<PathBuf>,
+    /// Print JSON, for programs
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Args)]
+struct RunOptions {
+    #[command(flatten)]
+    common: Common,
+    /// Fail on any message from the Khronos validation layer, emulator violation or leak
+    #[arg(long)]
+    validate: bool,
+}
+
+fn gpu_help() -> String {
+    format!(
+        "A GPU to emulate ({}, or a layout file), or `{}` for this machine's. Can be repeated",
+        GpuLayout::BUILTIN_NAMES.join(", "),
+        gpu::REAL
+    )
+}
+
+fn main() -> ExitCode {
+    let is_closed_pipe = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
+    match run(Command::parse(), &mut io::stdout().lock()) {
+        Ok(code) => code,
+        Err(error) if error.downcast_ref().is_some_and(is_closed_pipe) => PIPE_CLOSED.into(),
+        Err(error) => {
+            // If standard error is closed as well, the exit code is all that is left.
+            let _ = writeln!(io::stderr(), "error: {error:#}");
+            COULD_NOT_RUN.into()
+        }
+    }
+}
+
+fn run(command: Command, out: &mut impl Write) -> Result<ExitCode> {
+    match command {
+        Command::Info { common } => print_info(&common, out)?,
+        Command::Explain { name: None, options } => scenarios::list(out, options.common.json)?,
+        Command::Explain { name: Some(name), options } => {
+            let cases = scenarios::load(&name)?;
+            return replay(&cases, &scenarios::DEFAULT_GPUS, &options, true, out);
+        }
+        Command::Replay { files, explain, options } => {
+            let mut cases = Vec::new();
+            for file in &files {
+                cases.extend(case_file::read(file)?);
+            }
+            return replay(&cases, &[gpu::REAL], &options, explain, out);
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn print_info(common: &Common, out: &mut impl Write) -> Result<()> {
+    let mut described = Vec::new();
+    for (index, gpu) in common.gpus(&[gpu::REAL])?.iter().enumerate() {
+        let open = gpu.open(false)?;
+        if common.json {
+            described.push(info::json(gpu, &open.device));
+        } else {
+            write!(out, "{}", if index == 0 { "" } else { "\n" })?;
+            info::print(out, gpu, &open.device)?;
+        }
+    }
+    if common.json {
+        writeln!(out, "{}", serde_json::json!({ "gpus": described }))?;
+    }
+    Ok(())
+}
+
+fn replay(
+    cases: &[Case],
+    default_gpus: &[&str],
+    RunOptions { common, validate }: &RunOptions,
+    explain: bool,
+    out: &mut impl Write,
+) -> Result<ExitCode> {
+    let gpus = &common.gpus(default_gpus)?;
+    let report: &mut dyn Report = match (common.json, explain) {
+        (true, _) => &mut Json::new(out, explain),
+        (false, true) => &mut Explanation(out),
+        (false, false) => &mut Plain(out),
+    };
+    let tally =
+        Replay { cases, gpus, validate: *validate, device_per_case: explain }.run(report)?;
+    Ok(if tally.failed == 0 { ExitCode::SUCCESS } else { CASE_FAILED.into() })
+}
+
+impl Common {
+    fn gpus(&self, default: &[&str]) -> Result<Vec<Gpu>> {
+        match self.gpus.is_empty() {
+            true => default.iter().map(|name| Gpu::load(Path::new(name))).collect(),
+            false => self.gpus.iter().map(|name| Gpu::load(name)).collect(),
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Makes an emulated GPU as slow as it may be: a submission finishes only when a call waits for it.
+//!
+//! A software driver finishes small jobs at once, or nearly. Whether a buffer is still in flight at
+//! the next call would then be a race, and so would the path that the library takes.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use vkstage::emulator::Emulator;
+use vkstage::{Decision, Device, Event};
+
+const POLL_INTERVAL: Duration = Duration::from_micros(200);
+
+/// Waits happen deep inside calls, so another thread watches the device's events for them.
+pub struct Pacer {
+    watch: Arc<Mutex<Watch>>,
+    stop: mpsc::Sender<()>,
+    thread: Option<JoinHandle<()>>,
+}
+
+struct Watch {
+    device: Device,
+    emulator: Emulator,
+    events: Vec<Event>,
+    /// The serial of the last submission that was let go.
+    released: u64,
+}
+
+impl Pacer {
+    /// The device is new, and is recording events.
+    pub fn start(device: &Device, emulator: Emulator) -> io::Result<Self> {
+        emulator.hold();
+        let watch = Watch { device: device.clone(), emulator, events: Vec::new(), released: 0 };
+        let watch = Arc::new(Mutex::new(watch));
+        let (stop, stopped) = mpsc::channel();
+        let watched = watch.clone();
+        let thread = thread::Builder::new().name("pacer".into()).spawn(move || {
+            while stopped.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                watched.lock().catch_up();
+            }
+            watched.lock().emulator.resume();
+        })?;
+        Ok(Self { watch, stop, thread: Some(thread) })
+    }
+
+    /// Use this in place of [`Device::take_events`].
+    pub fn take_events(&self) -> Vec<Event> {
+        let mut watch = self.watch.lock();
+        watch.catch_up();
+        std::mem::take(&mut watch.events)
+    }
+}
+
+impl Watch {
+    fn catch_up(&mut self) {
+        for event in self.device.take_events() {
+            if let Decision::Waited { serial, .. } = event.decision
+                && serial > self.released
+            {
+                self.emulator.release((serial - self.released) as usize);
+                self.released = serial;
+            }
+            self.events.push(event);
+        }
+    }
+}
+
+impl Drop for Pacer {
+    fn drop(&mut self) {
+        // Either fails only if the thread has panicked, and it has said so itself.
+        let _ = self.stop.send(());
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}

@@ -1,0 +1,228 @@
+//! Makes a case's calls through the library's public API.
+//!
+//! JavaScript can say things that the library's types rule out, such as using a buffer whose
+//! creation failed or submitting a command buffer twice. Those get WebGPU's answer here. Every other
+//! answer is the library's.
+
+use std::collections::HashMap;
+
+use vkstage::{
+    Buffer, BufferDescriptor, BufferView, BufferViewMut, CommandBuffer, Device, ErrorKind, MapMode,
+    MapRequest, Usage,
+};
+
+use crate::case::{Call, Command, Data, Elements, Span};
+use crate::outcome::{Answer, Refusal};
+
+type Result<T> = std::result::Result<T, Refusal>;
+
+/// All that one case has made. Dropping it drops whatever the case left behind.
+pub struct Player<'a> {
+    device: &'a Device,
+    buffers: HashMap<&'a str, Binding>,
+    /// Buffers whose creation was refused, and that no step has used since.
+    refused: HashMap<&'a str, BufferDescriptor<'a>>,
+    command_buffers: HashMap<&'a str, CommandBuffer>,
+}
+
+/// A buffer, with what a JavaScript `GPUBuffer` keeps beside it.
+struct Binding {
+    buffer: Buffer,
+    /// False for the stand-in of a buffer whose creation was refused.
+    valid: bool,
+    /// The latest request that was accepted.
+    request: Option<(MapMode, MapRequest)>,
+    views: Vec<BufferView>,
+    mutable_views: Vec<BufferViewMut>,
+}
+
+impl<'a> Player<'a> {
+    pub fn new(device: &'a Device) -> Self {
+        let (buffers, refused, command_buffers) = Default::default();
+        Self { device, buffers, refused, command_buffers }
+    }
+
+    pub fn play(&mut self, call: &'a Call) -> Result<Answer> {
+        let queue = self.device.queue();
+        match call {
+            Call::CreateBuffer { buffer, size, usage, mapped_at_creation } => {
+                let descriptor = BufferDescriptor::new(*size, *usage).label(buffer);
+                self.create(buffer, descriptor.mapped_at_creation(*mapped_at_creation))?;
+            }
+            Call::WriteBuffer { buffer, offset, data, elements } => {
+                // A fault in the data comes before a fault in the buffer.
+                let binding = self.binding(buffer)?;
+                match write(&queue, &binding.buffer, *offset, &data.bytes(), *elements) {
+                    Err(error) if !binding.valid && error.kind() == ErrorKind::Validation => {
+                        return Err(invalid(buffer));
+                    }
+                    written => written?,
+                }
+            }
+            Call::Encode { command_buffer, commands } => {
+                self.command_buffers.remove(command_buffer.as_str());
+                let encoded = self.encode(commands)?;
+                self.command_buffers.insert(command_buffer, encoded);
+            }
+            Call::Submit { command_buffers } => {
+                queue.submit(self.take_command_buffers(command_buffers)?)?;
+            }
+            Call::MapAsync { buffer, mode, span } => {
+                let request = self.valid(buffer)?.map_async(*mode, span.range())?;
+                self.binding(buffer)?.request = Some((*mode, request));
+            }
+            Call::AwaitMap { buffer } => match &self.binding(buffer)?.request {
+                Some((_, request)) => request.wait()?,
+                None => return Err(validation(format!("no map of {buffer:?} has been accepted"))),
+            },
+            Call::GetMappedRange { buffer, span, write } => {
+                return self.binding(buffer)?.view(*span, write.as_ref()).map(Answer::Bytes);
+            }
+            Call::Unmap { buffer } => self.binding(buffer)?.detach_views().unmap()?,
+            Call::Destroy { buffer } => self.binding(buffer)?.detach_views().destroy(),
+            Call::MapState { buffer } => {
+                return Ok(Answer::State(self.binding(buffer)?.buffer.map_state()));
+            }
+            Call::ReadBuffer { buffer: name } => {
+                // The step stands for a copy to a readback buffer, where the library also takes MAP_READ.
+                let buffer = self.valid(name)?;
+                if !buffer.usage().contains(Usage::COPY_SRC) {
+                    return Err(validation(format!("buffer {name:?} needs usage COPY_SRC")));
+                }
+                return Ok(Answer::Bytes(queue.read_buffer(buffer, ..buffer.size() / 4 * 4)?));
+            }
+        }
+        Ok(Answer::Nothing)
+    }
+
+    fn create(&mut self, name: &'a str, descriptor: BufferDescriptor<'a>) -> Result<()> {
+        self.buffers.remove(name);
+        self.refused.remove(name);
+        let buffer = self.device.create_buffer(&descriptor).inspect_err(|error| {
+            // An invalid buffer is still mapped at creation. Other errors leave nothing to map.
+            let mapped = descriptor.mapped_at_creation && error.kind() == ErrorKind::Validation;
+            let size = descriptor.size.min(self.device.options().max_buffer_size);
+            // With this usage, the library too refuses every call but those on the map.
+            let stand_in = BufferDescriptor::new(if mapped { size } else { 0 }, Usage::INDEX);
+            self.refused.insert(name, stand_in.label(name).mapped_at_creation(mapped));
+        })?;
+        self.buffers.insert(name, Binding::new(buffer, true));
+        Ok(())
+    }
+
+    /// What a name is bound to, valid or not.
+    fn binding(&mut self, name: &'a str) -> Result<&mut Binding> {
+        if let Some(stand_in) = self.refused.remove(name) {
+            self.buffers.insert(name, Binding::new(self.device.create_buffer(&stand_in)?, false));
+        }
+        self.buffers.get_mut(name).ok_or_else(|| invalid(name))
+    }
+
+    fn valid(&self, name: &str) -> Result<&Buffer> {
+        let binding = self.buffers.get(name).filter(|binding| binding.valid);
+        binding.map(|binding| &binding.buffer).ok_or_else(|| invalid(name))
+    }
+
+    fn encode(&self, commands: &[Command]) -> Result<CommandBuffer> {
+        let mut encoder = self.device.create_command_encoder();
+        for command in commands {
+            match command {
+                Command::Copy { source, from, destination, destination_offset } => encoder
+                    .copy_buffer_to_buffer(
+                        self.valid(source)?,
+                        from.offset,
+                        self.valid(destination)?,
+                        *destination_offset,
+                        from.size,
+                    )?,
+                Command::Clear { buffer, span } => {
+                    encoder.clear_buffer(self.valid(buffer)?, span.range())?;
+                }
+            }
+        }
+        Ok(encoder.finish()?)
+    }
+
+    /// Takes them all, even if one is missing: a refused submit consumes the others too.
+    fn take_command_buffers(&mut self, names: &[String]) -> Result<Vec<CommandBuffer>> {
+        let take = |name: &String| {
+            self.command_buffers.remove(name.as_str()).ok_or_else(|| {
+                validation(format!(
+                    "command buffer {name:?} is submitted twice, or its encode was refused"
+                ))
+            })
+        };
+        let taken: Vec<_> = names.iter().map(take).collect();
+        taken.into_iter().collect()
+    }
+}
+
+impl Binding {
+    fn new(buffer: Buffer, valid: bool) -> Self {
+        Self { buffer, valid, request: None, views: Vec::new(), mutable_views: Vec::new() }
+    }
+
+    /// Opens a view and keeps it. Returns what it showed before `write` was stored.
+    fn view(&mut self, span: Span, write: Option<&Data>) -> Result<Vec<u8>> {
+        let is_read_map = matches!(self.request, Some((MapMode::Read, _)));
+        let seen = match write {
+            Some(data) if !is_read_map => {
+                let mut view = self.buffer.get_mapped_range_mut(span.range())?;
+                let seen = view.to_vec();
+                if let Some(start) = view.get_mut(..data.len() as usize) {
+                    start.copy_from_slice(&data.bytes());
+                }
+                self.mutable_views.push(view);
+                seen
+            }
+            // WebGPU discards what is written to a read map, and no later view can overlap it.
+            _ => {
+                let view = self.buffer.get_mapped_range(span.range())?;
+                let seen = view.to_vec();
+                self.views.push(view);
+                seen
+            }
+        };
+        match write.map(Data::len) {
+            Some(len) if len > seen.len() as u64 => Err(Refusal {
+                kind: ErrorKind::Range,
+                message: format!("{len} bytes do not fit in a view of {}", seen.len()),
+            }),
+            _ => Ok(seen),
+        }
+    }
+
+    fn detach_views(&mut self) -> &Buffer {
+        self.views.clear();
+        self.mutable_views.clear();
+        &self.buffer
+    }
+}
+
+/// Passes the data as JavaScript's typed arrays would. Other element sizes go as bytes.
+fn write(
+    queue: &vkstage::Queue,
+    buffer: &Buffer,
+    offset: u64,
+    data: &[u8],
+    Elements { element_size, span }: Elements,
+) -> vkstage::Result<()> {
+    let Span { offset: first, size: count } = span;
+    match element_size {
+        2 => queue.write_buffer_elements(buffer, offset, data.as_chunks::<2>().0, first, count),
+        4 => queue.write_buffer_elements(buffer, offset, data.as_chunks::<4>().0, first, count),
+        8 => queue.write_buffer_elements(buffer, offset, data.as_chunks::<8>().0, first, count),
+        _ => {
+            let bytes = |elements: u64| elements.saturating_mul(element_size);
+            queue.write_buffer_elements(buffer, offset, data, bytes(first), count.map(bytes))
+        }
+    }
+}
+
+fn validation(message: String) -> Refusal {
+    Refusal { kind: ErrorKind::Validation, message }
+}
+
+fn invalid(name: &str) -> Refusal {
+    validation(format!("buffer {name:?} is invalid, since its creation was refused"))
+}

@@ -1,0 +1,87 @@
+//! Runs cases on GPUs, and hands each one's results to a report.
+
+use anyhow::{Context, Result};
+use vkstage::{Counters, DeviceInfo, Event};
+
+use crate::case::Case;
+use crate::gpu::{Gpu, OpenGpu};
+use crate::outcome::Outcome;
+use crate::player::Player;
+use crate::report::Report;
+
+pub struct Replay<'a> {
+    pub cases: &'a [Case],
+    pub gpus: &'a [Gpu],
+    pub validate: bool,
+    /// Otherwise the cases share a device, and so run on one another's recycled memory.
+    pub device_per_case: bool,
+}
+
+/// One case on one GPU.
+pub struct Run<'a> {
+    pub gpu: &'a Gpu,
+    pub info: DeviceInfo,
+    /// One for each of the case's steps.
+    pub steps: Vec<StepRun>,
+    pub totals: Counters,
+    /// Validation messages, emulator violations and leaks.
+    pub problems: Vec<String>,
+}
+
+pub struct StepRun {
+    pub outcome: Outcome,
+    pub events: Vec<Event>,
+}
+
+/// A case counts once for each GPU.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub passed: usize,
+    pub failed: usize,
+}
+
+impl Replay<'_> {
+    pub fn run(&self, report: &mut dyn Report) -> Result<Tally> {
+        let mut tally = Tally::default();
+        let batch_size = if self.device_per_case { 1 } else { self.cases.len().max(1) };
+        for batch in self.cases.chunks(batch_size) {
+            let open = |gpu: &Gpu| gpu.open(self.validate).context(format!("GPU {:?}", gpu.name));
+            let mut devices = self.gpus.iter().map(open).collect::<Result<Vec<_>>>()?;
+            for (index, case) in batch.iter().enumerate() {
+                let targets = self.gpus.iter().zip(&mut devices);
+                let mut runs: Vec<_> =
+                    targets.map(|(gpu, open)| Run::new(case, gpu, open)).collect();
+                if index + 1 == batch.len() {
+                    for (run, open) in runs.iter_mut().zip(devices.drain(..)) {
+                        run.problems.extend(open.close());
+                    }
+                }
+                let passed = runs.iter().filter(|run| run.passed()).count();
+                tally.passed += passed;
+                tally.failed += runs.len() - passed;
+                report.case(case, &runs)?;
+            }
+        }
+        report.finish(tally)?;
+        Ok(tally)
+    }
+}
+
+impl<'a> Run<'a> {
+    fn new(case: &Case, gpu: &'a Gpu, open: &mut OpenGpu) -> Self {
+        let before = open.device.counters();
+        let mut player = Player::new(&open.device);
+        let steps = case.steps.iter().map(|step| StepRun {
+            outcome: Outcome::judge(player.play(&step.call), step.expect.as_ref()),
+            events: open.take_events(),
+        });
+        let steps = steps.collect();
+        let totals = open.device.counters().since(&before);
+        drop(player);
+        Self { gpu, info: open.device.info().clone(), steps, totals, problems: open.settle() }
+    }
+
+    pub fn passed(&self) -> bool {
+        self.problems.is_empty() && self.steps.iter().all(|step| step.outcome.passed)
+    }
+}

@@ -1,0 +1,48 @@
+//! Every conformance case, through the `vkstage` binary, under validation, on every GPU.
+
+use std::process::Command;
+
+const CASES: usize = 874;
+
+fn conforms(gpu_arguments: &[&str]) {
+    let output = Command::new(env!("CARGO_BIN_EXE_vkstage"))
+        .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/conformance"))
+        .args(["replay", "--validate", "rules.jsonl", "programs.jsonl"])
+        .args(gpu_arguments)
+        .output()
+        .unwrap();
+    let [stdout, stderr] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
+    assert!(
+        output.status.success() && stdout == format!("{CASES} passed, 0 failed\n"),
+        "{}\n{stdout}{stderr}",
+        output.status
+    );
+}
+
+#[test]
+fn the_real_driver() {
+    conforms(&[]);
+}
+
+macro_rules! emulated {
+    ($($test:ident: $gpu:literal,)*) => {
+        $(#[test]
+        fn $test() {
+            conforms(&["--gpu", $gpu]);
+        })*
+
+        #[test]
+        fn every_built_in_layout_has_a_test() {
+            assert_eq!([$($gpu),*], vkstage::emulator::GpuLayout::BUILTIN_NAMES);
+        }
+    };
+}
+
+emulated! {
+    nvidia: "nvidia",
+    amd_rebar: "amd-rebar",
+    amd_apu: "amd-apu",
+    intel: "intel",
+    apple: "apple",
+    mali: "mali",
+}
