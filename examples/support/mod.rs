@@ -1,0 +1,16 @@
+//! The part of an engine that vkstage leaves to you, in plain ash. The examples and tests share it.
+
+#![allow(dead_code, unused_imports, reason = "each program uses a part of this")]
+
+mod compute;
+mod layout;
+mod owned;
+mod shader;
+mod wave;
+
+pub use compute::ComputePipeline;
+pub use layout::{Bindings, PipelineLayout, SAMPLED, STORAGE, UNIFORM};
+pub use owned::{Destroy, Owned};
+pub use shader::shader_module;
+pub(crate) use shader::spirv;
+pub use wave::{Position, Wave, WavePipeline};
