@@ -36,6 +36,10 @@ impl RangeSet {
             while let Some((&end, &start)) = self.lower.range(range.start..).next()
                 && start <= range.end
             {
+                // Taking it out to put it back would make the tree free and allocate nodes.
+                if start <= range.start && range.end <= end {
+                    return;
+                }
                 self.lower.remove(&end);
                 range = start.min(range.start)..end.max(range.end);
             }
