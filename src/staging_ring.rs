@@ -89,6 +89,10 @@ impl StagingRing {
             let extent = Extent::of_range(&range, destination.size(), ErrorKind::Validation)?
                 .aligned(4, 4)?;
             let (offset, size) = (extent.within(destination.size())?.start, extent.size);
+            // Finding room can wait, allocate and evict, so every refusal comes before it.
+            destination.check(&self.device.shared, Usage::COPY_DST)?;
+            destination.check(&encoder.commands.shared, Usage::COPY_DST)?;
+            extent.count_of::<T>()?;
             let index = self.find_room(size)?;
             let (buffer, used) = &mut self.mapped[index];
             let start = used.next_multiple_of(ALIGNMENT);
