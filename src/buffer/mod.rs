@@ -87,7 +87,7 @@ impl Device {
                 && buffer.0.place.host.is_some_and(|host| !host.cached)
             {
                 // Later maps show a heap copy, so the data has to go through that.
-                self.shared.lock()?.map_at_creation(buffer.0.id, None)?;
+                self.shared.lock()?.map_to_fill_heap_copy(buffer.0.id)?;
                 buffer.get_mapped_range_mut(..)?[..contents.len()].copy_from_slice(contents);
                 buffer.unmap()?;
             } else {

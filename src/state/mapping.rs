@@ -108,6 +108,15 @@ impl State {
         self.enter_mapped(id, 0..self.buffers[id].size, true, staging)
     }
 
+    /// Maps all of a new buffer in uncached memory, for a caller that takes one mutable view of it.
+    /// Dropping that view writes every byte from the heap copy, so none needs zeroing first.
+    pub fn map_to_fill_heap_copy(&mut self, id: BufferId) -> Result<()> {
+        self.map_at_creation(id, None)?;
+        let buffer = &mut self.buffers[id];
+        buffer.written.mark(0..buffer.size);
+        Ok(())
+    }
+
     /// Accepts a map request. Returns `None` if the buffer's queued writes must be submitted first.
     pub fn request_map(
         &mut self,
