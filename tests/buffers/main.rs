@@ -1,6 +1,26 @@
-//! The buffer API, on the real driver and on every built-in layout.
+//! The buffer API, on the real driver, on every built-in layout, and on some odd ones.
 
 #[path = "../common/mod.rs"]
 mod common;
+mod support;
 
+mod barriers;
 mod basics;
+mod coherence;
+mod devices;
+mod empty;
+mod errors;
+mod freeing;
+mod labels;
+mod mapping;
+mod memory_types;
+mod model;
+mod packing;
+mod reads;
+mod record;
+mod staging_ring;
+mod validation;
+mod views;
+mod write_order;
+mod write_paths;
+mod zero_init;

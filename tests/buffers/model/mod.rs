@@ -1,0 +1,202 @@
+//! Random calls against a plain byte-array model, while submissions are held and released at random.
+//!
+//! `VKSTAGE_SEEDS=100..200` runs other seeds than the quick few. A failure prints its calls.
+
+mod commands;
+mod maps;
+mod twin;
+mod writes;
+
+use std::ops::Range;
+use std::time::Duration;
+
+use fastrand::Rng;
+use vkstage::*;
+
+use crate::common::*;
+use crate::support::*;
+use commands::Recorded;
+use twin::{SharedTwin, State, View};
+
+const CALLS_PER_SEED: usize = 600;
+const MAX_BUFFERS: usize = 10;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Staging {
+    /// The default cap, which these calls never reach.
+    Roomy,
+    /// The smallest cap. A call that blocks gets the GPU to move on.
+    Waits,
+    /// The smallest cap. A call that would block times out.
+    TimesOut,
+}
+
+#[test]
+fn random_calls_match_the_model_at_the_default_cap() {
+    run_seeds(Staging::Roomy, Options::default());
+}
+
+#[test]
+fn random_calls_match_the_model_when_they_wait_at_the_smallest_cap() {
+    run_seeds(Staging::Waits, Options::default().staging_cap(SMALLEST_CAP).stall_timeout(FOREVER));
+}
+
+#[test]
+fn random_calls_match_the_model_when_they_time_out_at_the_smallest_cap() {
+    let options = Options::default().staging_cap(SMALLEST_CAP).stall_timeout(Duration::ZERO);
+    run_seeds(Staging::TimesOut, options);
+}
+
+fn run_seeds(staging: Staging, options: Options) {
+    let seeds = std::env::var("VKSTAGE_SEEDS").unwrap_or("0..2".into());
+    let parse = |(start, end): (&str, &str)| Some(start.parse().ok()?..end.parse().ok()?);
+    let seeds: Range<u64> = seeds.split_once("..").and_then(parse).expect("seeds like 0..100");
+    let (mut timeouts, mut staged_while_busy) = (0, 0);
+    for seed in seeds {
+        for (index, layout) in (0..).zip(every_layout()) {
+            // Idle memory then goes back by the count of submits alone, and not by the clock.
+            let rig = Rig::with(layout, options.idle_timeout(FOREVER));
+            let mut run = Run::new(&rig, staging, seed << 16 | index << 8 | staging as u64);
+            run.calls.push(format!("seed {seed}"));
+            (0..CALLS_PER_SEED).for_each(|_| run.step());
+            run.check_everything();
+            timeouts += run.timeouts;
+            staged_while_busy += rig.device.counters().staged_while_busy;
+        }
+    }
+    assert!(staged_while_busy > 0, "no write met a busy buffer");
+    assert_eq!(timeouts > 0, staging == Staging::TimesOut);
+}
+
+struct Run<'a> {
+    rig: &'a Rig,
+    staging: Staging,
+    rng: Rng,
+    buffers: Vec<SharedTwin>,
+    encoders: Vec<Recorded>,
+    /// Views whose buffer has been dropped, with what they must go on showing.
+    orphans: Vec<(View, Vec<u8>)>,
+    timeouts: u64,
+    calls: Vec<String>,
+}
+
+impl<'a> Run<'a> {
+    fn new(rig: &'a Rig, staging: Staging, seed: u64) -> Self {
+        rig.emulator().hold();
+        Self {
+            rig,
+            staging,
+            rng: Rng::with_seed(seed),
+            buffers: Vec::new(),
+            encoders: Vec::new(),
+            orphans: Vec::new(),
+            timeouts: 0,
+            calls: Vec::new(),
+        }
+    }
+
+    fn step(&mut self) {
+        if self.buffers.len() < 4 {
+            return self.create();
+        }
+        match self.rng.u32(..100) {
+            0..5 if self.buffers.len() < MAX_BUFFERS => self.create(),
+            0..7 => self.drop_buffer(),
+            7 => self.destroy(),
+            8..29 => self.write(),
+            29..46 => self.encode(),
+            46..54 => self.submit(),
+            54 => self.drop_encoder(),
+            55..84 => self.move_a_map_on(),
+            84..87 => self.unmap(),
+            87..92 => self.read(),
+            92..97 => {
+                let count = self.rng.usize(1..5);
+                self.calls.push(format!("release {count}"));
+                self.rig.emulator().release(count);
+            }
+            97..99 => self.poll(),
+            _ => {
+                self.calls.push("trim".into());
+                self.rig.device.trim().unwrap();
+            }
+        }
+        self.buffers.iter().for_each(|twin| twin.borrow().check_state());
+    }
+
+    fn check_everything(&mut self) {
+        self.calls.push("the final check".into());
+        self.encoders.clear();
+        self.rig.emulator().resume();
+        self.orphans.drain(..).for_each(|(view, bytes)| assert_bytes(view.bytes(), &bytes));
+        for mut twin in self.buffers.iter().map(|twin| twin.borrow_mut()) {
+            while !twin.views.is_empty() {
+                twin.close_view(0);
+            }
+            twin.unmap();
+        }
+        self.rig.wait_idle();
+        for twin in self.buffers.drain(..) {
+            let twin = twin.borrow();
+            if !matches!(twin.state, State::Destroyed) {
+                assert_bytes(&self.rig.read(&twin.buffer), &twin.bytes);
+            }
+        }
+        self.rig.wait_idle();
+        self.rig.device.trim().unwrap();
+        assert_eq!(self.rig.device.memory_report().total(), MemoryUse::default());
+    }
+
+    /// Makes a call that may need staging.
+    fn staged<T>(&self, call: impl FnOnce() -> T) -> T {
+        if self.staging == Staging::Waits { self.rig.releasing_on_demand(call) } else { call() }
+    }
+
+    /// The value of a valid call, or `None` if it timed out in a run where it may.
+    #[track_caller]
+    fn unless_timed_out<T>(&mut self, result: Result<T>) -> Option<T> {
+        match result {
+            Err(e) if e.kind() == ErrorKind::Timeout && self.staging == Staging::TimesOut => {
+                self.calls.push(format!("    {e}"));
+                self.timeouts += 1;
+                None
+            }
+            result => Some(result.unwrap()),
+        }
+    }
+
+    /// A buffer with one of these usages, if there is one.
+    fn pick(&mut self, usages: Usage) -> Option<SharedTwin> {
+        let fits = |twin: &&SharedTwin| twin.borrow().buffer.usage().intersects(usages);
+        self.rng.choice(self.buffers.iter().filter(fits).collect::<Vec<_>>()).cloned()
+    }
+
+    /// A range within `bounds` that starts at a multiple of `align` and is whole `unit`s long.
+    /// Empty, short, long and whole ranges are all likely.
+    fn range(&mut self, bounds: Range<u64>, align: u64, unit: u64) -> Range<u64> {
+        let (skip, longest) = match self.rng.u32(..8) {
+            0 => return bounds.start..bounds.end - (bounds.end - bounds.start) % unit,
+            1..3 => (256, 64),
+            3..5 => (u64::MAX, 512),
+            _ => (u64::MAX, u64::MAX),
+        };
+        let skip = self.rng.u64(..=skip.min(bounds.end - bounds.start));
+        let start = bounds.start + skip / align * align;
+        start..start + self.rng.u64(..=longest.min(bounds.end - start)) / unit * unit
+    }
+
+    fn data(&mut self, len: u64) -> Vec<u8> {
+        let mut data = vec![0; len as usize];
+        self.rng.fill(&mut data);
+        data
+    }
+}
+
+impl Drop for Run<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.calls.join("\n"));
+            eprintln!("that was {}, with {:?}", self.calls[0], self.staging);
+        }
+    }
+}
