@@ -1,0 +1,122 @@
+//! wgpu, by `Queue::write_buffer` or by `StagingBelt`.
+
+use anyhow::{Context, Result};
+use wgpu::util::StagingBelt;
+use wgpu::{Buffer, BufferUsages, CommandEncoder, SubmissionIndex};
+
+use super::{Contestant, Needs};
+
+pub struct Peer {
+    device: wgpu::Device,
+    queue: wgpu::Queue,
+    /// The belt's chunk size, if writes go through one.
+    belt_chunk: Option<u64>,
+}
+
+pub struct Lane {
+    belt: Option<StagingBelt>,
+    encoder: Option<CommandEncoder>,
+    /// Kept from one read to the next, as a careful user would.
+    readback: Option<Buffer>,
+}
+
+impl Peer {
+    pub fn new(device_name: &str, needs: Needs, use_belt: bool) -> Result<Self> {
+        let mut descriptor = wgpu::InstanceDescriptor::new_without_display_handle();
+        descriptor.backends = wgpu::Backends::VULKAN;
+        descriptor.flags = wgpu::InstanceFlags::empty();
+        let adapters = pollster::block_on(
+            wgpu::Instance::new(descriptor).enumerate_adapters(wgpu::Backends::VULKAN),
+        );
+        let adapter = adapters.into_iter().find(|adapter| adapter.get_info().name == device_name);
+        let adapter = adapter.with_context(|| format!("wgpu does not offer {device_name}"))?;
+        let (device, queue) = pollster::block_on(adapter.request_device(&Default::default()))?;
+        // A chunk should hold a good part of a frame; a larger write gets one of its own.
+        let belt_chunk = use_belt.then_some(needs.bytes_per_frame.clamp(64 << 10, 1 << 20));
+        Ok(Self { device, queue, belt_chunk })
+    }
+
+    fn buffer(&self, size: u64, usage: BufferUsages, mapped_at_creation: bool) -> Buffer {
+        self.device.create_buffer(&wgpu::BufferDescriptor {
+            label: None,
+            size,
+            usage,
+            mapped_at_creation,
+        })
+    }
+
+    fn encoder<'a>(&self, slot: &'a mut Option<CommandEncoder>) -> &'a mut CommandEncoder {
+        slot.get_or_insert_with(|| self.device.create_command_encoder(&Default::default()))
+    }
+}
+
+const USAGE: BufferUsages =
+    BufferUsages::VERTEX.union(BufferUsages::COPY_SRC).union(BufferUsages::COPY_DST);
+
+impl Contestant for Peer {
+    type Buffer = Buffer;
+    type Lane = Lane;
+    type Ticket = SubmissionIndex;
+
+    fn lane(&self) -> Result<Lane> {
+        let belt = self.belt_chunk.map(|size| StagingBelt::new(self.device.clone(), size));
+        Ok(Lane { belt, encoder: None, readback: None })
+    }
+
+    fn create(&self, size: u64) -> Result<Buffer> {
+        Ok(self.buffer(size, USAGE, false))
+    }
+
+    fn create_filled(&self, _: &mut Lane, data: &[u8]) -> Result<Buffer> {
+        let buffer = self.buffer(data.len() as u64, USAGE, true);
+        buffer.get_mapped_range_mut(..)?.copy_from_slice(data);
+        buffer.unmap();
+        Ok(buffer)
+    }
+
+    fn write(&self, lane: &mut Lane, buffer: &Buffer, offset: u64, data: &[u8]) -> Result<()> {
+        match &mut lane.belt {
+            Some(belt) => {
+                let size = wgpu::BufferSize::new(data.len() as u64).context("an empty write")?;
+                belt.write_buffer(self.encoder(&mut lane.encoder), buffer, offset, size)
+                    .copy_from_slice(data);
+            }
+            None => self.queue.write_buffer(buffer, offset, data),
+        }
+        Ok(())
+    }
+
+    fn submit(&self, lanes: &mut [Lane], copies: &[(&Buffer, &Buffer)]) -> Result<SubmissionIndex> {
+        let last = lanes.last_mut().context("no lanes")?;
+        for (from, to) in copies {
+            self.encoder(&mut last.encoder).copy_buffer_to_buffer(from, 0, to, 0, None);
+        }
+        lanes.iter_mut().filter_map(|lane| lane.belt.as_mut()).for_each(StagingBelt::finish);
+        let index = self
+            .queue
+            .submit(lanes.iter_mut().filter_map(|lane| Some(lane.encoder.take()?.finish())));
+        lanes.iter_mut().filter_map(|lane| lane.belt.as_mut()).for_each(StagingBelt::recall);
+        Ok(index)
+    }
+
+    fn wait(&self, index: SubmissionIndex) -> Result<()> {
+        self.device.poll(wgpu::PollType::Wait { submission_index: Some(index), timeout: None })?;
+        Ok(())
+    }
+
+    fn read(&self, lane: &mut Lane, buffer: &Buffer, out: &mut [u8]) -> Result<()> {
+        let size = out.len() as u64;
+        let readback = lane.readback.take().filter(|readback| readback.size() == size);
+        let readback = readback.unwrap_or_else(|| {
+            self.buffer(size, BufferUsages::MAP_READ | BufferUsages::COPY_DST, false)
+        });
+        let index = self.submit(std::slice::from_mut(lane), &[(buffer, &readback)])?;
+        // A failed map shows as an error from the view below.
+        readback.map_async(wgpu::MapMode::Read, .., drop);
+        self.wait(index)?;
+        out.copy_from_slice(&readback.get_mapped_range(..)?);
+        readback.unmap();
+        lane.readback = Some(readback);
+        Ok(())
+    }
+}
