@@ -96,7 +96,7 @@ impl Contestant for Peer {
             .queue
             .submit(lanes.iter_mut().filter_map(|lane| Some(lane.encoder.take()?.finish())));
         lanes.iter_mut().filter_map(|lane| lane.belt.as_mut()).for_each(StagingBelt::recall);
-        Ok(index)
+        index.context("wgpu refused the submit")
     }
 
     fn wait(&self, index: SubmissionIndex) -> Result<()> {
