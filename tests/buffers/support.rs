@@ -1,7 +1,8 @@
 //! Odd GPUs, and ways to see what a piece of code cost.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
+use std::time::Duration;
 
 use vkstage::ash::vk::{MemoryPropertyFlags as Flags, MemoryType};
 use vkstage::emulator::{Counts, GpuLayout};
@@ -103,24 +104,18 @@ impl Rig {
 
     /// Runs `code` while held submissions finish one by one, but only when it is blocked on them.
     pub fn releasing_on_demand<T>(&self, code: impl FnOnce() -> T) -> T {
-        struct SetOnDrop<'a>(&'a AtomicBool);
-        impl Drop for SetOnDrop<'_> {
-            fn drop(&mut self) {
-                self.0.store(true, SeqCst);
-            }
-        }
-
-        let (emulator, done) = (self.emulator(), AtomicBool::new(false));
+        const POLL_INTERVAL: Duration = Duration::from_micros(200);
+        let (emulator, (running, ended)) = (self.emulator(), mpsc::channel::<()>());
         thread::scope(|scope| {
-            scope.spawn(|| {
-                while !done.load(SeqCst) {
+            scope.spawn(move || {
+                while ended.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
                     if emulator.waiters() > 0 {
                         emulator.release(1);
                     }
-                    thread::yield_now();
                 }
             });
-            let _done = SetOnDrop(&done);
+            // Dropping this ends the thread, also if `code` panics.
+            let _running = running;
             code()
         })
     }

@@ -1,6 +1,7 @@
 //! Random calls against a plain byte-array model, while submissions are held and released at random.
 //!
 //! `VKSTAGE_SEEDS=100..200` runs other seeds than the quick few. A failure prints its calls.
+//! How far the GPU gets during a blocking call can vary between runs; the model holds regardless.
 
 mod commands;
 mod maps;
