@@ -1,0 +1,20 @@
+//! The library inside an engine: real shaders, raw commands, semaphores, textures and futures, on
+//! the real driver and on every built-in layout.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod kit;
+#[path = "../../examples/support/mod.rs"]
+mod support;
+
+mod adopting;
+mod barriers;
+mod bindless;
+mod build_script;
+mod futures;
+mod opening;
+mod raw_commands;
+mod semaphores;
+mod shaders;
+mod textures;
+mod writes;
