@@ -22,15 +22,15 @@ pub fn values(text: &str) -> Result<Vec<Value<'_>>, Error> {
             Ok(raw) => values.push(cursor.advance_to(raw.get())),
             Err(error) => {
                 let start = cursor.advance_to(&text[stream.byte_offset()..]).line;
-                return Err(syntax_error(&error, start));
+                return Err(syntax_error(text, &error, start));
             }
         }
     }
     Ok(values)
 }
 
-fn syntax_error(error: &serde_json::Error, start: usize) -> Error {
-    let cause = without_position(error);
+fn syntax_error(text: &str, error: &serde_json::Error, start: usize) -> Error {
+    let cause = common_slip(text, error).map_or_else(|| without_position(error), str::to_owned);
     if error.is_eof() {
         return Error::at(start, "the file ends before the JSON value that starts here does");
     }
@@ -44,6 +44,18 @@ fn syntax_error(error: &serde_json::Error, start: usize) -> Error {
         cause += &format!(" (in the value that starts on line {start})");
     }
     Error::at(line, cause)
+}
+
+/// Names what other formats allow and JSON does not, where the parser would say only what it wanted.
+fn common_slip(text: &str, error: &serde_json::Error) -> Option<&'static str> {
+    let lines_before = text.split_inclusive('\n').take(error.line().checked_sub(1)?);
+    let position = lines_before.map(str::len).sum::<usize>() + error.column().checked_sub(1)?;
+    let (before, after) = text.split_at_checked(position)?;
+    match after.as_bytes() {
+        [b']' | b'}', ..] if before.trim_end().ends_with(',') => Some("trailing comma"),
+        [b'/', b'/' | b'*', ..] | [b'#', ..] => Some("JSON has no comments"),
+        _ => None,
+    }
 }
 
 fn without_position(error: &serde_json::Error) -> String {
@@ -87,7 +99,9 @@ impl<'a> Value<'a> {
     }
 
     fn integer<T: std::str::FromStr + fmt::Display>(&self, max: T) -> Result<T, Error> {
-        self.text.parse().map_err(|_| self.expected(format!("a whole number from 0 to {max}")))
+        // Scripts write `16.0` for the result of a division.
+        let digits = self.text.trim_end_matches('0').strip_suffix('.').unwrap_or(self.text);
+        digits.parse().map_err(|_| self.expected(format!("a whole number from 0 to {max}")))
     }
 
     #[allow(dead_code, reason = "case files have booleans, and layouts do not")]

@@ -230,7 +230,7 @@ reasons! {
     BarrierReason {
         Hazard = "the next command depends on an earlier one",
         LayoutChange = "a texture changes layout or comes from the engine",
-        Host = "the CPU may read or overwrite what the GPU wrote",
+        Host = "the CPU may use what the GPU wrote",
         Engine = "the engine's own submits may use the same memory",
     }
 }
@@ -252,7 +252,7 @@ reasons! {
     /// Why a call waited for the GPU.
     WaitReason {
         Requested = "the program asked",
-        Map = "the buffer cannot be mapped until then",
+        Map = "a map needs the buffer",
         Read = "a read needs the result",
         StagingFull = "staging is at its cap",
         OutOfMemory = "it will free memory",

@@ -24,6 +24,16 @@ fn the_real_driver() {
     conforms(&[]);
 }
 
+#[test]
+fn a_layout_file_with_no_cached_memory() {
+    conforms(&["--gpu", "layouts/uncached.json"]);
+}
+
+#[test]
+fn a_layout_file_with_no_coherent_memory() {
+    conforms(&["--gpu", "layouts/non-coherent.json"]);
+}
+
 macro_rules! emulated {
     ($($test:ident: $gpu:literal,)*) => {
         $(#[test]

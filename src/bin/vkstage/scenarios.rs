@@ -11,6 +11,8 @@ use crate::{case_file, page};
 /// One GPU with discrete memory and one with unified.
 pub const DEFAULT_GPUS: [&str; 2] = ["nvidia", "intel"];
 
+/// The first buffer in each block has at least 256 bytes, the largest offset alignment that Vulkan
+/// allows. A smaller one would let the real driver's alignment show in the block's size.
 const FILES: [(&str, &str); 5] = [
     ("write-buffer", include_str!("scenarios/write-buffer.json")),
     ("mapped-at-creation", include_str!("scenarios/mapped-at-creation.json")),
