@@ -3,6 +3,9 @@
 
 cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
 
+# Without this, Mesa prints an error about Wayland each time that an instance is made.
+export XDG_RUNTIME_DIR=${XDG_RUNTIME_DIR:-${TMPDIR:-/tmp}}
+
 missing=()
 
 has_command() { command -v "$1" >/dev/null; }

@@ -174,9 +174,11 @@ impl Buffer {
     /// is for bindless and device-address buffers, whose uses the engine cannot list.
     ///
     /// It submits the queued writes, and zeroes what was never written. From then on, raw commands
-    /// and the engine's own submits to this queue can use the buffer without declaring it. Writes to
-    /// it are always staged, and take effect at the library's next submit. Keep a handle until the
-    /// last commands that use it have been submitted.
+    /// and the engine's own submits to this queue can use the buffer without declaring it. Keep a
+    /// handle until the last commands that use it have been submitted.
+    ///
+    /// Its reads and writes are always staged, and writes take effect at the library's next submit.
+    /// If the access writes, there is a barrier between any two runs of raw commands.
     ///
     /// # Errors
     /// Validation, if the buffer lacks the usage, has `MAP_READ` or `MAP_WRITE`, or is mapped or

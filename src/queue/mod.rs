@@ -73,10 +73,13 @@ impl Queue {
 
     /// Submits the queued writes, and returns something that completes when all work so far has.
     ///
+    /// As in WebGPU, once it is seen to complete, so have all map requests made before this call.
+    ///
     /// # Errors
     /// As for [`submit`](Self::submit) with no command buffers.
     pub fn on_submitted_work_done(&self) -> Result<Submission> {
-        in_call!(("on_submitted_work_done"), self.submit_all([], Semaphores::default()))
+        let submission = self.submit_all([], Semaphores::default());
+        in_call!(("on_submitted_work_done"), submission.map(Submission::ending_maps))
     }
 
     /// Lends the raw queue, for presenting and for the engine's own submits.

@@ -20,13 +20,20 @@ use crate::vulkan::Deadline;
 pub struct Submission {
     shared: Arc<Shared>,
     serial: Serial,
+    /// Whether seeing it finish also ends the map requests that were waiting for it.
+    ends_maps: bool,
     /// Set once this has been polled as a future.
     interest: Option<Interest>,
 }
 
 impl Submission {
     pub(super) fn new(shared: Arc<Shared>, serial: Serial) -> Self {
-        Self { shared, serial, interest: None }
+        Self { shared, serial, ends_maps: false, interest: None }
+    }
+
+    pub(super) fn ending_maps(mut self) -> Self {
+        self.ends_maps = true;
+        self
     }
 
     /// Blocks until the work has finished.
@@ -42,10 +49,10 @@ impl Submission {
     /// # Errors
     /// Timeout. Otherwise as for [`wait`](Self::wait).
     pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
-        in_call!(
-            ("wait"),
-            self.shared.finish(self.serial, WaitReason::Requested, Deadline::after(timeout))
-        )
+        let deadline = Deadline::after(timeout);
+        in_call!(("wait"), self.shared.finish(self.serial, WaitReason::Requested, deadline))?;
+        self.seen_done();
+        Ok(())
     }
 
     /// Whether the work has finished. This never blocks.
@@ -53,7 +60,11 @@ impl Submission {
     /// # Errors
     /// As for [`wait`](Self::wait).
     pub fn is_done(&self) -> Result<bool> {
-        in_call!(("is_done"), self.shared.timeline.has_reached(self.serial))
+        let done = in_call!(("is_done"), self.shared.timeline.has_reached(self.serial))?;
+        if done {
+            self.seen_done();
+        }
+        Ok(done)
     }
 
     /// The library's timeline semaphore, for the engine's other queues to wait on. Never signal it.
@@ -67,11 +78,17 @@ impl Submission {
     pub fn value(&self) -> u64 {
         self.serial
     }
+
+    fn seen_done(&self) {
+        if self.ends_maps {
+            self.shared.lock_even_if_lost().resolve_finished_maps();
+        }
+    }
 }
 
 impl Clone for Submission {
     fn clone(&self) -> Self {
-        Self::new(self.shared.clone(), self.serial)
+        Self { shared: self.shared.clone(), interest: None, ..*self }
     }
 }
 
