@@ -281,7 +281,7 @@ fn steady_frames_allocate_nothing_with_two_in_flight() {
     }
 }
 
-/// Checks the peak of the heap, over creating a frame's buffers and running it, at ten times the count.
+/// Checks the heap's peak, over creating a frame's buffers and running it, at ten times the count.
 ///
 /// A vector's spare capacity swings between none and half as it grows, so a single pair of counts
 /// would measure luck. Each side is a sum over eight counts, spread evenly across one doubling.

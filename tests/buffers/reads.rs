@@ -7,7 +7,7 @@ use vkstage::*;
 use crate::common::*;
 use crate::support::*;
 
-/// Reads `data` back, and gives the counts of direct reads, staged reads and bytes that the GPU copied.
+/// Reads `data` back, and counts direct reads, staged reads and bytes that the GPU copied.
 fn path_of_read(rig: &Rig, buffer: &Buffer, data: &[u8]) -> (u64, u64, u64) {
     rig.wait_idle();
     let cost = rig.cost(|| assert_bytes(&rig.read(buffer), data));

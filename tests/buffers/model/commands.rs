@@ -113,7 +113,7 @@ impl Run<'_> {
         }
         let is_valid = commands.iter().all(Command::can_run);
         self.calls.push(format!("submit {names:?}, valid: {is_valid}"));
-        // The model goes first, which leaves the command buffers with the last handles to some buffers.
+        // The model goes first, so the command buffers can hold the last handles to a buffer.
         commands.into_iter().filter(|_| is_valid).for_each(Command::run);
         let refusal = self.rig.queue.submit(command_buffers).err().map(|error| error.kind());
         assert_eq!(refusal, (!is_valid).then_some(ErrorKind::Validation));

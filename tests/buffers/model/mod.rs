@@ -1,4 +1,4 @@
-//! Random calls against a plain byte-array model, while submissions are held and released at random.
+//! Random calls against a plain byte-array model, with work held and released at random.
 //!
 //! `VKSTAGE_SEEDS=100..200` runs other seeds than the quick few. A failure prints its calls.
 //! How far the GPU gets during a blocking call can vary between runs; the model holds regardless.
