@@ -175,6 +175,7 @@ impl State {
             }
             self.hazards.assume_anything();
             last_use = self.claim_next_serial();
+            self.bindless.last_free = last_use;
         }
         if last_use > self.timeline.completed() && holder.is_none() {
             self.record.note(&self.buffers[id].label, Decision::FreeDeferred { serial: last_use });

@@ -86,6 +86,8 @@ struct Bindless {
     count: usize,
     scope: Scope,
     uses: Uses,
+    /// The serial that the last one to be destroyed is freed after.
+    last_free: Serial,
 }
 
 impl State {

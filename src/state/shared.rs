@@ -194,6 +194,16 @@ impl Shared {
         self.memory_returned.wait_for(state, deadline.next_slice());
     }
 
+    /// The engine's submits since our last may use a bindless buffer, and no serial covers them.
+    /// Blocks until they are done or the device is lost, and says whether that could be confirmed.
+    fn drain_engines_work(&mut self) -> bool {
+        let (gpu, queue) = (&self.gpu, *self.queue.get_mut());
+        // SAFETY: the queue is used only through a handle, and none is left.
+        let wait = || gpu.check("vkQueueWaitIdle", unsafe { gpu.device.queue_wait_idle(queue) });
+        self.state.get_mut().bindless.last_free <= self.timeline.submitted()
+            || (0..Timeline::DRAIN_ATTEMPTS).any(|_| wait().is_ok() || gpu.is_lost())
+    }
+
     /// A submit that the program asked for waits its turn. One that the library needs has a limit.
     fn lock_queue(
         &self,
@@ -221,7 +231,7 @@ impl Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        let drained = self.timeline.drain();
+        let drained = self.timeline.drain() && self.drain_engines_work();
         self.wakers.stop();
         // If the driver cannot even say that the GPU is done, leaking is the only safe course.
         if drained {

@@ -47,6 +47,9 @@ pub(crate) struct Timeline {
 }
 
 impl Timeline {
+    /// How often a teardown asks a driver that keeps running out of memory.
+    pub const DRAIN_ATTEMPTS: usize = 8;
+
     pub fn new(gpu: Arc<Gpu>) -> Result<Self> {
         let mut kind =
             vk::SemaphoreTypeCreateInfo::default().semaphore_type(vk::SemaphoreType::TIMELINE);
@@ -127,7 +130,7 @@ impl Timeline {
             Ok(finished) => finished,
             Err(_) => self.gpu.is_lost(),
         };
-        self.completed() == self.submitted() || (0..8).any(|_| ended())
+        self.completed() == self.submitted() || (0..Self::DRAIN_ATTEMPTS).any(|_| ended())
     }
 
     fn wait_in_driver(&self, serial: Serial, timeout: Duration) -> Result<bool> {
