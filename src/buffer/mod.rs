@@ -253,7 +253,7 @@ impl Drop for BufferInner {
     fn drop(&mut self) {
         let mut state = self.shared.lock_even_if_lost();
         let aborted = state.destroy_buffer(self.id, "dropped");
-        state.buffers.remove(self.id);
+        state.remove_buffer(self.id);
         drop(state);
         self.shared.memory_returned();
         self.shared.wakers.wake(aborted);

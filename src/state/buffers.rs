@@ -11,6 +11,9 @@ use crate::track::{Range, Scope, Serial, Uses, Written, hull};
 
 pub(crate) type BufferId = usize;
 
+/// Stands for a buffer that was dropped with a write still queued. No buffer has this id.
+const DROPPED: BufferId = BufferId::MAX;
+
 /// Who has a piece of staging memory outside the ring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Holder {
@@ -43,6 +46,8 @@ pub(crate) struct BufferState {
     /// The last submission to use it. That is the next one, if it has a queued write.
     pub(super) last_use: Serial,
     pub last_write: Serial,
+    /// Its place among the queued destinations, while it has a queued write.
+    pub(super) destination_index: usize,
     /// Covers what the GPU wrote since the CPU last invalidated its cache.
     stale: Range,
 }
@@ -100,6 +105,7 @@ impl State {
             uses: Uses::default(),
             last_use: 0,
             last_write: 0,
+            destination_index: 0,
             stale: 0..0,
         })
     }
@@ -110,6 +116,14 @@ impl State {
         self.buffers[id].destroyed = true;
         self.free_if_unreachable(id);
         aborted
+    }
+
+    /// Forgets a destroyed buffer, so that the next can have its id.
+    pub fn remove_buffer(&mut self, id: BufferId) {
+        let buffer = self.buffers.remove(id);
+        if buffer.last_use > self.timeline.submitted() {
+            self.queued.destinations[buffer.destination_index] = DROPPED;
+        }
     }
 
     pub fn pin_buffer(&mut self, id: BufferId) -> Result<()> {

@@ -136,6 +136,7 @@ impl State {
         let serial = self.claim_next_serial();
         let buffer = &mut self.buffers[id];
         if buffer.last_use != serial {
+            buffer.destination_index = self.queued.destinations.len();
             self.queued.destinations.push(id);
         }
         let (offset, size) = (range.start, range.end - range.start);
