@@ -195,7 +195,7 @@ impl Buffer {
             if in_place {
                 shared.lock()?.map_at_creation(id, None)?;
             } else {
-                shared.with_mapped_staging(size, Patience::Wait, |state, span| {
+                shared.with_mapped_staging(size, Holder::User, Patience::Wait, |state, span| {
                     state.map_at_creation(id, Some(span))
                 })?;
             }
@@ -210,7 +210,7 @@ impl Buffer {
         holder: Holder,
         patience: Patience,
     ) -> Result<Self> {
-        let (id, place) = shared.with_mapped_staging(size, patience, |state, span| {
+        let (id, place) = shared.with_mapped_staging(size, holder, patience, |state, span| {
             let place = span.place;
             Ok((state.add_buffer(span, size, Label::default(), Some(holder)), place))
         })?;

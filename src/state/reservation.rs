@@ -3,7 +3,7 @@
 use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
-use super::{Shared, State};
+use super::{Holder, Shared, State};
 use crate::error::{Result, ensure, error};
 use crate::label::Label;
 use crate::memory::{HostPtr, Purpose, Request, Span};
@@ -211,19 +211,27 @@ impl Shared {
 
     /// Allocates cached staging outside the ring, and gives it to `keep` under the same lock.
     ///
-    /// It goes past the cap only if waiting could not help, because the user holds all the rest.
+    /// Staging for the user goes past the cap once all earlier work has finished, since other threads
+    /// may never stop writing. The library's own does only if the user holds all the rest.
     pub fn with_mapped_staging<T>(
         &self,
         size: u64,
+        holder: Holder,
         patience: Patience,
         mut keep: impl FnMut(&mut State, Span) -> Result<T>,
     ) -> Result<T> {
         let request = Request::new(size, Purpose::MappedStaging, Label::NONE);
         let mut wait = StagingWait::new(self, patience);
+        let mut earlier_work = None;
         self.retry_if_out_of_memory(|| {
             loop {
                 let mut state = self.lock()?;
-                match state.allocate_staging(&request)? {
+                let earlier = *earlier_work.get_or_insert(state.staging.last_use);
+                let is_worth_waiting = |state: &State| match holder {
+                    Holder::User => earlier > state.reclaimed,
+                    Holder::Library => state.staging.is_draining(state.reclaimed),
+                };
+                match state.allocate_staging(&request, is_worth_waiting)? {
                     Some(span) => return keep(&mut state, span),
                     None => wait.until_something_returns(state)?,
                 }
@@ -274,13 +282,17 @@ impl State {
         Ok(true)
     }
 
-    fn allocate_staging(&mut self, request: &Request<'_>) -> Result<Option<Span>> {
+    fn allocate_staging(
+        &mut self,
+        request: &Request<'_>,
+        is_worth_waiting: impl Fn(&Self) -> bool,
+    ) -> Result<Option<Span>> {
         if let Some(span) = self.reuse(request)? {
             return Ok(Some(span));
         }
         let growth = self.memory.growth_for(request);
         if !self.staging.make_budget(&mut self.memory, &mut self.record, growth)
-            && self.staging.is_draining(self.reclaimed)
+            && is_worth_waiting(self)
         {
             return Ok(None);
         }
