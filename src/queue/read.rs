@@ -16,6 +16,9 @@ use crate::state::{BufferId, BufferUse, CommandList, Holder, Op, Patience, Work}
 use crate::track::Range;
 use crate::vulkan::Deadline;
 
+/// With no memory for a piece this small, a read gives up.
+const SMALL_PIECE: u64 = 16 << 10;
+
 impl Queue {
     /// Returns a byte range of the buffer, as it is after all writes and submits so far.
     ///
@@ -70,8 +73,17 @@ impl Queue {
     ) -> Result<()> {
         let shared = &self.shared;
         let deadline = Deadline::after(shared.options.read_timeout);
-        let piece = ((shared.readback_piece_size() / unit).max(1) * unit).min(out.len() as u64);
-        let mut free = vec![Buffer::staging(shared, piece, Holder::Library, Patience::Wait)?];
+        let whole_units = |size: u64| (size / unit).max(1) * unit;
+        let mut piece = whole_units(shared.readback_piece_size()).min(out.len() as u64);
+        let mut free = loop {
+            match Buffer::staging(shared, piece, Holder::Library, Patience::Wait) {
+                // Saving its data is what a program may most want to do when memory is out.
+                Err(error) if error.is_out_of_memory() && piece > unit.max(SMALL_PIECE) => {
+                    piece = whole_units(piece / 16)
+                }
+                first => break vec![first?],
+            }
+        };
         if piece < out.len() as u64 {
             // With a second, the GPU fills one while the CPU empties the other. Waiting for it while
             // holding the first could deadlock with another reader.
