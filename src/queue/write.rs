@@ -74,7 +74,7 @@ impl Queue {
     ///
     /// # Errors
     /// - Timeout, if staging is at its cap. The queued writes have been submitted, so space will come.
-    /// - Out of memory, if the data must be staged and is more than the cap could ever hold at once.
+    /// - Out of memory, if the data must be staged, and no wait would bring room for all of it at once.
     /// - Otherwise as for `write_buffer`.
     pub fn try_write_buffer<T: NoUninit>(
         &self,

@@ -45,7 +45,7 @@ impl<'a> Reservation<'a> {
             (shape.len <= shared.small_write_limit, shape.len >= Self::OVERLAP_FROM);
         let mut this = Self { shared, rest: shape, small, overlap, pieces: SmallVec::new() };
         let mut wait = StagingWait::new(shared, patience);
-        let mut earlier_work = None;
+        let (mut earlier_work, mut trimmed) = (None, false);
         loop {
             let mut state = shared.lock()?;
             let limit = state.staging.large_write_limit();
@@ -59,6 +59,17 @@ impl<'a> Reservation<'a> {
             if can_fit && state.make_ring_room(shape, small)? {
                 this.lend(&mut state, shape.len);
                 return Ok(this);
+            }
+            if patience == Patience::Refuse && !state.will_get_memory_back() {
+                ensure!(
+                    !std::mem::replace(&mut trimmed, true),
+                    OutOfMemory,
+                    "there is no staging for {} bytes at once, and none will come back",
+                    shape.len
+                );
+                // Idle chunks of odd sizes may be all that is in the way.
+                state.trim()?;
+                continue;
             }
             // An empty submission will do: it shows that nothing of the engine's blocks the queue.
             let earlier = *earlier_work.get_or_insert_with(|| {
@@ -265,10 +276,7 @@ impl State {
                 Ok(false) => return Ok(false),
                 // With no memory to grow into, the ring makes do with what it has.
                 Err(error) if error.is_out_of_memory() => {
-                    if self.last_serial_holding_memory().is_some()
-                        || self.staging.lent > 0
-                        || self.staging.room(shape, small) > 0
-                    {
+                    if self.will_get_memory_back() || self.staging.room(shape, small) > 0 {
                         return Ok(false);
                     }
                     if std::mem::replace(&mut trimmed, true) {
@@ -280,6 +288,10 @@ impl State {
             }
         }
         Ok(true)
+    }
+
+    fn will_get_memory_back(&self) -> bool {
+        self.last_serial_holding_memory().is_some() || self.staging.lent > 0
     }
 
     fn allocate_staging(
