@@ -60,7 +60,15 @@ impl<'a> Reservation<'a> {
                 this.lend(&mut state, shape.len);
                 return Ok(this);
             }
-            if patience == Patience::Refuse && !state.will_get_memory_back() {
+            if patience == Patience::Wait {
+                // An empty submission will do: it shows that nothing of the engine's is in the way.
+                let earlier = *earlier_work.get_or_insert_with(|| state.claim_next_serial());
+                if earlier <= shared.timeline.completed() {
+                    drop(state);
+                    this.next_piece()?;
+                    return Ok(this);
+                }
+            } else if !state.will_get_memory_back() {
                 ensure!(
                     !std::mem::replace(&mut trimmed, true),
                     OutOfMemory,
@@ -70,15 +78,6 @@ impl<'a> Reservation<'a> {
                 // Idle chunks of odd sizes may be all that is in the way.
                 state.trim()?;
                 continue;
-            }
-            // An empty submission will do: it shows that nothing of the engine's blocks the queue.
-            let earlier = *earlier_work.get_or_insert_with(|| {
-                if can_fit { state.latest_serial() } else { state.claim_next_serial() }
-            });
-            if patience == Patience::Wait && earlier <= shared.timeline.completed() {
-                drop(state);
-                this.next_piece()?;
-                return Ok(this);
             }
             wait.until_something_returns(state)?;
         }
