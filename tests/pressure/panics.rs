@@ -1,0 +1,179 @@
+//! A panic in the user's code leaves the library whole.
+
+use std::ops::{Bound, RangeBounds};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::thread;
+
+use vkstage::*;
+
+use crate::support::*;
+
+struct Deliberate;
+
+/// Unwinds without the noise of the panic hook.
+fn blow_up() -> ! {
+    resume_unwind(Box::new(Deliberate))
+}
+
+#[track_caller]
+fn assert_blows_up<T>(call: impl FnOnce() -> T) {
+    let payload = catch_unwind(AssertUnwindSafe(call)).err().expect("it returned");
+    assert!(payload.is::<Deliberate>());
+}
+
+#[test]
+fn in_write_buffer_with_the_rest_becomes_zero() {
+    let _watchdog = watchdog();
+    for gpu in BOTH_KINDS {
+        let rig = capped(gpu);
+        for (size, written) in [(64, 0), (64, 5), (CAP / 2, CAP / 4 + 1), (3 * CAP, 3 * CAP / 2)] {
+            let mut model = pattern(1, size + 8);
+            let (buffer, data) = (rig.filled(&model, COPY), pattern(2, written));
+            let values = data.iter().copied().chain(std::iter::from_fn(|| blow_up()));
+            assert_blows_up(|| {
+                rig.queue.write_buffer_with(&buffer, 4..4 + size, |writer| writer.extend(values))
+            });
+            put(&mut model, 4, &zeros(size));
+            put(&mut model, 4, &data);
+            assert_same(&rig.read(&buffer), &model);
+        }
+        rig.device.trim().unwrap();
+        assert_eq!(rig.emulator().live_allocations(), 0);
+    }
+}
+
+#[test]
+fn in_record_raw_its_commands_are_left_out() {
+    let rig = capped("nvidia");
+    let buffer = rig.filled(&[1; 8], COPY);
+    rig.run(|encoder| {
+        let raw = encoder.use_buffer(&buffer, .., Access::TRANSFER_WRITE)?;
+        // SAFETY: both fills are within the range, which stays declared until one is recorded.
+        unsafe {
+            let fill = |commands, at, word| {
+                rig.device.raw().device.cmd_fill_buffer(
+                    commands,
+                    raw.buffer,
+                    raw.offset + at,
+                    4,
+                    word,
+                )
+            };
+            assert_blows_up(|| {
+                encoder.record_raw(|commands| {
+                    fill(commands, 0, 0x0202_0202);
+                    blow_up()
+                })
+            });
+            encoder.record_raw(|commands| fill(commands, 4, 0x0303_0303))
+        }
+    });
+    assert_eq!(rig.read(&buffer), [1, 1, 1, 1, 3, 3, 3, 3]);
+}
+
+#[test]
+fn in_with_lock_the_queue_is_free_again() {
+    let _watchdog = watchdog();
+    let rig = capped("nvidia");
+    let buffer = rig.filled(&[1; 4], COPY);
+    assert_blows_up(|| rig.queue.with_lock(|_| blow_up()));
+    assert_eq!(thread::scope(|scope| scope.spawn(|| rig.read(&buffer)).join()).unwrap(), [1; 4]);
+}
+
+#[test]
+fn in_the_iterator_of_a_submit_nothing_is_submitted() {
+    let rig = capped("nvidia");
+    let (buffer, mut ring) = (rig.filled(&[1; 4], COPY), StagingRing::new(&rig.device, 4, 4));
+    let then_blow_up = |encoder: CommandEncoder| {
+        encoder.finish().into_iter().chain(std::iter::from_fn(|| blow_up()))
+    };
+    let mut encoder = rig.device.create_command_encoder();
+    encoder.clear_buffer(&buffer, ..).unwrap();
+    assert_blows_up(|| rig.queue.submit(then_blow_up(encoder)));
+    let mut encoder = rig.device.create_command_encoder();
+    ring.write::<u8>(&mut encoder, &buffer, ..).unwrap().fill(2);
+    assert_blows_up(|| ring.submit(then_blow_up(encoder)));
+    assert_eq!(rig.read(&buffer), [1; 4]);
+
+    ring.recall().unwrap();
+    let mut encoder = rig.device.create_command_encoder();
+    ring.write::<u8>(&mut encoder, &buffer, ..).unwrap().fill(3);
+    ring.submit([encoder.finish().unwrap()]).unwrap();
+    assert_eq!(rig.read(&buffer), [3; 4]);
+}
+
+#[test]
+fn in_a_range_nothing_changes() {
+    struct Bomb;
+    impl RangeBounds<u64> for Bomb {
+        fn start_bound(&self) -> Bound<&u64> {
+            Bound::Unbounded
+        }
+
+        fn end_bound(&self) -> Bound<&u64> {
+            blow_up()
+        }
+    }
+    let rig = capped("mali");
+    let (buffer, mut encoder) =
+        (rig.filled(&[1; 8], READBACK), rig.device.create_command_encoder());
+    assert_blows_up(|| rig.queue.write_buffer_with(&buffer, Bomb, |_| Ok(())));
+    assert_blows_up(|| rig.queue.read_buffer::<u8>(&buffer, Bomb));
+    assert_blows_up(|| encoder.clear_buffer(&buffer, Bomb));
+    assert_blows_up(|| encoder.use_buffer(&buffer, Bomb, Access::TRANSFER_WRITE));
+    assert_blows_up(|| buffer.map_async(MapMode::Read, Bomb));
+    rig.queue.submit([encoder.finish().unwrap()]).unwrap();
+    buffer.map_async(MapMode::Read, ..).unwrap().wait().unwrap();
+    assert_blows_up(|| buffer.get_mapped_range::<u8>(Bomb));
+    assert_eq!(*buffer.get_mapped_range::<u8>(..).unwrap(), [1; 8]);
+}
+
+#[test]
+fn with_a_live_view_what_it_wrote_is_kept() {
+    for rig in emulated_gpus() {
+        let buffer = rig.mapped(4, COPY);
+        assert_blows_up(|| {
+            let mut view = buffer.get_mapped_range_mut::<u8>(..).unwrap();
+            view[1] = 7;
+            blow_up()
+        });
+        buffer.unmap().unwrap();
+        assert_eq!(rig.read(&buffer), [0, 7, 0, 0]);
+    }
+}
+
+#[test]
+fn in_one_waker_the_other_futures_still_complete() {
+    let _watchdog = watchdog();
+    let rig = capped("nvidia");
+    let buffer = rig.buffer(4, COPY);
+    rig.emulator().hold();
+    let mut first = rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
+    let mut second = rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
+    let (wake, woken) = std::sync::mpsc::channel();
+    assert!(poll_with(&mut first, &waker(|| blow_up())).is_pending());
+    assert!(poll_with(&mut second, &waker(move || wake.send(()).unwrap())).is_pending());
+    rig.emulator().resume();
+    woken.recv().unwrap();
+    assert_eq!(pollster::block_on(first).and(pollster::block_on(second)), Ok(()));
+}
+
+#[test]
+fn in_the_waker_of_an_aborted_map_the_abort_stands() {
+    let _watchdog = watchdog();
+    let rig = capped("nvidia");
+    let aborts: [fn(Buffer); 3] =
+        [|buffer| buffer.unmap().unwrap(), |buffer| buffer.destroy(), drop];
+    rig.emulator().hold();
+    for abort in aborts {
+        let buffer = rig.buffer(4, READBACK);
+        rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
+        let mut request = buffer.map_async(MapMode::Read, ..).unwrap();
+        assert!(poll_with(&mut request, &waker(|| blow_up())).is_pending());
+        assert_blows_up(|| abort(buffer));
+        assert_eq!(kind(request.wait()), ErrorKind::Aborted);
+    }
+    rig.emulator().resume();
+    rig.wait_idle();
+    assert_eq!(rig.device.memory_report().total().used, 0);
+}

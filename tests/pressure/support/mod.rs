@@ -1,0 +1,148 @@
+//! What the tests of this program share.
+
+mod engine;
+mod threads;
+
+use std::time::Duration;
+
+use vkstage::ash::vk;
+use vkstage::emulator::{Emulator, GpuLayout};
+use vkstage::*;
+
+pub use engine::{EnginesObjects, Gate, GatedBy};
+pub use threads::{Parked, poll_with, until, waker, watchdog};
+
+pub use crate::common::*;
+
+/// A staging cap that is quick to reach. One write can stage seven eighths of it.
+pub const CAP: u64 = MIB;
+/// For waits that can only time out, so that its length decides nothing.
+pub const BRIEF: Duration = Duration::from_millis(20);
+pub const READBACK: Usage = Usage::MAP_READ.union(Usage::COPY_DST);
+pub const UPLOAD: Usage = Usage::MAP_WRITE.union(Usage::COPY_SRC);
+/// One discrete GPU, and one unified GPU whose cached memory is not coherent.
+pub const BOTH_KINDS: [&str; 2] = ["nvidia", "mali"];
+
+/// A discrete GPU with little video memory, which is heap 0. System memory is heap 1.
+pub fn with_video_memory(size: u64) -> GpuLayout {
+    // The BAR has to stay the smaller heap.
+    layout("nvidia").heap_size(0, size).heap_size(2, size / 8)
+}
+
+/// Options under which the clock decides nothing.
+pub fn untimed() -> Options {
+    Options::default().stall_timeout(FOREVER).idle_timeout(FOREVER)
+}
+
+pub fn capped(gpu: &str) -> Rig {
+    Rig::with(layout(gpu), untimed().staging_cap(CAP))
+}
+
+/// For tests in which every stall is meant to time out.
+pub fn impatient(gpu: &str) -> Rig {
+    Rig::with(layout(gpu), untimed().staging_cap(CAP).stall_timeout(BRIEF))
+}
+
+/// Compares without printing mebibytes.
+#[track_caller]
+pub fn assert_same(seen: &[u8], expected: &[u8]) {
+    if seen != expected {
+        let at = seen.iter().zip(expected).position(|(a, b)| a != b);
+        let bytes = at.map(|at| (seen[at], expected[at]));
+        panic!("lengths {} and {}; byte {at:?} is {bytes:?}", seen.len(), expected.len());
+    }
+}
+
+pub fn zeros(len: u64) -> Vec<u8> {
+    vec![0; len as usize]
+}
+
+/// Puts `data` in a model of a buffer.
+pub fn put(model: &mut [u8], offset: u64, data: &[u8]) {
+    model[offset as usize..][..data.len()].copy_from_slice(data);
+}
+
+/// A texture of 4-byte texels that can be copied both ways.
+pub fn rgba(width: u32, height: u32) -> TextureDescriptor<'static> {
+    let usage = TextureUsage::COPY_SRC | TextureUsage::COPY_DST;
+    TextureDescriptor::new([width, height, 1], vk::Format::R8G8B8A8_UNORM, usage)
+}
+
+pub fn write_whole(queue: &Queue, texture: &Texture, data: &[u8]) -> Result<()> {
+    queue.write_texture(texture, data, TexelCopyBufferLayout::default(), texture.size())
+}
+
+pub fn read_whole(queue: &Queue, texture: &Texture) -> Result<Vec<u8>> {
+    queue.read_texture(texture, texture.size())
+}
+
+/// Watches how far the heap that staging comes from grows, as the driver sees it.
+pub struct StagingMeter<'a> {
+    rig: &'a Rig,
+    heap: usize,
+    baseline: u64,
+}
+
+impl<'a> StagingMeter<'a> {
+    /// Anything else that lives in that heap must exist by now.
+    pub fn start(rig: &'a Rig) -> Self {
+        rig.wait_idle();
+        rig.device.trim().unwrap();
+        rig.emulator().reset_peaks();
+        let memory_type = rig.device.memory_choices(Purpose::Staging)[0].memory_type;
+        let heap = rig.device.info().memory.memory_types[memory_type as usize].heap_index as usize;
+        Self { rig, heap, baseline: rig.emulator().heap_usage()[heap].used }
+    }
+
+    /// Also checks that the library's report agrees with the driver.
+    #[track_caller]
+    pub fn now(&self) -> u64 {
+        let used = self.rig.emulator().heap_usage()[self.heap].used - self.baseline;
+        assert_eq!(self.rig.device.memory_report().staging().allocated, used);
+        used
+    }
+
+    #[track_caller]
+    pub fn assert_peak_within(&self, limit: u64) {
+        let peak = self.rig.emulator().heap_usage()[self.heap].peak - self.baseline;
+        assert!(0 < peak && peak <= limit, "staging peaked at {peak}, and the limit is {limit}");
+        assert!(self.now() <= peak);
+    }
+}
+
+/// An emulated GPU under validation that holds no device, for tests of how devices begin and end.
+pub struct Machine {
+    pub emulator: Emulator,
+    log: ValidationLog,
+}
+
+impl Machine {
+    pub fn new(layout: GpuLayout) -> Self {
+        Self { emulator: Emulator::new(layout).unwrap(), log: ValidationLog::new() }
+    }
+
+    pub fn open(&self, options: Options) -> Result<Device> {
+        let descriptor = DeviceDescriptor::default().options(options);
+        Device::new(&descriptor.entry(self.emulator.entry()).validation(self.log.clone()))
+    }
+
+    #[track_caller]
+    pub fn assert_valid(&self) {
+        assert_eq!([self.log.take(), self.emulator.violations()].concat(), [""; 0]);
+    }
+
+    #[track_caller]
+    pub fn assert_torn_down(&self) {
+        self.assert_valid();
+        assert_eq!(self.emulator.leaks(), [""; 0]);
+    }
+}
+
+/// Runs `body` on a second library instance that adopts `host`'s device, as it would an engine's.
+///
+/// `body` must drop all that it makes, and must not use `host`.
+pub fn adopting<R>(host: &Device, options: Options, body: impl FnOnce(Result<Device>) -> R) -> R {
+    // SAFETY: the handles are the host's, which outlives the body and has enabled what the library
+    // needs. Its own lock keeps it off the queue meanwhile.
+    host.queue().with_lock(|_| body(unsafe { Device::from_raw(host.raw().clone(), &options) }))
+}
