@@ -99,6 +99,18 @@ fn a_map_is_woken_once_when_its_work_finishes() {
 }
 
 #[test]
+fn awaiting_submitted_work_completes_the_maps_that_were_asked_for_before() {
+    let rig = Rig::on("nvidia");
+    let (buffer, _) = held_write(&rig, 7);
+    drop(buffer.map_async(MapMode::Read, ..).unwrap());
+    let mut done = rig.queue.on_submitted_work_done().unwrap();
+    let executor = Executor::waiting_for(&mut done);
+    rig.emulator().resume();
+    assert_eq!(executor.finish(&mut done), Ok(()));
+    assert_eq!(*buffer.get_mapped_range::<u32>(..).unwrap(), [7]);
+}
+
+#[test]
 fn each_executor_is_woken_for_its_own_work_whatever_order_they_came_in() {
     let rig = Rig::on("nvidia");
     let [(_a, mut first), (_b, mut second)] = [1, 2].map(|word| held_write(&rig, word));
