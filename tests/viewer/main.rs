@@ -1,0 +1,14 @@
+//! Runs the built `viewer` example as a user would, under validation, and looks at what it draws.
+//!
+//! Plain `cargo test --all-features` builds the example. With `--test viewer`, build it first:
+//! `cargo build --profile test --all-features --example viewer`.
+
+#![cfg(target_os = "linux")]
+
+mod flags;
+mod meshing;
+mod methods;
+mod picture;
+mod program;
+mod screen;
+mod window;
