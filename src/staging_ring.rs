@@ -107,7 +107,8 @@ impl StagingRing {
     /// [Finishes](Self::finish), submits, and [recalls](Self::recall).
     ///
     /// # Errors
-    /// Those of `finish` and of [`Queue::submit`](crate::Queue::submit). The ring stays usable.
+    /// Those of `finish` and of [`Queue::submit`](crate::Queue::submit). The command buffers are
+    /// consumed even then, and the ring stays usable.
     pub fn submit(
         &mut self,
         command_buffers: impl IntoIterator<Item = CommandBuffer>,

@@ -78,7 +78,7 @@ impl Device {
 
     /// Submits the queued writes, blocks until all work so far has finished, and [polls](Self::poll).
     ///
-    /// Pass [`Duration::MAX`] for no limit.
+    /// Pass [`Duration::MAX`] for no limit. Presents and the engine's own submits are not waited for.
     ///
     /// # Errors
     /// Timeout, device lost, or out of memory.

@@ -26,9 +26,11 @@ impl Unflushed {
     const LIMIT: usize = 1024;
 
     /// Flushes and unlists a block that is about to be freed.
-    pub fn forget_block(&mut self, id: usize, block: &Block, gpu: &Gpu) {
+    pub fn forget_block(&mut self, id: usize, block: &Block, gpu: &Gpu, record: &mut Record) {
         let ranges = self.ranges.extract_if(.., |(other, _)| *other == id);
         if let Some(range) = ranges.map(|(_, range)| range).reduce(|a, b| hull(&a, &b)) {
+            let size = range.end - range.start;
+            record.note(Label::NONE, Decision::Flushed { ranges: 1, size });
             // SAFETY: the range is whole atoms of the block, which is still mapped. The bytes are
             // dead, so there is nothing to do about a failure.
             let _ =

@@ -273,7 +273,7 @@ impl Memory {
             if block.class == Class::Staging {
                 self.staging_bytes -= size;
             }
-            self.unflushed.forget_block(id, &block, &self.gpu);
+            self.unflushed.forget_block(id, &block, &self.gpu, record);
             record.note(Label::NONE, Decision::BlockFreed { size, memory_type });
             // SAFETY: all its spans were freed, which is done only once nothing uses them.
             unsafe { block.destroy(&self.gpu, &mut self.allocator) };

@@ -31,7 +31,9 @@ counters! {
     direct_writes,
     /// The bytes of those writes.
     bytes_direct,
-    /// Writes that went through staging. A write in pieces counts once for each.
+    /// Writes that went through the library's staging. A write in pieces counts once for each.
+    ///
+    /// A `StagingRing` and other `MAP_WRITE` buffers are the program's own, and count as copies.
     staged_writes,
     /// The bytes of those writes.
     bytes_staged,
@@ -53,7 +55,7 @@ counters! {
     subresources_zeroed,
     /// Pipeline barriers recorded.
     barriers,
-    /// Flushes of non-coherent memory.
+    /// Flushes of non-coherent memory, each of any number of ranges.
     flushes,
     /// Invalidations of non-coherent memory.
     invalidates,

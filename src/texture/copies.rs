@@ -181,7 +181,8 @@ impl Queue {
     /// - Validation, if the texture is of another device, is destroyed or lacks `COPY_DST`; if the
     ///   box is not whole blocks within its mip level; or if its rows are not all within `data`.
     /// - Timeout, if no staging came back in time.
-    /// - Out of memory, also for a single row that is larger than the staging cap. Device lost.
+    /// - Out of memory, also for a single row of more than seven eighths of the staging cap.
+    /// - Device lost.
     pub fn write_texture<'a, T: NoUninit>(
         &self,
         destination: impl Into<TexelCopyTextureInfo<'a>>,

@@ -1,6 +1,8 @@
 //! What an emulated GPU says about itself, and how emulators keep apart.
 
-use std::{sync::Barrier, thread};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Barrier, Mutex};
+use std::thread;
 
 use ash::vk;
 use vkstage::emulator::{Emulator, EmulatorError, GpuLayout};
@@ -30,17 +32,25 @@ fn the_real_devices_are_listed_in_order_under_both_names() {
 
 #[test]
 fn each_gpu_reports_its_own_layout_while_all_run_at_once() {
-    let all_alive = &Barrier::new(GpuLayout::BUILTIN_NAMES.len());
+    let all_there = &Barrier::new(GpuLayout::BUILTIN_NAMES.len());
+    // Old validation layers can crash if a device is created or destroyed beside any other call.
+    let alone = &Mutex::new(());
     thread::scope(|scope| {
         // Made on this thread, and used on others.
         for emulator in GpuLayout::BUILTIN_NAMES.map(|name| emulate(layout(name))) {
             scope.spawn(move || {
-                let rig = Rig::on(&emulator);
-                all_alive.wait();
-                let rig = rig.unwrap();
-                assert_reports_its_layout(&rig);
-                rig.run(|_| {}).unwrap();
-                assert_eq!(emulator.counts().submits, 1);
+                let rig = alone.lock().map(|_alone| Rig::on(&emulator));
+                all_there.wait();
+                let outcome = catch_unwind(AssertUnwindSafe(|| {
+                    let rig = rig.as_ref().unwrap().as_ref().unwrap();
+                    assert_reports_its_layout(rig);
+                    rig.run(|_| {}).unwrap();
+                    assert_eq!(emulator.counts().submits, 1);
+                }));
+                all_there.wait();
+                let _alone = alone.lock();
+                drop(rig);
+                outcome.unwrap();
             });
         }
     });
