@@ -48,15 +48,14 @@ pub fn run(workload: &Workload, device_name: &str, rounds: usize) -> Result<Race
     let mut runs = Vec::new();
     for name in Name::ALL {
         runs.extend(
-            runner::start(name, device_name, workload, &source)?
-                .map(|run| (name, run, Vec::new(), None)),
+            runner::start(name, device_name, workload, &source)?.map(|run| (name, run, Vec::new())),
         );
     }
     for round in 0..rounds {
         // Each round starts with another contestant, so that none always follows the same one.
         for turn in 0..runs.len() {
             let index = (round + turn) % runs.len();
-            let (name, run, times, staging) = &mut runs[index];
+            let (name, run, times) = &mut runs[index];
             run.prepare()?;
             (0..WARM_UP_FRAMES).try_for_each(|_| run.frame())?;
             let (started, before) = (Instant::now(), times.len());
@@ -64,19 +63,19 @@ pub fn run(workload: &Workload, device_name: &str, rounds: usize) -> Result<Race
                 times.push(milliseconds(|| run.frame())?);
             }
             run.settle()?;
-            *staging = run.staging().max(*staging);
             if round == 0 || round + 1 == rounds {
                 run.check().with_context(|| format!("{}, by {}", workload.name, name.title()))?;
             }
         }
     }
 
-    let mut results: Vec<_> =
-        runs.into_iter().map(|(name, _, times, staging)| (name, times, staging)).collect();
+    let mut results: Vec<_> = runs.into_iter().map(|(name, _, times)| (name, times)).collect();
     let peers =
-        results.iter_mut().filter(|(name, ..)| matches!(name, Name::WgpuQueue | Name::WgpuBelt));
-    let peer_ms = peers.map(|(_, times, _)| percentile(times, 50)).fold(f64::INFINITY, f64::min);
-    let entries = results.into_iter().map(|(contestant, mut times, staging_bytes)| {
+        results.iter_mut().filter(|(name, _)| matches!(name, Name::WgpuQueue | Name::WgpuBelt));
+    let peer_ms = peers.map(|(_, times)| percentile(times, 50)).fold(f64::INFINITY, f64::min);
+    let entries = results.into_iter().map(|(contestant, mut times)| {
+        let [peak_resident_bytes, staging_bytes] =
+            memory_alone(contestant, device_name, workload, &source)?;
         let median_ms = percentile(&mut times, 50);
         Ok(Entry {
             contestant,
@@ -88,7 +87,7 @@ pub fn run(workload: &Workload, device_name: &str, rounds: usize) -> Result<Race
                 .iter()
                 .position(|&name| name == contestant)
                 .map(|index| workload.targets[index]),
-            peak_resident_bytes: peak_alone(contestant, device_name, workload, &source)?,
+            peak_resident_bytes,
             staging_bytes,
         })
     });
@@ -108,17 +107,23 @@ pub fn percentile(samples: &mut [f64], percent: usize) -> f64 {
 }
 
 /// Peak memory cannot be told apart while the contestants take turns, so each runs again by itself.
-fn peak_alone(
+/// Returns its resident peak, and the most staging that it reported after a frame.
+fn memory_alone(
     name: Name,
     device_name: &str,
     workload: &Workload,
     source: &Source,
-) -> Result<Option<u64>> {
-    memory::peak_resident(|| {
+) -> Result<[Option<u64>; 2]> {
+    let mut staging = None;
+    let resident = memory::peak_resident(|| {
         let mut run =
             runner::start(name, device_name, workload, source)?.context("it ran before")?;
         run.prepare()?;
-        (0..4).try_for_each(|_| run.frame())?;
+        for _ in 0..4 {
+            run.frame()?;
+            staging = staging.max(run.staging());
+        }
         run.settle()
-    })
+    })?;
+    Ok([resident, staging])
 }
