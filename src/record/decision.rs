@@ -255,6 +255,7 @@ reasons! {
         Map = "a map needs the buffer",
         Read = "a read needs the result",
         StagingFull = "staging is at its cap",
+        LargeWrite = "a large write reuses its first pieces",
         OutOfMemory = "it will free memory",
     }
 }

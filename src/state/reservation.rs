@@ -8,8 +8,13 @@ use crate::error::{Result, ensure, error};
 use crate::label::Label;
 use crate::memory::{HostPtr, Purpose, Request, Span};
 use crate::record::{SubmitReason, WaitReason};
+use crate::track::Serial;
 use crate::upload::{Piece, Shape, Staging};
 use crate::vulkan::Deadline;
+
+/// How many pieces a write that is larger than the ring gets ahead of the GPU. It has to wait for the
+/// GPU in any case, and with a short lead the same few pieces go round within the CPU's cache.
+const MAX_LEAD: usize = 6;
 
 /// What a write does at the cap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +35,8 @@ pub(crate) struct Reservation<'a> {
     small: bool,
     /// Whether to submit each piece at once, so that the GPU copies it while the next is filled.
     overlap: bool,
+    /// The serials of the last pieces that were committed, oldest first.
+    recent: [Serial; MAX_LEAD],
     /// Reserved and not committed, the next one last.
     pieces: SmallVec<[Piece; 16]>,
 }
@@ -43,7 +50,14 @@ impl<'a> Reservation<'a> {
     pub fn new(shared: &'a Shared, shape: Shape, patience: Patience) -> Result<Self> {
         let (small, overlap) =
             (shape.len <= shared.small_write_limit, shape.len >= Self::OVERLAP_FROM);
-        let mut this = Self { shared, rest: shape, small, overlap, pieces: SmallVec::new() };
+        let mut this = Self {
+            shared,
+            rest: shape,
+            small,
+            overlap,
+            recent: [0; MAX_LEAD],
+            pieces: SmallVec::new(),
+        };
         let mut wait = StagingWait::new(shared, patience);
         let (mut earlier_work, mut trimmed) = (None, false);
         loop {
@@ -95,8 +109,14 @@ impl<'a> Reservation<'a> {
                 return Ok((host, piece.len));
             }
             let mut state = self.shared.lock()?;
-            state.reclaim()?;
-            if state.make_ring_room(Shape { len: self.rest.unit, ..self.rest }, self.small)? {
+            if state.reclaim()? < self.recent[0] && self.overlap {
+                drop(state);
+                // Letting it catch up half way means half as many waits.
+                let (serial, deadline) = (self.recent[MAX_LEAD / 2], self.shared.stall_deadline());
+                self.shared.finish(serial, WaitReason::LargeWrite, deadline)?;
+            } else if state
+                .make_ring_room(Shape { len: self.rest.unit, ..self.rest }, self.small)?
+            {
                 self.lend(&mut state, self.rest.unit);
             } else {
                 wait.until_something_returns(state)?;
@@ -115,6 +135,8 @@ impl<'a> Reservation<'a> {
         let serial = state.claim_next_serial();
         state.staging.settle(piece, serial);
         self.pieces.pop();
+        self.recent.rotate_left(1);
+        self.recent[MAX_LEAD - 1] = serial;
         self.rest.len -= piece.len;
         drop(guard);
         self.shared.memory_returned();

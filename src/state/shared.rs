@@ -111,6 +111,7 @@ impl Shared {
                 WaitReason::Map => SubmitReason::Map,
                 WaitReason::Read => SubmitReason::Read,
                 WaitReason::StagingFull => SubmitReason::StagingFull,
+                WaitReason::LargeWrite => SubmitReason::LargeWrite,
                 WaitReason::OutOfMemory => SubmitReason::OutOfMemory,
             };
             self.flush(reason, deadline)?;
