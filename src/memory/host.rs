@@ -69,6 +69,17 @@ impl HostPtr {
         unsafe { self.as_ptr().copy_to_nonoverlapping(out.as_mut_ptr(), out.len()) }
     }
 
+    /// Starts to fetch this byte's cache line. It is only a hint, so any address will do.
+    #[inline]
+    pub fn prefetch(self) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: it needs only SSE, never faults, and changes nothing that a program can see.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(self.as_ptr().cast());
+        }
+    }
+
     /// Drains this core's write-combining buffers, which a lock's release is not bound to do. Then
     /// any thread may submit what was written.
     #[inline]

@@ -150,10 +150,13 @@ impl Memory {
         choice: MemoryChoice,
         record: &mut Record,
     ) -> Span {
-        let now = self.age(Instant::now());
         let block = &mut self.blocks[span.place.block];
-        block.last_used = now;
-        if block.used == span.size {
+        let was_empty = block.used == span.size;
+        // Reading the clock would be a good part of a small buffer's cost, so it is done once a submit.
+        if was_empty || block.last_used.submits != self.submits {
+            block.last_used = Age { time: Instant::now(), submits: self.submits };
+        }
+        if was_empty {
             self.empty.retain(|&id| id != span.place.block);
             let own_name = request.label.get().filter(|_| !span.is_packed());
             // SAFETY: the block was empty, so nothing else is using its `VkBuffer`.

@@ -149,6 +149,11 @@ pub(crate) fn upload(buffer: &Buffer, range: Range, data: &[u8], patience: Patie
     if size == 0 || size > shared.small_write_limit || size != data.len() as u64 {
         return Writer::run(buffer, range, patience, |writer| writer.write(data));
     }
+    // Releasing the lock waits for the copy's cache misses, so get them under way first.
+    if let Some(host) = buffer.0.place.host {
+        host.at(range.start).prefetch();
+        host.at(range.end - 1).prefetch();
+    }
     let staging_is_full = shared.lock()?.write_small(id, range.start, data)?.is_some();
     if staging_is_full {
         return shared.write_small_when_there_is_room(id, range.start, data, patience);

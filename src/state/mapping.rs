@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
+use smallvec::SmallVec;
+
 use super::reclaim::Garbage;
 use super::wakers::Wakers;
 use super::{BufferId, Holder, Interest, State};
@@ -56,7 +58,7 @@ pub(crate) struct OpenView {
     pub heap: Option<HostPtr>,
     pub writable: bool,
     /// Never-written bytes, which the holder must zero before anyone sees them.
-    pub gaps: Vec<Range>,
+    pub gaps: SmallVec<[Range; 1]>,
 }
 
 impl MapStatus {
@@ -186,7 +188,7 @@ impl State {
         };
 
         // Only what was viewed is copied. The rest is still unwritten, and is zeroed if ever needed.
-        let mut viewed = smallvec::SmallVec::<[Range; 2]>::new();
+        let mut viewed = SmallVec::<[Range; 2]>::new();
         buffer.written.for_each_written(&(0..buffer.size), |range| viewed.push(range));
         for range in viewed {
             self.queue_write(
@@ -229,7 +231,7 @@ impl State {
             .ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
         *mapping.views.entry((range.start, range.end)).or_default() += 1;
 
-        let mut gaps = Vec::new();
+        let mut gaps = SmallVec::new();
         buffer.written.for_each_gap(&range, |gap| {
             let (offset, size) = (gap.start, gap.end - gap.start);
             self.record.note(&buffer.label, Decision::ZeroedOnCpu { offset, size });
