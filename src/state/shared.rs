@@ -177,12 +177,13 @@ impl Shared {
             result => return result,
         };
         let serial = self.lock()?.last_serial_holding_memory();
-        if serial.is_none_or(|serial| {
-            self.finish(serial, WaitReason::OutOfMemory, self.stall_deadline()).is_err()
-        }) {
+        if let Some(serial) = serial
+            && self.finish(serial, WaitReason::OutOfMemory, self.stall_deadline()).is_err()
+        {
             self.gpu.check_not_lost()?;
             return Err(error);
         }
+        // Also with nothing to wait for: the work may have finished since the last trim.
         self.lock()?.trim()?;
         attempt()
     }
