@@ -65,8 +65,9 @@ impl Error {
 
     /// How many bytes at the start of a write took effect before it failed.
     ///
-    /// This is zero unless the write was too large to stage at once, and the driver kept failing
-    /// or the GPU stalled part of the way through. Write the rest to finish it.
+    /// This is zero unless the write was large enough to go in pieces, and part of the way through
+    /// the driver kept failing, the GPU stalled, or another thread mapped or destroyed the buffer.
+    /// For a texture it counts tight rows. Write the rest to finish it.
     pub fn bytes_written(&self) -> u64 {
         self.0.bytes_written
     }

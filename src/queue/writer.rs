@@ -23,7 +23,7 @@ pub struct Writer<'a> {
     /// The next byte of the open piece, and how many it has left.
     next: HostPtr,
     room: u64,
-    /// The part of `range` that the open piece is for. All before it is queued.
+    /// The part of `range` that the open piece is for. All before it is filled.
     piece: Range,
     /// One of these is set, unless the range is empty. A direct write is a single piece.
     direct: Option<HostCopy<'a>>,
@@ -136,17 +136,18 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    /// Queues the open piece, which is full, and opens the next if there is one.
+    /// Hands over the open piece, which is full, and opens the next if there is one.
     fn turn_to_next_piece(&mut self) -> Result<()> {
         let Some((reservation, reason)) = &mut self.staged else {
             return self.failure.clone().map_or(Ok(()), Err);
         };
-        let (id, piece) = (self.buffer.0.id, &mut self.piece);
+        let (id, start, piece) = (self.buffer.0.id, self.range.start, &mut self.piece);
         let turned = crate::error::attempt(|| {
             if !piece.is_empty() {
-                reservation.commit(|state, from| {
+                reservation.commit(|state, from, offset| {
                     state.buffers[id].check_available()?;
-                    state.queue_write(&from.place, id, piece.clone(), *reason);
+                    let to = start + offset..start + offset + from.len;
+                    state.queue_write(&from.place, id, to, *reason);
                     Ok(())
                 })?;
                 piece.start = piece.end;
@@ -157,10 +158,11 @@ impl<'a> Writer<'a> {
             }
             Ok(())
         });
-        turned.map_err(|error| {
+        if let Err(error) = turned {
+            self.failure = Some(reservation.interrupted_by(error));
             self.staged = None;
-            self.failure.insert(error.after_writing(self.piece.start - self.range.start)).clone()
-        })
+        }
+        self.failure.clone().map_or(Ok(()), Err)
     }
 
     /// Zeroes the rest, and lets the write take effect. A second call does nothing.

@@ -4,7 +4,7 @@ use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
 use super::{Holder, Shared, State};
-use crate::error::{Result, ensure, error};
+use crate::error::{Error, Result, ensure, error};
 use crate::label::Label;
 use crate::memory::{HostPtr, Purpose, Request, Span};
 use crate::record::{SubmitReason, WaitReason};
@@ -28,17 +28,22 @@ pub(crate) enum Patience {
 /// If the whole upload can fit, all of it is reserved before a byte is written, so that running out
 /// of space changes nothing. A larger one first waits for all earlier work, so that from then on it
 /// waits only for its own pieces.
+///
+/// Pieces that were reserved together are queued together, so other threads see all or none of them.
+/// The exception is an upload that is large enough to overlap.
 pub(crate) struct Reservation<'a> {
     shared: &'a Shared,
-    /// What is not committed yet.
+    /// How many bytes have been queued, and what is left.
+    queued: u64,
     rest: Shape,
     small: bool,
     /// Whether to submit each piece at once, so that the GPU copies it while the next is filled.
     overlap: bool,
     /// The serials of the last pieces that were committed, oldest first.
     recent: [Serial; MAX_LEAD],
-    /// Reserved and not committed, the next one last.
+    /// Reserved and not yet queued, and how many of those have been filled.
     pieces: SmallVec<[Piece; 16]>,
+    filled: usize,
 }
 
 impl<'a> Reservation<'a> {
@@ -48,16 +53,11 @@ impl<'a> Reservation<'a> {
     const OVERLAPPED_PIECE: u64 = 2 << 20;
 
     pub fn new(shared: &'a Shared, shape: Shape, patience: Patience) -> Result<Self> {
-        let (small, overlap) =
-            (shape.len <= shared.small_write_limit, shape.len >= Self::OVERLAP_FROM);
-        let mut this = Self {
-            shared,
-            rest: shape,
-            small,
-            overlap,
-            recent: [0; MAX_LEAD],
-            pieces: SmallVec::new(),
-        };
+        let small = shape.len <= shared.small_write_limit;
+        let overlap = shape.len >= Self::OVERLAP_FROM && patience == Patience::Wait;
+        let (recent, pieces) = ([0; MAX_LEAD], SmallVec::new());
+        let mut this =
+            Self { shared, queued: 0, rest: shape, small, overlap, recent, pieces, filled: 0 };
         let mut wait = StagingWait::new(shared, patience);
         let (mut earlier_work, mut trimmed) = (None, false);
         loop {
@@ -101,7 +101,7 @@ impl<'a> Reservation<'a> {
     pub fn next_piece(&mut self) -> Result<(HostPtr, u64)> {
         let mut wait = StagingWait::new(self.shared, Patience::Wait);
         loop {
-            if let Some(piece) = self.pieces.last() {
+            if let Some(piece) = self.pieces.get(self.filled) {
                 let host = piece
                     .place
                     .host
@@ -124,26 +124,42 @@ impl<'a> Reservation<'a> {
         }
     }
 
-    /// Hands the piece from `next_piece`, now filled, to `queue`, which queues its copy.
-    pub fn commit(&mut self, queue: impl FnOnce(&mut State, &Piece) -> Result<()>) -> Result<()> {
-        let Some(&piece) = self.pieces.last() else { return Ok(()) };
-        piece.place.host.inspect(|host| host.fence());
+    /// Says that the piece from `next_piece` is filled. When it is time, `queue` gets each filled
+    /// piece and its offset in the upload, to queue its copy.
+    pub fn commit(
+        &mut self,
+        mut queue: impl FnMut(&mut State, &Piece, u64) -> Result<()>,
+    ) -> Result<()> {
+        self.pieces[self.filled].place.host.inspect(|host| host.fence());
+        self.filled += 1;
+        if self.filled < self.pieces.len() && !self.overlap {
+            return Ok(());
+        }
         let mut guard = self.shared.lock()?;
         let state = &mut *guard;
-        queue(state, &piece)?;
-        state.memory.host_wrote(&piece.place, piece.len, &mut state.record);
         let serial = state.claim_next_serial();
-        state.staging.settle(piece, serial);
-        self.pieces.pop();
+        while self.filled > 0 {
+            queue(state, &self.pieces[0], self.queued)?;
+            let piece = self.pieces.remove(0);
+            state.memory.host_wrote(&piece.place, piece.len, &mut state.record);
+            state.staging.settle(piece, serial);
+            self.filled -= 1;
+            self.queued += piece.len;
+            self.rest.len -= piece.len;
+        }
         self.recent.rotate_left(1);
         self.recent[MAX_LEAD - 1] = serial;
-        self.rest.len -= piece.len;
         drop(guard);
         self.shared.memory_returned();
         if self.overlap {
             self.shared.flush_if_possible(SubmitReason::LargeWrite);
         }
         Ok(())
+    }
+
+    /// Adds to an error how much of the upload had taken effect.
+    pub fn interrupted_by(&self, error: Error) -> Error {
+        error.after_writing(self.queued)
     }
 
     /// Takes pieces until they hold `at_least` bytes, for which the caller has made room.
@@ -159,7 +175,6 @@ impl<'a> Reservation<'a> {
             lent += piece.len;
             self.pieces.push(piece);
         }
-        self.pieces.reverse();
     }
 }
 

@@ -207,7 +207,7 @@ impl Queue {
             let mut row = 0;
             while row < texels.row_count() {
                 let staged = stage_rows(&mut reservation, info, &texels, row, data, &pitch);
-                row = staged.map_err(|error| error.after_writing(row * texels.row_size()))?;
+                row = staged.map_err(|error| reservation.interrupted_by(error))?;
             }
             Ok(())
         })
@@ -259,7 +259,7 @@ impl Queue {
     }
 }
 
-/// Packs as many rows as the next piece holds, and queues their copy. Returns the row after them.
+/// Packs as many rows as the next piece holds, for their copy to be queued. Returns the row after them.
 fn stage_rows(
     reservation: &mut Reservation<'_>,
     info: TexelCopyTextureInfo<'_>,
@@ -270,29 +270,28 @@ fn stage_rows(
 ) -> Result<u64> {
     let (host, len) = reservation.next_piece()?;
     let row_size = texels.row_size();
-    let rows = first..first + len / row_size;
     let run = if pitch.is_tight(texels) { len } else { row_size };
     for offset in (0..len).step_by(run as usize) {
         let start = pitch.start_of(texels, first + offset / row_size) as usize;
         // SAFETY: the piece is a whole number of runs, and the reservation makes it ours alone.
         unsafe { host.at(offset).write(&data[start..start + run as usize]) };
     }
-    reservation.commit(|state, piece| {
+    reservation.commit(|state, piece, start| {
         state.textures[info.texture.0.id].check_alive()?;
         let mut offset = 0;
-        for part in texels.split(rows.clone()) {
+        for part in texels.split(start / row_size..(start + piece.len) / row_size) {
             let (region, size) =
                 (part.tight_region().buffer_offset(piece.place.offset + offset), part.tight_size());
             let op = Op::StagingToTexture { source: piece.place.buffer, region, size };
             state.queue_texture_write(
                 op,
                 info.use_of(&part, Direction::IntoTexture),
-                first * row_size + offset,
+                start + offset,
                 size,
             );
             offset += size;
         }
         Ok(())
     })?;
-    Ok(rows.end)
+    Ok(first + len / row_size)
 }

@@ -190,3 +190,19 @@ fn a_blocked_map_is_aborted_from_another_thread() {
         assert_eq!(kind(waiting.join().unwrap()), ErrorKind::Aborted);
     }
 }
+
+#[test]
+fn a_write_that_fits_the_cap_is_seen_whole_or_not_at_all() {
+    let rig = capped("nvidia");
+    // Half the cap is several chunks of the ring.
+    let (buffer, data) = (rig.buffer(CAP / 2, COPY), pattern(1, CAP / 2));
+    let (most, last_word) = data.split_at(data.len() - 4);
+    let written = rig.queue.write_buffer_with(&buffer, .., |writer| {
+        writer.write(most)?;
+        let seen = thread::scope(|scope| scope.spawn(|| rig.read(&buffer)).join().unwrap());
+        assert_same(&seen, &zeros(CAP / 2));
+        writer.write(last_word)
+    });
+    written.unwrap();
+    assert_same(&rig.read(&buffer), &data);
+}
