@@ -50,7 +50,8 @@ impl Region {
 pub(crate) struct Batch {
     regions: Vec<Region>,
     writes: u64,
-    visible: Vec<Region>,
+    /// What a step of `resolve` builds, before it changes places with `regions`.
+    spare: Vec<Region>,
     /// The regions that cover the sweep's position, as `(order, index)`: the latest is on top.
     covering: BinaryHeap<(u64, usize)>,
 }
@@ -91,15 +92,30 @@ impl Batch {
             self.drop_overwritten_bytes();
         }
         self.regions.dedup_by(|next, last| last.absorb(next));
-        // This finds its input sorted, and does nothing, unless a block is fed from several chunks.
         let blocks = |region: &Region| (region.to.block, region.from.block);
-        self.regions.sort_unstable_by_key(|region| (blocks(region), region.to.offset));
+        if !self.regions.is_sorted_by_key(blocks) {
+            self.group_by_source();
+        }
         self.regions.chunk_by(move |a, b| blocks(a) == blocks(b))
+    }
+
+    /// A block is fed from only a few chunks, so a pass for each costs less than sorting again.
+    fn group_by_source(&mut self) {
+        self.spare.clear();
+        for group in self.regions.chunk_by(|a, b| a.to.block == b.to.block) {
+            let sources = || group.iter().map(|region| region.from.block);
+            let mut next = sources().min();
+            while let Some(source) = next {
+                self.spare.extend(group.iter().filter(|region| region.from.block == source));
+                next = sources().filter(|&other| other > source).min();
+            }
+        }
+        std::mem::swap(&mut self.regions, &mut self.spare);
     }
 
     /// Sweeps the sorted regions from low addresses to high, keeping the latest at each byte.
     fn drop_overwritten_bytes(&mut self) {
-        let Self { regions, visible, covering, .. } = self;
+        let Self { regions, spare: visible, covering, .. } = self;
         visible.clear();
         let mut next = 0;
         let mut position = regions[0].to;
