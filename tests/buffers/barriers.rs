@@ -80,3 +80,30 @@ fn an_ordinary_buffer_gets_a_host_barrier_only_where_the_cpu_may_overwrite_it() 
         }
     }
 }
+
+/// Older validation layers do not look across submissions, so this counts.
+#[test]
+fn a_queued_write_waits_for_an_earlier_submission_only_if_that_uses_its_buffer() {
+    let barriers = |written: usize, dropped: bool| {
+        let rig = Rig::on("nvidia");
+        let mut buffers = Vec::from([1, 2, 3].map(|byte| rig.filled(&[byte; 64], COPY)));
+        rig.wait_idle();
+        rig.emulator().hold();
+        rig.copy(&buffers[0], &buffers[1]);
+        let cost = rig.cost(|| {
+            rig.write(&buffers[written], 0, &[4; 64]);
+            if dropped {
+                buffers.remove(written);
+            }
+            rig.submit();
+        });
+        let order = decided!(cost,
+            it @ (Decision::Barrier { .. } | Decision::WritesCopied { .. })
+                => matches!(it, Decision::Barrier { .. }));
+        order.into_iter().take_while(|&is_barrier| is_barrier).count()
+    };
+    for dropped in [false, true] {
+        let [after_read, after_write, unrelated] = [0, 1, 2].map(|index| barriers(index, dropped));
+        assert_eq!((after_read, after_write, unrelated), (1, 1, 0));
+    }
+}
