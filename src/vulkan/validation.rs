@@ -48,7 +48,15 @@ unsafe extern "system" fn collect(
     messages: *mut c_void,
 ) -> vk::Bool32 {
     // SAFETY: both pointers are valid for this call, by the contract.
-    let (text, messages) = unsafe { ((*data).message_as_c_str(), &*messages.cast::<Messages>()) };
-    messages.lock().push(text.unwrap_or_default().to_string_lossy().into_owned());
+    let (id, text, messages) = unsafe {
+        (
+            (*data).message_id_name_as_c_str(),
+            (*data).message_as_c_str(),
+            &*messages.cast::<Messages>(),
+        )
+    };
+    let [id, text] = [id, text].map(|part| part.unwrap_or_default().to_string_lossy());
+    // Only older layers put the rule's name in the text.
+    messages.lock().push(if text.contains(&*id) { text.into() } else { format!("{id}: {text}") });
     vk::FALSE
 }

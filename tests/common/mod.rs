@@ -2,6 +2,7 @@
 
 #![allow(dead_code, reason = "each test program uses a part of this")]
 
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use vkstage::emulator::{Emulator, GpuLayout};
@@ -44,6 +45,7 @@ impl Rig {
     }
 
     pub fn open(emulator: Option<Emulator>, descriptor: DeviceDescriptor<'_>) -> Self {
+        keep_the_layer_loaded();
         let log = ValidationLog::new();
         let mut descriptor = descriptor.validation(log.clone());
         descriptor.entry = emulator.as_ref().map(Emulator::entry);
@@ -110,6 +112,20 @@ impl Drop for Audit {
             assert!(problems.is_empty(), "on {}: {problems:#?}", self.name);
         }
     }
+}
+
+/// Some builds of the layer leak a thread-local key each time that they are loaded, and abort when
+/// the keys run out. One instance that is never destroyed stops the loader from unloading them.
+fn keep_the_layer_loaded() {
+    static KEPT: OnceLock<Option<(ash::Entry, ash::Instance)>> = OnceLock::new();
+    let layers = [c"VK_LAYER_KHRONOS_validation".as_ptr()];
+    let info = ash::vk::InstanceCreateInfo::default().enabled_layer_names(&layers);
+    // SAFETY: the system's loader is safe to load. If either step fails, `Device::new` will say why.
+    KEPT.get_or_init(|| unsafe {
+        let entry = ash::Entry::load().ok()?;
+        let instance = entry.create_instance(&info, None).ok()?;
+        Some((entry, instance))
+    });
 }
 
 pub fn layout(gpu: &str) -> GpuLayout {

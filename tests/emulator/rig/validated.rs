@@ -15,8 +15,13 @@ unsafe extern "system" fn collect(
     messages: *mut c_void,
 ) -> vk::Bool32 {
     // SAFETY: the caller's promise.
-    let (text, messages) = unsafe { ((*data).message_as_c_str(), &*messages.cast::<Messages>()) };
-    messages.lock().unwrap().push(text.unwrap_or_default().to_string_lossy().into());
+    let (data, messages) = unsafe { (&*data, &*messages.cast::<Messages>()) };
+    // SAFETY: the layer's strings are valid for this call.
+    let parts = unsafe { [data.message_id_name_as_c_str(), data.message_as_c_str()] };
+    messages
+        .lock()
+        .unwrap()
+        .push(parts.map(|part| part.unwrap_or_default().to_string_lossy()).join(": "));
     vk::FALSE
 }
 
