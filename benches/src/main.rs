@@ -31,7 +31,7 @@ struct Arguments {
     #[arg(long)]
     json: bool,
     /// How many turns each contestant gets.
-    #[arg(long, default_value = "12")]
+    #[arg(long, default_value = "10")]
     rounds: NonZeroUsize,
 }
 
