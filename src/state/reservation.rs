@@ -269,8 +269,8 @@ impl Shared {
     ) -> Result<T> {
         let request = Request::new(size, Purpose::MappedStaging, Label::NONE);
         let mut wait = StagingWait::new(self, patience);
-        let mut earlier_work = None;
-        self.retry_if_out_of_memory(|| {
+        let (mut earlier_work, mut is_waiting_read) = (None, false);
+        let result = self.retry_if_out_of_memory(|| {
             loop {
                 let mut state = self.lock()?;
                 let earlier = *earlier_work.get_or_insert(state.staging.last_use);
@@ -278,12 +278,21 @@ impl Shared {
                     Holder::User => earlier > state.reclaimed,
                     Holder::Library => state.staging.is_draining(state.reclaimed),
                 };
-                match state.allocate_staging(&request, is_worth_waiting)? {
-                    Some(span) => return keep(&mut state, span),
-                    None => wait.until_something_returns(state)?,
+                if let Some(span) = state.allocate_staging(&request, is_worth_waiting)? {
+                    return keep(&mut state, span);
                 }
+                if holder == Holder::Library && patience == Patience::Wait && !is_waiting_read {
+                    is_waiting_read = true;
+                    state.staging.reads_waiting += 1;
+                }
+                wait.until_something_returns(state)?;
             }
-        })
+        });
+        if is_waiting_read {
+            self.lock_even_if_lost().staging.reads_waiting -= 1;
+            self.memory_returned();
+        }
+        result
     }
 
     /// How much of a read to bring back at a time.

@@ -39,13 +39,23 @@ pub(crate) struct Staging {
     pub held_by_user: u64,
     /// Pieces and readback buffers that a running call will give back.
     pub lent: usize,
+    /// Reads that are waiting for a chunk to go idle, so that they can have its share of the cap.
+    pub reads_waiting: usize,
     /// The last submission that reads or writes any staging memory.
     pub last_use: Serial,
 }
 
 impl Staging {
     pub fn new(cap: u64) -> Self {
-        Self { cap, chunks: Vec::new(), current: 0, held_by_user: 0, lent: 0, last_use: 0 }
+        Self {
+            cap,
+            chunks: Vec::new(),
+            current: 0,
+            held_by_user: 0,
+            lent: 0,
+            reads_waiting: 0,
+            last_use: 0,
+        }
     }
 
     /// An eighth of the cap, in whole pages.
@@ -72,8 +82,9 @@ impl Staging {
     #[inline]
     pub fn take_small(&mut self, shape: Shape, serial: Serial) -> Option<Place> {
         for index in std::iter::once(self.current).chain(0..self.chunks.len()) {
-            let chunk = self.chunks.get_mut(index)?;
-            if let Some(range) = chunk.ring.take(shape, serial) {
+            let is_open = index < self.chunks.len() && self.is_open(index, true);
+            if is_open && let Some(range) = self.chunks[index].ring.take(shape, serial) {
+                let chunk = &mut self.chunks[index];
                 chunk.used_since_stamp = true;
                 (self.current, self.last_use) = (index, serial);
                 return Some(chunk.span.place.at(range.start));
@@ -84,8 +95,8 @@ impl Staging {
 
     /// Lends space for the start of an upload, until `settle`. First fit lets later chunks go idle.
     pub fn lend(&mut self, shape: Shape, small: bool) -> Option<Piece> {
-        let mut open = self.chunks.iter_mut().filter(|c| small || !c.small_only);
-        let piece = open.find_map(|chunk| {
+        let piece = (0..self.chunks.len()).find_map(|index| {
+            let chunk = self.is_open(index, small).then(|| &mut self.chunks[index])?;
             let range = chunk.ring.take(shape, HELD)?;
             chunk.used_since_stamp = true;
             Some(Piece { place: chunk.span.place.at(range.start), len: range.end - range.start })
@@ -106,8 +117,8 @@ impl Staging {
 
     /// How much of an upload `lend` has space for now.
     pub fn room(&self, shape: Shape, small: bool) -> u64 {
-        let open = self.chunks.iter().filter(|c| small || !c.small_only);
-        open.map(|chunk| chunk.ring.room(shape)).sum()
+        let open = (0..self.chunks.len()).filter(|&index| self.is_open(index, small));
+        open.map(|index| self.chunks[index].ring.room(shape)).sum()
     }
 
     /// Whether waiting would bring any staging memory back.
@@ -134,7 +145,8 @@ impl Staging {
         // If the user's mappings pin all the other blocks, the ring must still be able to exist.
         let stuck =
             self.chunks.iter().all(|c| c.small_only && !small) && !self.is_draining(completed);
-        if !self.free_budget(memory, record, size + headroom) && !stuck {
+        let for_reads = if self.reads_waiting > 0 { usual } else { 0 };
+        if !self.free_budget(memory, record, size + headroom + for_reads) && !stuck {
             return Ok(false);
         }
         let request = Request {
@@ -189,6 +201,15 @@ impl Staging {
         is_old: impl Fn(Age) -> bool,
     ) {
         self.release_idle(memory, record, |chunk| is_old(chunk.last_used));
+    }
+
+    /// A busy ring refills each chunk as fast as it drains, so one is closed while a read waits.
+    #[inline]
+    fn is_open(&self, index: usize, small: bool) -> bool {
+        if self.chunks[index].small_only {
+            return small;
+        }
+        self.reads_waiting == 0 || self.chunks[index + 1..].iter().any(|chunk| !chunk.small_only)
     }
 
     fn release_idle(

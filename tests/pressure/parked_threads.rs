@@ -206,3 +206,35 @@ fn a_write_that_fits_the_cap_is_seen_whole_or_not_at_all() {
     written.unwrap();
     assert_same(&rig.read(&buffer), &data);
 }
+
+#[test]
+fn a_read_gets_staging_while_another_thread_keeps_the_ring_full() {
+    let _watchdog = watchdog();
+    let rig = capped("nvidia");
+    let (large, small) = (rig.buffer(CAP / 32 + 4, COPY), rig.buffer(4, COPY));
+    let (data, emulator) = (pattern(1, large.size()), rig.emulator());
+    // Says whether there was room. With the GPU one step at a time, the ring is refilled at each.
+    let frame = || {
+        let has_room = rig.queue.try_write_buffer(&small, 0, &[7u32]).is_ok()
+            && rig.queue.try_write_buffer(&large, 0, &data).is_ok();
+        rig.queue.submit([]).unwrap();
+        has_room
+    };
+    emulator.hold();
+    while frame() {}
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| rig.read(&small));
+        let mut steps = 0;
+        while !reader.is_finished() && steps < 2000 {
+            if emulator.waiters() > 0 {
+                emulator.release(1);
+                while frame() {}
+                steps += 1;
+            }
+            thread::yield_now();
+        }
+        emulator.resume();
+        assert_eq!(reader.join().unwrap(), 7u32.to_ne_bytes());
+        assert!(steps < 2000, "the read got no staging while the writes went on");
+    });
+}
