@@ -119,3 +119,26 @@ fn teardown_waits_for_the_engines_own_submits_that_use_a_bindless_buffer() {
     assert_eq!(allocations, 1, "the buffer was freed while the GPU could be using it");
     machine.assert_torn_down();
 }
+
+#[test]
+fn an_empty_buffer_that_raw_commands_bind_lives_until_they_finish() {
+    let rig = Rig::on("nvidia");
+    let mesh = rig.buffer(0, Usage::VERTEX);
+    rig.emulator().hold();
+    rig.run(|encoder| {
+        let (raw, device) =
+            (encoder.use_buffer(&mesh, .., Access::VERTEX)?, &rig.device.raw().device);
+        // SAFETY: the use is declared.
+        unsafe {
+            encoder.record_raw(|commands| {
+                device.cmd_bind_vertex_buffers(commands, 0, &[raw.buffer], &[raw.offset])
+            })
+        }
+    });
+    drop(mesh);
+    rig.device.trim().unwrap();
+    assert_eq!(rig.emulator().live_allocations(), 1);
+    rig.emulator().resume();
+    rig.device.trim().unwrap();
+    assert_eq!(rig.emulator().live_allocations(), 0);
+}

@@ -108,11 +108,10 @@ impl<'a> Recording<'a> {
         for used in lists.iter().flat_map(|list| &list.buffers) {
             let buffer = &mut buffers[used.id];
             buffer.host_use.awaited = false;
-            if !used.range.is_empty() {
-                buffer.last_use = serial;
-                if used.scope.writes {
-                    buffer.gpu_writes(&used.range, serial);
-                }
+            // Even for an empty range: raw commands can bind that, and so use the `VkBuffer`.
+            buffer.last_use = serial;
+            if used.scope.writes && !used.range.is_empty() {
+                buffer.gpu_writes(&used.range, serial);
             }
         }
         for (id, range) in &self.scratch.fills {
