@@ -164,6 +164,10 @@ impl Queue {
     ) -> Result<bool> {
         let (shared, id) = (&*self.shared, buffer.0.id);
         let last_write = shared.lock()?.buffers[id].last_write;
+        if last_write > shared.timeline.submitted() {
+            // `deadline` is for the GPU, and may be none. Waits for other threads always have one.
+            shared.flush(SubmitReason::Read, shared.stall_deadline())?;
+        }
         shared.finish(last_write, WaitReason::Read, deadline)?;
         let begun = shared.lock()?.begin_direct_read(shared, id, range)?;
         let Some((copy, gaps)) = begun else { return Ok(false) };

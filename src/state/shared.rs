@@ -81,6 +81,7 @@ impl Shared {
 
     /// Submits the queued writes and `work`, and returns the serial that covers them.
     pub fn submit(&self, mut work: Work<'_>, deadline: Deadline) -> Result<Serial> {
+        let mut copy_deadline = None;
         loop {
             let queue = self.lock_queue(work.reason, deadline)?;
             let mut state = self.lock()?;
@@ -89,6 +90,8 @@ impl Shared {
                 return unsafe { state.submit(*queue, &mut work) };
             };
             drop(queue);
+            // The wait for the queue's lock may have had no limit, so this one starts its own clock.
+            let deadline = *copy_deadline.get_or_insert_with(|| Deadline::after(deadline.timeout));
             self.wait_for_host_copy(&mut state, busy, deadline)?;
         }
     }
@@ -145,7 +148,8 @@ impl Shared {
         ensure!(
             buffer.host_use.writer != Some(std::thread::current().id()),
             Operation,
-            "buffer {} cannot be used from inside the write_buffer_with that is filling it",
+            "buffer {} is used or has a queued write, and this call is inside the write_buffer_with \
+             that is filling it",
             buffer.label
         );
         ensure!(

@@ -238,3 +238,21 @@ fn a_read_gets_staging_while_another_thread_keeps_the_ring_full() {
         assert!(steps < 2000, "the read got no staging while the writes went on");
     });
 }
+
+#[test]
+fn a_read_that_must_submit_does_not_wait_for_ever_for_the_queues_lock() {
+    let _watchdog = watchdog();
+    for gpu in ["nvidia", "intel"] {
+        let rig = impatient(gpu);
+        let buffer = rig.buffer(4, COPY);
+        rig.emulator().hold();
+        rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
+        rig.queue.write_buffer(&buffer, 0, &[7u8; 4]).unwrap();
+        rig.emulator().resume();
+        let read = || rig.queue.read_buffer::<u8>(&buffer, ..);
+        let locked_out =
+            rig.queue.with_lock(|_| thread::scope(|scope| scope.spawn(read).join().unwrap()));
+        assert_eq!(kind(locked_out), ErrorKind::Timeout);
+        assert_eq!(read().unwrap(), [7; 4]);
+    }
+}
