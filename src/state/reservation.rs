@@ -164,9 +164,11 @@ impl<'a> Reservation<'a> {
 
     /// Takes pieces until they hold `at_least` bytes, for which the caller has made room.
     fn lend(&mut self, state: &mut State, at_least: u64) {
-        let Shape { len, unit, .. } = self.rest;
+        let Shape { len, unit, align } = self.rest;
+        // A piece that also ends aligned leaves no padding, which the room would not have counted.
+        let step = unit << align.trailing_zeros().saturating_sub(unit.trailing_zeros());
         let largest =
-            if self.overlap { (Self::OVERLAPPED_PIECE / unit).max(1) * unit } else { len };
+            if self.overlap { (Self::OVERLAPPED_PIECE / step).max(1) * step } else { len };
         let mut lent = 0;
         while lent < at_least
             && let Some(piece) =

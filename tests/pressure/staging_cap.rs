@@ -286,3 +286,15 @@ fn try_write_buffer_has_the_whole_ring_after_wide_texture_rows() {
     rig.queue.try_write_buffer(&buffer, 0, &data).unwrap();
     assert_same(&rig.read(&buffer), &data);
 }
+
+#[test]
+fn a_texture_write_that_just_fills_its_chunks_never_waits_half_way() {
+    // Rows of 4,100 bytes, of which three chunks hold 3,069 with no padding.
+    let rig = Rig::with(layout("nvidia"), Options::default().stall_timeout(Default::default()));
+    let texture = rig.device.create_texture(&rgba(1025, 3069)).unwrap();
+    let data = pattern(1, 4100 * 3069);
+    rig.emulator().hold();
+    write_whole(&rig.queue, &texture, &data).unwrap();
+    rig.emulator().resume();
+    assert_same(&read_whole(&rig.queue, &texture).unwrap(), &data);
+}
