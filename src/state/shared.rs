@@ -53,7 +53,7 @@ impl Shared {
         )?;
         let state = State::new(gpu.clone(), timeline.clone(), memory, options);
         Ok(Self {
-            wakers: Wakers::new(timeline.clone()),
+            wakers: Wakers::new(&timeline),
             gpu,
             timeline,
             options,

@@ -4,8 +4,8 @@
 //! that a future has to wait: a program that never awaits never has it.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -30,7 +30,8 @@ pub(crate) struct Wakers {
 }
 
 struct Inner {
-    timeline: Arc<Timeline>,
+    /// Weak, because the thread can outlive the device by the length of a wake.
+    timeline: Weak<Timeline>,
     list: Mutex<List>,
     changed: Condvar,
 }
@@ -40,11 +41,13 @@ struct Inner {
 struct List {
     waiting: BTreeMap<Interest, Waker>,
     thread: Option<JoinHandle<()>>,
+    is_waking: bool,
     stopped: bool,
 }
 
 impl Wakers {
-    pub(super) fn new(timeline: Arc<Timeline>) -> Self {
+    pub(super) fn new(timeline: &Arc<Timeline>) -> Self {
+        let timeline = Arc::downgrade(timeline);
         let inner = Arc::new(Inner { timeline, list: Mutex::default(), changed: Condvar::new() });
         Self { inner, next_key: AtomicU64::new(0) }
     }
@@ -107,12 +110,11 @@ impl Wakers {
     pub(super) fn stop(&self) {
         let mut list = self.inner.list.lock();
         list.stopped = true;
-        let thread = list.thread.take();
+        // A waker may be waiting for a lock that our caller holds, or may be our caller.
+        let thread = list.thread.take().filter(|_| !list.is_waking);
         drop(list);
         self.inner.changed.notify_one();
-        // A waker can own the device's last handle, and then this runs on that very thread.
-        if let Some(thread) = thread.filter(|thread| thread.thread().id() != thread::current().id())
-        {
+        if let Some(thread) = thread {
             let _ = thread.join();
         }
     }
@@ -130,18 +132,21 @@ impl Inner {
             let later =
                 list.waiting.split_off(&Interest { serial: reached.saturating_add(1), key: 0 });
             let due = std::mem::replace(&mut list.waiting, later);
+            list.is_waking = true;
             MutexGuard::unlocked(&mut list, || {
                 for waker in due.into_values() {
                     // One executor's panic must not strand every other future.
                     let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| waker.wake()));
                 }
             });
+            list.is_waking = false;
         }
     }
 
     /// Returns the serial up to which futures should look again. After an error, that is all of them.
     fn wait_for_progress(&self) -> Serial {
-        let completed = self.timeline.completed();
+        let Some(timeline) = self.timeline.upgrade() else { return Serial::MAX };
+        let completed = timeline.completed();
         let is_due =
             self.list.lock().waiting.keys().next().is_none_or(|first| first.serial <= completed);
         if is_due {
@@ -149,8 +154,8 @@ impl Inner {
         }
         // One serial at a time, so that a future that arrives with an earlier one is not kept waiting.
         let stopped = || self.list.lock().stopped;
-        match self.timeline.wait(completed + 1, Deadline::after(Duration::MAX), stopped) {
-            Ok(()) => self.timeline.completed(),
+        match timeline.wait(completed + 1, Deadline::after(Duration::MAX), stopped) {
+            Ok(()) => timeline.completed(),
             Err(_) => Serial::MAX,
         }
     }

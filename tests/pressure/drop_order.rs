@@ -142,3 +142,33 @@ fn an_empty_buffer_that_raw_commands_bind_lives_until_they_finish() {
     rig.device.trim().unwrap();
     assert_eq!(rig.emulator().live_allocations(), 0);
 }
+
+#[test]
+fn the_last_handle_can_be_dropped_under_a_lock_that_a_waker_is_waiting_for() {
+    use std::sync::{Arc, Barrier, Mutex};
+    use std::task::{Context, Wake, Waker};
+
+    struct Executor(Barrier, Mutex<()>);
+    impl Wake for Executor {
+        fn wake(self: Arc<Self>) {
+            self.0.wait();
+            drop(self.1.lock());
+        }
+    }
+
+    let _watchdog = watchdog();
+    let rig = Rig::on("nvidia");
+    let (emulator, buffer) = (rig.emulator().clone(), rig.buffer(4, COPY));
+    let executor = Arc::new(Executor(Barrier::new(2), Mutex::new(())));
+    let _held = executor.1.lock();
+    emulator.hold();
+    let mut submission = rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
+    let waker = Waker::from(executor.clone());
+    assert!(
+        std::pin::Pin::new(&mut submission).poll(&mut Context::from_waker(&waker)).is_pending()
+    );
+    emulator.resume();
+    executor.0.wait();
+    drop((submission, buffer, rig));
+    assert_eq!(emulator.leaks(), [""; 0]);
+}
