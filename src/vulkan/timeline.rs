@@ -86,8 +86,9 @@ impl Timeline {
             let value = with_one_retry(|| unsafe {
                 self.gpu.device.get_semaphore_counter_value(self.semaphore)
             });
-            let value = self.gpu.check("vkGetSemaphoreCounterValue", value)?;
-            // Some drivers answer `u64::MAX` once they are lost.
+            let value =
+                self.gpu.check("vkGetSemaphoreCounterValue", value.and_then(unless_lost))?;
+            // Another thread's submission can finish before it is marked as submitted.
             self.completed.fetch_max(value.min(submitted), Ordering::AcqRel);
         }
         Ok(self.completed())
@@ -162,4 +163,9 @@ fn with_one_retry<T>(call: impl Fn() -> VkResult<T>) -> VkResult<T> {
         }
         result => result,
     }
+}
+
+/// Some drivers report a loss as success with this value, though the work never ran.
+fn unless_lost(value: u64) -> VkResult<u64> {
+    if value == u64::MAX { Err(vk::Result::ERROR_DEVICE_LOST) } else { Ok(value) }
 }

@@ -221,3 +221,36 @@ fn a_new_device_works_while_the_lost_one_is_still_held() {
     drop(lost);
     machine.assert_torn_down();
 }
+
+#[test]
+fn a_timeline_that_jumps_to_its_last_value_is_a_loss_and_not_success() {
+    use vkstage::ash::vk;
+
+    /// # Safety
+    /// `value` can be written.
+    unsafe extern "system" fn as_if_lost(
+        _: vk::Device,
+        _: vk::Semaphore,
+        value: *mut u64,
+    ) -> vk::Result {
+        // SAFETY: by the contract.
+        unsafe { value.write(u64::MAX) };
+        vk::Result::SUCCESS
+    }
+
+    let rig = Rig::real();
+    let mut raw = rig.device.raw().clone();
+    let (real, mut v1_2) = (&raw.device, raw.device.fp_v1_2().clone());
+    v1_2.get_semaphore_counter_value = as_if_lost;
+    let (v1_0, v1_1, v1_3) =
+        (real.fp_v1_0().clone(), real.fp_v1_1().clone(), real.fp_v1_3().clone());
+    raw.device = ash::Device::from_parts_1_3(real.handle(), v1_0, v1_1, v1_2, v1_3);
+    // SAFETY: the rig outlives this device, and leaves the queue to it.
+    let device = unsafe { Device::from_raw(raw, &Options::default()) }.unwrap();
+    let buffer = device.create_buffer(&BufferDescriptor::new(4, COPY)).unwrap();
+    let mut encoder = device.create_command_encoder();
+    encoder.clear_buffer(&buffer, ..).unwrap();
+    let submission = device.queue().submit([encoder.finish().unwrap()]).unwrap();
+    assert_eq!(kind(submission.is_done()), ErrorKind::DeviceLost);
+    assert!(device.is_lost());
+}
