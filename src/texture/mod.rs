@@ -232,9 +232,14 @@ fn create_image(
     let (format, [width, height, depth]) = (geometry.format.raw, geometry.size);
     let (kind, depth) =
         if geometry.is_3d { (vk::ImageType::TYPE_3D, depth) } else { (vk::ImageType::TYPE_2D, 1) };
-    let is_cube = width == height && geometry.layers() >= 6;
-    let flags =
-        if is_cube { vk::ImageCreateFlags::CUBE_COMPATIBLE } else { vk::ImageCreateFlags::empty() };
+    let mut flags = vk::ImageCreateFlags::empty();
+    if width == height && geometry.layers() >= 6 {
+        flags |= vk::ImageCreateFlags::CUBE_COMPATIBLE;
+    }
+    // Only a 2D view of a slice can be drawn to.
+    if geometry.is_3d && usage.contains(TextureUsage::RENDER_ATTACHMENT) {
+        flags |= vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE;
+    }
     // Zeroing is a transfer.
     let (raw_usage, tiling) =
         ((usage | TextureUsage::COPY_DST).to_vulkan(), vk::ImageTiling::OPTIMAL);

@@ -251,3 +251,20 @@ fn a_texture_destroyed_after_its_use_is_declared_is_safe_to_record_and_refused_a
     assert_eq!(kind(rig.queue.submit([encoder.finish().unwrap()])), ErrorKind::Validation);
     assert_eq!(rig.device.memory_report().total().used, 0);
 }
+
+#[test]
+fn a_slice_of_a_3d_render_attachment_can_be_viewed_for_drawing() {
+    let rig = Rig::real();
+    let descriptor =
+        TextureDescriptor::new([4; 3], F::R8G8B8A8_UNORM, TextureUsage::RENDER_ATTACHMENT);
+    let texture = rig.device.create_texture(&descriptor.dimension(TextureDimension::D3)).unwrap();
+    let engine = Engine::new(&rig.device);
+    let info = vk::ImageViewCreateInfo::default()
+        .image(texture.raw().unwrap())
+        .view_type(vk::ImageViewType::TYPE_2D)
+        .format(texture.format())
+        .subresource_range(first_subresource().base_array_layer(3));
+    // SAFETY: the image is live, and outlives the engine's view.
+    unsafe { engine.own(engine.vk.create_image_view(&info, None).unwrap()) };
+    assert_eq!(rig.audit.log.take(), [""; 0]);
+}
