@@ -15,7 +15,8 @@ pub enum ErrorKind {
     Operation,
     /// A size is out of range: `RangeError`.
     Range,
-    /// A map request was cancelled by `unmap`, `destroy` or a drop: `AbortError`.
+    /// A map request was cancelled by `unmap`, `destroy` or a drop: `AbortError`. Or a closure
+    /// gave up, with [`Error::aborted`].
     Aborted,
     /// Host or device memory ran out. The device still works.
     OutOfMemory,
@@ -44,8 +45,8 @@ impl fmt::Display for ErrorKind {
 
 /// A failed call. Its message names the call, the label, the rule and the numbers.
 ///
-/// A call that fails changes nothing, with two exceptions: a submit consumes its command buffers,
-/// and a write that goes in pieces can stop between two of them ([`Error::bytes_written`]).
+/// A call that fails changes nothing, except that a submit consumes its command buffers, a read may
+/// have filled some of its slice, and a write may have got as far as [`Error::bytes_written`].
 #[derive(Clone, PartialEq, Eq)]
 pub struct Error(Box<Details>);
 
@@ -58,6 +59,13 @@ struct Details {
 }
 
 impl Error {
+    /// An [aborted](ErrorKind::Aborted) error, for the closure of a
+    /// [`write_buffer_with`](crate::Queue::write_buffer_with) that has to give up:
+    /// `file.read_exact(&mut block).map_err(Error::aborted)?`.
+    pub fn aborted(reason: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Aborted, format_args!("{reason}"))
+    }
+
     /// What sort of failure this is.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind
@@ -65,9 +73,10 @@ impl Error {
 
     /// How many bytes at the start of a write took effect before it failed.
     ///
-    /// This is zero unless the write was large enough to go in pieces, and part of the way through
-    /// the driver kept failing, the GPU stalled, or another thread mapped or destroyed the buffer.
-    /// For a texture it counts tight rows. Write the rest to finish it.
+    /// This is zero but in two cases. A write that is large enough to go in pieces can stop between
+    /// two, if the driver keeps failing, the GPU stalls, or another thread maps or destroys the
+    /// buffer; for a texture it counts tight rows. And if the closure of a `write_buffer_with` fails
+    /// after it has written anything, its whole range is replaced.
     pub fn bytes_written(&self) -> u64 {
         self.0.bytes_written
     }

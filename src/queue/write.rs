@@ -13,6 +13,7 @@ use crate::track::Range;
 
 impl Queue {
     /// Writes `data` to the buffer at a byte offset. The data is copied before this returns.
+    /// For a single value, pass `&[value]`.
     ///
     /// The write comes after all work submitted so far, and before all that is submitted later, even
     /// if that was encoded earlier. If the CPU can reach the buffer and the GPU is not using it, the
@@ -91,9 +92,11 @@ impl Queue {
     /// Like [`write_buffer`](Self::write_buffer), for data that `fill` makes as it goes. It lands in
     /// staging or in the buffer itself, with no copy before that and no zero pass.
     ///
-    /// The whole byte range is replaced. What `fill` leaves unwritten becomes zero, also if it fails
-    /// or panics. It runs with no lock held, but must not use this buffer, and other threads' submits
-    /// that use the buffer may wait for it.
+    /// The whole byte range is replaced, and what `fill` leaves unwritten becomes zero. That holds if
+    /// it fails or panics too, except that an error before its first byte changes nothing.
+    ///
+    /// `fill` runs with no lock held, but must not use this buffer, and other threads' submits that
+    /// need the buffer may wait for it.
     ///
     /// ```
     /// # use vkstage::*;

@@ -80,7 +80,14 @@ impl<'a> Writer<'a> {
     ) -> Result<()> {
         let mut writer = Self::begin(buffer, range, patience)?;
         let filled = fill(&mut writer);
-        writer.finish().and(filled)
+        let size = writer.range.end - writer.range.start;
+        match filled {
+            Err(error) if writer.remaining() == size => {
+                writer.abandon();
+                Err(error)
+            }
+            _ => writer.finish().and(filled.map_err(|error| error.after_writing(size))),
+        }
     }
 
     fn begin(buffer: &'a Buffer, range: Range, patience: Patience) -> Result<Self> {
@@ -163,6 +170,12 @@ impl<'a> Writer<'a> {
             self.staged = None;
         }
         self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    /// Ends a write that has not touched a byte, with no effect.
+    fn abandon(&mut self) {
+        self.direct.take().into_iter().for_each(HostCopy::abandon);
+        (self.staged, self.room) = (None, 0);
     }
 
     /// Zeroes the rest, and lets the write take effect. A second call does nothing.

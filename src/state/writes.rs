@@ -38,6 +38,13 @@ pub(crate) struct HostCopy<'a> {
     writes: Option<Range>,
 }
 
+impl HostCopy<'_> {
+    /// Ends a write that has not touched a byte, so that none counts as written.
+    pub fn abandon(mut self) {
+        self.writes.iter_mut().for_each(|range| range.end = range.start);
+    }
+}
+
 impl Drop for HostCopy<'_> {
     fn drop(&mut self) {
         self.host.fence();
@@ -46,7 +53,9 @@ impl Drop for HostCopy<'_> {
         match self.writes.take() {
             Some(range) => {
                 host_use.writer = None;
-                state.note_direct_write(self.id, range);
+                if !range.is_empty() {
+                    state.note_direct_write(self.id, range);
+                }
             }
             None => host_use.readers -= 1,
         }

@@ -123,3 +123,25 @@ fn five_thousand_frames_of_writes_create_nothing_after_the_first_few() {
         assert_eq!(rig.queue.read_buffer::<u64>(&sink, ..).unwrap(), [5009; 512]);
     }
 }
+
+#[test]
+fn a_closure_that_fails_changes_nothing_unless_it_has_written() {
+    for rig in all_gpus() {
+        let (written, new) = (rig.filled(&[9; 8], COPY), rig.buffer(8, COPY));
+        rig.wait_idle();
+        for (buffer, before) in [(&written, [9; 8]), (&new, [0; 8])] {
+            let error =
+                rig.queue.write_buffer_with(buffer, .., |w| w.write(&[1u8; 12])).unwrap_err();
+            assert_eq!((error.kind(), error.bytes_written()), (ErrorKind::Range, 0));
+            assert_eq!(rig.read(buffer), before);
+        }
+        let gave_up = rig.queue.write_buffer_with(&written, .., |writer| {
+            writer.push(1u8)?;
+            Err(Error::aborted("the file is short"))
+        });
+        let error = gave_up.unwrap_err();
+        assert_eq!((error.kind(), error.bytes_written()), (ErrorKind::Aborted, 8));
+        assert!(error.to_string().contains("the file is short"), "{error}");
+        assert_eq!(rig.read(&written), [1, 0, 0, 0, 0, 0, 0, 0]);
+    }
+}
