@@ -60,6 +60,9 @@
 //! | draw and dispatch | [`CommandEncoder::use_buffer`] and [`record_raw`](CommandEncoder::record_raw), [`Queue::submit_with`] |
 //! | see what happened, and why | [`Device::counters`], [`Device::record_events`], [`Device::memory_report`] |
 //!
+//! The crate's `docs` folder has a guide to integration, the guarantees, the differences from WebGPU
+//! and wgpu, and a walk through each upload path.
+//!
 //! # Features
 //!
 //! None is on by default.

@@ -63,7 +63,7 @@ impl StagingRing {
     }
 
     /// The size of all the ring's buffers together.
-    pub fn capacity(&self) -> u64 {
+    pub fn allocated(&self) -> u64 {
         let mapped = self.mapped.iter().map(|(buffer, _)| buffer);
         let returning = self.returning.iter().map(|(buffer, _)| buffer);
         mapped.chain(&self.unmapped).chain(returning).map(Buffer::size).sum()
@@ -106,6 +106,9 @@ impl StagingRing {
 
     /// [Finishes](Self::finish), submits, and [recalls](Self::recall).
     ///
+    /// Pass every encoder that has been written to since the last submit: one that is left for later
+    /// will be refused. To add semaphores, make the three calls yourself, with `submit_with`.
+    ///
     /// # Errors
     /// Those of `finish` and of [`Queue::submit`](crate::Queue::submit). The command buffers are
     /// consumed even then, and the ring stays usable.
@@ -132,7 +135,7 @@ impl StagingRing {
         Ok(())
     }
 
-    /// Asks for the finished buffers back. Call it after you submit the encoders yourself.
+    /// Asks for the finished buffers back. Call it after you submit all the encoders yourself.
     ///
     /// # Errors
     /// Out of memory, or device lost.
@@ -163,7 +166,7 @@ impl StagingRing {
             if self.take_back(|request| request.is_ready())? {
                 continue;
             }
-            if new_size <= self.cap - self.capacity() {
+            if new_size <= self.cap - self.allocated() {
                 let descriptor =
                     BufferDescriptor::new(new_size, Usage::MAP_WRITE | Usage::COPY_SRC)
                         .label("staging ring")

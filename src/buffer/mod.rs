@@ -39,17 +39,22 @@ pub(crate) struct BufferInner {
 
 /// A buffer, or a range of it, as Vulkan sees it. Small buffers share a `VkBuffer`, so always use
 /// the offset.
+///
+/// The `VkBuffer` allows transfers and, unless the buffer is mappable, vertex, index, indirect,
+/// uniform and storage use and any device address. It does not allow texel views or ray tracing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct RawBuffer {
     /// The Vulkan buffer.
     pub buffer: vk::Buffer,
-    /// Where the bytes start in it. A whole buffer's offset meets every alignment of the device.
+    /// Where the bytes start in it. A whole buffer's offset is a multiple of 64, and of the device's
+    /// alignments for uniform and storage buffers.
     pub offset: u64,
     /// How many bytes there are.
     pub size: u64,
 }
 
+/// Vulkan does not allow a descriptor of no bytes, so do not write one for an empty buffer.
 impl From<RawBuffer> for vk::DescriptorBufferInfo {
     fn from(raw: RawBuffer) -> Self {
         Self { buffer: raw.buffer, offset: raw.offset, range: raw.size }

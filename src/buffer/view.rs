@@ -147,6 +147,24 @@ impl<T: Pod> DerefMut for BufferViewMut<T> {
     }
 }
 
+impl<T: AnyBitPattern> AsRef<[T]> for BufferView<T> {
+    fn as_ref(&self) -> &[T] {
+        self
+    }
+}
+
+impl<T: Pod> AsRef<[T]> for BufferViewMut<T> {
+    fn as_ref(&self) -> &[T] {
+        self
+    }
+}
+
+impl<T: Pod> AsMut<[T]> for BufferViewMut<T> {
+    fn as_mut(&mut self) -> &mut [T] {
+        self
+    }
+}
+
 impl<T> fmt::Debug for BufferView<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "view of bytes {:?} of {}", self.open.range, self.buffer.0.label)

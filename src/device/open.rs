@@ -16,7 +16,8 @@ struct Candidate {
 }
 
 impl Device {
-    /// Creates an instance and a device with one queue, which can draw if any can.
+    /// Creates an instance and a device with one queue, which can draw if any can. The instance asks
+    /// for the loader's version of Vulkan, up to 1.3.
     ///
     /// # Errors
     /// Unsupported, if there is no Vulkan 1.2 driver, no device by that name, or it lacks something

@@ -68,20 +68,23 @@ macro_rules! setters {
 }
 
 impl GpuLayout {
-    /// The names that [`builtin`](Self::builtin) knows.
-    pub const BUILTIN_NAMES: [&str; 6] =
-        ["nvidia", "amd-rebar", "amd-apu", "intel", "apple", "mali"];
+    const NAMES: [&str; 6] = ["nvidia", "amd-rebar", "amd-apu", "intel", "apple", "mali"];
+
+    /// The names that [`builtin`](Self::builtin) knows. Later releases may add to them.
+    pub fn builtin_names() -> impl ExactSizeIterator<Item = &'static str> + Clone {
+        Self::NAMES.into_iter()
+    }
 
     /// One of the layouts that ship with the crate, by its name in any letter case.
     ///
     /// # Errors
-    /// The name is not among [`BUILTIN_NAMES`](Self::BUILTIN_NAMES).
+    /// The name is not among [`builtin_names`](Self::builtin_names).
     pub fn builtin(name: &str) -> Result<Self, LayoutError> {
-        match Self::BUILTIN_NAMES.iter().position(|known| known.eq_ignore_ascii_case(name)) {
+        match Self::NAMES.iter().position(|known| known.eq_ignore_ascii_case(name)) {
             Some(index) => Self::from_json(BUILTIN_FILES[index]),
             None => Err(LayoutError(format!(
                 "no built-in GPU is named \"{name}\"; there are {}",
-                Self::BUILTIN_NAMES.join(", ")
+                Self::NAMES.join(", ")
             ))),
         }
     }

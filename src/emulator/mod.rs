@@ -236,3 +236,9 @@ impl fmt::Display for EmulatorError {
 }
 
 impl std::error::Error for EmulatorError {}
+
+impl From<LayoutError> for EmulatorError {
+    fn from(error: LayoutError) -> Self {
+        Self::Layout(error)
+    }
+}

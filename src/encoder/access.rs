@@ -38,6 +38,8 @@ impl Access {
     pub const QUERY_RESOLVE: Self = Self::new(Scope::TRANSFER_WRITE, Usage::QUERY_RESOLVE);
 
     /// Any other use, in Vulkan's terms. The buffer needs each usage that `access` implies.
+    ///
+    /// This adds nothing to what the `VkBuffer` allows: see [`RawBuffer`](crate::RawBuffer).
     pub fn raw(stages: Stages, access: AccessFlags) -> Self {
         let implied = [
             (AccessFlags::VERTEX_ATTRIBUTE_READ, Usage::VERTEX),
@@ -55,6 +57,12 @@ impl Access {
         Self::new(scope_of(stages, access), usage.collect())
     }
 
+    /// The same as `|`, for constants.
+    #[must_use]
+    pub const fn union(self, other: Self) -> Self {
+        Self::new(self.scope.union(other.scope), self.usage.union(other.usage))
+    }
+
     const fn new(scope: Scope, usage: Usage) -> Self {
         Self { scope, usage }
     }
@@ -64,7 +72,13 @@ impl std::ops::BitOr for Access {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {
-        Self::new(self.scope.union(other.scope), self.usage | other.usage)
+        self.union(other)
+    }
+}
+
+impl std::ops::BitOrAssign for Access {
+    fn bitor_assign(&mut self, other: Self) {
+        *self = self.union(other);
     }
 }
 

@@ -61,7 +61,7 @@ counters! {
     invalidates,
     /// Calls to `vkQueueSubmit`.
     submits,
-    /// Times that a call blocked on the GPU.
+    /// Times that a call needed GPU work that was not yet known to be finished.
     waits,
     /// Blocks of buffer memory taken from the driver.
     blocks_allocated,

@@ -187,7 +187,7 @@ fn every_call_that_takes_a_range_refuses_one_that_overflows_or_runs_backwards() 
             assert_eq!(kind(mapped.get_mapped_range::<u8>(range)), Operation, "{range:?}");
             assert_eq!(kind(mapped.get_mapped_range_mut::<u8>(range)), Operation, "{range:?}");
         }
-        assert_eq!((readback.map_state(), ring.capacity()), (MapState::Unmapped, 0));
+        assert_eq!((readback.map_state(), ring.allocated()), (MapState::Unmapped, 0));
         assert_eq!(viewed(&mapped), [0; 128]);
     });
 }

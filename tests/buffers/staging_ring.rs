@@ -27,7 +27,7 @@ fn one_buffer_serves_every_frame_while_the_gpu_keeps_up() {
             send(&rig, &mut ring, &buffer, &pattern(frame, KIB)).unwrap();
             assert_bytes(&rig.read(&buffer), &pattern(frame, KIB));
         }
-        assert_eq!(ring.capacity(), KIB);
+        assert_eq!(ring.allocated(), KIB);
     }
 }
 
@@ -42,7 +42,7 @@ fn small_writes_share_a_buffer_and_can_be_filled_in_any_order() {
         drop(first);
         ring.submit([encoder.finish().unwrap()]).unwrap();
         assert_eq!(rig.queue.read_buffer::<u32>(&buffer, ..).unwrap(), [1, 1, !0, !0]);
-        assert_eq!(ring.capacity(), KIB);
+        assert_eq!(ring.allocated(), KIB);
     }
 }
 
@@ -56,7 +56,7 @@ fn the_ring_grows_to_its_cap_and_then_waits_without_spoiling_frames_in_flight() 
         for (number, frame) in (1..).zip(&frames) {
             let data = pattern(number, KIB);
             rig.releasing_on_demand(|| send(&rig, &mut ring, frame, &data)).unwrap();
-            assert_eq!(ring.capacity(), number.min(3) * KIB);
+            assert_eq!(ring.allocated(), number.min(3) * KIB);
         }
         rig.emulator().resume();
         (1..).zip(&frames).for_each(|(n, frame)| assert_bytes(&rig.read(frame), &pattern(n, KIB)));
@@ -72,7 +72,7 @@ fn a_stalled_gpu_gives_a_timeout_after_which_the_ring_still_works() {
     assert_eq!(kind(send(&rig, &mut ring, &buffer, &[2; 64])), ErrorKind::Timeout);
     rig.emulator().resume();
     send(&rig, &mut ring, &buffer, &[3; 64]).unwrap();
-    assert_eq!((rig.read(&buffer), ring.capacity()), (vec![3; 64], 64));
+    assert_eq!((rig.read(&buffer), ring.allocated()), (vec![3; 64], 64));
 }
 
 #[test]
@@ -81,7 +81,7 @@ fn a_large_write_replaces_idle_buffers_and_one_past_the_cap_is_refused() {
     let (buffer, mut ring) = (rig.buffer(MIB, COPY), StagingRing::new(&rig.device, KIB, 4 * KIB));
     for size in [KIB, 4 * KIB] {
         send(&rig, &mut ring, &buffer, &pattern(size, size)).unwrap();
-        assert_eq!(ring.capacity(), size);
+        assert_eq!(ring.allocated(), size);
     }
     let too_large = send(&rig, &mut ring, &buffer, &pattern(1, 4 * KIB + 4));
     assert_eq!(kind(too_large), ErrorKind::OutOfMemory);
@@ -138,7 +138,7 @@ fn a_refused_write_takes_no_room_and_records_nothing() {
     assert_eq!(kind(ring.write::<u8>(&mut encoder, &vertices, ..)), ErrorKind::Validation);
     assert_eq!(kind(ring.write::<u8>(&mut encoder, &buffer, 2..6)), ErrorKind::Validation);
     assert_eq!(kind(ring.write::<[u8; 3]>(&mut encoder, &buffer, ..)), ErrorKind::Operation);
-    assert_eq!(ring.capacity(), 0);
+    assert_eq!(ring.allocated(), 0);
     ring.submit([encoder.finish().unwrap()]).unwrap();
     assert_eq!(rig.read(&buffer), [1; 64]);
 }

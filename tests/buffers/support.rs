@@ -44,7 +44,7 @@ pub fn non_coherent_layouts() -> [GpuLayout; 3] {
 
 /// The built-in layouts, then the odd ones.
 pub fn every_layout() -> impl Iterator<Item = GpuLayout> {
-    let builtin = GpuLayout::BUILTIN_NAMES.into_iter().map(layout);
+    let builtin = GpuLayout::builtin_names().map(layout);
     builtin.chain(["nvidia", "intel"].map(uncached)).chain(non_coherent_layouts())
 }
 

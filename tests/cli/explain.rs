@@ -25,7 +25,7 @@ fn every_scenario_passes_on_every_gpu_and_its_events_add_up_to_its_totals() {
 
     for name in names {
         let mut arguments = vec!["explain", name, "--json", "--validate", "--gpu", "real"];
-        arguments.extend(GpuLayout::BUILTIN_NAMES.iter().flat_map(|gpu| ["--gpu", gpu]));
+        arguments.extend(GpuLayout::builtin_names().flat_map(|gpu| ["--gpu", gpu]));
         let report = vkstage(&arguments).exits(0).json();
         assert_eq!(report["passed"], 7);
         for run in items(&report["cases"][0]["runs"]) {

@@ -134,7 +134,7 @@ pub fn layout(gpu: &str) -> GpuLayout {
 
 /// Each built-in layout in turn.
 pub fn emulated_gpus() -> impl Iterator<Item = Rig> {
-    GpuLayout::BUILTIN_NAMES.iter().map(|name| Rig::on(name))
+    GpuLayout::builtin_names().map(Rig::on)
 }
 
 /// The real driver, then each built-in layout.

@@ -43,7 +43,7 @@ macro_rules! emulated {
 
         #[test]
         fn every_built_in_layout_has_a_test() {
-            assert_eq!([$($gpu),*], vkstage::emulator::GpuLayout::BUILTIN_NAMES);
+            assert_eq!(Vec::from_iter(vkstage::emulator::GpuLayout::builtin_names()), [$($gpu),*]);
         }
     };
 }

@@ -32,12 +32,12 @@ fn the_real_devices_are_listed_in_order_under_both_names() {
 
 #[test]
 fn each_gpu_reports_its_own_layout_while_all_run_at_once() {
-    let all_there = &Barrier::new(GpuLayout::BUILTIN_NAMES.len());
+    let all_there = &Barrier::new(GpuLayout::builtin_names().len());
     // Old validation layers can crash if a device is created or destroyed beside any other call.
     let alone = &Mutex::new(());
     thread::scope(|scope| {
         // Made on this thread, and used on others.
-        for emulator in GpuLayout::BUILTIN_NAMES.map(|name| emulate(layout(name))) {
+        for emulator in GpuLayout::builtin_names().map(|name| emulate(layout(name))) {
             scope.spawn(move || {
                 let rig = alone.lock().map(|_alone| Rig::on(&emulator));
                 all_there.wait();

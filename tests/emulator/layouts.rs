@@ -53,7 +53,7 @@ fn every_field_is_read() {
 
 #[test]
 fn each_builtin_is_its_file_and_has_its_credit() {
-    for name in GpuLayout::BUILTIN_NAMES {
+    for name in GpuLayout::builtin_names() {
         let by_name = GpuLayout::load(name.to_uppercase()).unwrap();
         let by_path = GpuLayout::load(format!("{}/gpus/{name}.json", env!("CARGO_MANIFEST_DIR")));
         assert_eq!(format!("{by_name:?}"), format!("{:?}", by_path.unwrap()));

@@ -17,7 +17,7 @@ fn striped(outside: u8, range: std::ops::Range<usize>, inside: u8) -> Vec<u8> {
 fn every_ordinary_type_of_every_layout_starts_poisoned() {
     use vk::MemoryPropertyFlags as Flags;
     assert_ne!(POISON, 0);
-    for name in GpuLayout::BUILTIN_NAMES {
+    for name in GpuLayout::builtin_names() {
         let rig = Rig::new(name);
         let types = || (0..).zip(rig.emulator.layout().types.iter().map(|it| it.property_flags));
         let (coherent, _) = types().find(|(_, it)| it.contains(Flags::HOST_COHERENT)).unwrap();

@@ -11,7 +11,7 @@ use crate::support::spirv;
 
 fn gpus_with_addresses() -> impl Iterator<Item = Rig> {
     let options = Options::default().buffer_device_address(true);
-    let emulated = GpuLayout::BUILTIN_NAMES.iter().map(|name| Emulator::new(layout(name)).unwrap());
+    let emulated = GpuLayout::builtin_names().map(|name| Emulator::new(layout(name)).unwrap());
     std::iter::once(None)
         .chain(emulated.map(Some))
         .map(move |emulator| Rig::open(emulator, DeviceDescriptor::default().options(options)))

@@ -47,7 +47,7 @@ fn each_dispatch_sees_the_encoder_write_before_it() {
 
 #[test]
 fn an_encoder_write_keeps_its_data_through_other_submits_and_past_the_cap() {
-    for gpu in GpuLayout::BUILTIN_NAMES {
+    for gpu in GpuLayout::builtin_names() {
         let rig = Rig::with(layout(gpu), Options::default().staging_cap(64 * KIB));
         let (buffer, other) = (rig.buffer(256 * KIB, COPY), rig.buffer(256 * KIB, COPY));
         let mut encoder = rig.device.create_command_encoder();
@@ -129,7 +129,7 @@ fn what_a_generator_leaves_is_zero_however_it_ends() {
 
 #[test]
 fn generated_values_may_straddle_the_pieces_of_a_write_past_the_cap() {
-    for gpu in GpuLayout::BUILTIN_NAMES {
+    for gpu in GpuLayout::builtin_names() {
         let rig = Rig::with(layout(gpu), Options::default().staging_cap(64 * KIB));
         let buffer = rig.filled(&pattern(1, MIB), COPY);
         let values = (0..100_000u32).map(|n| [n as u8, (n >> 8) as u8, 1, 2, 3, 4, 5]);
@@ -210,7 +210,7 @@ fn a_buffer_in_resizable_bar_gets_direct_writes_while_it_is_idle() {
 
 #[test]
 fn without_resizable_bar_the_placement_changes_nothing() {
-    for gpu in GpuLayout::BUILTIN_NAMES.iter().filter(|&&gpu| gpu != "amd-rebar") {
+    for gpu in GpuLayout::builtin_names().filter(|&gpu| gpu != "amd-rebar") {
         let rig = Rig::on(gpu);
         assert_eq!(
             placed(&rig, Placement::ResizableBar).1,

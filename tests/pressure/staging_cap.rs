@@ -42,7 +42,7 @@ fn two_gibibytes_with_no_submit_arrive_intact_within_the_default_cap() {
 #[test]
 fn writes_of_every_size_stay_within_the_cap_on_every_gpu() {
     let _watchdog = watchdog();
-    for gpu in emulator::GpuLayout::BUILTIN_NAMES {
+    for gpu in emulator::GpuLayout::builtin_names() {
         let rig = capped(gpu);
         let buffer = rig.buffer(4 * CAP, COPY | Usage::STORAGE);
         // So that unified memory is staged too.

@@ -88,7 +88,7 @@ struct RunOptions {
 fn gpu_help() -> String {
     format!(
         "A GPU to emulate ({}, or a layout file), or `{}` for this machine's. Can be repeated",
-        GpuLayout::BUILTIN_NAMES.join(", "),
+        Vec::from_iter(GpuLayout::builtin_names()).join(", "),
         gpu::REAL
     )
 }

@@ -167,7 +167,7 @@ fn textures_larger_than_the_staging_cap_go_in_pieces() {
         // The widest row that can be staged: seven eighths of the cap.
         (describe([3584, 3, 1], F::R32G32B32A32_UINT), Block(16, 1)),
     ];
-    for gpu in GpuLayout::BUILTIN_NAMES {
+    for gpu in GpuLayout::builtin_names() {
         let rig = Rig::with(layout(gpu), Options::default().staging_cap(64 * KIB));
         for (descriptor, block) in large {
             let mut model = Model::new(&rig, &descriptor, block);
