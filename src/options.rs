@@ -24,6 +24,9 @@ pub struct Options {
     pub stall_timeout: Duration,
     /// How long `read_buffer` and `read_texture` wait for the GPU. There is no limit by default.
     pub read_timeout: Duration,
+    /// How long those two stay awake, polling, before they sleep: 100 µs by default. A small copy
+    /// can take less time than waking a thread does.
+    pub read_spin: Duration,
     /// How long unused staging and empty blocks are kept: 2 s by default, or 256 submits if those
     /// come first. They are given back by the next submit, poll or wait after that.
     pub idle_timeout: Duration,
@@ -45,6 +48,7 @@ impl Default for Options {
             staging_cap: 32 << 20,
             stall_timeout: Duration::from_secs(5),
             read_timeout: Duration::MAX,
+            read_spin: Duration::from_micros(100),
             idle_timeout: Duration::from_secs(2),
             spill: true,
             buffer_device_address: false,
@@ -61,6 +65,7 @@ impl Options {
         staging_cap: u64,
         stall_timeout: Duration,
         read_timeout: Duration,
+        read_spin: Duration,
         idle_timeout: Duration,
         spill: bool,
         buffer_device_address: bool,

@@ -133,6 +133,9 @@ impl Shared {
         if serial > self.timeline.completed() {
             self.lock()?.record.note(Label::NONE, Decision::Waited { serial, reason });
         }
+        if reason == WaitReason::Read {
+            self.timeline.spin(serial, self.options.read_spin.min(deadline.timeout))?;
+        }
         self.timeline.wait(serial, deadline, cancelled)?;
         self.lock()?.maintain()
     }

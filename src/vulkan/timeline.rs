@@ -99,6 +99,15 @@ impl Timeline {
         Ok(self.completed() >= serial || self.refresh()? >= serial)
     }
 
+    /// Keeps asking whether `serial` is complete, for at most `limit`, without going to sleep.
+    pub fn spin(&self, serial: Serial, limit: Duration) -> Result<()> {
+        let deadline = Deadline::after(limit);
+        while !deadline.has_passed() && !self.has_reached(serial)? {
+            std::thread::yield_now();
+        }
+        Ok(())
+    }
+
     /// Blocks until `serial` completes or `cancelled` says so.
     pub fn wait(
         &self,

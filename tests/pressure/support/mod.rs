@@ -31,7 +31,7 @@ pub fn with_video_memory(size: u64) -> GpuLayout {
 
 /// Options under which the clock decides nothing.
 pub fn untimed() -> Options {
-    Options::default().stall_timeout(FOREVER).idle_timeout(FOREVER)
+    Options::default().stall_timeout(FOREVER).idle_timeout(FOREVER).read_spin(Default::default())
 }
 
 pub fn capped(gpu: &str) -> Rig {
