@@ -5,11 +5,13 @@
 
 mod buffers;
 mod commands;
+mod mapped_staging;
 mod mapping;
 mod reclaim;
 mod recording;
 mod reservation;
 mod shared;
+mod staging_wait;
 mod submit;
 mod textures;
 mod wakers;
@@ -23,8 +25,9 @@ use slab::Slab;
 pub(crate) use buffers::{BufferId, BufferState, Holder};
 pub(crate) use commands::{BufferUse, CommandList, Op, TextureUse};
 pub(crate) use mapping::{OpenView, Ticket};
-pub(crate) use reservation::{Patience, Reservation};
+pub(crate) use reservation::Reservation;
 pub(crate) use shared::Shared;
+pub(crate) use staging_wait::Patience;
 pub(crate) use submit::{Semaphores, Work};
 pub(crate) use textures::{TextureId, TextureState};
 pub(crate) use wakers::Interest;

@@ -1,27 +1,18 @@
-//! Getting staging space under the cap, and waiting when there is none.
+//! Getting space in the staging ring for one write.
 
-use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
-use super::{Holder, Shared, State};
+use super::staging_wait::StagingWait;
+use super::{Patience, Shared, State};
 use crate::error::{Error, Result, ensure, error};
-use crate::label::Label;
-use crate::memory::{HostPtr, Purpose, Request, Span};
+use crate::memory::HostPtr;
 use crate::record::{SubmitReason, WaitReason};
 use crate::track::Serial;
-use crate::upload::{Piece, Shape, Staging};
-use crate::vulkan::Deadline;
+use crate::upload::{Piece, Shape};
 
 /// How many pieces a write that is larger than the ring gets ahead of the GPU. It has to wait for the
 /// GPU in any case, and with a short lead the same few pieces go round within the CPU's cache.
 const MAX_LEAD: usize = 6;
-
-/// What a write does at the cap.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Patience {
-    Wait,
-    Refuse,
-}
 
 /// Staging space for one upload, which the holder fills piece by piece with no lock held.
 ///
@@ -190,52 +181,6 @@ impl Drop for Reservation<'_> {
     }
 }
 
-/// One call's wait for staging. Its clock starts when it first has to wait.
-struct StagingWait<'a> {
-    shared: &'a Shared,
-    patience: Patience,
-    deadline: Option<Deadline>,
-}
-
-impl<'a> StagingWait<'a> {
-    fn new(shared: &'a Shared, patience: Patience) -> Self {
-        Self { shared, patience, deadline: None }
-    }
-
-    /// Submits the queued writes, and waits for the oldest submission or for another thread.
-    fn until_something_returns(&mut self, mut state: MutexGuard<'_, State>) -> Result<()> {
-        let shared = self.shared;
-        let full = || format!("staging is at its cap of {} bytes", shared.options.staging_cap);
-        if self.patience == Patience::Refuse {
-            drop(state);
-            shared.flush_if_possible(SubmitReason::StagingFull);
-            shared.gpu.check_not_lost()?;
-            return Err(error!(Timeout, "{}, and the call would have to wait", full()));
-        }
-        let out_of_time = self.deadline.is_some_and(Deadline::has_passed);
-        ensure!(
-            !out_of_time,
-            Timeout,
-            "{}, and none came back within {:?}",
-            full(),
-            shared.options.stall_timeout
-        );
-        let deadline = *self.deadline.get_or_insert_with(|| shared.stall_deadline());
-
-        // Other threads also learn of finished work, so go by what has been reclaimed.
-        let oldest = state.reclaimed + 1;
-        if oldest > state.latest_serial() {
-            shared.wait_for_other_threads(&mut state, deadline);
-            return Ok(());
-        }
-        drop(state);
-        let waited = shared
-            .flush(SubmitReason::StagingFull, deadline)
-            .and_then(|_| shared.finish(oldest, WaitReason::StagingFull, deadline));
-        waited.map_err(|error| error.during(full()))
-    }
-}
-
 impl Shared {
     /// Blocks until the ring has had room for a small write.
     #[cold]
@@ -256,50 +201,6 @@ impl Shared {
                 return Ok(());
             }
         }
-    }
-
-    /// Allocates cached staging outside the ring, and gives it to `keep` under the same lock.
-    ///
-    /// Staging for the user goes past the cap once all earlier work has finished, since other threads
-    /// may never stop writing. The library's own does only if the user holds all the rest.
-    pub fn with_mapped_staging<T>(
-        &self,
-        size: u64,
-        holder: Holder,
-        patience: Patience,
-        mut keep: impl FnMut(&mut State, Span) -> Result<T>,
-    ) -> Result<T> {
-        let request = Request::new(size, Purpose::MappedStaging, Label::NONE);
-        let mut wait = StagingWait::new(self, patience);
-        let (mut earlier_work, mut is_waiting_read) = (None, false);
-        let result = self.retry_if_out_of_memory(|| {
-            loop {
-                let mut state = self.lock()?;
-                let earlier = *earlier_work.get_or_insert(state.staging.last_use);
-                let is_worth_waiting = |state: &State| match holder {
-                    Holder::User => earlier > state.reclaimed,
-                    Holder::Library => state.staging.is_draining(state.reclaimed),
-                };
-                if let Some(span) = state.allocate_staging(&request, is_worth_waiting)? {
-                    return keep(&mut state, span);
-                }
-                if holder == Holder::Library && patience == Patience::Wait && !is_waiting_read {
-                    is_waiting_read = true;
-                    state.staging.reads_waiting += 1;
-                }
-                wait.until_something_returns(state)?;
-            }
-        });
-        if is_waiting_read {
-            self.lock_even_if_lost().staging.reads_waiting -= 1;
-            self.memory_returned();
-        }
-        result
-    }
-
-    /// How much of a read to bring back at a time.
-    pub fn readback_piece_size(&self) -> u64 {
-        Staging::chunk_size(self.options.staging_cap)
     }
 }
 
@@ -339,22 +240,5 @@ impl State {
 
     fn will_get_memory_back(&self) -> bool {
         self.last_serial_holding_memory().is_some() || self.staging.lent > 0
-    }
-
-    fn allocate_staging(
-        &mut self,
-        request: &Request<'_>,
-        is_worth_waiting: impl Fn(&Self) -> bool,
-    ) -> Result<Option<Span>> {
-        if let Some(span) = self.reuse(request)? {
-            return Ok(Some(span));
-        }
-        let growth = self.memory.growth_for(request);
-        if !self.staging.make_budget(&mut self.memory, &mut self.record, growth)
-            && is_worth_waiting(self)
-        {
-            return Ok(None);
-        }
-        self.memory.allocate(request, &mut self.record).map(Some)
     }
 }

@@ -112,6 +112,8 @@ fn describe_barrier(
     Command::Barrier(waits_for, shows_writes_to(Access::MEMORY_READ | Access::MEMORY_WRITE))
 }
 
+/// # Safety
+/// As for `vkQueueSubmit`.
 unsafe extern "system" fn submit(
     queue: vk::Queue,
     count: u32,
