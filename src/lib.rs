@@ -1,7 +1,7 @@
 //! WebGPU's buffer model, for programs that talk to Vulkan themselves.
 //!
-//! Buffers start as zeros, map safely, and upload by the best path that the GPU has. An engine keeps
-//! its own device, pipelines and swapchain.
+//! Buffers start as zeros, map safely, and upload by the best path that the GPU has. An engine
+//! keeps its own device, pipelines and swapchain.
 //!
 //! ```
 //! use vkstage::{BufferDescriptor, Device, DeviceDescriptor, MapMode, Usage};
@@ -42,8 +42,8 @@
 //! whatever path the bytes take, and the library places the barriers.
 //!
 //! Offsets, sizes and ranges are in bytes. Every failure is an [`Error`] from the call that caused
-//! it, and a refused call changes nothing. Handles are cheap to clone, can go to any thread, and can
-//! be dropped in any order.
+//! it, and a refused call changes nothing. Handles are cheap to clone, can go to any thread, and
+//! can be dropped in any order.
 //!
 //! # Which call
 //!
@@ -60,8 +60,8 @@
 //! | draw and dispatch | [`CommandEncoder::use_buffer`] and [`record_raw`](CommandEncoder::record_raw), [`Queue::submit_with`] |
 //! | see what happened, and why | [`Device::counters`], [`Device::record_events`], [`Device::memory_report`] |
 //!
-//! The crate's `docs` folder has a guide to integration, the guarantees, the differences from WebGPU
-//! and wgpu, and a walk through each upload path.
+//! The crate's `docs` folder has a guide to integration, the guarantees, the differences from
+//! WebGPU and wgpu, and a walk through each upload path.
 //!
 //! # Features
 //!

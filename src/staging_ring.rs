@@ -48,8 +48,8 @@ pub struct StagingRing {
 }
 
 impl StagingRing {
-    /// An empty ring that makes buffers of `buffer_size` bytes as it needs them, up to `cap` bytes in
-    /// all. A larger write gets a buffer of its own size.
+    /// An empty ring that makes buffers of `buffer_size` bytes as it needs them, up to `cap` bytes
+    /// in all. A larger write gets a buffer of its own size.
     pub fn new(device: &Device, buffer_size: u64, cap: u64) -> Self {
         let buffer_size = buffer_size.min(cap) & !3;
         Self {
@@ -77,8 +77,10 @@ impl StagingRing {
     /// # Errors
     /// - Validation, as for [`CommandEncoder::clear_buffer`].
     /// - Operation, if the range is not a whole number of `T`s.
-    /// - Out of memory, also if the writes since the last [`recall`](Self::recall) need more than the cap.
-    /// - Timeout, after the device's [`stall_timeout`](field@crate::Options::stall_timeout). Device lost.
+    /// - Out of memory, also if the writes since the last [`recall`](Self::recall) need more than
+    ///   the cap.
+    /// - Timeout, after the device's [`stall_timeout`](field@crate::Options::stall_timeout). Device
+    ///   lost.
     pub fn write<T: Pod>(
         &mut self,
         encoder: &mut CommandEncoder,
@@ -106,8 +108,8 @@ impl StagingRing {
 
     /// [Finishes](Self::finish), submits, and [recalls](Self::recall).
     ///
-    /// Pass every encoder that has been written to since the last submit: one that is left for later
-    /// will be refused. To add semaphores, make the three calls yourself, with `submit_with`.
+    /// Pass every encoder that has been written to since the last submit: one that is left for
+    /// later will be refused. To add semaphores, make the three calls yourself, with `submit_with`.
     ///
     /// # Errors
     /// Those of `finish` and of [`Queue::submit`](crate::Queue::submit). The command buffers are

@@ -10,7 +10,8 @@ use anyhow::Result;
 /// A software driver's "GPU" memory is resident too, so this includes the buffers themselves.
 pub fn peak_resident(work: impl FnOnce() -> Result<()>) -> Result<Option<u64>> {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: it has no preconditions. Without it, memory that an earlier run freed would be reused unseen.
+    // SAFETY: it has no preconditions. Without it, memory that an earlier run freed would be reused
+    // unseen.
     unsafe {
         libc::malloc_trim(0);
     }

@@ -12,8 +12,8 @@ pub struct ComputePipeline {
 
 impl ComputePipeline {
     /// # Safety
-    /// The SPIR-V is a valid compute shader whose bindings are of these kinds. The result is dropped
-    /// before the device, and after the GPU has finished with it.
+    /// The SPIR-V is a valid compute shader whose bindings are of these kinds. The result is
+    /// dropped before the device, and after the GPU has finished with it.
     pub unsafe fn new(
         device: &ash::Device,
         spirv: &[u8],

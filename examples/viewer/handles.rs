@@ -11,7 +11,8 @@ use winit::raw_window_handle::{
 };
 use winit::window::Window;
 
-/// On X11, winit gives Xlib's handles. This turns them into XCB's, since SwiftShader takes no others.
+/// On X11, winit gives Xlib's handles. This turns them into XCB's, since SwiftShader takes no
+/// others.
 pub fn of(window: &Window) -> Result<(RawDisplayHandle, RawWindowHandle)> {
     let handles = (window.display_handle()?.as_raw(), window.window_handle()?.as_raw());
     let (RawDisplayHandle::Xlib(display), RawWindowHandle::Xlib(window)) = handles else {

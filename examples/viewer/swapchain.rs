@@ -71,8 +71,8 @@ impl Swapchain {
         Ok((self.made_for == Some(window_size)).then_some(self.size))
     }
 
-    /// Shows the picture, once [`fit`](Self::fit) has given a size. If the window has changed since,
-    /// the picture is dropped.
+    /// Shows the picture, once [`fit`](Self::fit) has given a size. If the window has changed
+    /// since, the picture is dropped.
     pub fn present(&mut self, picture: &Texture) -> Result<()> {
         ensure!(self.made_for.is_some(), "the swapchain does not fit the window");
         let (acquired, last_wait) = &self.acquires[0];
@@ -98,8 +98,9 @@ impl Swapchain {
         let semaphores = SubmitDescriptor::default()
             .wait(acquired, vk::PipelineStageFlags::TRANSFER)
             .signal(ready);
-        // SAFETY: the acquire signals the one, the last present of this image has used up the other,
-        // and only a transfer touches the image. Both are destroyed only once the queue is idle.
+        // SAFETY: the acquire signals the one, the last present of this image has used up the
+        // other, and only a transfer touches the image. Both are destroyed only once the queue is
+        // idle.
         self.acquires[0].1 = Some(unsafe { queue.submit_with(&semaphores, [encoder.finish()?]) }?);
         self.acquires.rotate_left(1);
 
@@ -158,7 +159,8 @@ impl Swapchain {
             dst_subresource: layer,
             dst_offsets: corners(self.size),
         };
-        // SAFETY: by the contract. The first barrier starts at the stage that waits for the acquire.
+        // SAFETY: by the contract. The first barrier starts at the stage that waits for the
+        // acquire.
         unsafe {
             let transition = |barrier, until| {
                 let (since, flags) = (Stage::TRANSFER, vk::DependencyFlags::empty());
@@ -238,8 +240,8 @@ impl Swapchain {
 
     fn destroy_swapchain(&mut self) {
         let device = &self.device.raw().device;
-        // SAFETY: the lock makes the queue ours. Once it is idle, or lost, nothing uses the objects.
-        // `Device::wait_idle` would not do: it knows nothing of presents.
+        // SAFETY: the lock makes the queue ours. Once it is idle, or lost, nothing uses the
+        // objects. `Device::wait_idle` would not do: it knows nothing of presents.
         unsafe {
             let _ = self.device.queue().with_lock(|queue| device.queue_wait_idle(queue));
             self.swapchains.destroy_swapchain(std::mem::take(&mut self.handle), None);

@@ -1,6 +1,7 @@
 //! Six ways to get a frame's vertices to the GPU.
 //!
-//! None of them records a barrier, picks a memory type or asks whether the GPU still needs a buffer.
+//! None of them records a barrier, picks a memory type or asks whether the GPU still needs a
+//! buffer.
 
 use anyhow::Result;
 use vkstage::{Buffer, BufferDescriptor, CommandEncoder, Device, MapMode, StagingRing, Usage};

@@ -32,7 +32,8 @@ pub enum MapMode {
 pub enum MapState {
     /// The GPU may use it, and the CPU may not. A destroyed buffer is also in this state.
     Unmapped,
-    /// Neither may start to use it: a map has been asked for, and the program has not seen it finish.
+    /// Neither may start to use it: a map has been asked for, and the program has not seen it
+    /// finish.
     Pending,
     /// The CPU may view it, and the queue refuses it.
     Mapped,
@@ -47,7 +48,8 @@ impl Buffer {
     ///
     /// # Errors
     /// - Validation, if the buffer lacks the usage, or is mapped, pending or destroyed; or if the
-    ///   range does not start at a multiple of 8, end at a multiple of 4, and lie within the buffer.
+    ///   range does not start at a multiple of 8, end at a multiple of 4, and lie within the
+    ///   buffer.
     /// - Timeout, if another thread keeps the buffer's memory or the queue for too long.
     /// - Out of memory, or device lost.
     pub fn map_async(&self, mode: MapMode, range: impl RangeBounds<u64>) -> Result<MapRequest> {
@@ -132,7 +134,8 @@ impl MapRequest {
     /// Blocks until the buffer is mapped.
     ///
     /// # Errors
-    /// Aborted, if the buffer was first unmapped, destroyed or dropped. Out of memory, or device lost.
+    /// Aborted, if the buffer was first unmapped, destroyed or dropped. Out of memory, or device
+    /// lost.
     pub fn wait(&self) -> Result<()> {
         self.wait_timeout(Duration::MAX)
     }

@@ -47,8 +47,8 @@ pub(crate) struct BufferInner {
 pub struct RawBuffer {
     /// The Vulkan buffer.
     pub buffer: vk::Buffer,
-    /// Where the bytes start in it. A whole buffer's offset is a multiple of 64, and of the device's
-    /// alignments for uniform and storage buffers.
+    /// Where the bytes start in it. A whole buffer's offset is a multiple of 64, and of the
+    /// device's alignments for uniform and storage buffers.
     pub offset: u64,
     /// How many bytes there are.
     pub size: u64,
@@ -122,8 +122,8 @@ impl Buffer {
 
     /// Frees the memory as soon as the GPU and any live views are done with it.
     ///
-    /// A pending map request is aborted, and the queue refuses the buffer from now on. Work that was
-    /// submitted earlier is not disturbed. Destroying it again does nothing.
+    /// A pending map request is aborted, and the queue refuses the buffer from now on. Work that
+    /// was submitted earlier is not disturbed. Destroying it again does nothing.
     pub fn destroy(&self) {
         let shared = &self.0.shared;
         let aborted = shared.lock_even_if_lost().destroy_buffer(self.0.id, "destroyed");

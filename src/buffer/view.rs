@@ -15,8 +15,8 @@ use crate::state::OpenView;
 impl Buffer {
     /// Views a range of a mapped buffer as a slice of `T`. The range is in bytes.
     ///
-    /// A range with no end runs to the end of the buffer, not of the map. Dropping the view lets the
-    /// range be viewed again.
+    /// A range with no end runs to the end of the buffer, not of the map. Dropping the view lets
+    /// the range be viewed again.
     ///
     /// # Errors
     /// Operation, unless all of these hold:
@@ -79,7 +79,8 @@ impl<T> BufferView<T> {
 
         // This can be a large job, so it is done with no lock. The grant keeps everyone else out.
         for gap in &open.gaps {
-            // SAFETY: the gap is within the granted range of a mapped buffer, which the GPU has left.
+            // SAFETY: the gap is within the granted range of a mapped buffer, which the GPU has
+            // left.
             unsafe { open.device.at(gap.start - open.range.start).zero(gap.end - gap.start) };
         }
         open.device.fence();
@@ -124,9 +125,9 @@ impl<T: AnyBitPattern> Deref for BufferView<T> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
-        // SAFETY: `open` checked the size and alignment and initialised the bytes, any of which make
-        // a `T`. While the view is registered its memory is not freed, the buffer cannot be unmapped
-        // and so reach the GPU, and no other view overlaps it.
+        // SAFETY: `open` checked the size and alignment and initialised the bytes, any of which
+        // make a `T`. While the view is registered its memory is not freed, the buffer cannot be
+        // unmapped and so reach the GPU, and no other view overlaps it.
         unsafe { std::slice::from_raw_parts(self.start(), self.len) }
     }
 }

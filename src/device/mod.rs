@@ -24,8 +24,8 @@ use crate::vulkan::Deadline;
 /// A Vulkan device and one of its queues, opened by [`new`](Self::new) or adopted by
 /// [`from_raw`](Self::from_raw).
 ///
-/// Clones share the device. It lives until every handle that came from it is gone, in any order. The
-/// last to be dropped waits for the GPU, and frees everything.
+/// Clones share the device. It lives until every handle that came from it is gone, in any order.
+/// The last to be dropped waits for the GPU, and frees everything.
 #[derive(Clone, Debug)]
 pub struct Device {
     pub(crate) shared: Arc<Shared>,
@@ -76,9 +76,11 @@ impl Device {
         Ok(self.shared.timeline.completed() == self.shared.timeline.submitted())
     }
 
-    /// Submits the queued writes, blocks until all work so far has finished, and [polls](Self::poll).
+    /// Submits the queued writes, blocks until all work so far has finished, and
+    /// [polls](Self::poll).
     ///
-    /// Pass [`Duration::MAX`] for no limit. Presents and the engine's own submits are not waited for.
+    /// Pass [`Duration::MAX`] for no limit. Presents and the engine's own submits are not waited
+    /// for.
     ///
     /// # Errors
     /// Timeout, device lost, or out of memory.
@@ -91,7 +93,8 @@ impl Device {
         waited.and(self.poll().map(drop))
     }
 
-    /// Gives all idle staging and empty blocks back to the driver now. It does not wait for the GPU.
+    /// Gives all idle staging and empty blocks back to the driver now. It does not wait for the
+    /// GPU.
     ///
     /// # Errors
     /// Device lost, or out of memory from the driver.

@@ -16,8 +16,8 @@ struct Candidate {
 }
 
 impl Device {
-    /// Creates an instance and a device with one queue, which can draw if any can. The instance asks
-    /// for the loader's version of Vulkan, up to 1.3.
+    /// Creates an instance and a device with one queue, which can draw if any can. The instance
+    /// asks for the loader's version of Vulkan, up to 1.3.
     ///
     /// # Errors
     /// Unsupported, if there is no Vulkan 1.2 driver, no device by that name, or it lacks something
@@ -45,7 +45,8 @@ impl Device {
                 family,
             )
             .debug_utils(instance.has_debug_utils);
-            // SAFETY: the handles were just made with the requirements on, and the device owns them.
+            // SAFETY: the handles were just made with the requirements on, and the device owns
+            // them.
             unsafe {
                 Self::assemble(raw, descriptor.options, Some(OwnedDevice { device, instance }))
             }
@@ -163,8 +164,8 @@ fn create_device(
     {
         info = info.push_next(&mut address);
     }
-    // SAFETY: `info` points at locals and at the user's chain, which an `unsafe` setter vouches for.
-    // Features that the device lacks come back as an error.
+    // SAFETY: `info` points at locals and at the user's chain, which an `unsafe` setter vouches
+    // for. Features that the device lacks come back as an error.
     unsafe { instance.raw.create_device(physical_device, &info, None) }
         .map_err(|code| driver_error("vkCreateDevice", code))
 }

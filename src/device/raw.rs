@@ -119,9 +119,11 @@ impl Device {
     ///
     /// # Safety
     /// - The handles are valid, belong together, and were created with the requirements enabled.
-    /// - They outlive this device and every buffer, view, texture, encoder and request made from it.
-    /// - For that long, the queue is used only inside [`Queue::with_lock`](crate::Queue::with_lock).
-    ///   That includes `vkDeviceWaitIdle`, and rules out a second `Device` on the same queue.
+    /// - They outlive this device and every buffer, view, texture, encoder and request made from
+    ///   it.
+    /// - For that long, the queue is used only inside
+    ///   [`Queue::with_lock`](crate::Queue::with_lock). That includes `vkDeviceWaitIdle`, and rules
+    ///   out a second `Device` on the same queue.
     /// - A shared allocator is for this device, and has `buffer_device_address` if the options do.
     pub unsafe fn from_raw(raw: RawDevice, options: &Options) -> Result<Self> {
         // SAFETY: the same contract.

@@ -188,7 +188,8 @@ struct HostCopy {
 impl HostCopy {
     fn new(length: usize, alignment: usize) -> VkResult<Self> {
         let no_memory = vk::Result::ERROR_OUT_OF_HOST_MEMORY;
-        // Aligned by hand: asked for a large alignment, the system allocator zeroes every page itself.
+        // Aligned by hand: asked for a large alignment, the system allocator zeroes every page
+        // itself.
         let layout =
             alloc::Layout::array::<u8>(length.saturating_add(alignment)).map_err(|_| no_memory)?;
         // SAFETY: the size is not 0, since `alignment` is not.

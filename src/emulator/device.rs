@@ -28,7 +28,8 @@ use super::{
 
 pub static DEVICES: Registry<Device> = Registry::new();
 
-/// How long the drain of a lost device waits for a semaphore to catch up with its submitted signals.
+/// How long the drain of a lost device waits for a semaphore to catch up with its submitted
+/// signals.
 const CATCH_UP_TIMEOUT_NS: u64 = 10_000_000_000;
 
 pub struct Device {
@@ -107,7 +108,8 @@ impl Device {
         Ok(())
     }
 
-    /// Whether work on a queue, or with `None` on any, waits for a signal that nothing has submitted.
+    /// Whether work on a queue, or with `None` on any, waits for a signal that nothing has
+    /// submitted.
     ///
     /// # Safety
     /// The device is alive.
@@ -188,8 +190,8 @@ impl Device {
             let catch_up = vk::SemaphoreWaitInfo::default().semaphores(&semaphores).values(&values);
             let signal =
                 vk::SemaphoreSignalInfo::default().semaphore(debt.semaphore).value(debt.value);
-            // SAFETY: a destroyed semaphore has no debts, and the lock keeps this one from going. The
-            // signal is above its counter, and no submitted signal lies between the two.
+            // SAFETY: a destroyed semaphore has no debts, and the lock keeps this one from going.
+            // The signal is above its counter, and no submitted signal lies between the two.
             unsafe {
                 let _ = (self.real.wait_semaphores)(self.handle, &catch_up, CATCH_UP_TIMEOUT_NS);
                 let reached = self.counter(debt.semaphore);

@@ -32,7 +32,8 @@ impl Fault {
         Self { effect: Effect::OutOfDeviceMemory, nth, times: 1 }
     }
 
-    /// Like [`out_of_memory`](Self::out_of_memory), but with the host's code wherever it is allowed.
+    /// Like [`out_of_memory`](Self::out_of_memory), but with the host's code wherever it is
+    /// allowed.
     pub fn out_of_host_memory(nth: u64) -> Self {
         Self { effect: Effect::OutOfHostMemory, nth, times: 1 }
     }
@@ -43,7 +44,8 @@ impl Fault {
         Self { effect: Effect::DeviceLost, nth, times: 1 }
     }
 
-    /// Fails this many fallible calls in a row. `u64::MAX` lasts until [`heal`](super::Emulator::heal).
+    /// Fails this many fallible calls in a row. `u64::MAX` lasts until
+    /// [`heal`](super::Emulator::heal).
     #[must_use]
     pub fn times(mut self, times: u64) -> Self {
         self.times = times;

@@ -46,7 +46,8 @@ fn syntax_error(text: &str, error: &serde_json::Error, start: usize) -> Error {
     Error::at(line, cause)
 }
 
-/// Names what other formats allow and JSON does not, where the parser would say only what it wanted.
+/// Names what other formats allow and JSON does not, where the parser would say only what it
+/// wanted.
 fn common_slip(text: &str, error: &serde_json::Error) -> Option<&'static str> {
     let lines_before = text.split_inclusive('\n').take(error.line().checked_sub(1)?);
     let position = lines_before.map(str::len).sum::<usize>() + error.column().checked_sub(1)?;

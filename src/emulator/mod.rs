@@ -1,9 +1,10 @@
 //! Other GPUs' memory, over whatever Vulkan driver is installed.
 //!
 //! A software driver has one memory type, which forgives most mistakes. An [`Emulator`] stands
-//! between a program and that driver, and behaves like the GPU in a [`GpuLayout`]: it has that GPU's
-//! heaps, types and limits, its new memory is not zero, and its non-coherent memory needs flushing.
-//! It can also hold work unfinished, fail any call, lose the device, and count what it is asked to do.
+//! between a program and that driver, and behaves like the GPU in a [`GpuLayout`]: it has that
+//! GPU's heaps, types and limits, its new memory is not zero, and its non-coherent memory needs
+//! flushing. It can also hold work unfinished, fail any call, lose the device, and count what it is
+//! asked to do.
 //!
 //! Any ash code runs on it unchanged, given the emulator's [`entry`](Emulator::entry):
 //!
@@ -127,7 +128,8 @@ impl Emulator {
         self.gpu.schedule.resume();
     }
 
-    /// How many threads are blocked now, waiting for a semaphore, a fence, or an idle queue or device.
+    /// How many threads are blocked now, waiting for a semaphore, a fence, or an idle queue or
+    /// device.
     pub fn waiters(&self) -> usize {
         self.gpu.schedule.waiters.load(SeqCst)
     }
@@ -156,7 +158,8 @@ impl Emulator {
     /// Loses every device on this GPU, and refuses new ones until [`heal`](Self::heal).
     ///
     /// Running work finishes first, and held work is dropped without running. From then on, every
-    /// call that may return `ERROR_DEVICE_LOST` does, blocked waits included. Other calls still work.
+    /// call that may return `ERROR_DEVICE_LOST` does, blocked waits included. Other calls still
+    /// work.
     pub fn lose_device(&self) {
         self.gpu.lose();
     }

@@ -2,7 +2,8 @@
 //!
 //! The Vulkan loader starts every dispatchable object with a pointer to a dispatch table. An
 //! instance shares its table with its physical devices, and a device with its queues and command
-//! buffers. Layers use that pointer as a key, and so does the emulator: handles stay the driver's own.
+//! buffers. Layers use that pointer as a key, and so does the emulator: handles stay the driver's
+//! own.
 
 use std::{collections::BTreeMap, sync::Arc};
 

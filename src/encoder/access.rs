@@ -130,7 +130,8 @@ impl TextureAccess {
     /// Says that the commands leave the texture in another layout, as a render pass can.
     ///
     /// # Safety
-    /// Each time that this is declared, raw commands follow which leave the whole image in `layout`.
+    /// Each time that this is declared, raw commands follow which leave the whole image in
+    /// `layout`.
     pub unsafe fn ending_in(mut self, layout: ImageLayout) -> Self {
         self.final_layout = layout;
         self

@@ -53,11 +53,12 @@ impl CommandEncoder {
         Self { commands, declared_buffers: Vec::new(), declared_textures: Vec::new() }
     }
 
-    /// Copies `size` bytes from one buffer to another. A `size` of `None` means the rest of the source.
+    /// Copies `size` bytes from one buffer to another. A `size` of `None` means the rest of the
+    /// source.
     ///
     /// # Errors
-    /// Validation, unless the buffers are different, of this device, and have [`Usage::COPY_SRC`] and
-    /// [`Usage::COPY_DST`]; and the offsets and size are multiples of 4 that fit in them.
+    /// Validation, unless the buffers are different, of this device, and have [`Usage::COPY_SRC`]
+    /// and [`Usage::COPY_DST`]; and the offsets and size are multiples of 4 that fit in them.
     pub fn copy_buffer_to_buffer(
         &mut self,
         source: &Buffer,
@@ -87,8 +88,8 @@ impl CommandEncoder {
     /// Fills a byte range of the buffer with zeros.
     ///
     /// # Errors
-    /// Validation, unless the buffer is of this device and has [`Usage::COPY_DST`], and the range is
-    /// within it and starts and ends at multiples of 4.
+    /// Validation, unless the buffer is of this device and has [`Usage::COPY_DST`], and the range
+    /// is within it and starts and ends at multiples of 4.
     pub fn clear_buffer(&mut self, buffer: &Buffer, range: impl RangeBounds<u64>) -> Result<()> {
         in_call!(("clear_buffer of {}", buffer.0.label), {
             let extent = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?;

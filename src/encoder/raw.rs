@@ -31,15 +31,17 @@ impl Drop for Pin {
 }
 
 impl CommandEncoder {
-    /// Declares that the next raw commands use a byte range of the buffer, and returns its raw form.
+    /// Declares that the next raw commands use a byte range of the buffer, and returns its raw
+    /// form.
     ///
-    /// Before those commands run, what was never written in the range is zeroed, and earlier work on
-    /// it is finished and visible. Its memory stays alive until they are done. A declaration lasts
-    /// for one [`record_raw`](Self::record_raw) or [`execute_raw`](Self::execute_raw).
+    /// Before those commands run, what was never written in the range is zeroed, and earlier work
+    /// on it is finished and visible. Its memory stays alive until they are done. A declaration
+    /// lasts for one [`record_raw`](Self::record_raw) or [`execute_raw`](Self::execute_raw).
     ///
     /// # Errors
     /// Validation, if the buffer is of another device, is destroyed, or lacks the usage; or if the
-    /// range is not within it, or does not start where the device can bind it for that use. Device lost.
+    /// range is not within it, or does not start where the device can bind it for that use. Device
+    /// lost.
     pub fn use_buffer(
         &mut self,
         buffer: &Buffer,
@@ -81,8 +83,8 @@ impl CommandEncoder {
     /// access's layout. Otherwise this is like [`use_buffer`](Self::use_buffer).
     ///
     /// # Errors
-    /// Validation, if the texture is of another device, is destroyed, lacks the usage, or is already
-    /// declared for these commands in another layout. Device lost.
+    /// Validation, if the texture is of another device, is destroyed, lacks the usage, or is
+    /// already declared for these commands in another layout. Device lost.
     pub fn use_texture(&mut self, texture: &Texture, access: TextureAccess) -> Result<vk::Image> {
         in_call!(("use_texture of {}", texture.0.label), {
             let TextureAccess { scope, usage, layout, final_layout } = access;
@@ -119,8 +121,8 @@ impl CommandEncoder {
     /// Lets `record` write Vulkan commands at this point, whole render passes included.
     ///
     /// It gets a primary command buffer that is recording and has nothing bound. The uses declared
-    /// since the last raw commands are made ready before these, so declare them before a pass begins.
-    /// If `record` panics, its commands are left out.
+    /// since the last raw commands are made ready before these, so declare them before a pass
+    /// begins. If `record` panics, its commands are left out.
     ///
     /// # Errors
     /// Out of memory, or device lost. The commands are then left out, and the declarations stand.

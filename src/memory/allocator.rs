@@ -56,7 +56,8 @@ impl Allocator {
         Self { gpu, layout, engines, own: HashMap::new(), memories: HashMap::new() }
     }
 
-    /// Allocates memory for `resource`, and binds it. `exact` takes no more from the driver than that.
+    /// Allocates memory for `resource`, and binds it. `exact` takes no more from the driver than
+    /// that.
     ///
     /// # Safety
     /// `resource` is a live, unbound resource of this device, `needs` are its requirements, and

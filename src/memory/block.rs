@@ -1,4 +1,5 @@
-//! A block is one `VkBuffer` with its memory. It holds one buffer, or many small ones packed together.
+//! A block is one `VkBuffer` with its memory. It holds one buffer, or many small ones packed
+//! together.
 
 use ash::vk;
 

@@ -30,7 +30,8 @@ impl Memory {
         let choices = self.allocator.layout.rank(purpose, needs.memory_type_bits);
         let (allocation, choice) =
             self.first_that_fits(&choices, size, |memory, memory_type| {
-                // SAFETY: the image is unbound, by the contract, and the type is among those it allows.
+                // SAFETY: the image is unbound, by the contract, and the type is among those it
+                // allows.
                 let bind = |memory: &mut Self, exact| unsafe {
                     memory.allocator.bind_new(
                         Resource::Image(image),

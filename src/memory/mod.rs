@@ -132,7 +132,8 @@ impl Memory {
 impl Drop for Memory {
     fn drop(&mut self) {
         for block in self.blocks.drain() {
-            // SAFETY: the owner waits for the GPU before it drops this, and views keep the owner alive.
+            // SAFETY: the owner waits for the GPU before it drops this, and views keep the owner
+            // alive.
             unsafe { block.destroy(&self.gpu, &mut self.allocator) };
         }
     }

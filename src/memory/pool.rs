@@ -152,7 +152,8 @@ impl Memory {
     ) -> Span {
         let block = &mut self.blocks[span.place.block];
         let was_empty = block.used == span.size;
-        // Reading the clock would be a good part of a small buffer's cost, so it is done once a submit.
+        // Reading the clock would be a good part of a small buffer's cost, so it is done once a
+        // submit.
         if was_empty || block.last_used.submits != self.submits {
             block.last_used = Age { time: Instant::now(), submits: self.submits };
         }

@@ -96,7 +96,8 @@ impl Layout {
         let local: Vec<_> =
             layout.usable_types().filter(|(_, t)| has(t, Flags::DEVICE_LOCAL)).collect();
         layout.video_size = local.iter().map(|(_, t)| layout.heap_size(t)).max().unwrap_or(0);
-        // An integrated GPU may still have a carve-out that the CPU cannot see, so the heaps decide.
+        // An integrated GPU may still have a carve-out that the CPU cannot see, so the heaps
+        // decide.
         let main_heap_is_mappable = local
             .iter()
             .any(|(_, t)| has(t, Flags::HOST_VISIBLE) && layout.heap_size(t) == layout.video_size);

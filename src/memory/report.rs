@@ -33,7 +33,8 @@ pub struct HeapReport {
     pub size: u64,
     /// Whether the heap is local to the GPU.
     pub device_local: bool,
-    /// Buffers that the GPU uses. On a discrete GPU, those outside a device-local heap have spilled.
+    /// Buffers that the GPU uses. On a discrete GPU, those outside a device-local heap have
+    /// spilled.
     pub buffers: MemoryUse,
     /// Buffers with `MAP_READ` or `MAP_WRITE` usage.
     pub mappable_buffers: MemoryUse,

@@ -38,8 +38,8 @@ impl Queue {
     /// The command buffers are consumed even then, and the queued writes stay queued.
     /// - Validation, if one is of another device, or uses a buffer that is mapped or pending, or a
     ///   resource that is destroyed.
-    /// - Operation or timeout, if a [`write_buffer_with`](Self::write_buffer_with) on this thread or
-    ///   another is still filling one of the buffers.
+    /// - Operation or timeout, if a [`write_buffer_with`](Self::write_buffer_with) on this thread
+    ///   or another is still filling one of the buffers.
     /// - Out of memory, or device lost.
     pub fn submit(
         &self,
@@ -51,11 +51,12 @@ impl Queue {
     /// Like [`submit`](Self::submit), with the engine's semaphores and fence, as a swapchain needs.
     ///
     /// # Errors
-    /// As for [`submit`](Self::submit). After an error, no semaphore has been waited on or signalled.
+    /// As for [`submit`](Self::submit). After an error, no semaphore has been waited on or
+    /// signalled.
     ///
     /// # Safety
-    /// - The semaphores, values, stages and fence are valid for a `vkQueueSubmit` on this queue, and
-    ///   live until the submission finishes.
+    /// - The semaphores, values, stages and fence are valid for a `vkQueueSubmit` on this queue,
+    ///   and live until the submission finishes.
     /// - Every wait is satisfied in the end. Dropping the device waits for that.
     /// - A wait's stages cover all that depends on it. For the library's own copies, clears and
     ///   queued writes, that is `TRANSFER`.
@@ -85,7 +86,8 @@ impl Queue {
     /// Lends the raw queue, for presenting and for the engine's own submits.
     ///
     /// Vulkan lets one thread at a time use a queue, so this is the only way to share it. Other
-    /// threads' submits wait for `use_queue` to return; their writes go on. It may call the library.
+    /// threads' submits wait for `use_queue` to return; their writes go on. It may call the
+    /// library.
     pub fn with_lock<R>(&self, use_queue: impl FnOnce(vk::Queue) -> R) -> R {
         use_queue(*self.shared.queue.lock())
     }
@@ -95,7 +97,8 @@ impl Queue {
         command_buffers: impl IntoIterator<Item = CommandBuffer>,
         semaphores: Semaphores<'_>,
     ) -> Result<Submission> {
-        // The iterator and the drops of the handles are user code and take locks, so they run outside.
+        // The iterator and the drops of the handles are user code and take locks, so they run
+        // outside.
         let mut buffers: SmallVec<[CommandBuffer; 2]> = command_buffers.into_iter().collect();
         let is_ours = |buffer: &CommandBuffer| Arc::ptr_eq(&buffer.shared, &self.shared);
         ensure!(

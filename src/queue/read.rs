@@ -22,8 +22,8 @@ const SMALL_PIECE: u64 = 16 << 10;
 impl Queue {
     /// Returns a byte range of the buffer, as it is after all writes and submits so far.
     ///
-    /// This blocks until the GPU has caught up. Where the memory is host-visible and cached, the CPU
-    /// reads it in place. The range needs no alignment.
+    /// This blocks until the GPU has caught up. Where the memory is host-visible and cached, the
+    /// CPU reads it in place. The range needs no alignment.
     ///
     /// # Errors
     /// - Validation, if the buffer is of another device, has neither [`Usage::COPY_SRC`] nor
@@ -63,8 +63,8 @@ impl Queue {
         })
     }
 
-    /// Fills `out` piece by piece, each a multiple of `unit`. `copy` records the commands that put a
-    /// range of `out` at the start of a staging buffer.
+    /// Fills `out` piece by piece, each a multiple of `unit`. `copy` records the commands that put
+    /// a range of `out` at the start of a staging buffer.
     pub(crate) fn read_through_staging(
         &self,
         out: &mut [u8],
@@ -85,8 +85,8 @@ impl Queue {
             }
         };
         if piece < out.len() as u64 {
-            // With a second, the GPU fills one while the CPU empties the other. Waiting for it while
-            // holding the first could deadlock with another reader.
+            // With a second, the GPU fills one while the CPU empties the other. Waiting for it
+            // while holding the first could deadlock with another reader.
             free.extend(Buffer::staging(shared, piece, Holder::Library, Patience::Refuse));
         }
 
@@ -175,7 +175,8 @@ impl Queue {
         let mut next = 0;
         for gap in gaps.into_iter().chain(std::iter::once(range.end..range.end)) {
             let [start, end] = [gap.start, gap.end].map(|at| (at - range.start) as usize);
-            // SAFETY: these bytes are written, and the host copy keeps writers away and the memory alive.
+            // SAFETY: these bytes are written, and the host copy keeps writers away and the memory
+            // alive.
             unsafe { copy.host.at(next as u64).read(&mut out[next..start]) };
             out[start..end].fill(0);
             next = end;

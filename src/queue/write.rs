@@ -15,10 +15,11 @@ impl Queue {
     /// Writes `data` to the buffer at a byte offset. The data is copied before this returns.
     /// For a single value, pass `&[value]`.
     ///
-    /// The write comes after all work submitted so far, and before all that is submitted later, even
-    /// if that was encoded earlier. If the CPU can reach the buffer and the GPU is not using it, the
-    /// data goes straight in. Otherwise it is staged, for the GPU to copy at the next submit. At the
-    /// [staging cap](field@crate::Options::staging_cap), this submits the queued writes and waits.
+    /// The write comes after all work submitted so far, and before all that is submitted later,
+    /// even if that was encoded earlier. If the CPU can reach the buffer and the GPU is not using
+    /// it, the data goes straight in. Otherwise it is staged, for the GPU to copy at the next
+    /// submit. At the [staging cap](field@crate::Options::staging_cap), this submits the queued
+    /// writes and waits.
     ///
     /// # Errors
     /// - Operation, if the data's size in bytes is not a multiple of 4.
@@ -39,8 +40,8 @@ impl Queue {
         )
     }
 
-    /// WebGPU's long form of [`write_buffer`](Self::write_buffer): writes `size` elements of `data`,
-    /// from element `data_offset`. A `size` of `None` means the rest.
+    /// WebGPU's long form of [`write_buffer`](Self::write_buffer): writes `size` elements of
+    /// `data`, from element `data_offset`. A `size` of `None` means the rest.
     ///
     /// # Errors
     /// Operation, if those elements are not all in `data`. Otherwise as for `write_buffer`.
@@ -71,11 +72,14 @@ impl Queue {
         })
     }
 
-    /// Like [`write_buffer`](Self::write_buffer), but it never waits: it writes all the data or none.
+    /// Like [`write_buffer`](Self::write_buffer), but it never waits: it writes all the data or
+    /// none.
     ///
     /// # Errors
-    /// - Timeout, if staging is at its cap. The queued writes have been submitted, so space will come.
-    /// - Out of memory, if the data must be staged, and no wait would bring room for all of it at once.
+    /// - Timeout, if staging is at its cap. The queued writes have been submitted, so space will
+    ///   come.
+    /// - Out of memory, if the data must be staged, and no wait would bring room for all of it at
+    ///   once.
     /// - Otherwise as for `write_buffer`.
     pub fn try_write_buffer<T: NoUninit>(
         &self,
@@ -89,11 +93,11 @@ impl Queue {
         )
     }
 
-    /// Like [`write_buffer`](Self::write_buffer), for data that `fill` makes as it goes. It lands in
-    /// staging or in the buffer itself, with no copy before that and no zero pass.
+    /// Like [`write_buffer`](Self::write_buffer), for data that `fill` makes as it goes. It lands
+    /// in staging or in the buffer itself, with no copy before that and no zero pass.
     ///
-    /// The whole byte range is replaced, and what `fill` leaves unwritten becomes zero. That holds if
-    /// it fails or panics too, except that an error before its first byte changes nothing.
+    /// The whole byte range is replaced, and what `fill` leaves unwritten becomes zero. That holds
+    /// if it fails or panics too, except that an error before its first byte changes nothing.
     ///
     /// `fill` runs with no lock held, but must not use this buffer, and other threads' submits that
     /// need the buffer may wait for it.
@@ -109,8 +113,8 @@ impl Queue {
     /// ```
     ///
     /// # Errors
-    /// What `fill` returns. Otherwise as for `write_buffer`, but that a size which is not a multiple
-    /// of 4 is a validation error.
+    /// What `fill` returns. Otherwise as for `write_buffer`, but that a size which is not a
+    /// multiple of 4 is a validation error.
     pub fn write_buffer_with(
         &self,
         buffer: &Buffer,

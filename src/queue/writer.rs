@@ -71,7 +71,8 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    /// Replaces `range`, which is whole words of the buffer, with what `fill` writes and then zeros.
+    /// Replaces `range`, which is whole words of the buffer, with what `fill` writes and then
+    /// zeros.
     pub(super) fn run(
         buffer: &'a Buffer,
         range: Range,

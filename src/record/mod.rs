@@ -1,7 +1,8 @@
 //! The one record of what the library decided, and why.
 //!
 //! Every decision moves the counters. It is also kept as an event, if someone has asked for those.
-//! Events are collected by the reader and not sent to a callback, so no user code runs under a lock.
+//! Events are collected by the reader and not sent to a callback, so no user code runs under a
+//! lock.
 
 #![forbid(unsafe_code)]
 

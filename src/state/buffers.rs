@@ -163,7 +163,8 @@ impl State {
         Ok(())
     }
 
-    /// Frees a destroyed buffer's memory once no view, pin or host copy is left, and the GPU is done.
+    /// Frees a destroyed buffer's memory once no view, pin or host copy is left, and the GPU is
+    /// done.
     pub(super) fn free_if_unreachable(&mut self, id: BufferId) {
         let buffer = &mut self.buffers[id];
         if !buffer.destroyed

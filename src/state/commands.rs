@@ -100,7 +100,8 @@ impl CommandList {
         self.textures.clear();
     }
 
-    /// The steps that do anything. An empty copy is listed only so that submit checks its resources.
+    /// The steps that do anything. An empty copy is listed only so that submit checks its
+    /// resources.
     pub(super) fn steps(&self) -> impl Iterator<Item = Step<'_>> {
         let mut starts = (0, 0);
         let steps = self.ops.iter().map(move |&(ref op, buffers_end, textures_end)| {

@@ -10,8 +10,8 @@ use crate::upload::Staging;
 impl Shared {
     /// Allocates cached staging outside the ring, and gives it to `keep` under the same lock.
     ///
-    /// Staging for the user goes past the cap once all earlier work has finished, since other threads
-    /// may never stop writing. The library's own does only if the user holds all the rest.
+    /// Staging for the user goes past the cap once all earlier work has finished, since other
+    /// threads may never stop writing. The library's own does only if the user holds all the rest.
     pub fn with_mapped_staging<T>(
         &self,
         size: u64,

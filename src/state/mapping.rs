@@ -1,7 +1,7 @@
 //! The map state machine, and the views of a mapped buffer.
 //!
-//! Memory is mapped in Vulkan's sense for as long as it lives. WebGPU's "map" only passes the buffer
-//! from the GPU to the CPU, and its cost is the wait for the GPU.
+//! Memory is mapped in Vulkan's sense for as long as it lives. WebGPU's "map" only passes the
+//! buffer from the GPU to the CPU, and its cost is the wait for the GPU.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -187,7 +187,8 @@ impl State {
             return Ok(false);
         };
 
-        // Only what was viewed is copied. The rest is still unwritten, and is zeroed if ever needed.
+        // Only what was viewed is copied. The rest is still unwritten, and is zeroed if ever
+        // needed.
         let mut viewed = SmallVec::<[Range; 2]>::new();
         buffer.written.for_each_written(&(0..buffer.size), |range| viewed.push(range));
         for range in viewed {

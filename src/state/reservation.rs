@@ -10,8 +10,8 @@ use crate::record::{SubmitReason, WaitReason};
 use crate::track::Serial;
 use crate::upload::{Piece, Shape};
 
-/// How many pieces a write that is larger than the ring gets ahead of the GPU. It has to wait for the
-/// GPU in any case, and with a short lead the same few pieces go round within the CPU's cache.
+/// How many pieces a write that is larger than the ring gets ahead of the GPU. It has to wait for
+/// the GPU in any case, and with a short lead the same few pieces go round within the CPU's cache.
 const MAX_LEAD: usize = 6;
 
 /// Staging space for one upload, which the holder fills piece by piece with no lock held.
@@ -20,8 +20,8 @@ const MAX_LEAD: usize = 6;
 /// of space changes nothing. A larger one first waits for all earlier work, so that from then on it
 /// waits only for its own pieces.
 ///
-/// Pieces that were reserved together are queued together, so other threads see all or none of them.
-/// The exception is an upload that is large enough to overlap.
+/// Pieces that were reserved together are queued together, so other threads see all or none of
+/// them. The exception is an upload that is large enough to overlap.
 pub(crate) struct Reservation<'a> {
     shared: &'a Shared,
     /// How many bytes have been queued, and what is left.

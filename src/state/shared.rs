@@ -1,7 +1,7 @@
 //! The locks, and every wait.
 //!
-//! The queue's lock is taken before the state's. Neither is held during a wait for the GPU or a large
-//! copy, and the state's is never held while user code runs.
+//! The queue's lock is taken before the state's. Neither is held during a wait for the GPU or a
+//! large copy, and the state's is never held while user code runs.
 
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
@@ -90,7 +90,8 @@ impl Shared {
                 return unsafe { state.submit(*queue, &mut work) };
             };
             drop(queue);
-            // The wait for the queue's lock may have had no limit, so this one starts its own clock.
+            // The wait for the queue's lock may have had no limit, so this one starts its own
+            // clock.
             let deadline = *copy_deadline.get_or_insert_with(|| Deadline::after(deadline.timeout));
             self.wait_for_host_copy(&mut state, busy, deadline)?;
         }

@@ -143,7 +143,8 @@ impl Inner {
         }
     }
 
-    /// Returns the serial up to which futures should look again. After an error, that is all of them.
+    /// Returns the serial up to which futures should look again. After an error, that is all of
+    /// them.
     fn wait_for_progress(&self) -> Serial {
         let Some(timeline) = self.timeline.upgrade() else { return Serial::MAX };
         let completed = timeline.completed();
@@ -152,7 +153,8 @@ impl Inner {
         if is_due {
             return completed;
         }
-        // One serial at a time, so that a future that arrives with an earlier one is not kept waiting.
+        // One serial at a time, so that a future that arrives with an earlier one is not kept
+        // waiting.
         let stopped = || self.list.lock().stopped;
         match timeline.wait(completed + 1, Deadline::after(Duration::MAX), stopped) {
             Ok(()) => timeline.completed(),

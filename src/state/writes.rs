@@ -66,7 +66,8 @@ impl Drop for HostCopy<'_> {
 }
 
 impl State {
-    /// A write small enough to copy under the lock. Returns the space to wait for, if staging is full.
+    /// A write small enough to copy under the lock. Returns the space to wait for, if staging is
+    /// full.
     ///
     /// `data` is not empty, and the caller has checked that it fits in the buffer.
     #[inline]
@@ -194,7 +195,8 @@ impl State {
             if last_use > self.timeline.submitted() {
                 return Ok(Err(StagingReason::BehindQueuedWrite));
             }
-            // Asking the driver can cost more than staging, so after a few "no"s it is asked rarely.
+            // Asking the driver can cost more than staging, so after a few "no"s it is asked
+            // rarely.
             self.busy_writes = self.busy_writes.wrapping_add(1);
             let ask = large || self.busy_writes <= 8 || self.busy_writes.is_multiple_of(64);
             if !ask || last_use > self.timeline.refresh()? {

@@ -115,7 +115,8 @@ impl Geometry {
     }
 }
 
-/// Whole blocks within one mip level. A "row" is a row of blocks, and an "image" one layer or slice.
+/// Whole blocks within one mip level. A "row" is a row of blocks, and an "image" one layer or
+/// slice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct TexelBox {
     pub geometry: Geometry,

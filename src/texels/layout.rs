@@ -6,8 +6,8 @@ use crate::track::Range;
 
 /// Where a copy's rows of texels are in a buffer or a slice.
 ///
-/// A row is a row of blocks, so four texels high in a BC format. An image is one array layer, or one
-/// slice of a 3D texture.
+/// A row is a row of blocks, so four texels high in a BC format. An image is one array layer, or
+/// one slice of a 3D texture.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 #[must_use]

@@ -96,8 +96,8 @@ impl CommandEncoder {
     /// Validation, unless all of these hold:
     /// - both are of this device, and have `COPY_SRC` and `COPY_DST` usage;
     /// - the box is whole blocks, within its mip level;
-    /// - the layout's offset is a multiple of the texel block's size, its pitches follow the rules on
-    ///   [`TexelCopyBufferLayout`], and its rows are within the buffer.
+    /// - the layout's offset is a multiple of the texel block's size, its pitches follow the rules
+    ///   on [`TexelCopyBufferLayout`], and its rows are within the buffer.
     ///
     /// Unsupported, for a pitch of 2 GiB or more.
     pub fn copy_buffer_to_texture<'a>(
@@ -114,7 +114,8 @@ impl CommandEncoder {
         )
     }
 
-    /// Copies a box of `size` in a texture to rows in a buffer. The bytes between rows are not changed.
+    /// Copies a box of `size` in a texture to rows in a buffer. The bytes between rows are not
+    /// changed.
     ///
     /// # Errors
     /// As for [`copy_buffer_to_texture`](Self::copy_buffer_to_texture).
@@ -174,8 +175,8 @@ impl CommandEncoder {
 impl Queue {
     /// Writes rows of texels from `data` into a box of `size` in a texture.
     ///
-    /// The default layout means tight rows, and no pitch or offset needs any alignment. The write is
-    /// ordered, staged and capped as [`write_buffer`](Self::write_buffer) is.
+    /// The default layout means tight rows, and no pitch or offset needs any alignment. The write
+    /// is ordered, staged and capped as [`write_buffer`](Self::write_buffer) is.
     ///
     /// # Errors
     /// - Validation, if the texture is of another device, is destroyed or lacks `COPY_DST`; if the
@@ -217,8 +218,8 @@ impl Queue {
     /// far. This blocks until the GPU has caught up.
     ///
     /// # Errors
-    /// - Validation, if the texture is of another device, is destroyed or lacks `COPY_SRC`, or if the
-    ///   box is not whole blocks within its mip level.
+    /// - Validation, if the texture is of another device, is destroyed or lacks `COPY_SRC`, or if
+    ///   the box is not whole blocks within its mip level.
     /// - Operation, if its bytes are not a whole number of `T`s.
     /// - Timeout, out of memory or device lost, as for [`read_buffer`](Self::read_buffer).
     pub fn read_texture<'a, T: Pod>(
@@ -259,7 +260,8 @@ impl Queue {
     }
 }
 
-/// Packs as many rows as the next piece holds, for their copy to be queued. Returns the row after them.
+/// Packs as many rows as the next piece holds, for their copy to be queued. Returns the row after
+/// them.
 fn stage_rows(
     reservation: &mut Reservation<'_>,
     info: TexelCopyTextureInfo<'_>,

@@ -37,8 +37,8 @@ impl Device {
     /// Creates a texture whose bytes are all zero. They cost nothing until something reads them.
     ///
     /// # Errors
-    /// - Validation, if the usage is empty, the size is zero, too large or not whole blocks, or there
-    ///   are more mip levels than it has room for.
+    /// - Validation, if the usage is empty, the size is zero, too large or not whole blocks, or
+    ///   there are more mip levels than it has room for.
     /// - Unsupported, if the library does not know the format, or the device cannot use it so.
     /// - Out of memory, or device lost.
     pub fn create_texture(&self, descriptor: &TextureDescriptor<'_>) -> Result<Texture> {
@@ -69,17 +69,17 @@ impl Device {
 
     /// Wraps the engine's image, which is now in `layout`. The library never destroys it.
     ///
-    /// Its contents are kept. If the layout is `UNDEFINED` it has none, and reads as zeros if it has
-    /// [`TextureUsage::COPY_DST`]. The library's commands are ordered after and before the engine's
-    /// own submits to this queue.
+    /// Its contents are kept. If the layout is `UNDEFINED` it has none, and reads as zeros if it
+    /// has [`TextureUsage::COPY_DST`]. The library's commands are ordered after and before the
+    /// engine's own submits to this queue.
     ///
     /// # Errors
     /// Validation and unsupported, for the descriptor, as in
     /// [`create_texture`](Self::create_texture). Out of memory, or device lost.
     ///
     /// # Safety
-    /// - The image is of this device, has memory bound and one sample, and can be used on this queue.
-    ///   It matches the descriptor, with at least that usage, and is imported only once.
+    /// - The image is of this device, has memory bound and one sample, and can be used on this
+    ///   queue. It matches the descriptor, with at least that usage, and is imported only once.
     /// - It lives until the last submission that uses the texture finishes, and is not used through
     ///   the texture after that. A swapchain image is used only while it is acquired.
     /// - Whenever the library uses it, all of it is in [`Texture::layout`].
@@ -158,8 +158,8 @@ impl Texture {
         self.0.shared.lock_even_if_lost().textures[self.0.id].layout
     }
 
-    /// Tells the library that the engine's own submits have filled an imported image, and left it in
-    /// `layout`.
+    /// Tells the library that the engine's own submits have filled an imported image, and left it
+    /// in `layout`.
     ///
     /// # Safety
     /// The whole image will be in that layout when the library's next submission starts.

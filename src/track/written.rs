@@ -5,7 +5,8 @@
 
 use super::{Range, RangeSet};
 
-/// Ranges are in whole 4-byte words, the unit of every WebGPU buffer write and of `vkCmdFillBuffer`.
+/// Ranges are in whole 4-byte words, the unit of every WebGPU buffer write and of
+/// `vkCmdFillBuffer`.
 #[derive(Debug)]
 pub(crate) struct Written {
     size: u64,

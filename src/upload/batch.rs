@@ -45,7 +45,8 @@ impl Region {
     }
 }
 
-/// Every vector keeps its capacity from one submit to the next, so a steady frame allocates nothing.
+/// Every vector keeps its capacity from one submit to the next, so a steady frame allocates
+/// nothing.
 #[derive(Debug, Default)]
 pub(crate) struct Batch {
     regions: Vec<Region>,

@@ -169,7 +169,8 @@ pub(crate) struct OwnedDevice {
 impl Drop for OwnedDevice {
     fn drop(&mut self) {
         // SAFETY: every object of the library holds the `Gpu` that holds this, so all are gone and
-        // no thread can reach the queue. The wait is for what the user submitted, such as a present.
+        // no thread can reach the queue. The wait is for what the user submitted, such as a
+        // present.
         unsafe {
             let _ = self.device.device_wait_idle();
             self.device.destroy_device(None);

@@ -133,7 +133,8 @@ impl Timeline {
         }
     }
 
-    /// Blocks until the GPU is done with everything or is lost. Says whether that could be confirmed.
+    /// Blocks until the GPU is done with everything or is lost. Says whether that could be
+    /// confirmed.
     pub fn drain(&self) -> bool {
         // Only a lack of memory is worth asking again about.
         let ended = || match self.wait_in_driver(self.submitted(), Duration::MAX) {

@@ -56,7 +56,8 @@ fn file(name: &str, contents: impl AsRef<[u8]>) -> String {
     path.into_os_string().into_string().unwrap()
 }
 
-/// A case whose first step, on line 1, makes an 8-byte buffer `a`. Each other step has the next line.
+/// A case whose first step, on line 1, makes an 8-byte buffer `a`. Each other step has the next
+/// line.
 fn case(steps: &[&str]) -> String {
     let create = r#"{"op": "createBuffer", "buffer": "a", "size": 8, "usage": ["COPY_SRC", "COPY_DST"], "expect": {}}"#;
     format!("{{\"name\": \"test\", \"steps\": [{}]}}\n", [&[create], steps].concat().join(",\n"))

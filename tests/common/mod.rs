@@ -120,7 +120,8 @@ fn keep_the_layer_loaded() {
     static KEPT: OnceLock<Option<(ash::Entry, ash::Instance)>> = OnceLock::new();
     let layers = [c"VK_LAYER_KHRONOS_validation".as_ptr()];
     let info = ash::vk::InstanceCreateInfo::default().enabled_layer_names(&layers);
-    // SAFETY: the system's loader is safe to load. If either step fails, `Device::new` will say why.
+    // SAFETY: the system's loader is safe to load. If either step fails, `Device::new` will say
+    // why.
     KEPT.get_or_init(|| unsafe {
         let entry = ash::Entry::load().ok()?;
         let instance = entry.create_instance(&info, None).ok()?;

@@ -155,8 +155,8 @@ impl Floor {
         let barrier = [vk::MemoryBarrier::default()
             .src_access_mask(vk::AccessFlags::TRANSFER_WRITE)
             .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE)];
-        // SAFETY: the frame that last used this command buffer and fence has been waited for, and the
-        // regions are disjoint and in bounds.
+        // SAFETY: the frame that last used this command buffer and fence has been waited for, and
+        // the regions are disjoint and in bounds.
         unsafe {
             let wait_for_copies = || {
                 device.cmd_pipeline_barrier(

@@ -69,8 +69,8 @@ impl Renderer {
         let descriptor = BufferDescriptor::new(size_of::<Camera>() as u64, usage).label("camera");
         let (camera, overlay) = (device.create_buffer(&descriptor)?, Overlay::new(device)?);
         let raw = &device.raw().device;
-        // SAFETY: the buffers fit the shaders' bindings, the device is dropped last, and the rest is
-        // by the contract.
+        // SAFETY: the buffers fit the shaders' bindings, the device is dropped last, and the rest
+        // is by the contract.
         unsafe {
             let pass = target::create_pass(raw)?;
             let layout = PipelineLayout::new(raw, &[UNIFORM, STORAGE, STORAGE])?;
@@ -137,8 +137,8 @@ impl Renderer {
 
         let device = &self.device.raw().device;
         let graphics = vk::PipelineBindPoint::GRAPHICS;
-        // SAFETY: all that the pass uses is declared, or outlives the work by the contract of `new`.
-        // The pipelines are for this pass and layout, and the panel is within the picture.
+        // SAFETY: all that the pass uses is declared, or outlives the work by the contract of
+        // `new`. The pipelines are for this pass and layout, and the panel is within the picture.
         unsafe {
             encoder.record_raw(|commands| {
                 let fill_scissor = |pipeline: &vk::Pipeline| {

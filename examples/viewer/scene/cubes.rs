@@ -1,6 +1,7 @@
 //! The marching cubes table, derived from the shape of a cube.
 //!
-//! Corner `c` is at `(c & 1, c >> 1 & 1, c >> 2)`. Bit `c` of a case says that it is inside the solid.
+//! Corner `c` is at `(c & 1, c >> 1 & 1, c >> 2)`. Bit `c` of a case says that it is inside the
+//! solid.
 
 /// The two corners of an edge that the surface crosses: first the inside one, then the outside one.
 pub type Edge = [u32; 2];
@@ -9,7 +10,8 @@ pub type Edge = [u32; 2];
 pub fn triangles(case: u8) -> Vec<[Edge; 3]> {
     let mut segments: Vec<_> = faces().flat_map(|face| segments_on(face, case)).collect();
     let mut triangles = Vec::new();
-    // A crossed edge ends a segment on one face and starts one on the next, so they chain into loops.
+    // A crossed edge ends a segment on one face and starts one on the next, so they chain into
+    // loops.
     while let Some([start, mut end]) = segments.pop() {
         while let Some(next) = segments.iter().position(|&[from, _]| from == end) {
             let [from, to] = segments.swap_remove(next);

@@ -59,7 +59,8 @@ impl Scene for Triangle {
         for (x, y) in (0..rows).flat_map(|y| (0..rows - y).map(move |x| (x, y))) {
             let base = Vec3::new(x as f32, y as f32, (rows - 1 - x - y) as f32);
             self.vertices.extend(Vec3::AXES.map(|axis| {
-                // How near the vertex is to each corner, which is also how much of its colour it has.
+                // How near the vertex is to each corner, which is also how much of its colour it
+                // has.
                 let weights = (base + axis) / rows as f32;
                 Vertex::new(corners * weights, normal, weights)
             }));

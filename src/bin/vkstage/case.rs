@@ -84,7 +84,8 @@ impl Call {
 }
 
 impl Span {
-    /// No buffer reaches `u64::MAX`, so an end that overflows stays out of bounds when it saturates.
+    /// No buffer reaches `u64::MAX`, so an end that overflows stays out of bounds when it
+    /// saturates.
     pub fn range(self) -> impl std::ops::RangeBounds<u64> {
         use std::ops::Bound::{Excluded, Included, Unbounded};
         let end = self.size.map(|size| self.offset.saturating_add(size));

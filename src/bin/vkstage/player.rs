@@ -1,8 +1,8 @@
 //! Makes a case's calls through the library's public API.
 //!
 //! JavaScript can say things that the library's types rule out, such as using a buffer whose
-//! creation failed or submitting a command buffer twice. Those get WebGPU's answer here. Every other
-//! answer is the library's.
+//! creation failed or submitting a command buffer twice. Those get WebGPU's answer here. Every
+//! other answer is the library's.
 
 use std::collections::HashMap;
 
@@ -84,7 +84,8 @@ impl<'a> Player<'a> {
                 return Ok(Answer::State(self.binding(buffer)?.buffer.map_state()));
             }
             Call::ReadBuffer { buffer: name } => {
-                // The step stands for a copy to a readback buffer, where the library also takes MAP_READ.
+                // The step stands for a copy to a readback buffer, where the library also takes
+                // MAP_READ.
                 let buffer = self.valid(name)?;
                 if !buffer.usage().contains(Usage::COPY_SRC) {
                     return Err(validation(format!("buffer {name:?} needs usage COPY_SRC")));

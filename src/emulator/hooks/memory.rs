@@ -45,7 +45,8 @@ pub unsafe extern "system" fn allocate_memory(
         let allocation = unsafe { Allocation::new(&device, info, allocator, memory_type) }
             .inspect_err(|_| gpu.give_back(heap, size))?;
 
-        // Counted at the moment of insertion, so that racing threads cannot pass the limit together.
+        // Counted at the moment of insertion, so that racing threads cannot pass the limit
+        // together.
         let (memory, limit) = (allocation.handle, gpu.layout.max_memory_allocation_count);
         let mut allocations = device.allocations.lock();
         if allocations.len() >= limit as usize {

@@ -2,8 +2,9 @@
 //!
 //! A thread blocks in the driver only for work that will finish by itself. While the end depends on
 //! a release or on a signal from the host, it sleeps here and asks under the schedule's lock. That
-//! leaves fences free for a release to submit, and lets a device loss wake the thread. It also spares
-//! older validation layers, which deadlock if a wait returns before the signal that ended it does.
+//! leaves fences free for a release to submit, and lets a device loss wake the thread. It also
+//! spares older validation layers, which deadlock if a wait returns before the signal that ended it
+//! does.
 
 use std::{
     sync::atomic::{AtomicUsize, Ordering::SeqCst},

@@ -110,8 +110,8 @@ impl Recording<'_> {
             vk::MemoryBarrier::default().src_access_mask(written).dst_access_mask(visible_to);
         let gpu = &self.state.gpu;
         let (stages, flags) = (gpu.valid_stages(before.stages), vk::DependencyFlags::empty());
-        // SAFETY: the stages are valid on this queue, the accesses go with any stage, no render pass
-        // is open, and each transition starts from the image's tracked layout.
+        // SAFETY: the stages are valid on this queue, the accesses go with any stage, no render
+        // pass is open, and each transition starts from the image's tracked layout.
         unsafe {
             gpu.device.cmd_pipeline_barrier(
                 commands,

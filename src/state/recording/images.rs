@@ -52,8 +52,8 @@ impl Recording<'_> {
             }
             Op::Copy | Op::Clear | Op::Raw(_) => return Ok(()),
         };
-        // SAFETY: the region passed WebGPU's copy rules, which imply Vulkan's, and `synchronize` has
-        // put the image in `layout`.
+        // SAFETY: the region passed WebGPU's copy rules, which imply Vulkan's, and `synchronize`
+        // has put the image in `layout`.
         unsafe {
             if matches!(step.op, Op::TextureToBuffer(_)) {
                 state.gpu.device.cmd_copy_image_to_buffer(

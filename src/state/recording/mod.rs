@@ -6,8 +6,8 @@
 //! 2. the queued texture writes, then each list's steps, with a barrier wherever two conflict;
 //! 3. a barrier to the host, if the GPU wrote memory that the CPU can see.
 //!
-//! All the handles used here are kept alive until the submission's serial completes, and every range
-//! was validated when its command was made. The `SAFETY` notes rely on both.
+//! All the handles used here are kept alive until the submission's serial completes, and every
+//! range was validated when its command was made. The `SAFETY` notes rely on both.
 
 mod barriers;
 mod images;

@@ -48,7 +48,8 @@ fn engines_image(engine: &Engine) -> vk::Image {
 /// # Safety
 /// The image is in `layout`, and can be a transfer destination.
 unsafe fn fill_by_itself(engine: &Engine, image: vk::Image, layout: Layout, word: u32) {
-    // Only a first fill follows the engine's own. After the library's work, it relies on its barrier.
+    // Only a first fill follows the engine's own. After the library's work, it relies on its
+    // barrier.
     let own_writes = vk::AccessFlags::TRANSFER_WRITE;
     let transition = vk::ImageMemoryBarrier::default()
         .src_access_mask(if layout == Layout::UNDEFINED { own_writes } else { Default::default() })
