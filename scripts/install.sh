@@ -28,7 +28,7 @@ has_manifest() {
 }
 
 # need PACKAGE CHECK...: notes the Debian package unless the check passes.
-need() { "${@:2}" || missing+=("$1"); }
+need() { [[ " ${missing[*]:-} " == *" $1 "* ]] || "${@:2}" || missing+=("$1"); }
 
 # A driver that is there is left alone, whoever made it.
 has_driver() {
