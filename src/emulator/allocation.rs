@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use super::{
     POISON,
     device::Device,
+    ledger::Id,
     raw::{chain, find},
 };
 
@@ -52,6 +53,8 @@ pub struct Allocation {
     /// Where byte 0 lies in the real allocation. Not 0 only if the layout promises mappings a
     /// larger alignment than the real one happened to have.
     pub padding: u64,
+    /// The one resource that may be bound to it, if it is dedicated.
+    pub dedicated_to: Option<Id>,
     /// The range that the program has mapped.
     pub mapping: Mutex<Option<Range<u64>>>,
     /// The bytes as the GPU sees them.
@@ -108,8 +111,15 @@ impl Allocation {
                     copy.bytes.write_bytes(POISON, length);
                 }
             }
+            let dedicated_to =
+                find::<vk::MemoryDedicatedAllocateInfo>(info.p_next).and_then(|it| {
+                    [device.id(it.buffer), device.id(it.image)]
+                        .into_iter()
+                        .find(|id| id.handle != 0)
+                });
             Ok(Self {
                 handle,
+                dedicated_to,
                 memory_type,
                 size,
                 padding: padding as u64,

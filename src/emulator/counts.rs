@@ -4,7 +4,8 @@ macro_rules! counts {
     ($($(#[$doc:meta])* $field:ident,)*) => {
         /// Running totals since the [`Emulator`](super::Emulator) was made.
         ///
-        /// Commands count when they are recorded. Calls that fail do not count.
+        /// Commands count when they are recorded. Calls that fail count only as
+        /// `refused_allocations`.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
         #[non_exhaustive]
         pub struct Counts {
@@ -66,6 +67,10 @@ counts! {
     flushes,
     /// Ranges invalidated.
     invalidates,
+    /// Allocations that failed for a full heap, or for a limit on their size or number.
+    refused_allocations,
+    /// Waits for semaphores or fences that had to block, and all waits for an idle queue or device.
+    blocked_waits,
 }
 
 /// The bytes allocated from one heap.

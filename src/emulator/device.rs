@@ -17,13 +17,17 @@ use ash::{
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{
+    Habit,
     allocation::{Allocation, Backing},
     faults::MayFail,
     gpu::Gpu,
     hooks::DeviceFns,
-    ledger::Id,
+    ledger::{Id, Object},
     registry::Registry,
-    schedule::{submission::Batches, timelines::Timelines},
+    schedule::{
+        submission::{Batches, KeptBatches},
+        timelines::Timelines,
+    },
 };
 
 pub static DEVICES: Registry<Device> = Registry::new();
@@ -36,13 +40,17 @@ pub struct Device {
     pub gpu: Arc<Gpu>,
     pub handle: vk::Device,
     pub instance: vk::Instance,
+    pub physical: vk::PhysicalDevice,
     pub real: DeviceFns,
+    pub format_properties: vk::PFN_vkGetPhysicalDeviceFormatProperties,
     pub backing: Backing,
     /// Memory with any of these flags needs a feature that the device was created without.
     pub forbidden_memory: vk::MemoryPropertyFlags,
     /// The emulator uses queues from threads of its own choosing, so it must synchronize them.
     pub queues: Vec<(vk::Queue, Mutex<()>)>,
     pub lost: AtomicBool,
+    /// What the work names that a loss kept from running, until the program waits.
+    pub abandoned: Mutex<Vec<Id>>,
     pub allocations: Mutex<HashMap<vk::DeviceMemory, Arc<Allocation>>>,
     pub timelines: Mutex<Timelines>,
     /// Room to sort a copy's regions in, kept so that recording does not allocate.
@@ -52,6 +60,11 @@ pub struct Device {
 impl Device {
     pub fn id(&self, object: impl Handle) -> Id {
         Id::new(self.handle, object)
+    }
+
+    /// Reads or changes the ledger's entry for a live object.
+    pub fn with_object<R>(&self, id: Id, visit: impl FnOnce(&mut Object) -> R) -> Option<R> {
+        self.gpu.ledger.lock().live.get_mut(&id).map(visit)
     }
 
     /// Runs a fallible call, unless a fault is due or the call must report a loss.
@@ -72,6 +85,39 @@ impl Device {
         match self.check_not_lost() {
             Err(lost) if shortage && may_fail == MayFail::MemoryOrLoss => lost,
             _ => result,
+        }
+    }
+
+    /// What a submit, a wait or a query of either kind of signal tells the program.
+    pub fn admit(&self, result: vk::Result) -> vk::Result {
+        match result {
+            vk::Result::ERROR_DEVICE_LOST if self.gpu.habits.has(Habit::SilentLoss) => {
+                vk::Result::SUCCESS
+            }
+            _ => result,
+        }
+    }
+
+    /// Notes work that a loss keeps from running.
+    pub fn abandon(&self, batches: &KeptBatches, fence: vk::Fence) {
+        if self.gpu.habits.has(Habit::PendingAfterLoss) {
+            self.abandoned.lock().extend(self.named_by(batches, fence));
+        }
+    }
+
+    pub fn named_by(&self, batches: &KeptBatches, fence: vk::Fence) -> impl Iterator<Item = Id> {
+        let owner = self.handle.as_raw();
+        (batches.objects().into_iter().map(move |(kind, handle)| Id { owner, kind, handle }))
+            .chain((!fence.is_null()).then(|| self.id(fence)))
+    }
+
+    /// Reports a call that changes or destroys something that abandoned work needs.
+    pub fn check_not_abandoned(&self, call: &str, is_affected: impl Fn(Id) -> bool) {
+        if let Some(Id { kind, handle, .. }) =
+            self.abandoned.lock().iter().find(|&&id| is_affected(id))
+        {
+            let rule = "is pending: the program has not waited for it since the device was lost";
+            self.gpu.violation(call, format!("the work that names {kind:?} {handle:#x} {rule}"));
         }
     }
 

@@ -12,6 +12,8 @@ use parking_lot::Mutex;
 use super::{
     Counts, GpuLayout, HeapUsage,
     faults::{Effect, Faults, MayFail},
+    gate::Gate,
+    habit::Habits,
     ledger::{Id, Ledger, Object},
     schedule::Schedule,
 };
@@ -27,9 +29,12 @@ pub struct Gpu {
     /// Whether new devices are refused. Each device has a flag of its own, which never clears.
     pub lost: AtomicBool,
     pub faults: Faults,
+    pub habits: Habits,
+    pub memory_gate: Gate,
     pub schedule: Schedule,
     pub counts: Mutex<Counts>,
     pub heaps: Mutex<Vec<HeapUsage>>,
+    pub budgets: Mutex<Vec<u64>>,
     pub ledger: Mutex<Ledger>,
     pub violations: Mutex<Vec<String>>,
     pub debug_names: Mutex<BTreeSet<String>>,
@@ -39,11 +44,14 @@ impl Gpu {
     pub fn new(layout: GpuLayout) -> Self {
         Self {
             heaps: Mutex::new(vec![HeapUsage::default(); layout.heaps.len()]),
+            budgets: Mutex::new(layout.heaps.iter().map(|heap| heap.size).collect()),
             layout,
             poison: AtomicBool::new(true),
             memory_budget: AtomicBool::new(true),
             lost: AtomicBool::new(false),
             faults: Faults::default(),
+            habits: Habits::default(),
+            memory_gate: Gate::default(),
             schedule: Schedule::default(),
             counts: Mutex::default(),
             ledger: Mutex::default(),

@@ -1,6 +1,6 @@
 //! Which objects are alive, and which outlived their owner.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, ops::Range};
 
 use ash::vk::{self, Handle};
 
@@ -28,6 +28,18 @@ pub struct Object {
     pub pool: vk::CommandPool,
     /// Of an image: whether it is a transient attachment.
     pub transient: bool,
+    /// Of an image.
+    pub format: vk::Format,
+    /// Of an image: whether its tiling is other than linear.
+    pub tiled: bool,
+    /// Of an image: whether it is 3D, and can have 2D views.
+    pub sliced: bool,
+    /// Of a buffer or an image that was bound under `Habit::NoAliasing`.
+    pub bound_to: Option<(vk::DeviceMemory, Range<u64>)>,
+    /// Of a buffer or an image.
+    pub refuses_writes: bool,
+    /// Of a command buffer: whether a command was refused since it began.
+    pub spoiled: bool,
 }
 
 impl Object {
@@ -35,7 +47,7 @@ impl Object {
         Self { size: Some(size), ..Self::default() }
     }
 
-    fn describe(&self, id: &Id) -> String {
+    pub fn describe(&self, id: &Id) -> String {
         let mut text = format!("{:?} {:#x}", id.kind, id.handle);
         if let Some(name) = &self.name {
             text += &format!(" \"{name}\"");

@@ -32,7 +32,9 @@ mod counts;
 mod device;
 mod entry;
 mod faults;
+mod gate;
 mod gpu;
+mod habit;
 mod hooks;
 mod json;
 mod layout;
@@ -50,6 +52,7 @@ use std::{
 
 pub use counts::{Counts, HeapUsage};
 pub use faults::Fault;
+pub use habit::Habit;
 pub use layout::{GpuLayout, LayoutError};
 
 use entry::{SLOT_COUNT, Slot};
@@ -103,6 +106,31 @@ impl Emulator {
         self.gpu.memory_budget.store(offered, SeqCst);
     }
 
+    /// Sets the budget that `VK_EXT_memory_budget` reports for a heap, as if other programs had
+    /// taken the rest. It is cut to the heap's size, and ignored if there is no such heap.
+    /// Allocations beyond it still succeed.
+    pub fn set_heap_budget(&self, heap: usize, bytes: u64) {
+        if let Some(budget) = self.gpu.budgets.lock().get_mut(heap) {
+            *budget = bytes.min(self.gpu.layout.heaps[heap].size);
+        }
+    }
+
+    /// Turns a driver's habit on or off, for later calls.
+    pub fn set_habit(&self, habit: Habit, on: bool) {
+        self.gpu.habits.set(habit, on);
+    }
+
+    /// Parks each thread that calls `vkAllocateMemory` or `vkFreeMemory`, before the call has any
+    /// effect. `false` lets them all go on.
+    pub fn park_memory_calls(&self, park: bool) {
+        self.gpu.memory_gate.set_closed(park);
+    }
+
+    /// How many threads [`park_memory_calls`](Self::park_memory_calls) has parked now.
+    pub fn parked(&self) -> usize {
+        self.gpu.memory_gate.parked.load(SeqCst)
+    }
+
     /// Holds later submissions: they do not run, and waits for them block, until they are released.
     ///
     /// A present or a sparse bind cannot be held, and lets its device's held work run first.
@@ -144,8 +172,20 @@ impl Emulator {
         self.gpu.faults.schedule(fault);
     }
 
-    /// Cancels all scheduled faults, and lets devices be created again. A lost device stays lost.
+    /// Refuses every copy, fill, update and clear that writes to this live `VkBuffer` or `VkImage`,
+    /// until [`heal`](Self::heal). The `vkEndCommandBuffer` that follows one returns
+    /// `ERROR_FEATURE_NOT_PRESENT`.
+    pub fn refuse_writes_to<H: ash::vk::Handle>(&self, resource: H) {
+        let wanted = (H::TYPE, resource.as_raw());
+        for (id, object) in &mut self.gpu.ledger.lock().live {
+            object.refuses_writes |= (id.kind, id.handle) == wanted;
+        }
+    }
+
+    /// Cancels all scheduled faults and refused writes, and lets devices be created again. A lost
+    /// device stays lost.
     pub fn heal(&self) {
+        self.gpu.ledger.lock().live.values_mut().for_each(|it| it.refuses_writes = false);
         self.gpu.faults.clear();
         self.gpu.lost.store(false, SeqCst);
     }
@@ -159,7 +199,7 @@ impl Emulator {
     ///
     /// Running work finishes first, and held work is dropped without running. From then on, every
     /// call that may return `ERROR_DEVICE_LOST` does, blocked waits included. Other calls still
-    /// work.
+    /// work. [`Habit::SilentLoss`] and [`Habit::PendingAfterLoss`] make it harder.
     pub fn lose_device(&self) {
         self.gpu.lose();
     }

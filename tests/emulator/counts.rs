@@ -203,3 +203,32 @@ fn names_and_labels_are_kept_once_each() {
     });
     assert_eq!(rig.emulator.debug_names(), ["frame", "mesh", "uploads"]);
 }
+
+#[test]
+fn allocations_that_meet_a_limit_are_counted() {
+    let small = layout("nvidia").heap_size(0, 1000).max_memory_allocation_size(2000);
+    let rig = Rig::on(&emulate(small.max_memory_allocation_count(1))).unwrap();
+    assert!(rig.allocate(NVIDIA_VIDEO, 1001).is_err());
+    assert!(rig.allocate(NVIDIA_HOST, 2001).is_err());
+    assert!(rig.allocate(NVIDIA_HOST, 0).is_err());
+    rig.claim_violation("the size is 0");
+    rig.allocate(NVIDIA_VIDEO, 1000).unwrap();
+    assert!(rig.allocate(NVIDIA_HOST, 1).is_err());
+    rig.claim_violation("maxMemoryAllocationCount");
+    let counts = rig.emulator.counts();
+    assert_eq!((counts.allocations, counts.refused_allocations), (1, 3));
+}
+
+#[test]
+fn only_waits_that_block_are_counted() {
+    let rig = Rig::new("nvidia");
+    let (timeline, fence) = (rig.timeline().unwrap(), rig.fence().unwrap());
+    let blocked = || rig.emulator.counts().blocked_waits;
+    rig.wait(timeline, 0, u64::MAX).unwrap();
+    assert!(rig.wait(timeline, 1, 0).is_err());
+    assert_eq!(blocked(), 0);
+    assert!(rig.wait(timeline, 1, 3_000_000).is_err());
+    assert!(rig.wait_fence(fence, 3_000_000).is_err());
+    rig.queue_idle().unwrap();
+    assert_eq!(blocked(), 3);
+}

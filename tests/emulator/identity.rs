@@ -124,12 +124,22 @@ fn the_memory_budget_can_be_offered_or_not() {
     };
     assert_eq!(times_offered(), 1);
     rig.allocate(NVIDIA_HOST, 4096).unwrap();
-    let mut budget = vk::PhysicalDeviceMemoryBudgetPropertiesEXT::default();
-    let mut memory = vk::PhysicalDeviceMemoryProperties2::default().push_next(&mut budget);
-    // SAFETY: the physical device is this instance's.
-    unsafe { rig.instance().get_physical_device_memory_properties2(rig.physical, &mut memory) };
+    let query = || {
+        let mut budget = vk::PhysicalDeviceMemoryBudgetPropertiesEXT::default();
+        let mut memory = vk::PhysicalDeviceMemoryProperties2::default().push_next(&mut budget);
+        // SAFETY: the physical device is this instance's.
+        unsafe { rig.instance().get_physical_device_memory_properties2(rig.physical, &mut memory) };
+        budget
+    };
+    let budget = query();
     assert_eq!(budget.heap_usage[..4], [0, 4096, 0, 0]);
     assert_eq!(budget.heap_budget[..4], [6_442_450_944, 24_970_242_048, 257_949_696, 0]);
+
+    for (heap, bytes) in [(1, 5000), (2, u64::MAX), (3, 1)] {
+        emulator.set_heap_budget(heap, bytes);
+    }
+    assert_eq!(query().heap_budget[..4], [6_442_450_944, 5000, 257_949_696, 0]);
+    rig.allocate(NVIDIA_HOST, 4096).expect("a budget is only advice");
 
     emulator.set_memory_budget(false);
     assert_eq!(times_offered(), 0);

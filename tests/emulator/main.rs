@@ -2,6 +2,7 @@
 
 mod counts;
 mod faults;
+mod habits;
 mod holding;
 mod identity;
 mod layouts;

@@ -254,3 +254,41 @@ fn a_dedicated_allocation_binds_and_works() {
     rig.copy(Buffer { raw, memory, size: 256, address: 0 }, seen).unwrap();
     assert_eq!(seen.read(), [POISON; 256]);
 }
+
+#[test]
+fn dedicated_memory_takes_only_its_own_resource() {
+    let rig = Rig::new("nvidia");
+    let [own, other] = [(); 2].map(|()| rig.unbound_buffer(256).unwrap());
+    let mut dedicated = vk::MemoryDedicatedAllocateInfo::default().buffer(own);
+    // SAFETY: the memory has the size that its buffer asks for, and the emulator checks the rest.
+    unsafe {
+        let info = vk::MemoryAllocateInfo::default()
+            .memory_type_index(NVIDIA_VIDEO)
+            .allocation_size(rig.device.get_buffer_memory_requirements(own).size)
+            .push_next(&mut dedicated);
+        let memory = rig.device.allocate_memory(&info, None).unwrap();
+        rig.own(memory, ash::Device::free_memory);
+        assert_eq!(rig.device.bind_buffer_memory(other, memory, 0), Err(REFUSED));
+        rig.claim_violation("dedicated to another resource");
+        assert_eq!(rig.device.bind_buffer_memory(own, memory, 0), Ok(()));
+    }
+}
+
+#[test]
+fn threads_can_be_parked_in_memory_calls() {
+    let rig = Rig::new("nvidia");
+    let old = rig.allocate_raw(NVIDIA_VIDEO, 100).unwrap();
+    let used = || rig.emulator.heap_usage()[0].used;
+    rig.emulator.park_memory_calls(true);
+    let meanwhile = std::thread::scope(|scope| {
+        scope.spawn(|| rig.allocate(NVIDIA_VIDEO, 30).unwrap());
+        // SAFETY: nothing uses the memory.
+        scope.spawn(|| unsafe { rig.device.free_memory(old, None) });
+        wait_until(|| rig.emulator.parked() == 2);
+        let meanwhile = (rig.run(|_| {}), used());
+        rig.emulator.park_memory_calls(false);
+        meanwhile
+    });
+    assert_eq!(meanwhile, (Ok(()), 100));
+    assert_eq!((rig.emulator.parked(), used()), (0, 30));
+}

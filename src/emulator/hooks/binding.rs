@@ -1,14 +1,18 @@
 //! Which memory types a buffer or an image accepts, and binding it to one.
 
+use std::ops::Range;
+
 use ash::{
     prelude::VkResult,
-    vk::{self, MemoryPropertyFlags as Flags},
+    vk::{self, Handle, MemoryPropertyFlags as Flags},
 };
 
 use super::memory::find_allocation;
 use crate::emulator::{
+    Habit,
     device::{DEVICES, Device},
     faults::MayFail,
+    ledger::Id,
     raw::array,
 };
 
@@ -18,8 +22,8 @@ fn refused_flags(transient: bool) -> Flags {
     if transient { Flags::empty() } else { Flags::LAZILY_ALLOCATED }
 }
 
-fn is_transient(device: &Device, image: vk::Image) -> bool {
-    device.gpu.ledger.lock().live.get(&device.id(image)).is_some_and(|image| image.transient)
+fn is_transient(device: &Device, resource: Id) -> bool {
+    device.with_object(resource, |it| it.transient) == Some(true)
 }
 
 /// Replaces the real memory types in `requirements` with the layout's.
@@ -66,129 +70,133 @@ requirement_hooks! {
     transient: false;
 
     get_image_memory_requirements(device, image: vk::Image) -> MemoryRequirements,
-    transient: is_transient(&device, image);
+    transient: is_transient(&device, device.id(image));
 
     get_image_memory_requirements2(device, info: *const vk::ImageMemoryRequirementsInfo2)
         -> MemoryRequirements2.memory_requirements,
-    transient: is_transient(&device, (*info).image);
+    transient: is_transient(&device, device.id((*info).image));
 
     get_device_image_memory_requirements(device, info: *const vk::DeviceImageMemoryRequirements)
         -> MemoryRequirements2.memory_requirements,
     transient: (*(*info).p_create_info).usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT);
 }
 
-/// Checks a binding's memory type, and gives its offset in the real allocation.
-fn real_offset(
+/// Checks a binding, and gives its offset in the real allocation.
+///
+/// # Safety
+/// `resource` is a live buffer or image of the device.
+unsafe fn real_offset(
     device: &Device,
     call: &str,
+    resource: Id,
     memory: vk::DeviceMemory,
     offset: u64,
-    transient: bool,
 ) -> VkResult<u64> {
     // An image that is bound to a swapchain names no memory.
     if memory == vk::DeviceMemory::null() {
         return Ok(offset);
     }
-    let allocation = find_allocation(device, call, memory)?;
-    if allocation.memory_type.property_flags.intersects(refused_flags(transient)) {
-        return Err(device
-            .gpu
-            .refuse(call, "the memory's type is not in the resource's memoryTypeBits"));
+    let (gpu, allocation) = (&device.gpu, find_allocation(device, call, memory)?);
+    let refused = refused_flags(is_transient(device, resource));
+    if allocation.memory_type.property_flags.intersects(refused) {
+        return Err(gpu.refuse(call, "the memory's type is not in the resource's memoryTypeBits"));
+    }
+    if allocation.dedicated_to.is_some_and(|owner| owner != resource) {
+        return Err(gpu.refuse(call, "the memory is dedicated to another resource"));
+    }
+    if gpu.habits.has(Habit::NoAliasing) {
+        let (real, mut needs) = (&device.real, vk::MemoryRequirements::default());
+        // SAFETY: the caller's promise.
+        unsafe {
+            if resource.kind == vk::ObjectType::IMAGE {
+                let image = vk::Image::from_raw(resource.handle);
+                (real.get_image_memory_requirements)(device.handle, image, &mut needs);
+            } else {
+                let buffer = vk::Buffer::from_raw(resource.handle);
+                (real.get_buffer_memory_requirements)(device.handle, buffer, &mut needs);
+            }
+        }
+        if let Some(rule) =
+            occupy(device, resource, memory, offset..offset.saturating_add(needs.size))
+        {
+            gpu.violation(call, rule);
+        }
     }
     Ok(offset.saturating_add(allocation.padding))
 }
 
-/// # Safety
-/// As for `vkBindBufferMemory`.
-pub unsafe extern "system" fn bind_buffer_memory(
-    handle: vk::Device,
-    buffer: vk::Buffer,
+/// Notes where a resource lies, and describes a live one that it aliases.
+fn occupy(
+    device: &Device,
+    resource: Id,
     memory: vk::DeviceMemory,
-    offset: u64,
-) -> vk::Result {
-    // SAFETY: the arguments are the caller's, and the offset names the same byte of the memory.
-    unsafe {
-        let device = DEVICES.get(handle);
-        device.fallible(MayFail::Memory, || {
-            let offset = real_offset(&device, "vkBindBufferMemory", memory, offset, false)?;
-            Ok((device.real.bind_buffer_memory)(handle, buffer, memory, offset))
-        })
-    }
+    bytes: Range<u64>,
+) -> Option<String> {
+    let live = &mut device.gpu.ledger.lock().live;
+    let object = live.get_mut(&resource)?;
+    object.bound_to = Some((memory, bytes.clone()));
+    let tiled = object.tiled;
+    live.iter().filter(|&(&id, _)| id != resource && id.owner == resource.owner).find_map(
+        |(id, other)| {
+            let (_, taken) = other.bound_to.as_ref().filter(|(it, _)| *it == memory)?;
+            let page =
+                if other.tiled == tiled { 1 } else { device.gpu.layout.buffer_image_granularity };
+            let pages = |bytes: &Range<u64>| bytes.start / page..bytes.end.div_ceil(page);
+            let (ours, theirs) = (pages(&bytes), pages(taken));
+            (ours.start < theirs.end && theirs.start < ours.end).then(|| {
+                let other = other.describe(id);
+                format!("bytes {bytes:?} alias {other} at {taken:?}, at a granularity of {page}")
+            })
+        },
+    )
 }
 
-/// # Safety
-/// As for `vkBindImageMemory`.
-pub unsafe extern "system" fn bind_image_memory(
-    handle: vk::Device,
-    image: vk::Image,
-    memory: vk::DeviceMemory,
-    offset: u64,
-) -> vk::Result {
-    // SAFETY: the arguments are the caller's, and the offset names the same byte of the memory.
-    unsafe {
-        let device = DEVICES.get(handle);
-        device.fallible(MayFail::Memory, || {
-            let offset = real_offset(
-                &device,
-                "vkBindImageMemory",
-                memory,
-                offset,
-                is_transient(&device, image),
-            )?;
-            Ok((device.real.bind_image_memory)(handle, image, memory, offset))
-        })
-    }
-}
-
-/// # Safety
-/// As for `vkBindBufferMemory2`.
-pub unsafe extern "system" fn bind_buffer_memory2(
-    handle: vk::Device,
-    count: u32,
-    infos: *const vk::BindBufferMemoryInfo,
-) -> vk::Result {
-    // SAFETY: the arguments are the caller's, and each offset names the same byte of its memory.
-    unsafe {
-        let device = DEVICES.get(handle);
-        device.fallible(MayFail::Memory, || {
-            let mut infos = array(infos, count).to_vec();
-            for it in &mut infos {
-                it.memory_offset = real_offset(
-                    &device,
-                    "vkBindBufferMemory2",
-                    it.memory,
-                    it.memory_offset,
-                    false,
-                )?;
+/// Defines the hooks that bind one resource of a kind, and several.
+macro_rules! bind_hooks {
+    ($($call:literal: $one:ident($Handle:ident), $many:ident($Info:ident.$field:ident);)*) => {$(
+        /// # Safety
+        /// As for the Vulkan function of this name.
+        pub unsafe extern "system" fn $one(
+            handle: vk::Device,
+            resource: vk::$Handle,
+            memory: vk::DeviceMemory,
+            offset: u64,
+        ) -> vk::Result {
+            // SAFETY: the arguments are the caller's, and the offset names the same byte.
+            unsafe {
+                let device = DEVICES.get(handle);
+                device.fallible(MayFail::Memory, || {
+                    let offset = real_offset(&device, $call, device.id(resource), memory, offset)?;
+                    Ok((device.real.$one)(handle, resource, memory, offset))
+                })
             }
-            Ok((device.real.bind_buffer_memory2)(handle, count, infos.as_ptr()))
-        })
-    }
+        }
+
+        /// # Safety
+        /// As for the Vulkan function of this name.
+        pub unsafe extern "system" fn $many(
+            handle: vk::Device,
+            count: u32,
+            infos: *const vk::$Info,
+        ) -> vk::Result {
+            // SAFETY: the arguments are the caller's, and each offset names the same byte.
+            unsafe {
+                let device = DEVICES.get(handle);
+                device.fallible(MayFail::Memory, || {
+                    let mut infos = array(infos, count).to_vec();
+                    for it in &mut infos {
+                        let (call, resource) = (concat!($call, "2"), device.id(it.$field));
+                        it.memory_offset =
+                            real_offset(&device, call, resource, it.memory, it.memory_offset)?;
+                    }
+                    Ok((device.real.$many)(handle, count, infos.as_ptr()))
+                })
+            }
+        }
+    )*};
 }
 
-/// # Safety
-/// As for `vkBindImageMemory2`.
-pub unsafe extern "system" fn bind_image_memory2(
-    handle: vk::Device,
-    count: u32,
-    infos: *const vk::BindImageMemoryInfo,
-) -> vk::Result {
-    // SAFETY: the arguments are the caller's, and each offset names the same byte of its memory.
-    unsafe {
-        let device = DEVICES.get(handle);
-        device.fallible(MayFail::Memory, || {
-            let mut infos = array(infos, count).to_vec();
-            for it in &mut infos {
-                let transient = is_transient(&device, it.image);
-                it.memory_offset = real_offset(
-                    &device,
-                    "vkBindImageMemory2",
-                    it.memory,
-                    it.memory_offset,
-                    transient,
-                )?;
-            }
-            Ok((device.real.bind_image_memory2)(handle, count, infos.as_ptr()))
-        })
-    }
+bind_hooks! {
+    "vkBindBufferMemory": bind_buffer_memory(Buffer), bind_buffer_memory2(BindBufferMemoryInfo.buffer);
+    "vkBindImageMemory": bind_image_memory(Image), bind_image_memory2(BindImageMemoryInfo.image);
 }

@@ -116,6 +116,7 @@ pub unsafe extern "system" fn begin_command_buffer(
     unsafe {
         let device = DEVICES.get(commands);
         device.check_unused("vkBeginCommandBuffer", commands);
+        device.with_object(device.id(commands), |it| it.spoiled = false);
         device.fallible(MayFail::Memory, || Ok((device.real.begin_command_buffer)(commands, info)))
     }
 }
@@ -128,6 +129,11 @@ pub unsafe extern "system" fn end_command_buffer(commands: vk::CommandBuffer) ->
         let device = DEVICES.get(commands);
         // Even a failed end stops the recording, and the program may then begin again.
         let result = (device.real.end_command_buffer)(commands);
-        device.fallible(MayFail::Memory, || Ok(result))
+        device.fallible(MayFail::Memory, || {
+            match device.with_object(device.id(commands), |it| it.spoiled) {
+                Some(true) => Err(vk::Result::ERROR_FEATURE_NOT_PRESENT),
+                _ => Ok(result),
+            }
+        })
     }
 }

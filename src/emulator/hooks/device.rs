@@ -65,10 +65,13 @@ pub unsafe extern "system" fn create_device(
                 handle,
                 instance: instance.handle,
                 real: DeviceFns::load(|name| driver.get_device_proc_addr(handle, name.as_ptr())),
+                physical,
+                format_properties: driver.fp_v1_0().get_physical_device_format_properties,
                 backing,
                 forbidden_memory: forbidden_memory(&info),
                 queues: queues(&ash::Device::load(driver.fp_v1_0(), handle), &info),
                 lost: AtomicBool::new(false),
+                abandoned: Mutex::default(),
                 allocations: Mutex::default(),
                 timelines: Mutex::default(),
                 sorted_regions: Mutex::default(),
@@ -162,6 +165,7 @@ pub unsafe extern "system" fn destroy_device(
             return;
         };
         let gpu = &device.gpu;
+        device.check_not_abandoned("vkDestroyDevice", |_| true);
         gpu.schedule.retire(&device);
         gpu.ledger.lock().remove_owner(Id::new(device.instance, handle));
         let leaked = mem::take(&mut *device.allocations.lock());

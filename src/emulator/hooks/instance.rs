@@ -231,8 +231,7 @@ pub unsafe extern "system" fn get_physical_device_memory_properties2(
         );
         return;
     }
+    budget.heap_budget = std::array::from_fn(|heap| *gpu.budgets.lock().get(heap).unwrap_or(&0));
     let usage = gpu.heaps.lock();
-    budget.heap_budget =
-        std::array::from_fn(|heap| gpu.layout.heaps.get(heap).map_or(0, |it| it.size));
     budget.heap_usage = std::array::from_fn(|heap| usage.get(heap).map_or(0, |it| it.used));
 }

@@ -6,10 +6,11 @@ use std::{ffi::c_void, ops::Range, sync::Arc};
 
 use ash::{
     prelude::VkResult,
-    vk::{self, MemoryPropertyFlags as Flags},
+    vk::{self, Handle, MemoryPropertyFlags as Flags},
 };
 
 use crate::emulator::{
+    Habit,
     allocation::{Allocation, Transfer},
     device::{DEVICES, Device},
     faults::MayFail,
@@ -37,7 +38,8 @@ pub unsafe extern "system" fn allocate_memory(
     // SAFETY: the arguments are the caller's.
     let (device, info) = unsafe { (DEVICES.get(handle), &*info) };
     let (gpu, size) = (&device.gpu, info.allocation_size);
-    device.fallible(MayFail::Memory, || {
+    gpu.memory_gate.pass();
+    let allocate = || {
         let memory_type = check_allocation(&device, info)?;
         let heap = memory_type.heap_index as usize;
         gpu.reserve(heap, size)?;
@@ -62,6 +64,12 @@ pub unsafe extern "system" fn allocate_memory(
         // SAFETY: the caller gave `out` for this.
         unsafe { out.write(memory) };
         Ok(vk::Result::SUCCESS)
+    };
+    device.fallible(MayFail::Memory, || {
+        allocate().inspect_err(|&error| {
+            let is_shortage = error != vk::Result::ERROR_VALIDATION_FAILED_EXT;
+            gpu.count(|counts| counts.refused_allocations += u64::from(is_shortage));
+        })
     })
 }
 
@@ -114,11 +122,21 @@ pub unsafe extern "system" fn free_memory(
     }
     // SAFETY: the handle is the caller's.
     let device = unsafe { DEVICES.get(handle) };
+    device.gpu.memory_gate.pass();
+    // The emulator does not know which memory commands use, so any may be in use.
+    device.check_not_abandoned("vkFreeMemory", |id| id.kind == vk::ObjectType::COMMAND_BUFFER);
     let Ok(allocation) = find_allocation(&device, "vkFreeMemory", memory) else {
         return;
     };
     device.allocations.lock().remove(&memory);
     device.gpu.ledger.lock().live.remove(&device.id(memory));
+    if device.gpu.habits.has(Habit::NoAliasing) {
+        // A resource may outlive its memory, whose handle the next allocation may get.
+        let live = &mut device.gpu.ledger.lock().live;
+        for (_, object) in live.iter_mut().filter(|(id, _)| id.owner == handle.as_raw()) {
+            object.bound_to.take_if(|(it, _)| *it == memory);
+        }
+    }
     // SAFETY: the arguments are the caller's.
     unsafe { (device.real.free_memory)(handle, memory, allocator) };
     device.gpu.give_back(allocation.memory_type.heap_index as usize, allocation.size);

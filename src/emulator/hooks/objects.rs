@@ -179,10 +179,16 @@ pub unsafe extern "system" fn create_image(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        let transient = (*info).usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT);
+        let image = Object {
+            transient: (*info).usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT),
+            format: (*info).format,
+            tiled: (*info).tiling != vk::ImageTiling::LINEAR,
+            sliced: (*info).flags.contains(vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE),
+            ..Object::default()
+        };
         device.fallible(MayFail::Memory, || {
             let result = (device.real.create_image)(handle, info, allocator, out);
-            enter(&device, result, out, Object { transient, ..Object::default() })
+            enter(&device, result, out, image)
         })
     }
 }

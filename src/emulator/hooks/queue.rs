@@ -2,7 +2,7 @@
 
 use std::ffi::c_void;
 
-use ash::vk;
+use ash::{prelude::VkResult, vk};
 
 use crate::emulator::{
     device::{DEVICES, Device},
@@ -17,12 +17,25 @@ unsafe fn submit(queue: vk::Queue, batches: Batches, fence: vk::Fence) -> vk::Re
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(queue);
-        device.fallible(MayFail::MemoryOrLoss, || {
+        let result = device.fallible(MayFail::MemoryOrLoss, || {
             device.gpu.schedule.submit(&device, queue, batches, fence)?;
             device.gpu.count(|counts| counts.submits += 1);
             Ok(vk::Result::SUCCESS)
-        })
+        });
+        if result == vk::Result::ERROR_DEVICE_LOST {
+            device.abandon(&batches.keep(), fence);
+        }
+        device.admit(result)
     }
+}
+
+/// Runs a wait. One that meets a loss has succeeded, as far as pending work goes.
+fn wait(device: &Device, call: impl FnOnce() -> VkResult<vk::Result>) -> vk::Result {
+    let result = device.fallible(MayFail::MemoryOrLoss, call);
+    if result == vk::Result::ERROR_DEVICE_LOST {
+        device.abandoned.lock().clear();
+    }
+    device.admit(result)
 }
 
 /// # Safety
@@ -101,9 +114,7 @@ pub unsafe extern "system" fn queue_wait_idle(queue: vk::Queue) -> vk::Result {
             let _queue = device.lock_queue(queue);
             (device.real.queue_wait_idle)(queue)
         };
-        device.fallible(MayFail::MemoryOrLoss, || {
-            device.gpu.schedule.wait_idle(&device, Some(queue), ask)
-        })
+        wait(&device, || device.gpu.schedule.wait_idle(&device, Some(queue), ask))
     }
 }
 
@@ -113,9 +124,7 @@ pub unsafe extern "system" fn device_wait_idle(handle: vk::Device) -> vk::Result
     // SAFETY: the argument is the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        device.fallible(MayFail::MemoryOrLoss, || {
-            device.gpu.schedule.wait_idle(&device, None, || device.wait_idle())
-        })
+        wait(&device, || device.gpu.schedule.wait_idle(&device, None, || device.wait_idle()))
     }
 }
 
@@ -132,9 +141,7 @@ pub unsafe extern "system" fn wait_for_fences(
     unsafe {
         let device = DEVICES.get(handle);
         let ask = |timeout| (device.real.wait_for_fences)(handle, count, fences, all, timeout);
-        device.fallible(MayFail::MemoryOrLoss, || {
-            device.gpu.schedule.wait(&device, timeout, || true, ask)
-        })
+        wait(&device, || device.gpu.schedule.wait(&device, timeout, || true, ask))
     }
 }
 
@@ -158,9 +165,7 @@ pub unsafe extern "system" fn wait_semaphores(
                 .all(|(&semaphore, &value)| timelines.is_promised(semaphore, value))
         };
         let ask = |timeout| (device.real.wait_semaphores)(handle, info, timeout);
-        device.fallible(MayFail::MemoryOrLoss, || {
-            device.gpu.schedule.wait(&device, timeout, is_submitted, ask)
-        })
+        wait(&device, || device.gpu.schedule.wait(&device, timeout, is_submitted, ask))
     }
 }
 
@@ -171,7 +176,9 @@ pub unsafe extern "system" fn get_fence_status(handle: vk::Device, fence: vk::Fe
     unsafe {
         let device = DEVICES.get(handle);
         let ask = || (device.real.get_fence_status)(handle, fence);
-        device.fallible(MayFail::MemoryOrLoss, || device.gpu.schedule.query(&device, ask))
+        device.admit(
+            device.fallible(MayFail::MemoryOrLoss, || device.gpu.schedule.query(&device, ask)),
+        )
     }
 }
 
@@ -186,7 +193,13 @@ pub unsafe extern "system" fn get_semaphore_counter_value(
     unsafe {
         let device = DEVICES.get(handle);
         let ask = || (device.real.get_semaphore_counter_value)(handle, semaphore, out);
-        device.fallible(MayFail::MemoryOrLoss, || device.gpu.schedule.query(&device, ask))
+        let result =
+            device.fallible(MayFail::MemoryOrLoss, || device.gpu.schedule.query(&device, ask));
+        let admitted = device.admit(result);
+        if admitted != result {
+            out.write(u64::MAX);
+        }
+        admitted
     }
 }
 

@@ -19,10 +19,7 @@ use std::{
     },
 };
 
-use ash::{
-    prelude::VkResult,
-    vk::{self, Handle},
-};
+use ash::{prelude::VkResult, vk};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::{
@@ -213,7 +210,7 @@ impl Schedule {
 
     pub fn lose_devices(&self, gpu: &Gpu) {
         let mut state = self.lock();
-        state.held.clear();
+        state.held.drain(..).for_each(|held| held.device.abandon(&held.batches, held.fence));
         for device in DEVICES.filter(|device| ptr::eq(&*device.gpu, gpu)) {
             // SAFETY: a registered device is alive, and `retire` needs the lock held here.
             unsafe { device.lose() };
@@ -224,16 +221,13 @@ impl Schedule {
     /// Reports a call that changes or destroys something that held work needs. The validation layer
     /// cannot, since it has not seen that work.
     pub fn check_unused(&self, device: &Device, call: &str, is_affected: impl Fn(Id) -> bool) {
+        device.check_not_abandoned(call, &is_affected);
         if self.held.load(SeqCst) == 0 {
             return;
         }
         let state = self.lock();
-        let fence = |held: &Held| {
-            (held.fence != vk::Fence::null()).then(|| (vk::ObjectType::FENCE, held.fence.as_raw()))
-        };
         let used = (state.held.iter().filter(|held| held.is_on(device)))
-            .flat_map(|held| held.batches.objects().into_iter().chain(fence(held)))
-            .map(|(kind, handle)| Id { owner: device.handle.as_raw(), kind, handle })
+            .flat_map(|held| device.named_by(&held.batches, held.fence))
             .find(|&id| is_affected(id));
         if let Some(Id { kind, handle, .. }) = used {
             device

@@ -37,8 +37,13 @@ impl Schedule {
         ask: impl Fn(u64) -> vk::Result,
     ) -> VkResult<vk::Result> {
         let (start, timeout) = (Instant::now(), Duration::from_nanos(timeout));
-        let mut waiter = None;
         let mut state = self.lock();
+        device.check_not_lost()?;
+        let at_once = ask(0);
+        if at_once != vk::Result::TIMEOUT || timeout.is_zero() {
+            return Ok(at_once);
+        }
+        let _waiter = Waiter::new(self, device);
         loop {
             device.check_not_lost()?;
             let left = timeout.saturating_sub(start.elapsed());
@@ -50,14 +55,12 @@ impl Schedule {
             let result = if polling {
                 ask(0)
             } else {
-                waiter.get_or_insert_with(|| Waiter::new(self));
                 MutexGuard::unlocked(&mut state, || ask(left.min(DRIVER_SLICE).as_nanos() as u64))
             };
             if result != vk::Result::TIMEOUT || left.is_zero() {
                 return device.check_not_lost().map(|()| result);
             }
             if polling {
-                waiter.get_or_insert_with(|| Waiter::new(self));
                 self.changed.wait_for(&mut state, left.min(POLL_INTERVAL));
             }
         }
@@ -81,7 +84,7 @@ impl Schedule {
     ) -> VkResult<vk::Result> {
         let mut state = self.lock();
         device.check_not_lost()?;
-        let _waiter = Waiter::new(self);
+        let _waiter = Waiter::new(self, device);
         let in_the_way =
             |held: &Held| held.is_on(device) && queue.is_none_or(|queue| queue == held.queue);
         // SAFETY: the caller's promise.
@@ -97,7 +100,8 @@ impl Schedule {
 struct Waiter<'a>(&'a AtomicUsize);
 
 impl<'a> Waiter<'a> {
-    fn new(schedule: &'a Schedule) -> Self {
+    fn new(schedule: &'a Schedule, device: &Device) -> Self {
+        device.gpu.count(|counts| counts.blocked_waits += 1);
         schedule.waiters.fetch_add(1, SeqCst);
         Self(&schedule.waiters)
     }
