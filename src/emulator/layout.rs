@@ -16,7 +16,7 @@ const BUILTIN_FILES: [&str; 6] = [
 ];
 
 /// Leaves room for the real device's name in Vulkan's 256 bytes.
-const MAX_NAME_BYTES: usize = 128;
+pub(super) const MAX_NAME_BYTES: usize = 128;
 
 /// A GPU's heaps, memory types and memory limits. `gpus/README.md` describes the file format.
 ///
@@ -89,7 +89,7 @@ impl GpuLayout {
         }
     }
 
-    /// Reads a layout from JSON text.
+    /// Reads a layout, or a report from vulkan.gpuinfo.org, from JSON text.
     ///
     /// # Errors
     /// The text is not a sensible layout. The error gives the line and the cause.
@@ -99,7 +99,7 @@ impl GpuLayout {
             .map_err(|error| LayoutError(error.to_string()))
     }
 
-    /// Reads a layout from a JSON file in UTF-8 or UTF-16.
+    /// Reads a layout, or a report from vulkan.gpuinfo.org, from a JSON file in UTF-8 or UTF-16.
     ///
     /// # Errors
     /// The file cannot be read or is not a sensible layout. The error gives file, line and cause.

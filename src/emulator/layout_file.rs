@@ -1,11 +1,9 @@
 //! The JSON form of a [`GpuLayout`].
 
-use std::ops::BitOr;
-
 use ash::vk::{self, MemoryHeapFlags, MemoryPropertyFlags, PhysicalDeviceType};
 
 use super::{
-    GpuLayout,
+    GpuLayout, gpuinfo,
     json::{self, Object, Value},
     text::Error,
 };
@@ -31,29 +29,64 @@ const DEVICE_TYPES: &[(&str, PhysicalDeviceType)] = &[
     ("OTHER", PhysicalDeviceType::OTHER),
 ];
 
-const HEAP_FLAGS: &[(&str, MemoryHeapFlags)] = &[
-    ("DEVICE_LOCAL", MemoryHeapFlags::DEVICE_LOCAL),
-    ("MULTI_INSTANCE", MemoryHeapFlags::MULTI_INSTANCE),
+const HEAP_FLAGS: &[(&str, u32)] = &[
+    ("DEVICE_LOCAL", MemoryHeapFlags::DEVICE_LOCAL.as_raw()),
+    ("MULTI_INSTANCE", MemoryHeapFlags::MULTI_INSTANCE.as_raw()),
 ];
 
-const TYPE_FLAGS: &[(&str, MemoryPropertyFlags)] = &[
-    ("DEVICE_LOCAL", MemoryPropertyFlags::DEVICE_LOCAL),
-    ("HOST_VISIBLE", MemoryPropertyFlags::HOST_VISIBLE),
-    ("HOST_COHERENT", MemoryPropertyFlags::HOST_COHERENT),
-    ("HOST_CACHED", MemoryPropertyFlags::HOST_CACHED),
-    ("LAZILY_ALLOCATED", MemoryPropertyFlags::LAZILY_ALLOCATED),
-    ("PROTECTED", MemoryPropertyFlags::PROTECTED),
-    ("DEVICE_COHERENT_AMD", MemoryPropertyFlags::DEVICE_COHERENT_AMD),
-    ("DEVICE_UNCACHED_AMD", MemoryPropertyFlags::DEVICE_UNCACHED_AMD),
-    ("RDMA_CAPABLE_NV", MemoryPropertyFlags::RDMA_CAPABLE_NV),
+const TYPE_FLAGS: &[(&str, u32)] = &[
+    ("DEVICE_LOCAL", MemoryPropertyFlags::DEVICE_LOCAL.as_raw()),
+    ("HOST_VISIBLE", MemoryPropertyFlags::HOST_VISIBLE.as_raw()),
+    ("HOST_COHERENT", MemoryPropertyFlags::HOST_COHERENT.as_raw()),
+    ("HOST_CACHED", MemoryPropertyFlags::HOST_CACHED.as_raw()),
+    ("LAZILY_ALLOCATED", MemoryPropertyFlags::LAZILY_ALLOCATED.as_raw()),
+    ("PROTECTED", MemoryPropertyFlags::PROTECTED.as_raw()),
+    ("DEVICE_COHERENT_AMD", MemoryPropertyFlags::DEVICE_COHERENT_AMD.as_raw()),
+    ("DEVICE_UNCACHED_AMD", MemoryPropertyFlags::DEVICE_UNCACHED_AMD.as_raw()),
+    ("RDMA_CAPABLE_NV", MemoryPropertyFlags::RDMA_CAPABLE_NV.as_raw()),
 ];
 
+/// Files that are easily taken for a layout, each with a field that gives it away.
+const LOOKALIKES: [(&str, &str); 3] = [
+    ("capabilities", "a Vulkan profile, as `vulkaninfo --json` writes, which has no memory heaps"),
+    (
+        "VkPhysicalDeviceProperties",
+        "the output of an old `vulkaninfo --json`, which is not a layout",
+    ),
+    ("gpus", "the output of `vkstage --json`, which has no memory limits"),
+];
+
+/// Reads a layout file, or a report from vulkan.gpuinfo.org.
 pub fn parse(text: &str) -> Result<GpuLayout, Error> {
-    let root = match json::values(text)?[..] {
-        [] => return Err(Error::at(1, "expected a layout, found nothing")),
-        [root] => root.object()?,
-        [_, extra, ..] => return Err(extra.expected("nothing after the layout")),
+    let root = match root(text) {
+        Ok(root) => root,
+        Err(error) => return report_with_bare_line_breaks(text).unwrap_or(Err(error)),
     };
+    if let Some((_, what)) = LOOKALIKES.iter().find(|(field, _)| root.optional(field).is_some()) {
+        return Err(Error::new(format!(
+            "this is {what}; run `vkstage info --save FILE.json` on the machine with that GPU, or \
+             download its full report from vulkan.gpuinfo.org"
+        )));
+    }
+    if gpuinfo::is_report(&root) { gpuinfo::parse(&root) } else { layout(&root) }
+}
+
+fn root(text: &str) -> Result<Object<'_>, Error> {
+    match json::values(text)?[..] {
+        [] => Err(Error::at(1, "expected a layout, found nothing")),
+        [root] => root.object(),
+        [_, extra, ..] => Err(extra.expected("nothing after the layout")),
+    }
+}
+
+/// The database serves some reports with line breaks inside their strings, which JSON forbids.
+fn report_with_bare_line_breaks(text: &str) -> Option<Result<GpuLayout, Error>> {
+    let one_line = text.replace(['\n', '\t'], " ");
+    let root = root(&one_line).ok().filter(gpuinfo::is_report)?;
+    Some(gpuinfo::parse(&root).map_err(|error| Error::new(error.cause)))
+}
+
+fn layout(root: &Object) -> Result<GpuLayout, Error> {
     root.allow_only(FIELDS)?;
     let layout = GpuLayout {
         device_name: root.required("deviceName")?.string()?,
@@ -73,10 +106,18 @@ pub fn parse(text: &str) -> Result<GpuLayout, Error> {
         source: root.optional("source").map_or(Ok(String::new()), |source| source.string())?,
         missing_heap: None,
     };
+    checked(layout, |field| root.required(field))
+}
+
+/// Checks a layout that was read from a file. `find` gives the value behind each of its fields.
+pub fn checked<'a>(
+    layout: GpuLayout,
+    find: impl FnOnce(&'static str) -> Result<Value<'a>, Error>,
+) -> Result<GpuLayout, Error> {
     let Err(flaw) = layout.check() else {
         return Ok(layout);
     };
-    let field = root.required(flaw.field)?;
+    let field = find(flaw.field)?;
     let line = match flaw.element {
         Some(index) => field.array()?[index].line,
         None => field.line,
@@ -87,7 +128,10 @@ pub fn parse(text: &str) -> Result<GpuLayout, Error> {
 fn heap(value: &Value) -> Result<vk::MemoryHeap, Error> {
     let heap = value.object()?;
     heap.allow_only(&["size", "flags"])?;
-    Ok(vk::MemoryHeap { size: heap.required("size")?.u64()?, flags: flags(&heap, HEAP_FLAGS)? })
+    Ok(vk::MemoryHeap {
+        size: heap.required("size")?.u64()?,
+        flags: MemoryHeapFlags::from_raw(flags(&heap, HEAP_FLAGS)?),
+    })
 }
 
 fn memory_type(value: &Value) -> Result<vk::MemoryType, Error> {
@@ -95,14 +139,57 @@ fn memory_type(value: &Value) -> Result<vk::MemoryType, Error> {
     memory_type.allow_only(&["heap", "flags"])?;
     Ok(vk::MemoryType {
         heap_index: memory_type.required("heap")?.u32()?,
-        property_flags: flags(&memory_type, TYPE_FLAGS)?,
+        property_flags: MemoryPropertyFlags::from_raw(flags(&memory_type, TYPE_FLAGS)?),
     })
 }
 
-fn flags<F: Copy + Default + BitOr<Output = F>>(
-    owner: &Object,
-    names: &[(&str, F)],
-) -> Result<F, Error> {
+/// Bits that are newer than the names are given as a number.
+fn flags(owner: &Object, names: &[(&str, u32)]) -> Result<u32, Error> {
+    let unnamed = |flag: &Value| flag.u32().ok().filter(|&bits| bits & all_bits(names) == 0);
     let listed = owner.required("flags")?.array()?;
-    listed.iter().try_fold(F::default(), |flags, name| Ok(flags | name.one_of(names)?))
+    listed.iter().try_fold(0, |flags, flag| {
+        Ok(flags | unnamed(flag).map_or_else(|| flag.one_of(names), Ok)?)
+    })
+}
+
+fn all_bits(names: &[(&str, u32)]) -> u32 {
+    names.iter().fold(0, |all, (_, bit)| all | bit)
+}
+
+impl GpuLayout {
+    /// The text of a layout file, which [`from_json`](Self::from_json) reads back.
+    pub fn to_json(&self) -> String {
+        let quoted = |text: &str| serde_json::Value::from(text).to_string();
+        let list = |lines: Vec<String>| format!("[\n    {}\n  ]", lines.join(",\n    "));
+        let heap = |heap: &vk::MemoryHeap| {
+            let flags = flag_list(heap.flags.as_raw(), HEAP_FLAGS);
+            format!(r#"{{"size": {}, "flags": [{flags}]}}"#, heap.size)
+        };
+        let memory_type = |memory_type: &vk::MemoryType| {
+            let flags = flag_list(memory_type.property_flags.as_raw(), TYPE_FLAGS);
+            format!(r#"{{"heap": {}, "flags": [{flags}]}}"#, memory_type.heap_index)
+        };
+        let device_type = DEVICE_TYPES.iter().find(|(_, known)| *known == self.device_type);
+        let fields = [
+            ("deviceName", quoted(&self.device_name)),
+            ("deviceType", quoted(device_type.map_or("OTHER", |(name, _)| name))),
+            ("nonCoherentAtomSize", self.non_coherent_atom_size.to_string()),
+            ("maxMemoryAllocationCount", self.max_memory_allocation_count.to_string()),
+            ("maxMemoryAllocationSize", self.max_memory_allocation_size.to_string()),
+            ("minMemoryMapAlignment", self.min_memory_map_alignment.to_string()),
+            ("bufferImageGranularity", self.buffer_image_granularity.to_string()),
+            ("heaps", list(self.heaps.iter().map(heap).collect())),
+            ("types", list(self.types.iter().map(memory_type).collect())),
+            ("source", quoted(&self.source)),
+        ];
+        let lines = fields.map(|(name, value)| format!("  \"{name}\": {value}"));
+        format!("{{\n{}\n}}\n", lines.join(",\n"))
+    }
+}
+
+fn flag_list(flags: u32, names: &[(&str, u32)]) -> String {
+    let named = names.iter().filter(|(_, bit)| flags & bit != 0);
+    let unnamed = Some(flags & !all_bits(names)).filter(|&bits| bits != 0);
+    let items = named.map(|(name, _)| format!("\"{name}\""));
+    items.chain(unnamed.map(|bits| bits.to_string())).collect::<Vec<_>>().join(", ")
 }
