@@ -1,6 +1,6 @@
 //! A plain ash program lends its device to vkstage, and has it to itself again afterwards.
 //!
-//!     cargo run --example adopt_device --features shaders
+//!     cargo run --example adopt_device --features spirv
 
 mod support;
 

@@ -1,6 +1,6 @@
 //! The shortest path from nothing to a shader's result: upload, dispatch, read back.
 //!
-//!     cargo run --example compute --features shaders
+//!     cargo run --example compute --features spirv
 
 mod support;
 

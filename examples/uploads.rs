@@ -1,7 +1,7 @@
 //! Animates a wave grid by each upload method, on this machine's device and on an emulated discrete
 //! GPU. It checks what arrives, and prints what each method cost.
 //!
-//!     cargo run --release --example uploads --features emulator,shaders
+//!     cargo run --release --example uploads --features emulator,spirv
 
 mod support;
 

@@ -39,10 +39,13 @@ has_validation_layer() {
     [[ -n ${VK_LAYER_PATH:-}${VK_ADD_LAYER_PATH:-} ]] || has_manifest explicit_layer.d '*khronos_validation*.json'
 }
 
+has_shader_compiler() { has_command glslangValidator || has_command glslc; }
+
 need_vulkan() {
     need libvulkan1 has_library libvulkan.so.1
     need mesa-vulkan-drivers has_driver
     need g++ has_command c++
+    need glslang-tools has_shader_compiler
 }
 
 install_missing() {
@@ -53,7 +56,7 @@ install_missing() {
     ((${#missing[@]})) || return 0
     if ! has_command apt-get; then
         echo "This machine seems to lack what Debian calls: ${missing[*]}" >&2
-        echo "Install the same with your package manager. The Vulkan SDK has the loader and the layers." >&2
+        echo "Install the same with your package manager. The Vulkan SDK has the loader, the layers and a shader compiler." >&2
         echo "Trying anyway." >&2
         return
     fi

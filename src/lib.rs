@@ -69,7 +69,8 @@
 //!
 //! - `emulator`: the `emulator` module, which gives the installed driver another GPU's memory.
 //! - `cli`: the `vkstage` binary.
-//! - `shaders` and `viewer`: what the tests and examples need. They add nothing to the library.
+//! - `spirv`, `shaders` and `viewer`: what the tests and examples need. They add nothing to the
+//!   library. `spirv` uses an installed shader compiler, and `shaders` builds a bundled one.
 
 #[macro_use]
 mod setters;
