@@ -1,8 +1,10 @@
 //! The `vkstage` binary, run as a user would run it.
 
+mod check;
 mod docs;
 mod explain;
 mod files;
+mod layouts;
 mod replay;
 
 use std::path::Path;

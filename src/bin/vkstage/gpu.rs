@@ -41,10 +41,23 @@ impl Gpu {
         Ok(Self { name, layout: (!is_real).then(|| GpuLayout::load(name_or_path)).transpose()? })
     }
 
+    /// With no pacer, validation, events or poison, which would all be timed too.
+    pub fn open_for_timing(&self) -> Result<Device> {
+        let mut descriptor = DeviceDescriptor::default();
+        let emulator = self.layout.clone().map(Emulator::new).transpose()?;
+        emulator.iter().for_each(|emulator| emulator.set_poison(false));
+        descriptor.entry = emulator.as_ref().map(Emulator::entry);
+        Ok(Device::new(&descriptor)?)
+    }
+
     pub fn open(&self, validate: bool) -> Result<OpenGpu> {
+        self.open_with(Options::default(), validate)
+    }
+
+    pub fn open_with(&self, options: Options, validate: bool) -> Result<OpenGpu> {
         let emulator = self.layout.clone().map(Emulator::new).transpose()?;
         // What the library does must not depend on how fast the output is read.
-        let options = Options::default().idle_timeout(Duration::MAX);
+        let options = options.idle_timeout(Duration::MAX);
         let mut descriptor = DeviceDescriptor::default().options(options);
         descriptor.entry = emulator.as_ref().map(Emulator::entry);
         descriptor.validation = validate.then(ValidationLog::new);

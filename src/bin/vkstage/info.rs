@@ -15,8 +15,7 @@ pub fn print(out: &mut impl Write, gpu: &Gpu, device: &Device) -> io::Result<()>
     writeln!(out, "{}\n{:?}, {}", info.name, info.device_type, memory_model(info))?;
 
     for (heap_index, heap) in (0..).zip(info.memory.memory_heaps_as_slice()) {
-        let place = if is_device_local(heap) { "device-local" } else { "system memory" };
-        writeln!(out, "\nheap {heap_index}: {}, {place}", rounded(heap.size))?;
+        writeln!(out, "\nheap {heap_index}: {}", heap_text(heap))?;
         for (index, memory_type) in info.memory.memory_types_as_slice().iter().enumerate() {
             if memory_type.heap_index == heap_index {
                 let flags = flag_names(memory_type.property_flags);
@@ -82,6 +81,11 @@ pub fn memory_model(info: &DeviceInfo) -> &'static str {
 pub fn flag_names(flags: vk::MemoryPropertyFlags) -> Vec<String> {
     let bits = (0..u32::BITS).map(|bit| vk::MemoryPropertyFlags::from_raw(1 << bit));
     bits.filter(|&bit| flags.contains(bit)).map(|bit| format!("{bit:?}")).collect()
+}
+
+pub fn heap_text(heap: &vk::MemoryHeap) -> String {
+    let place = if is_device_local(heap) { "device-local" } else { "system memory" };
+    format!("{}, {place}", rounded(heap.size))
 }
 
 fn is_device_local(heap: &vk::MemoryHeap) -> bool {

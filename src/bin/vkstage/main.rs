@@ -1,11 +1,14 @@
-//! The `vkstage` command: replays WebGPU buffer calls, and explains what the library made of them.
+//! The `vkstage` command: checks a device, replays WebGPU buffer calls, and explains what the
+//! library made of them.
 //!
 //! It uses only the library's public API. `docs/cli.md` is its manual.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod case;
 mod case_file;
+mod check;
+mod driver;
 mod gpu;
 mod info;
 #[path = "../../emulator/json.rs"]
@@ -16,6 +19,7 @@ mod page;
 mod player;
 mod replay;
 mod report;
+mod save;
 mod scenarios;
 #[path = "../../emulator/text.rs"]
 mod text;
@@ -23,22 +27,24 @@ mod text;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Args, Parser};
 use vkstage::emulator::GpuLayout;
 
 use case::Case;
+use check::Check;
 use gpu::Gpu;
 use replay::Replay;
 use report::{Explanation, Json, Plain, Report};
 
-const CASE_FAILED: u8 = 1;
+const FAILED: u8 = 1;
 const COULD_NOT_RUN: u8 = 2;
 /// What a shell reports for a program that `SIGPIPE` ended.
 const PIPE_CLOSED: u8 = 141;
 
-/// Replays WebGPU buffer calls on Vulkan, and explains what each one really did.
+/// Checks a Vulkan device, replays WebGPU buffer calls on it, and explains what each really did.
 #[derive(Parser)]
 #[command(version)]
 enum Command {
@@ -46,6 +52,21 @@ enum Command {
     Info {
         #[command(flatten)]
         common: Common,
+        /// Also write the GPU's layout to a file, which --gpu takes on any machine
+        #[arg(long, value_name = "FILE.json")]
+        save: Option<PathBuf>,
+    },
+    /// Test that every byte arrives on a GPU, time each path, and print a report
+    Check {
+        #[command(flatten)]
+        options: RunOptions,
+        /// Picks the stress's calls and data
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        /// How long one step may take before it is reported as a hang
+        #[arg(long, value_name = "SECONDS", default_value_t = check::DEFAULT_TIMEOUT)]
+        #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+        timeout: u64,
     },
     /// Run case files, and check each step's result
     Replay {
@@ -87,7 +108,8 @@ struct RunOptions {
 
 fn gpu_help() -> String {
     format!(
-        "A GPU to emulate ({}, or a layout file), or `{}` for this machine's. Can be repeated",
+        "A GPU to emulate ({}, a layout file, or a vulkan.gpuinfo.org report), or `{}` for \
+         this machine's. Can be repeated",
         Vec::from_iter(GpuLayout::builtin_names()).join(", "),
         gpu::REAL
     )
@@ -108,7 +130,11 @@ fn main() -> ExitCode {
 
 fn run(command: Command, out: &mut impl Write) -> Result<ExitCode> {
     match command {
-        Command::Info { common } => print_info(&common, out)?,
+        Command::Info { common, save } => print_info(&common, save.as_deref(), out)?,
+        Command::Check { options: RunOptions { common, validate }, seed, timeout } => {
+            let check = Check { seed, timeout: Duration::from_secs(timeout), validate };
+            return check.run(&common.gpus(&[gpu::REAL])?, common.json, out).map(exit_code);
+        }
         Command::Explain { name: None, options } => scenarios::list(out, options.common.json)?,
         Command::Explain { name: Some(name), options } => {
             let cases = scenarios::load(&name)?;
@@ -125,10 +151,18 @@ fn run(command: Command, out: &mut impl Write) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn print_info(common: &Common, out: &mut impl Write) -> Result<()> {
+fn print_info(common: &Common, save_to: Option<&Path>, out: &mut impl Write) -> Result<()> {
+    let count = common.gpus.len();
+    ensure!(
+        save_to.is_none() || count <= 1,
+        "--save writes one GPU's layout, and --gpu names {count}"
+    );
     let mut described = Vec::new();
     for (index, gpu) in common.gpus(&[gpu::REAL])?.iter().enumerate() {
         let open = gpu.open(false)?;
+        if let Some(path) = save_to {
+            save::layout(path, gpu, &open.device)?;
+        }
         if common.json {
             described.push(info::json(gpu, &open.device));
         } else {
@@ -157,7 +191,11 @@ fn replay(
     };
     let tally =
         Replay { cases, gpus, validate: *validate, device_per_case: explain }.run(report)?;
-    Ok(if tally.failed == 0 { ExitCode::SUCCESS } else { CASE_FAILED.into() })
+    Ok(exit_code(tally.failed == 0))
+}
+
+fn exit_code(passed: bool) -> ExitCode {
+    if passed { ExitCode::SUCCESS } else { FAILED.into() }
 }
 
 impl Common {

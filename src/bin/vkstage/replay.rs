@@ -68,7 +68,7 @@ impl Replay<'_> {
 }
 
 impl<'a> Run<'a> {
-    fn new(case: &Case, gpu: &'a Gpu, open: &mut OpenGpu) -> Self {
+    pub fn new(case: &Case, gpu: &'a Gpu, open: &mut OpenGpu) -> Self {
         let before = open.device.counters();
         let mut player = Player::new(&open.device);
         let steps = case.steps.iter().map(|step| StepRun {

@@ -1,0 +1,88 @@
+//! Times each path, and checks the bytes of every round.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use fastrand::Rng;
+use vkstage::{Counters, Device};
+
+use super::bytes::{Noise, compare};
+use super::watch::Log;
+use super::{Check, paths};
+use crate::gpu::Gpu;
+
+/// These allocate memory and fault its pages in, so they are checked but not timed.
+const WARM_UP_ROUNDS: usize = 2;
+pub const ROUNDS: usize = 5;
+
+/// A path's median round.
+pub struct Measurement {
+    pub name: &'static str,
+    pub bytes: usize,
+    pub time: Duration,
+    pub counters: Counters,
+}
+
+/// One path's rounds, on a device of its own so that it inherits no memory.
+pub struct Rounds<'a> {
+    pub device: &'a Device,
+    name: &'static str,
+    noise: &'a Noise,
+    rng: &'a mut Rng,
+    log: &'a Log<Measurement>,
+}
+
+/// Takes the cost of the part of a round that is the path.
+pub struct Clock<'a> {
+    device: &'a Device,
+    laps: Vec<(Duration, Counters)>,
+}
+
+pub fn run(check: Check, gpu: &Gpu, log: &Log<Measurement>) -> Result<()> {
+    let rng = &mut Rng::with_seed(check.seed);
+    let noise = &Noise::new(rng, paths::SIZE);
+    for (name, path) in paths::ALL {
+        log.doing(name);
+        let device = &gpu.open_for_timing()?;
+        match path(Rounds { device, name, noise, rng, log }) {
+            Ok(measurement) => log.passed(measurement),
+            Err(error) => log.failed(error),
+        }
+    }
+    Ok(())
+}
+
+impl Rounds<'_> {
+    /// Each `round` sends `bytes` of new data to the GPU and back, and returns what arrived.
+    pub fn run(
+        self,
+        bytes: usize,
+        mut round: impl FnMut(&[u8], &mut Clock<'_>) -> vkstage::Result<Vec<u8>>,
+    ) -> Result<Measurement> {
+        let mut clock = Clock { device: self.device, laps: Vec::new() };
+        for _ in 0..WARM_UP_ROUNDS + ROUNDS {
+            self.log.doing(self.name);
+            let data = self.noise.take(self.rng, bytes);
+            compare(&round(data, &mut clock)?, data)?;
+        }
+        let mut laps = Vec::from_iter(clock.laps.into_iter().skip(WARM_UP_ROUNDS));
+        laps.sort_by_key(|&(time, _)| time);
+        let &(time, counters) = laps.get(ROUNDS / 2).context("the path was not timed")?;
+        Ok(Measurement { name: self.name, bytes, time, counters })
+    }
+}
+
+impl Clock<'_> {
+    /// Times `path` from an idle GPU until the GPU has finished what it asked for.
+    pub fn time<T>(&mut self, path: impl FnOnce() -> vkstage::Result<T>) -> vkstage::Result<T> {
+        self.device.wait_idle(Duration::MAX)?;
+        let (before, start) = (self.device.counters(), Instant::now());
+        let result = path()?;
+        let submission = self.device.queue().on_submitted_work_done()?;
+        // The wait below is the clock's, so it is not counted against the path.
+        let counters = self.device.counters().since(&before);
+        submission.wait()?;
+        self.laps.push((start.elapsed(), counters));
+        Ok(result)
+    }
+}

@@ -1,0 +1,119 @@
+//! Runs one part of the check on a thread of its own, so that a hang or a panic ends in a report.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use crate::gpu::Gpu;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
+
+pub struct Watch {
+    pub name: &'static str,
+    /// How many passes a whole run has.
+    pub total: usize,
+    /// The longest that the part may be silent.
+    pub timeout: Duration,
+}
+
+/// How far a part got. Each pass leaves a `T`.
+pub struct Findings<T> {
+    pub name: &'static str,
+    pub total: usize,
+    pub passes: Vec<T>,
+    pub failures: Vec<String>,
+}
+
+/// The part's end of the line. Give it a failure before dropping the device, which may hang.
+pub struct Log<T>(Sender<Note<T>>);
+
+enum Note<T> {
+    Doing(String),
+    Passed(T),
+    Failed(String),
+    Finished,
+}
+
+impl Watch {
+    pub fn run<T: Send + 'static>(
+        self,
+        gpu: &Gpu,
+        part: impl FnOnce(&Gpu, &Log<T>) -> Result<()> + Send + 'static,
+    ) -> Findings<T> {
+        let Self { name, total, timeout } = self;
+        let (sender, notes) = mpsc::channel();
+        let (gpu, log) = (gpu.clone(), Log(sender));
+        // Never joined: a thread that is stuck in the driver ends only with the process.
+        thread::spawn(move || {
+            if let Err(error) = part(&gpu, &log) {
+                log.failed(error);
+            }
+            log.send(Note::Finished);
+        });
+
+        let mut found = Findings { name, total, passes: Vec::new(), failures: Vec::new() };
+        let (mut doing, mut shown) = ("opening the device".to_owned(), Instant::now());
+        let broke_off = loop {
+            match notes.recv_timeout(timeout) {
+                Ok(Note::Doing(what)) => doing = what,
+                Ok(Note::Passed(pass)) => found.passes.push(pass),
+                Ok(Note::Failed(why)) => found.failures.push(format!("{doing}: {why}")),
+                Ok(Note::Finished) => break None,
+                Err(RecvTimeoutError::Timeout) => break Some(format!("hung for {timeout:?}")),
+                Err(RecvTimeoutError::Disconnected) => break Some("panicked".to_owned()),
+            }
+            if shown.elapsed() >= PROGRESS_INTERVAL {
+                progress(format_args!("{name}: {} of {total}", found.passes.len()));
+                shown = Instant::now();
+            }
+        };
+        found.failures.extend(broke_off.map(|how| format!("{doing}: {how}")));
+        progress(format_args!("{name}: {}", found.verdict()));
+        found
+    }
+}
+
+impl<T> Findings<T> {
+    pub fn passed(&self) -> bool {
+        self.failures.is_empty() && self.passes.len() == self.total
+    }
+
+    pub fn verdict(&self) -> &'static str {
+        if self.passed() { "ok" } else { "FAILED" }
+    }
+}
+
+impl<T> Log<T> {
+    /// Names what later failures are about. It also shows that the part is alive.
+    pub fn doing(&self, what: impl Display) {
+        self.send(Note::Doing(what.to_string()));
+    }
+
+    pub fn passed(&self, pass: T) {
+        self.send(Note::Passed(pass));
+    }
+
+    pub fn failed(&self, why: impl Display) {
+        self.send(Note::Failed(format!("{why:#}")));
+    }
+
+    /// Closes a device, which can hang or bring problems to light like any other step.
+    pub fn closing(&self, close: impl FnOnce() -> Vec<String>) {
+        self.doing("closing the device");
+        close().iter().for_each(|problem| self.failed(problem));
+    }
+
+    fn send(&self, note: Note<T>) {
+        // Nobody listens to a part that has been given up for hung.
+        let _ = self.0.send(note);
+    }
+}
+
+pub fn progress(line: impl Display) {
+    // The report matters more than its progress, so a closed standard error stops nothing.
+    let _ = writeln!(io::stderr(), "{line}");
+}
