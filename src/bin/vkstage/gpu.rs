@@ -79,9 +79,14 @@ impl OpenGpu {
     /// Finishes all work, and returns the problems found since the last call.
     pub fn settle(&mut self) -> Vec<String> {
         let failure = self.device.wait_idle(Duration::MAX).err();
-        self.take_events();
-        let problems = self.audit.iter_mut().flat_map(Audit::take_problems);
+        let problems = self.take_problems().into_iter();
         problems.chain(failure.map(|error| error.to_string())).collect()
+    }
+
+    /// Returns the problems found since the last call, and discards the events.
+    pub fn take_problems(&mut self) -> Vec<String> {
+        self.take_events();
+        self.audit.iter_mut().flat_map(Audit::take_problems).collect()
     }
 
     /// Destroys the device, and returns the problems that this brings to light.

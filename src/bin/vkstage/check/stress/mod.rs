@@ -79,7 +79,7 @@ pub fn run(check: Check, gpu: &Gpu, log: &Log<()>) -> Result<()> {
         let mut open = gpu.open_with(Options::default().staging_cap(cap), check.validate)?;
         let mut stress = Stress::new(&open.device, rng.fork());
         // After one fault the model is no longer the truth, so this device stops there.
-        match stress.run(&open, &place, log) {
+        match stress.run(&mut open, &place, log) {
             Ok(()) => open.settle().iter().for_each(|problem| log.failed(problem)),
             Err(error) => log.failed(error),
         }
@@ -105,7 +105,7 @@ impl Stress {
         }
     }
 
-    fn run(&mut self, open: &OpenGpu, place: &str, log: &Log<()>) -> Result<()> {
+    fn run(&mut self, open: &mut OpenGpu, place: &str, log: &Log<()>) -> Result<()> {
         (0..BUFFERS).try_for_each(|_| self.add_buffer())?;
         (0..TEXTURES).try_for_each(|_| self.add_texture())?;
         let mix = Vec::from_iter(MIX.iter().flat_map(|step| std::iter::repeat_n(step, step.0)));
@@ -113,8 +113,7 @@ impl Stress {
             let (_, name, step) = mix[self.rng.usize(..mix.len())];
             log.doing(format_args!("{place}, step {number}, {name}"));
             step(self)?;
-            // Nothing reads the events, and they must not pile up.
-            open.take_events();
+            open.take_problems().iter().for_each(|problem| log.failed(problem));
             log.passed(());
         }
         log.doing(format_args!("{place}, reading everything"));
