@@ -63,6 +63,7 @@ struct Stress {
     device: Device,
     queue: Queue,
     ring: StagingRing,
+    validate: bool,
     rng: Rng,
     noise: Noise,
     buffers: Vec<ModelBuffer>,
@@ -77,7 +78,7 @@ pub fn run(check: Check, gpu: &Gpu, log: &Log<()>) -> Result<()> {
         let place = format!("staging cap {} KiB", cap >> 10);
         log.doing(&place);
         let mut open = gpu.open_with(Options::default().staging_cap(cap), check.validate)?;
-        let mut stress = Stress::new(&open.device, rng.fork());
+        let mut stress = Stress::new(check, &open.device, rng.fork());
         // After one fault the model is no longer the truth, so this device stops there.
         match stress.run(&mut open, &place, log) {
             Ok(()) => open.settle().iter().for_each(|problem| log.failed(problem)),
@@ -92,11 +93,12 @@ pub fn run(check: Check, gpu: &Gpu, log: &Log<()>) -> Result<()> {
 }
 
 impl Stress {
-    fn new(device: &Device, mut rng: Rng) -> Self {
+    fn new(check: Check, device: &Device, mut rng: Rng) -> Self {
         Self {
             device: device.clone(),
             queue: device.queue(),
             ring: StagingRing::new(device, 1 << 20, ((MAX_COMMANDS + 1) * MAX_SIZE) as u64),
+            validate: check.validate,
             noise: Noise::new(&mut rng, MAX_SIZE),
             rng,
             buffers: Vec::new(),

@@ -140,7 +140,11 @@ impl ModelTexture {
 
 impl Stress {
     pub fn add_texture(&mut self) -> Result<()> {
-        let format = FORMATS[self.rng.usize(..FORMATS.len())];
+        let mut format = FORMATS[self.rng.usize(..FORMATS.len())];
+        // The layer misplaces compressed blocks, and so sees hazards between different mip levels.
+        if self.validate && format.2 > 1 {
+            format = FORMATS[0];
+        }
         let model = match self.new_texture(format) {
             // Formats are optional.
             Err(error) if error.kind() == ErrorKind::Unsupported => self.new_texture(FORMATS[0]),
