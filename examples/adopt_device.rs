@@ -70,7 +70,7 @@ struct Engine {
 }
 
 impl Engine {
-    fn new(mut needs: Requirements) -> Result<Self> {
+    fn new(needs: Requirements) -> Result<Self> {
         // SAFETY: each call gets structures that outlive it, and handles from the calls before it.
         unsafe {
             let loader = ash::Entry::load()?;
@@ -93,13 +93,9 @@ impl Engine {
             let queues = [vk::DeviceQueueCreateInfo::default()
                 .queue_family_index(queue_family)
                 .queue_priorities(&[1.0])];
-            let extensions: Vec<_> =
-                needs.device_extensions.iter().map(|name| name.as_ptr()).collect();
-            let info = vk::DeviceCreateInfo::default()
-                .queue_create_infos(&queues)
-                .enabled_extension_names(&extensions)
-                .push_next(&mut needs.features);
-            let device = instance.create_device(physical_device, &info, None)?;
+            // The engine's own extensions and features would go here, in any structures.
+            let info = vk::DeviceCreateInfo::default().queue_create_infos(&queues);
+            let device = needs.create_device(&instance, physical_device, &info, None)?;
             let queue = device.get_device_queue(queue_family, 0);
             Ok(Self { instance, physical_device, device, queue, queue_family, _loader: loader })
         }

@@ -101,7 +101,7 @@ pub use buffer::{
     Buffer, BufferDescriptor, BufferInitDescriptor, BufferView, BufferViewMut, MapMode, MapRequest,
     MapState, Placement, RawBuffer, Usage,
 };
-pub use device::{Device, DeviceDescriptor, DeviceInfo, RawDevice, Requirements};
+pub use device::{Device, DeviceDescriptor, DeviceInfo, PowerPreference, RawDevice, Requirements};
 pub use encoder::{Access, CommandBuffer, CommandEncoder, TextureAccess};
 pub use error::{Error, ErrorKind, Result};
 pub use memory::{HeapReport, MemoryChoice, MemoryReport, MemoryUse, Purpose};

@@ -2,15 +2,18 @@
 
 mod descriptor;
 mod open;
+mod physical;
 mod raw;
+mod requirements;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use ash::vk;
 
-pub use descriptor::DeviceDescriptor;
-pub use raw::{RawDevice, Requirements};
+pub use descriptor::{DeviceDescriptor, PowerPreference};
+pub use raw::RawDevice;
+pub use requirements::Requirements;
 
 use crate::encoder::CommandEncoder;
 use crate::error::{Result, in_call};

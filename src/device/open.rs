@@ -1,29 +1,44 @@
 //! Picking a physical device, and opening it.
 
-use ash::{khr, vk};
+use std::ptr;
 
-use super::raw::{QUEUE_KINDS, device_name};
-use super::{Device, DeviceDescriptor, RawDevice};
-use crate::error::{Result, ensure, error, in_call};
-use crate::vulkan::{OwnedDevice, OwnedInstance, driver_error, supports_extension};
+use ash::vk;
+
+use super::physical::{Physical, device_name};
+use super::requirements::{Feature, QUEUE_KINDS};
+use super::{Device, DeviceDescriptor, PowerPreference, RawDevice};
+use crate::error::{ErrorKind, Result, error, in_call};
+use crate::vulkan::{OwnedDevice, OwnedInstance, driver_error};
 
 struct Candidate {
+    /// Its place in the loader's order.
+    index: usize,
     handle: vk::PhysicalDevice,
     name: String,
     kind: vk::PhysicalDeviceType,
-    /// `None` if the library cannot run on it.
-    queue_family: Option<u32>,
 }
 
 impl Device {
     /// Creates an instance and a device with one queue, which can draw if any can. The instance
     /// asks for the loader's version of Vulkan, up to 1.3.
     ///
+    /// Of the devices that have everything that `descriptor` asks for, it opens the one that the
+    /// [power preference](DeviceDescriptor::power_preference) puts first.
+    ///
     /// # Errors
-    /// Unsupported, if there is no Vulkan 1.2 driver, no device by that name, or it lacks something
-    /// that was asked for. Validation, for options that make no sense. Out of memory.
+    /// Unsupported, if there is no Vulkan 1.2 driver, no device by that name, or none with all that
+    /// was asked for; the message says what each lacks. Validation, for options that make no sense.
+    /// Out of memory.
     pub fn new(descriptor: &DeviceDescriptor<'_>) -> Result<Self> {
         in_call!(("Device::new"), {
+            let features = descriptor.features.map_or(ptr::null(), |it| ptr::from_ref(it).cast());
+            // SAFETY: the chain came in through an `unsafe` setter, which vouches for it.
+            let is_off =
+                |feature: &_| unsafe { Feature::switched_off(*feature, features) }.is_some();
+            if let Some(feature) = Self::requirements(&descriptor.options).needed().find(is_off) {
+                return Err(error!(Validation, "the features must turn {} on", feature.name()));
+            }
+
             let (entry, log) = (descriptor.entry.clone(), descriptor.validation.clone());
             // SAFETY: the extensions came in through an `unsafe` setter with this contract.
             let instance =
@@ -31,211 +46,139 @@ impl Device {
             let from_environment =
                 std::env::var_os("VKSTAGE_DEVICE").map(|name| name.to_string_lossy().into_owned());
             let wanted = descriptor.device.or(from_environment.as_deref()).map(str::trim);
-            let (physical_device, family) =
-                pick(&candidates(&instance)?, wanted.filter(|name| !name.is_empty()))?;
-
-            let device = create_device(&instance, physical_device, family, descriptor)?;
-            // SAFETY: the device was created with one queue of this family.
-            let queue = unsafe { device.get_device_queue(family, 0) };
-            let raw = RawDevice::new(
-                instance.raw.clone(),
-                physical_device,
-                device.clone(),
-                queue,
-                family,
-            )
-            .debug_utils(instance.has_debug_utils);
-            // SAFETY: the handles were just made with the requirements on, and the device owns
-            // them.
-            unsafe {
-                Self::assemble(raw, descriptor.options, Some(OwnedDevice { device, instance }))
-            }
+            let raw = pick(
+                &candidates(&instance)?,
+                wanted.filter(|name| !name.is_empty()),
+                descriptor.power_preference,
+                |candidate| open(&instance, candidate, descriptor),
+            )?;
+            let owned = OwnedDevice { device: raw.device.clone(), instance };
+            // SAFETY: the handles were just made with this chain and the requirements on, and the
+            // device owns them.
+            unsafe { Self::assemble(raw, descriptor.options, features, Some(owned)) }
         })
     }
 }
 
 fn candidates(instance: &OwnedInstance) -> Result<Vec<Candidate>> {
     // SAFETY: the instance is live.
-    let handles =
-        unsafe { instance.raw.enumerate_physical_devices() }.map_err(|code| match code {
-            vk::Result::ERROR_INITIALIZATION_FAILED => {
-                error!(Unsupported, "no Vulkan device: {}", OwnedInstance::NO_DRIVER)
-            }
-            _ => driver_error("vkEnumeratePhysicalDevices", code),
-        })?;
-    let describe = |handle| {
-        // SAFETY: the handle came from this instance.
-        let (properties, families) = unsafe {
-            (
-                instance.raw.get_physical_device_properties(handle),
-                instance.raw.get_physical_device_queue_family_properties(handle),
-            )
-        };
-        let first_with =
-            |flags| families.iter().position(|family| family.queue_flags.contains(flags));
-        let family = [QUEUE_KINDS, vk::QueueFlags::COMPUTE, vk::QueueFlags::GRAPHICS]
-            .into_iter()
-            .find_map(first_with);
-        Candidate {
-            handle,
-            name: device_name(&properties),
-            kind: properties.device_type,
-            queue_family: family
-                .filter(|_| properties.api_version >= vk::API_VERSION_1_2)
-                .map(|index| index as u32),
+    let handles = match unsafe { instance.raw.enumerate_physical_devices() } {
+        Ok(handles) if !handles.is_empty() => handles,
+        Ok(_) | Err(vk::Result::ERROR_INITIALIZATION_FAILED) => {
+            return Err(error!(Unsupported, "no Vulkan device: {}", OwnedInstance::NO_DRIVER));
         }
+        Err(code) => return Err(driver_error("vkEnumeratePhysicalDevices", code)),
     };
-    Ok(handles.into_iter().map(describe).collect())
+    let describe = |(index, handle)| {
+        // SAFETY: the handle came from this instance.
+        let properties = unsafe { instance.raw.get_physical_device_properties(handle) };
+        Candidate { index, handle, name: device_name(&properties), kind: properties.device_type }
+    };
+    Ok(handles.into_iter().enumerate().map(describe).collect())
 }
 
-fn pick(candidates: &[Candidate], wanted: Option<&str>) -> Result<(vk::PhysicalDevice, u32)> {
-    let matches = |index: usize, candidate: &Candidate| match wanted
-        .map(|text| (text, text.parse::<usize>()))
-    {
+/// Tries the candidates that match, best first, and passes over those that are unsupported.
+fn pick<T>(
+    candidates: &[Candidate],
+    wanted: Option<&str>,
+    preference: PowerPreference,
+    open: impl Fn(&Candidate) -> Result<T>,
+) -> Result<T> {
+    let matches = |candidate: &&Candidate| match wanted.map(|text| (text, text.parse::<usize>())) {
         None => true,
         // "4090" is a name on any machine that has fewer devices than that.
-        Some((_, Ok(number))) if number < 16 => number == index,
+        Some((_, Ok(number))) if number < 16 => number == candidate.index,
         Some((text, _)) => candidate.name.to_lowercase().contains(&text.to_lowercase()),
     };
-    let preference = |candidate: &Candidate| match candidate.kind {
-        vk::PhysicalDeviceType::DISCRETE_GPU => 0,
-        vk::PhysicalDeviceType::INTEGRATED_GPU => 1,
-        vk::PhysicalDeviceType::CPU => 3,
-        _ => 2,
-    };
-    let matching =
-        candidates.iter().enumerate().filter(|&(index, candidate)| matches(index, candidate));
-    let usable = matching.filter_map(|(_, candidate)| Some((candidate, candidate.queue_family?)));
-    if let Some((best, family)) = usable.min_by_key(|(candidate, _)| preference(candidate)) {
-        return Ok((best.handle, family));
+    let mut matching: Vec<_> = candidates.iter().filter(matches).collect();
+    matching.sort_by_key(|candidate| preference.rank(candidate.kind));
+
+    let mut reasons = String::new();
+    for candidate in matching {
+        match open(candidate) {
+            Err(error) if error.kind() == ErrorKind::Unsupported => {
+                reasons += &format!("; {error}")
+            }
+            opened => return opened,
+        }
     }
-    let list: Vec<_> =
-        candidates.iter().enumerate().map(|(index, c)| format!("{index}: {}", c.name)).collect();
+    let list: Vec<_> = candidates.iter().map(|it| format!("{}: {}", it.index, it.name)).collect();
     Err(match wanted {
         Some(wanted) => {
-            error!(Unsupported, "no Vulkan 1.2 device matches {wanted:?} among {list:?}")
+            error!(Unsupported, "no usable device matches {wanted:?} among {list:?}{reasons}")
         }
-        None => {
-            error!(Unsupported, "no Vulkan 1.2 device among {list:?}: {}", OwnedInstance::NO_DRIVER)
-        }
+        None => error!(Unsupported, "no device has all that is needed{reasons}"),
     })
 }
 
-fn create_device(
+fn open(
     instance: &OwnedInstance,
-    physical_device: vk::PhysicalDevice,
-    family: u32,
+    &Candidate { handle, ref name, .. }: &Candidate,
     descriptor: &DeviceDescriptor<'_>,
-) -> Result<ash::Device> {
-    // SAFETY: the physical device came from this instance.
-    let available = unsafe { instance.raw.enumerate_device_extension_properties(physical_device) };
-    let available =
-        available.map_err(|code| driver_error("vkEnumerateDeviceExtensionProperties", code))?;
-    let mut names = descriptor.device_extensions.to_vec();
-    if let Some(missing) = names.iter().find(|name| !supports_extension(&available, name)) {
-        return Err(error!(Unsupported, "the device extension {missing:?} is not available"));
-    }
-    // A device that offers this one requires it.
-    names.extend(
-        Some(khr::portability_subset::NAME).filter(|name| supports_extension(&available, name)),
-    );
-    names.sort_unstable();
-    names.dedup();
-    let names: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
+) -> Result<RawDevice> {
+    // SAFETY: the handle came from this instance.
+    let (physical, families) = unsafe {
+        (
+            Physical::new(&instance.raw, handle)?,
+            instance.raw.get_physical_device_queue_family_properties(handle),
+        )
+    };
+    let first_with = |flags| families.iter().position(|family| family.queue_flags.contains(flags));
+    let family = [QUEUE_KINDS, vk::QueueFlags::COMPUTE, vk::QueueFlags::GRAPHICS]
+        .into_iter()
+        .find_map(first_with)
+        .ok_or_else(|| error!(Unsupported, "{name} lacks a queue that can draw or compute"))?
+        as u32;
 
-    let mut timeline =
-        vk::PhysicalDeviceTimelineSemaphoreFeatures::default().timeline_semaphore(true);
-    let mut address =
-        vk::PhysicalDeviceBufferDeviceAddressFeatures::default().buffer_device_address(true);
+    let names: Vec<_> = descriptor.device_extensions.iter().map(|name| name.as_ptr()).collect();
     let queues =
         [vk::DeviceQueueCreateInfo::default().queue_family_index(family).queue_priorities(&[1.0])];
     let mut info =
         vk::DeviceCreateInfo::default().queue_create_infos(&queues).enabled_extension_names(&names);
-    if let Some(features) = descriptor.features {
-        info.p_next = std::ptr::from_ref(features).cast();
-    }
-    // Pushing puts ours in front, so the user's chain is never written to.
-    let chained = ChainedFeatures::of(descriptor.features);
-    if is_needed("timelineSemaphore", chained.timeline_semaphore)? {
-        info = info.push_next(&mut timeline);
-    }
-    if descriptor.options.buffer_device_address
-        && is_needed("bufferDeviceAddress", chained.buffer_device_address)?
-    {
-        info = info.push_next(&mut address);
+    // Not `push_next`, which writes to the end of the user's chain.
+    let mut features = descriptor.features.copied();
+    if let Some(features) = &mut features {
+        info.p_next = ptr::from_mut(features).cast();
     }
     // SAFETY: `info` points at locals and at the user's chain, which an `unsafe` setter vouches
-    // for. Features that the device lacks come back as an error.
-    unsafe { instance.raw.create_device(physical_device, &info, None) }
-        .map_err(|code| driver_error("vkCreateDevice", code))
-}
-
-fn is_needed(feature: &str, in_chain: Option<vk::Bool32>) -> Result<bool> {
-    ensure!(in_chain != Some(vk::FALSE), Validation, "the features must turn {feature} on");
-    Ok(in_chain.is_none())
-}
-
-/// What the user's chain says of the library's features. Vulkan forbids saying it twice.
-#[derive(Default)]
-struct ChainedFeatures {
-    timeline_semaphore: Option<vk::Bool32>,
-    buffer_device_address: Option<vk::Bool32>,
-}
-
-impl ChainedFeatures {
-    fn of(features: Option<&vk::PhysicalDeviceFeatures2<'_>>) -> Self {
-        use vk::StructureType as Type;
-        let mut found = Self::default();
-        let mut next: *const vk::BaseInStructure<'_> =
-            features.map_or(std::ptr::null(), |f| f.p_next.cast_const().cast());
-        while !next.is_null() {
-            // SAFETY: the setter's contract makes this a valid chain, whose tags name their types.
-            unsafe {
-                match (*next).s_type {
-                    Type::PHYSICAL_DEVICE_VULKAN_1_2_FEATURES => {
-                        let all = &*next.cast::<vk::PhysicalDeviceVulkan12Features<'_>>();
-                        found.timeline_semaphore = Some(all.timeline_semaphore);
-                        found.buffer_device_address = Some(all.buffer_device_address);
-                    }
-                    Type::PHYSICAL_DEVICE_TIMELINE_SEMAPHORE_FEATURES => {
-                        let one = &*next.cast::<vk::PhysicalDeviceTimelineSemaphoreFeatures<'_>>();
-                        found.timeline_semaphore = Some(one.timeline_semaphore);
-                    }
-                    Type::PHYSICAL_DEVICE_BUFFER_DEVICE_ADDRESS_FEATURES => {
-                        let one =
-                            &*next.cast::<vk::PhysicalDeviceBufferDeviceAddressFeatures<'_>>();
-                        found.buffer_device_address = Some(one.buffer_device_address);
-                    }
-                    _ => {}
-                }
-                next = (*next).p_next;
-            }
-        }
-        found
-    }
+    // for. The device is created with one queue of this family.
+    let (queue, device) = unsafe {
+        let device =
+            Device::requirements(&descriptor.options).added_to(&physical, &info, |info| {
+                // Checked first, since a driver ignores the structures of a version that it lacks.
+                physical.check(info).and_then(|()| physical.create_device(info, None))
+            })?;
+        (device.get_device_queue(family, 0), device)
+    };
+    let raw = RawDevice::new(instance.raw.clone(), handle, device, queue, family);
+    Ok(raw.debug_utils(instance.has_debug_utils))
 }
 
 #[cfg(test)]
 mod tests {
-    use ash::vk::{Handle, PhysicalDeviceType as Kind};
+    use ash::vk::PhysicalDeviceType as Kind;
 
     use super::*;
+    use crate::error::ensure;
 
-    fn picked(wanted: Option<&str>) -> Result<u64> {
+    fn picked(wanted: Option<&str>) -> Result<usize> {
         let devices = [
-            ("llvmpipe", Kind::CPU, Some(0)),
-            ("Old Radeon", Kind::DISCRETE_GPU, None),
-            ("Intel UHD", Kind::INTEGRATED_GPU, Some(0)),
-            ("GeForce RTX 4090", Kind::DISCRETE_GPU, Some(0)),
+            ("llvmpipe", Kind::CPU),
+            ("Old Radeon", Kind::DISCRETE_GPU),
+            ("Intel UHD", Kind::INTEGRATED_GPU),
+            ("GeForce RTX 4090", Kind::DISCRETE_GPU),
         ];
-        let candidate = |(index, (name, kind, queue_family)): (u64, (&str, _, _))| Candidate {
-            handle: vk::PhysicalDevice::from_raw(index),
+        let candidate = |(index, (name, kind)): (usize, (&str, _))| Candidate {
+            index,
+            handle: vk::PhysicalDevice::null(),
             name: name.into(),
             kind,
-            queue_family,
         };
-        let candidates: Vec<_> = (0..).zip(devices).map(candidate).collect();
-        pick(&candidates, wanted).map(|(handle, _)| handle.as_raw())
+        let candidates: Vec<_> = devices.into_iter().enumerate().map(candidate).collect();
+        pick(&candidates, wanted, PowerPreference::default(), |candidate| {
+            ensure!(candidate.name != "Old Radeon", Unsupported, "too old");
+            Ok(candidate.index)
+        })
     }
 
     #[test]

@@ -1,22 +1,20 @@
 //! Adopting a device that an engine made.
 
-use std::ffi::CStr;
-use std::fmt;
+use std::ffi::c_void;
 use std::sync::{Arc, Mutex};
+use std::{fmt, ptr};
 
 use ash::{ext, khr, vk};
 use gpu_allocator::vulkan::Allocator;
 
+use super::physical::{OLD_INSTANCE, Physical};
+use super::requirements::{Feature, QUEUE_KINDS};
 use super::{Device, DeviceInfo};
 use crate::error::{Result, ensure, in_call};
 use crate::memory::Layout;
 use crate::options::Options;
 use crate::state::Shared;
-use crate::vulkan::{Gpu, Limits, OwnedDevice, driver_error, supports_extension};
-
-/// A queue needs one of these. A transfer-only one cannot clear images, and may not copy any box.
-pub(super) const QUEUE_KINDS: vk::QueueFlags =
-    vk::QueueFlags::from_raw(vk::QueueFlags::GRAPHICS.as_raw() | vk::QueueFlags::COMPUTE.as_raw());
+use crate::vulkan::{Gpu, Limits, OwnedDevice};
 
 /// The Vulkan handles behind a [`Device`].
 #[derive(Clone)]
@@ -83,42 +81,18 @@ impl fmt::Debug for RawDevice {
     }
 }
 
-/// What an engine must enable on a device that it gives to [`Device::from_raw`].
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Requirements {
-    /// The lowest Vulkan version, of both the instance and the device.
-    pub api_version: u32,
-    /// The queue's family must have at least one of these.
-    pub queue_flags: vk::QueueFlags,
-    /// The device extensions. There are none at present.
-    pub device_extensions: &'static [&'static CStr],
-    /// The features, ready to be added to and chained to a `VkDeviceCreateInfo`.
-    pub features: vk::PhysicalDeviceVulkan12Features<'static>,
-}
-
 impl Device {
-    /// What [`from_raw`](Self::from_raw) needs of a device, with these options.
-    pub fn requirements(options: &Options) -> Requirements {
-        Requirements {
-            api_version: vk::API_VERSION_1_2,
-            queue_flags: QUEUE_KINDS,
-            device_extensions: &[],
-            features: vk::PhysicalDeviceVulkan12Features::default()
-                .timeline_semaphore(true)
-                .buffer_device_address(options.buffer_device_address),
-        }
-    }
-
     /// Runs the library inside the engine's device. None of the handles is ever destroyed.
     ///
     /// # Errors
-    /// Unsupported, if the device's version or the queue's family falls short of the
-    /// [requirements](Self::requirements). Validation, for a queue family that does not exist or
-    /// options that make no sense. Out of memory, or device lost.
+    /// Unsupported, if the instance's version, the device or the queue's family is seen to fall
+    /// short of the [requirements](Self::requirements). Vulkan does not tell which features are on,
+    /// and a few drivers hide that an instance is of version 1.1. Validation, for a queue family
+    /// that does not exist or options that make no sense. Out of memory, or device lost.
     ///
     /// # Safety
-    /// - The handles are valid, belong together, and were created with the requirements enabled.
+    /// - The handles are valid, belong together, and were created with the requirements enabled,
+    ///   as by [`Requirements::create_device`](crate::Requirements::create_device).
     /// - They outlive this device and every buffer, view, texture, encoder and request made from
     ///   it.
     /// - For that long, the queue is used only inside
@@ -127,34 +101,29 @@ impl Device {
     /// - A shared allocator is for this device, and has `buffer_device_address` if the options do.
     pub unsafe fn from_raw(raw: RawDevice, options: &Options) -> Result<Self> {
         // SAFETY: the same contract.
-        in_call!(("Device::from_raw"), unsafe { Self::assemble(raw, *options, None) })
+        in_call!(("Device::from_raw"), unsafe { Self::assemble(raw, *options, ptr::null(), None) })
     }
 
     /// # Safety
-    /// As for `from_raw`.
+    /// As for `from_raw`. `features` is null, or the chain that the device was created with.
     pub(super) unsafe fn assemble(
         raw: RawDevice,
         options: Options,
+        features: *const c_void,
         owned: Option<OwnedDevice>,
     ) -> Result<Self> {
         let (instance, physical_device) = (&raw.instance, raw.physical_device);
         // SAFETY: the physical device is of this instance, by the contract.
-        let (properties, memory, families, extensions) = unsafe {
+        let (physical, memory, families) = unsafe {
             (
-                instance.get_physical_device_properties(physical_device),
+                Physical::new(instance, physical_device)?,
                 instance.get_physical_device_memory_properties(physical_device),
                 instance.get_physical_device_queue_family_properties(physical_device),
-                instance.enumerate_device_extension_properties(physical_device),
             )
         };
-        let extensions = extensions
-            .map_err(|code| driver_error("vkEnumerateDeviceExtensionProperties", code))?;
-        let name = device_name(&properties);
-        ensure!(
-            properties.api_version >= vk::API_VERSION_1_2,
-            Unsupported,
-            "{name} does not have Vulkan 1.2"
-        );
+        // SAFETY: so is the device.
+        unsafe { check_functions(&raw) }?;
+        let properties = &physical.properties;
 
         let mut queue_families = vec![raw.queue_family];
         for &family in &raw.other_queue_families {
@@ -178,11 +147,23 @@ impl Device {
         let mut buffers =
             vk::PhysicalDeviceMaintenance4Properties::default().max_buffer_size(u64::MAX);
         let mut query = vk::PhysicalDeviceProperties2::default().push_next(&mut allocations);
-        if supports_extension(&extensions, khr::maintenance4::NAME) {
+        if physical.has_extension(khr::maintenance4::NAME) {
             query = query.push_next(&mut buffers);
         }
         // SAFETY: the device knows both structures, by its version and its extensions.
         unsafe { instance.get_physical_device_properties2(physical_device, &mut query) };
+        // For a 1.0 instance the loader answers in the driver's place, and skips the chain.
+        ensure!(
+            allocations.max_memory_allocation_size != 0,
+            Unsupported,
+            "the instance lacks Vulkan 1.2 and its timeline semaphores (it gives no \
+             maxMemoryAllocationSize): {OLD_INSTANCE}"
+        );
+        let has_slice_views = physical.portability().is_none_or(|had| {
+            // SAFETY: the chain is valid, by the contract.
+            had.image_view2_d_on3_d_image == vk::TRUE
+                && unsafe { Feature::SliceViews.switched_off(features) }.is_none()
+        });
         let limits = Limits::new(
             &properties.limits,
             allocations.max_memory_allocation_size,
@@ -192,7 +173,7 @@ impl Device {
 
         let layout = Layout::new(memory, properties.device_type);
         let info = DeviceInfo {
-            name,
+            name: physical.name.clone(),
             device_type: properties.device_type,
             unified_memory: layout.unified,
             memory,
@@ -206,7 +187,8 @@ impl Device {
             queue_flags,
             limits,
             device_address: options.buffer_device_address,
-            has_memory_budget: supports_extension(&extensions, ext::memory_budget::NAME),
+            has_memory_budget: physical.has_extension(ext::memory_budget::NAME),
+            has_slice_views,
             debug_utils: raw
                 .debug_utils
                 .then(|| ext::debug_utils::Device::new(instance, &raw.device)),
@@ -218,6 +200,23 @@ impl Device {
     }
 }
 
-pub(super) fn device_name(properties: &vk::PhysicalDeviceProperties) -> String {
-    properties.device_name_as_c_str().unwrap_or_default().to_string_lossy().into_owned()
+/// Vulkan cannot be asked an instance's version, or which features a device was created with. But
+/// most drivers withhold the functions of a later version than the instance's.
+///
+/// # Safety
+/// The device is of the instance.
+unsafe fn check_functions(raw: &RawDevice) -> Result<()> {
+    for name in [c"vkWaitSemaphores", c"vkGetSemaphoreCounterValue"] {
+        // SAFETY: by the contract.
+        let found =
+            unsafe { raw.instance.get_device_proc_addr(raw.device.handle(), name.as_ptr()) };
+        ensure!(
+            found.is_some(),
+            Unsupported,
+            "the device lacks the timeline semaphores of Vulkan 1.2 (it has no {}): {OLD_INSTANCE}, \
+             and the device with `Requirements::create_device`",
+            name.to_string_lossy()
+        );
+    }
+    Ok(())
 }

@@ -46,6 +46,8 @@ pub struct Device {
     pub backing: Backing,
     /// Memory with any of these flags needs a feature that the device was created without.
     pub forbidden_memory: vk::MemoryPropertyFlags,
+    /// Whether it is a portability device that was created without `imageView2DOn3DImage`.
+    pub forbids_slice_views: bool,
     /// The emulator uses queues from threads of its own choosing, so it must synchronize them.
     pub queues: Vec<(vk::Queue, Mutex<()>)>,
     pub lost: AtomicBool,

@@ -23,6 +23,10 @@ pub enum Habit {
     /// It is a violation to bind a resource over a live one, or to bind an optimally tiled image
     /// and a linear resource within one page of `bufferImageGranularity`.
     NoAliasing,
+    /// Like MoltenVK, offers `VK_KHR_portability_subset`, here with the features `events` and
+    /// `imageView2DOn3DImage`. It is a violation to create a device without the extension, or a
+    /// `2D_ARRAY_COMPATIBLE` image without the second feature. Turn it on before creating a device.
+    PortabilitySubset,
 }
 
 #[derive(Default)]

@@ -238,6 +238,12 @@ fn create_image(
     }
     // Only a 2D view of a slice can be drawn to.
     if geometry.is_3d && usage.contains(TextureUsage::RENDER_ATTACHMENT) {
+        ensure!(
+            gpu.has_slice_views,
+            Unsupported,
+            "a 3D texture with usage RENDER_ATTACHMENT needs imageView2DOn3DImage, a feature of \
+             VK_KHR_portability_subset that is off on this device; draw to a 2D array instead"
+        );
         flags |= vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE;
     }
     // Zeroing is a transfer.

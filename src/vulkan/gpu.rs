@@ -20,6 +20,8 @@ pub(crate) struct Gpu {
     pub limits: Limits,
     pub device_address: bool,
     pub has_memory_budget: bool,
+    /// Whether a 3D image can have 2D views. Only a portability driver can be without them.
+    pub has_slice_views: bool,
     pub debug_utils: Option<ext::debug_utils::Device>,
     pub lost: AtomicBool,
     /// `None` for an adopted device, which stays the engine's to destroy.

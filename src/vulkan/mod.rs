@@ -2,6 +2,7 @@
 
 mod gpu;
 mod instance;
+pub(crate) mod pointers;
 mod recorder;
 mod timeline;
 mod validation;

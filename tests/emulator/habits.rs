@@ -207,3 +207,25 @@ fn resources_that_alias_are_reported() {
     image_at(PAGE / 2);
     rig.claim_violation("at a granularity of 65536");
 }
+
+#[test]
+fn a_portability_driver_wants_its_extension_and_its_features_enabled() {
+    let emulator = emulate(layout("apple"));
+    emulator.set_habit(Habit::PortabilitySubset, true);
+    let rig = Rig::on(&emulator).unwrap();
+    rig.claim_violation("VK_KHR_portability_subset is not enabled");
+
+    let mut subset = vk::PhysicalDevicePortabilitySubsetFeaturesKHR::default();
+    let mut timeline = vk::PhysicalDeviceTimelineSemaphoreFeatures::default();
+    let mut all =
+        vk::PhysicalDeviceFeatures2::default().push_next(&mut timeline).push_next(&mut subset);
+    // SAFETY: the physical device is this instance's.
+    unsafe { rig.instance().get_physical_device_features2(rig.physical, &mut all) };
+    let had = [subset.image_view2_d_on3_d_image, subset.triangle_fans, timeline.timeline_semaphore];
+    assert_eq!(had, [vk::TRUE, vk::FALSE, vk::TRUE]);
+
+    let volume = image_info_to_write().image_type(vk::ImageType::TYPE_3D);
+    bound_image(&rig, volume);
+    bound_image(&rig, volume.flags(vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE));
+    rig.claim_violation("needs imageView2DOn3DImage");
+}

@@ -1,5 +1,6 @@
 //! Living in a device that the engine made, and sharing its queue and its allocator.
 
+use std::ffi::{CStr, c_void};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 
@@ -102,6 +103,127 @@ fn the_requirements_follow_the_options() {
         assert_eq!(needs.features.timeline_semaphore, vk::TRUE);
         assert_eq!(needs.features.buffer_device_address == vk::TRUE, addresses);
     }
+}
+
+#[test]
+fn the_requirements_can_be_added_to_any_chain() {
+    let (rig, options) = (Rig::real(), Options::default().buffer_device_address(true));
+    let mut whole = vk::PhysicalDeviceVulkan12Features::default().host_query_reset(true);
+    let mut promoted = vk::PhysicalDeviceHostQueryResetFeatures::default().host_query_reset(true);
+    let mut promoted_too = promoted;
+    let mut timeline = vk::PhysicalDeviceTimelineSemaphoreFeatures::default();
+    let mut address = vk::PhysicalDeviceBufferDeviceAddressFeatures::default();
+    let mut head = vk::PhysicalDeviceFeatures2::default()
+        .push_next(&mut promoted_too)
+        .push_next(&mut timeline)
+        .push_next(&mut address);
+    let info = vk::DeviceCreateInfo::default;
+    for info in
+        [info().push_next(&mut whole), info().push_next(&mut promoted), info().push_next(&mut head)]
+    {
+        // SAFETY: each chain is valid.
+        let host = unsafe { Host::with(&rig, Device::requirements(&options), info) }.unwrap();
+        let device = adopt(host.raw.clone(), &options).unwrap();
+        exercise(&device);
+        let engine = Engine::new(&device);
+        let pool = vk::QueryPoolCreateInfo::default().query_count(1);
+        // SAFETY: the chain asked for this feature, and the pool is new.
+        unsafe {
+            let pool = engine.own(engine.vk.create_query_pool(&pool, None).unwrap());
+            engine.vk.reset_query_pool(pool, 0, 1);
+        }
+    }
+    let switches =
+        [whole.timeline_semaphore, timeline.timeline_semaphore, address.buffer_device_address];
+    assert_eq!(switches, [vk::FALSE; 3], "the chains are as they were");
+}
+
+#[test]
+fn a_device_that_cannot_be_created_says_why() {
+    let (rig, needs) = (Rig::real(), Device::requirements(&Options::default()));
+    let names = [c"VK_EXT_no_such_thing".as_ptr()];
+    let (info, mut added_to) = (vk::DeviceCreateInfo::default(), needs);
+    added_to.features.host_query_reset = vk::TRUE;
+    for (needs, info, kind, words) in [
+        (added_to, info, ErrorKind::Validation, "ask for hostQueryReset in `info`"),
+        (
+            needs,
+            info.enabled_extension_names(&names),
+            ErrorKind::Unsupported,
+            "lacks VK_EXT_no_such_thing",
+        ),
+    ] {
+        // SAFETY: the loader refuses an extension that it does not know.
+        let error = unsafe { Host::with(&rig, needs, info) }.err().unwrap();
+        assert!(error.kind() == kind && error.to_string().contains(words), "{error:?}");
+    }
+    assert!(rig.audit.log.take().iter().all(|message| message.contains("VK_EXT_no_such_thing")));
+}
+
+#[track_caller]
+fn assert_too_old(raw: RawDevice) {
+    let error = adopt(raw, &Options::default()).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unsupported);
+    assert!(error.to_string().contains("apiVersion of 1.2"), "{error}");
+}
+
+#[test]
+fn an_old_instance_is_refused() {
+    let rig = Rig::on("intel");
+    let (entry, family) = (rig.device.entry().unwrap(), rig.device.raw().queue_family);
+    let queues =
+        [vk::DeviceQueueCreateInfo::default().queue_family_index(family).queue_priorities(&[1.0])];
+    let layer = [c"VK_LAYER_KHRONOS_validation".as_ptr()];
+    // Without the layer, some drivers give no sign of a 1.1 instance.
+    for (version, layers) in [
+        (vk::API_VERSION_1_0, &[][..]),
+        (vk::API_VERSION_1_0, &layer),
+        (vk::API_VERSION_1_1, &layer),
+    ] {
+        let application = vk::ApplicationInfo::default().api_version(version);
+        let info = vk::InstanceCreateInfo::default()
+            .application_info(&application)
+            .enabled_layer_names(layers);
+        // SAFETY: the structures are valid, the GPU is the rig's, and all is destroyed after use.
+        unsafe {
+            let instance = entry.create_instance(&info, None).unwrap();
+            let is_the_rigs = |gpu: &_| {
+                let properties = instance.get_physical_device_properties(*gpu);
+                properties.device_name_as_c_str().unwrap().to_string_lossy()
+                    == rig.device.info().name
+            };
+            let gpu = instance
+                .enumerate_physical_devices()
+                .unwrap()
+                .into_iter()
+                .find(is_the_rigs)
+                .unwrap();
+            let info = vk::DeviceCreateInfo::default().queue_create_infos(&queues);
+            let device = instance.create_device(gpu, &info, None).unwrap();
+            let queue = device.get_device_queue(family, 0);
+            assert_too_old(RawDevice::new(instance.clone(), gpu, device.clone(), queue, family));
+            device.destroy_device(None);
+            instance.destroy_instance(None);
+        }
+    }
+}
+
+#[test]
+fn an_instance_whose_loader_withheld_newer_functions_is_refused() {
+    let rig = Rig::real();
+    let host = Host::new(&rig, &Options::default());
+    let (mut raw, entry) = (host.raw.clone(), rig.device.entry().unwrap());
+    let handle = raw.instance.handle();
+    // SAFETY: each function is the instance's own, or is left out.
+    raw.instance = unsafe {
+        let load = |name: &CStr| {
+            let function = entry.get_instance_proc_addr(handle, name.as_ptr());
+            let is_old = !name.to_bytes().ends_with(b"2");
+            function.filter(|_| is_old).map_or(std::ptr::null(), |it| it as *const c_void)
+        };
+        ash::Instance::load_with(load, handle)
+    };
+    assert_too_old(raw);
 }
 
 #[test]

@@ -1,12 +1,17 @@
 //! `Device::new`, with the extensions and features that an engine wants.
 
+mod machine;
+
 use std::ffi::CStr;
 
-use ash::{khr, vk};
+use ash::khr;
+use ash::vk::{self, PhysicalDeviceType as Kind};
+use vkstage::emulator::Habit;
 use vkstage::*;
 
 use crate::common::*;
-use crate::kit::Engine;
+use crate::kit::{Engine, Host};
+use machine::{Gpu, Lack};
 
 fn with_extensions<'a>(instance: &'a [&'a CStr], device: &'a [&'a CStr]) -> DeviceDescriptor<'a> {
     // SAFETY: the swapchain is asked for along with the surface, and the rest depend on nothing.
@@ -14,7 +19,7 @@ fn with_extensions<'a>(instance: &'a [&'a CStr], device: &'a [&'a CStr]) -> Devi
 }
 
 fn with_features<'a>(features: &'a vk::PhysicalDeviceFeatures2<'a>) -> DeviceDescriptor<'a> {
-    // SAFETY: each chain below is of core structures, none of them twice.
+    // SAFETY: each chain below is of core structures or the portability subset's, none twice.
     unsafe { DeviceDescriptor::default().features(features) }
 }
 
@@ -91,4 +96,119 @@ fn a_feature_that_the_device_lacks_is_unsupported() {
     let core = vk::PhysicalDeviceFeatures::default().sparse_residency16_samples(true);
     let features = vk::PhysicalDeviceFeatures2::default().features(core);
     assert_eq!(kind(Device::new(&with_features(&features))), ErrorKind::Unsupported);
+}
+
+fn picked(rig: &Rig, gpus: &[Gpu], descriptor: DeviceDescriptor<'_>) -> Result<String> {
+    machine::open(rig, gpus, descriptor).map(|device| device.info().name.clone())
+}
+
+#[test]
+fn the_power_preference_orders_the_devices() {
+    let rig = Rig::on("nvidia");
+    let gpus = [
+        Gpu("old", Kind::DISCRETE_GPU, &[Lack::Vulkan12]),
+        Gpu("software", Kind::CPU, &[]),
+        Gpu("virtual", Kind::VIRTUAL_GPU, &[]),
+        Gpu("discrete", Kind::DISCRETE_GPU, &[]),
+        Gpu("second discrete", Kind::DISCRETE_GPU, &[]),
+        Gpu("integrated", Kind::INTEGRATED_GPU, &[]),
+    ];
+    for (preference, count, expected) in [
+        (PowerPreference::default(), 6, "discrete"),
+        (PowerPreference::HighPerformance, 3, "virtual"),
+        (PowerPreference::LowPower, 6, "integrated"),
+        (PowerPreference::LowPower, 5, "discrete"),
+        (PowerPreference::LoaderOrder, 6, "software"),
+    ] {
+        let descriptor = DeviceDescriptor::default().power_preference(preference);
+        assert_eq!(picked(&rig, &gpus[..count], descriptor).unwrap(), expected, "{preference:?}");
+    }
+}
+
+#[test]
+fn a_device_that_lacks_something_is_passed_over_and_the_error_says_what() {
+    let (rig, options) = (Rig::on("nvidia"), Options::default());
+    let core = vk::PhysicalDeviceFeatures::default().sampler_anisotropy(true);
+    let mut alone = vk::PhysicalDeviceHostQueryResetFeatures::default().host_query_reset(true);
+    let mut together = Device::requirements(&options).features.host_query_reset(true);
+    let base = vk::PhysicalDeviceFeatures2::default;
+    let chains =
+        [base().features(core), base().push_next(&mut alone), base().push_next(&mut together)];
+    let plain = DeviceDescriptor::default;
+    let cases: [(&[Lack], _, _); 7] = [
+        (&[Lack::Vulkan12], plain(), "Vulkan 1.2 (it has 1.1)"),
+        (
+            &[Lack::Swapchains],
+            with_extensions(&[khr::surface::NAME], &[khr::swapchain::NAME]),
+            "VK_KHR_swapchain",
+        ),
+        (&[Lack::HostQueryReset], with_features(&chains[1]), "hostQueryReset"),
+        (&[Lack::HostQueryReset], with_features(&chains[2]), "hostQueryReset"),
+        (&[Lack::Anisotropy], with_features(&chains[0]), "samplerAnisotropy"),
+        (
+            &[Lack::DeviceAddress, Lack::Anisotropy],
+            with_features(&chains[0]).options(options.buffer_device_address(true)),
+            "bufferDeviceAddress, samplerAnisotropy",
+        ),
+        (&[Lack::ExtensionFeature], plain(), "an extension's feature"),
+    ];
+    for (lacks, descriptor, words) in cases {
+        let first = Gpu("big", Kind::DISCRETE_GPU, lacks);
+        let pair = |lacks| [first, Gpu("small", Kind::INTEGRATED_GPU, lacks)];
+        assert_eq!(picked(&rig, &pair(&[]), descriptor.clone()).unwrap(), "small", "{words}");
+
+        let named = picked(&rig, &pair(&[]), descriptor.clone().device("big")).unwrap_err();
+        let neither = picked(&rig, &pair(lacks), descriptor).unwrap_err();
+        for (error, name) in [(&named, "big"), (&neither, "big"), (&neither, "small")] {
+            assert_eq!(error.kind(), ErrorKind::Unsupported);
+            assert!(error.to_string().contains(&format!("; {name} lacks {words}")), "{error}");
+        }
+    }
+}
+
+/// The rig's own device is older than the habit.
+fn portability_driver() -> Rig {
+    let rig = Rig::on("apple");
+    rig.emulator().set_habit(Habit::PortabilitySubset, true);
+    rig
+}
+
+fn volume_to_draw_to(device: &Device) -> Result<Texture> {
+    let usage = TextureUsage::RENDER_ATTACHMENT;
+    let descriptor = TextureDescriptor::new([4; 3], vk::Format::R8G8B8A8_UNORM, usage);
+    device.create_texture(&descriptor.dimension(TextureDimension::D3))
+}
+
+#[test]
+fn a_portability_driver_gets_the_features_that_it_has() {
+    let rig = portability_driver();
+    let opened = Device::new(&DeviceDescriptor::default().entry(rig.emulator().entry())).unwrap();
+    volume_to_draw_to(&opened).unwrap();
+
+    let options = Options::default();
+    let mut own_choice = vk::PhysicalDevicePortabilitySubsetFeaturesKHR::default().events(true);
+    let info = vk::DeviceCreateInfo::default();
+    for info in [info, info.push_next(&mut own_choice)] {
+        // SAFETY: the structure's extension is among the requirements, and the host has them on.
+        unsafe {
+            let host = Host::with(&rig, Device::requirements(&options), info).unwrap();
+            volume_to_draw_to(&Device::from_raw(host.raw.clone(), &options).unwrap()).unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_portability_feature_that_is_off_is_not_used() {
+    let rig = portability_driver();
+    let mut own_choice = vk::PhysicalDevicePortabilitySubsetFeaturesKHR::default().events(true);
+    let features = vk::PhysicalDeviceFeatures2::default().push_next(&mut own_choice);
+    let cases: [(&[Lack], _); 2] =
+        [(&[], with_features(&features)), (&[Lack::SliceViews], DeviceDescriptor::default())];
+    for (lacks, descriptor) in cases {
+        let gpus = [Gpu("M1", Kind::INTEGRATED_GPU, lacks)];
+        let error =
+            volume_to_draw_to(&machine::open(&rig, &gpus, descriptor).unwrap()).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Unsupported);
+        assert!(error.to_string().contains("imageView2DOn3DImage"), "{error}");
+    }
 }

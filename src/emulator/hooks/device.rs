@@ -18,8 +18,10 @@ use parking_lot::Mutex;
 use super::{
     DeviceFns,
     instance::{INSTANCES, Instance, MEMORY_BUDGET},
+    portability::{self, PORTABILITY_SUBSET},
 };
 use crate::emulator::{
+    Habit,
     allocation::Backing,
     device::{DEVICES, Device},
     entry::loader,
@@ -46,7 +48,7 @@ pub unsafe extern "system" fn create_device(
             }
             // The budget extension is the emulator's own, and the driver may not know it.
             let asked = array((*info).pp_enabled_extension_names, (*info).enabled_extension_count);
-            let passed: Vec<_> = asked
+            let mut passed: Vec<_> = asked
                 .iter()
                 .copied()
                 .filter(|&name| CStr::from_ptr(name) != MEMORY_BUDGET)
@@ -54,9 +56,22 @@ pub unsafe extern "system" fn create_device(
             if passed.len() < asked.len() && !gpu.memory_budget.load(Relaxed) {
                 return Err(vk::Result::ERROR_EXTENSION_NOT_PRESENT);
             }
-            let info = (*info).enabled_extension_names(&passed);
+            let is_subset = gpu.habits.has(Habit::PortabilitySubset);
+            if is_subset {
+                let before = passed.len();
+                passed.retain(|&name| CStr::from_ptr(name) != PORTABILITY_SUBSET);
+                if passed.len() == before {
+                    gpu.violation("vkCreateDevice", "VK_KHR_portability_subset is not enabled");
+                }
+            }
+            let mut info = (*info).enabled_extension_names(&passed);
             let backing = backing(&instance, physical)?;
-            (instance.real.create_device)(physical, &info, allocator, out).result()?;
+            let real_info = &raw mut info;
+            let real_create = instance.real.create_device;
+            let create = move || real_create(physical, real_info, allocator, out);
+            // Like the loader, this relinks the caller's chain for the length of the call.
+            let chain = (&raw mut (*real_info).p_next).cast();
+            if is_subset { portability::hidden(chain, create) } else { create() }.result()?;
 
             let handle = *out;
             let driver = ash::Instance::load(loader().static_fn(), instance.handle);
@@ -69,6 +84,9 @@ pub unsafe extern "system" fn create_device(
                 format_properties: driver.fp_v1_0().get_physical_device_format_properties,
                 backing,
                 forbidden_memory: forbidden_memory(&info),
+                forbids_slice_views: is_subset
+                    && find::<portability::Features>(info.p_next)
+                        .is_none_or(|it| it.image_view2_d_on3_d_image == vk::FALSE),
                 queues: queues(&ash::Device::load(driver.fp_v1_0(), handle), &info),
                 lost: AtomicBool::new(false),
                 abandoned: Mutex::default(),

@@ -8,9 +8,9 @@ use std::{
 
 use ash::{prelude::VkResult, vk};
 
-use super::InstanceFns;
+use super::{InstanceFns, portability::PORTABILITY_SUBSET};
 use crate::emulator::{
-    GpuLayout,
+    GpuLayout, Habit,
     entry::loader,
     faults::MayFail,
     gpu::Gpu,
@@ -127,6 +127,11 @@ pub unsafe extern "system" fn enumerate_device_extension_properties(
                 offered.extend(budget.extension_name(MEMORY_BUDGET));
             }
 
+            if instance.gpu.habits.has(Habit::PortabilitySubset) {
+                let subset = vk::ExtensionProperties::default().spec_version(1);
+                offered.extend(subset.extension_name(PORTABILITY_SUBSET));
+            }
+
             let mut given = offered.len();
             if !out.is_null() {
                 given = given.min(*count as usize);
@@ -164,11 +169,15 @@ pub unsafe extern "system" fn get_physical_device_properties2(
         let layout = &instance.gpu.layout;
         (instance.real.get_physical_device_properties2)(physical, out);
         dress(&mut (*out).properties, layout);
-        if let Some(it) = find_mut::<vk::PhysicalDeviceMaintenance3Properties>((*out).p_next) {
-            it.max_memory_allocation_size = layout.max_memory_allocation_size;
-        }
-        if let Some(it) = find_mut::<vk::PhysicalDeviceVulkan11Properties>((*out).p_next) {
-            it.max_memory_allocation_size = layout.max_memory_allocation_size;
+        let sizes = [
+            find_mut::<vk::PhysicalDeviceMaintenance3Properties>((*out).p_next)
+                .map(|it| &mut it.max_memory_allocation_size),
+            find_mut::<vk::PhysicalDeviceVulkan11Properties>((*out).p_next)
+                .map(|it| &mut it.max_memory_allocation_size),
+        ];
+        // What the loader left unanswered, as it does for a 1.0 instance, stays so.
+        for size in sizes.into_iter().flatten().filter(|size| **size != 0) {
+            *size = layout.max_memory_allocation_size;
         }
     }
 }

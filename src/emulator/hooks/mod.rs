@@ -29,6 +29,7 @@ mod device;
 pub mod instance;
 mod memory;
 mod objects;
+mod portability;
 mod queue;
 
 type VoidFunction = unsafe extern "system" fn();
@@ -101,6 +102,7 @@ table! {
     instance::get_physical_device_image_format_properties2: PFN_vkGetPhysicalDeviceImageFormatProperties2,
     instance::create_debug_utils_messenger_ext: PFN_vkCreateDebugUtilsMessengerEXT,
 
+    portability::get_physical_device_features2: PFN_vkGetPhysicalDeviceFeatures2,
     device::create_device: PFN_vkCreateDevice,
 }
 

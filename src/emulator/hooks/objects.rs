@@ -186,6 +186,9 @@ pub unsafe extern "system" fn create_image(
             sliced: (*info).flags.contains(vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE),
             ..Object::default()
         };
+        if image.sliced && device.forbids_slice_views {
+            device.gpu.violation("vkCreateImage", "2D_ARRAY_COMPATIBLE needs imageView2DOn3DImage");
+        }
         device.fallible(MayFail::Memory, || {
             let result = (device.real.create_image)(handle, info, allocator, out);
             enter(&device, result, out, image)

@@ -14,25 +14,31 @@ pub struct Host<'a> {
 impl<'a> Host<'a> {
     /// Enables just what the library says that it needs.
     pub fn new(rig: &'a Rig, options: &Options) -> Self {
+        // SAFETY: it asks for nothing.
+        unsafe { Self::with(rig, Device::requirements(options), Default::default()) }.unwrap()
+    }
+
+    /// # Safety
+    /// `info` is valid once it has a queue, but the device may lack what it asks for.
+    pub unsafe fn with(
+        rig: &'a Rig,
+        needs: Requirements,
+        info: vk::DeviceCreateInfo<'_>,
+    ) -> Result<Self> {
         let RawDevice { instance, physical_device, queue_family, .. } = rig.device.raw().clone();
-        let mut needs = Device::requirements(options);
         let queues = [vk::DeviceQueueCreateInfo::default()
             .queue_family_index(queue_family)
             .queue_priorities(&[1.0])];
-        let extensions: Vec<_> = needs.device_extensions.iter().map(|name| name.as_ptr()).collect();
-        let info = vk::DeviceCreateInfo::default()
-            .queue_create_infos(&queues)
-            .enabled_extension_names(&extensions)
-            .push_next(&mut needs.features);
-        // SAFETY: the handles are the rig's, which outlives this.
+        let info = info.queue_create_infos(&queues);
+        // SAFETY: the handles are the rig's, which outlives this, and the contract covers `info`.
         let (queue, device) = unsafe {
-            let device = instance.create_device(physical_device, &info, None).unwrap();
+            let device = needs.create_device(&instance, physical_device, &info, None)?;
             (device.get_device_queue(queue_family, 0), device)
         };
-        Self {
+        Ok(Self {
             raw: RawDevice::new(instance, physical_device, device, queue, queue_family),
             _rig: rig,
-        }
+        })
     }
 }
 

@@ -1,0 +1,210 @@
+//! What the library needs of a device, and adding that to anyone's `VkDeviceCreateInfo`.
+
+use std::ffi::{CStr, c_void};
+use std::mem::offset_of;
+
+use ash::{khr, vk};
+
+use super::Device;
+use super::physical::{Physical, shortfall};
+use crate::error::{Result, ensure, in_call};
+use crate::options::Options;
+use crate::vulkan::pointers::{array, chain};
+
+/// A queue needs one of these. A transfer-only one cannot clear images, and may not copy any box.
+pub(super) const QUEUE_KINDS: vk::QueueFlags =
+    vk::QueueFlags::from_raw(vk::QueueFlags::GRAPHICS.as_raw() | vk::QueueFlags::COMPUTE.as_raw());
+
+/// What an engine must enable on a device that it gives to [`Device::from_raw`].
+/// [`create_device`](Self::create_device) enables it all.
+///
+/// Beyond these fields, a device that offers `VK_KHR_portability_subset`, as MoltenVK's do, needs
+/// that extension enabled, and its `imageView2DOn3DImage` feature if it has it.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Requirements {
+    /// The lowest Vulkan version, of both the instance and the device.
+    pub api_version: u32,
+    /// The queue's family must have at least one of these.
+    pub queue_flags: vk::QueueFlags,
+    /// The device extensions. There are none at present.
+    pub device_extensions: &'static [&'static CStr],
+    /// The features. Vulkan forbids chaining this structure beside another of its type, or beside
+    /// one that it absorbed, such as `VkPhysicalDeviceDescriptorIndexingFeatures`.
+    pub features: vk::PhysicalDeviceVulkan12Features<'static>,
+}
+
+impl Device {
+    /// What [`from_raw`](Self::from_raw) needs of a device, with these options.
+    pub fn requirements(options: &Options) -> Requirements {
+        Requirements {
+            api_version: vk::API_VERSION_1_2,
+            queue_flags: QUEUE_KINDS,
+            device_extensions: &[],
+            features: vk::PhysicalDeviceVulkan12Features::default()
+                .timeline_semaphore(true)
+                .buffer_device_address(options.buffer_device_address),
+        }
+    }
+}
+
+impl Requirements {
+    /// Calls `vkCreateDevice` with `info` and these requirements, whatever `info`'s chain holds.
+    ///
+    /// A feature is turned on in the chain's own structure for it, if there is one, and otherwise
+    /// in a structure of its own. A portability driver gets `VK_KHR_portability_subset`, with every
+    /// feature of it that the device has unless the chain chooses among them. The chain is as it
+    /// was when this returns. The device is the caller's to destroy.
+    ///
+    /// # Errors
+    /// Unsupported, naming what the device lacks. Validation, if features were added to
+    /// [`features`](Self::features) instead of `info`. Out of memory, or device lost.
+    ///
+    /// # Safety
+    /// As for [`ash::Instance::create_device`]. The chain's structures can be written to during the
+    /// call, as all can that `push_next` added.
+    pub unsafe fn create_device(
+        &self,
+        instance: &ash::Instance,
+        physical_device: vk::PhysicalDevice,
+        info: &vk::DeviceCreateInfo<'_>,
+        allocation_callbacks: Option<&vk::AllocationCallbacks<'_>>,
+    ) -> Result<ash::Device> {
+        in_call!(("Requirements::create_device"), {
+            let most = Device::requirements(&Options::default().buffer_device_address(true));
+            let added = shortfall(&self.features, &most.features).join(", ");
+            ensure!(added.is_empty(), Validation, "ask for {added} in `info`, not in `features`");
+
+            // SAFETY: by the contract, which lets the switches in the chain be written.
+            unsafe {
+                let physical = Physical::new(instance, physical_device)?;
+                let has_slice_views = physical
+                    .portability()
+                    .is_some_and(|it| it.image_view2_d_on3_d_image == vk::TRUE);
+                let needed = self.needed().chain(has_slice_views.then_some(Feature::SliceViews));
+                let off: Vec<_> = needed.filter_map(|it| it.switched_off(info.p_next)).collect();
+                off.iter().for_each(|switch| switch.write(vk::TRUE));
+                let device = self.added_to(&physical, info, |info| {
+                    physical.create_device(info, allocation_callbacks)
+                });
+                off.iter().for_each(|switch| switch.write(vk::FALSE));
+                device
+            }
+        })
+    }
+
+    /// The features that every device needs.
+    pub(super) fn needed(&self) -> impl Iterator<Item = Feature> {
+        let address = self.features.buffer_device_address == vk::TRUE;
+        [Feature::Timeline].into_iter().chain(address.then_some(Feature::Address))
+    }
+
+    /// Lends `create` a copy of `info` with the extensions and structures that it was short of.
+    ///
+    /// # Safety
+    /// The pointers in `info` are valid.
+    pub(super) unsafe fn added_to<T>(
+        &self,
+        physical: &Physical<'_>,
+        info: &vk::DeviceCreateInfo<'_>,
+        create: impl FnOnce(&vk::DeviceCreateInfo<'_>) -> T,
+    ) -> T {
+        let mut portability = physical.portability();
+        // SAFETY: by the contract.
+        let mut names: Vec<_> = unsafe {
+            let theirs = array(info.pp_enabled_extension_names, info.enabled_extension_count);
+            theirs.iter().map(|&name| CStr::from_ptr(name)).collect()
+        };
+        names.extend(self.device_extensions);
+        // A device that offers this one requires it.
+        names.extend(portability.map(|_| khr::portability_subset::NAME));
+        names.sort_unstable();
+        names.dedup();
+        let names: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
+
+        // Unlike `VkPhysicalDeviceVulkan12Features`, these are valid beside every other promoted
+        // structure and extension. Pushing puts them in front, so the chain is not written to.
+        let mut timeline =
+            vk::PhysicalDeviceTimelineSemaphoreFeatures::default().timeline_semaphore(true);
+        let mut address =
+            vk::PhysicalDeviceBufferDeviceAddressFeatures::default().buffer_device_address(true);
+        // SAFETY: by the contract.
+        let is_absent = |feature: Feature| unsafe { feature.switch(info.p_next) }.is_none();
+        let mut whole = info.enabled_extension_names(&names);
+        if is_absent(Feature::Timeline) {
+            whole = whole.push_next(&mut timeline);
+        }
+        if self.features.buffer_device_address == vk::TRUE && is_absent(Feature::Address) {
+            whole = whole.push_next(&mut address);
+        }
+        if let Some(all) = portability.as_mut().filter(|_| is_absent(Feature::SliceViews)) {
+            whole = whole.push_next(all);
+        }
+        create(&whole)
+    }
+}
+
+/// A feature that the library uses. A chain may speak of it only once.
+#[derive(Clone, Copy)]
+pub(super) enum Feature {
+    Timeline,
+    Address,
+    /// Optional only on a portability driver.
+    SliceViews,
+}
+
+impl Feature {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Timeline => "timelineSemaphore",
+            Self::Address => "bufferDeviceAddress",
+            Self::SliceViews => "imageView2DOn3DImage",
+        }
+    }
+
+    /// Where a chain turns this on or off.
+    ///
+    /// # Safety
+    /// `next` is null or starts a valid chain.
+    unsafe fn switch(self, next: *const c_void) -> Option<*mut vk::Bool32> {
+        use vk::StructureType as Tag;
+        let offset_in = |tag| match (self, tag) {
+            (Self::Timeline, Tag::PHYSICAL_DEVICE_VULKAN_1_2_FEATURES) => {
+                Some(offset_of!(vk::PhysicalDeviceVulkan12Features<'_>, timeline_semaphore))
+            }
+            (Self::Address, Tag::PHYSICAL_DEVICE_VULKAN_1_2_FEATURES) => {
+                Some(offset_of!(vk::PhysicalDeviceVulkan12Features<'_>, buffer_device_address))
+            }
+            (Self::Timeline, Tag::PHYSICAL_DEVICE_TIMELINE_SEMAPHORE_FEATURES) => Some(offset_of!(
+                vk::PhysicalDeviceTimelineSemaphoreFeatures<'_>,
+                timeline_semaphore
+            )),
+            (Self::Address, Tag::PHYSICAL_DEVICE_BUFFER_DEVICE_ADDRESS_FEATURES) => {
+                Some(offset_of!(
+                    vk::PhysicalDeviceBufferDeviceAddressFeatures<'_>,
+                    buffer_device_address
+                ))
+            }
+            (Self::SliceViews, Tag::PHYSICAL_DEVICE_PORTABILITY_SUBSET_FEATURES_KHR) => {
+                Some(offset_of!(
+                    vk::PhysicalDevicePortabilitySubsetFeaturesKHR<'_>,
+                    image_view2_d_on3_d_image
+                ))
+            }
+            _ => None,
+        };
+        // SAFETY: by the contract, and a structure's tag names its type.
+        unsafe {
+            chain(next).find_map(|(tag, at)| Some(at.byte_add(offset_in(tag)?).cast_mut().cast()))
+        }
+    }
+
+    /// Where a chain turns this off, if it does.
+    ///
+    /// # Safety
+    /// `next` is null or starts a valid chain.
+    pub unsafe fn switched_off(self, next: *const c_void) -> Option<*mut vk::Bool32> {
+        // SAFETY: by the contract.
+        unsafe { self.switch(next).filter(|switch| switch.read() == vk::FALSE) }
+    }
+}
