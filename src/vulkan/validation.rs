@@ -12,6 +12,18 @@ type Messages = Mutex<Vec<String>>;
 ///
 /// Give a clone to [`DeviceDescriptor::validation`](crate::DeviceDescriptor::validation). The log
 /// outlives the device, so it also has what is found at teardown, such as leaks.
+///
+/// A recent layer finds hazards between command buffers. Debian 12's, 1.3.239, finds only those
+/// within one, and so misses a barrier that is lacking around raw commands, which have a command buffer of
+/// their own. This in the environment turns its check at `vkQueueSubmit` on:
+///
+/// ```text
+/// VK_LAYER_ENABLES=VALIDATION_CHECK_ENABLE_SYNCHRONIZATION_VALIDATION_QUEUE_SUBMIT
+/// ```
+///
+/// The log leaves that check off because it overlooks the host's waits for timeline semaphores,
+/// such as [`Submission::wait`](crate::Submission::wait). It reports a hazard between any two of
+/// your commands that only such a wait keeps apart.
 #[derive(Clone, Debug, Default)]
 pub struct ValidationLog(Arc<Messages>);
 
