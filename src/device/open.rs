@@ -104,6 +104,9 @@ fn pick<T>(
     }
     let list: Vec<_> = candidates.iter().map(|it| format!("{}: {}", it.index, it.name)).collect();
     Err(match wanted {
+        Some(wanted) if reasons.is_empty() => {
+            error!(Unsupported, "no Vulkan 1.2 device matches {wanted:?} among {list:?}")
+        }
         Some(wanted) => {
             error!(Unsupported, "no usable device matches {wanted:?} among {list:?}{reasons}")
         }
