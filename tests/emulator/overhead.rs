@@ -1,42 +1,12 @@
 //! The emulator sits in benchmarks' timed path, so a steady frame must not allocate in it.
 
-use std::{
-    alloc::{GlobalAlloc, Layout, System},
-    cell::Cell,
-};
+#[path = "../common/heap.rs"]
+mod heap;
 
 use ash::vk;
 
 use crate::rig::*;
-
-thread_local! {
-    static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
-}
-
-struct Counting;
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-// SAFETY: every call goes to the system allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        // SAFETY: the argument is the caller's.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        // SAFETY: the argument is the caller's.
-        unsafe { System.alloc_zeroed(layout) }
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the arguments are the caller's.
-        unsafe { System.dealloc(block, layout) }
-    }
-}
+use heap::heap_use;
 
 #[test]
 fn a_steady_frame_makes_no_heap_allocation() {
@@ -67,11 +37,9 @@ fn a_steady_frame_makes_no_heap_allocation() {
         rig.invalidate(to, 0, 256).unwrap();
     };
     frame(1);
-    let before = ALLOCATIONS.get();
-    (2..=100).for_each(frame);
-    assert_eq!(ALLOCATIONS.get(), before);
-    assert_eq!(to.read(), [100; 256]);
-    assert!(ALLOCATIONS.get() > before, "reading allocates, so the count works");
+    assert_eq!(heap_use(|| (2..=100).for_each(frame)).allocations, 0);
+    let reading = heap_use(|| assert_eq!(to.read(), [100; 256]));
+    assert!(reading.allocations > 0, "reading allocates, so the count works");
 }
 
 /// Only Linux is asked which pages are resident.

@@ -1,9 +1,11 @@
 //! A real swapchain through the emulator, in a window on an X server of the test's own.
 
+#[path = "../common/xvfb.rs"]
+mod xvfb;
+
 use std::{
     ffi::{CString, c_char, c_int, c_void},
-    io::{BufRead, BufReader},
-    process::{Child, Command, Stdio},
+    process::Child,
     ptr,
 };
 
@@ -26,16 +28,9 @@ struct ScreenIterator(*const u32, c_int, c_int);
 
 impl Screen {
     fn new() -> Self {
-        // It picks a free display, prints its number, and exits when its last client leaves.
-        let mut server = Command::new("Xvfb")
-            .args(["-displayfd", "1", "-screen", "0", "64x64x24", "-nolisten", "tcp", "-terminate"])
-            .stdout(Stdio::piped())
-            .stderr(Stdio::null())
-            .spawn()
-            .expect("install Xvfb (on Debian: xvfb)");
-        let number = BufReader::new(server.stdout.take().unwrap()).lines().next();
-        let display =
-            CString::new(format!(":{}", number.expect("Xvfb did not start").unwrap())).unwrap();
+        // It exits when its last client leaves.
+        let (server, display) = xvfb::start_xvfb(["-screen", "0", "64x64x24", "-terminate"]);
+        let display = CString::new(display).unwrap();
         type Connect = unsafe extern "C" fn(*const c_char, *mut c_int) -> *mut c_void;
         type GetSetup = unsafe extern "C" fn(*mut c_void) -> *const c_void;
         type Roots = unsafe extern "C" fn(*const c_void) -> ScreenIterator;

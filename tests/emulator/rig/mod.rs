@@ -3,6 +3,8 @@
 //! A `Rig` destroys what it made, and then fails the test on any validation message, violation or
 //! leak that the test did not claim.
 
+#[path = "../../common/child.rs"]
+mod child;
 mod validated;
 mod work;
 
@@ -19,6 +21,7 @@ use ash::{
 };
 use vkstage::emulator::{Emulator, GpuLayout};
 
+pub use child::in_own_process;
 pub use validated::Validated;
 
 /// Indices into the built-in layouts' memory types.
@@ -43,20 +46,6 @@ pub fn wait_until(arrived: impl Fn() -> bool) {
         assert!(start.elapsed() < Duration::from_secs(60), "it never happened");
         thread::yield_now();
     }
-}
-
-/// Whether this process is a child, in which the caller should go on. If not, the test is run
-/// again in one, and must pass there.
-pub fn in_own_process(test: &str, environment: &[(&str, &str)]) -> bool {
-    const MARK: &str = "VKSTAGE_TEST_CHILD";
-    if std::env::var_os(MARK).is_some() {
-        return true;
-    }
-    let mut child = std::process::Command::new(std::env::current_exe().unwrap());
-    child.args(["--exact", test]).env(MARK, "1").envs(environment.iter().copied());
-    let output = String::from_utf8(child.output().unwrap().stdout).unwrap();
-    assert!(output.contains("ok. 1 passed"), "{output}");
-    false
 }
 
 /// A buffer with an allocation of its own, which is mapped if it can be.

@@ -1,0 +1,58 @@
+//! A global allocator that meters each thread's use of Rust's heap. The driver has its own.
+
+#![allow(dead_code, reason = "each test program uses a part of this")]
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+
+#[derive(Clone, Copy)]
+pub struct Heap {
+    pub allocations: u64,
+    pub live: isize,
+    pub peak: isize,
+}
+
+const UNUSED: Heap = Heap { allocations: 0, live: 0, peak: 0 };
+
+thread_local!(static HEAP: Cell<Heap> = const { Cell::new(UNUSED) });
+
+/// The allocations that `code` makes, and how far it takes the heap above where it was.
+pub fn heap_use(code: impl FnOnce()) -> Heap {
+    HEAP.set(UNUSED);
+    code();
+    HEAP.get()
+}
+
+fn meter(bytes: isize) {
+    let Heap { allocations, live, peak } = HEAP.get();
+    let (allocations, live) = (allocations + u64::from(bytes > 0), live + bytes);
+    HEAP.set(Heap { allocations, live, peak: peak.max(live) });
+}
+
+struct Metered;
+
+#[global_allocator]
+static ALLOCATOR: Metered = Metered;
+
+// SAFETY: the system allocator does the work, and metering does not allocate. The provided
+// `realloc` goes through these.
+unsafe impl GlobalAlloc for Metered {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        meter(layout.size() as isize);
+        // SAFETY: the caller's contract is the same.
+        unsafe { System.alloc(layout) }
+    }
+
+    // The provided one would touch every page.
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        meter(layout.size() as isize);
+        // SAFETY: the caller's contract is the same.
+        unsafe { System.alloc_zeroed(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        meter(-(layout.size() as isize));
+        // SAFETY: the caller's contract is the same.
+        unsafe { System.dealloc(block, layout) }
+    }
+}
