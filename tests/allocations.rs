@@ -1,101 +1,46 @@
 //! What the library asks of the heap: nothing in a steady frame, and no more than in proportion.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
+mod common;
+#[path = "common/heap.rs"]
+mod heap;
+
 use std::time::Duration;
 
 use vkstage::ash::vk::{self, MemoryPropertyFlags};
-use vkstage::emulator::{Emulator, GpuLayout};
+use vkstage::emulator::GpuLayout;
 use vkstage::*;
 
-/// One thread's use of Rust's heap. The driver has an allocator of its own.
-#[derive(Clone, Copy)]
-struct Heap {
-    allocations: u64,
-    live: isize,
-    peak: isize,
+use common::{COPY, Rig, is_system_pass, layout};
+use heap::heap_use;
+
+fn open(layouts: impl IntoIterator<Item = GpuLayout>) -> impl Iterator<Item = Rig> {
+    // On a slow machine the clock would give staging back between two frames.
+    Rig::unvalidated(layouts, Options::default().idle_timeout(Duration::MAX))
 }
 
-thread_local! {
-    static HEAP: Cell<Heap> = const { Cell::new(Heap { allocations: 0, live: 0, peak: 0 }) };
-}
-
-#[global_allocator]
-static ALLOCATOR: Metered = Metered;
-
-struct Metered;
-
-fn meter(bytes: isize) {
-    let Heap { allocations, live, peak } = HEAP.get();
-    let (allocations, live) = (allocations + u64::from(bytes > 0), live + bytes);
-    HEAP.set(Heap { allocations, live, peak: peak.max(live) });
-}
-
-// SAFETY: the system allocator does the work. The provided `realloc` goes through these two.
-unsafe impl GlobalAlloc for Metered {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        meter(layout.size() as isize);
-        // SAFETY: the caller's contract is the same.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        meter(-(layout.size() as isize));
-        // SAFETY: the caller's contract is the same.
-        unsafe { System.dealloc(block, layout) }
-    }
-}
-
-/// The allocations that `code` makes, and how far it takes the heap above where it was.
-fn heap_use(code: impl FnOnce()) -> Heap {
-    HEAP.set(Heap { allocations: 0, live: 0, peak: 0 });
-    code();
-    HEAP.get()
-}
-
-/// A device with no validation layer.
-struct Gpu {
-    device: Device,
-    queue: Queue,
-    emulator: Emulator,
-}
-
-impl Gpu {
-    fn new(layout: GpuLayout) -> Self {
-        let emulator = Emulator::new(layout).unwrap_or_else(|error| panic!("{error}"));
-        // On a slow machine the clock would give staging back between two frames.
-        let options = Options::default().idle_timeout(Duration::MAX);
-        let descriptor = DeviceDescriptor::default().entry(emulator.entry()).options(options);
-        let device = Device::new(&descriptor).unwrap();
-        Self { queue: device.queue(), device, emulator }
-    }
-
-    fn buffer(&self, size: u64) -> Buffer {
-        let descriptor = BufferDescriptor::new(size, Usage::COPY_SRC | Usage::COPY_DST);
-        self.device.create_buffer(&descriptor.label("data")).unwrap()
-    }
-
-    fn name(&self) -> &str {
-        &self.emulator.layout().device_name
+impl Rig {
+    fn labelled(&self, size: u64) -> Buffer {
+        self.device.create_buffer(&BufferDescriptor::new(size, COPY).label("data")).unwrap()
     }
 
     #[track_caller]
     fn assert_creates_nothing(&self, code: impl FnOnce()) {
-        let before = self.emulator.counts();
+        let blocks = || self.device.counters().blocks_allocated;
+        let objects = || self.emulated().map_or_else(blocks, |it| it.counts().objects);
+        let before = objects();
         let allocations = heap_use(code).allocations;
-        let objects = self.emulator.counts().since(&before).objects;
-        assert_eq!((allocations, objects), (0, 0), "on {}", self.name());
+        assert_eq!((allocations, objects() - before), (0, 0), "on {}", self.audit.name);
     }
 }
 
 /// Keeps frames in flight. The emulator could hold them, but it allocates to do so.
 struct Gate<'a> {
-    gpu: &'a Gpu,
+    gpu: &'a Rig,
     semaphore: vk::Semaphore,
 }
 
 impl<'a> Gate<'a> {
-    fn new(gpu: &'a Gpu) -> Self {
+    fn new(gpu: &'a Rig) -> Self {
         let mut kind =
             vk::SemaphoreTypeCreateInfo::default().semaphore_type(vk::SemaphoreType::TIMELINE);
         let info = vk::SemaphoreCreateInfo::default().push_next(&mut kind);
@@ -128,14 +73,13 @@ impl Drop for Gate<'_> {
 }
 
 /// Direct writes to coherent and to non-coherent memory, and staged ones from both.
-fn gpus() -> impl Iterator<Item = Gpu> {
-    let builtin = |name| GpuLayout::builtin(name).unwrap();
-    let direct = builtin("mali").without_types(MemoryPropertyFlags::HOST_COHERENT);
-    let mut staged = builtin("nvidia").without_types(MemoryPropertyFlags::HOST_COHERENT);
+fn gpus() -> impl Iterator<Item = Rig> {
+    let direct = layout("mali").without_types(MemoryPropertyFlags::HOST_COHERENT);
+    let mut staged = layout("nvidia").without_types(MemoryPropertyFlags::HOST_COHERENT);
     staged.device_name.push_str(", non-coherent");
     let property_flags = MemoryPropertyFlags::HOST_VISIBLE | MemoryPropertyFlags::HOST_CACHED;
     staged.types.push(vk::MemoryType { property_flags, heap_index: 1 });
-    [builtin("intel"), direct, builtin("nvidia"), staged].into_iter().map(Gpu::new)
+    open([layout("intel"), direct, layout("nvidia"), staged])
 }
 
 /// A frame's writes, all of one size.
@@ -171,12 +115,12 @@ impl Frame {
         self
     }
 
-    fn create_buffers(&self, gpu: &Gpu) -> Vec<Buffer> {
+    fn create_buffers(&self, gpu: &Rig) -> Vec<Buffer> {
         let last_offset = self.writes.iter().map(|&(_, offset)| offset).max().unwrap();
-        (0..self.buffers).map(|_| gpu.buffer(last_offset + self.size)).collect()
+        (0..self.buffers).map(|_| gpu.labelled(last_offset + self.size)).collect()
     }
 
-    fn write(&self, gpu: &Gpu, buffers: &[Buffer], data: &[u8]) {
+    fn write(&self, gpu: &Rig, buffers: &[Buffer], data: &[u8]) {
         for &(index, offset) in &self.writes {
             gpu.queue.write_buffer(&buffers[index], offset, data).unwrap();
         }
@@ -240,8 +184,9 @@ fn a_steady_write_of_several_mebibytes_allocates_nothing() {
 
 #[test]
 fn a_steady_write_that_is_submitted_in_pieces_allocates_nothing() {
-    let (gpu, data) = (Gpu::new(GpuLayout::builtin("nvidia").unwrap()), vec![1u8; 12 << 20]);
-    let (buffer, gate) = (gpu.buffer(data.len() as u64), Gate::new(&gpu));
+    let (gpu, data) = (open([layout("nvidia")]).next().unwrap(), vec![1u8; 12 << 20]);
+    gpu.need_memory_like("nvidia");
+    let (buffer, gate) = (gpu.labelled(data.len() as u64), Gate::new(&gpu));
     let frame = || {
         gpu.queue.write_buffer(&buffer, 0, &data).unwrap();
         gpu.queue.submit([]).unwrap()
@@ -259,7 +204,8 @@ fn a_steady_write_that_is_submitted_in_pieces_allocates_nothing() {
 fn steady_frames_allocate_nothing_with_two_in_flight() {
     let (uniforms, geometry) = (Frame::strided(1000, 256).shuffled(), vec![1u8; 3 << 20]);
     for gpu in gpus() {
-        let buffers = [uniforms.create_buffers(&gpu).remove(0), gpu.buffer(geometry.len() as u64)];
+        let buffers =
+            [uniforms.create_buffers(&gpu).remove(0), gpu.labelled(geometry.len() as u64)];
         // This makes the buffers busy, and from then on each frame's copies keep them so.
         let mut encoder = gpu.device.create_command_encoder();
         buffers.iter().for_each(|buffer| encoder.clear_buffer(buffer, ..).unwrap());
@@ -286,11 +232,10 @@ fn steady_frames_allocate_nothing_with_two_in_flight() {
 /// A vector's spare capacity swings between none and half as it grows, so a single pair of counts
 /// would measure luck. Each side is a sum over eight counts, spread evenly across one doubling.
 fn assert_grows_in_proportion(frame_of: impl Fn(u64) -> Frame) {
-    for name in ["intel", "nvidia"] {
+    for name in ["intel", "nvidia"].into_iter().take(if is_system_pass() { 1 } else { 2 }) {
         let peak = |count: f64| {
-            let (gpu, frame) =
-                (Gpu::new(GpuLayout::builtin(name).unwrap()), frame_of(count as u64));
-            gpu.emulator.set_poison(false);
+            let (gpu, frame) = (open([layout(name)]).next().unwrap(), frame_of(count as u64));
+            gpu.emulated().inspect(|it| it.set_poison(false));
             let run = || {
                 let buffers = frame.create_buffers(&gpu);
                 frame.write(&gpu, &buffers, &[1; 64]);

@@ -10,7 +10,7 @@ fn writes_to_25_buffers_have_at_most_one_barrier_on_each_side() {
     for rig in every_gpu() {
         let buffers = [(); 25].map(|()| rig.filled(&[1; 256], COPY));
         let sink = rig.buffer(25 * 256, COPY);
-        rig.emulator().hold();
+        rig.hold();
         rig.run(|encoder| {
             (0..).zip(&buffers).try_for_each(|(index, buffer)| {
                 encoder.copy_buffer_to_buffer(buffer, 0, &sink, 256 * index, None)
@@ -26,7 +26,7 @@ fn writes_to_25_buffers_have_at_most_one_barrier_on_each_side() {
                 => matches!(it, Decision::Barrier { .. }));
         assert!(!copy_and_barriers.windows(2).any(|pair| pair == [true, true]), "{cost:#?}");
         assert!(cost.driver.barriers <= 2, "{cost:#?}");
-        rig.emulator().resume();
+        rig.resume();
         assert_bytes(&rig.read(&sink), &[1; 25 * 256]);
     }
 }
@@ -34,7 +34,7 @@ fn writes_to_25_buffers_have_at_most_one_barrier_on_each_side() {
 #[test]
 fn independent_copies_have_no_barrier_between_them_and_a_chain_has_one_for_each_link() {
     let barriers = |pairs: [(usize, usize); 3]| {
-        let rig = Rig::on("nvidia");
+        let rig = Rig::like("nvidia", Options::default());
         let buffers = [1, 2, 3, 4].map(|byte| rig.filled(&[byte; 64], COPY));
         rig.wait_idle();
         let cost = rig.cost(|| {
@@ -57,7 +57,7 @@ fn every_gpu_write_to_a_readback_buffer_gets_one_barrier_to_the_host() {
     for rig in every_gpu() {
         let (source, readback) = (rig.filled(&[1; 8], COPY), rig.buffer(8, READBACK));
         rig.wait_idle();
-        rig.emulator().hold();
+        rig.hold();
         let copy = rig.cost(|| rig.copy(&source, &readback));
         let clear = rig.cost(|| rig.run(|encoder| encoder.clear_buffer(&readback, ..4)));
         let staged_write = rig.cost(|| {
@@ -65,19 +65,17 @@ fn every_gpu_write_to_a_readback_buffer_gets_one_barrier_to_the_host() {
             rig.submit()
         });
         assert_eq!([copy, clear, staged_write].map(|cost| cost.driver.host_barriers), [1; 3]);
-        rig.emulator().resume();
+        rig.resume();
         assert_eq!(read_mapped(&readback), [2, 2, 2, 2, 1, 1, 1, 1]);
     }
 }
 
 #[test]
 fn an_ordinary_buffer_gets_a_host_barrier_only_where_the_cpu_may_overwrite_it() {
-    for (gpus, expected) in [(UNIFIED, 1), (DISCRETE, 0)] {
-        for rig in gpus.map(Rig::on) {
-            let buffer = rig.buffer(8, COPY);
-            let cost = rig.cost(|| rig.run(|encoder| encoder.clear_buffer(&buffer, ..)));
-            assert_eq!(cost.driver.host_barriers, expected);
-        }
+    for rig in all_gpus() {
+        let buffer = rig.buffer(8, COPY);
+        let cost = rig.cost(|| rig.run(|encoder| encoder.clear_buffer(&buffer, ..)));
+        assert_eq!(cost.driver.host_barriers, u64::from(rig.device.info().unified_memory));
     }
 }
 
@@ -85,10 +83,10 @@ fn an_ordinary_buffer_gets_a_host_barrier_only_where_the_cpu_may_overwrite_it() 
 #[test]
 fn a_queued_write_waits_for_an_earlier_submission_only_if_that_uses_its_buffer() {
     let barriers = |written: usize, dropped: bool| {
-        let rig = Rig::on("nvidia");
+        let rig = Rig::like("nvidia", Options::default());
         let mut buffers = Vec::from([1, 2, 3].map(|byte| rig.filled(&[byte; 64], COPY)));
         rig.wait_idle();
-        rig.emulator().hold();
+        rig.hold();
         rig.copy(&buffers[0], &buffers[1]);
         let cost = rig.cost(|| {
             rig.write(&buffers[written], 0, &[4; 64]);

@@ -60,14 +60,14 @@ fn write_buffer_takes_any_plain_data_and_its_long_form_counts_in_elements() {
 
 #[test]
 fn work_is_done_only_when_the_gpu_has_run_it_queued_writes_included() {
-    let rig = Rig::on("nvidia");
+    let rig = Rig::like("nvidia", Options::default());
     let buffer = rig.buffer(4, COPY);
-    rig.emulator().hold();
+    rig.hold();
     rig.queue.write_buffer(&buffer, 0, &[1u32]).unwrap();
     let done = rig.queue.on_submitted_work_done().unwrap();
     assert_eq!((done.is_done(), rig.device.poll()), (Ok(false), Ok(false)));
     assert_eq!(kind(done.wait_timeout(std::time::Duration::ZERO)), ErrorKind::Timeout);
-    rig.emulator().release(1);
+    rig.release_at_least(1);
     assert_eq!((done.is_done(), rig.device.poll()), (Ok(true), Ok(true)));
 }
 

@@ -1,17 +1,24 @@
 //! Flush and invalidate. On the emulator a missing one gives wrong bytes.
 
+use vkstage::ash::vk::MemoryPropertyFlags as Flags;
 use vkstage::*;
 
 use crate::common::*;
 use crate::support::*;
 
+/// In the system pass the device, whose own memory may or may not need flushing.
 fn non_coherent_gpus() -> impl Iterator<Item = Rig> {
-    std::iter::once(layout("mali")).chain(non_coherent_layouts()).map(open)
+    any_of(std::iter::once(layout("mali")).chain(non_coherent_layouts()), Options::default())
 }
 
 #[test]
 fn readback_prefers_cached_memory_to_coherent_and_invalidates_it_each_time() {
     for rig in non_coherent_gpus() {
+        if !rig.is_cached(Purpose::MappableBuffer)
+            || rig.flags_for(Purpose::MappableBuffer).contains(Flags::HOST_COHERENT)
+        {
+            leave_out_of_system_pass("cached memory that is not coherent");
+        }
         let readback = rig.buffer(100, READBACK);
         for round in 0..3 {
             let data = pattern(round, 100);
@@ -47,10 +54,10 @@ fn the_cpu_can_write_one_small_buffer_while_the_gpu_writes_its_neighbour() {
         for gpu_is_first in [true, false] {
             let [by_gpu, by_cpu] = [(); 2].map(|()| rig.buffer(8, READBACK));
             assert_eq!(by_gpu.raw().unwrap().buffer, by_cpu.raw().unwrap().buffer);
-            rig.emulator().hold();
+            rig.hold();
             rig.copy(&rig.filled(&[1; 8], COPY), &by_gpu);
             assert_eq!(rig.cost(|| rig.write(&by_cpu, 0, &[2; 8])).library.direct_writes, 1);
-            rig.emulator().resume();
+            rig.resume();
             // A flush could undo the GPU's write, and an invalidate could undo the CPU's.
             if gpu_is_first {
                 rig.submit();
@@ -88,7 +95,15 @@ fn adjacent_writes_share_one_flush() {
 
 #[test]
 fn coherent_memory_is_never_flushed_or_invalidated() {
-    for rig in ["nvidia", "amd-rebar", "amd-apu", "intel", "apple"].map(Rig::on) {
+    for rig in
+        any_of(["nvidia", "amd-rebar", "amd-apu", "intel", "apple"].map(layout), Options::default())
+    {
+        let purposes = [Purpose::Buffer, Purpose::BufferMappedAtCreation, Purpose::MappableBuffer];
+        let must_flush =
+            |it: Flags| it.contains(Flags::HOST_VISIBLE) && !it.contains(Flags::HOST_COHERENT);
+        if purposes.into_iter().any(|purpose| must_flush(rig.flags_for(purpose))) {
+            leave_out_of_system_pass("coherent memory");
+        }
         let cost = rig.cost(|| rig.read_on_gpu(&rig.filled(&[1; 64], COPY)));
         assert_eq!((cost.driver.flushes, cost.driver.invalidates), (0, 0));
     }

@@ -1,13 +1,12 @@
 //! Finding a driver and picking a device. The environment is only ever set for a child process.
 
-use std::process::Command;
-
 use vkstage::*;
 
+use crate::common::child::{is_child, run_in_child};
 use crate::common::*;
-use crate::support::*;
 
-const CHILD: &str = "VKSTAGE_TEST_REPORT_DEVICE";
+/// A child prints its report between two of these.
+const FENCE: &str = "<report>";
 const NO_DRIVER: [(&str, &str); 2] =
     [("VK_ICD_FILENAMES", "no-such-driver.json"), ("VK_DRIVER_FILES", "no-such-driver.json")];
 
@@ -21,19 +20,13 @@ fn outcome(descriptor: &DeviceDescriptor<'_>) -> String {
 
 /// Runs the calling test again with this environment, where `report_if_child` answers for it.
 fn outcome_with(environment: &[(&str, &str)]) -> String {
-    let output = Command::new(std::env::current_exe().unwrap())
-        .args(["--exact", "--nocapture", std::thread::current().name().unwrap()])
-        .env(CHILD, "1")
-        .envs(environment.iter().copied())
-        .output()
-        .unwrap();
-    let printed = String::from_utf8(output.stdout).unwrap();
-    printed.split(CHILD).nth(1).unwrap_or_else(|| panic!("no report in {printed}")).into()
+    let printed = run_in_child(std::thread::current().name().unwrap(), environment);
+    printed.split(FENCE).nth(1).unwrap_or_else(|| panic!("no report in {printed}")).into()
 }
 
 fn report_if_child(descriptor: DeviceDescriptor<'_>) {
-    if std::env::var_os(CHILD).is_some() {
-        println!("{CHILD}{}{CHILD}", outcome(&descriptor));
+    if is_child() {
+        println!("{FENCE}{}{FENCE}", outcome(&descriptor));
         std::process::exit(0);
     }
 }
@@ -50,7 +43,11 @@ fn with_no_driver_the_error_says_what_to_install() {
 fn the_environment_picks_a_device_by_index_or_by_part_of_its_name() {
     report_if_child(DeviceDescriptor::default());
     let pick = |wanted: &str| outcome_with(&[("VKSTAGE_DEVICE", wanted)]);
-    let first = Device::new(&DeviceDescriptor::default().device("0")).unwrap().info().name.clone();
+    let first = Device::new(&DeviceDescriptor::default().device("0")).unwrap_or_else(|error| {
+        leave_out_of_system_pass("a first device with Vulkan 1.2");
+        panic!("{error}")
+    });
+    let first = first.info().name.clone();
     assert_eq!(pick("0"), first);
     assert_eq!(pick(&first[1..].to_uppercase()), first);
     for absent in ["15", "abacus"] {

@@ -158,7 +158,7 @@ const BAD_RANGES: [(Bound<u64>, Bound<u64>); 9] = [
 
 /// Runs calls that must all be refused, on an encoder and a full buffer of 128 bytes.
 fn changes_nothing(calls: impl Fn(&Rig, &mut CommandEncoder, &Buffer)) {
-    for rig in ["nvidia", "mali"].map(Rig::on) {
+    for rig in any_of(["nvidia", "mali"].map(layout), Options::default()) {
         let buffer = rig.filled(&pattern(1, 128), COPY);
         rig.wait_idle();
         let mut encoder = rig.device.create_command_encoder();
@@ -234,13 +234,13 @@ fn a_call_that_is_only_just_wrong_does_none_of_its_work() {
             assert_eq!(kind(buffer.map_async(MapMode::Read, ..)), Validation);
             assert_eq!(kind(rig.queue.read_buffer::<[u8; 3]>(buffer, ..)), Operation);
         });
-        assert_eq!((cost.driver, cost.library), Default::default());
+        assert_eq!((cost.driver.emulated.unwrap_or_default(), cost.library), Default::default());
     });
 }
 
 #[test]
 fn a_refused_submit_runs_none_of_its_command_buffers_and_keeps_the_queued_writes() {
-    for rig in emulated_gpus() {
+    for rig in all_gpus() {
         let (kept, mapped) = (rig.filled(&[1; 8], COPY), rig.mapped(8, COPY));
         rig.write(&kept, 4, &[2; 4]);
         let clears = [&kept, &mapped].map(|it| rig.encode(|encoder| encoder.clear_buffer(it, ..)));

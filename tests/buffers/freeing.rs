@@ -30,7 +30,7 @@ fn the_memory_of_a_buffer_in_flight_is_not_reused_or_freed_until_its_work_is_don
             let (data, readback) = (pattern(1, size), rig.buffer(size, READBACK));
             let source = rig.filled(&data, COPY);
             let place = source.raw();
-            rig.emulator().hold();
+            rig.hold();
             let serial = rig.copy(&source, &readback).value();
             let cost = rig.cost(|| source.destroy());
             assert_eq!(decided!(cost, Decision::FreeDeferred { serial, .. } => serial), [serial]);
@@ -39,7 +39,7 @@ fn the_memory_of_a_buffer_in_flight_is_not_reused_or_freed_until_its_work_is_don
             assert_ne!(newcomer.raw(), place);
             assert_eq!(rig.bytes_used(), 3 * size);
 
-            rig.emulator().resume();
+            rig.resume();
             assert_bytes(&read_mapped(&readback), &data);
             rig.wait_idle();
             assert_eq!(rig.bytes_used(), 2 * size);
@@ -51,19 +51,19 @@ fn the_memory_of_a_buffer_in_flight_is_not_reused_or_freed_until_its_work_is_don
 fn a_buffer_dropped_in_flight_with_a_map_pending_is_freed_when_the_gpu_is_done() {
     for rig in every_gpu() {
         let readback = rig.buffer(MIB, READBACK);
-        rig.emulator().hold();
+        rig.hold();
         rig.run(|encoder| encoder.clear_buffer(&readback, ..));
         let request = readback.map_async(MapMode::Read, ..).unwrap();
         drop(readback);
         assert_eq!(kind(request.wait()), ErrorKind::Aborted);
         rig.device.trim().unwrap();
-        assert_eq!((rig.bytes_used(), rig.emulator().live_allocations()), (MIB, 1));
+        assert_eq!((rig.bytes_used(), rig.live_allocations()), (MIB, 1));
 
-        rig.emulator().release(1);
+        rig.release_at_least(1);
         rig.device.poll().unwrap();
         assert_eq!(rig.bytes_used(), 0);
         rig.device.trim().unwrap();
-        assert_eq!(rig.emulator().live_allocations(), 0);
+        assert_eq!(rig.live_allocations(), 0);
     }
 }
 
@@ -71,10 +71,10 @@ fn a_buffer_dropped_in_flight_with_a_map_pending_is_freed_when_the_gpu_is_done()
 fn a_queued_write_to_a_dropped_buffer_does_not_land_in_the_next_one() {
     for rig in every_gpu() {
         let doomed = rig.buffer(64, COPY);
-        rig.emulator().hold();
+        rig.hold();
         rig.run(|encoder| encoder.clear_buffer(&doomed, ..));
         rig.write(&doomed, 0, &[1; 64]);
-        rig.emulator().resume();
+        rig.resume();
         drop(doomed);
         rig.device.poll().unwrap();
         let next = rig.filled(&[2; 64], COPY);
@@ -84,14 +84,14 @@ fn a_queued_write_to_a_dropped_buffer_does_not_land_in_the_next_one() {
 
 #[test]
 fn a_command_buffer_keeps_its_buffers_alive_and_a_later_submit_frees_them() {
-    for rig in emulated_gpus() {
+    for rig in all_gpus() {
         let (source, readback) = (rig.filled(&[1; 256], COPY), rig.buffer(256, READBACK));
         let copy = rig.encode(|it| it.copy_buffer_to_buffer(&source, 0, &readback, 0, None));
         drop(source);
-        rig.emulator().hold();
+        rig.hold();
         rig.queue.submit([copy]).unwrap();
         assert_eq!(rig.bytes_used(), 512);
-        rig.emulator().resume();
+        rig.resume();
         rig.submit();
         assert_eq!(rig.bytes_used(), 256);
         assert_eq!(read_mapped(&readback), [1; 256]);

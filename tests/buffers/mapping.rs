@@ -50,11 +50,11 @@ fn a_map_shows_a_write_or_an_unmap_that_was_never_submitted() {
         rig.write(&readback, 0, &[2; 8]);
         assert_eq!(read_mapped(&readback), [2; 8]);
 
-        rig.emulator().hold();
+        rig.hold();
         rig.run(|encoder| encoder.clear_buffer(&readback, ..));
         let busy = rig.cost(|| rig.write(&readback, 4, &[3; 4]));
         assert_eq!(busy.library.staged_writes, 1);
-        rig.emulator().resume();
+        rig.resume();
         assert_eq!(read_mapped(&readback), [0, 0, 0, 0, 3, 3, 3, 3]);
     }
 }
@@ -63,7 +63,7 @@ fn a_map_shows_a_write_or_an_unmap_that_was_never_submitted() {
 fn a_second_request_does_not_end_when_the_work_of_an_aborted_one_does() {
     for rig in emulated_gpus() {
         let readback = rig.buffer(4, READBACK);
-        rig.emulator().hold();
+        rig.hold();
         rig.run(|encoder| encoder.write_buffer(&readback, 0, &[1u8; 4]));
         let first = readback.map_async(MapMode::Read, ..).unwrap();
         readback.unmap().unwrap();
@@ -99,7 +99,7 @@ fn mapping_twice_is_refused_and_leaves_the_first_map_intact() {
 fn a_map_waits_for_the_readers_of_its_own_buffer_and_for_nothing_later() {
     let rig = Rig::on("intel");
     let (upload, other) = (rig.filled(&[1; 4], UPLOAD), rig.buffer(4, COPY));
-    rig.emulator().hold();
+    rig.hold();
     rig.copy(&upload, &other);
     rig.run(|encoder| encoder.clear_buffer(&other, ..));
     let request = upload.map_async(MapMode::Write, ..).unwrap();
@@ -125,16 +125,22 @@ fn a_map_for_writing_shows_what_the_buffer_already_holds() {
 #[test]
 fn mapping_at_creation_is_in_place_on_unified_memory_and_one_copy_elsewhere() {
     let data = pattern(1, 16 * KIB);
-    let paths = [(UNIFIED, MapRoute::InPlace, 0), (DISCRETE, MapRoute::Staging, 16 * KIB)];
-    for (gpus, route, copied) in paths {
-        for rig in gpus.map(Rig::on) {
-            let cost = rig.cost(|| {
-                let buffer = rig.mapped(16 * KIB, COPY);
-                fill_and_unmap(&buffer, 0, &data);
-                rig.submit();
-            });
-            assert_eq!((cost.map_routes(), cost.driver.bytes_copied), (vec![route], copied));
-            assert_eq!(cost.driver.fills, 0);
+    for rig in all_gpus() {
+        let (route, copied) = match rig.device.info().unified_memory {
+            true => (MapRoute::InPlace, 0),
+            false => (MapRoute::Staging, 16 * KIB),
+        };
+        let cached = rig.is_cached(Purpose::MappedStaging)
+            && (copied > 0 || rig.is_cached(Purpose::BufferMappedAtCreation));
+        if !cached {
+            leave_out_of_system_pass("cached memory");
         }
+        let cost = rig.cost(|| {
+            let buffer = rig.mapped(16 * KIB, COPY);
+            fill_and_unmap(&buffer, 0, &data);
+            rig.submit();
+        });
+        assert_eq!((cost.map_routes(), cost.driver.fills), (vec![route], 0));
+        cost.driver.assert_copied(copied);
     }
 }

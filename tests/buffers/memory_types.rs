@@ -70,7 +70,8 @@ fn protected_lazy_and_device_coherent_types_are_not_even_a_last_resort() {
     let special = Flags::PROTECTED | Flags::LAZILY_ALLOCATED | Flags::DEVICE_COHERENT_AMD;
     for rig in every_gpu() {
         for choice in PURPOSES.iter().flat_map(|&purpose| rig.device.memory_choices(purpose)) {
-            let flags = rig.emulator().layout().types[choice.memory_type as usize].property_flags;
+            let flags =
+                rig.device.info().memory.memory_types[choice.memory_type as usize].property_flags;
             assert!(!flags.intersects(special), "{choice:?}");
         }
     }

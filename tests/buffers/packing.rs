@@ -9,13 +9,14 @@ use crate::support::*;
 
 #[test]
 fn a_thousand_small_buffers_share_one_allocation_and_keep_their_own_bytes() {
-    for rig in emulated_gpus() {
+    for rig in all_gpus() {
         let data = |index| pattern(index, 4 * (1 + index % 100));
         let mut buffers = Vec::new();
         let cost = rig.cost(|| {
             buffers.extend((0..1000).map(|index| rig.buffer(data(index).len() as u64, COPY)))
         });
-        assert_eq!((cost.driver.buffers, cost.driver.allocations), (1, 1));
+        assert_eq!(cost.library.blocks_allocated, 1);
+        cost.driver.emulated.inspect(|it| assert_eq!((it.buffers, it.allocations), (1, 1)));
         (0..).zip(&buffers).for_each(|(index, buffer)| rig.write(buffer, 0, &data(index)));
 
         let all: Vec<_> = (0..1000).flat_map(data).collect();
@@ -32,7 +33,7 @@ fn a_thousand_small_buffers_share_one_allocation_and_keep_their_own_bytes() {
 
 #[test]
 fn packed_buffers_are_disjoint_and_meet_every_alignment_of_the_device() {
-    for rig in every_gpu().chain([Rig::real()]) {
+    for rig in real_and(every_layout(), Options::default()) {
         let raw = rig.device.raw();
         // SAFETY: the physical device is the instance's.
         let limits =
@@ -77,10 +78,11 @@ fn dedicated_and_large_buffers_start_a_vulkan_buffer_of_their_own() {
 
 #[test]
 fn creating_and_dropping_buffers_reuses_their_memory() {
-    for gpu in ["nvidia", "intel"] {
-        let rig = Rig::with(layout(gpu), Options::default().idle_timeout(FOREVER));
+    for rig in any_of(["nvidia", "intel"].map(layout), Options::default().idle_timeout(FOREVER)) {
         let churn = || drop([4, 4 * KIB, 100 * KIB, 2 * MIB].map(|size| rig.buffer(size, COPY)));
         churn();
-        assert_eq!(rig.cost(|| (0..1000).for_each(|_| churn())).driver.objects, 0);
+        let cost = rig.cost(|| (0..1000).for_each(|_| churn()));
+        assert_eq!(cost.library.blocks_allocated, 0);
+        cost.driver.emulated.inspect(|it| assert_eq!(it.objects, 0));
     }
 }

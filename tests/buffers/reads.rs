@@ -7,41 +7,60 @@ use vkstage::*;
 use crate::common::*;
 use crate::support::*;
 
-/// Reads `data` back, and counts direct reads, staged reads and bytes that the GPU copied.
-fn path_of_read(rig: &Rig, buffer: &Buffer, data: &[u8]) -> (u64, u64, u64) {
+/// Reads `data` back, and counts direct and staged reads. The GPU copies each staged byte once.
+fn path_of_read(rig: &Rig, buffer: &Buffer, data: &[u8]) -> (u64, u64) {
     rig.wait_idle();
     let cost = rig.cost(|| assert_bytes(&rig.read(buffer), data));
-    (cost.library.direct_reads, cost.library.staged_reads, cost.driver.bytes_copied)
+    cost.driver.assert_copied(if cost.library.staged_reads > 0 { data.len() as u64 } else { 0 });
+    (cost.library.direct_reads, cost.library.staged_reads)
 }
+
+const DIRECT: (u64, u64) = (1, 0);
+const STAGED: (u64, u64) = (0, 1);
 
 #[test]
 fn cached_host_visible_memory_is_read_with_no_copy_on_the_gpu() {
     let data = pattern(1, KIB);
-    for rig in [layout("intel"), layout("apple"), non_coherent("mali")].map(open) {
-        assert_eq!(path_of_read(&rig, &rig.filled(&data, COPY), &data), (1, 0, 0));
+    for rig in any_of([layout("intel"), layout("apple"), non_coherent("mali")], Options::default())
+    {
+        if !rig.is_cached(Purpose::Buffer) {
+            leave_out_of_system_pass("buffers in cached memory");
+        }
+        assert_eq!(path_of_read(&rig, &rig.filled(&data, COPY), &data), DIRECT);
     }
-    for rig in emulated_gpus() {
+}
+
+#[test]
+fn a_readback_buffer_is_read_with_no_copy_on_the_gpu() {
+    let data = pattern(1, KIB);
+    for rig in all_gpus() {
+        if !rig.is_cached(Purpose::MappableBuffer) {
+            leave_out_of_system_pass("cached memory");
+        }
         let readback = rig.buffer(KIB, READBACK);
         rig.copy(&rig.filled(&data, COPY), &readback);
-        assert_eq!(path_of_read(&rig, &readback, &data), (1, 0, 0));
+        assert_eq!(path_of_read(&rig, &readback, &data), DIRECT);
     }
 }
 
 #[test]
 fn video_memory_and_uncached_memory_are_read_through_staging() {
     let data = pattern(1, KIB);
-    for rig in DISCRETE.into_iter().chain(["mali"]).map(Rig::on) {
-        assert_eq!(path_of_read(&rig, &rig.filled(&data, COPY), &data), (0, 1, KIB));
+    for rig in any_of(DISCRETE.into_iter().chain(["mali"]).map(layout), Options::default()) {
+        if rig.is_cached(Purpose::Buffer) {
+            leave_out_of_system_pass("buffers in memory that is not cached");
+        }
+        assert_eq!(path_of_read(&rig, &rig.filled(&data, COPY), &data), STAGED);
     }
 }
 
 #[test]
 fn a_read_larger_than_the_staging_cap_comes_in_pieces_within_it() {
-    let rig = Rig::with(layout("nvidia"), Options::default().staging_cap(SMALLEST_CAP));
+    let rig = Rig::like("nvidia", Options::default().staging_cap(SMALLEST_CAP));
     let data = pattern(1, 5 * SMALLEST_CAP + 4);
-    let (_, pieces, copied) = path_of_read(&rig, &rig.filled(&data, COPY), &data);
-    assert!(pieces > 5 && copied == data.len() as u64, "{pieces} pieces, {copied} bytes");
-    assert!(rig.emulator().heap_usage()[1].peak <= SMALLEST_CAP);
+    let (_, pieces) = path_of_read(&rig, &rig.filled(&data, COPY), &data);
+    assert!(pieces > 5, "{pieces} pieces");
+    rig.emulated().inspect(|it| assert!(it.heap_usage()[1].peak <= SMALLEST_CAP));
 }
 
 #[test]
@@ -62,7 +81,7 @@ fn a_read_needs_no_alignment_and_takes_any_plain_type() {
 fn a_read_waits_for_submitted_work_and_for_the_writes_queued_behind_it() {
     for rig in every_gpu() {
         let buffer = rig.filled(&[1; 8], COPY);
-        rig.emulator().hold();
+        rig.hold();
         rig.run(|encoder| encoder.write_buffer(&buffer, 0, &[2u8; 8]));
         assert_eq!(rig.releasing_on_demand(|| rig.read(&buffer)), [2; 8]);
         rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
@@ -73,19 +92,22 @@ fn a_read_waits_for_submitted_work_and_for_the_writes_queued_behind_it() {
 
 #[test]
 fn a_read_in_place_waits_for_writers_but_not_for_other_readers() {
-    let rig = Rig::with(layout("intel"), Options::default().read_timeout(Duration::ZERO));
+    let rig = Rig::like("intel", Options::default().read_timeout(Duration::ZERO));
+    if !rig.is_cached(Purpose::Buffer) {
+        leave_out_of_system_pass("buffers in cached memory");
+    }
     let (source, destination) = (rig.filled(&[1; 8], COPY), rig.buffer(8, COPY));
-    rig.emulator().hold();
+    rig.hold();
     rig.copy(&source, &destination);
     assert_eq!(rig.read(&source), [1; 8]);
     assert_eq!(kind(rig.queue.read_buffer::<u8>(&destination, ..)), ErrorKind::Timeout);
-    rig.emulator().release(1);
+    rig.release_at_least(1);
     assert_eq!(rig.read(&destination), [1; 8]);
 }
 
 #[test]
 fn a_buffer_that_the_gpu_could_not_copy_from_cannot_be_read() {
-    for rig in ["nvidia", "intel"].map(Rig::on) {
+    for rig in any_of(["nvidia", "intel"].map(layout), Options::default()) {
         let (destroyed, pending) = (rig.buffer(8, COPY), rig.buffer(8, READBACK));
         destroyed.destroy();
         pending.map_async(MapMode::Read, ..).unwrap();

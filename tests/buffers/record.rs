@@ -10,7 +10,7 @@ fn workload(rig: &Rig) {
     let (mesh, large) = (rig.mapped(KIB, COPY), rig.filled(&pattern(1, MIB), COPY));
     let readback = rig.buffer(2 * KIB, READBACK);
     fill_and_unmap(&mesh, 8, &[1; 64]);
-    rig.emulator().hold();
+    rig.hold();
     rig.copy(&mesh, &readback);
     for offset in [512, 0, 16, 8] {
         rig.write(&mesh, offset, &[2; 16]);
@@ -19,7 +19,7 @@ fn workload(rig: &Rig) {
         encoder.clear_buffer(&large, 64..256)?;
         encoder.write_buffer(&readback, 0, &[3u8; 8])
     });
-    rig.emulator().resume();
+    rig.resume();
     read_mapped(&readback);
     rig.read(&large);
     rig.wait_idle();
@@ -27,23 +27,23 @@ fn workload(rig: &Rig) {
 
 #[test]
 fn counters_agree_with_what_the_driver_saw() {
-    for rig in every_gpu() {
+    for rig in every_layout().map(open) {
         let cost = rig.cost(|| workload(&rig));
-        let (ours, theirs) = (cost.library, cost.driver);
-        let cleared: u64 = decided!(cost, Decision::Cleared { size, .. } => size).iter().sum();
-        let flushed: u64 = decided!(cost, Decision::Flushed { ranges, .. } => ranges).iter().sum();
+        let (ours, theirs) = (Asked::recorded(&cost.library, &cost.events), cost.driver);
         let pairs = [
             ("submits", ours.submits, theirs.submits),
             ("copy commands", ours.copy_commands, theirs.copy_commands),
             ("copy regions", ours.copy_regions, theirs.copy_regions),
             ("barriers", ours.barriers, theirs.barriers),
-            ("bytes filled", ours.bytes_zeroed_on_gpu + cleared, theirs.bytes_filled),
-            ("blocks", ours.blocks_allocated, theirs.buffers),
+            ("bytes filled", ours.bytes_filled, theirs.bytes_filled),
+            ("host barriers", ours.host_barriers, theirs.host_barriers),
+            ("fills", ours.fills, theirs.fills),
+            ("blocks", cost.library.blocks_allocated, theirs.buffers),
         ];
         for (what, ours, theirs) in pairs {
             assert!(ours == theirs && ours > 0, "{what}: {ours} against {theirs}");
         }
-        assert_eq!((flushed, ours.invalidates), (theirs.flushes, theirs.invalidates));
+        assert_eq!((ours.flushes, ours.invalidates), (theirs.flushes, theirs.invalidates));
 
         rig.device.trim().unwrap();
         let total = rig.device.counters();
@@ -106,7 +106,7 @@ fn events_tell_the_story_of_a_write_in_order_and_with_reasons() {
 #[test]
 fn events_that_nobody_collects_are_bounded_and_the_loss_is_reported() {
     const KEPT: u64 = 1 << 18;
-    let rig = Rig::on("intel");
+    let rig = Rig::like("intel", Options::default());
     let buffer = rig.buffer(4, COPY);
     let cost = rig.cost(|| (0..KEPT + 5).for_each(|_| rig.write(&buffer, 0, &[1; 4])));
     assert_eq!((cost.library.direct_writes, cost.events.len() as u64), (KEPT + 5, KEPT + 1));

@@ -48,29 +48,29 @@ fn small_writes_share_a_buffer_and_can_be_filled_in_any_order() {
 
 #[test]
 fn the_ring_grows_to_its_cap_and_then_waits_without_spoiling_frames_in_flight() {
-    for gpu in ["nvidia", "mali"] {
-        let rig = Rig::with(layout(gpu), Options::default().stall_timeout(FOREVER));
+    for rig in any_of(["nvidia", "mali"].map(layout), Options::default().stall_timeout(FOREVER)) {
         let frames = [(); 8].map(|()| rig.buffer(KIB, COPY));
         let mut ring = StagingRing::new(&rig.device, KIB, 3 * KIB);
-        rig.emulator().hold();
+        rig.hold();
         for (number, frame) in (1..).zip(&frames) {
             let data = pattern(number, KIB);
-            rig.releasing_on_demand(|| send(&rig, &mut ring, frame, &data)).unwrap();
+            let mut send = || send(&rig, &mut ring, frame, &data);
+            if number <= 3 { send() } else { rig.releasing_on_demand(send) }.unwrap();
             assert_eq!(ring.allocated(), number.min(3) * KIB);
         }
-        rig.emulator().resume();
+        rig.resume();
         (1..).zip(&frames).for_each(|(n, frame)| assert_bytes(&rig.read(frame), &pattern(n, KIB)));
     }
 }
 
 #[test]
 fn a_stalled_gpu_gives_a_timeout_after_which_the_ring_still_works() {
-    let rig = Rig::with(layout("nvidia"), Options::default().stall_timeout(Duration::ZERO));
+    let rig = Rig::any("nvidia", Options::default().stall_timeout(Duration::ZERO));
     let (buffer, mut ring) = (rig.buffer(64, COPY), StagingRing::new(&rig.device, 64, 64));
-    rig.emulator().hold();
+    rig.hold();
     send(&rig, &mut ring, &buffer, &[1; 64]).unwrap();
     assert_eq!(kind(send(&rig, &mut ring, &buffer, &[2; 64])), ErrorKind::Timeout);
-    rig.emulator().resume();
+    rig.resume();
     send(&rig, &mut ring, &buffer, &[3; 64]).unwrap();
     assert_eq!((rig.read(&buffer), ring.allocated()), (vec![3; 64], 64));
 }

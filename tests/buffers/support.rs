@@ -1,23 +1,15 @@
 //! Odd GPUs, and ways to see what a piece of code cost.
 
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread;
-use std::time::Duration;
+use std::ops::Deref;
 
 use vkstage::ash::vk::{MemoryPropertyFlags as Flags, MemoryType};
-use vkstage::emulator::{Counts, GpuLayout};
+use vkstage::emulator::{Counts, Emulator, GpuLayout};
 use vkstage::*;
 
+pub use crate::common::assert_same as assert_bytes;
 use crate::common::*;
 
-pub const READBACK: Usage = Usage::MAP_READ.union(Usage::COPY_DST);
-pub const UPLOAD: Usage = Usage::MAP_WRITE.union(Usage::COPY_SRC);
-pub const SMALLEST_CAP: u64 = 64 * KIB;
 pub const LARGE_ATOM: u64 = 4 * KIB;
-
-/// The built-in GPUs whose buffers the CPU can write in place, and those where it cannot.
-pub const UNIFIED: [&str; 3] = ["intel", "apple", "mali"];
-pub const DISCRETE: [&str; 3] = ["nvidia", "amd-rebar", "amd-apu"];
 
 /// A built-in GPU with no cached memory type.
 pub fn uncached(gpu: &str) -> GpuLayout {
@@ -44,12 +36,12 @@ pub fn non_coherent_layouts() -> [GpuLayout; 3] {
 
 /// The built-in layouts, then the odd ones.
 pub fn every_layout() -> impl Iterator<Item = GpuLayout> {
-    let builtin = GpuLayout::builtin_names().map(layout);
-    builtin.chain(["nvidia", "intel"].map(uncached)).chain(non_coherent_layouts())
+    builtin_layouts().chain(["nvidia", "intel"].map(uncached)).chain(non_coherent_layouts())
 }
 
+/// Each of those, for a test that holds on any GPU. In the system pass, the device.
 pub fn every_gpu() -> impl Iterator<Item = Rig> {
-    every_layout().map(open)
+    any_of(every_layout(), Options::default())
 }
 
 pub fn open(layout: GpuLayout) -> Rig {
@@ -59,9 +51,87 @@ pub fn open(layout: GpuLayout) -> Rig {
 /// What some code did, as the driver saw it and as the library recorded it.
 #[derive(Debug)]
 pub struct Cost {
-    pub driver: Counts,
+    pub driver: Asked,
     pub library: Counters,
     pub events: Vec<Event>,
+}
+
+/// What the driver was asked to do. The emulator counts it, and on a device the library's record
+/// stands in, which `record.rs` holds to the same numbers.
+///
+/// The other [`Counts`] are there too, but to touch one is to need the emulator.
+#[derive(Clone, Copy, Debug)]
+pub struct Asked {
+    pub submits: u64,
+    pub copy_commands: u64,
+    pub copy_regions: u64,
+    pub fills: u64,
+    pub bytes_filled: u64,
+    pub barriers: u64,
+    pub host_barriers: u64,
+    pub flushes: u64,
+    pub invalidates: u64,
+    pub emulated: Option<Counts>,
+}
+
+impl Asked {
+    fn counted(it: Counts) -> Self {
+        Self {
+            submits: it.submits,
+            copy_commands: it.copy_commands,
+            copy_regions: it.copy_regions,
+            fills: it.fills,
+            bytes_filled: it.bytes_filled,
+            barriers: it.barriers,
+            host_barriers: it.host_barriers,
+            flushes: it.flushes,
+            invalidates: it.invalidates,
+            emulated: Some(it),
+        }
+    }
+
+    pub fn recorded(it: &Counters, events: &[Event]) -> Self {
+        let (mut fills, mut bytes_filled, mut host_barriers, mut flushes) = (0, 0, 0, 0);
+        for event in events {
+            match event.decision {
+                Decision::ZeroedOnGpu { size, .. } | Decision::Cleared { size, .. } => {
+                    (fills, bytes_filled) = (fills + 1, bytes_filled + size);
+                }
+                Decision::Barrier { reason: BarrierReason::Host, .. } => host_barriers += 1,
+                Decision::Flushed { ranges, .. } => flushes += ranges,
+                _ => {}
+            }
+        }
+        let Counters { submits, copy_commands, copy_regions, barriers, invalidates, .. } = *it;
+        Self {
+            submits,
+            copy_commands,
+            copy_regions,
+            fills,
+            bytes_filled,
+            barriers,
+            host_barriers,
+            flushes,
+            invalidates,
+            emulated: None,
+        }
+    }
+
+    /// The bytes that the GPU copied are not in the library's record.
+    #[track_caller]
+    pub fn assert_copied(&self, bytes: u64) {
+        assert_eq!(self.copy_commands > 0, bytes > 0);
+        self.emulated.inspect(|counts| assert_eq!(counts.bytes_copied, bytes));
+    }
+}
+
+impl Deref for Asked {
+    type Target = Counts;
+
+    fn deref(&self) -> &Counts {
+        need_emulator();
+        self.emulated.as_ref().expect("only the emulator counts this")
+    }
 }
 
 /// `decided!(cost, Pattern => value)` lists a value for each decision that fits the pattern.
@@ -91,33 +161,27 @@ impl Cost {
 
 impl Rig {
     pub fn cost<T>(&self, code: impl FnOnce() -> T) -> Cost {
-        let (driver, library) = (self.emulator().counts(), self.device.counters());
+        let counts = || self.emulated().map(Emulator::counts);
+        let (before, library) = (counts(), self.device.counters());
         self.device.record_events(true);
         code();
         self.device.record_events(false);
-        Cost {
-            driver: self.emulator().counts().since(&driver),
-            library: self.device.counters().since(&library),
-            events: self.device.take_events(),
-        }
+        let (library, events) = (self.device.counters().since(&library), self.device.take_events());
+        let driver = match counts().zip(before) {
+            Some((after, before)) => Asked::counted(after.since(&before)),
+            None => Asked::recorded(&library, &events),
+        };
+        Cost { driver, library, events }
     }
 
-    /// Runs `code` while held submissions finish one by one, but only when it is blocked on them.
-    pub fn releasing_on_demand<T>(&self, code: impl FnOnce() -> T) -> T {
-        const POLL_INTERVAL: Duration = Duration::from_micros(200);
-        let (emulator, (running, ended)) = (self.emulator(), mpsc::channel::<()>());
-        thread::scope(|scope| {
-            scope.spawn(move || {
-                while ended.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                    if emulator.waiters() > 0 {
-                        emulator.release(1);
-                    }
-                }
-            });
-            // Dropping this ends the thread, also if `code` panics.
-            let _running = running;
-            code()
-        })
+    /// The flags of the memory type that a purpose gets.
+    pub fn flags_for(&self, purpose: Purpose) -> Flags {
+        let best = self.device.memory_choices(purpose)[0].memory_type;
+        self.device.info().memory.memory_types[best as usize].property_flags
+    }
+
+    pub fn is_cached(&self, purpose: Purpose) -> bool {
+        self.flags_for(purpose).contains(Flags::HOST_CACHED)
     }
 
     pub fn labelled(&self, label: &str, size: u64, usage: Usage) -> Buffer {
@@ -178,19 +242,7 @@ pub fn fill_and_unmap(buffer: &Buffer, offset: u64, data: &[u8]) {
 
 /// `size` zeros, with each piece of data laid over them at its offset in turn.
 pub fn zeros_with(size: u64, pieces: &[(u64, &[u8])]) -> Vec<u8> {
-    let mut bytes = vec![0; size as usize];
-    for &(offset, data) in pieces {
-        bytes[offset as usize..][..data.len()].copy_from_slice(data);
-    }
+    let mut bytes = zeros(size);
+    pieces.iter().for_each(|&(offset, data)| put(&mut bytes, offset, data));
     bytes
-}
-
-/// Like `assert_eq!`, but names the first difference instead of printing mebibytes.
-#[track_caller]
-pub fn assert_bytes(actual: &[u8], expected: &[u8]) {
-    assert_eq!(actual.len(), expected.len(), "the lengths differ");
-    if actual != expected {
-        let at = actual.iter().zip(expected).take_while(|(a, b)| a == b).count();
-        panic!("byte {at} of {} is {:#x}, not {:#x}", actual.len(), actual[at], expected[at]);
-    }
 }

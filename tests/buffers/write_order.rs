@@ -13,13 +13,13 @@ fn write_staged(rig: &Rig, writes: &[(u64, u64)]) -> Cost {
     let data: Vec<_> = (0..).zip(writes).map(|(seed, &(_, size))| pattern(seed, size)).collect();
     let pieces: Vec<_> =
         writes.iter().zip(&data).map(|(write, data)| (write.0, &data[..])).collect();
-    rig.emulator().hold();
+    rig.hold();
     rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
     let cost = rig.cost(|| {
         pieces.iter().for_each(|&(offset, data)| rig.write(&buffer, offset, data));
         rig.submit()
     });
-    rig.emulator().resume();
+    rig.resume();
     assert_bytes(&rig.read_on_gpu(&buffer), &zeros_with(SIZE, &pieces));
     assert_eq!((cost.library.direct_writes, cost.driver.copy_commands), (0, 1));
     cost
@@ -37,7 +37,8 @@ fn the_later_of_two_overlapping_writes_wins_and_no_byte_is_copied_twice() {
     for rig in every_gpu() {
         for (shape, writes, regions, bytes) in shapes {
             let it = write_staged(&rig, &writes).driver;
-            assert_eq!((it.copy_regions, it.bytes_copied), (regions, bytes), "{shape}");
+            assert_eq!(it.copy_regions, regions, "{shape}");
+            it.assert_copied(bytes);
         }
     }
 }
@@ -55,7 +56,8 @@ fn shuffled_writes_are_one_copy_command_with_a_region_for_each() {
     Rng::with_seed(1).shuffle(&mut writes);
     for rig in every_gpu() {
         let it = write_staged(&rig, &writes).driver;
-        assert_eq!((it.copy_regions, it.bytes_copied), (SIZE / 64, SIZE / 4));
+        assert_eq!(it.copy_regions, SIZE / 64);
+        it.assert_copied(SIZE / 4);
         assert!(it.barriers <= 2);
     }
 }
@@ -67,7 +69,7 @@ fn a_pile_of_random_writes_copies_each_byte_that_it_covers_once() {
         let writes = [(); 500].map(|()| (4 * rng.u64(..SIZE / 4 - 32), 4 * rng.u64(1..32)));
         let covered: std::collections::BTreeSet<_> =
             writes.iter().flat_map(|&(offset, size)| offset..offset + size).collect();
-        assert_eq!(write_staged(&rig, &writes).driver.bytes_copied, covered.len() as u64);
+        write_staged(&rig, &writes).driver.assert_copied(covered.len() as u64);
     }
 }
 

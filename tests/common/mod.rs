@@ -2,22 +2,36 @@
 
 #![allow(dead_code, reason = "each test program uses a part of this")]
 
-use std::sync::OnceLock;
+pub mod child;
+mod gate;
+mod gpus;
+mod pass;
+
+use std::sync::Mutex;
 use std::time::Duration;
 
-use vkstage::emulator::{Emulator, GpuLayout};
+use vkstage::ash::vk;
+use vkstage::emulator::Emulator;
 use vkstage::*;
+
+#[allow(unused_imports, reason = "each test program uses a part of this")]
+pub use {gate::*, gpus::*, pass::*};
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
 pub const FOREVER: Duration = Duration::MAX;
 pub const COPY: Usage = Usage::COPY_SRC.union(Usage::COPY_DST);
+pub const READBACK: Usage = Usage::MAP_READ.union(Usage::COPY_DST);
+pub const UPLOAD: Usage = Usage::MAP_WRITE.union(Usage::COPY_SRC);
+pub const SMALLEST_CAP: u64 = 64 * KIB;
 
 /// Dropping it fails the test on any validation message, emulator violation or leak, so it must be
 /// declared before, and so dropped after, everything that is made from it.
 pub struct Rig {
     pub device: Device,
     pub queue: Queue,
+    /// What holds the work, where there is no emulator to.
+    gate: Mutex<Option<Gate>>,
     /// Last, so that it runs after the device is gone.
     pub audit: Audit,
 }
@@ -25,37 +39,108 @@ pub struct Rig {
 pub struct Audit {
     pub name: String,
     pub log: ValidationLog,
+    /// For a test that forgets a handle, and so keeps the device alive for good.
+    pub expects_leaks: bool,
     emulator: Option<Emulator>,
 }
 
 impl Rig {
-    /// The machine's own driver, unaltered.
-    pub fn real() -> Self {
-        Self::open(None, DeviceDescriptor::default())
-    }
-
-    /// One of the built-in layouts.
-    pub fn on(gpu: &str) -> Self {
-        Self::with(layout(gpu), Options::default())
-    }
-
-    pub fn with(layout: GpuLayout, options: Options) -> Self {
-        let emulator = Emulator::new(layout).unwrap_or_else(|error| panic!("{error}"));
-        Self::open(Some(emulator), DeviceDescriptor::default().options(options))
-    }
-
-    pub fn open(emulator: Option<Emulator>, descriptor: DeviceDescriptor<'_>) -> Self {
-        keep_the_layer_loaded();
-        let log = ValidationLog::new();
-        let mut descriptor = descriptor.validation(log.clone());
-        descriptor.entry = emulator.as_ref().map(Emulator::entry);
-        let device = Device::new(&descriptor).unwrap_or_else(|error| panic!("{error}"));
-        let audit = Audit { name: device.info().name.clone(), log, emulator };
-        Self { queue: device.queue(), device, audit }
-    }
-
+    /// The system pass leaves the test out here.
     pub fn emulator(&self) -> &Emulator {
-        self.audit.emulator.as_ref().expect("this rig is on the real driver")
+        need_emulator();
+        self.emulated().expect("this rig is on the real driver")
+    }
+
+    /// For a count that only the emulator has, beside checks that hold on any device.
+    pub fn emulated(&self) -> Option<&Emulator> {
+        self.audit.emulator.as_ref()
+    }
+
+    /// Keeps later submissions from running until [`resume`](Self::resume), on any device.
+    pub fn hold(&self) {
+        if let Some(emulator) = self.emulated() {
+            return emulator.hold();
+        }
+        let close = || Gate::close(&self.device, GatedBy::EnginesOwnSubmit);
+        self.gate.lock().unwrap().get_or_insert_with(close);
+    }
+
+    /// Runs what is held, and returns when it has finished. The library is not told.
+    pub fn resume(&self) {
+        self.emulated().inspect(|emulator| emulator.resume());
+        let gate = self.gate.lock().unwrap().take();
+        drop(gate);
+    }
+
+    /// Runs `count` held submissions and holds the rest. Only the emulator can count them: on a
+    /// device, all of them run.
+    pub fn release_at_least(&self, count: usize) {
+        if let Some(emulator) = self.emulated() {
+            return emulator.release(count);
+        }
+        self.resume();
+        self.hold();
+    }
+
+    /// Runs `code` while held submissions finish one by one, but only when it is blocked on them.
+    /// A device cannot tell that it is, so there they all finish once it has had a head start.
+    pub fn releasing_on_demand<T>(&self, code: impl FnOnce() -> T) -> T {
+        use std::sync::mpsc::{RecvTimeoutError, channel};
+        const POLL_INTERVAL: Duration = Duration::from_micros(200);
+        let (running, ended) = channel::<()>();
+        let outcome = std::thread::scope(|scope| {
+            scope.spawn(move || {
+                while ended.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                    self.emulated().filter(|it| it.waiters() > 0).inspect(|it| it.release(1));
+                    self.gate.lock().unwrap().iter().for_each(Gate::signal);
+                }
+            });
+            // Dropping this ends the thread, also if `code` panics.
+            let _running = running;
+            code()
+        });
+        if self.emulated().is_none() {
+            self.release_at_least(0);
+        }
+        outcome
+    }
+
+    /// The driver's count on the emulator, and on a device the library's, of buffer memory alone.
+    pub fn live_allocations(&self) -> usize {
+        let Counters { blocks_allocated, blocks_freed, .. } = self.device.counters();
+        let blocks = (blocks_allocated - blocks_freed) as usize;
+        self.emulated().map_or(blocks, Emulator::live_allocations)
+    }
+
+    /// The largest such texture, by the driver's own word, or `None` if it has no such textures.
+    pub fn texture_limit(&self, descriptor: &TextureDescriptor<'_>) -> Option<[u32; 3]> {
+        use vk::{ImageTiling, ImageType, ImageUsageFlags as Uses};
+        let (raw, is_3d) = (self.device.raw(), descriptor.dimension == TextureDimension::D3);
+        // SAFETY: the physical device is the instance's, and the usage is not empty.
+        let limits = unsafe {
+            raw.instance.get_physical_device_image_format_properties(
+                raw.physical_device,
+                descriptor.format,
+                if is_3d { ImageType::TYPE_3D } else { ImageType::TYPE_2D },
+                ImageTiling::OPTIMAL,
+                Uses::TRANSFER_SRC | Uses::TRANSFER_DST,
+                vk::ImageCreateFlags::empty(),
+            )
+        };
+        let vk::ImageFormatProperties { max_extent: most, max_array_layers, .. } = limits.ok()?;
+        Some([most.width, most.height, if is_3d { most.depth } else { max_array_layers }])
+    }
+
+    /// Whether to go on with a texture whose format or size is [`optional`] in Vulkan.
+    pub fn can_copy(&self, descriptor: &TextureDescriptor<'_>) -> bool {
+        let TextureDescriptor { size, format, dimension, .. } = descriptor;
+        let what = format!("{dimension:?} textures of {format:?}");
+        match self.texture_limit(descriptor) {
+            Some(most) => {
+                optional(format!("{what} as large as {size:?}"), (0..3).all(|i| size[i] <= most[i]))
+            }
+            None => optional(what, false),
+        }
     }
 
     pub fn buffer(&self, size: u64, usage: Usage) -> Buffer {
@@ -95,7 +180,7 @@ impl Rig {
 impl Drop for Rig {
     fn drop(&mut self) {
         // The device waits for its work when it is dropped, also after a failed assertion.
-        self.audit.emulator.iter().for_each(Emulator::resume);
+        self.resume();
     }
 }
 
@@ -104,43 +189,19 @@ impl Drop for Audit {
         let mut problems = self.log.take();
         if let Some(emulator) = &self.emulator {
             problems.extend(emulator.violations());
-            problems.extend(emulator.leaks());
+            match (emulator.leaks(), self.expects_leaks) {
+                (leaks, false) => problems.extend(leaks),
+                (leaks, true) if leaks.is_empty() => problems.push("nothing leaked".into()),
+                _ => {}
+            }
         }
+        problems.extend(gpus::stand_in_emulator().iter().flat_map(|it| it.violations()));
         if std::thread::panicking() {
             eprintln!("on {}: {problems:#?}", self.name);
         } else {
             assert!(problems.is_empty(), "on {}: {problems:#?}", self.name);
         }
     }
-}
-
-/// Some builds of the layer leak a thread-local key each time that they are loaded, and abort when
-/// the keys run out. One instance that is never destroyed stops the loader from unloading them.
-fn keep_the_layer_loaded() {
-    static KEPT: OnceLock<Option<(ash::Entry, ash::Instance)>> = OnceLock::new();
-    let layers = [c"VK_LAYER_KHRONOS_validation".as_ptr()];
-    let info = ash::vk::InstanceCreateInfo::default().enabled_layer_names(&layers);
-    // SAFETY: the system's loader is safe to load. If either step fails, `Device::new` will say
-    // why.
-    KEPT.get_or_init(|| unsafe {
-        let entry = ash::Entry::load().ok()?;
-        let instance = entry.create_instance(&info, None).ok()?;
-        Some((entry, instance))
-    });
-}
-
-pub fn layout(gpu: &str) -> GpuLayout {
-    GpuLayout::builtin(gpu).unwrap()
-}
-
-/// Each built-in layout in turn.
-pub fn emulated_gpus() -> impl Iterator<Item = Rig> {
-    GpuLayout::builtin_names().map(Rig::on)
-}
-
-/// The real driver, then each built-in layout.
-pub fn all_gpus() -> impl Iterator<Item = Rig> {
-    std::iter::once_with(Rig::real).chain(emulated_gpus())
 }
 
 /// Bytes that are never zero, and differ with the seed and along their length.
@@ -155,4 +216,23 @@ pub fn pattern(seed: u64, len: u64) -> Vec<u8> {
 #[track_caller]
 pub fn kind<T: std::fmt::Debug>(result: Result<T>) -> ErrorKind {
     result.unwrap_err().kind()
+}
+
+pub fn zeros(len: u64) -> Vec<u8> {
+    vec![0; len as usize]
+}
+
+/// Puts `data` in a model of a buffer.
+pub fn put(model: &mut [u8], offset: u64, data: &[u8]) {
+    model[offset as usize..][..data.len()].copy_from_slice(data);
+}
+
+/// Like `assert_eq!`, but names the first difference instead of printing mebibytes.
+#[track_caller]
+pub fn assert_same(seen: &[u8], expected: &[u8]) {
+    assert_eq!(seen.len(), expected.len(), "the lengths differ");
+    if seen != expected {
+        let at = seen.iter().zip(expected).take_while(|(a, b)| a == b).count();
+        panic!("byte {at} of {} is {:#x}, not {:#x}", seen.len(), seen[at], expected[at]);
+    }
 }

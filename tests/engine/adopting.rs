@@ -107,7 +107,8 @@ fn the_requirements_follow_the_options() {
 
 #[test]
 fn the_requirements_can_be_added_to_any_chain() {
-    let (rig, options) = (Rig::real(), Options::default().buffer_device_address(true));
+    let options = Options::default().buffer_device_address(true);
+    let rig = Rig::real_with(options);
     let mut whole = vk::PhysicalDeviceVulkan12Features::default().host_query_reset(true);
     let mut promoted = vk::PhysicalDeviceHostQueryResetFeatures::default().host_query_reset(true);
     let mut promoted_too = promoted;
@@ -272,9 +273,10 @@ fn the_library_can_be_called_while_its_queue_is_lent() {
 
 #[test]
 fn while_the_queue_is_lent_other_threads_write_and_their_submits_wait() {
-    let rig = Rig::on("nvidia");
+    let rig = Rig::like("nvidia", Options::default());
     let (buffer, (wrote, has_written)) = (rig.buffer(4, COPY), mpsc::channel());
-    let submits = || rig.emulator().counts().submits;
+    let submits =
+        || rig.emulated().map_or_else(|| rig.device.counters().submits, |it| it.counts().submits);
     thread::scope(|scope| {
         rig.queue.with_lock(|_| {
             scope.spawn(|| {

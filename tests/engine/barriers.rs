@@ -17,7 +17,7 @@ struct Scene {
 
 impl Scene {
     fn play(gpu: &str, test: impl FnOnce(&Self)) {
-        let rig = Rig::on(gpu);
+        let rig = Rig::like(gpu, Options::default());
         let mut host = Host::new(&rig, &Options::default());
         let spy = Spy::on(&mut host.raw);
         // SAFETY: the host has the requirements on, and outlives the scene.

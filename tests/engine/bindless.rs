@@ -2,7 +2,6 @@
 
 use ash::vk;
 use bytemuck::cast_slice;
-use vkstage::emulator::{Emulator, GpuLayout};
 use vkstage::*;
 
 use crate::common::*;
@@ -10,11 +9,7 @@ use crate::kit::{DATA, Engine};
 use crate::support::spirv;
 
 fn gpus_with_addresses() -> impl Iterator<Item = Rig> {
-    let options = Options::default().buffer_device_address(true);
-    let emulated = GpuLayout::builtin_names().map(|name| Emulator::new(layout(name)).unwrap());
-    std::iter::once(None)
-        .chain(emulated.map(Some))
-        .map(move |emulator| Rig::open(emulator, DeviceDescriptor::default().options(options)))
+    real_and(builtin_layouts(), Options::default().buffer_device_address(true))
 }
 
 #[test]
@@ -62,13 +57,13 @@ fn the_engines_own_submit_sees_zeros_and_earlier_writes_at_once() {
 
 #[test]
 fn neither_a_write_nor_a_drop_disturbs_the_engines_unfinished_submit() {
-    for rig in emulated_gpus() {
+    for rig in all_gpus() {
         let engine = Engine::new(&rig.device);
         let (from, to) = (rig.holding(&[1], DATA), rig.buffer(4, DATA));
         let raws = [&from, &to].map(|buffer| buffer.use_always(Access::STORAGE_WRITE).unwrap());
         rig.wait_idle();
 
-        rig.emulator().hold();
+        rig.hold();
         // SAFETY: both are always in use.
         unsafe { engine.run(|commands| engine.record_increment(commands, raws[0], raws[1])) };
         let written = rig.counting(|| rig.queue.write_buffer(&from, 0, &[50u32]).unwrap());
@@ -76,20 +71,20 @@ fn neither_a_write_nor_a_drop_disturbs_the_engines_unfinished_submit() {
         drop(from);
         rig.device.trim().unwrap();
         let _would_take_its_place = rig.holding(&[70], DATA);
-        rig.emulator().resume();
+        rig.resume();
         assert_eq!(rig.words(&to), [2]);
     }
 }
 
 #[test]
 fn a_dropped_buffer_is_freed_only_after_the_engines_submits() {
-    let rig = Rig::on("intel");
+    let rig = Rig::any("intel", Options::default());
     let engine = Engine::new(&rig.device);
     let buffer =
         rig.device.create_buffer(&BufferDescriptor::new(MIB, DATA).dedicated(true)).unwrap();
     let raw = buffer.use_always(Access::TRANSFER_WRITE).unwrap();
     rig.wait_idle();
-    rig.emulator().hold();
+    rig.hold();
     // SAFETY: it is always in use.
     unsafe {
         engine.run(|commands| engine.vk.cmd_fill_buffer(commands, raw.buffer, 0, vk::WHOLE_SIZE, 1))
@@ -97,14 +92,14 @@ fn a_dropped_buffer_is_freed_only_after_the_engines_submits() {
     drop(buffer);
     rig.device.trim().unwrap();
     assert_eq!(rig.device.memory_report().total().used, MIB);
-    rig.emulator().resume();
+    rig.resume();
     rig.wait_idle();
     assert_eq!(rig.device.memory_report().total().used, 0);
 }
 
 #[test]
 fn what_cannot_be_always_in_use_is_refused_and_unchanged() {
-    let rig = Rig::on("intel");
+    let rig = Rig::like("intel", Options::default());
     let (plain, mapped, destroyed) =
         (rig.buffer(4, COPY), rig.mapped(4, DATA), rig.buffer(4, DATA));
     destroyed.destroy();

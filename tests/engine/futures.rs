@@ -12,7 +12,6 @@ use vkstage::*;
 use crate::common::*;
 
 const BRIEFLY: Duration = Duration::from_millis(2);
-const READBACK: Usage = Usage::MAP_READ.union(Usage::COPY_DST);
 
 /// The least that an executor can be: it polls when told to, and tells of each wake.
 struct Executor {
@@ -64,7 +63,7 @@ fn poll<F: Future + Unpin>(future: &mut F, waker: &Waker) -> Poll<F::Output> {
 
 /// Holds the GPU, and gives it a write to a new buffer.
 fn held_write(rig: &Rig, word: u32) -> (Buffer, Submission) {
-    rig.emulator().hold();
+    rig.hold();
     let buffer = rig.buffer(4, READBACK);
     let submission = rig.run(|encoder| encoder.write_buffer(&buffer, 0, &[word]));
     (buffer, submission)
@@ -87,11 +86,11 @@ fn an_awaited_map_completes_though_nothing_polls_the_device() {
 
 #[test]
 fn a_map_is_woken_once_when_its_work_finishes() {
-    for rig in emulated_gpus() {
+    for rig in all_gpus() {
         let (buffer, _) = held_write(&rig, 7);
         let mut request = buffer.map_async(MapMode::Read, ..).unwrap();
         let executor = Executor::waiting_for(&mut request);
-        rig.emulator().resume();
+        rig.resume();
         assert_eq!(executor.finish(&mut request), Ok(()));
         assert_eq!(*buffer.get_mapped_range::<u32>(..).unwrap(), [7]);
         assert!(!executor.was_woken());
@@ -100,12 +99,12 @@ fn a_map_is_woken_once_when_its_work_finishes() {
 
 #[test]
 fn awaiting_submitted_work_completes_the_maps_that_were_asked_for_before() {
-    let rig = Rig::on("nvidia");
+    let rig = Rig::any("nvidia", Options::default());
     let (buffer, _) = held_write(&rig, 7);
     drop(buffer.map_async(MapMode::Read, ..).unwrap());
     let mut done = rig.queue.on_submitted_work_done().unwrap();
     let executor = Executor::waiting_for(&mut done);
-    rig.emulator().resume();
+    rig.resume();
     assert_eq!(executor.finish(&mut done), Ok(()));
     assert_eq!(*buffer.get_mapped_range::<u32>(..).unwrap(), [7]);
 }
@@ -127,10 +126,10 @@ fn each_executor_is_woken_for_its_own_work_whatever_order_they_came_in() {
 
 #[test]
 fn a_future_that_moves_to_another_executor_wakes_only_that_one() {
-    let rig = Rig::on("nvidia");
+    let rig = Rig::any("nvidia", Options::default());
     let (_buffer, mut submission) = held_write(&rig, 1);
     let [old, new] = [(); 2].map(|()| Executor::waiting_for(&mut submission));
-    rig.emulator().resume();
+    rig.resume();
     thread::scope(|scope| {
         scope.spawn(move || assert_eq!(new.finish(&mut submission), Ok(())));
     });
@@ -139,7 +138,7 @@ fn a_future_that_moves_to_another_executor_wakes_only_that_one() {
 
 #[test]
 fn an_abort_wakes_the_future_while_the_gpu_is_still_busy() {
-    let rig = Rig::on("nvidia");
+    let rig = Rig::any("nvidia", Options::default());
     let aborts: [fn(Buffer) -> Option<Buffer>; 3] = [
         |buffer| buffer.unmap().map(|()| buffer).ok(),
         |buffer| Some(buffer).inspect(Buffer::destroy),
@@ -167,7 +166,7 @@ fn losing_the_device_wakes_every_future_with_an_error() {
 
 #[test]
 fn a_dropped_future_lets_go_of_its_waker() {
-    let rig = Rig::on("nvidia");
+    let rig = Rig::any("nvidia", Options::default());
     let (buffer, mut submission) = held_write(&rig, 1);
     let mut request = buffer.map_async(MapMode::Read, ..).unwrap();
     let task = Arc::new(Notify(mpsc::channel().0));
@@ -190,21 +189,20 @@ fn a_waker_may_call_the_library_or_panic() {
         }
     }
 
-    let rig = Rig::on("nvidia");
+    let rig = Rig::any("nvidia", Options::default());
     let target = rig.buffer(4, COPY);
     let [(_a, mut first), (_b, mut second)] = [1, 2].map(|word| held_write(&rig, word));
     let unruly = Arc::new(Unruly(rig.queue.clone(), target.clone()));
     assert!(poll(&mut first, &unruly.into()).is_pending());
     let executor = Executor::waiting_for(&mut second);
-    rig.emulator().resume();
+    rig.resume();
     assert_eq!(executor.finish(&mut second), Ok(()));
     assert_eq!(rig.words(&target), [9]);
 }
 
 #[test]
 fn every_blocking_wait_can_time_out_and_be_tried_again() {
-    for gpu in ["nvidia", "mali"] {
-        let rig = Rig::with(layout(gpu), Options::default().read_timeout(BRIEFLY));
+    for rig in any_of(["nvidia", "mali"].map(layout), Options::default().read_timeout(BRIEFLY)) {
         let source = rig.buffer(4, COPY);
         let (buffer, submission) = held_write(&rig, 7);
         rig.run(|encoder| encoder.write_buffer(&source, 0, &[8u32]));
@@ -220,7 +218,7 @@ fn every_blocking_wait_can_time_out_and_be_tried_again() {
         assert_eq!(kind(rig.queue.read_buffer::<u32>(&source, ..)), ErrorKind::Timeout);
         assert_eq!(buffer.map_state(), MapState::Pending);
 
-        rig.emulator().resume();
+        rig.resume();
         submission.wait_timeout(Duration::ZERO).unwrap();
         request.wait_timeout(Duration::ZERO).unwrap();
         assert_eq!(*buffer.get_mapped_range::<u32>(..).unwrap(), [7]);
@@ -230,19 +228,14 @@ fn every_blocking_wait_can_time_out_and_be_tried_again() {
 #[cfg(target_os = "linux")]
 #[test]
 fn the_waker_thread_starts_with_the_first_future_that_must_wait() {
-    use std::{env, fs, process::Command};
+    use std::fs;
 
     // Threads are counted for the whole process, so the test runs itself again, alone in one.
-    const ALONE: &str = "VKSTAGE_TEST_IS_ALONE";
-    if env::var_os(ALONE).is_none() {
-        let name = "futures::the_waker_thread_starts_with_the_first_future_that_must_wait";
-        let mut again = Command::new(env::current_exe().unwrap());
-        let output = again.args(["--exact", name]).env(ALONE, "1").output().unwrap();
-        let report = String::from_utf8_lossy(&output.stdout);
-        return assert!(report.contains("ok. 1 passed"), "{report}");
+    if !child::in_own_process(thread::current().name().unwrap(), &[]) {
+        return;
     }
 
-    let rig = Rig::on("nvidia");
+    let rig = Rig::any("nvidia", Options::default());
     let buffer = rig.buffer(4, READBACK);
     let submission = rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
     buffer.map_async(MapMode::Read, ..).unwrap().wait().unwrap();
@@ -258,7 +251,7 @@ fn the_waker_thread_starts_with_the_first_future_that_must_wait() {
     for word in 0..2 {
         let (_buffer, mut submission) = held_write(&rig, word);
         let executor = Executor::waiting_for(&mut submission);
-        rig.emulator().resume();
+        rig.resume();
         assert_eq!(executor.finish(&mut submission), Ok(()));
         assert_eq!(wakers(), 1);
     }

@@ -67,6 +67,7 @@ fn complaints_about_features(rig: &Rig) -> [usize; 2] {
 
 #[test]
 fn extra_features_are_enabled_along_with_the_librarys() {
+    leave_out_of_system_pass("a software driver, which invalid calls cannot harm");
     assert_eq!(complaints_about_features(&Rig::real()), [1, 1]);
 
     let options = Options::default().buffer_device_address(true);
@@ -93,6 +94,7 @@ fn a_chain_that_turns_a_requirement_off_is_refused() {
 #[test]
 fn a_feature_that_the_device_lacks_is_unsupported() {
     // Software drivers have no sparse multisampled images.
+    leave_out_of_system_pass("a software driver, which is known to lack a feature");
     let core = vk::PhysicalDeviceFeatures::default().sparse_residency16_samples(true);
     let features = vk::PhysicalDeviceFeatures2::default().features(core);
     assert_eq!(kind(Device::new(&with_features(&features))), ErrorKind::Unsupported);

@@ -37,7 +37,7 @@ fn what_a_declared_write_skips_is_zero() {
 
 #[test]
 fn only_the_declared_range_is_zeroed_and_only_once() {
-    let rig = Rig::on("nvidia");
+    let rig = Rig::any("nvidia", Options::default());
     let buffer = rig.buffer(4096, DATA);
     let zeroed_by_using = |range| {
         let declare = |encoder: &mut CommandEncoder| {
@@ -109,29 +109,29 @@ fn raw_and_library_commands_run_in_the_order_recorded() {
 
 #[test]
 fn a_write_does_not_disturb_raw_commands_in_flight() {
-    for rig in emulated_gpus() {
+    for rig in all_gpus() {
         let engine = Engine::new(&rig.device);
         let (from, to) = (rig.holding(&[1], DATA), rig.buffer(4, DATA));
-        rig.emulator().hold();
+        rig.hold();
         rig.run(|encoder| engine.increment(encoder, &from, &to));
         rig.queue.write_buffer(&from, 0, &[50u32]).unwrap();
-        rig.emulator().resume();
+        rig.resume();
         assert_eq!([rig.words(&from), rig.words(&to)], [[50], [2]]);
     }
 }
 
 #[test]
 fn a_dropped_buffer_lives_until_its_raw_commands_finish() {
-    for rig in emulated_gpus() {
+    for rig in all_gpus() {
         let engine = Engine::new(&rig.device);
         let (from, to) = (rig.holding(&[1], DATA), rig.buffer(4, DATA));
         let mut encoder = rig.device.create_command_encoder();
         engine.increment(&mut encoder, &from, &to).unwrap();
         drop(from);
-        rig.emulator().hold();
+        rig.hold();
         rig.queue.submit([encoder.finish().unwrap()]).unwrap();
         let _would_take_its_place = rig.holding(&[50], DATA);
-        rig.emulator().resume();
+        rig.resume();
         assert_eq!(rig.words(&to), [2]);
     }
 }
@@ -242,7 +242,7 @@ fn a_declaration_gives_its_range_or_is_refused() {
 
 #[test]
 fn commands_whose_recording_panicked_are_left_out() {
-    for rig in [Rig::real(), Rig::on("nvidia")] {
+    for rig in real_and([layout("nvidia")], Options::default()) {
         let engine = Engine::new(&rig.device);
         let buffer = rig.recycled(8, DATA);
         for _ in 0..3 {

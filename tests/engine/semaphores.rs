@@ -94,7 +94,7 @@ fn a_submission_waits_for_the_engines_timeline_and_then_signals_another() {
 
 #[test]
 fn a_submit_of_nothing_still_signals() {
-    for rig in [Rig::real(), Rig::on("nvidia")] {
+    for rig in real_and([layout("nvidia")], Options::default()) {
         let engine = Engine::new(&rig.device);
         let (done, fence) = (engine.semaphore(SemaphoreType::TIMELINE), engine.fence());
         let nothing = SubmitDescriptor::default;
@@ -130,7 +130,7 @@ fn a_refused_submit_leaves_its_semaphores_and_fence_unused() {
 fn the_timeline_reaches_each_submissions_value_as_it_finishes() {
     let rig = Rig::on("nvidia");
     let (engine, buffer) = (Engine::new(&rig.device), rig.buffer(4, COPY));
-    rig.emulator().hold();
+    rig.hold();
     let submissions = [(); 3].map(|()| rig.run(|encoder| encoder.clear_buffer(&buffer, ..)));
     for submission in &submissions {
         assert!(counter(&engine, submission.semaphore()) < submission.value());

@@ -47,8 +47,7 @@ fn each_dispatch_sees_the_encoder_write_before_it() {
 
 #[test]
 fn an_encoder_write_keeps_its_data_through_other_submits_and_past_the_cap() {
-    for gpu in GpuLayout::builtin_names() {
-        let rig = Rig::with(layout(gpu), Options::default().staging_cap(64 * KIB));
+    for rig in any_of(builtin_layouts(), Options::default().staging_cap(64 * KIB)) {
         let (buffer, other) = (rig.buffer(256 * KIB, COPY), rig.buffer(256 * KIB, COPY));
         let mut encoder = rig.device.create_command_encoder();
         encoder.write_buffer(&buffer, 0, &pattern(1, 256 * KIB)).unwrap();
@@ -64,7 +63,7 @@ fn an_encoder_write_keeps_its_data_through_other_submits_and_past_the_cap() {
 
 #[test]
 fn an_encoder_write_that_is_refused_or_dropped_changes_nothing() {
-    let rig = Rig::on("nvidia");
+    let rig = Rig::any("nvidia", Options::default());
     let buffer = rig.recycled(8, COPY);
     let mut encoder = rig.device.create_command_encoder();
     assert_eq!(kind(encoder.write_buffer(&buffer, 0, &[1u8; 3])), ErrorKind::Operation);
@@ -129,8 +128,7 @@ fn what_a_generator_leaves_is_zero_however_it_ends() {
 
 #[test]
 fn generated_values_may_straddle_the_pieces_of_a_write_past_the_cap() {
-    for gpu in GpuLayout::builtin_names() {
-        let rig = Rig::with(layout(gpu), Options::default().staging_cap(64 * KIB));
+    for rig in any_of(builtin_layouts(), Options::default().staging_cap(64 * KIB)) {
         let buffer = rig.filled(&pattern(1, MIB), COPY);
         let values = (0..100_000u32).map(|n| [n as u8, (n >> 8) as u8, 1, 2, 3, 4, 5]);
         let generate = |writer: &mut Writer<'_>| {
@@ -142,7 +140,7 @@ fn generated_values_may_straddle_the_pieces_of_a_write_past_the_cap() {
         rig.queue.write_buffer_with(&buffer, .., generate).unwrap();
         let mut expected = Vec::from_iter(values.flatten());
         expected.resize(MIB as usize, 0);
-        assert!(rig.read(&buffer) == expected, "on {gpu}");
+        assert!(rig.read(&buffer) == expected, "on {}", rig.audit.name);
     }
 }
 
@@ -186,21 +184,25 @@ fn placed(rig: &Rig, placement: Placement) -> (Buffer, Flags) {
 
 #[test]
 fn a_buffer_in_resizable_bar_gets_direct_writes_while_it_is_idle() {
-    let rig = Rig::on("amd-rebar");
+    let rig = Rig::like("amd-rebar", Options::default());
     let engine = Engine::new(&rig.device);
     let direct_writes = |buffer: &Buffer, word: u32| {
         rig.counting(|| rig.queue.write_buffer(buffer, 0, &[word]).unwrap()).direct_writes
     };
     let (buffer, flags) = placed(&rig, Placement::ResizableBar);
+    if !flags.contains(Flags::HOST_VISIBLE) {
+        leave_out_of_system_pass("a resizable BAR");
+    }
     assert!(flags.contains(Flags::DEVICE_LOCAL | Flags::HOST_VISIBLE));
     assert_eq!(direct_writes(&buffer, 1), 1);
 
     let (seen, _) = placed(&rig, Placement::Auto);
-    rig.emulator().hold();
+    rig.hold();
     rig.run(|encoder| engine.increment(encoder, &buffer, &seen));
-    assert_eq!(rig.emulator().counts().copy_commands, 0);
+    assert_eq!(rig.device.counters().copy_commands, 0);
+    rig.emulated().inspect(|it| assert_eq!(it.counts().copy_commands, 0));
     assert_eq!(direct_writes(&buffer, 50), 0);
-    rig.emulator().resume();
+    rig.resume();
     assert_eq!(rig.words(&seen), [2, 1]);
 
     // Reading across the bus would be very slow.

@@ -8,9 +8,9 @@ use crate::support::*;
 fn with_the_gpu_blocked(test: impl Fn(&Rig, &dyn Fn() -> Gate)) {
     let _watchdog = watchdog();
     for by in [GatedBy::SubmitWith, GatedBy::EnginesOwnSubmit] {
-        let options = untimed().staging_cap(CAP).stall_timeout(BRIEF).spill(false);
-        let rig = Rig::with(with_video_memory(32 * MIB), options);
-        test(&rig, &|| Gate::close(&rig.device, by));
+        for rig in any_of([with_video_memory(32 * MIB)], brief_stalls().spill(false)) {
+            test(&rig, &|| Gate::close(&rig.device, by));
+        }
     }
 }
 
@@ -23,6 +23,7 @@ fn assert_timed_out<T: std::fmt::Debug>(result: Result<T>) {
 #[test]
 fn every_call_that_needs_staging_times_out_at_the_cap() {
     with_the_gpu_blocked(|rig, block| {
+        rig.need_memory_like("nvidia");
         let (filler, data) = (rig.buffer(CAP, COPY), pattern(1, CAP));
         let victim = rig.buffer(CAP / 2, COPY);
         let texture = rig.device.create_texture(&rgba(64, 64)).unwrap();
@@ -46,7 +47,9 @@ fn every_call_that_needs_staging_times_out_at_the_cap() {
 
         gate.open();
         rig.queue.submit([encoder.finish().unwrap()]).unwrap().wait().unwrap();
-        assert_eq!(rig.device.memory_report().heaps[0].buffers.used, CAP + CAP / 2);
+        let heaps = rig.device.memory_report().heaps;
+        let in_video_memory = heaps.iter().filter(|it| it.device_local).map(|it| it.buffers.used);
+        assert_eq!(in_video_memory.sum::<u64>(), CAP + CAP / 2);
         assert_same(&rig.read(&filler), &data);
         assert_same(&rig.read(&victim), &zeros(CAP / 2));
         assert_same(&read_whole(&rig.queue, &texture).unwrap(), &zeros(64 * 64 * 4));
@@ -57,6 +60,7 @@ fn every_call_that_needs_staging_times_out_at_the_cap() {
 #[test]
 fn a_write_larger_than_the_cap_times_out_before_its_first_byte() {
     with_the_gpu_blocked(|rig, block| {
+        rig.need_memory_like("nvidia");
         let (buffer, data) = (rig.buffer(4 * CAP, COPY), pattern(1, 4 * CAP));
         let texture = rig.device.create_texture(&rgba(1024, 1024)).unwrap();
         let gate = block();
@@ -83,6 +87,7 @@ fn a_write_that_a_small_heap_cuts_into_pieces_times_out_before_its_first_byte() 
 #[test]
 fn a_write_that_fits_only_in_part_writes_none_of_it() {
     with_the_gpu_blocked(|rig, block| {
+        rig.need_memory_like("nvidia");
         let (buffer, first) = (rig.buffer(CAP / 2, COPY), pattern(1, CAP / 2));
         let gate = block();
         rig.queue.write_buffer(&buffer, 0, &first).unwrap();
@@ -98,6 +103,8 @@ fn a_write_that_fits_only_in_part_writes_none_of_it() {
 #[test]
 fn an_allocation_stops_waiting_for_memory_that_the_gpu_holds() {
     with_the_gpu_blocked(|rig, block| {
+        // For the size of its video memory.
+        need_emulator();
         let descriptor = BufferDescriptor::new(20 * MIB, COPY);
         let doomed = rig.device.create_buffer(&descriptor).unwrap();
         let gate = block();
@@ -133,15 +140,20 @@ fn the_staging_ring_and_waits_with_a_limit_time_out() {
 #[test]
 fn a_read_gives_up_after_the_read_timeout() {
     let _watchdog = watchdog();
-    for gpu in BOTH_KINDS {
-        let rig = Rig::with(layout(gpu), untimed().read_timeout(BRIEF));
+    for rig in any_of(BOTH_KINDS.map(layout), untimed().read_timeout(BRIEF)) {
         let (source, readback) = (rig.filled(&[7; 64], COPY), rig.buffer(64, READBACK));
         let gate = Gate::close(&rig.device, GatedBy::SubmitWith);
         rig.copy(&source, &readback);
         assert_timed_out(rig.queue.read_buffer::<u8>(&source, ..));
         assert_timed_out(rig.queue.read_buffer::<u8>(&readback, ..));
         gate.open();
-        assert_eq!(rig.read(&readback), [7; 64]);
+        // With no cached memory a read needs the GPU again, which the brief timeout would race.
+        readback.map_async(MapMode::Read, ..).unwrap().wait().unwrap();
+        assert_eq!(*readback.get_mapped_range::<u8>(..).unwrap(), [7; 64]);
+        readback.unmap().unwrap();
+        if rig.emulated().is_some() {
+            assert_eq!(rig.read(&readback), [7; 64]);
+        }
     }
 }
 
@@ -155,11 +167,11 @@ fn a_gpu_that_stalls_in_the_middle_of_a_write_is_reported_with_the_bytes_written
     while !has_begun {
         stalled = rig.queue.write_buffer_with(&buffer, .., |writer| {
             has_begun = true;
-            rig.emulator().hold();
+            rig.hold();
             writer.write(&data)
         });
     }
-    rig.emulator().resume();
+    rig.resume();
     let error = stalled.unwrap_err();
     assert_eq!((error.kind(), error.bytes_written()), (ErrorKind::Timeout, CAP / 8 * 7));
     let mut model = zeros(4 * CAP);

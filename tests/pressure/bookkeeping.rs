@@ -1,72 +1,29 @@
 //! The library's own heap memory does not grow with the number of calls.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
-
-use vkstage::emulator::Emulator;
 use vkstage::*;
 
+use crate::heap::heap_use;
 use crate::support::*;
-
-thread_local! {
-    /// Bytes that this thread has allocated and not freed: now, and at the most.
-    static LIVE: Cell<(isize, isize)> = const { Cell::new((0, 0)) };
-}
-
-struct Counting;
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-fn count(bytes: isize) {
-    let (now, peak) = LIVE.get();
-    LIVE.set((now + bytes, peak.max(now + bytes)));
-}
-
-// SAFETY: every call goes to the system's allocator, and counting does not allocate.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        count(layout.size() as isize);
-        // SAFETY: the same contract.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        count(layout.size() as isize);
-        // SAFETY: the same contract.
-        unsafe { System.alloc_zeroed(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        count(-(layout.size() as isize));
-        // SAFETY: the same contract.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
 
 #[track_caller]
 fn assert_heap_grows_at_most(limit: u64, work: impl FnOnce()) {
-    LIVE.set((0, 0));
-    work();
-    let peak = LIVE.get().1 as u64;
+    let peak = heap_use(work).peak as u64;
     assert!(0 < peak && peak <= limit, "the heap grew by {peak}, and the limit is {limit}");
 }
 
 /// Without validation, which compares every region of a copy with every other.
-fn open(gpu: &str) -> Device {
-    let entry = Emulator::new(layout(gpu)).unwrap();
-    let descriptor = DeviceDescriptor::default().options(untimed().staging_cap(CAP));
-    Device::new(&descriptor.entry(entry.entry())).unwrap()
+fn open(gpus: &[&str]) -> impl Iterator<Item = Rig> {
+    Rig::unvalidated(gpus.iter().map(|gpu| layout(gpu)), small_cap())
 }
 
 #[test]
 fn millions_of_scattered_words_with_no_submit() {
     const WRITES: u32 = 1 << 21;
-    for gpu in BOTH_KINDS {
-        let device = open(gpu);
+    for rig in open(&BOTH_KINDS) {
+        let (device, is_unified) = (&rig.device, rig.device.info().unified_memory);
         let size = 8 * u64::from(WRITES);
         // On the unified GPU this is non-coherent memory, whose writes are listed for flushing.
-        let descriptor = BufferDescriptor::new(size, COPY).mapped_at_creation(gpu == "mali");
+        let descriptor = BufferDescriptor::new(size, COPY).mapped_at_creation(is_unified);
         let (queue, buffer) = (device.queue(), device.create_buffer(&descriptor).unwrap());
         buffer.unmap().unwrap();
         // An odd stride visits each slot once. The words between slots keep any two from merging.
@@ -83,7 +40,9 @@ fn millions_of_scattered_words_with_no_submit() {
 
 #[test]
 fn a_million_writes_to_one_word() {
-    let device = open("nvidia");
+    let rig = open(&["nvidia"]).next().unwrap();
+    rig.need_memory_like("nvidia");
+    let device = &rig.device;
     let (queue, buffer) = (device.queue(), device.create_buffer(&BufferDescriptor::new(4, COPY)));
     let buffer = buffer.unwrap();
     assert_heap_grows_at_most(3 * CAP, || {
@@ -94,7 +53,8 @@ fn a_million_writes_to_one_word() {
 
 #[test]
 fn single_texel_writes_with_no_submit() {
-    let device = open("nvidia");
+    let rig = open(&["nvidia"]).next().unwrap();
+    let device = &rig.device;
     let (queue, texture) = (device.queue(), device.create_texture(&rgba(256, 256)).unwrap());
     assert_heap_grows_at_most(3 * CAP, || {
         for n in 0..256 * 256u32 {
@@ -108,7 +68,8 @@ fn single_texel_writes_with_no_submit() {
 
 #[test]
 fn small_buffers_that_are_filled_and_dropped_with_no_submit() {
-    let device = open("nvidia");
+    let rig = open(&["nvidia"]).next().unwrap();
+    let device = &rig.device;
     assert_heap_grows_at_most(6 * CAP, || {
         for n in 0..300_000u32 {
             device.create_buffer_init(&BufferInitDescriptor::new(&[n], COPY)).unwrap();
@@ -119,9 +80,9 @@ fn small_buffers_that_are_filled_and_dropped_with_no_submit() {
 
 #[test]
 fn futures_that_are_polled_and_dropped() {
-    let rig = capped("nvidia");
+    let rig = Rig::any("nvidia", small_cap());
     let (buffer, waker) = (rig.buffer(4, READBACK), waker(|| {}));
-    rig.emulator().hold();
+    rig.hold();
     let submission = rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
     assert_heap_grows_at_most(16 * KIB, || {
         for _ in 0..10_000 {

@@ -42,21 +42,20 @@ fn handles(device: Device) -> Result<[Box<dyn Any>; 6]> {
 #[test]
 fn all_720_orders_free_everything() {
     let _watchdog = watchdog();
-    let machine = Machine::new(layout("mali"));
-    let host = machine.open(untimed()).unwrap();
-    let hosts_objects = machine.emulator.leaks().len();
+    let host = Rig::any("mali", untimed());
+    // On a device, the validation layer reports what is left when the host is destroyed.
+    let objects = || host.emulated().map(|it| it.leaks().len());
+    let hosts_objects = objects();
     for order in 0..720 {
-        adopting(&host, untimed().staging_cap(64 * KIB), |device| {
+        adopting(&host.device, untimed().staging_cap(64 * KIB), |device| {
             let (mut left, mut digits) = (Vec::from(handles(device.unwrap()).unwrap()), order);
             while let count @ 1.. = left.len() {
                 drop(left.remove(digits % count));
                 digits /= count;
             }
         });
-        assert_eq!(machine.emulator.leaks().len(), hosts_objects, "order {order}");
+        assert_eq!(objects(), hosts_objects, "order {order}");
     }
-    drop(host);
-    machine.assert_torn_down();
 }
 
 #[test]
@@ -122,9 +121,9 @@ fn teardown_waits_for_the_engines_own_submits_that_use_a_bindless_buffer() {
 
 #[test]
 fn an_empty_buffer_that_raw_commands_bind_lives_until_they_finish() {
-    let rig = Rig::on("nvidia");
+    let rig = Rig::any("nvidia", Options::default());
     let mesh = rig.buffer(0, Usage::VERTEX);
-    rig.emulator().hold();
+    rig.hold();
     rig.run(|encoder| {
         let (raw, device) =
             (encoder.use_buffer(&mesh, .., Access::VERTEX)?, &rig.device.raw().device);
@@ -137,10 +136,10 @@ fn an_empty_buffer_that_raw_commands_bind_lives_until_they_finish() {
     });
     drop(mesh);
     rig.device.trim().unwrap();
-    assert_eq!(rig.emulator().live_allocations(), 1);
-    rig.emulator().resume();
+    assert_eq!(rig.live_allocations(), 1);
+    rig.resume();
     rig.device.trim().unwrap();
-    assert_eq!(rig.emulator().live_allocations(), 0);
+    assert_eq!(rig.live_allocations(), 0);
 }
 
 #[test]
@@ -157,18 +156,18 @@ fn the_last_handle_can_be_dropped_under_a_lock_that_a_waker_is_waiting_for() {
     }
 
     let _watchdog = watchdog();
-    let rig = Rig::on("nvidia");
-    let (emulator, buffer) = (rig.emulator().clone(), rig.buffer(4, COPY));
+    let rig = Rig::any("nvidia", Options::default());
+    let (emulator, buffer) = (rig.emulated().cloned(), rig.buffer(4, COPY));
     let executor = Arc::new(Executor(Barrier::new(2), Mutex::new(())));
     let _held = executor.1.lock();
-    emulator.hold();
+    rig.hold();
     let mut submission = rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
     let waker = Waker::from(executor.clone());
     assert!(
         std::pin::Pin::new(&mut submission).poll(&mut Context::from_waker(&waker)).is_pending()
     );
-    emulator.resume();
+    rig.resume();
     executor.0.wait();
     drop((submission, buffer, rig));
-    assert_eq!(emulator.leaks(), [""; 0]);
+    emulator.inspect(|it| assert_eq!(it.leaks(), [""; 0]));
 }

@@ -23,7 +23,7 @@ fn data_arrives_under_any_cap_and_timeout() {
     let timeouts = [Duration::ZERO, Duration::from_nanos(1), FOREVER];
     for (cap, timeout) in caps.into_iter().flat_map(|cap| timeouts.map(|timeout| (cap, timeout))) {
         let options = untimed().staging_cap(cap).stall_timeout(timeout).idle_timeout(timeout);
-        let rig = Rig::with(layout("nvidia"), options);
+        let rig = Rig::any("nvidia", options);
         let (buffer, data) = (rig.buffer(300 * KIB, COPY), pattern(1, 300 * KIB));
         for (offset, part) in (0..).step_by(30 * KIB as usize).zip(data.chunks(30 * KIB as usize)) {
             persist(|| rig.queue.write_buffer(&buffer, offset, part));
@@ -48,7 +48,7 @@ fn options_that_cannot_work_are_refused_and_leak_nothing() {
 
 #[test]
 fn a_buffer_size_limit_of_zero_binds_the_user_and_not_the_library() {
-    let rig = Rig::with(layout("nvidia"), untimed().max_buffer_size(0));
+    let rig = Rig::any("nvidia", untimed().max_buffer_size(0));
     assert_eq!(
         kind(rig.device.create_buffer(&BufferDescriptor::new(4, COPY))),
         ErrorKind::Validation
@@ -78,7 +78,7 @@ fn the_largest_buffer_that_the_device_allows_fits_or_is_out_of_memory() {
 
 #[test]
 fn a_staging_ring_of_any_size_works_or_says_why_not() {
-    let rig = capped("nvidia");
+    let rig = Rig::any("nvidia", small_cap());
     let buffer = rig.buffer(8, COPY);
     for (byte, (buffer_size, cap, expected)) in (1u8..).zip([
         (0, 0, Err(ErrorKind::OutOfMemory)),

@@ -8,22 +8,19 @@ use crate::support::*;
 
 /// Whatever is forgotten keeps the device alive, so all that can be asked is that nothing is
 /// invalid, and that no memory is left but the bytes that `test` says it owns.
-fn leaking(test: impl Fn(&Device, &Queue, &Machine) -> u64) {
+fn leaking(test: impl Fn(&Device, &Queue, &Rig) -> u64) {
     let _watchdog = watchdog();
-    for gpu in BOTH_KINDS {
-        let machine = Machine::new(layout(gpu));
-        let device = machine.open(untimed().staging_cap(CAP)).unwrap();
-        let owned = test(&device, &device.queue(), &machine);
+    for mut rig in any_of(BOTH_KINDS.map(layout), small_cap()) {
+        rig.audit.expects_leaks = true;
+        let device = &rig.device;
+        let owned = test(device, &rig.queue, &rig);
         device.wait_idle(FOREVER).unwrap();
         device.trim().unwrap();
-        assert_eq!(device.memory_report().total().used, owned, "on {gpu}");
+        assert_eq!(device.memory_report().total().used, owned, "on {}", rig.audit.name);
 
         let data = pattern(1, 2 * CAP);
         let buffer = device.create_buffer_init(&BufferInitDescriptor::new(&data, COPY)).unwrap();
         assert_same(&device.queue().read_buffer(&buffer, ..).unwrap(), &data);
-        drop((buffer, device));
-        machine.assert_valid();
-        assert!(!machine.emulator.leaks().is_empty());
     }
 }
 
@@ -65,9 +62,9 @@ fn a_leaked_slice_outlives_every_handle() {
 
 #[test]
 fn forgotten_requests_and_submissions_own_no_memory() {
-    leaking(|device, queue, machine| {
+    leaking(|device, queue, rig| {
         let buffer = create(device, READBACK, false);
-        machine.emulator.hold();
+        rig.hold();
         let mut encoder = device.create_command_encoder();
         encoder.write_buffer(&buffer, 0, &[7u32]).unwrap();
         let mut submission = queue.submit([encoder.finish().unwrap()]).unwrap();
@@ -75,7 +72,7 @@ fn forgotten_requests_and_submissions_own_no_memory() {
         assert!(poll_with(&mut submission, &waker(|| {})).is_pending());
         assert!(poll_with(&mut request, &waker(|| {})).is_pending());
         forget((submission, request));
-        machine.emulator.resume();
+        rig.resume();
         device.wait_idle(FOREVER).unwrap();
         assert_eq!(*buffer.get_mapped_range::<u32>(..4).unwrap(), [7]);
         0

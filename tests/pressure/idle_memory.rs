@@ -18,7 +18,7 @@ fn use_and_drop_memory(rig: &Rig) {
 
 #[track_caller]
 fn assert_nothing_is_allocated(rig: &Rig) {
-    assert_eq!(rig.emulator().live_allocations(), 0);
+    assert_eq!(rig.live_allocations(), 0);
     assert_eq!(rig.device.memory_report().total(), MemoryUse::default());
 }
 
@@ -31,27 +31,29 @@ fn growing_frames_reuse_chunks_and_quiet_ones_give_them_back() {
         rig.queue.write_buffer(&buffer, 0, &data[..size as usize]).unwrap();
         rig.queue.submit([]).unwrap().wait().unwrap();
     };
-    let before = rig.emulator().counts();
+    let allocations = || {
+        rig.emulated().map_or(rig.device.counters().blocks_allocated, |it| it.counts().allocations)
+    };
+    let before = allocations();
     (1..=192).for_each(|n| frame(n * CAP / 256));
-    assert!(rig.emulator().counts().since(&before).allocations <= 8);
+    assert!(allocations() - before <= 8);
     assert!(meter.now() >= CAP / 4 * 3);
 
-    let before = rig.emulator().counts();
+    let before = allocations();
     (0..300).for_each(|_| frame(64));
     assert_eq!(meter.now(), CAP / 8);
-    assert_eq!(rig.emulator().counts().since(&before).allocations, 0);
+    assert_eq!(allocations() - before, 0);
 }
 
 #[test]
 fn idle_memory_goes_after_256_submits() {
-    for gpu in BOTH_KINDS {
-        let rig = capped(gpu);
+    for rig in any_of(BOTH_KINDS.map(layout), small_cap()) {
         use_and_drop_memory(&rig);
         let submit = |times| (0..times).for_each(|_| drop(rig.queue.submit([]).unwrap()));
         submit(1);
-        let warm = rig.emulator().live_allocations();
+        let warm = rig.live_allocations();
         submit(200);
-        assert!(warm > 0 && rig.emulator().live_allocations() == warm);
+        assert!(warm > 0 && rig.live_allocations() == warm);
         submit(56);
         assert_nothing_is_allocated(&rig);
     }
@@ -64,11 +66,12 @@ fn idle_memory_goes_at_the_first_submit_poll_or_wait_after_the_idle_timeout() {
         |rig| assert!(rig.device.poll().unwrap()),
         Rig::wait_idle,
     ];
-    for gpu in BOTH_KINDS {
-        let rig = Rig::with(layout(gpu), untimed().staging_cap(CAP).idle_timeout(Duration::ZERO));
+    for rig in
+        any_of(BOTH_KINDS.map(layout), untimed().staging_cap(CAP).idle_timeout(Duration::ZERO))
+    {
         for call in calls {
             use_and_drop_memory(&rig);
-            assert!(rig.emulator().live_allocations() > 0);
+            assert!(rig.live_allocations() > 0);
             call(&rig);
             assert_nothing_is_allocated(&rig);
         }
@@ -77,15 +80,17 @@ fn idle_memory_goes_at_the_first_submit_poll_or_wait_after_the_idle_timeout() {
 
 #[test]
 fn trim_gives_everything_back_at_once() {
-    for rig in emulated_gpus() {
+    for rig in all_gpus() {
         use_and_drop_memory(&rig);
         let compressed = TextureDescriptor::new(
             [8, 8, 1],
             ash::vk::Format::BC1_RGB_UNORM_BLOCK,
             TextureUsage::COPY_SRC,
         );
-        drop(rig.device.create_texture(&compressed).unwrap());
-        assert!(rig.emulator().live_allocations() > 0);
+        if rig.can_copy(&compressed) {
+            drop(rig.device.create_texture(&compressed).unwrap());
+        }
+        assert!(rig.live_allocations() > 0);
         rig.device.trim().unwrap();
         assert_nothing_is_allocated(&rig);
     }
@@ -94,11 +99,10 @@ fn trim_gives_everything_back_at_once() {
 #[test]
 fn trim_spares_what_is_queued_in_flight_recorded_or_mapped() {
     let _watchdog = watchdog();
-    for gpu in BOTH_KINDS {
-        let rig = capped(gpu);
+    for rig in any_of(BOTH_KINDS.map(layout), small_cap()) {
         let [in_flight, queued, recorded] = [0; 3].map(|_| rig.buffer(64, COPY));
         let mapped = rig.mapped(64, COPY);
-        rig.emulator().hold();
+        rig.hold();
         rig.copy(&rig.filled(&[1; 64], COPY), &in_flight);
         rig.copy(&in_flight, &queued);
         rig.queue.write_buffer(&queued, 0, &[2u8; 64]).unwrap();
@@ -107,7 +111,7 @@ fn trim_spares_what_is_queued_in_flight_recorded_or_mapped() {
         mapped.get_mapped_range_mut::<u8>(..).unwrap().fill(4);
 
         rig.device.trim().unwrap();
-        rig.emulator().resume();
+        rig.resume();
         rig.device.trim().unwrap();
         mapped.unmap().unwrap();
         rig.queue.submit([encoder.finish().unwrap()]).unwrap();

@@ -1,13 +1,12 @@
 //! `memory_report` agrees with the driver.
 
-use vkstage::emulator::Emulator;
 use vkstage::*;
 
 use crate::support::*;
 
 #[test]
 fn each_purpose_is_counted_in_its_own_heap() {
-    let rig = capped("nvidia");
+    let rig = Rig::with(layout("nvidia"), small_cap());
     let _small = rig.buffer(4 * KIB, COPY);
     let _large = rig.buffer(8 * MIB, COPY);
     let _readback = rig.buffer(5 * MIB, READBACK);
@@ -35,12 +34,12 @@ fn each_purpose_is_counted_in_its_own_heap() {
 
 #[test]
 fn a_dropped_buffer_counts_until_the_gpu_has_finished_with_it() {
-    let rig = capped("nvidia");
-    rig.emulator().hold();
+    let rig = Rig::any("nvidia", small_cap());
+    rig.hold();
     rig.run(|encoder| encoder.clear_buffer(&rig.buffer(MIB, COPY), ..));
     rig.device.poll().unwrap();
     assert_eq!(rig.device.memory_report().total().used, MIB);
-    rig.emulator().resume();
+    rig.resume();
     rig.device.poll().unwrap();
     assert_eq!(rig.device.memory_report().total().used, 0);
 }
@@ -48,7 +47,7 @@ fn a_dropped_buffer_counts_until_the_gpu_has_finished_with_it() {
 #[test]
 fn the_drivers_budget_is_there_only_with_the_extension() {
     for offered in [true, false] {
-        let emulator = Emulator::new(layout("amd-apu")).unwrap();
+        let emulator = emulate(layout("amd-apu"));
         emulator.set_memory_budget(offered);
         let rig = Rig::open(Some(emulator), DeviceDescriptor::default());
         let _buffer = rig.buffer(8 * MIB, COPY);

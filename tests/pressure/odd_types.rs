@@ -32,7 +32,7 @@ fn check_every_offset<T: Pod>(buffer: &Buffer) {
 #[test]
 fn a_view_is_aligned_or_refused() {
     let uncached = layout("mali").without_types(ash::vk::MemoryPropertyFlags::HOST_CACHED);
-    for rig in all_gpus().chain([Rig::with(uncached, untimed())]) {
+    for rig in real_and(builtin_layouts().chain([uncached]), Options::default()) {
         for usage in [COPY, UPLOAD] {
             // The neighbour comes first in the block, and would push the buffer off alignment.
             let [_neighbour, buffer] = [4, KIB].map(|size| rig.mapped(size, usage));
@@ -49,8 +49,7 @@ fn a_view_is_aligned_or_refused() {
 
 #[test]
 fn over_aligned_types_can_be_written_and_read_at_any_offset() {
-    for gpu in BOTH_KINDS {
-        let rig = capped(gpu);
+    for rig in any_of(BOTH_KINDS.map(layout), small_cap()) {
         let (buffer, value) =
             (rig.buffer(KIB, COPY), OverAligned(std::array::from_fn(|n| n as u64)));
         rig.queue.write_buffer(&buffer, 4, &[value]).unwrap();
@@ -65,7 +64,7 @@ fn over_aligned_types_can_be_written_and_read_at_any_offset() {
 
 #[test]
 fn zero_sized_elements_are_no_bytes_going_in_and_an_error_coming_out() {
-    let rig = capped("mali");
+    let rig = Rig::any("mali", small_cap());
     let (buffer, endless) = (rig.filled(&[1; 8], COPY), [(); usize::MAX]);
     rig.queue.write_buffer(&buffer, 8, &endless).unwrap();
     rig.queue.write_buffer_elements(&buffer, 0, &endless, 5, None).unwrap();
@@ -99,7 +98,7 @@ fn a_range_cannot_grow_after_it_was_checked() {
             Bound::Excluded(if self.0.replace(true) { &MIB } else { &8 })
         }
     }
-    let rig = capped("mali");
+    let rig = Rig::any("mali", small_cap());
     let buffer = rig.mapped(16, COPY);
     assert_eq!(buffer.get_mapped_range_mut::<u8>(Growing::default()).unwrap().len(), 8);
     buffer.unmap().unwrap();

@@ -13,7 +13,7 @@ fn assert_refused<T: std::fmt::Debug>(result: Result<T>) {
 
 #[test]
 fn buffers_and_textures() {
-    let (rig, other) = (capped("nvidia"), capped("mali"));
+    let (rig, other) = (Rig::any("nvidia", small_cap()), Rig::any("mali", small_cap()));
     // Each is its device's first, so a missed check would find the other's state.
     let [ours, theirs] = [&rig, &other].map(|rig| rig.filled(&[1; 16], COPY));
     let [our_texture, their_texture] =
@@ -60,7 +60,7 @@ fn buffers_and_textures() {
 
 #[test]
 fn command_buffers_and_those_submitted_with_them() {
-    let (rig, other) = (capped("nvidia"), capped("mali"));
+    let (rig, other) = (Rig::any("nvidia", small_cap()), Rig::any("mali", small_cap()));
     let [ours, theirs] = [&rig, &other].map(|rig| rig.filled(&[1; 16], COPY));
     let both = || {
         [(&rig, &ours), (&other, &theirs)].map(|(rig, buffer)| {

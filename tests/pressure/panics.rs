@@ -24,8 +24,7 @@ fn assert_blows_up<T>(call: impl FnOnce() -> T) {
 #[test]
 fn in_write_buffer_with_the_rest_becomes_zero() {
     let _watchdog = watchdog();
-    for gpu in BOTH_KINDS {
-        let rig = capped(gpu);
+    for rig in any_of(BOTH_KINDS.map(layout), small_cap()) {
         for (size, written) in [(64, 0), (64, 5), (CAP / 2, CAP / 4 + 1), (3 * CAP, 3 * CAP / 2)] {
             let mut model = pattern(1, size + 8);
             let (buffer, data) = (rig.filled(&model, COPY), pattern(2, written));
@@ -38,13 +37,13 @@ fn in_write_buffer_with_the_rest_becomes_zero() {
             assert_same(&rig.read(&buffer), &model);
         }
         rig.device.trim().unwrap();
-        assert_eq!(rig.emulator().live_allocations(), 0);
+        assert_eq!(rig.live_allocations(), 0);
     }
 }
 
 #[test]
 fn in_record_raw_its_commands_are_left_out() {
-    let rig = capped("nvidia");
+    let rig = Rig::any("nvidia", small_cap());
     let buffer = rig.filled(&[1; 8], COPY);
     rig.run(|encoder| {
         let raw = encoder.use_buffer(&buffer, .., Access::TRANSFER_WRITE)?;
@@ -74,7 +73,7 @@ fn in_record_raw_its_commands_are_left_out() {
 #[test]
 fn in_with_lock_the_queue_is_free_again() {
     let _watchdog = watchdog();
-    let rig = capped("nvidia");
+    let rig = Rig::any("nvidia", small_cap());
     let buffer = rig.filled(&[1; 4], COPY);
     assert_blows_up(|| rig.queue.with_lock(|_| blow_up()));
     assert_eq!(thread::scope(|scope| scope.spawn(|| rig.read(&buffer)).join()).unwrap(), [1; 4]);
@@ -82,7 +81,7 @@ fn in_with_lock_the_queue_is_free_again() {
 
 #[test]
 fn in_the_iterator_of_a_submit_nothing_is_submitted() {
-    let rig = capped("nvidia");
+    let rig = Rig::any("nvidia", small_cap());
     let (buffer, mut ring) = (rig.filled(&[1; 4], COPY), StagingRing::new(&rig.device, 4, 4));
     let then_blow_up = |encoder: CommandEncoder| {
         encoder.finish().into_iter().chain(std::iter::from_fn(|| blow_up()))
@@ -114,7 +113,7 @@ fn in_a_range_nothing_changes() {
             blow_up()
         }
     }
-    let rig = capped("mali");
+    let rig = Rig::any("mali", small_cap());
     let (buffer, mut encoder) =
         (rig.filled(&[1; 8], READBACK), rig.device.create_command_encoder());
     assert_blows_up(|| rig.queue.write_buffer_with(&buffer, Bomb, |_| Ok(())));
@@ -130,7 +129,7 @@ fn in_a_range_nothing_changes() {
 
 #[test]
 fn with_a_live_view_what_it_wrote_is_kept() {
-    for rig in emulated_gpus() {
+    for rig in all_gpus() {
         let buffer = rig.mapped(4, COPY);
         assert_blows_up(|| {
             let mut view = buffer.get_mapped_range_mut::<u8>(..).unwrap();
@@ -145,15 +144,15 @@ fn with_a_live_view_what_it_wrote_is_kept() {
 #[test]
 fn in_one_waker_the_other_futures_still_complete() {
     let _watchdog = watchdog();
-    let rig = capped("nvidia");
+    let rig = Rig::any("nvidia", small_cap());
     let buffer = rig.buffer(4, COPY);
-    rig.emulator().hold();
+    rig.hold();
     let mut first = rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
     let mut second = rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
     let (wake, woken) = std::sync::mpsc::channel();
     assert!(poll_with(&mut first, &waker(|| blow_up())).is_pending());
     assert!(poll_with(&mut second, &waker(move || wake.send(()).unwrap())).is_pending());
-    rig.emulator().resume();
+    rig.resume();
     woken.recv().unwrap();
     assert_eq!(pollster::block_on(first).and(pollster::block_on(second)), Ok(()));
 }
@@ -161,10 +160,10 @@ fn in_one_waker_the_other_futures_still_complete() {
 #[test]
 fn in_the_waker_of_an_aborted_map_the_abort_stands() {
     let _watchdog = watchdog();
-    let rig = capped("nvidia");
+    let rig = Rig::any("nvidia", small_cap());
     let aborts: [fn(Buffer); 3] =
         [|buffer| buffer.unmap().unwrap(), |buffer| buffer.destroy(), drop];
-    rig.emulator().hold();
+    rig.hold();
     for abort in aborts {
         let buffer = rig.buffer(4, READBACK);
         rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
@@ -173,7 +172,7 @@ fn in_the_waker_of_an_aborted_map_the_abort_stands() {
         assert_blows_up(|| abort(buffer));
         assert_eq!(kind(request.wait()), ErrorKind::Aborted);
     }
-    rig.emulator().resume();
+    rig.resume();
     rig.wait_idle();
     assert_eq!(rig.device.memory_report().total().used, 0);
 }

@@ -28,8 +28,7 @@ fn work_without_waiting(rig: &Rig) -> (Buffer, Vec<u8>) {
 fn a_write_of_64_mebibytes_holds_up_nobody() {
     let _watchdog = watchdog();
     let data = pattern(1, 64 * MIB);
-    for gpu in BOTH_KINDS {
-        let rig = Rig::with(layout(gpu), untimed());
+    for rig in any_of(BOTH_KINDS.map(layout), untimed()) {
         let large = rig.buffer(64 * MIB, COPY);
         let writer = Parked::writing(&rig.queue, &large, &data);
         let (small, expected) = work_without_waiting(&rig);
@@ -91,14 +90,14 @@ fn a_thread_that_waits_for_the_gpu_holds_up_nobody() {
         let rig = capped(gpu);
         for wait in waits {
             let busy = rig.buffer(2 * CAP, READBACK);
-            rig.emulator().hold();
+            rig.hold();
             rig.run(|encoder| encoder.clear_buffer(&busy, ..));
             thread::scope(|scope| {
                 let waiting = scope.spawn(|| wait(&rig, &busy).unwrap());
                 until(|| rig.emulator().waiters() == 1);
                 let (small, expected) = work_without_waiting(&rig);
                 let was_still_waiting = !waiting.is_finished();
-                rig.emulator().resume();
+                rig.resume();
                 assert!(was_still_waiting);
                 assert_same(&rig.read(&small), &expected);
             });
@@ -119,7 +118,8 @@ fn writes_go_on_while_the_engine_has_the_queue_and_time_out_at_the_cap() {
     });
     rig.queue.write_buffer(&buffer, 0, &pattern(1, CAP / 2)).unwrap();
     assert_eq!(kind(rig.queue.write_buffer(&buffer, 0, &pattern(2, CAP / 2))), ErrorKind::Timeout);
-    assert_eq!(rig.emulator().counts().submits, 0);
+    assert_eq!(rig.device.counters().submits, 0);
+    rig.emulated().inspect(|it| assert_eq!(it.counts().submits, 0));
     engine.finish().unwrap();
     assert_same(&rig.read(&buffer), &pattern(1, CAP / 2));
 }
@@ -127,7 +127,7 @@ fn writes_go_on_while_the_engine_has_the_queue_and_time_out_at_the_cap() {
 #[test]
 fn a_buffer_that_is_being_written_in_place_reaches_neither_the_gpu_nor_a_map() {
     let _watchdog = watchdog();
-    let rig = impatient("mali");
+    let rig = Rig::any("mali", brief_stalls());
     let (buffer, data) = (rig.buffer(CAP, READBACK), pattern(1, CAP));
     let writer = Parked::writing(&rig.queue, &buffer, &data);
     let mut encoder = rig.device.create_command_encoder();
@@ -146,10 +146,10 @@ fn a_write_to_a_dropped_buffer_does_not_make_a_submit_wait_for_a_new_one() {
     let _watchdog = watchdog();
     let rig = impatient("mali");
     let dropped = rig.buffer(64, COPY);
-    rig.emulator().hold();
+    rig.hold();
     rig.run(|encoder| encoder.clear_buffer(&dropped, ..));
     rig.queue.write_buffer(&dropped, 0, &[1u32]).unwrap();
-    rig.emulator().resume();
+    rig.resume();
     drop(dropped);
 
     let new = rig.buffer(64, COPY);
@@ -162,8 +162,9 @@ fn a_write_to_a_dropped_buffer_does_not_make_a_submit_wait_for_a_new_one() {
 #[test]
 fn a_buffer_destroyed_in_the_middle_of_a_write_keeps_its_memory_from_its_successor() {
     let _watchdog = watchdog();
-    for (gpu, outcome) in [("nvidia", Err(ErrorKind::Validation)), ("mali", Ok(()))] {
-        let rig = capped(gpu);
+    for rig in any_of(BOTH_KINDS.map(layout), small_cap()) {
+        let outcome =
+            if rig.device.info().unified_memory { Ok(()) } else { Err(ErrorKind::Validation) };
         let doomed = rig.buffer(CAP / 4, COPY);
         let writer = Parked::writing(&rig.queue, &doomed, &pattern(1, CAP / 4));
         doomed.destroy();
@@ -177,7 +178,7 @@ fn a_buffer_destroyed_in_the_middle_of_a_write_keeps_its_memory_from_its_success
 fn a_blocked_map_is_aborted_from_another_thread() {
     let _watchdog = watchdog();
     let rig = capped("nvidia");
-    rig.emulator().hold();
+    rig.hold();
     let aborts: [fn(Buffer); 3] =
         [|buffer| buffer.unmap().unwrap(), |buffer| buffer.destroy(), drop];
     for abort in aborts {
@@ -242,13 +243,12 @@ fn a_read_gets_staging_while_another_thread_keeps_the_ring_full() {
 #[test]
 fn a_read_that_must_submit_does_not_wait_for_ever_for_the_queues_lock() {
     let _watchdog = watchdog();
-    for gpu in ["nvidia", "intel"] {
-        let rig = impatient(gpu);
+    for rig in any_of(["nvidia", "intel"].map(layout), brief_stalls()) {
         let buffer = rig.buffer(4, COPY);
-        rig.emulator().hold();
+        rig.hold();
         rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
         rig.queue.write_buffer(&buffer, 0, &[7u8; 4]).unwrap();
-        rig.emulator().resume();
+        rig.resume();
         let read = || rig.queue.read_buffer::<u8>(&buffer, ..);
         let locked_out =
             rig.queue.with_lock(|_| thread::scope(|scope| scope.spawn(read).join().unwrap()));

@@ -10,7 +10,6 @@ use vkstage::*;
 use crate::support::*;
 
 const THREADS: u64 = 8;
-const SMALLEST_CAP: u64 = 64 * KIB;
 /// Each thread's part of a buffer. It is larger than the smallest cap, and not whole atoms.
 const LANE: u64 = SMALLEST_CAP + 4 * KIB + 8;
 
@@ -130,9 +129,7 @@ fn new_buffer(rig: &Rig, size: u64) -> Buffer {
 
 fn racing_rigs() -> impl Iterator<Item = Rig> {
     let options = [untimed(), untimed().staging_cap(SMALLEST_CAP)];
-    let emulated = options.map(|options| BOTH_KINDS.map(|gpu| (gpu, options)));
-    let emulated = emulated.into_iter().flatten();
-    emulated.map(|(gpu, options)| Rig::with(layout(gpu), options))
+    options.into_iter().flat_map(|options| any_of(BOTH_KINDS.map(layout), options))
 }
 
 #[test]
@@ -150,14 +147,14 @@ fn every_sort_of_call_on_one_shared_buffer() {
 #[test]
 fn every_sort_of_call_on_the_bare_driver() {
     let _watchdog = watchdog();
-    let rig = Rig::open(None, DeviceDescriptor::default().options(untimed()));
+    let rig = Rig::real_with(untimed());
     race(&rig, Some(&new_buffer(&rig, THREADS * LANE)));
 }
 
 #[test]
 fn eight_writers_and_readers_share_one_cap() {
     let _watchdog = watchdog();
-    let rig = Rig::with(layout("nvidia"), untimed().staging_cap(SMALLEST_CAP));
+    let rig = Rig::like("nvidia", untimed().staging_cap(SMALLEST_CAP));
     let meter = StagingMeter::start(&rig);
     on_eight_threads(|index| {
         let buffer = rig.buffer(LANE, COPY);
@@ -197,8 +194,7 @@ fn writes_that_race_submits_are_never_lost() {
 #[test]
 fn polls_that_race_unmaps_end_each_request_once() {
     let _watchdog = watchdog();
-    for gpu in BOTH_KINDS {
-        let rig = capped(gpu);
+    for rig in any_of(BOTH_KINDS.map(layout), small_cap()) {
         let map_and_unmap = |_| {
             let buffer = rig.buffer(4, READBACK);
             for round in 0..60u32 {
@@ -225,8 +221,7 @@ fn polls_that_race_unmaps_end_each_request_once() {
 fn threads_that_fight_over_one_buffer_get_errors_and_never_torn_data() {
     const SIZE: u64 = 48 * KIB;
     let _watchdog = watchdog();
-    for gpu in BOTH_KINDS {
-        let rig = capped(gpu);
+    for rig in any_of(BOTH_KINDS.map(layout), small_cap()) {
         for _ in 0..10 {
             let buffer = rig.buffer(SIZE, READBACK);
             let assert_whole = |bytes: &[u8]| assert!(bytes.iter().all(|&byte| byte == bytes[0]));

@@ -21,8 +21,7 @@ fn use_the_library(device: &Device) {
 #[test]
 fn from_closures_and_iterators() {
     let _watchdog = watchdog();
-    for gpu in BOTH_KINDS {
-        let rig = capped(gpu);
+    for rig in any_of(BOTH_KINDS.map(layout), small_cap()) {
         let (buffer, mut encoder) = (rig.buffer(8, COPY), rig.device.create_command_encoder());
         rig.queue.with_lock(|_| use_the_library(&rig.device));
         let values = [1, 2u32].into_iter().inspect(|_| use_the_library(&rig.device));
@@ -51,7 +50,7 @@ fn from_wakers_when_they_are_woken_and_dropped() {
         }
     }
     let _watchdog = watchdog();
-    let rig = capped("nvidia");
+    let rig = Rig::any("nvidia", small_cap());
     let (report, reports) = mpsc::channel();
     let calling_waker = || {
         let owned = CallsWhenDropped(rig.device.clone(), report.clone());
@@ -62,13 +61,13 @@ fn from_wakers_when_they_are_woken_and_dropped() {
         })
     };
     let buffer = rig.buffer(4, COPY);
-    rig.emulator().hold();
+    rig.hold();
     let mut submission = rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
     // The first goes with its future, and the second is replaced by the third.
     assert!(poll_with(&mut submission.clone(), &calling_waker()).is_pending());
     assert!(poll_with(&mut submission, &calling_waker()).is_pending());
     assert!(poll_with(&mut submission, &calling_waker()).is_pending());
-    rig.emulator().resume();
+    rig.resume();
     drop(report);
     assert_eq!(reports.iter().collect::<Vec<_>>(), ["dropped", "dropped", "woken", "dropped"]);
 }
@@ -76,15 +75,15 @@ fn from_wakers_when_they_are_woken_and_dropped() {
 #[test]
 fn from_the_waker_of_an_aborted_map() {
     let _watchdog = watchdog();
-    let rig = capped("nvidia");
+    let rig = Rig::any("nvidia", small_cap());
     let (buffer, (report, reports)) = (rig.buffer(4, READBACK), mpsc::channel());
-    rig.emulator().hold();
+    rig.hold();
     rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
     let (mut request, same) = (buffer.map_async(MapMode::Read, ..).unwrap(), buffer.clone());
     let map_again = waker(move || report.send(same.map_async(MapMode::Read, ..)).unwrap());
     assert!(poll_with(&mut request, &map_again).is_pending());
     buffer.unmap().unwrap();
-    rig.emulator().resume();
+    rig.resume();
     assert_eq!(kind(request.wait()), ErrorKind::Aborted);
     reports.recv().unwrap().unwrap().wait().unwrap();
     assert_eq!(buffer.map_state(), MapState::Mapped);
@@ -93,7 +92,7 @@ fn from_the_waker_of_an_aborted_map() {
 #[test]
 fn using_a_buffer_from_inside_its_own_direct_write_is_refused() {
     let _watchdog = watchdog();
-    let rig = capped("mali");
+    let rig = Rig::any("mali", small_cap());
     let buffer = rig.buffer(4, READBACK);
     let fill = |writer: &mut Writer<'_>| {
         let mut encoder = rig.device.create_command_encoder();
@@ -110,12 +109,12 @@ fn using_a_buffer_from_inside_its_own_direct_write_is_refused() {
 #[test]
 fn a_staged_write_never_lands_in_a_buffer_that_was_mapped_from_inside_it() {
     let _watchdog = watchdog();
-    let rig = capped("mali");
+    let rig = Rig::any("mali", small_cap());
     let buffer = rig.buffer(4, READBACK);
-    rig.emulator().hold();
+    rig.hold();
     rig.run(|encoder| encoder.write_buffer(&buffer, 0, &[1u32]));
     let outcome = rig.queue.write_buffer_with(&buffer, .., |writer| {
-        rig.emulator().resume();
+        rig.resume();
         buffer.map_async(MapMode::Read, ..)?.wait()?;
         writer.push(2u32)
     });

@@ -42,8 +42,7 @@ fn two_gibibytes_with_no_submit_arrive_intact_within_the_default_cap() {
 #[test]
 fn writes_of_every_size_stay_within_the_cap_on_every_gpu() {
     let _watchdog = watchdog();
-    for gpu in emulator::GpuLayout::builtin_names() {
-        let rig = capped(gpu);
+    for rig in any_of(builtin_layouts(), small_cap()) {
         let buffer = rig.buffer(4 * CAP, COPY | Usage::STORAGE);
         // So that unified memory is staged too.
         buffer.use_always(Access::STORAGE_READ).unwrap();
@@ -88,7 +87,7 @@ fn at_the_cap_a_write_submits_and_waits_for_the_gpu() {
     let rig = capped("nvidia");
     let (buffer, data) = (rig.buffer(3 * CAP, COPY), pattern(1, 3 * CAP));
     let meter = StagingMeter::start(&rig);
-    rig.emulator().hold();
+    rig.hold();
     thread::scope(|scope| {
         scope.spawn(|| {
             for (offset, part) in (0..).step_by(4096).zip(data.chunks(4096)) {
@@ -97,7 +96,7 @@ fn at_the_cap_a_write_submits_and_waits_for_the_gpu() {
         });
         until(|| rig.emulator().waiters() == 1);
         let seen = (rig.emulator().held(), rig.device.counters().bytes_staged);
-        rig.emulator().resume();
+        rig.resume();
         assert_eq!(seen, (1, CAP));
     });
     assert_same(&rig.read(&buffer), &data);
@@ -157,7 +156,7 @@ fn writes_go_on_when_small_mappings_pin_every_staging_block() {
 
 #[test]
 fn encoder_writes_pass_the_cap_only_until_they_have_run() {
-    let rig = capped("nvidia");
+    let rig = Rig::any("nvidia", small_cap());
     let (buffer, data) = (rig.buffer(4 * CAP, COPY), pattern(1, 4 * CAP));
     let meter = StagingMeter::start(&rig);
     let record = || {
@@ -177,16 +176,16 @@ fn encoder_writes_pass_the_cap_only_until_they_have_run() {
 
 #[test]
 fn submitted_encoder_writes_count_against_the_cap() {
-    let rig = impatient("nvidia");
+    let rig = Rig::any("nvidia", brief_stalls());
     let buffer = rig.buffer(CAP / 4, COPY);
     let meter = StagingMeter::start(&rig);
-    rig.emulator().hold();
+    rig.hold();
     for seed in 0..4 {
         rig.run(|encoder| encoder.write_buffer(&buffer, 0, &pattern(seed, CAP / 4)));
     }
     let mut encoder = rig.device.create_command_encoder();
     assert_eq!(kind(encoder.write_buffer(&buffer, 0, &pattern(4, CAP / 4))), ErrorKind::Timeout);
-    rig.emulator().resume();
+    rig.resume();
     rig.queue.submit([encoder.finish().unwrap()]).unwrap().wait().unwrap();
     meter.assert_peak_within(CAP);
     assert_same(&rig.read(&buffer), &pattern(3, CAP / 4));
@@ -196,10 +195,14 @@ fn submitted_encoder_writes_count_against_the_cap() {
 fn texture_writes_and_reads_stay_within_the_cap() {
     let _watchdog = watchdog();
     // Rows of 4 bytes, rows that do not divide a chunk, and rows that are larger than one.
-    for (gpu, [width, height]) in
-        BOTH_KINDS.into_iter().flat_map(|gpu| [[1, 4000], [333, 200], [5001, 20]].map(|s| (gpu, s)))
+    let rigs = || any_of(BOTH_KINDS.map(layout), untimed().staging_cap(64 * KIB));
+    for ([width, height], rig) in [[1, 4000], [333, 200], [5001, 20]]
+        .into_iter()
+        .flat_map(|size| rigs().map(move |rig| (size, rig)))
     {
-        let rig = Rig::with(layout(gpu), untimed().staging_cap(64 * KIB));
+        if !rig.can_copy(&rgba(width, height)) {
+            continue;
+        }
         let textures = [0; 6].map(|_| rig.device.create_texture(&rgba(width, height)).unwrap());
         let data = |seed| pattern(seed, u64::from(4 * width * height));
         let meter = StagingMeter::start(&rig);
@@ -215,7 +218,10 @@ fn texture_writes_and_reads_stay_within_the_cap() {
 
 #[test]
 fn a_texture_row_larger_than_the_cap_is_refused() {
-    let rig = Rig::with(layout("nvidia"), untimed().staging_cap(64 * KIB));
+    let rig = Rig::any("nvidia", untimed().staging_cap(64 * KIB));
+    if !rig.can_copy(&rgba(16384, 1)) {
+        leave_out_of_system_pass("wider textures");
+    }
     let texture = rig.device.create_texture(&rgba(16384, 1)).unwrap();
     let refused = write_whole(&rig.queue, &texture, &pattern(1, 64 * KIB));
     assert_eq!(kind(refused), ErrorKind::OutOfMemory);
@@ -230,7 +236,7 @@ fn try_write_buffer_writes_all_or_nothing_and_never_waits() {
         let (buffer, data) = (rig.buffer(2 * CAP, COPY), pattern(1, size));
         let meter = StagingMeter::start(&rig);
         let (mut model, mut offset) = (zeros(2 * CAP), 0);
-        rig.emulator().hold();
+        rig.hold();
         let refusal = loop {
             match rig.queue.try_write_buffer(&buffer, offset, &data) {
                 Ok(()) => put(&mut model, offset, &data),
@@ -240,9 +246,10 @@ fn try_write_buffer_writes_all_or_nothing_and_never_waits() {
         };
         assert_eq!((refusal.kind(), refusal.bytes_written()), (ErrorKind::Timeout, 0));
         assert!(offset + size > CAP / 8 * 7, "refused after only {offset} bytes");
-        assert_eq!((rig.emulator().held(), rig.device.counters().waits), (1, 0));
+        assert_eq!((rig.device.counters().submits, rig.device.counters().waits), (1, 0));
+        rig.emulated().inspect(|it| assert_eq!(it.held(), 1));
 
-        rig.emulator().resume();
+        rig.resume();
         rig.queue.try_write_buffer(&buffer, offset + size, &data).unwrap();
         put(&mut model, offset + size, &data);
         assert_same(&rig.read(&buffer), &model);
@@ -251,7 +258,7 @@ fn try_write_buffer_writes_all_or_nothing_and_never_waits() {
 }
 
 #[test]
-fn try_write_buffer_refuses_more_than_the_cap_can_hold_unless_it_needs_no_staging() {
+fn try_write_buffer_refuses_more_than_the_cap_can_hold() {
     let (most, data) = (CAP as usize / 8 * 7, pattern(1, 2 * CAP));
     let rig = capped("nvidia");
     let buffer = rig.buffer(2 * CAP, COPY);
@@ -260,8 +267,11 @@ fn try_write_buffer_refuses_more_than_the_cap_can_hold_unless_it_needs_no_stagin
     assert_same(&rig.read(&buffer), &zeros(2 * CAP));
     rig.queue.try_write_buffer(&buffer, 0, &data[..most]).unwrap();
     assert_same(&rig.read(&buffer)[..most], &data[..most]);
+}
 
-    let rig = capped("mali");
+#[test]
+fn try_write_buffer_takes_more_than_the_cap_if_it_needs_no_staging() {
+    let (rig, data) = (capped("mali"), pattern(1, 2 * CAP));
     let buffer = rig.buffer(2 * CAP, COPY);
     rig.queue.try_write_buffer(&buffer, 0, &data).unwrap();
     assert_same(&rig.read(&buffer), &data);
@@ -278,7 +288,10 @@ fn try_write_buffer_promises_space_only_if_some_will_come() {
 
 #[test]
 fn try_write_buffer_has_the_whole_ring_after_wide_texture_rows() {
-    let rig = Rig::with(layout("nvidia"), untimed().staging_cap(64 * KIB));
+    let rig = Rig::like("nvidia", untimed().staging_cap(64 * KIB));
+    if !rig.can_copy(&rgba(7680, 2)) {
+        leave_out_of_system_pass("wider textures");
+    }
     let texture = rig.device.create_texture(&rgba(7680, 2)).unwrap();
     write_whole(&rig.queue, &texture, &pattern(1, 60 * KIB)).unwrap();
     rig.wait_idle();
@@ -290,11 +303,11 @@ fn try_write_buffer_has_the_whole_ring_after_wide_texture_rows() {
 #[test]
 fn a_texture_write_that_just_fills_its_chunks_never_waits_half_way() {
     // Rows of 4,100 bytes, of which three chunks hold 3,069 with no padding.
-    let rig = Rig::with(layout("nvidia"), Options::default().stall_timeout(Default::default()));
+    let rig = Rig::any("nvidia", Options::default().stall_timeout(Default::default()));
     let texture = rig.device.create_texture(&rgba(1025, 3069)).unwrap();
     let data = pattern(1, 4100 * 3069);
-    rig.emulator().hold();
+    rig.hold();
     write_whole(&rig.queue, &texture, &data).unwrap();
-    rig.emulator().resume();
+    rig.resume();
     assert_same(&read_whole(&rig.queue, &texture).unwrap(), &data);
 }

@@ -5,6 +5,11 @@
 
 #![cfg(target_os = "linux")]
 
+#[path = "../common/pass.rs"]
+mod pass;
+#[path = "../common/xvfb.rs"]
+mod xvfb;
+
 mod flags;
 mod meshing;
 mod methods;

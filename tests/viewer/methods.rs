@@ -47,6 +47,11 @@ fn all_methods_draw_the_same_metaballs_in_a_window() {
 }
 
 #[test]
+fn all_methods_draw_the_same_with_no_window() {
+    all_methods_agree(None, METABALLS, "");
+}
+
+#[test]
 fn a_discrete_gpu_stages_every_vertex_but_the_shaders() {
     let [triangle, wave, metaballs] =
         SCENES.map(|scene| all_methods_agree(None, scene, "--gpu nvidia"));

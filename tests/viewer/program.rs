@@ -5,6 +5,7 @@ use std::process::{Command, Output};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::{env, fs, process};
 
+use crate::pass::{need_emulator, stand_in};
 use crate::picture::Picture;
 use crate::screen::Screen;
 
@@ -13,6 +14,9 @@ pub const PATIENCE_SECONDS: u64 = 120;
 
 /// The viewer with these space-separated arguments, on the screen or with no display at all.
 pub fn viewer(screen: Option<&Screen>, arguments: &str) -> Command {
+    if arguments.contains("--gpu") {
+        need_emulator();
+    }
     let program = env::current_exe().unwrap().parent().unwrap().with_file_name("examples/viewer");
     assert!(
         program.exists(),
@@ -20,7 +24,10 @@ pub fn viewer(screen: Option<&Screen>, arguments: &str) -> Command {
         program.display()
     );
     let mut command = Command::new("timeout");
-    command.arg(PATIENCE_SECONDS.to_string()).arg(program).args(arguments.split_whitespace());
+    command.arg(PATIENCE_SECONDS.to_string()).arg(program);
+    command
+        .args(stand_in().iter().flat_map(|gpu| ["--gpu", gpu]))
+        .args(arguments.split_whitespace());
     command.env_remove("DISPLAY").env_remove("WAYLAND_DISPLAY").env_remove("WAYLAND_SOCKET");
     command.envs(screen.map(|screen| ("DISPLAY", screen.name())));
     command

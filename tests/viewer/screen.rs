@@ -1,11 +1,12 @@
 //! An X server of the test's own.
 
 use std::fs;
-use std::io::{BufRead, BufReader};
-use std::process::{Child, Command, Output, Stdio};
+use std::process::{Child, Command, Output};
 
+use crate::pass::leave_out_of_system_pass;
 use crate::picture::Picture;
 use crate::program::Scratch;
+use crate::xvfb::start_xvfb;
 
 pub struct Screen {
     server: Child,
@@ -16,20 +17,12 @@ pub struct Screen {
 
 impl Screen {
     pub fn new() -> Self {
+        // Hardware drivers present through an extension of X that Xvfb does not have.
+        leave_out_of_system_pass("a driver that presents to Xvfb");
         let directory = Scratch::new();
-        // It picks a free display, and prints the number when it is ready.
-        let mut server = Command::new("Xvfb")
-            .args("-displayfd 1 -screen 0 640x480x24 -nolisten tcp -noreset -nocursor".split(' '))
-            .arg("-fbdir")
-            .arg(&directory.0)
-            .stdout(Stdio::piped())
-            .stderr(Stdio::null())
-            .spawn()
-            .expect("install Xvfb (on Debian: xvfb)");
-        let mut number = String::new();
-        BufReader::new(server.stdout.take().unwrap()).read_line(&mut number).unwrap();
-        assert!(!number.is_empty(), "Xvfb did not start");
-        Self { server, name: format!(":{}", number.trim()), directory }
+        let arguments = "-screen 0 640x480x24 -noreset -nocursor -fbdir".split(' ');
+        let (server, name) = start_xvfb(arguments.chain(directory.0.to_str()));
+        Self { server, name, directory }
     }
 
     pub fn name(&self) -> &str {

@@ -26,7 +26,8 @@ impl Run<'_> {
                 if request.is_ready().unwrap() {
                     twin.finish_map();
                 } else {
-                    assert!(self.rig.emulator().held() > 0, "an idle GPU left a map pending");
+                    let held = self.rig.emulated().map(|it| it.held());
+                    assert_ne!(held, Some(0), "an idle GPU left a map pending");
                 }
             }
             (State::Pending(request, ..), _) => {
@@ -55,7 +56,7 @@ impl Run<'_> {
     pub(super) fn poll(&mut self) {
         self.calls.push("poll".into());
         let is_idle = self.rig.device.poll().unwrap();
-        assert_eq!(is_idle, self.rig.emulator().held() == 0);
+        self.rig.emulated().inspect(|it| assert_eq!(is_idle, it.held() == 0));
         for mut twin in self.buffers.iter().map(|twin| twin.borrow_mut()) {
             if is_idle || twin.buffer.map_state() == MapState::Mapped {
                 twin.finish_map();

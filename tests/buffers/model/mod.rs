@@ -54,9 +54,10 @@ fn run_seeds(staging: Staging, options: Options) {
     let seeds: Range<u64> = seeds.split_once("..").and_then(parse).expect("seeds like 0..100");
     let (mut timeouts, mut staged_while_busy) = (0, 0);
     for seed in seeds {
-        for (index, layout) in (0..).zip(every_layout()) {
-            // Idle memory then goes back by the count of submits alone, and not by the clock.
-            let rig = Rig::with(layout, options.idle_timeout(FOREVER));
+        // Idle memory then goes back by the count of submits alone, and not by the clock.
+        let options = options.idle_timeout(FOREVER);
+        // The system's device takes the turn of each layout, so that it sees as many calls.
+        for (index, rig) in (0..).zip(every_layout().flat_map(|it| any_of([it], options))) {
             let mut run = Run::new(&rig, staging, seed << 16 | index << 8 | staging as u64);
             run.calls.push(format!("seed {seed}"));
             (0..CALLS_PER_SEED).for_each(|_| run.step());
@@ -83,7 +84,7 @@ struct Run<'a> {
 
 impl<'a> Run<'a> {
     fn new(rig: &'a Rig, staging: Staging, seed: u64) -> Self {
-        rig.emulator().hold();
+        rig.hold();
         Self {
             rig,
             staging,
@@ -114,7 +115,7 @@ impl<'a> Run<'a> {
             92..97 => {
                 let count = self.rng.usize(1..5);
                 self.calls.push(format!("release {count}"));
-                self.rig.emulator().release(count);
+                self.rig.release_at_least(count);
             }
             97..99 => self.poll(),
             _ => {
@@ -128,7 +129,7 @@ impl<'a> Run<'a> {
     fn check_everything(&mut self) {
         self.calls.push("the final check".into());
         self.encoders.clear();
-        self.rig.emulator().resume();
+        self.rig.resume();
         self.orphans.drain(..).for_each(|(view, bytes)| assert_bytes(view.bytes(), &bytes));
         for mut twin in self.buffers.iter().map(|twin| twin.borrow_mut()) {
             while !twin.views.is_empty() {

@@ -3,7 +3,7 @@
 use ash::vk;
 use vkstage::*;
 
-use crate::common::Rig;
+use crate::common::{Rig, leave_out_of_system_pass};
 
 /// It is made on a rig's instance, and so is under the same validation and the same emulator.
 pub struct Host<'a> {
@@ -15,7 +15,13 @@ impl<'a> Host<'a> {
     /// Enables just what the library says that it needs.
     pub fn new(rig: &'a Rig, options: &Options) -> Self {
         // SAFETY: it asks for nothing.
-        unsafe { Self::with(rig, Device::requirements(options), Default::default()) }.unwrap()
+        let host = unsafe { Self::with(rig, Device::requirements(options), Default::default()) };
+        if options.buffer_device_address
+            && host.as_ref().is_err_and(|it| it.kind() == ErrorKind::Unsupported)
+        {
+            leave_out_of_system_pass("bufferDeviceAddress");
+        }
+        host.unwrap()
     }
 
     /// # Safety

@@ -3,7 +3,6 @@
 use ash::vk::Format as F;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
-use vkstage::emulator::GpuLayout;
 use vkstage::*;
 
 use super::model::{Block, Model, Padding, Region};
@@ -11,7 +10,7 @@ use super::{describe, tight};
 use crate::common::*;
 
 /// Sizes that halve to odd ones, and in the BC formats to parts of a block.
-fn shapes() -> [(TextureDescriptor<'static>, Block); 9] {
+fn shapes(rig: &Rig) -> impl Iterator<Item = (TextureDescriptor<'static>, Block)> {
     let solid = |size, format| describe(size, format).dimension(TextureDimension::D3);
     [
         (describe([13, 7, 1], F::R8_UINT).mip_level_count(4), Block(1, 1)),
@@ -24,12 +23,14 @@ fn shapes() -> [(TextureDescriptor<'static>, Block); 9] {
         (describe([12, 28, 3], F::BC7_UNORM_BLOCK).mip_level_count(4), Block(16, 4)),
         (solid([12, 8, 5], F::BC3_UNORM_BLOCK).mip_level_count(3), Block(16, 4)),
     ]
+    .into_iter()
+    .filter(|(descriptor, _)| rig.can_copy(descriptor))
 }
 
 #[test]
 fn a_new_texture_reads_as_zeros_in_memory_that_another_has_used() {
     for rig in all_gpus() {
-        for (descriptor, block) in shapes() {
+        for (descriptor, block) in shapes(&rig) {
             for _ in 0..2 {
                 let mut model = Model::new(&rig, &descriptor, block);
                 model.check_all();
@@ -87,7 +88,7 @@ fn random_writes_copies_and_reads_match_the_model() {
     let config = Config { cases: 3, failure_persistence: None, ..Config::default() };
     let mut rng = TestRng::deterministic_rng(RngAlgorithm::ChaCha);
     for rig in all_gpus() {
-        for (descriptor, block) in shapes() {
+        for (descriptor, block) in shapes(&rig) {
             let seed = TestRng::from_seed(RngAlgorithm::ChaCha, &rng.random::<[u8; 32]>());
             let mut runner = TestRunner::new_with_rng(config.clone(), seed);
             let outcome = runner.run(&prop::collection::vec(Step::any(), 1..16), |steps| {
@@ -120,12 +121,17 @@ fn every_format_has_the_block_that_vulkan_gives_it() {
         (F::BC4_UNORM_BLOCK, F::BC4_SNORM_BLOCK, Block(8, 4)),
         (F::BC5_UNORM_BLOCK, F::BC7_SRGB_BLOCK, Block(16, 4)),
     ];
-    let (rig, mut supported) = (Rig::on("nvidia"), 0);
+    let (rig, mut supported, mut lacking) = (Rig::any("nvidia", Options::default()), 0, 0);
     for (first, last, block) in runs {
         for format in (first.as_raw()..=last.as_raw()).map(F::from_raw) {
             let descriptor = describe([8, 8, 1], format);
             if let Err(error) = rig.device.create_texture(&descriptor) {
                 assert_eq!(error.kind(), ErrorKind::Unsupported);
+                // Only of a format that it knows does the library ask the device.
+                if error.to_string().contains("the device has no") {
+                    assert!(!rig.can_copy(&descriptor), "{error}");
+                    lacking += 1;
+                }
                 continue;
             }
             let mut model = Model::new(&rig, &descriptor, block);
@@ -135,14 +141,18 @@ fn every_format_has_the_block_that_vulkan_gives_it() {
         }
     }
     // WebGPU's 43 colour and 14 BC formats, BC1 without alpha, and a swapchain's 10-bit BGR.
-    assert_eq!(supported, 43 + 14 + 2 + 1);
+    assert_eq!(supported + lacking, 43 + 14 + 2 + 1);
 }
 
 #[test]
 fn only_subresources_that_are_partly_written_are_zeroed() {
-    let rig = Rig::on("nvidia");
+    let rig = Rig::any("nvidia", Options::default());
     for (format, block) in [(F::R8_UINT, Block(1, 1)), (F::BC4_UNORM_BLOCK, Block(8, 4))] {
-        let mut model = Model::new(&rig, &describe([16, 16, 4], format).mip_level_count(2), block);
+        let descriptor = describe([16, 16, 4], format).mip_level_count(2);
+        if !rig.can_copy(&descriptor) {
+            continue;
+        }
+        let mut model = Model::new(&rig, &descriptor, block);
         let [width, height, _] = model.whole(0).size;
         let mut zeroed_by_writing = |layer, size| {
             let done = rig.counting(|| {
@@ -167,9 +177,8 @@ fn textures_larger_than_the_staging_cap_go_in_pieces() {
         // The widest row that can be staged: seven eighths of the cap.
         (describe([3584, 3, 1], F::R32G32B32A32_UINT), Block(16, 1)),
     ];
-    for gpu in GpuLayout::builtin_names() {
-        let rig = Rig::with(layout(gpu), Options::default().staging_cap(64 * KIB));
-        for (descriptor, block) in large {
+    for rig in any_of(builtin_layouts(), Options::default().staging_cap(64 * KIB)) {
+        for (descriptor, block) in large.into_iter().filter(|(it, _)| rig.can_copy(it)) {
             let mut model = Model::new(&rig, &descriptor, block);
             let whole = model.whole(0);
             let [width, height, depth] = whole.size;
@@ -240,9 +249,9 @@ fn a_ten_by_ten_image_reads_back_as_400_tight_bytes() {
 
 #[test]
 fn a_texture_write_follows_work_in_flight_and_outlives_its_texture() {
-    for rig in emulated_gpus() {
+    for rig in all_gpus() {
         let (texture, seen) = (rig.texture([1; 3], F::R32_UINT), rig.buffer(8, COPY));
-        rig.emulator().hold();
+        rig.hold();
         for (at, word) in [(0, 1u32), (4, 2)] {
             rig.queue.write_texture(&texture, &[word], tight(), [1; 3]).unwrap();
             rig.run(|encoder| {
@@ -252,7 +261,7 @@ fn a_texture_write_follows_work_in_flight_and_outlives_its_texture() {
         rig.queue.write_texture(&texture, &[3u32], tight(), [1; 3]).unwrap();
         drop(texture);
         rig.device.trim().unwrap();
-        rig.emulator().resume();
+        rig.resume();
         rig.wait_idle();
         assert_eq!(rig.words(&seen), [1, 2]);
         assert!(rig.device.memory_report().heaps.iter().all(|heap| heap.textures.used == 0));

@@ -29,13 +29,13 @@ fn engines_image(engine: &Engine) -> vk::Image {
         .array_layers(1)
         .samples(vk::SampleCountFlags::TYPE_1)
         .usage(vk::ImageUsageFlags::TRANSFER_SRC | vk::ImageUsageFlags::TRANSFER_DST);
-    let memory_type = engine.device.memory_choices(Purpose::Texture)[0].memory_type;
-    // SAFETY: every device has such images, and the library would put one in this memory too.
+    // SAFETY: every device has such images, and the memory is of a type that this one allows.
     unsafe {
         let image = engine.own(engine.vk.create_image(&info, None).unwrap());
+        let needs = engine.vk.get_image_memory_requirements(image);
         let info = vk::MemoryAllocateInfo::default()
-            .allocation_size(engine.vk.get_image_memory_requirements(image).size)
-            .memory_type_index(memory_type);
+            .allocation_size(needs.size)
+            .memory_type_index(needs.memory_type_bits.trailing_zeros());
         let memory = engine.own(engine.vk.allocate_memory(&info, None).unwrap());
         engine.vk.bind_image_memory(image, memory, 0).unwrap();
         fill_by_itself(engine, image, Layout::UNDEFINED, 7);
@@ -193,7 +193,7 @@ fn an_image_passes_back_and_forth_between_the_engines_submits_and_the_librarys()
 
 #[test]
 fn the_layout_follows_only_work_that_is_submitted() {
-    let rig = Rig::on("nvidia");
+    let rig = Rig::any("nvidia", Options::default());
     let texture = rig.texture(SIZE, F::R32_UINT);
     // SAFETY: any image can be in this layout.
     let general =
@@ -236,7 +236,7 @@ fn a_declaration_needs_the_usage_and_one_layout() {
 
 #[test]
 fn a_texture_destroyed_after_its_use_is_declared_is_safe_to_record_and_refused_at_submit() {
-    let rig = Rig::on("nvidia");
+    let rig = Rig::any("nvidia", Options::default());
     let (engine, texture) = (Engine::new(&rig.device), rig.texture(SIZE, F::R32_UINT));
     let mut encoder = rig.device.create_command_encoder();
     let image = encoder.use_texture(&texture, TextureAccess::TRANSFER_WRITE).unwrap();
@@ -258,7 +258,11 @@ fn a_slice_of_a_3d_render_attachment_can_be_viewed_for_drawing() {
     let rig = Rig::real();
     let descriptor =
         TextureDescriptor::new([4; 3], F::R8G8B8A8_UNORM, TextureUsage::RENDER_ATTACHMENT);
-    let texture = rig.device.create_texture(&descriptor.dimension(TextureDimension::D3)).unwrap();
+    let texture = rig.device.create_texture(&descriptor.dimension(TextureDimension::D3));
+    if texture.as_ref().is_err_and(|error| error.to_string().contains("imageView2DOn3DImage")) {
+        leave_out_of_system_pass("imageView2DOn3DImage");
+    }
+    let texture = texture.unwrap();
     let engine = Engine::new(&rig.device);
     let info = vk::ImageViewCreateInfo::default()
         .image(texture.raw().unwrap())

@@ -48,6 +48,10 @@ fn is_valid<T>(result: Result<T>) -> bool {
     result.inspect_err(|error| assert_eq!(error.kind(), Validation, "{error}")).is_ok()
 }
 
+fn if_copyable(rig: &Rig, descriptor: TextureDescriptor<'_>) -> Option<Texture> {
+    rig.can_copy(&descriptor).then(|| rig.device.create_texture(&descriptor).unwrap())
+}
+
 fn rows(bytes_per_row: u32, rows_per_image: u32) -> TexelCopyBufferLayout {
     tight().bytes_per_row(bytes_per_row).rows_per_image(rows_per_image)
 }
@@ -55,9 +59,8 @@ fn rows(bytes_per_row: u32, rows_per_image: u32) -> TexelCopyBufferLayout {
 #[test]
 fn the_box_is_whole_blocks_within_its_mip_level() {
     let rig = Rig::real();
-    let create = |descriptor: TextureDescriptor<'_>| {
-        rig.device.create_texture(&descriptor.mip_level_count(3)).unwrap()
-    };
+    let create =
+        |descriptor: TextureDescriptor<'_>| if_copyable(&rig, descriptor.mip_level_count(3));
     let array = create(describe([13, 7, 4], F::R8_UINT));
     let solid = create(describe([13, 7, 4], F::R8_UINT).dimension(TextureDimension::D3));
     let blocks = create(describe([20, 12, 1], F::BC1_RGBA_UNORM_BLOCK));
@@ -93,6 +96,7 @@ fn the_box_is_whole_blocks_within_its_mip_level() {
         (&blocks, 2, [0, 0, 0], [12, 4, 1], false),
     ];
     for (texture, mip, origin, size, valid) in cases {
+        let Some(texture) = texture else { continue };
         let case =
             Case::new(TexelCopyTextureInfo::new(texture).mip_level(mip).origin(origin), size);
         assert_eq!(case.verdict(&rig), (valid, valid), "{case:?}");
@@ -103,8 +107,8 @@ fn the_box_is_whole_blocks_within_its_mip_level() {
 #[test]
 fn pitches_and_offsets_are_aligned_for_buffers_and_free_for_slices() {
     let rig = Rig::real();
-    let texels = rig.texture([65, 4, 2], F::R32_UINT);
-    let blocks = rig.texture([8, 8, 2], F::BC7_UNORM_BLOCK);
+    let texels = Some(rig.texture([65, 4, 2], F::R32_UINT));
+    let blocks = if_copyable(&rig, describe([8, 8, 2], F::BC7_UNORM_BLOCK));
     let cases = [
         (&texels, [64, 4, 2], rows(256, 4), ALL_ACCEPT),
         (&texels, [65, 4, 2], rows(256, 4), ALL_REFUSE),
@@ -133,6 +137,7 @@ fn pitches_and_offsets_are_aligned_for_buffers_and_free_for_slices() {
         (&texels, [1, 1, 2], tight().bytes_per_row(256), ONLY_WRITE_ACCEPTS),
     ];
     for (texture, size, layout, verdict) in cases {
+        let Some(texture) = texture else { continue };
         let case = Case::new(texture, size).layout(layout);
         assert_eq!(case.verdict(&rig), verdict, "{case:?}");
     }
@@ -212,11 +217,12 @@ fn a_descriptor_is_checked() {
     let rig = Rig::real();
     let plain = |size| describe(size, F::R8_UINT);
     let solid = |size| plain(size).dimension(TextureDimension::D3);
+    let [widest, ..] = rig.texture_limit(&plain([1; 3])).unwrap();
     let with_usage = |format, usage| TextureDescriptor::new([4, 4, 1], format, usage);
     let cases = [
         (plain([0, 1, 1]), Some(Validation)),
         (plain([1, 1, 0]), Some(Validation)),
-        (plain([1 << 16, 1, 1]), Some(Validation)),
+        (plain([widest + 1, 1, 1]), Some(Validation)),
         (plain([u32::MAX; 3]), Some(Validation)),
         (plain([1, 1, 1]).mip_level_count(0), Some(Validation)),
         (plain([15, 1, 64]).mip_level_count(4), None),

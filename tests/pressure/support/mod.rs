@@ -6,10 +6,10 @@ mod threads;
 use std::time::Duration;
 
 use vkstage::ash::vk;
-use vkstage::emulator::{Emulator, GpuLayout};
+use vkstage::emulator::{Emulator, GpuLayout, HeapUsage};
 use vkstage::*;
 
-pub use engine::{EnginesObjects, Gate, GatedBy};
+pub use engine::EnginesObjects;
 pub use threads::{Parked, poll_with, until, waker, watchdog};
 
 pub use crate::common::*;
@@ -18,8 +18,6 @@ pub use crate::common::*;
 pub const CAP: u64 = MIB;
 /// For waits that can only time out, so that its length decides nothing.
 pub const BRIEF: Duration = Duration::from_millis(20);
-pub const READBACK: Usage = Usage::MAP_READ.union(Usage::COPY_DST);
-pub const UPLOAD: Usage = Usage::MAP_WRITE.union(Usage::COPY_SRC);
 /// One discrete GPU, and one unified GPU whose cached memory is not coherent.
 pub const BOTH_KINDS: [&str; 2] = ["nvidia", "mali"];
 
@@ -34,32 +32,23 @@ pub fn untimed() -> Options {
     Options::default().stall_timeout(FOREVER).idle_timeout(FOREVER).read_spin(Default::default())
 }
 
-pub fn capped(gpu: &str) -> Rig {
-    Rig::with(layout(gpu), untimed().staging_cap(CAP))
+pub fn small_cap() -> Options {
+    untimed().staging_cap(CAP)
 }
 
 /// For tests in which every stall is meant to time out.
+pub fn brief_stalls() -> Options {
+    small_cap().stall_timeout(BRIEF)
+}
+
+/// [`Rig::like`], with a [`small_cap`].
+pub fn capped(gpu: &str) -> Rig {
+    Rig::like(gpu, small_cap())
+}
+
+/// [`Rig::like`], with [`brief_stalls`].
 pub fn impatient(gpu: &str) -> Rig {
-    Rig::with(layout(gpu), untimed().staging_cap(CAP).stall_timeout(BRIEF))
-}
-
-/// Compares without printing mebibytes.
-#[track_caller]
-pub fn assert_same(seen: &[u8], expected: &[u8]) {
-    if seen != expected {
-        let at = seen.iter().zip(expected).position(|(a, b)| a != b);
-        let bytes = at.map(|at| (seen[at], expected[at]));
-        panic!("lengths {} and {}; byte {at:?} is {bytes:?}", seen.len(), expected.len());
-    }
-}
-
-pub fn zeros(len: u64) -> Vec<u8> {
-    vec![0; len as usize]
-}
-
-/// Puts `data` in a model of a buffer.
-pub fn put(model: &mut [u8], offset: u64, data: &[u8]) {
-    model[offset as usize..][..data.len()].copy_from_slice(data);
+    Rig::like(gpu, brief_stalls())
 }
 
 /// A texture of 4-byte texels that can be copied both ways.
@@ -76,7 +65,8 @@ pub fn read_whole(queue: &Queue, texture: &Texture) -> Result<Vec<u8>> {
     queue.read_texture(texture, texture.size())
 }
 
-/// Watches how far the heap that staging comes from grows, as the driver sees it.
+/// Watches how far the heap that staging comes from grows, as the driver sees it. On a device there
+/// is only the library's report, which has what staging is kept and not its peak.
 pub struct StagingMeter<'a> {
     rig: &'a Rig,
     heap: usize,
@@ -88,23 +78,27 @@ impl<'a> StagingMeter<'a> {
     pub fn start(rig: &'a Rig) -> Self {
         rig.wait_idle();
         rig.device.trim().unwrap();
-        rig.emulator().reset_peaks();
+        rig.emulated().inspect(|it| it.reset_peaks());
         let memory_type = rig.device.memory_choices(Purpose::Staging)[0].memory_type;
         let heap = rig.device.info().memory.memory_types[memory_type as usize].heap_index as usize;
-        Self { rig, heap, baseline: rig.emulator().heap_usage()[heap].used }
+        Self { rig, heap, baseline: rig.emulated().map_or(0, |it| it.heap_usage()[heap].used) }
     }
 
     /// Also checks that the library's report agrees with the driver.
     #[track_caller]
     pub fn now(&self) -> u64 {
-        let used = self.rig.emulator().heap_usage()[self.heap].used - self.baseline;
-        assert_eq!(self.rig.device.memory_report().staging().allocated, used);
-        used
+        let reported = self.rig.device.memory_report().staging().allocated;
+        self.driver().inspect(|heap| assert_eq!(reported, heap.used - self.baseline));
+        reported
+    }
+
+    fn driver(&self) -> Option<HeapUsage> {
+        self.rig.emulated().map(|it| it.heap_usage()[self.heap])
     }
 
     #[track_caller]
     pub fn assert_peak_within(&self, limit: u64) {
-        let peak = self.rig.emulator().heap_usage()[self.heap].peak - self.baseline;
+        let peak = self.driver().map_or(self.now(), |heap| heap.peak - self.baseline);
         assert!(0 < peak && peak <= limit, "staging peaked at {peak}, and the limit is {limit}");
         assert!(self.now() <= peak);
     }
@@ -118,7 +112,7 @@ pub struct Machine {
 
 impl Machine {
     pub fn new(layout: GpuLayout) -> Self {
-        Self { emulator: Emulator::new(layout).unwrap(), log: ValidationLog::new() }
+        Self { emulator: emulate(layout), log: ValidationLog::new() }
     }
 
     pub fn open(&self, options: Options) -> Result<Device> {
