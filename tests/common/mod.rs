@@ -83,26 +83,29 @@ impl Rig {
     }
 
     /// Runs `code` while held submissions finish one by one, but only when it is blocked on them.
-    /// A device cannot tell that it is, so there they all finish once it has had a head start.
+    /// A device cannot tell that it is, so there they all start just before it.
     pub fn releasing_on_demand<T>(&self, code: impl FnOnce() -> T) -> T {
         use std::sync::mpsc::{RecvTimeoutError, channel};
         const POLL_INTERVAL: Duration = Duration::from_micros(200);
+        let Some(emulator) = self.emulated() else {
+            self.gate.lock().unwrap().iter().for_each(Gate::signal);
+            let outcome = code();
+            self.release_at_least(0);
+            return outcome;
+        };
         let (running, ended) = channel::<()>();
-        let outcome = std::thread::scope(|scope| {
+        std::thread::scope(|scope| {
             scope.spawn(move || {
                 while ended.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                    self.emulated().filter(|it| it.waiters() > 0).inspect(|it| it.release(1));
-                    self.gate.lock().unwrap().iter().for_each(Gate::signal);
+                    if emulator.waiters() > 0 {
+                        emulator.release(1);
+                    }
                 }
             });
             // Dropping this ends the thread, also if `code` panics.
             let _running = running;
             code()
-        });
-        if self.emulated().is_none() {
-            self.release_at_least(0);
-        }
-        outcome
+        })
     }
 
     /// The driver's count on the emulator, and on a device the library's, of buffer memory alone.
@@ -187,6 +190,9 @@ impl Drop for Rig {
 impl Drop for Audit {
     fn drop(&mut self) {
         let mut problems = self.log.take();
+        // Debian 12's layer can block on its own lock, and then give up with this message, when a
+        // gate opens while another thread waits behind it. Only the system pass does that.
+        problems.retain(|it| !(is_system_pass() && it.contains("VkSemaphore-state-timeout")));
         if let Some(emulator) = &self.emulator {
             problems.extend(emulator.violations());
             match (emulator.leaks(), self.expects_leaks) {

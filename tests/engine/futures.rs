@@ -86,7 +86,7 @@ fn an_awaited_map_completes_though_nothing_polls_the_device() {
 
 #[test]
 fn a_map_is_woken_once_when_its_work_finishes() {
-    for rig in all_gpus() {
+    for rig in any_of(builtin_layouts(), Options::default()) {
         let (buffer, _) = held_write(&rig, 7);
         let mut request = buffer.map_async(MapMode::Read, ..).unwrap();
         let executor = Executor::waiting_for(&mut request);

@@ -143,6 +143,8 @@ fn a_read_gives_up_after_the_read_timeout() {
     for rig in any_of(BOTH_KINDS.map(layout), untimed().read_timeout(BRIEF)) {
         let (source, readback) = (rig.filled(&[7; 64], COPY), rig.buffer(64, READBACK));
         let gate = Gate::close(&rig.device, GatedBy::SubmitWith);
+        // A buffer that the GPU only reads could be read in place at once.
+        rig.run(|encoder| encoder.write_buffer(&source, 0, &[7u8; 64]));
         rig.copy(&source, &readback);
         assert_timed_out(rig.queue.read_buffer::<u8>(&source, ..));
         assert_timed_out(rig.queue.read_buffer::<u8>(&readback, ..));
