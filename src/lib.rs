@@ -82,10 +82,12 @@ mod device;
 pub mod emulator;
 mod encoder;
 mod error;
+mod host;
 mod label;
 mod memory;
 mod options;
 mod queue;
+mod ranking;
 mod record;
 mod staging_ring;
 mod state;
@@ -94,6 +96,7 @@ mod texture;
 mod track;
 mod upload;
 mod vulkan;
+mod wakers;
 
 pub use {ash, bytemuck, gpu_allocator};
 
@@ -104,9 +107,10 @@ pub use buffer::{
 pub use device::{Device, DeviceDescriptor, DeviceInfo, PowerPreference, RawDevice, Requirements};
 pub use encoder::{Access, CommandBuffer, CommandEncoder, TextureAccess};
 pub use error::{Error, ErrorKind, Result};
-pub use memory::{HeapReport, MemoryChoice, MemoryReport, MemoryUse, Purpose};
+pub use memory::{HeapReport, MemoryReport, MemoryUse};
 pub use options::Options;
 pub use queue::{Queue, Submission, SubmitDescriptor, Writer};
+pub use ranking::{MemoryChoice, Purpose};
 pub use record::{
     BarrierReason, Counters, Decision, Event, MapRoute, StagingReason, SubmitReason, WaitReason,
 };

@@ -10,8 +10,8 @@ use ash::vk;
 use gpu_allocator::vulkan::{self, AllocationCreateDesc, AllocationScheme, AllocatorCreateDesc};
 use gpu_allocator::{AllocationError, AllocationSizes, MemoryLocation};
 
-use super::ranking::Layout;
 use crate::error::{Error, Result, ensure, error};
+use crate::ranking::Layout;
 use crate::vulkan::Gpu;
 
 pub(crate) type SharedAllocator = Arc<Mutex<vulkan::Allocator>>;

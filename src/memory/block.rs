@@ -5,9 +5,9 @@ use ash::vk;
 
 use super::Age;
 use super::allocator::{Allocation, Allocator, Resource};
-use super::host::HostPtr;
-use super::ranking::Purpose;
 use crate::error::Result;
+use crate::host::HostPtr;
+use crate::ranking::Purpose;
 use crate::vulkan::Gpu;
 
 /// The groups that memory is pooled and reported in.

@@ -3,10 +3,8 @@
 mod allocator;
 mod block;
 mod coherence;
-mod host;
 mod image;
 mod pool;
-mod ranking;
 mod report;
 
 use std::sync::Arc;
@@ -14,13 +12,13 @@ use std::time::{Duration, Instant};
 
 use slab::Slab;
 
+pub(crate) use crate::host::{HeapCopy, HostPtr, zeroed_vec};
+pub(crate) use crate::ranking::Layout;
+pub use crate::ranking::{MemoryChoice, Purpose};
 pub(crate) use allocator::SharedAllocator;
 pub(crate) use block::{Place, Span};
-pub(crate) use host::{HeapCopy, HostPtr, zeroed_vec};
 pub(crate) use image::ImageMemory;
 pub(crate) use pool::Request;
-pub(crate) use ranking::Layout;
-pub use ranking::{MemoryChoice, Purpose};
 pub use report::{HeapReport, MemoryReport, MemoryUse};
 
 use self::allocator::Allocator;

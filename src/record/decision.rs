@@ -1,6 +1,6 @@
 //! What the library can decide, and the reasons that it can give.
 
-use crate::memory::{MemoryChoice, Purpose};
+use crate::ranking::{MemoryChoice, Purpose};
 
 /// One thing that the library did. `Display` puts it in words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -10,12 +10,12 @@ use std::sync::{Arc, OnceLock};
 use smallvec::SmallVec;
 
 use super::reclaim::Garbage;
-use super::wakers::Wakers;
 use super::{BufferId, Holder, Interest, State};
 use crate::error::{Result, ensure, error};
 use crate::memory::{HeapCopy, HostPtr, Place, Span};
 use crate::record::{Decision, MapRoute, StagingReason};
 use crate::track::Range;
+use crate::wakers::Wakers;
 
 /// Where a map request and its buffer meet. The first outcome stands, so a request ends once.
 #[derive(Debug)]

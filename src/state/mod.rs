@@ -14,7 +14,6 @@ mod shared;
 mod staging_wait;
 mod submit;
 mod textures;
-mod wakers;
 mod writes;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -22,6 +21,7 @@ use std::sync::Arc;
 
 use slab::Slab;
 
+pub(crate) use crate::wakers::Interest;
 pub(crate) use buffers::{BufferId, BufferState, Holder};
 pub(crate) use commands::{BufferUse, CommandList, Op, TextureUse};
 pub(crate) use mapping::{OpenView, Ticket};
@@ -30,7 +30,6 @@ pub(crate) use shared::Shared;
 pub(crate) use staging_wait::Patience;
 pub(crate) use submit::{Semaphores, Work};
 pub(crate) use textures::{TextureId, TextureState};
-pub(crate) use wakers::Interest;
 pub(crate) use writes::HostCopy;
 
 use crate::memory::{Memory, Span};

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use ash::vk;
 use parking_lot::{Condvar, Mutex, MutexGuard, ReentrantMutex, ReentrantMutexGuard};
 
-use super::wakers::Wakers;
 use super::{BufferId, State, Work};
 use crate::error::{Result, ensure};
 use crate::label::Label;
@@ -19,6 +18,7 @@ use crate::record::{Decision, SubmitReason, WaitReason};
 use crate::track::Serial;
 use crate::upload::Staging;
 use crate::vulkan::{Deadline, Gpu, Timeline};
+use crate::wakers::Wakers;
 
 /// What every handle of one device points to. The last one to go tears it down.
 pub(crate) struct Shared {

@@ -8,7 +8,7 @@ use ash::{ext, vk};
 
 use super::OwnedInstance;
 use crate::error::{Error, Result, ensure, error};
-use crate::memory::HostPtr;
+use crate::host::HostPtr;
 
 pub(crate) struct Gpu {
     pub instance: ash::Instance,

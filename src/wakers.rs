@@ -46,7 +46,7 @@ struct List {
 }
 
 impl Wakers {
-    pub(super) fn new(timeline: &Arc<Timeline>) -> Self {
+    pub fn new(timeline: &Arc<Timeline>) -> Self {
         let timeline = Arc::downgrade(timeline);
         let inner = Arc::new(Inner { timeline, list: Mutex::default(), changed: Condvar::new() });
         Self { inner, next_key: AtomicU64::new(0) }
@@ -107,7 +107,7 @@ impl Wakers {
         }
     }
 
-    pub(super) fn stop(&self) {
+    pub fn stop(&self) {
         let mut list = self.inner.list.lock();
         list.stopped = true;
         // A waker may be waiting for a lock that our caller holds, or may be our caller.
