@@ -55,7 +55,7 @@
 //! | update it between two commands | [`CommandEncoder::write_buffer`] |
 //! | read it now | [`Queue::read_buffer`] |
 //! | read it without blocking | a copy to a [`Usage::MAP_READ`] buffer, and [`Buffer::map_async`] |
-//! | move texels | [`Queue::write_texture`], [`Queue::read_texture`], and the encoder's copies |
+//! | move texels | [`Queue::write_texture`], [`Queue::read_texture`], and the encoder's writes and copies |
 //! | live inside your own device | [`Device::from_raw`], [`Queue::with_lock`] |
 //! | draw and dispatch | [`CommandEncoder::use_buffer`] and [`record_raw`](CommandEncoder::record_raw), [`Queue::submit_with`] |
 //! | see what happened, and why | [`Device::counters`], [`Device::record_events`], [`Device::memory_report`] |
@@ -89,10 +89,12 @@ mod options;
 mod queue;
 mod ranking;
 mod record;
+mod resources;
 mod staging_ring;
-mod state;
+mod submit;
 mod texels;
 mod texture;
+mod top;
 mod track;
 mod upload;
 mod vulkan;

@@ -30,6 +30,9 @@ pub struct Options {
     /// How long unused staging and empty blocks are kept: 2 s by default, or 256 submits if those
     /// come first. They are given back by the next submit, poll or wait after that.
     pub idle_timeout: Duration,
+    /// The most bytes of empty blocks that are kept for reuse, staging apart. By default there is no
+    /// limit, and the amount follows what the program has lately freed and asked for again.
+    pub warm_limit: u64,
     /// Whether buffers and textures go to system memory when video memory is full. On by default.
     pub spill: bool,
     /// Whether buffers have device addresses. It needs the `bufferDeviceAddress` feature.
@@ -50,6 +53,7 @@ impl Default for Options {
             read_timeout: Duration::MAX,
             read_spin: Duration::from_micros(100),
             idle_timeout: Duration::from_secs(2),
+            warm_limit: u64::MAX,
             spill: true,
             buffer_device_address: false,
             debug_labels: cfg!(debug_assertions),
@@ -67,6 +71,7 @@ impl Options {
         read_timeout: Duration,
         read_spin: Duration,
         idle_timeout: Duration,
+        warm_limit: u64,
         spill: bool,
         buffer_device_address: bool,
         debug_labels: bool,

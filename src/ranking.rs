@@ -114,8 +114,14 @@ impl Layout {
         self.properties.memory_types[index as usize]
     }
 
-    pub fn heap_size(&self, memory_type: &vk::MemoryType) -> u64 {
+    fn heap_size(&self, memory_type: &vk::MemoryType) -> u64 {
         self.properties.memory_heaps[memory_type.heap_index as usize].size
+    }
+
+    /// Whether the CPU can map the type, and its cache is not kept in step with the GPU.
+    pub fn needs_flushing(&self, index: u32) -> bool {
+        let memory_type = self.memory_type(index);
+        has(&memory_type, Flags::HOST_VISIBLE) && !has(&memory_type, Flags::HOST_COHERENT)
     }
 
     /// The types among `allowed_bits` that suit `purpose`, best first.
@@ -153,13 +159,18 @@ impl Layout {
 
     /// What a purpose wants of a type, most important first.
     fn merits(&self, purpose: Purpose, t: Traits) -> [bool; 4] {
-        // Where the CPU can cheaply reach a buffer, it should be able to write it in place.
-        let reachable = self.unified || !t.local;
         match purpose {
-            Purpose::BufferMappedAtCreation if reachable => {
+            // A spilled buffer is read over the bus for life, which snooping the CPU's cache slows.
+            Purpose::Buffer | Purpose::BufferMappedAtCreation | Purpose::BufferInResizableBar
+                if !t.local =>
+            {
+                [false, !t.cached, t.visible, t.coherent]
+            }
+            // Where the CPU can cheaply reach a buffer, it should be able to write it in place.
+            Purpose::BufferMappedAtCreation if self.unified => {
                 [t.local, t.visible, t.cached, t.coherent]
             }
-            Purpose::Buffer if reachable => [t.local, t.visible, t.coherent, t.cached],
+            Purpose::Buffer if self.unified => [t.local, t.visible, t.coherent, t.cached],
             Purpose::BufferInResizableBar => [t.local, t.visible, t.coherent, t.cached],
             Purpose::Buffer | Purpose::BufferMappedAtCreation | Purpose::Texture => {
                 [t.local, !t.visible, t.coherent, !t.cached]

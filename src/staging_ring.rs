@@ -87,7 +87,7 @@ impl StagingRing {
         destination: &Buffer,
         range: impl RangeBounds<u64>,
     ) -> Result<BufferViewMut<T>> {
-        in_call!(("StagingRing::write to {}", destination.0.label), {
+        in_call!(("StagingRing::write to {}", destination.0.key.label), {
             let extent = Extent::of_range(&range, destination.size(), ErrorKind::Validation)?
                 .aligned(4, 4)?;
             let (offset, size) = (extent.within(destination.size())?.start, extent.size);

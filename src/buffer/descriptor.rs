@@ -5,6 +5,7 @@ use std::fmt;
 use bytemuck::NoUninit;
 
 use crate::error::{Result, ensure};
+use crate::vulkan::Limits;
 
 bitflags::bitflags! {
     /// What a buffer may be used for, with the values of WebGPU's `GPUBufferUsage`.
@@ -36,6 +37,18 @@ bitflags::bitflags! {
 impl Usage {
     pub(crate) fn is_mappable(self) -> bool {
         self.intersects(Self::MAP_READ | Self::MAP_WRITE)
+    }
+
+    /// What an offset must be a multiple of, to be bound for all of these uses.
+    pub(crate) fn binding_alignment(self, limits: &Limits) -> u64 {
+        let alignments = [
+            (Self::INDEX, 2),
+            (Self::VERTEX | Self::INDIRECT | Self::QUERY_RESOLVE, 4),
+            (Self::UNIFORM, limits.uniform_alignment),
+            (Self::STORAGE, limits.storage_alignment),
+        ];
+        let needed = alignments.into_iter().filter(|(usage, _)| self.intersects(*usage));
+        needed.map(|(_, alignment)| alignment).max().unwrap_or(1)
     }
 
     pub(super) fn check(self) -> Result<()> {
@@ -84,7 +97,8 @@ pub struct BufferDescriptor<'a> {
     /// Whether it starts out mapped for writing, which any usage allows. The size must then be a
     /// multiple of 4.
     pub mapped_at_creation: bool,
-    /// Whether it gets a `VkBuffer` of its own, at offset 0. Otherwise a small buffer shares one.
+    /// Whether it gets a `VkBuffer` of its own, which is exactly its size in whole words. Otherwise
+    /// it may share one.
     pub dedicated: bool,
     /// Where it would like to live.
     pub placement: Placement,

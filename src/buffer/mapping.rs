@@ -11,8 +11,9 @@ use super::{Buffer, Usage};
 use crate::bytes::Extent;
 use crate::error::{ErrorKind, Result, in_call};
 use crate::label::Label;
-use crate::record::{SubmitReason, WaitReason};
-use crate::state::{BufferId, Shared, Ticket};
+use crate::record::WaitReason;
+use crate::resources::{BufferId, Ticket};
+use crate::top::Shared;
 use crate::vulkan::Deadline;
 
 /// What a map is for: WebGPU's `GPUMapMode`.
@@ -53,8 +54,8 @@ impl Buffer {
     /// - Timeout, if another thread keeps the buffer's memory or the queue for too long.
     /// - Out of memory, or device lost.
     pub fn map_async(&self, mode: MapMode, range: impl RangeBounds<u64>) -> Result<MapRequest> {
-        let (shared, id) = (&self.0.shared, self.0.id);
-        in_call!(("map_async of {}", self.0.label), {
+        let (shared, id) = (&self.0.shared, self.0.key.id);
+        in_call!(("map_async of {}", self.0.key.label), {
             self.check(
                 shared,
                 if mode == MapMode::Read { Usage::MAP_READ } else { Usage::MAP_WRITE },
@@ -62,37 +63,18 @@ impl Buffer {
             let range = Extent::of_range(&range, self.size(), ErrorKind::Validation)?
                 .aligned(8, 4)?
                 .within(self.size())?;
-            let deadline = shared.stall_deadline();
-            loop {
-                let mut state = shared.lock()?;
-                state.buffers[id].check_available()?;
-                if state.buffers[id].has_host_copy() {
-                    shared.wait_for_host_copy(&mut state, id, deadline)?;
-                } else if let Some(ticket) =
-                    state.request_map(id, range.clone(), mode == MapMode::Write, &shared.wakers)
-                {
-                    return Ok(MapRequest {
-                        shared: shared.clone(),
-                        id,
-                        label: self.0.label.clone(),
-                        ticket,
-                    });
-                } else {
-                    drop(state);
-                    shared.flush(SubmitReason::Map, deadline)?;
-                }
-            }
+            let ticket = shared.request_map(id, range, mode == MapMode::Write)?;
+            Ok(MapRequest { shared: shared.clone(), id, label: self.0.key.label.clone(), ticket })
         })
     }
 
     /// Whether the buffer is mapped. Asking does not count as looking at a pending request.
     pub fn map_state(&self) -> MapState {
-        let state = self.0.shared.lock_even_if_lost();
-        match &state.buffers[self.0.id] {
+        self.0.shared.change_buffer(self.0.key.id, |buffer| match buffer {
             buffer if buffer.is_mapped() => MapState::Mapped,
             buffer if buffer.is_pending() => MapState::Pending,
             _ => MapState::Unmapped,
-        }
+        })
     }
 
     /// Gives the buffer back to the GPU, with all that its views wrote.
@@ -102,19 +84,11 @@ impl Buffer {
     /// # Errors
     /// Operation, if a view is still alive: the map stays as it was. Device lost.
     pub fn unmap(&self) -> Result<()> {
-        let (shared, id) = (&self.0.shared, self.0.id);
-        let mut state = shared.lock_even_if_lost();
-        let aborted = state.abort_map(id, "unmapped");
-        let over_cap = in_call!(("unmap of {}", self.0.label), {
-            shared.gpu.check_not_lost()?;
-            state.unmap(id, self.usage().contains(Usage::MAP_WRITE))
-        });
-        drop(state);
-        shared.wakers.wake(aborted);
-        if over_cap? {
-            shared.flush_if_possible(SubmitReason::StagingFull);
-        }
-        Ok(())
+        let keep_heap_copy = self.usage().contains(Usage::MAP_WRITE);
+        in_call!(
+            ("unmap of {}", self.0.key.label),
+            self.0.shared.unmap(&self.0.key, keep_heap_copy)
+        )
     }
 }
 
@@ -147,7 +121,7 @@ impl MapRequest {
     pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
         let ended = || self.ticket.outcome.get().is_some();
         if !ended() {
-            let waited = self.shared.wait(
+            let waited = self.shared.wait_unless(
                 self.ticket.interest.serial,
                 WaitReason::Map,
                 Deadline::after(timeout),
@@ -174,11 +148,7 @@ impl MapRequest {
                     Err(error) if !shared.gpu.is_lost() => return Err(error),
                     _ => {}
                 }
-                let mut state = shared.lock_even_if_lost();
-                // With no outcome yet, the buffer is alive and this is its pending request.
-                if outcome.get().is_none() {
-                    state.resolve_map(self.id);
-                }
+                shared.resolve_map(self.id, &self.ticket);
             }
             outcome.get().cloned().transpose().map(|ended| ended.is_some())
         })

@@ -15,9 +15,11 @@ pub use view::{BufferView, BufferViewMut};
 
 use crate::device::Device;
 use crate::error::{Result, ensure, in_call};
+use crate::host::HostPtr;
 use crate::label::Label;
-use crate::memory::{Place, Purpose, Request};
-use crate::state::{BufferId, Holder, Patience, Shared};
+use crate::memory::{Address, Request};
+use crate::ranking::Purpose;
+use crate::top::{BufferKey, BufferSpec, Patience, Shared};
 use crate::track::{Range, Written};
 
 /// Bytes on the GPU, which start as zeros.
@@ -30,11 +32,9 @@ pub struct Buffer(pub(crate) Arc<BufferInner>);
 /// What never changes, and so can be checked with no lock.
 pub(crate) struct BufferInner {
     pub shared: Arc<Shared>,
-    pub id: BufferId,
+    pub key: BufferKey,
     pub size: u64,
     pub usage: Usage,
-    pub label: Label,
-    pub place: Place,
 }
 
 /// A buffer, or a range of it, as Vulkan sees it. Small buffers share a `VkBuffer`, so always use
@@ -47,8 +47,8 @@ pub(crate) struct BufferInner {
 pub struct RawBuffer {
     /// The Vulkan buffer.
     pub buffer: vk::Buffer,
-    /// Where the bytes start in it. A whole buffer's offset is a multiple of 64, and of the
-    /// device's alignments for uniform and storage buffers.
+    /// Where the bytes start in it. A whole buffer's offset is a multiple of 64. With
+    /// `UNIFORM` or `STORAGE` usage, it is also one of the device's alignment for that.
     pub offset: u64,
     /// How many bytes there are.
     pub size: u64,
@@ -89,10 +89,12 @@ impl Device {
                 BufferDescriptor::new(size, usage).dedicated(dedicated).placement(placement);
             let buffer = Buffer::create(&self.shared, &descriptor, &label)?;
             if usage.contains(Usage::MAP_WRITE)
-                && buffer.0.place.host.is_some_and(|host| !host.cached)
+                && buffer.0.key.place.host.is_some_and(|host| !host.cached)
             {
                 // Later maps show a heap copy, so the data has to go through that.
-                self.shared.lock()?.map_to_fill_heap_copy(buffer.0.id)?;
+                self.shared.map_at_creation(&buffer.0.key, true)?;
+                // Dropping the view writes every byte from that copy, so none needs zeroing first.
+                self.shared.change_buffer(buffer.0.key.id, |it| it.mark_written(0..size));
                 buffer.get_mapped_range_mut(..)?[..contents.len()].copy_from_slice(contents);
                 buffer.unmap()?;
             } else {
@@ -117,7 +119,7 @@ impl Buffer {
 
     /// The label that it was created with.
     pub fn label(&self) -> Option<&str> {
-        self.0.label.get()
+        self.0.key.label.get()
     }
 
     /// Frees the memory as soon as the GPU and any live views are done with it.
@@ -125,9 +127,7 @@ impl Buffer {
     /// A pending map request is aborted, and the queue refuses the buffer from now on. Work that
     /// was submitted earlier is not disturbed. Destroying it again does nothing.
     pub fn destroy(&self) {
-        let shared = &self.0.shared;
-        let aborted = shared.lock_even_if_lost().destroy_buffer(self.0.id, "destroyed");
-        shared.wakers.wake(aborted);
+        self.0.shared.destroy_buffer(self.0.key.id);
     }
 
     /// The whole buffer's raw form, for writing descriptor sets. It stays the same for life.
@@ -139,8 +139,8 @@ impl Buffer {
     /// # Errors
     /// Validation, if the buffer is destroyed. Device lost.
     pub fn raw(&self) -> Result<RawBuffer> {
-        in_call!(("raw of {}", self.0.label), {
-            self.0.shared.lock()?.buffers[self.0.id].check_not_destroyed()?;
+        in_call!(("raw of {}", self.0.key.label), {
+            self.0.shared.with_buffer(self.0.key.id, |it| it.check_not_destroyed())?;
             Ok(self.raw_range(&(0..self.size())))
         })
     }
@@ -172,68 +172,24 @@ impl Buffer {
             Placement::Auto if mapped_at_creation => Purpose::BufferMappedAtCreation,
             Placement::Auto => Purpose::Buffer,
         };
-        let request = Request { dedicated, ..Request::new(size, purpose, label) };
-        let (id, place, staging_is_cached) = shared.retry_if_out_of_memory(|| {
-            let mut state = shared.lock()?;
-            let span = state.allocate(&request)?;
-            let place = span.place;
-            Ok((
-                state.add_buffer(span, size, label.clone(), None),
-                place,
-                state.memory.has_cached_staging(),
-            ))
+        let align = usage.binding_alignment(&shared.gpu.limits).max(HostPtr::ALIGN as u64);
+        let key = shared.create_buffer(&BufferSpec {
+            request: Request::buffer(size, align, purpose, label),
+            dedicated,
+            has_host_usage: usage.is_mappable()
+                || usage.intersects(Usage::COPY_SRC | Usage::COPY_DST),
         })?;
-        let buffer = Self(Arc::new(BufferInner {
-            shared: shared.clone(),
-            id,
-            size,
-            usage,
-            label: label.clone(),
-            place,
-        }));
-
+        let buffer = Self(Arc::new(BufferInner { shared: shared.clone(), key, size, usage }));
         if mapped_at_creation {
-            // With no cached memory anywhere, staging would only add a copy to the heap copy.
-            let in_place = place
-                .host
-                .is_some_and(|host| host.cached || usage.is_mappable() || !staging_is_cached);
-            if in_place {
-                shared.lock()?.map_at_creation(id, None)?;
-            } else {
-                shared.with_mapped_staging(size, Holder::User, Patience::Wait, |state, span| {
-                    state.map_at_creation(id, Some(span))
-                })?;
-            }
+            shared.map_at_creation(&buffer.0.key, usage.is_mappable())?;
         }
         Ok(buffer)
-    }
-
-    /// A buffer of staging memory that the user never sees.
-    pub(crate) fn staging(
-        shared: &Arc<Shared>,
-        size: u64,
-        holder: Holder,
-        patience: Patience,
-    ) -> Result<Self> {
-        let (id, place) = shared.with_mapped_staging(size, holder, patience, |state, span| {
-            let place = span.place;
-            Ok((state.add_buffer(span, size, Label::default(), Some(holder)), place))
-        })?;
-        let usage = Usage::COPY_SRC | Usage::COPY_DST;
-        Ok(Self(Arc::new(BufferInner {
-            shared: shared.clone(),
-            id,
-            size,
-            usage,
-            label: Label::default(),
-            place,
-        })))
     }
 
     /// Checks that the buffer is of this device, and has all of `usage`.
     #[inline]
     pub(crate) fn check(&self, shared: &Arc<Shared>, usage: Usage) -> Result<()> {
-        let BufferInner { label, usage: has, .. } = &*self.0;
+        let BufferInner { key: BufferKey { label, .. }, usage: has, .. } = &*self.0;
         ensure!(
             Arc::ptr_eq(&self.0.shared, shared),
             Validation,
@@ -248,20 +204,19 @@ impl Buffer {
         Ok(())
     }
 
+    pub(crate) fn address(&self, offset: u64) -> Address {
+        self.0.key.place.gpu.plus(offset)
+    }
+
     pub(crate) fn raw_range(&self, range: &Range) -> RawBuffer {
-        let place = self.0.place.at(range.start);
-        RawBuffer { buffer: place.buffer, offset: place.offset, size: range.end - range.start }
+        let Address { buffer, offset } = self.address(range.start);
+        RawBuffer { buffer, offset, size: range.end - range.start }
     }
 }
 
 impl Drop for BufferInner {
     fn drop(&mut self) {
-        let mut state = self.shared.lock_even_if_lost();
-        let aborted = state.destroy_buffer(self.id, "dropped");
-        state.remove_buffer(self.id);
-        drop(state);
-        self.shared.memory_returned();
-        self.shared.wakers.wake(aborted);
+        self.shared.drop_buffer(self.key.id);
     }
 }
 

@@ -9,8 +9,8 @@ use bytemuck::{AnyBitPattern, Pod};
 use super::Buffer;
 use crate::bytes::Extent;
 use crate::error::{ErrorKind, Result, ensure, in_call};
-use crate::memory::HostPtr;
-use crate::state::OpenView;
+use crate::host::HostPtr;
+use crate::resources::OpenView;
 
 impl Buffer {
     /// Views a range of a mapped buffer as a slice of `T`. The range is in bytes.
@@ -29,7 +29,10 @@ impl Buffer {
         &self,
         range: impl RangeBounds<u64>,
     ) -> Result<BufferView<T>> {
-        in_call!(("get_mapped_range of {}", self.0.label), BufferView::open(self, &range, false))
+        in_call!(
+            ("get_mapped_range of {}", self.0.key.label),
+            BufferView::open(self, &range, false)
+        )
     }
 
     /// Like [`get_mapped_range`](Self::get_mapped_range), for writing.
@@ -41,7 +44,7 @@ impl Buffer {
         range: impl RangeBounds<u64>,
     ) -> Result<BufferViewMut<T>> {
         in_call!(
-            ("get_mapped_range_mut of {}", self.0.label),
+            ("get_mapped_range_mut of {}", self.0.key.label),
             BufferView::open(self, &range, true).map(BufferViewMut)
         )
     }
@@ -75,7 +78,7 @@ impl<T> BufferView<T> {
             .aligned(align.max(8) as u64, 4)?;
         let range = extent.within(buffer.size())?;
         let len = extent.count_of::<T>()? as usize;
-        let open = buffer.0.shared.lock()?.open_view(buffer.0.id, range, mutable)?;
+        let open = buffer.0.shared.open_view(buffer.0.key.id, range, mutable)?;
 
         // This can be a large job, so it is done with no lock. The grant keeps everyone else out.
         for gap in &open.gaps {
@@ -113,11 +116,7 @@ impl<T> Drop for BufferView<T> {
             };
             device.fence();
         }
-        self.buffer.0.shared.lock_even_if_lost().close_view(
-            self.buffer.0.id,
-            &self.open,
-            self.mutable,
-        );
+        self.buffer.0.shared.close_view(self.buffer.0.key.id, &self.open, self.mutable);
     }
 }
 
@@ -168,7 +167,7 @@ impl<T: Pod> AsMut<[T]> for BufferViewMut<T> {
 
 impl<T> fmt::Debug for BufferView<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "view of bytes {:?} of {}", self.open.range, self.buffer.0.label)
+        write!(f, "view of bytes {:?} of {}", self.open.range, self.buffer.0.key.label)
     }
 }
 

@@ -17,11 +17,12 @@ pub use requirements::Requirements;
 
 use crate::encoder::CommandEncoder;
 use crate::error::{Result, in_call};
-use crate::memory::{MemoryChoice, MemoryReport, Purpose};
+use crate::memory::MemoryReport;
 use crate::options::Options;
 use crate::queue::Queue;
-use crate::record::{Counters, Event, SubmitReason, WaitReason};
-use crate::state::Shared;
+use crate::ranking::{MemoryChoice, Purpose};
+use crate::record::{Counters, Event, Record, SubmitReason, WaitReason};
+use crate::top::Shared;
 use crate::vulkan::Deadline;
 
 /// A Vulkan device and one of its queues, opened by [`new`](Self::new) or adopted by
@@ -72,10 +73,7 @@ impl Device {
     /// # Errors
     /// Device lost, which also ends every pending map request. Out of memory, from the driver.
     pub fn poll(&self) -> Result<bool> {
-        let mut state = self.shared.lock_even_if_lost();
-        let maintained = state.maintain();
-        state.resolve_finished_maps();
-        in_call!(("poll"), maintained)?;
+        in_call!(("poll"), self.shared.poll())?;
         Ok(self.shared.timeline.completed() == self.shared.timeline.submitted())
     }
 
@@ -91,7 +89,7 @@ impl Device {
         let deadline = Deadline::after(timeout);
         let waited = in_call!(("wait_idle"), {
             let serial = self.shared.flush(SubmitReason::Idle, deadline)?;
-            self.shared.finish(serial, WaitReason::Requested, deadline)
+            self.shared.wait(serial, WaitReason::Requested, deadline)
         });
         waited.and(self.poll().map(drop))
     }
@@ -102,7 +100,7 @@ impl Device {
     /// # Errors
     /// Device lost, or out of memory from the driver.
     pub fn trim(&self) -> Result<()> {
-        in_call!(("trim"), self.shared.lock()?.trim())
+        in_call!(("trim"), self.shared.trim())
     }
 
     /// Whether a call has found the device to be lost.
@@ -132,26 +130,26 @@ impl Device {
 
     /// The memory types that a purpose would be given, best first, each with its reason.
     pub fn memory_choices(&self, purpose: Purpose) -> Vec<MemoryChoice> {
-        self.shared.lock_even_if_lost().memory.ranking(purpose).to_vec()
+        self.shared.memory_choices(purpose)
     }
 
     /// How much memory is in use now, by heap and purpose.
     pub fn memory_report(&self) -> MemoryReport {
-        self.shared.lock_even_if_lost().memory.report()
+        self.shared.memory_report()
     }
 
     /// Totals of what the library has done. They are always kept.
     pub fn counters(&self) -> Counters {
-        self.shared.lock_even_if_lost().record.counters
+        self.shared.with_record(|record| record.counters)
     }
 
     /// Starts or stops keeping each decision for [`take_events`](Self::take_events). It starts off.
     pub fn record_events(&self, on: bool) {
-        self.shared.lock_even_if_lost().record.listening = on;
+        self.shared.with_record(|record| record.listening = on);
     }
 
     /// Removes and returns the events so far, oldest first. Up to 262,144 are kept between calls.
     pub fn take_events(&self) -> Vec<Event> {
-        self.shared.lock_even_if_lost().record.take_events()
+        self.shared.with_record(Record::take_events)
     }
 }

@@ -11,9 +11,9 @@ use super::physical::{OLD_INSTANCE, Physical};
 use super::requirements::{Feature, QUEUE_KINDS};
 use super::{Device, DeviceInfo};
 use crate::error::{Result, ensure, in_call};
-use crate::memory::Layout;
 use crate::options::Options;
-use crate::state::Shared;
+use crate::ranking::Layout;
+use crate::top::Shared;
 use crate::vulkan::{Gpu, Limits, OwnedDevice};
 
 /// The Vulkan handles behind a [`Device`].

@@ -6,26 +6,28 @@ use parking_lot::{Condvar, Mutex};
 
 #[derive(Default)]
 pub struct Gate {
-    closed: Mutex<bool>,
+    /// How many more calls to park.
+    to_park: Mutex<usize>,
     opened: Condvar,
     pub parked: AtomicUsize,
 }
 
 impl Gate {
-    pub fn set_closed(&self, closed: bool) {
-        *self.closed.lock() = closed;
-        if !closed {
+    pub fn park_next(&self, count: usize) {
+        *self.to_park.lock() = count;
+        if count == 0 {
             self.opened.notify_all();
         }
     }
 
     /// The caller holds no lock.
     pub fn pass(&self) {
-        let mut closed = self.closed.lock();
-        if *closed {
+        let mut to_park = self.to_park.lock();
+        if *to_park > 0 {
+            *to_park -= 1;
             self.parked.fetch_add(1, SeqCst);
             // Not a loop: one opening frees the thread, even if the gate closes again at once.
-            self.opened.wait(&mut closed);
+            self.opened.wait(&mut to_park);
             self.parked.fetch_sub(1, SeqCst);
         }
     }

@@ -122,10 +122,10 @@ impl Emulator {
         self.gpu.habits.set(habit, on);
     }
 
-    /// Parks each thread that calls `vkAllocateMemory` or `vkFreeMemory`, before the call has any
-    /// effect. `false` lets them all go on.
-    pub fn park_memory_calls(&self, park: bool) {
-        self.gpu.memory_gate.set_closed(park);
+    /// Parks the next `count` calls of `vkAllocateMemory` or `vkFreeMemory`, before they have any
+    /// effect. Later calls go by. A count of 0 lets all the parked ones go on.
+    pub fn park_memory_calls(&self, count: usize) {
+        self.gpu.memory_gate.park_next(count);
     }
 
     /// How many threads [`park_memory_calls`](Self::park_memory_calls) has parked now.

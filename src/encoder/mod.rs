@@ -3,6 +3,7 @@
 mod access;
 mod raw;
 
+use std::collections::HashMap;
 use std::fmt;
 use std::ops::RangeBounds;
 use std::sync::Arc;
@@ -13,9 +14,11 @@ pub use access::{Access, TextureAccess};
 
 use crate::buffer::{Buffer, Usage};
 use crate::bytes::{self, Extent};
-use crate::error::{ErrorKind, Result, ensure, error, in_call};
-use crate::state::{BufferUse, CommandList, Holder, Op, Patience, Shared, TextureUse};
+use crate::error::{ErrorKind, Result, ensure, in_call};
+use crate::resources::TextureId;
+use crate::submit::{BufferUse, CommandList, Op, TextureUse};
 use crate::texture::Texture;
+use crate::top::{Leased, Shared};
 use crate::track::Range;
 
 /// A list of commands in the making. They run in order, with barriers wherever they need them.
@@ -27,6 +30,8 @@ pub struct CommandEncoder {
     /// Declared for the next raw commands.
     declared_buffers: Vec<BufferUse>,
     declared_textures: Vec<TextureUse>,
+    /// Where each is in that list.
+    declared_at: HashMap<TextureId, usize>,
 }
 
 /// A finished list of commands, for [`Queue::submit`](crate::Queue::submit).
@@ -37,6 +42,7 @@ pub struct CommandBuffer {
     pub(crate) list: CommandList,
     pub(crate) buffers: Vec<Buffer>,
     pub(crate) textures: Vec<Texture>,
+    pub(crate) staging: Vec<Leased>,
     pins: Vec<raw::Pin>,
     pub(crate) shared: Arc<Shared>,
 }
@@ -47,10 +53,12 @@ impl CommandEncoder {
             list: CommandList::default(),
             buffers: Vec::new(),
             textures: Vec::new(),
+            staging: Vec::new(),
             pins: Vec::new(),
             shared,
         };
-        Self { commands, declared_buffers: Vec::new(), declared_textures: Vec::new() }
+        let (declared_buffers, declared_textures, declared_at) = Default::default();
+        Self { commands, declared_buffers, declared_textures, declared_at }
     }
 
     /// Copies `size` bytes from one buffer to another. A `size` of `None` means the rest of the
@@ -67,22 +75,31 @@ impl CommandEncoder {
         destination_offset: u64,
         size: impl Into<Option<u64>>,
     ) -> Result<()> {
-        in_call!(("copy_buffer_to_buffer from {} to {}", source.0.label, destination.0.label), {
-            let size = size.into().unwrap_or(source.size().saturating_sub(source_offset));
-            let from = self
-                .check(source, Usage::COPY_SRC, Extent::new(source_offset, size))
-                .map_err(|e| e.during("source"))?;
-            let to = self
-                .check(destination, Usage::COPY_DST, Extent::new(destination_offset, size))
-                .map_err(|e| e.during("destination"))?;
-            ensure!(
-                source != destination,
-                Validation,
-                "the source and the destination are the same buffer"
-            );
-            self.push_copy(source.clone(), from, destination, to);
-            Ok(())
-        })
+        in_call!(
+            ("copy_buffer_to_buffer from {} to {}", source.0.key.label, destination.0.key.label),
+            {
+                let size = size.into().unwrap_or(source.size().saturating_sub(source_offset));
+                let from = self
+                    .check(source, Usage::COPY_SRC, Extent::new(source_offset, size))
+                    .map_err(|e| e.during("source"))?;
+                let to = self
+                    .check(destination, Usage::COPY_DST, Extent::new(destination_offset, size))
+                    .map_err(|e| e.during("destination"))?;
+                ensure!(
+                    source != destination,
+                    Validation,
+                    "the source and the destination are the same buffer"
+                );
+                let op = Op::copy(source.address(from.start), destination.address(to.start), size);
+                let uses = [
+                    BufferUse::copy_source(source.0.key.id, from),
+                    BufferUse::copy_destination(destination.0.key.id, to),
+                ];
+                self.commands.list.push(op, uses, []);
+                self.commands.buffers.extend([source.clone(), destination.clone()]);
+                Ok(())
+            }
+        )
     }
 
     /// Fills a byte range of the buffer with zeros.
@@ -91,12 +108,12 @@ impl CommandEncoder {
     /// Validation, unless the buffer is of this device and has [`Usage::COPY_DST`], and the range
     /// is within it and starts and ends at multiples of 4.
     pub fn clear_buffer(&mut self, buffer: &Buffer, range: impl RangeBounds<u64>) -> Result<()> {
-        in_call!(("clear_buffer of {}", buffer.0.label), {
+        in_call!(("clear_buffer of {}", buffer.0.key.label), {
             let extent = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?;
             let range = self.check(buffer, Usage::COPY_DST, extent)?;
             self.commands.list.push(
-                Op::Clear,
-                [BufferUse::copy_destination(buffer.0.id, range)],
+                if range.is_empty() { Op::Nothing } else { Op::Clear },
+                [BufferUse::copy_destination(buffer.0.key.id, range)],
                 [],
             );
             self.commands.buffers.push(buffer.clone());
@@ -119,7 +136,7 @@ impl CommandEncoder {
         offset: u64,
         data: &[T],
     ) -> Result<()> {
-        in_call!(("write_buffer to {} in an encoder", buffer.0.label), {
+        in_call!(("write_buffer to {} in an encoder", buffer.0.key.label), {
             let data = bytes::of(data);
             let size = data.len() as u64;
             ensure!(
@@ -131,18 +148,12 @@ impl CommandEncoder {
             if size == 0 {
                 return self.clear_buffer(buffer, to);
             }
-            let shared = &self.commands.shared;
-            let staging = Buffer::staging(shared, size, Holder::User, Patience::Wait)?;
-            let host = staging
-                .0
-                .place
-                .host
-                .ok_or_else(|| error!(Unsupported, "staging memory cannot be mapped"))?;
-            // SAFETY: the staging buffer is new, of this size, and known to nothing else.
-            unsafe { host.write(data) };
-            host.fence();
-            shared.lock()?.note_encoder_write(staging.0.id, &buffer.0.label, &to);
-            self.push_copy(staging, 0..size, buffer, to);
+            let commands = &mut self.commands;
+            let staging = commands.shared.stage_bytes(data, &buffer.0.key.label, offset)?;
+            let op = Op::copy(staging.place.gpu, buffer.address(offset), size);
+            commands.list.push(op, [BufferUse::copy_destination(buffer.0.key.id, to)], []);
+            commands.buffers.push(buffer.clone());
+            commands.staging.push(staging);
             Ok(())
         })
     }
@@ -165,15 +176,6 @@ impl CommandEncoder {
     fn check(&self, buffer: &Buffer, usage: Usage, extent: Extent) -> Result<Range> {
         buffer.check(&self.commands.shared, usage)?;
         extent.aligned(4, 4)?.within(buffer.size())
-    }
-
-    fn push_copy(&mut self, source: Buffer, from: Range, destination: &Buffer, to: Range) {
-        let uses = [
-            BufferUse::copy_source(source.0.id, from),
-            BufferUse::copy_destination(destination.0.id, to),
-        ];
-        self.commands.list.push(Op::Copy, uses, []);
-        self.commands.buffers.extend([source, destination.clone()]);
     }
 }
 

@@ -9,7 +9,8 @@ use crate::buffer::{Buffer, RawBuffer, Usage};
 use crate::bytes::Extent;
 use crate::error::{ErrorKind, Result, ensure, in_call};
 use crate::record::SubmitReason;
-use crate::state::{BufferUse, CommandList, Op, TextureUse, Work};
+use crate::resources::{BufferState, TextureState};
+use crate::submit::{BufferUse, CommandList, Op, TextureUse, Work};
 use crate::texture::Texture;
 use crate::track::Range;
 
@@ -22,9 +23,11 @@ pub(super) enum Pin {
 impl Drop for Pin {
     fn drop(&mut self) {
         match self {
-            Self::Buffer(buffer) => buffer.0.shared.lock_even_if_lost().unpin_buffer(buffer.0.id),
+            Self::Buffer(buffer) => {
+                buffer.0.shared.change_buffer(buffer.0.key.id, BufferState::unpin)
+            }
             Self::Texture(texture) => {
-                texture.0.shared.lock_even_if_lost().unpin_texture(texture.0.id)
+                texture.0.shared.change_texture(texture.0.id, TextureState::unpin)
             }
         }
     }
@@ -48,7 +51,7 @@ impl CommandEncoder {
         range: impl RangeBounds<u64>,
         access: Access,
     ) -> Result<RawBuffer> {
-        in_call!(("use_buffer of {}", buffer.0.label), {
+        in_call!(("use_buffer of {}", buffer.0.key.label), {
             let shared = &self.commands.shared;
             buffer.check(shared, access.usage)?;
             ensure!(
@@ -56,21 +59,12 @@ impl CommandEncoder {
                 Validation,
                 "the GPU cannot write a MAP_WRITE buffer"
             );
-            let limits = &shared.gpu.limits;
-            let alignments = [
-                (Usage::INDEX, 2),
-                (Usage::VERTEX | Usage::INDIRECT | Usage::QUERY_RESOLVE, 4),
-                (Usage::UNIFORM, limits.uniform_alignment),
-                (Usage::STORAGE, limits.storage_alignment),
-            ];
-            let needed =
-                alignments.into_iter().filter(|(usage, _)| access.usage.intersects(*usage));
-            let alignment = needed.map(|(_, alignment)| alignment).max().unwrap_or(1);
+            let alignment = access.usage.binding_alignment(&shared.gpu.limits);
             let range = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?
                 .aligned(alignment, 1)?
                 .within(buffer.size())?;
 
-            shared.lock()?.pin_buffer(buffer.0.id)?;
+            shared.with_buffer(buffer.0.key.id, BufferState::pin)?;
             self.commands.pins.push(Pin::Buffer(buffer.clone()));
             self.declared_buffers.push(raw_use(buffer, range.clone(), access));
             Ok(buffer.raw_range(&range))
@@ -90,30 +84,31 @@ impl CommandEncoder {
             let TextureAccess { scope, usage, layout, final_layout } = access;
             texture.check(&self.commands.shared, usage)?;
             let id = texture.0.id;
-            let earlier = self.declared_textures.iter().position(|used| used.id == id);
-            if let Some(earlier) = earlier.map(|index| &self.declared_textures[index]) {
+            let shared = &self.commands.shared;
+            if let Some(&index) = self.declared_at.get(&id) {
+                let earlier = &mut self.declared_textures[index];
                 ensure!(
                     (earlier.layout, earlier.final_layout) == (layout, final_layout),
                     Validation,
                     "it is already declared in {:?}, and cannot also be in {layout:?}",
                     earlier.layout
                 );
+                shared.with_texture(id, |it| it.check_alive())?;
+                earlier.scope = earlier.scope.union(scope);
+            } else {
+                shared.with_texture(id, TextureState::pin)?;
+                self.commands.pins.push(Pin::Texture(texture.clone()));
+                self.declared_at.insert(id, self.declared_textures.len());
+                let (rows, overwrites) = (texture.0.geometry.rows(), false);
+                self.declared_textures.push(TextureUse {
+                    id,
+                    rows,
+                    scope,
+                    overwrites,
+                    layout,
+                    final_layout,
+                });
             }
-
-            self.commands.shared.lock()?.pin_texture(id)?;
-            self.commands.pins.push(Pin::Texture(texture.clone()));
-            let scope = earlier.map_or(scope, |index| {
-                self.declared_textures.swap_remove(index).scope.union(scope)
-            });
-            let subresources = texture.0.geometry.subresources();
-            self.declared_textures.push(TextureUse {
-                id,
-                subresources,
-                scope,
-                overwrites: false,
-                layout,
-                final_layout,
-            });
             Ok(texture.0.image)
         })
     }
@@ -140,7 +135,7 @@ impl CommandEncoder {
         in_call!(("record_raw"), {
             let recorder = match &mut self.commands.list.recorder {
                 Some(recorder) => recorder,
-                none => none.insert(self.commands.shared.lock()?.take_recorder()?),
+                none => none.insert(self.commands.shared.take_recorder()?),
             };
             let commands = recorder.begin()?;
             let result = record(commands);
@@ -163,6 +158,7 @@ impl CommandEncoder {
     }
 
     pub(super) fn push_raw(&mut self, commands: Option<vk::CommandBuffer>) {
+        self.declared_textures.iter().for_each(|used| _ = self.declared_at.remove(&used.id));
         self.commands.list.push(
             Op::Raw(commands),
             self.declared_buffers.drain(..),
@@ -186,8 +182,8 @@ impl Buffer {
     /// Validation, if the buffer lacks the usage, has `MAP_READ` or `MAP_WRITE`, or is mapped or
     /// destroyed. Otherwise as for [`Queue::submit`](crate::Queue::submit).
     pub fn use_always(&self, access: Access) -> Result<RawBuffer> {
-        let (shared, id, whole) = (&self.0.shared, self.0.id, 0..self.size());
-        in_call!(("use_always of {}", self.0.label), {
+        let (shared, id, whole) = (&self.0.shared, self.0.key.id, 0..self.size());
+        in_call!(("use_always of {}", self.0.key.label), {
             self.check(shared, access.usage)?;
             ensure!(
                 !self.usage().is_mappable(),
@@ -212,24 +208,25 @@ impl Buffer {
     /// Unsupported, without [`buffer_device_address`](field@crate::Options::buffer_device_address).
     /// Validation, if the buffer is destroyed, or has `MAP_READ` or `MAP_WRITE`. Device lost.
     pub fn device_address(&self) -> Result<vk::DeviceAddress> {
-        let (shared, place) = (&self.0.shared, self.0.place);
-        in_call!(("device_address of {}", self.0.label), {
+        let (shared, place) = (&self.0.shared, self.address(0));
+        in_call!(("device_address of {}", self.0.key.label), {
             ensure!(
                 shared.gpu.device_address,
                 Unsupported,
                 "the device was made without the buffer_device_address option"
             );
             ensure!(!self.usage().is_mappable(), Validation, "a mappable buffer has no address");
-            let state = shared.lock()?;
-            state.buffers[self.0.id].check_not_destroyed()?;
-            let info = vk::BufferDeviceAddressInfo::default().buffer(place.buffer);
-            // SAFETY: the feature is on, the block has the usage, and the lock keeps it alive.
-            Ok(unsafe { shared.gpu.device.get_buffer_device_address(&info) } + place.offset)
+            shared.with_buffer(self.0.key.id, |buffer| {
+                buffer.check_not_destroyed()?;
+                let info = vk::BufferDeviceAddressInfo::default().buffer(place.buffer);
+                // SAFETY: the feature is on, the block has the usage, and the lock keeps it alive.
+                Ok(unsafe { shared.gpu.device.get_buffer_device_address(&info) } + place.offset)
+            })
         })
     }
 }
 
 /// The commands may write only some of the range, so even a write needs the zeros first.
 fn raw_use(buffer: &Buffer, range: Range, access: Access) -> BufferUse {
-    BufferUse { id: buffer.0.id, range, scope: access.scope, overwrites: false }
+    BufferUse { id: buffer.0.key.id, range, scope: access.scope, overwrites: false }
 }

@@ -1,210 +1,134 @@
-//! A block is one `VkBuffer` with its memory. It holds one buffer, or many small ones packed
-//! together.
+//! Whole blocks from gpu-allocator. Making and freeing one can take milliseconds, and needs no lock.
+//!
+//! gpu-allocator's own packing and choice of type are bypassed: each block is a dedicated
+//! allocation of a single type. So the library holds exactly what it asks for.
+
+use std::sync::{Arc, Mutex, PoisonError};
 
 use ash::vk;
+use gpu_allocator::vulkan::{self, AllocationCreateDesc, AllocationScheme, AllocatorCreateDesc};
+use gpu_allocator::{AllocationError, MemoryLocation};
 
-use super::Age;
-use super::allocator::{Allocation, Allocator, Resource};
-use crate::error::Result;
+use super::class::Class;
+use super::span::{Address, Place};
+use crate::error::{Error, Result, error};
 use crate::host::HostPtr;
-use crate::ranking::Purpose;
 use crate::vulkan::Gpu;
 
-/// The groups that memory is pooled and reported in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Class {
-    Buffers,
-    Mappable,
-    Staging,
-    Textures,
-}
-
-impl Class {
-    pub fn of(purpose: Purpose) -> Self {
-        match purpose {
-            Purpose::Buffer | Purpose::BufferMappedAtCreation | Purpose::BufferInResizableBar => {
-                Self::Buffers
-            }
-            Purpose::MappableBuffer => Self::Mappable,
-            Purpose::Staging | Purpose::MappedStaging => Self::Staging,
-            Purpose::Texture => Self::Textures,
-        }
-    }
-
-    /// The name of a block in debug tools, unless it belongs to one labelled buffer.
-    pub fn block_name(self) -> &'static str {
-        match self {
-            Self::Buffers => "vkstage buffers",
-            Self::Mappable => "vkstage mappable buffers",
-            Self::Staging => "vkstage staging",
-            Self::Textures => "vkstage texture",
-        }
-    }
-
-    /// A block may come to hold any buffer of its class, so it allows all that they might do.
-    fn usage(self, gpu: &Gpu) -> vk::BufferUsageFlags {
-        use vk::BufferUsageFlags as Usage;
-        let mut usage = Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
-        if self == Self::Buffers {
-            usage |= Usage::VERTEX_BUFFER | Usage::INDEX_BUFFER | Usage::INDIRECT_BUFFER;
-            usage |= Usage::UNIFORM_BUFFER | Usage::STORAGE_BUFFER;
-            if gpu.device_address {
-                usage |= Usage::SHADER_DEVICE_ADDRESS;
-            }
-        }
-        usage
-    }
-
-    /// The `memoryTypeBits` of this class's blocks, which Vulkan keeps the same at every size.
-    pub fn allowed_types(self, gpu: &Gpu) -> Result<u32> {
-        let (probe, needs) = self.create_buffer(gpu, 4)?;
-        // SAFETY: the buffer was just made and never used.
-        unsafe { gpu.device.destroy_buffer(probe, None) };
-        Ok(needs.memory_type_bits)
-    }
-
-    fn create_buffer(self, gpu: &Gpu, size: u64) -> Result<(vk::Buffer, vk::MemoryRequirements)> {
-        let info = vk::BufferCreateInfo::default()
-            .size(size)
-            .usage(self.usage(gpu))
-            .sharing_mode(gpu.sharing_mode())
-            .queue_family_indices(&gpu.queue_families);
-        // SAFETY: callers pass a size above zero and within the device's limit, the usage needs no
-        // feature that is off, and the queue families are distinct and of this device.
-        let buffer =
-            gpu.check("vkCreateBuffer", unsafe { gpu.device.create_buffer(&info, None) })?;
-        // SAFETY: the buffer was just made on this device.
-        Ok((buffer, unsafe { gpu.device.get_buffer_memory_requirements(buffer) }))
-    }
-}
-
-/// A byte in a block, as the GPU and the CPU each address it.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Place {
-    pub block: usize,
-    pub buffer: vk::Buffer,
-    pub offset: u64,
-    pub host: Option<HostPtr>,
-}
-
-impl Place {
-    #[inline]
-    pub fn at(&self, bytes: u64) -> Self {
-        Self { offset: self.offset + bytes, host: self.host.map(|host| host.at(bytes)), ..*self }
-    }
-}
-
-/// Bytes of a block that belong to one owner, until they are handed to `Memory::free`.
-pub(crate) struct Span {
-    pub place: Place,
-    /// In whole granules, so at least what was asked for.
-    pub size: u64,
-    pub(super) slot: Option<offset_allocator::Allocation>,
-}
-
-impl Span {
-    pub fn is_packed(&self) -> bool {
-        self.slot.is_some()
-    }
-}
-
-impl std::fmt::Debug for Span {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} bytes at {:?}", self.size, self.place)
-    }
-}
-
-pub(super) struct Block {
-    pub buffer: vk::Buffer,
-    pub allocation: Allocation,
-    pub class: Class,
-    pub size: u64,
-    pub used: u64,
-    pub last_used: Age,
-    host: Option<HostPtr>,
-    /// Counts in granules. A block without one holds a single span.
-    packer: Option<Box<offset_allocator::Allocator>>,
-}
+pub(crate) type SharedAllocator = Arc<Mutex<vulkan::Allocator>>;
 
 /// What to make a [`Block`] of.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Recipe {
     pub class: Class,
     pub memory_type: u32,
+    pub heap: usize,
     pub size: u64,
-    pub packed: bool,
-    /// Whether it gets a `VkDeviceMemory` of just its size, whatever that is.
-    pub exact: bool,
+    /// The only image that may be bound to it, or null.
+    pub only_for: vk::Image,
+}
+
+/// One `VkDeviceMemory`. Unless it is for images, one `VkBuffer` covers it.
+///
+/// Dropping it frees both, so its owner must keep it until nothing uses its bytes.
+pub(crate) struct Block {
+    pub(super) recipe: Recipe,
+    buffer: vk::Buffer,
+    allocation: vulkan::Allocation,
+    allocator: SharedAllocator,
+    gpu: Arc<Gpu>,
 }
 
 impl Block {
-    /// The packer allocates all its nodes up front, so their number is limited.
-    pub const MAX_SPANS: u64 = 16 << 10;
-
-    pub fn new(gpu: &Gpu, allocator: &mut Allocator, recipe: Recipe, now: Age) -> Result<Self> {
-        let Recipe { class, memory_type, size, packed, exact } = recipe;
-        let (buffer, needs) = class.create_buffer(gpu, size)?;
-        // SAFETY: the buffer is new, and the type was ranked from this class's `allowed_types`.
-        let bound = unsafe {
-            allocator.bind_new(
-                Resource::Buffer(buffer),
-                needs,
-                memory_type,
-                exact,
-                class.block_name(),
-            )
-        };
-        // SAFETY: the buffer was just made and never used.
-        let allocation =
-            bound.inspect_err(|_| unsafe { gpu.device.destroy_buffer(buffer, None) })?;
-
-        let has = |flag| allocation.inner.memory_properties().contains(flag);
-        let (cached, coherent) = (
-            has(vk::MemoryPropertyFlags::HOST_CACHED),
-            has(vk::MemoryPropertyFlags::HOST_COHERENT),
-        );
-        let host =
-            allocation.inner.mapped_ptr().map(|ptr| HostPtr::new(ptr.cast(), cached, coherent));
-        let packer = packed.then(|| {
-            let granules = size / gpu.limits.granule;
-            // It needs one node for the free remainder, and keeps one more in hand.
-            let nodes = granules.min(Self::MAX_SPANS) + 2;
-            Box::new(offset_allocator::Allocator::with_max_allocs(granules as u32, nodes as u32))
-        });
-        Ok(Self { buffer, allocation, class, size, used: 0, last_used: now, host, packer })
-    }
-
-    pub fn is_packed(&self) -> bool {
-        self.packer.is_some()
-    }
-
-    pub fn start(&self, id: usize) -> Place {
-        Place { block: id, buffer: self.buffer, offset: 0, host: self.host }
-    }
-
-    /// Takes `size` bytes of a packed block, or the whole of an empty plain one.
-    pub fn take(&mut self, id: usize, size: u64, granule: u64) -> Option<Span> {
-        let (slot, size) = match &mut self.packer {
-            Some(packer) => (Some(packer.allocate((size / granule) as u32)?), size),
-            None => (None, self.size),
-        };
-        self.used += size;
-        let place = self.start(id).at(slot.map_or(0, |slot| u64::from(slot.offset) * granule));
-        Some(Span { place, size, slot })
-    }
-
-    pub fn give_back(&mut self, span: Span) {
-        self.used -= span.size;
-        if let (Some(packer), Some(slot)) = (&mut self.packer, span.slot) {
-            packer.free(slot);
+    pub(super) fn new(
+        gpu: Arc<Gpu>,
+        engines: Option<SharedAllocator>,
+        recipe: Recipe,
+    ) -> Result<Self> {
+        // One for each block, so that no thread waits for another's call to the driver.
+        let allocator = engines.map_or_else(|| new_allocator(&gpu), Ok)?;
+        let (buffer, allocation) = Default::default();
+        let mut block = Self { recipe, buffer, allocation, allocator, gpu };
+        let mut size = recipe.size;
+        if recipe.class != Class::Textures {
+            let needs;
+            (block.buffer, needs) = recipe.class.create_buffer(&block.gpu, size)?;
+            size = needs.size;
         }
+
+        let memory_type_bits = 1 << recipe.memory_type;
+        let allocated = block.lock().allocate(&AllocationCreateDesc {
+            name: recipe.class.block_name(),
+            requirements: vk::MemoryRequirements { size, alignment: 1, memory_type_bits },
+            location: MemoryLocation::Unknown,
+            linear: recipe.class != Class::Textures,
+            // With a null image, Vulkan lets anything be bound to it.
+            allocation_scheme: AllocationScheme::DedicatedImage(recipe.only_for),
+        });
+        block.allocation = allocated.map_err(|error| translate(&block.gpu, &error))?;
+        if recipe.class != Class::Textures {
+            // SAFETY: the buffer is new, and the memory was made to its requirements, in a type
+            // that was ranked from its class's.
+            let bound =
+                unsafe { block.gpu.device.bind_buffer_memory(block.buffer, block.memory(), 0) };
+            block.gpu.check("vkBindBufferMemory", bound)?;
+            // SAFETY: nothing else has the buffer yet.
+            unsafe { block.gpu.name(block.buffer, recipe.class.block_name()) };
+        }
+        Ok(block)
     }
 
-    /// # Safety
-    /// Neither the GPU nor the CPU will touch the block again.
-    pub unsafe fn destroy(self, gpu: &Gpu, allocator: &mut Allocator) {
-        // SAFETY: the buffer is ours, and unused by the contract.
-        unsafe { gpu.device.destroy_buffer(self.buffer, None) };
-        allocator.free(self.allocation);
+    pub(super) fn memory(&self) -> vk::DeviceMemory {
+        // SAFETY: the allocation is the whole of the memory, which is never freed or mapped by hand.
+        unsafe { self.allocation.memory() }
     }
+
+    /// The bytes that the driver gave, which can be a little more than the recipe's.
+    pub(super) fn allocated(&self) -> u64 {
+        self.allocation.size()
+    }
+
+    pub(super) fn start(&self, id: usize) -> Place {
+        use vk::MemoryPropertyFlags as Flags;
+        let has = |flag| self.allocation.memory_properties().contains(flag);
+        let host = (self.allocation.mapped_ptr()).map(|ptr| {
+            HostPtr::new(ptr.cast(), has(Flags::HOST_CACHED), has(Flags::HOST_COHERENT))
+        });
+        Place { gpu: Address { buffer: self.buffer, offset: 0 }, host, block: id }
+    }
+
+    fn lock(&self) -> std::sync::MutexGuard<'_, vulkan::Allocator> {
+        self.allocator.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for Block {
+    fn drop(&mut self) {
+        // SAFETY: the buffer is ours or null, and the owner has seen to it that nothing uses it.
+        unsafe { self.gpu.device.destroy_buffer(self.buffer, None) };
+        let allocation = std::mem::take(&mut self.allocation);
+        // Freeing fails only for an allocation from some other allocator.
+        let _ = self.lock().free(allocation);
+    }
+}
+
+fn new_allocator(gpu: &Gpu) -> Result<SharedAllocator> {
+    let created = vulkan::Allocator::new(&AllocatorCreateDesc {
+        instance: gpu.instance.clone(),
+        device: gpu.device.clone(),
+        physical_device: gpu.physical_device,
+        debug_settings: Default::default(),
+        buffer_device_address: gpu.device_address,
+        allocation_sizes: Default::default(),
+    });
+    Ok(Arc::new(Mutex::new(created.map_err(|error| translate(gpu, &error))?)))
+}
+
+/// gpu-allocator passes most driver errors on as text. All but device loss mean "no memory".
+fn translate(gpu: &Gpu, error: &AllocationError) -> Error {
+    let (lost, text) = (vk::Result::ERROR_DEVICE_LOST, error.to_string());
+    if text.contains(&format!("{lost:?}")) || text.contains(&lost.to_string()) {
+        return gpu.error("allocating memory", lost);
+    }
+    error!(OutOfMemory, "the driver could not allocate: {text}")
 }

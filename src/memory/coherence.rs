@@ -1,16 +1,16 @@
 //! Flush and invalidate, for memory whose CPU cache the GPU does not see.
 //!
-//! Both work on whole atoms. Spans are whole atoms too, so neither can reach another buffer.
+//! Both work on whole atoms. Spans of such memory are whole atoms too, so neither can reach another
+//! buffer.
 
 use ash::vk;
 
-use super::block::Block;
-use super::{Memory, Place};
+use super::{Memory, Place, Slot};
 use crate::error::Result;
+use crate::host::HostPtr;
 use crate::label::Label;
 use crate::record::{Decision, Record};
 use crate::track::{Range, hull, round_out};
-use crate::vulkan::Gpu;
 
 /// What the CPU has written since the last flush, as ranges of blocks.
 ///
@@ -24,27 +24,14 @@ pub(super) struct Unflushed {
 impl Unflushed {
     /// Past this many ranges, the flush does not wait for a submit.
     const LIMIT: usize = 1024;
-
-    /// Flushes and unlists a block that is about to be freed.
-    pub fn forget_block(&mut self, id: usize, block: &Block, gpu: &Gpu, record: &mut Record) {
-        let ranges = self.ranges.extract_if(.., |(other, _)| *other == id);
-        if let Some(range) = ranges.map(|(_, range)| range).reduce(|a, b| hull(&a, &b)) {
-            let size = range.end - range.start;
-            record.note(Label::NONE, Decision::Flushed { ranges: 1, size });
-            // SAFETY: the range is whole atoms of the block, which is still mapped. The bytes are
-            // dead, so there is nothing to do about a failure.
-            let _ =
-                unsafe { gpu.device.flush_mapped_memory_ranges(&[mapped_range(block, &range)]) };
-        }
-    }
 }
 
 impl Memory {
     /// Notes that the CPU wrote `len` bytes at `place`. They are flushed before the next submit.
     #[inline]
     pub fn host_wrote(&mut self, place: &Place, len: u64, record: &mut Record) {
-        if place.host.is_some_and(|host| !host.coherent) && len > 0 {
-            self.list_for_flush(place, len, record);
+        if let Some(host) = place.host.filter(|host| !host.coherent && len > 0) {
+            self.list_for_flush(place.block, self.atoms(place.block, host, len), record);
         }
     }
 
@@ -54,7 +41,7 @@ impl Memory {
             return Ok(());
         }
         scratch.clear();
-        scratch.extend(ranges.iter().map(|(id, range)| mapped_range(&self.blocks[*id], range)));
+        scratch.extend(ranges.iter().map(|(id, range)| mapped_range(&self.slots[*id], range)));
         // SAFETY: each range is whole atoms of a live block, and blocks are mapped for life.
         let flushed = unsafe { self.gpu.device.flush_mapped_memory_ranges(scratch) };
         self.gpu.check("vkFlushMappedMemoryRanges", flushed)?;
@@ -74,10 +61,8 @@ impl Memory {
         label: &Label,
         record: &mut Record,
     ) -> Result<()> {
-        if place.host.is_none_or(|host| host.coherent) || len == 0 {
-            return Ok(());
-        }
-        let range = mapped_range(&self.blocks[place.block], &self.atoms(place, len));
+        let Some(host) = place.host.filter(|host| !host.coherent && len > 0) else { return Ok(()) };
+        let range = mapped_range(&self.slots[place.block], &self.atoms(place.block, host, len));
         // SAFETY: the range is whole atoms of a live block, and blocks are mapped for life.
         let invalidated = unsafe { self.gpu.device.invalidate_mapped_memory_ranges(&[range]) };
         self.gpu.check("vkInvalidateMappedMemoryRanges", invalidated)?;
@@ -85,15 +70,26 @@ impl Memory {
         Ok(())
     }
 
-    fn list_for_flush(&mut self, place: &Place, len: u64, record: &mut Record) {
-        let range = self.atoms(place, len);
+    /// Flushes and unlists a block that is about to be freed.
+    pub(super) fn flush_dying_block(&mut self, id: usize, record: &mut Record) {
+        let ranges = self.unflushed.ranges.extract_if(.., |(other, _)| *other == id);
+        if let Some(range) = ranges.map(|(_, range)| range).reduce(|a, b| hull(&a, &b)) {
+            let range = mapped_range(&self.slots[id], &range);
+            record.note(Label::NONE, Decision::Flushed { ranges: 1, size: range.size });
+            // SAFETY: the range is whole atoms of the block, which is still mapped. The bytes are
+            // dead, so there is nothing to do about a failure.
+            let _ = unsafe { self.gpu.device.flush_mapped_memory_ranges(&[range]) };
+        }
+    }
+
+    fn list_for_flush(&mut self, id: usize, range: Range, record: &mut Record) {
         match self.unflushed.ranges.last_mut() {
             Some((block, last))
-                if *block == place.block && range.start <= last.end && last.start <= range.end =>
+                if *block == id && range.start <= last.end && last.start <= range.end =>
             {
                 *last = hull(last, &range);
             }
-            _ => self.unflushed.ranges.push((place.block, range)),
+            _ => self.unflushed.ranges.push((id, range)),
         }
         if self.unflushed.ranges.len() >= Unflushed::LIMIT {
             // After a failure they stay listed, and the next submit reports it.
@@ -101,14 +97,17 @@ impl Memory {
         }
     }
 
-    fn atoms(&self, place: &Place, len: u64) -> Range {
-        round_out(&(place.offset..place.offset + len), self.gpu.limits.atom)
+    /// Goes by the CPU's address, since the GPU's may count from a dedicated buffer's start.
+    fn atoms(&self, id: usize, host: HostPtr, len: u64) -> Range {
+        let first = self.slots[id].start.host.unwrap_or(host);
+        let offset = (host.as_ptr().addr() - first.as_ptr().addr()) as u64;
+        round_out(&(offset..offset + len), self.gpu.limits.atom)
     }
 }
 
-fn mapped_range(block: &Block, range: &Range) -> vk::MappedMemoryRange<'static> {
+fn mapped_range(slot: &Slot, range: &Range) -> vk::MappedMemoryRange<'static> {
     vk::MappedMemoryRange::default()
-        .memory(block.allocation.memory)
-        .offset(block.allocation.inner.offset() + range.start)
+        .memory(slot.block.memory())
+        .offset(range.start)
         .size(range.end - range.start)
 }

@@ -1,67 +1,92 @@
-//! Where bytes live: the choice of memory type, blocks of it, and keeping the CPU's view in step.
+//! Where bytes live: one packer for buffers, images and staging, over whole blocks.
+//!
+//! A block is *in use*, *warm* (empty, and kept in case), or *in transit*: being made or freed by a
+//! thread that has let go of the lock. Nothing here waits or calls `vkAllocateMemory`. It says what
+//! it has, and the top decides what to do about the rest.
 
-mod allocator;
+mod binding;
 mod block;
+mod class;
 mod coherence;
-mod image;
-mod pool;
+mod growth;
+mod ledger;
+mod packer;
 mod report;
+mod sizes;
+mod span;
+mod warm;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use ash::vk;
 use slab::Slab;
 
-pub(crate) use crate::host::{HeapCopy, HostPtr, zeroed_vec};
-pub(crate) use crate::ranking::Layout;
-pub use crate::ranking::{MemoryChoice, Purpose};
-pub(crate) use allocator::SharedAllocator;
-pub(crate) use block::{Place, Span};
-pub(crate) use image::ImageMemory;
-pub(crate) use pool::Request;
+pub(crate) use block::SharedAllocator;
+pub(crate) use growth::Fit;
 pub use report::{HeapReport, MemoryReport, MemoryUse};
+pub(crate) use sizes::size_class;
+pub(crate) use span::{Address, Owner, Place, Request, Span};
+pub(crate) use warm::Age;
 
-use self::allocator::Allocator;
-use self::block::{Block, Class};
+use self::block::Block;
+use self::class::Class;
+use self::ledger::Ledger;
+use self::packer::Packer;
+use self::span::Handle;
+use self::warm::{Empty, Warm};
 use crate::error::Result;
+use crate::host::HostPtr;
 use crate::options::Options;
+use crate::ranking::{Layout, MemoryChoice, Purpose};
+use crate::record::{Decision, Record};
+use crate::track::Range;
 use crate::vulkan::Gpu;
 
-/// A moment, by the clock and by the count of submits.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Age {
-    time: Instant,
-    submits: u64,
+/// The blocks of one class and memory type.
+struct Pool {
+    class: Class,
+    memory_type: u32,
+    heap: usize,
+    /// What every start and size is a multiple of. Where memory is not coherent that is whole
+    /// atoms, so that a flush or an invalidate never reaches a neighbour.
+    granule: u64,
+    packer: Packer,
 }
 
-impl Age {
-    const IDLE_SUBMITS: u64 = 256;
-
-    /// Whether memory last used at this moment has been idle for long enough to give back.
-    pub fn is_old(self, now: Self, timeout: Duration) -> bool {
-        now.submits - self.submits >= Self::IDLE_SUBMITS
-            || now.time.duration_since(self.time) >= timeout
-    }
+struct Slot {
+    block: Block,
+    start: Place,
+    pool: usize,
+    used: u64,
+    /// Whether its `VkBuffer` has the name of a buffer, and not of its class.
+    is_renamed: bool,
 }
 
 /// All of a device's memory. It frees at once: waiting for the GPU first is its owner's job.
 pub(crate) struct Memory {
     gpu: Arc<Gpu>,
-    allocator: Allocator,
+    layout: Layout,
+    engines_allocator: Option<SharedAllocator>,
     /// In the order of [`Purpose::ALL`].
-    rankings: Vec<Vec<MemoryChoice>>,
-    spill: bool,
-    staging_block_size: u64,
-    blocks: Slab<Block>,
-    pools: Vec<pool::Pool>,
-    /// Blocks that hold nothing and are kept warm, oldest first.
-    empty: Vec<usize>,
+    rankings: Vec<Arc<[MemoryChoice]>>,
+    pools: Vec<Pool>,
+    /// Before `slots`, so that it goes before the memory that it is bound to.
+    spare: Option<binding::Spare>,
+    /// What the last dedicated buffer needed, by its class and size.
+    last_own_buffer: Option<(Class, u64, vk::MemoryRequirements)>,
+    slots: Slab<Slot>,
+    warm: Warm,
+    warm_limit: u64,
+    /// Apart from the rest, because staging has a cap of its own.
+    warm_staging: Warm,
     staging_bytes: u64,
-    /// By heap.
-    texture_bytes: Vec<u64>,
+    ledger: Ledger,
+    /// Blocks to free as soon as the lock is released.
+    doomed: Vec<Block>,
+    in_transit: usize,
     unflushed: coherence::Unflushed,
-    /// The user's submits so far.
-    pub submits: u64,
+    submits: u64,
 }
 
 impl Memory {
@@ -70,26 +95,32 @@ impl Memory {
         layout: Layout,
         engines_allocator: Option<SharedAllocator>,
         options: &Options,
-        staging_block_size: u64,
     ) -> Result<Self> {
-        let (for_buffers, for_copies) =
-            (Class::Buffers.allowed_types(&gpu)?, Class::Staging.allowed_types(&gpu)?);
+        let types = |class: Class| class.requirements(&gpu, 4).map(|needs| needs.memory_type_bits);
+        let (for_buffers, for_copies) = (types(Class::Buffers)?, types(Class::Staging)?);
         let rank = |&purpose| match Class::of(purpose) {
-            Class::Buffers => layout.rank(purpose, for_buffers),
-            Class::Mappable | Class::Staging => layout.rank(purpose, for_copies),
-            Class::Textures => layout.rank(purpose, u32::MAX),
+            Class::Buffers => layout.rank(purpose, for_buffers).into(),
+            Class::Mappable | Class::Staging => layout.rank(purpose, for_copies).into(),
+            Class::Textures => layout.rank(purpose, u32::MAX).into(),
         };
+        let heaps = layout.properties.memory_heaps_as_slice().iter().map(|heap| heap.size);
+        let limits = &gpu.limits;
         Ok(Self {
             rankings: Purpose::ALL.iter().map(rank).collect(),
-            texture_bytes: vec![0; layout.properties.memory_heap_count as usize],
-            allocator: Allocator::new(gpu.clone(), layout, engines_allocator),
+            ledger: Ledger::new(heaps, limits.max_allocation_count, limits.max_allocation_size),
             gpu,
-            spill: options.spill,
-            staging_block_size,
-            blocks: Slab::new(),
+            layout,
+            engines_allocator,
             pools: Vec::new(),
-            empty: Vec::new(),
+            spare: None,
+            last_own_buffer: None,
+            slots: Slab::new(),
+            warm: Warm::default(),
+            warm_limit: options.warm_limit,
+            warm_staging: Warm::default(),
             staging_bytes: 0,
+            doomed: Vec::new(),
+            in_transit: 0,
             unflushed: Default::default(),
             submits: 0,
         })
@@ -99,40 +130,188 @@ impl Memory {
         &self.rankings[purpose as usize]
     }
 
+    /// The memory types that suit a request, best first.
+    pub fn choices(&self, request: &Request<'_>) -> Arc<[MemoryChoice]> {
+        match request.owner {
+            Owner::Image { types } | Owner::DedicatedImage { types, .. } => {
+                self.layout.rank(request.purpose, types).into()
+            }
+            _ => self.rankings[request.purpose as usize].clone(),
+        }
+    }
+
+    pub fn heap_of(&self, choice: MemoryChoice) -> usize {
+        self.layout.memory_type(choice.memory_type).heap_index as usize
+    }
+
+    pub fn is_unified(&self) -> bool {
+        self.layout.unified
+    }
+
     pub fn has_cached_staging(&self) -> bool {
-        let flags = |choice: &MemoryChoice| {
-            self.allocator.layout.memory_type(choice.memory_type).property_flags
-        };
-        self.ranking(Purpose::MappedStaging)
-            .first()
-            .is_some_and(|best| flags(best).contains(ash::vk::MemoryPropertyFlags::HOST_CACHED))
+        self.ranking(Purpose::MappedStaging).first().is_some_and(|best| {
+            let flags = self.layout.memory_type(best.memory_type).property_flags;
+            flags.contains(vk::MemoryPropertyFlags::HOST_CACHED)
+        })
     }
 
-    pub fn age(&self, time: Instant) -> Age {
-        Age { time, submits: self.submits }
-    }
-
-    /// The size of all staging blocks, in use or not.
+    /// The size of all staging blocks: in use, warm, or on their way back to the driver.
     pub fn staging_bytes(&self) -> u64 {
         self.staging_bytes
     }
 
-    pub fn is_staging(&self, span: &Span) -> bool {
-        self.blocks[span.place.block].class == Class::Staging
+    pub fn count_submit(&mut self) {
+        self.submits += 1;
     }
 
-    /// The first byte of a block.
-    pub fn start_of(&self, block: usize) -> Place {
-        self.blocks[block].start(block)
+    pub fn now(&self) -> Age {
+        Age { time: Instant::now(), submits: self.submits }
+    }
+
+    /// A span in a block that exists: in a hole if there is one, and otherwise in a warm block.
+    pub fn take(
+        &mut self,
+        request: &Request<'_>,
+        choice: MemoryChoice,
+        record: &mut Record,
+    ) -> Option<Span> {
+        if matches!(request.owner, Owner::DedicatedImage { .. }) {
+            return None;
+        }
+        let index = self.pool(request, choice);
+        let pool = &mut self.pools[index];
+        let (align, whole) = (request.align.max(pool.granule), pool.rounded(request.size));
+        let hole = pool.packer.take(whole, align).map(|at| (at, whole)).or_else(|| {
+            let part = pool.portion(request, pool.packer.largest(align))?;
+            Some((pool.packer.take(part, align)?, part))
+        });
+        if let Some(((id, start), size)) = hole {
+            return Some(self.hand_out(id, start..start + size, request, choice, record));
+        }
+
+        let (least, wanted) = (pool.rounded(request.unit), self.wanted_block(request, index));
+        let most = match request.owner {
+            Owner::Staging { .. } => wanted + wanted / 4,
+            _ => sizes::largest_stand_in(wanted),
+        };
+        let will_do = |empty: &Empty| empty.pool == index && (least..=most).contains(&empty.size);
+        let id = self.warm_set(index).reuse(will_do)?;
+        Some(self.open(id, request, choice, record))
+    }
+
+    /// Returns a span that nothing uses any more. A block that this empties stays warm.
+    pub fn free(&mut self, span: Span, record: &mut Record) {
+        self.unbind(&span);
+        let Span { place: Place { block: id, .. }, start, size, heap, .. } = span;
+        let slot = &mut self.slots[id];
+        let (pool, recipe) = (slot.pool, slot.block.recipe);
+        slot.used -= size;
+        if slot.used > 0 {
+            return self.pools[pool].packer.give(id, start..start + size);
+        }
+        self.pools[pool].packer.forget(id);
+        let empty = Empty { block: id, pool, heap, size: recipe.size, since: self.now() };
+        self.warm_set(pool).keep(empty);
+        if recipe.only_for != vk::Image::null() {
+            self.release_warm(|empty| empty.block == id, record);
+        }
+        self.release_cold(record);
+    }
+
+    /// Frees all but the first `size` bytes of a span of staging.
+    pub fn shorten(&mut self, span: &mut Span, size: u64) {
+        let slot = &mut self.slots[span.place.block];
+        let pool = &mut self.pools[slot.pool];
+        let size = pool.rounded(size);
+        if size < span.size {
+            pool.packer.give(span.place.block, span.start + size..span.start + span.size);
+            slot.used -= span.size - size;
+            span.size = size;
+        }
+    }
+
+    /// Hands out the start of an empty block, and offers the rest to others.
+    fn open(
+        &mut self,
+        id: usize,
+        request: &Request<'_>,
+        choice: MemoryChoice,
+        record: &mut Record,
+    ) -> Span {
+        let slot = &mut self.slots[id];
+        let (index, recipe) = (slot.pool, slot.block.recipe);
+        let pool = &mut self.pools[index];
+        let size = pool.portion(request, recipe.size).unwrap_or(recipe.size);
+        let is_alone = sizes::stands_alone(pool.rounded(request.unit), recipe.size);
+        if !is_alone && size < recipe.size && recipe.only_for == vk::Image::null() {
+            pool.packer.give(id, size..recipe.size);
+        }
+        let name = request.label.get().filter(|_| is_alone && request.owner == Owner::Buffer);
+        if std::mem::replace(&mut slot.is_renamed, name.is_some()) || name.is_some() {
+            let name = name.unwrap_or(recipe.class.block_name());
+            // SAFETY: the block was empty, so nothing else is using its `VkBuffer`.
+            unsafe { self.gpu.name(slot.start.gpu.buffer, name) };
+        }
+        self.warm_set(index).note_in_use(recipe.size);
+        let slack = if is_alone { recipe.size.saturating_sub(size) } else { 0 };
+        Span { slack, ..self.hand_out(id, 0..size, request, choice, record) }
+    }
+
+    fn hand_out(
+        &mut self,
+        id: usize,
+        range: Range,
+        request: &Request<'_>,
+        choice: MemoryChoice,
+        record: &mut Record,
+    ) -> Span {
+        let (slot, size) = (&mut self.slots[id], range.end - range.start);
+        slot.used += size;
+        let (place, recipe) = (slot.start.at(range.start), slot.block.recipe);
+        // Writes take staging all the time, so they are told of once for each block.
+        if request.purpose != Purpose::Staging {
+            let packed = request.owner != Owner::OwnBuffer
+                && size < recipe.size
+                && !sizes::stands_alone(size, recipe.size);
+            let Request { size, purpose, label, .. } = *request;
+            record.note(label, Decision::MemoryChosen { size, purpose, choice, packed });
+        }
+        if recipe.class != Class::Staging {
+            self.warm.note_request(size);
+            self.release_cold(record);
+        }
+        Span { place, start: range.start, size, slack: 0, heap: recipe.heap, handle: Handle::None }
+    }
+
+    fn pool(&mut self, request: &Request<'_>, choice: MemoryChoice) -> usize {
+        let (class, memory_type) = (Class::of(request.purpose), choice.memory_type);
+        let is_it = |pool: &Pool| (pool.class, pool.memory_type) == (class, memory_type);
+        self.pools.iter().position(is_it).unwrap_or_else(|| {
+            let needs_atoms = class != Class::Textures && self.layout.needs_flushing(memory_type);
+            let atom = if needs_atoms { self.gpu.limits.atom } else { 1 };
+            let (heap, granule) = (self.heap_of(choice), atom.max(HostPtr::ALIGN as u64));
+            self.pools.push(Pool { class, memory_type, heap, granule, packer: Packer::default() });
+            self.pools.len() - 1
+        })
+    }
+
+    fn warm_set(&mut self, pool: usize) -> &mut Warm {
+        match self.pools[pool].class {
+            Class::Staging => &mut self.warm_staging,
+            _ => &mut self.warm,
+        }
     }
 }
 
-impl Drop for Memory {
-    fn drop(&mut self) {
-        for block in self.blocks.drain() {
-            // SAFETY: the owner waits for the GPU before it drops this, and views keep the owner
-            // alive.
-            unsafe { block.destroy(&self.gpu, &mut self.allocator) };
-        }
+impl Pool {
+    /// In whole granules, and at least one.
+    fn rounded(&self, size: u64) -> u64 {
+        (size.max(1) + self.granule - 1) & !(self.granule - 1)
+    }
+
+    /// How much of `room` a request would take, if that is enough for it.
+    fn portion(&self, request: &Request<'_>, room: u64) -> Option<u64> {
+        let whole_units = room - room % request.unit;
+        (whole_units > 0).then(|| self.rounded(request.size.min(whole_units)))
     }
 }

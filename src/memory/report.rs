@@ -3,7 +3,7 @@
 use ash::vk;
 
 use super::Memory;
-use super::block::Class;
+use super::class::Class;
 
 /// The result of [`Device::memory_report`](crate::Device::memory_report).
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,7 +59,7 @@ impl HeapReport {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct MemoryUse {
-    /// Taken from gpu-allocator.
+    /// Taken from the driver.
     pub allocated: u64,
     /// The part of that which has an owner, or is waiting for the GPU to finish with it.
     pub used: u64,
@@ -76,32 +76,32 @@ impl MemoryUse {
 
 impl Memory {
     pub fn report(&self) -> MemoryReport {
-        let layout = &self.allocator.layout;
         let budget = self.gpu.memory_budget();
         let describe = |(index, heap): (usize, &vk::MemoryHeap)| HeapReport {
             size: heap.size,
             device_local: heap.flags.contains(vk::MemoryHeapFlags::DEVICE_LOCAL),
-            textures: MemoryUse {
-                allocated: self.texture_bytes[index],
-                used: self.texture_bytes[index],
-            },
             driver_budget: budget.map(|budget| budget.heap_budget[index]),
             driver_usage: budget.map(|budget| budget.heap_usage[index]),
             ..HeapReport::default()
         };
-        let mut heaps: Vec<_> =
-            layout.properties.memory_heaps_as_slice().iter().enumerate().map(describe).collect();
-        for (_, block) in &self.blocks {
-            let heap =
-                &mut heaps[layout.memory_type(block.allocation.memory_type).heap_index as usize];
-            let tally = match block.class {
+        let mut heaps: Vec<_> = self
+            .layout
+            .properties
+            .memory_heaps_as_slice()
+            .iter()
+            .enumerate()
+            .map(describe)
+            .collect();
+        for (_, slot) in &self.slots {
+            let heap = &mut heaps[slot.block.recipe.heap];
+            let tally = match slot.block.recipe.class {
                 Class::Buffers => &mut heap.buffers,
                 Class::Mappable => &mut heap.mappable_buffers,
                 Class::Staging => &mut heap.staging,
                 Class::Textures => &mut heap.textures,
             };
-            tally.allocated += block.size;
-            tally.used += block.used;
+            tally.allocated += slot.block.allocated();
+            tally.used += slot.used;
         }
         MemoryReport { heaps }
     }

@@ -17,7 +17,8 @@ pub use writer::Writer;
 use crate::encoder::CommandBuffer;
 use crate::error::{Result, ensure, in_call};
 use crate::record::SubmitReason;
-use crate::state::{Semaphores, Shared, Work};
+use crate::submit::{Semaphores, Work};
+use crate::top::{Leased, Shared};
 
 /// The device's queue. Clones share it, and any thread may use it.
 #[derive(Clone, Debug)]
@@ -40,6 +41,8 @@ impl Queue {
     ///   resource that is destroyed.
     /// - Operation or timeout, if a [`write_buffer_with`](Self::write_buffer_with) on this thread
     ///   or another is still filling one of the buffers.
+    /// - Unsupported, if the driver will not record a queued write. That write is dropped, and the
+    ///   error names it.
     /// - Out of memory, or device lost.
     pub fn submit(
         &self,
@@ -58,8 +61,11 @@ impl Queue {
     /// - The semaphores, values, stages and fence are valid for a `vkQueueSubmit` on this queue,
     ///   and live until the submission finishes.
     /// - Every wait is satisfied in the end. Dropping the device waits for that.
-    /// - A wait's stages cover all that depends on it. For the library's own copies, clears and
-    ///   queued writes, that is `TRANSFER`.
+    /// - A wait's stages cover all that depends on it. For the library's copies, clears and writes
+    ///   in these command buffers, that is `TRANSFER`.
+    /// - No write on the queue depends on a wait. The library submits those by itself when it has
+    ///   to, and no wait covers them. Write to an acquired swapchain image with
+    ///   [`CommandEncoder::write_texture`](crate::CommandEncoder::write_texture).
     pub unsafe fn submit_with(
         &self,
         descriptor: &SubmitDescriptor,
@@ -106,6 +112,10 @@ impl Queue {
             Validation,
             "a command buffer belongs to another device"
         );
+        buffers
+            .iter_mut()
+            .flat_map(|buffer| &mut buffer.staging)
+            .for_each(Leased::will_be_submitted);
         let mut lists: SmallVec<[_; 2]> =
             buffers.iter_mut().map(|buffer| std::mem::take(&mut buffer.list)).collect();
         let work = Work { semaphores, ..Work::new(&mut lists, SubmitReason::Requested) };

@@ -10,9 +10,10 @@ use ash::vk;
 
 use crate::error::{Result, in_call};
 use crate::record::WaitReason;
-use crate::state::{Interest, Shared};
+use crate::top::Shared;
 use crate::track::Serial;
 use crate::vulkan::Deadline;
+use crate::wakers::Interest;
 
 /// Some submitted work, and all that came before it. [Wait](Self::wait) for it, `.await` it on any
 /// executor, [ask](Self::is_done) without blocking, or just drop it.
@@ -36,7 +37,7 @@ impl Submission {
         self
     }
 
-    /// Blocks until the work has finished.
+    /// Blocks until the work has finished. A fence that was submitted with it can still be pending.
     ///
     /// # Errors
     /// Device lost, or out of memory from the driver.
@@ -50,7 +51,7 @@ impl Submission {
     /// Timeout. Otherwise as for [`wait`](Self::wait).
     pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
         let deadline = Deadline::after(timeout);
-        in_call!(("wait"), self.shared.finish(self.serial, WaitReason::Requested, deadline))?;
+        in_call!(("wait"), self.shared.wait(self.serial, WaitReason::Requested, deadline))?;
         self.seen_done();
         Ok(())
     }
@@ -81,7 +82,7 @@ impl Submission {
 
     fn seen_done(&self) {
         if self.ends_maps {
-            self.shared.lock_even_if_lost().resolve_finished_maps();
+            self.shared.resolve_finished_maps();
         }
     }
 }

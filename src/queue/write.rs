@@ -8,7 +8,7 @@ use super::{Queue, Writer};
 use crate::buffer::{Buffer, Usage};
 use crate::bytes::{self, Extent};
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
-use crate::state::Patience;
+use crate::top::Patience;
 use crate::track::Range;
 
 impl Queue {
@@ -35,7 +35,7 @@ impl Queue {
         data: &[T],
     ) -> Result<()> {
         in_call!(
-            ("write_buffer to {}", buffer.0.label),
+            ("write_buffer to {}", buffer.0.key.label),
             self.write_bytes(buffer, offset, bytes::of(data), Patience::Wait)
         )
     }
@@ -53,7 +53,7 @@ impl Queue {
         data_offset: u64,
         size: impl Into<Option<u64>>,
     ) -> Result<()> {
-        in_call!(("write_buffer to {}", buffer.0.label), {
+        in_call!(("write_buffer to {}", buffer.0.key.label), {
             let len = data.len() as u64;
             let size = size.into().unwrap_or(len.saturating_sub(data_offset));
             let end = data_offset.checked_add(size).filter(|&end| end <= len);
@@ -88,7 +88,7 @@ impl Queue {
         data: &[T],
     ) -> Result<()> {
         in_call!(
-            ("try_write_buffer to {}", buffer.0.label),
+            ("try_write_buffer to {}", buffer.0.key.label),
             self.write_bytes(buffer, offset, bytes::of(data), Patience::Refuse)
         )
     }
@@ -121,7 +121,7 @@ impl Queue {
         range: impl RangeBounds<u64>,
         fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
     ) -> Result<()> {
-        in_call!(("write_buffer_with to {}", buffer.0.label), {
+        in_call!(("write_buffer_with to {}", buffer.0.key.label), {
             buffer.check(&self.shared, Usage::COPY_DST)?;
             let range = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?
                 .aligned(4, 4)?
@@ -152,18 +152,14 @@ impl Queue {
 /// Fills `range`, which is whole words of the buffer, with `data` and then zeros.
 #[inline]
 pub(crate) fn upload(buffer: &Buffer, range: Range, data: &[u8], patience: Patience) -> Result<()> {
-    let (shared, id, size) = (&*buffer.0.shared, buffer.0.id, range.end - range.start);
-    if size == 0 || size > shared.small_write_limit || size != data.len() as u64 {
+    let (shared, key, size) = (&*buffer.0.shared, &buffer.0.key, range.end - range.start);
+    if size == 0 || size > shared.cap.small_write || size != data.len() as u64 {
         return Writer::run(buffer, range, patience, |writer| writer.write(data));
     }
     // Releasing the lock waits for the copy's cache misses, so get them under way first.
-    if let Some(host) = buffer.0.place.host {
+    if let Some(host) = key.place.host {
         host.at(range.start).prefetch();
         host.at(range.end - 1).prefetch();
     }
-    let staging_is_full = shared.lock()?.write_small(id, range.start, data)?.is_some();
-    if staging_is_full {
-        return shared.write_small_when_there_is_room(id, range.start, data, patience);
-    }
-    Ok(())
+    shared.write_small(key, range.start, data, patience)
 }

@@ -7,27 +7,23 @@ use bytemuck::NoUninit;
 use crate::buffer::Buffer;
 use crate::bytes;
 use crate::error::{Error, Result, ensure};
-use crate::memory::HostPtr;
-use crate::record::StagingReason;
-use crate::state::{HostCopy, Patience, Reservation};
-use crate::track::{Range, Written};
-use crate::upload::Shape;
+use crate::host::HostPtr;
+use crate::top::{Patience, Sink};
+use crate::track::Range;
 
 /// Where [`Queue::write_buffer_with`](crate::Queue::write_buffer_with) puts its data.
 ///
 /// It can only append. It gives out no slice, because the memory may hold someone else's old bytes,
 /// may be write-combined and so very slow to read, and may come in several pieces.
 pub struct Writer<'a> {
-    buffer: &'a Buffer,
     range: Range,
     /// The next byte of the open piece, and how many it has left.
     next: HostPtr,
     room: u64,
-    /// The part of `range` that the open piece is for. All before it is filled.
-    piece: Range,
-    /// One of these is set, unless the range is empty. A direct write is a single piece.
-    direct: Option<HostCopy<'a>>,
-    staged: Option<(Reservation<'a>, StagingReason)>,
+    /// The bytes of `range` that come after the open piece. A direct write is a single piece.
+    later: u64,
+    /// `None` once the write is over, and for an empty range.
+    sink: Option<Sink<'a>>,
     /// Once a piece cannot be had or queued, the write is over.
     failure: Option<Error>,
 }
@@ -35,7 +31,7 @@ pub struct Writer<'a> {
 impl<'a> Writer<'a> {
     /// How many more bytes the range has room for.
     pub fn remaining(&self) -> u64 {
-        self.range.end - self.piece.end + self.room
+        self.later + self.room
     }
 
     /// Appends one value.
@@ -92,34 +88,22 @@ impl<'a> Writer<'a> {
     }
 
     fn begin(buffer: &'a Buffer, range: Range, patience: Patience) -> Result<Self> {
-        let (shared, id, len) = (&*buffer.0.shared, buffer.0.id, range.end - range.start);
-        let (mut direct, mut staged) = (None, None);
-        let mut state = shared.lock()?;
-        state.buffers[id].check_available()?;
-        if len > 0 {
-            match state.begin_direct_write(shared, id, range.clone())? {
-                Ok(copy) => direct = Some(copy),
-                Err(reason) => {
-                    let shape = Shape {
-                        len,
-                        unit: Written::WORD,
-                        align: state.staging_alignment(id, range.start),
-                    };
-                    drop(state);
-                    staged = Some((Reservation::new(shared, shape, patience)?, reason));
-                }
-            }
-        }
-        let (next, room) = direct.as_ref().map_or((HostPtr::DANGLING, 0), |copy| (copy.host, len));
-        let piece = range.start..range.start + room;
-        Ok(Self { buffer, range, next, room, piece, direct, staged, failure: None })
+        let (shared, key, len) = (&*buffer.0.shared, &buffer.0.key, range.end - range.start);
+        let sink = match len {
+            0 => shared.with_buffer(key.id, |it| it.check_available()).map(|()| None),
+            _ => shared.begin_write(key, range.clone(), patience).map(Some),
+        }?;
+        let (next, room) = match &sink {
+            Some(Sink::Direct(copy)) => (copy.host, len),
+            _ => (HostPtr::DANGLING, 0),
+        };
+        Ok(Self { range, next, room, later: len - room, sink, failure: None })
     }
 
     #[inline]
     fn append(&mut self, data: &[u8]) {
         debug_assert!(data.len() as u64 <= self.room);
-        // SAFETY: callers stay within `room`, and the host copy or the reservation makes the open
-        // piece ours alone.
+        // SAFETY: callers stay within `room`, and the sink makes the open piece ours alone.
         unsafe { self.next.write(data) };
         self.next = self.next.at(data.len() as u64);
         self.room -= data.len() as u64;
@@ -146,37 +130,25 @@ impl<'a> Writer<'a> {
 
     /// Hands over the open piece, which is full, and opens the next if there is one.
     fn turn_to_next_piece(&mut self) -> Result<()> {
-        let Some((reservation, reason)) = &mut self.staged else {
-            return self.failure.clone().map_or(Ok(()), Err);
-        };
-        let (id, start, piece) = (self.buffer.0.id, self.range.start, &mut self.piece);
-        let turned = crate::error::attempt(|| {
-            if !piece.is_empty() {
-                reservation.commit(|state, from, offset| {
-                    state.buffers[id].check_available()?;
-                    let to = start + offset..start + offset + from.len;
-                    state.queue_write(&from.place, id, to, *reason);
-                    Ok(())
-                })?;
-                piece.start = piece.end;
+        if let Some(Sink::Staged(upload)) = &mut self.sink {
+            match upload.next_piece() {
+                Ok(Some((host, part))) => {
+                    (self.next, self.room) = (host, part.end - part.start);
+                    self.later -= self.room;
+                }
+                Ok(None) => self.sink = None,
+                Err(error) => (self.sink, self.failure) = (None, Some(error)),
             }
-            if piece.end < self.range.end {
-                (self.next, self.room) = reservation.next_piece()?;
-                piece.end += self.room;
-            }
-            Ok(())
-        });
-        if let Err(error) = turned {
-            self.failure = Some(reservation.interrupted_by(error));
-            self.staged = None;
         }
         self.failure.clone().map_or(Ok(()), Err)
     }
 
     /// Ends a write that has not touched a byte, with no effect.
     fn abandon(&mut self) {
-        self.direct.take().into_iter().for_each(HostCopy::abandon);
-        (self.staged, self.room) = (None, 0);
+        if let Some(Sink::Direct(copy)) = self.sink.take() {
+            copy.abandon();
+        }
+        self.room = 0;
     }
 
     /// Zeroes the rest, and lets the write take effect. A second call does nothing.
@@ -186,7 +158,7 @@ impl<'a> Writer<'a> {
             unsafe { self.next.zero(std::mem::take(&mut self.room)) };
             self.turn_to_next_piece()?;
             if self.room == 0 {
-                (self.direct, self.staged) = (None, None);
+                self.sink = None;
                 return Ok(());
             }
         }

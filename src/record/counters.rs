@@ -63,9 +63,9 @@ counters! {
     submits,
     /// Times that a call needed GPU work that was not yet known to be finished.
     waits,
-    /// Blocks of buffer memory taken from the driver.
+    /// Blocks of memory taken from the driver.
     blocks_allocated,
-    /// Blocks of buffer memory given back.
+    /// Blocks of memory given back.
     blocks_freed,
     /// Attempts to allocate that the driver refused.
     failed_allocations,
@@ -90,7 +90,8 @@ impl Counters {
             }
             Decision::DirectRead { .. } => self.direct_reads += 1,
             Decision::StagedRead { .. } => self.staged_reads += 1,
-            Decision::WritesCopied { commands, regions, .. } => {
+            Decision::WritesCopied { commands, regions, .. }
+            | Decision::ZerosCopied { commands, regions } => {
                 self.copy_commands += commands;
                 self.copy_regions += regions;
             }

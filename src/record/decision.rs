@@ -18,7 +18,7 @@ pub enum Decision {
         /// Whether it shares a `VkBuffer` with others.
         packed: bool,
     },
-    /// A block of buffer memory was taken from the driver.
+    /// A block of memory was taken from the driver.
     #[non_exhaustive]
     BlockAllocated {
         /// Its size.
@@ -124,7 +124,15 @@ pub enum Decision {
         /// How many commands hold those regions.
         commands: u64,
     },
-    /// A copy command was recorded for an encoder, a texture write or a read.
+    /// Commands copy zeros, where a fill or a clear could not do, or would take too many.
+    #[non_exhaustive]
+    ZerosCopied {
+        /// How many regions.
+        regions: u64,
+        /// How many commands hold those regions.
+        commands: u64,
+    },
+    /// A copy command was recorded for an encoder or a read.
     #[non_exhaustive]
     Copied {
         /// How many bytes.

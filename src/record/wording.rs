@@ -35,11 +35,7 @@ impl Display for Decision {
                 write!(f, "staged {} for offset {offset}: {reason}", Bytes(size))
             }
             Self::DirectRead { offset, size } => {
-                write!(
-                    f,
-                    "read {} at {offset} directly: the memory is host-visible and cached",
-                    Bytes(size)
-                )
+                write!(f, "read {} at {offset} directly: the memory is host-visible", Bytes(size))
             }
             Self::StagedRead { size } => write!(f, "read {} back through staging", Bytes(size)),
             Self::Mapped { offset, size, route } => {
@@ -58,6 +54,12 @@ impl Display for Decision {
                 f,
                 "{} became {} in {}",
                 Count(writes, "queued write"),
+                Count(regions, "region"),
+                Count(commands, "copy command")
+            ),
+            Self::ZerosCopied { regions, commands } => write!(
+                f,
+                "zeros are copied to {} in {}",
                 Count(regions, "region"),
                 Count(commands, "copy command")
             ),

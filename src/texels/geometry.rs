@@ -17,8 +17,6 @@ pub(crate) struct Geometry {
 
 impl Geometry {
     const MAX_SIDE: u32 = 1 << 16;
-    /// The bytes in the widest row of compressed blocks that a texture can have.
-    pub const MAX_COMPRESSED_ROW: u64 = Self::MAX_SIDE as u64 / 4 * 16;
 
     /// WebGPU's rules for a texture's size and mip levels.
     pub fn new(format: Format, size: [u32; 3], mip_levels: u32, is_3d: bool) -> Result<Self> {
@@ -48,33 +46,55 @@ impl Geometry {
         if self.is_3d { 1 } else { self.size[2] }
     }
 
-    /// All subresources, numbered `mip_level * layers + layer`.
-    pub fn subresources(&self) -> Range {
-        0..u64::from(self.mip_levels) * u64::from(self.layers())
-    }
-
     /// The bytes in all its texels.
     pub fn tight_size(&self) -> u64 {
-        (0..self.mip_levels).map(|level| self.subresource_box(level, 0).tight_size()).sum::<u64>()
-            * u64::from(self.layers())
+        self.levels().map(|(level, _)| level.tight_size()).sum()
     }
 
-    pub fn mip_and_layer(&self, subresource: u64) -> (u32, u32) {
-        let layers = u64::from(self.layers());
-        ((subresource / layers) as u32, (subresource % layers) as u32)
+    /// All its rows of blocks, numbered through each image of each mip level in turn. What is
+    /// written and what is in use are both tracked in these.
+    pub fn rows(&self) -> Range {
+        0..self.levels().last().map_or(0, |(_, rows)| rows.end)
     }
 
+    /// Each mip level, whole, with its rows.
+    pub fn levels(&self) -> impl Iterator<Item = (TexelBox, Range)> + use<> {
+        let (geometry, mut next) = (*self, 0);
+        (0..self.mip_levels).map(move |mip_level| {
+            let size = geometry.physical_size(mip_level);
+            let level = TexelBox { geometry, mip_level, origin: [0; 3], size };
+            let start = next;
+            next += level.row_count();
+            (level, start..next)
+        })
+    }
+
+    /// Some of its rows, as boxes.
+    pub fn boxes(&self, rows: Range) -> impl Iterator<Item = TexelBox> + use<> {
+        self.levels().flat_map(move |(level, all)| {
+            let [start, end] = [rows.start, rows.end].map(|row| row.clamp(all.start, all.end));
+            level.split(start - all.start..end - all.start)
+        })
+    }
+
+    /// The rows of every subresource that has one of these.
+    pub fn round_out(&self, rows: &Range) -> Range {
+        self.levels().fold(rows.clone(), |rows, (level, all)| {
+            let unit = if self.is_3d { level.row_count() } else { level.rows_per_image() };
+            let round = |row: u64, up: u64| match all.contains(&row) {
+                true => all.start + (row - all.start + up) / unit * unit,
+                false => row,
+            };
+            round(rows.start, 0)..round(rows.end, unit - 1)
+        })
+    }
+
+    /// For barriers. With `maintenance9`, a count of one layer would mean one slice of a 3D image.
     pub fn whole(&self) -> vk::ImageSubresourceRange {
         vk::ImageSubresourceRange::default()
             .aspect_mask(vk::ImageAspectFlags::COLOR)
             .level_count(self.mip_levels)
-            .layer_count(self.layers())
-    }
-
-    pub fn subresource_box(&self, mip_level: u32, layer: u32) -> TexelBox {
-        let [width, height, depth] = self.physical_size(mip_level);
-        let size = [width, height, if self.is_3d { depth } else { 1 }];
-        TexelBox { geometry: *self, mip_level, origin: [0, 0, layer], size }
+            .layer_count(vk::REMAINING_ARRAY_LAYERS)
     }
 
     /// WebGPU's rules for the texture's side of a copy.
@@ -120,12 +140,16 @@ impl Geometry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct TexelBox {
     pub geometry: Geometry,
-    mip_level: u32,
-    origin: [u32; 3],
-    size: [u32; 3],
+    pub mip_level: u32,
+    pub origin: [u32; 3],
+    pub size: [u32; 3],
 }
 
 impl TexelBox {
+    /// Where rows start in staging. It is a multiple of every texel block, and large enough that the
+    /// staging cap also bounds how many writes can be queued.
+    pub const STAGING_ALIGNMENT: u64 = 256;
+
     pub fn row_size(&self) -> u64 {
         let Format { block_size, block_side, .. } = self.geometry.format;
         u64::from(self.size[0] / block_side) * u64::from(block_size)
@@ -148,12 +172,42 @@ impl TexelBox {
         self.row_size() * self.row_count()
     }
 
-    pub fn subresources(&self) -> Range {
-        let (first, count) =
-            if self.geometry.is_3d { (0, 1) } else { (self.origin[2], self.size[2]) };
-        let first =
-            u64::from(self.mip_level) * u64::from(self.geometry.layers()) + u64::from(first);
-        first..first + u64::from(count)
+    /// From its first row to its last, in the numbering of [`Geometry::rows`].
+    pub fn rows(&self) -> Range {
+        let Some((level, all)) =
+            self.geometry.levels().nth(self.mip_level as usize).filter(|_| self.tight_size() > 0)
+        else {
+            return 0..0;
+        };
+        let [_, y, z] = self.origin.map(u64::from);
+        let start =
+            all.start + z * level.rows_per_image() + y / u64::from(self.geometry.format.block_side);
+        start..start + (self.images() - 1) * level.rows_per_image() + self.rows_per_image()
+    }
+
+    /// Its array layers. A 3D texture has only layer 0.
+    pub fn layers(&self) -> std::ops::Range<u32> {
+        if self.geometry.is_3d { 0..1 } else { self.origin[2]..self.origin[2] + self.size[2] }
+    }
+
+    pub fn subresources(&self) -> vk::ImageSubresourceRange {
+        let level = self.geometry.whole().base_mip_level(self.mip_level).level_count(1);
+        level.base_array_layer(self.layers().start).layer_count(self.layers().len() as u32)
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        (0..3)
+            .all(|axis| self.origin[axis] < other.end(axis) && other.origin[axis] < self.end(axis))
+    }
+
+    pub fn contains(&self, other: &Self) -> bool {
+        (0..3).all(|axis| {
+            self.origin[axis] <= other.origin[axis] && other.end(axis) <= self.end(axis)
+        })
+    }
+
+    pub fn end(&self, axis: usize) -> u32 {
+        self.origin[axis] + self.size[axis]
     }
 
     pub fn covers_its_subresources(&self) -> bool {
@@ -252,6 +306,25 @@ mod tests {
                 }
             }
             prop_assert_eq!(seen, (a.min(b)..a.max(b)).collect::<Vec<_>>());
+        }
+
+        #[test]
+        fn rows_and_boxes_name_the_same_texels(is_3d in any::<bool>(), a in 0..200u64, b in 0..200u64) {
+            let format = Format::new(vk::Format::BC1_RGB_UNORM_BLOCK).unwrap();
+            let geometry = Geometry::new(format, [20, 44, 5], 6, is_3d).unwrap();
+            let [a, b] = [a, b].map(|row| row % geometry.rows().end);
+            let rows = a.min(b)..a.max(b) + 1;
+            let seen = geometry.boxes(rows.clone()).flat_map(|part| part.rows());
+            prop_assert!(seen.eq(rows.clone()));
+
+            let whole = geometry.round_out(&rows);
+            prop_assert!(whole.start <= rows.start && rows.end <= whole.end);
+            prop_assert!(geometry.boxes(whole.clone()).all(|part| part.covers_its_subresources()));
+            let touched = |rows| -> std::collections::BTreeSet<_> {
+                let layers = |part: TexelBox| part.layers().map(move |layer| (part.mip_level, layer));
+                geometry.boxes(rows).flat_map(layers).collect()
+            };
+            prop_assert_eq!(touched(whole), touched(rows));
         }
     }
 }

@@ -70,7 +70,7 @@ impl TexelCopyBufferLayout {
     }
 
     /// WebGPU's "validating linear texture data", where a missing pitch means tight.
-    pub(crate) fn check_for_data(&self, texels: &TexelBox, data_size: u64) -> Result<Pitch> {
+    fn check_for_data(&self, texels: &TexelBox, data_size: u64) -> Result<Pitch> {
         let (row_size, rows) = (texels.row_size(), texels.rows_per_image());
         let row = self.bytes_per_row.map_or(row_size, u64::from);
         let rows_per_image = self.rows_per_image.map_or(rows, u64::from);
@@ -102,13 +102,32 @@ impl TexelCopyBufferLayout {
 }
 
 impl Pitch {
-    /// The first byte of a row, counted through all the images.
-    pub fn start_of(&self, texels: &TexelBox, row: u64) -> u64 {
-        let (image, row) = (row / texels.rows_per_image(), row % texels.rows_per_image());
-        self.bytes.start + (image * self.rows_per_image + row) * self.row
-    }
-
     pub fn is_tight(&self, texels: &TexelBox) -> bool {
         self.bytes.end - self.bytes.start == texels.tight_size()
+    }
+}
+
+/// A box's rows, as they lie in the caller's slice.
+pub(crate) struct Rows<'a> {
+    data: &'a [u8],
+    texels: TexelBox,
+    pitch: Pitch,
+}
+
+impl<'a> Rows<'a> {
+    pub fn new(data: &'a [u8], layout: TexelCopyBufferLayout, texels: TexelBox) -> Result<Self> {
+        Ok(Self { data, texels, pitch: layout.check_for_data(&texels, data.len() as u64)? })
+    }
+
+    /// A range of the tight bytes, in whole rows and not empty, as few slices as can be.
+    pub fn runs(&self, tight: Range) -> impl Iterator<Item = &'a [u8]> {
+        let Self { data, texels, pitch } = self;
+        let (row_size, per_image) = (texels.row_size(), texels.rows_per_image());
+        let run = if pitch.is_tight(texels) { tight.end - tight.start } else { row_size };
+        tight.step_by(run as usize).map(move |offset| {
+            let (image, row) = (offset / row_size / per_image, offset / row_size % per_image);
+            let start = pitch.bytes.start + (image * pitch.rows_per_image + row) * pitch.row;
+            &data[start as usize..][..run as usize]
+        })
     }
 }

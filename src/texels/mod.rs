@@ -8,5 +8,5 @@ mod layout;
 
 pub(crate) use format::Format;
 pub(crate) use geometry::{Geometry, TexelBox};
-pub(crate) use layout::Pitch;
 pub use layout::TexelCopyBufferLayout;
+pub(crate) use layout::{Pitch, Rows};

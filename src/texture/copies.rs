@@ -2,24 +2,19 @@
 
 use std::sync::Arc;
 
-use ash::vk::ImageLayout;
 use bytemuck::{NoUninit, Pod};
 
-use super::{Texture, TextureUsage};
+use super::{Texture, TextureInner, TextureUsage};
 use crate::buffer::{Buffer, Usage};
 use crate::bytes::{self, Extent};
 use crate::encoder::CommandEncoder;
 use crate::error::{Result, in_call};
-use crate::memory::zeroed_vec;
+use crate::host::zeroed_vec;
+use crate::memory::Address;
 use crate::queue::Queue;
-use crate::state::{BufferUse, Op, Patience, Reservation, Shared, TextureUse};
-use crate::texels::{Pitch, TexelBox, TexelCopyBufferLayout};
-use crate::track::Scope;
-use crate::upload::Shape;
-
-/// A multiple of every texel block, and large enough that the staging cap also bounds how many
-/// texture writes can be queued.
-const STAGING_ALIGNMENT: u64 = 256;
+use crate::submit::{BufferUse, Op, TextureUse};
+use crate::texels::{Rows, TexelBox, TexelCopyBufferLayout};
+use crate::top::Shared;
 
 /// The texture's side of a copy. A plain `&Texture` converts to the corner of mip level 0.
 #[derive(Clone, Copy, Debug)]
@@ -71,22 +66,6 @@ impl<'a> TexelCopyTextureInfo<'a> {
         self.texture.check(shared, usage)?;
         self.texture.0.geometry.check_box(self.mip_level, self.origin, size)
     }
-
-    fn use_of(&self, texels: &TexelBox, direction: Direction) -> TextureUse {
-        let (scope, layout) = match direction {
-            Direction::IntoTexture => (Scope::TRANSFER_WRITE, ImageLayout::TRANSFER_DST_OPTIMAL),
-            Direction::OutOfTexture => (Scope::TRANSFER_READ, ImageLayout::TRANSFER_SRC_OPTIMAL),
-        };
-        let overwrites = scope.writes && texels.covers_its_subresources();
-        TextureUse {
-            id: self.texture.0.id,
-            subresources: texels.subresources(),
-            scope,
-            overwrites,
-            layout,
-            final_layout: layout,
-        }
-    }
 }
 
 impl CommandEncoder {
@@ -109,7 +88,11 @@ impl CommandEncoder {
     ) -> Result<()> {
         let destination = destination.into();
         in_call!(
-            ("copy_buffer_to_texture from {} to {}", source.0.label, destination.texture.0.label),
+            (
+                "copy_buffer_to_texture from {} to {}",
+                source.0.key.label,
+                destination.texture.0.label
+            ),
             self.copy_texels(source, layout, destination, size, Direction::IntoTexture)
         )
     }
@@ -128,9 +111,48 @@ impl CommandEncoder {
     ) -> Result<()> {
         let source = source.into();
         in_call!(
-            ("copy_texture_to_buffer from {} to {}", source.texture.0.label, destination.0.label),
+            (
+                "copy_texture_to_buffer from {} to {}",
+                source.texture.0.label,
+                destination.0.key.label
+            ),
             self.copy_texels(destination, layout, source, size, Direction::OutOfTexture)
         )
+    }
+
+    /// Writes rows of texels at this point among the commands, where
+    /// [`Queue::write_texture`] would come before them all.
+    ///
+    /// It runs in the submission that these commands do, so the waits of
+    /// [`submit_with`](Queue::submit_with) cover it. That makes it the way to write to an acquired
+    /// swapchain image. The data is copied into staging now, and until it is submitted it may go
+    /// past the staging cap.
+    ///
+    /// # Errors
+    /// - Validation, as for `Queue::write_texture`, but that a destroyed texture is refused at submit.
+    /// - Timeout, if earlier staging did not come back in time. Out of memory, or device lost.
+    pub fn write_texture<'a, T: NoUninit>(
+        &mut self,
+        destination: impl Into<TexelCopyTextureInfo<'a>>,
+        data: &[T],
+        layout: TexelCopyBufferLayout,
+        size: [u32; 3],
+    ) -> Result<()> {
+        let (info, commands) = (destination.into(), &mut self.commands);
+        let TextureInner { id, label, .. } = &*info.texture.0;
+        in_call!(("write_texture to {label} in an encoder"), {
+            let texels = info.check(&commands.shared, Direction::IntoTexture, size)?;
+            let rows = Rows::new(bytes::of(data), layout, texels)?;
+            let mut op = Op::Nothing;
+            if texels.tight_size() > 0 {
+                let staging = commands.shared.stage_rows(&rows, texels.tight_size(), label)?;
+                op = Op::copy_tight_rows(staging.place.gpu, &texels);
+                commands.staging.push(staging);
+            }
+            commands.list.push(op, [], [TextureUse::copy_destination(*id, &texels)]);
+            commands.textures.push(info.texture.clone());
+            Ok(())
+        })
     }
 
     fn copy_texels(
@@ -148,24 +170,27 @@ impl CommandEncoder {
         )?;
         let texels = info.check(&commands.shared, direction, size)?;
         let pitch = layout.check_for_buffer(&texels, buffer.size())?;
-        let (region, bytes) = match texels.tight_size() {
-            0 => (Default::default(), 0..0),
-            _ => (texels.region(&pitch)?, pitch.bytes.clone()),
+        let (id, texture, size) =
+            (buffer.0.key.id, info.texture.0.id, pitch.bytes.end - pitch.bytes.start);
+        let (op, bytes) = if texels.tight_size() == 0 {
+            (Op::Nothing, 0..0)
+        } else {
+            let Address { buffer, offset } = buffer.address(pitch.bytes.start);
+            let region = texels.region(&pitch)?.buffer_offset(offset);
+            (Op::CopyTexels { buffer, region, size }, pitch.bytes.clone())
         };
-        let (op, buffer_use) = match direction {
+        let (buffer_use, texture_use) = match direction {
             Direction::IntoTexture => {
-                (Op::BufferToTexture(region), BufferUse::copy_source(buffer.0.id, bytes))
+                (BufferUse::copy_source(id, bytes), TextureUse::copy_destination(texture, &texels))
             }
             Direction::OutOfTexture => {
                 // The gaps between padded rows are not written, so new ones must be zeroed.
                 let overwrites = pitch.is_tight(&texels);
-                (
-                    Op::TextureToBuffer(region),
-                    BufferUse { overwrites, ..BufferUse::copy_destination(buffer.0.id, bytes) },
-                )
+                let to = BufferUse { overwrites, ..BufferUse::copy_destination(id, bytes) };
+                (to, TextureUse::copy_source(texture, &texels))
             }
         };
-        commands.list.push(op, [buffer_use], [info.use_of(&texels, direction)]);
+        commands.list.push(op, [buffer_use], [texture_use]);
         commands.buffers.push(buffer.clone());
         commands.textures.push(info.texture.clone());
         Ok(())
@@ -176,7 +201,9 @@ impl Queue {
     /// Writes rows of texels from `data` into a box of `size` in a texture.
     ///
     /// The default layout means tight rows, and no pitch or offset needs any alignment. The write
-    /// is ordered, staged and capped as [`write_buffer`](Self::write_buffer) is.
+    /// is ordered, staged and capped as [`write_buffer`](Self::write_buffer) is. So the library may
+    /// submit it at any time: for an acquired swapchain image, use
+    /// [`CommandEncoder::write_texture`].
     ///
     /// # Errors
     /// - Validation, if the texture is of another device, is destroyed or lacks `COPY_DST`; if the
@@ -194,23 +221,11 @@ impl Queue {
         let (info, data) = (destination.into(), bytes::of(data));
         in_call!(("write_texture to {}", info.texture.0.label), {
             let texels = info.check(&self.shared, Direction::IntoTexture, size)?;
-            let pitch = layout.check_for_data(&texels, data.len() as u64)?;
-            self.shared.lock()?.textures[info.texture.0.id].check_alive()?;
-            if texels.tight_size() == 0 {
-                return Ok(());
+            let (id, rows) = (info.texture.0.id, Rows::new(data, layout, texels)?);
+            match texels.tight_size() {
+                0 => self.shared.with_texture(id, |it| it.check_alive()),
+                _ => self.shared.write_texture(id, texels, &rows),
             }
-            let shape = Shape {
-                len: texels.tight_size(),
-                unit: texels.row_size(),
-                align: STAGING_ALIGNMENT,
-            };
-            let mut reservation = Reservation::new(&self.shared, shape, Patience::Wait)?;
-            let mut row = 0;
-            while row < texels.row_count() {
-                let staged = stage_rows(&mut reservation, info, &texels, row, data, &pitch);
-                row = staged.map_err(|error| reservation.interrupted_by(error))?;
-            }
-            Ok(())
         })
     }
 
@@ -230,70 +245,24 @@ impl Queue {
         let info = source.into();
         in_call!(("read_texture of {}", info.texture.0.label), {
             let texels = info.check(&self.shared, Direction::OutOfTexture, size)?;
-            self.shared.lock()?.textures[info.texture.0.id].check_alive()?;
+            self.shared.with_texture(info.texture.0.id, |it| it.check_alive())?;
             let mut out = zeroed_vec(Extent::new(0, texels.tight_size()).count_of::<T>()?)?;
             if out.is_empty() {
                 return Ok(out);
             }
             let row_size = texels.row_size();
-            self.read_through_staging(
+            self.shared.read_through_staging(
                 bytes::of_mut(&mut out),
                 row_size,
-                |list, bytes, staging| {
-                    let mut offset = 0;
+                |list, bytes, mut to| {
                     for part in texels.split(bytes.start / row_size..bytes.end / row_size) {
-                        let to = BufferUse::copy_destination(
-                            staging,
-                            offset..offset + part.tight_size(),
-                        );
-                        offset = to.range.end;
-                        list.push(
-                            Op::TextureToBuffer(part.tight_region()),
-                            [to],
-                            [info.use_of(&part, Direction::OutOfTexture)],
-                        );
+                        let from = TextureUse::copy_source(info.texture.0.id, &part);
+                        list.push(Op::copy_tight_rows(to, &part), [], [from]);
+                        to = to.plus(part.tight_size());
                     }
                 },
             )?;
             Ok(out)
         })
     }
-}
-
-/// Packs as many rows as the next piece holds, for their copy to be queued. Returns the row after
-/// them.
-fn stage_rows(
-    reservation: &mut Reservation<'_>,
-    info: TexelCopyTextureInfo<'_>,
-    texels: &TexelBox,
-    first: u64,
-    data: &[u8],
-    pitch: &Pitch,
-) -> Result<u64> {
-    let (host, len) = reservation.next_piece()?;
-    let row_size = texels.row_size();
-    let run = if pitch.is_tight(texels) { len } else { row_size };
-    for offset in (0..len).step_by(run as usize) {
-        let start = pitch.start_of(texels, first + offset / row_size) as usize;
-        // SAFETY: the piece is a whole number of runs, and the reservation makes it ours alone.
-        unsafe { host.at(offset).write(&data[start..start + run as usize]) };
-    }
-    reservation.commit(|state, piece, start| {
-        state.textures[info.texture.0.id].check_alive()?;
-        let mut offset = 0;
-        for part in texels.split(start / row_size..(start + piece.len) / row_size) {
-            let (region, size) =
-                (part.tight_region().buffer_offset(piece.place.offset + offset), part.tight_size());
-            let op = Op::StagingToTexture { source: piece.place.buffer, region, size };
-            state.queue_texture_write(
-                op,
-                info.use_of(&part, Direction::IntoTexture),
-                start + offset,
-                size,
-            );
-            offset += size;
-        }
-        Ok(())
-    })?;
-    Ok(first + len / row_size)
 }

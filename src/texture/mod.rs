@@ -14,8 +14,10 @@ pub use descriptor::{TextureDescriptor, TextureDimension, TextureUsage};
 use crate::device::Device;
 use crate::error::{Result, ensure, error, in_call};
 use crate::label::Label;
-use crate::state::{Shared, TextureId};
-use crate::texels::Geometry;
+use crate::memory::Span;
+use crate::resources::{TextureId, TextureState};
+use crate::texels::{Format, Geometry};
+use crate::top::Shared;
 use crate::vulkan::Gpu;
 
 /// An image that can be copied to and from, with its layout tracked.
@@ -45,25 +47,14 @@ impl Device {
         let (shared, label) = (&self.shared, Label::new(descriptor.label));
         in_call!(("create_texture {label}"), {
             let geometry = descriptor.check()?;
-            let (image, id) = shared.retry_if_out_of_memory(|| {
-                shared.gpu.check_not_lost()?;
-                let image = create_image(&shared.gpu, geometry, descriptor.usage, &label)?;
-                // SAFETY: the image is new, with this geometry, and can be a transfer destination.
-                let adopted =
-                    unsafe { shared.lock_even_if_lost().adopt_new_image(image, geometry, &label) };
-                // SAFETY: after an error the image is still ours, and was never used.
-                let id = adopted
-                    .inspect_err(|_| unsafe { shared.gpu.device.destroy_image(image, None) })?;
-                Ok((image, id))
-            })?;
-            Ok(Texture(Arc::new(TextureInner {
-                shared: shared.clone(),
-                id,
-                image,
-                geometry,
-                usage: descriptor.usage,
-                label: label.clone(),
-            })))
+            shared.gpu.check_not_lost()?;
+            let image = create_image(&shared.gpu, geometry, descriptor.usage, &label)?;
+            // SAFETY: the image is new.
+            let bound = unsafe { shared.bind_image(image, &label) };
+            // SAFETY: after an error the image is still ours, and was never used.
+            let span =
+                bound.inspect_err(|_| unsafe { shared.gpu.device.destroy_image(image, None) })?;
+            Ok(Texture::new(shared, image, geometry, descriptor.usage, &label, Some(span)))
         })
     }
 
@@ -92,19 +83,13 @@ impl Device {
         let (shared, label, usage) = (&self.shared, Label::new(descriptor.label), descriptor.usage);
         in_call!(("import_texture {label}"), {
             let geometry = descriptor.check()?;
-            let zero =
-                layout == vk::ImageLayout::UNDEFINED && usage.contains(TextureUsage::COPY_DST);
-            let id = shared.retry_if_out_of_memory(|| {
-                shared.lock()?.import_image(image, geometry, &label, layout, zero)
-            })?;
-            Ok(Texture(Arc::new(TextureInner {
-                shared: shared.clone(),
-                id,
-                image,
-                geometry,
-                usage,
-                label: label.clone(),
-            })))
+            shared.gpu.check_not_lost()?;
+            let texture = Texture::new(shared, image, geometry, usage, &label, None);
+            if layout != vk::ImageLayout::UNDEFINED || !usage.contains(TextureUsage::COPY_DST) {
+                // SAFETY: the image is in that layout, by the contract.
+                unsafe { texture.assume_layout(layout) };
+            }
+            Ok(texture)
         })
     }
 }
@@ -148,14 +133,14 @@ impl Texture {
     pub fn raw(&self) -> Result<vk::Image> {
         in_call!(
             ("raw of {}", self.0.label),
-            self.0.shared.lock()?.textures[self.0.id].check_alive()
+            self.0.shared.with_texture(self.0.id, |it| it.check_alive())
         )?;
         Ok(self.0.image)
     }
 
     /// The layout that the work submitted so far leaves the whole image in.
     pub fn layout(&self) -> vk::ImageLayout {
-        self.0.shared.lock_even_if_lost().textures[self.0.id].layout
+        self.0.shared.change_texture(self.0.id, |it| it.layout())
     }
 
     /// Tells the library that the engine's own submits have filled an imported image, and left it
@@ -164,14 +149,34 @@ impl Texture {
     /// # Safety
     /// The whole image will be in that layout when the library's next submission starts.
     pub unsafe fn assume_layout(&self, layout: vk::ImageLayout) {
-        let texture = &mut self.0.shared.lock_even_if_lost().textures[self.0.id];
-        texture.layout = layout;
-        texture.written.insert(self.0.geometry.subresources());
+        self.0.shared.change_texture(self.0.id, |it| it.assume_filled(layout));
     }
 
     /// Frees the texture as soon as the GPU is done with it. The queue refuses it from now on.
     pub fn destroy(&self) {
-        self.0.shared.lock_even_if_lost().destroy_texture(self.0.id);
+        self.0.shared.change_texture(self.0.id, TextureState::destroy);
+    }
+
+    /// Without a span, the image is the engine's.
+    fn new(
+        shared: &Arc<Shared>,
+        image: vk::Image,
+        geometry: Geometry,
+        usage: TextureUsage,
+        label: &Label,
+        span: Option<Span>,
+    ) -> Self {
+        let can_clear = can_clear(&shared.gpu, geometry.format);
+        let id =
+            shared.add_texture(TextureState::new(image, geometry, label.clone(), can_clear, span));
+        Self(Arc::new(TextureInner {
+            shared: shared.clone(),
+            id,
+            image,
+            geometry,
+            usage,
+            label: label.clone(),
+        }))
     }
 
     /// Checks that the texture is of this device, and has all of `usage`.
@@ -194,7 +199,7 @@ impl Texture {
 
 impl Drop for TextureInner {
     fn drop(&mut self) {
-        self.shared.lock_even_if_lost().drop_texture(self.id);
+        self.shared.change_texture(self.id, TextureState::drop_handle);
     }
 }
 
@@ -221,6 +226,17 @@ impl fmt::Debug for Texture {
             .field("format", &self.format())
             .finish_non_exhaustive()
     }
+}
+
+/// Vulkan cannot clear compressed formats, and MoltenVK clears by drawing, so only what can be drawn to.
+fn can_clear(gpu: &Gpu, format: Format) -> bool {
+    // SAFETY: the format is a core one.
+    let properties = unsafe {
+        gpu.instance.get_physical_device_format_properties(gpu.physical_device, format.raw)
+    };
+    properties.optimal_tiling_features.contains(vk::FormatFeatureFlags::COLOR_ATTACHMENT)
+        && !format.is_compressed()
+        && format.raw != vk::Format::E5B9G9R9_UFLOAT_PACK32
 }
 
 fn create_image(

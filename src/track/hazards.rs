@@ -46,6 +46,25 @@ pub(crate) struct Uses {
     written: RangeSet,
 }
 
+/// What is left of the uses of resources that are gone.
+#[derive(Debug, Default)]
+pub(crate) struct Forgotten {
+    last_epoch: Option<u64>,
+    has_unknown_uses: bool,
+}
+
+impl Forgotten {
+    pub fn add(&mut self, uses: Uses) {
+        let used = uses.read.range_count() + uses.written.range_count() > 0;
+        self.last_epoch = self.last_epoch.max(used.then_some(uses.epoch));
+    }
+
+    /// For a resource that the engine may have used without saying so.
+    pub fn add_unknown(&mut self) {
+        self.has_unknown_uses = true;
+    }
+}
+
 /// The queue's current epoch.
 #[derive(Debug, Default)]
 pub(crate) struct Hazards {
@@ -75,10 +94,12 @@ impl Hazards {
         self.since_barrier = self.since_barrier.union(scope);
     }
 
-    /// Stops tracking a resource. Whatever uses its memory next still comes after its last use.
-    pub fn forget(&mut self, uses: Uses) {
-        let used = uses.read.range_count() + uses.written.range_count() > 0;
-        self.barrier_owed |= used && uses.epoch == self.epoch;
+    /// Whatever has the memory of these resources next still comes after their last uses.
+    pub fn forget(&mut self, forgotten: Forgotten) {
+        self.barrier_owed |= forgotten.last_epoch == Some(self.epoch);
+        if forgotten.has_unknown_uses {
+            self.assume_anything();
+        }
     }
 
     /// Makes the next use wait for everything, because the epoch no longer describes the queue.
@@ -131,10 +152,15 @@ mod tests {
     fn a_forgotten_use_is_still_waited_for() {
         let (mut hazards, mut gone) = (Hazards::default(), Uses::default());
         let asks = |h: &Hazards| h.needs_barrier(&Uses::default(), &(0..4), Scope::TRANSFER_WRITE);
-        hazards.forget(Uses::default());
+        let forgotten = |uses| {
+            let mut forgotten = Forgotten::default();
+            forgotten.add(uses);
+            forgotten
+        };
+        hazards.forget(forgotten(Uses::default()));
         assert!(!asks(&hazards));
         hazards.note(&mut gone, 0..4, Scope::TRANSFER_READ);
-        hazards.forget(gone);
+        hazards.forget(forgotten(gone));
         assert!(asks(&hazards));
         assert_eq!(hazards.barrier(), Scope::TRANSFER_READ);
         assert!(!asks(&hazards));

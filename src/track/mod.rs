@@ -8,7 +8,7 @@ mod hazards;
 mod range_set;
 mod written;
 
-pub(crate) use hazards::{Hazards, Scope, Uses};
+pub(crate) use hazards::{Forgotten, Hazards, Scope, Uses};
 pub(crate) use range_set::RangeSet;
 pub(crate) use written::Written;
 
@@ -17,7 +17,7 @@ pub(crate) use written::Written;
 /// The first is 1, so serial 0 stands for "never used" and is always complete.
 pub(crate) type Serial = u64;
 
-/// A run of bytes, or of a texture's subresources.
+/// A run of bytes, or of a texture's rows.
 pub(crate) type Range = std::ops::Range<u64>;
 
 /// The smallest range of whole `unit`s that holds `range`.
@@ -26,6 +26,7 @@ pub(crate) fn round_out(range: &Range, unit: u64) -> Range {
 }
 
 /// The smallest range that holds both. An empty `a` holds nothing.
+#[inline]
 pub(crate) fn hull(a: &Range, b: &Range) -> Range {
     if a.is_empty() {
         return b.clone();

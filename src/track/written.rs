@@ -33,9 +33,12 @@ impl Written {
         Self { size: size.next_multiple_of(Self::WORD), form: Form::Ranges(RangeSet::default()) }
     }
 
-    #[inline]
+    pub fn is_all(&self) -> bool {
+        matches!(self.form, Form::All)
+    }
+
     pub fn mark(&mut self, range: Range) {
-        if !matches!(self.form, Form::All) {
+        if !self.is_all() {
             self.mark_in_part(range);
         }
     }

@@ -1,12 +1,31 @@
-//! The staged path: bytes wait in a [ring](ring) of host memory, and a [batch](batch) remembers
-//! where the GPU must copy them.
+//! The staged path. Bytes wait in leases of [`Staging`], and a [`Batch`] remembers where the GPU
+//! must copy them. [`policy`] says who may lease how much, and how a large write is cut.
 
 #![forbid(unsafe_code)]
 
-mod batch;
-mod ring;
+mod boxes;
+pub(crate) mod policy;
+mod ranges;
 mod staging;
 
-pub(crate) use batch::{Address, Batch};
-pub(crate) use ring::Shape;
-pub(crate) use staging::{Piece, Staging};
+pub(crate) use boxes::{Boxes, Entry, TexelWrite};
+pub(crate) use ranges::{Ranges, Region};
+pub(crate) use staging::{Lease, Offer, Staging, Term, Want};
+
+/// The queued writes: what the next submission starts with.
+#[derive(Debug, Default)]
+pub(crate) struct Batch {
+    pub ranges: Ranges,
+    pub boxes: Boxes,
+}
+
+impl Batch {
+    pub fn is_empty(&self) -> bool {
+        self.ranges.writes() + self.boxes.writes() == 0
+    }
+
+    pub fn clear(&mut self) {
+        self.ranges.clear();
+        self.boxes.clear();
+    }
+}

@@ -1,240 +1,332 @@
-//! The staging ring as a whole: a few chunks that come and go, under one cap.
+//! All staging, under one cap. Writes, mappings and reads each take a [`Lease`] of it.
 //!
-//! Staging that a user fills at leisure (a buffer mapped at creation, or a write recorded in an
-//! encoder) would block a ring's tail, so it is allocated like any buffer. The cap covers both.
+//! A lease is a span like any other, which comes back when its submission finishes. Small writes
+//! share one, the *page*, and take their bytes from it by moving an offset.
 
-use std::time::Instant;
+use std::collections::VecDeque;
 
-use super::ring::{HELD, Ring, Shape};
-use crate::error::Result;
+use super::policy::{Cap, Crowd};
+use crate::host::HostPtr;
 use crate::label::Label;
-use crate::memory::{Age, Memory, Place, Purpose, Request, Span};
+use crate::memory::{Memory, Owner, Place, Request, Span, size_class};
+use crate::ranking::Purpose;
 use crate::record::Record;
 use crate::track::Serial;
 
-#[derive(Debug)]
-struct Chunk {
-    span: Span,
-    ring: Ring,
-    /// One chunk is kept from large uploads, so that small writes never wait behind them.
-    small_only: bool,
-    last_used: Age,
-    used_since_stamp: bool,
+/// For how many submissions after two threads have written they both count as active.
+const COMPANY_LASTS: Serial = 256;
+
+/// What a lease is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Term {
+    /// Part of a write. It is cut short to keep all leases within `allowance` bytes.
+    Write {
+        allowance: u64,
+    },
+    Read,
+    /// A read's second piece. It only saves time, so nothing makes way for it.
+    ReadAhead,
+    /// Filled by the user, for as long as they like. It counts against the cap once it is back.
+    Held,
 }
 
-/// Part of a chunk, leased to a thread that fills it with no lock held.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Piece {
-    pub place: Place,
+pub(crate) struct Want {
     pub len: u64,
+    /// Any multiple of this will do: a word, a row of texels, or all of it.
+    pub unit: u64,
+    pub align: u64,
+    pub term: Term,
+}
+
+/// Staging that one call or one user has to itself, until it goes to [`Staging::give_back`].
+#[derive(Debug)]
+#[must_use]
+pub(crate) struct Lease {
+    span: Span,
+    len: u64,
+    /// The bytes that it keeps from others, if it is the user's.
+    held: Option<u64>,
+    thread: usize,
+}
+
+impl Lease {
+    #[inline]
+    pub fn place(&self) -> &Place {
+        self.span.place()
+    }
+
+    /// Its first byte. Only types that can be mapped are ranked for staging.
+    #[inline]
+    pub fn host(&self) -> HostPtr {
+        self.place().host.unwrap_or(HostPtr::DANGLING)
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+}
+
+/// What staging can do for a [`Want`] at the moment.
+pub(crate) enum Offer {
+    Lease(Lease),
+    /// The cap has room for a new block. It is kept for the caller, until [`Staging::grown`].
+    Grow(Request<'static>),
+    /// A warm block has been given up. Ask again once it is freed.
+    MadeWay,
+    Full,
 }
 
 #[derive(Debug)]
 pub(crate) struct Staging {
-    cap: u64,
-    chunks: Vec<Chunk>,
-    /// Where the last small write went. The next tries there first, so that they can merge.
-    current: usize,
-    /// Bytes that the user holds, which the cap does not count.
-    pub held_by_user: u64,
-    /// Pieces and readback buffers that a running call will give back.
-    pub lent: usize,
-    /// Reads that are waiting for a chunk to go idle, so that they can have its share of the cap.
-    pub reads_waiting: usize,
-    /// The last submission that reads or writes any staging memory.
-    pub last_use: Serial,
+    cap: Cap,
+    /// With how much of it is taken, and the submission that it is for.
+    page: Option<(Lease, u64, Serial)>,
+    /// Oldest first.
+    in_flight: VecDeque<(Serial, Lease)>,
+    /// The bytes of leases that count against the cap, and of those that the user holds.
+    leased: u64,
+    held: u64,
+    /// How many leases running calls have, and will give back.
+    lent: usize,
+    /// The bytes of blocks that are being allocated.
+    growing: u64,
+    waiting_reads: usize,
+    /// The last thread to write, and the serial at which it took over from another.
+    writer: Option<usize>,
+    writer_changed: Option<Serial>,
 }
 
 impl Staging {
-    pub fn new(cap: u64) -> Self {
+    pub fn new(cap: Cap) -> Self {
         Self {
             cap,
-            chunks: Vec::new(),
-            current: 0,
-            held_by_user: 0,
+            page: None,
+            in_flight: VecDeque::new(),
+            leased: 0,
+            held: 0,
             lent: 0,
-            reads_waiting: 0,
-            last_use: 0,
+            growing: 0,
+            waiting_reads: 0,
+            writer: None,
+            writer_changed: None,
         }
     }
 
-    /// An eighth of the cap, in whole pages.
-    pub fn chunk_size(cap: u64) -> u64 {
-        (cap / 8).min(16 << 20) & !0xfff
+    /// Space for a small write, if the page has it. `align` is a power of two.
+    #[inline]
+    pub fn take_from_page(&mut self, len: u64, align: u64) -> Option<(Place, HostPtr)> {
+        let (page, used, serial) = self.page.as_mut()?;
+        let start = *used + ((page.place().gpu.offset + *used).wrapping_neg() & (align - 1));
+        if start + len > page.len {
+            return None;
+        }
+        *used = start + len;
+        let (space, serial) = ((page.place().at(start), page.host().at(start)), *serial);
+        self.note_writer(serial);
+        Some(space)
     }
 
-    /// The largest write that is copied under the lock, and may use any chunk.
-    pub fn small_write_limit(cap: u64) -> u64 {
-        (Self::chunk_size(cap) / 4).min(64 << 10)
+    /// Makes a lease the page for the submission that will have `serial`.
+    pub fn open_page(&mut self, lease: Lease, serial: Serial, memory: &mut Memory) {
+        self.close_page(memory);
+        self.lent -= 1;
+        self.page = Some((lease, 0, serial));
     }
 
-    /// The most that one large upload can ever have staged at once.
-    pub fn large_write_limit(&self) -> u64 {
-        let chunk = Self::chunk_size(self.cap);
-        (self.cap / chunk - 1) * chunk
+    /// Keeps what was taken from the page for its submission, and frees the rest.
+    pub fn close_page(&mut self, memory: &mut Memory) {
+        if let Some((mut page, used, serial)) = self.page.take() {
+            memory.shorten(&mut page.span, used);
+            self.leased -= page.len - used;
+            page.len = used;
+            self.keep_until(serial, page);
+        }
+    }
+
+    /// The term on which this thread may lease for a write of `len` bytes, and whether that leaves
+    /// room for all of it. `next` is the serial of the next submission.
+    pub fn term_for_write(&mut self, len: u64, next: Serial, memory: &mut Memory) -> (Term, bool) {
+        self.close_page(memory);
+        self.note_writer(next);
+        let (leased, has_waiting_read) = (self.leased + self.growing, self.waiting_reads > 0);
+        let allowance = if leased + len <= self.cap.share && !has_waiting_read {
+            self.cap.share
+        } else {
+            let own = self.in_flight.iter().filter(|(_, lease)| lease.thread == this_thread());
+            let own = own.map(|(_, lease)| lease.len).sum();
+            let has_others = self.writer_changed.is_some_and(|at| next < at + COMPANY_LASTS);
+            self.cap.allowance(len, Crowd { leased, own, has_others, has_waiting_read })
+        };
+        (Term::Write { allowance }, leased + len <= allowance)
+    }
+
+    /// A lease in memory of the best type that there is already.
+    pub fn take(&mut self, want: Want, memory: &mut Memory, record: &mut Record) -> Option<Lease> {
+        self.close_page(memory);
+        let request = self.request(want)?;
+        let span = memory.take(&request, *memory.ranking(request.purpose).first()?, record)?;
+        Some(self.lend(span, &request, want.term))
+    }
+
+    /// A lease, or the next step towards one. With `overdraw`, the cap does not stop a new block.
+    pub fn offer(
+        &mut self,
+        want: Want,
+        overdraw: bool,
+        memory: &mut Memory,
+        record: &mut Record,
+    ) -> Offer {
+        if let Some(lease) = self.take(want, memory, record) {
+            return Offer::Lease(lease);
+        }
+        let Some(request) = self.request(want) else { return Offer::Full };
+        let block = self.block_for(want.unit);
+        if !self.has_budget(block, memory) {
+            if want.term == Term::ReadAhead {
+                return Offer::Full;
+            }
+            // Any type will do for a write. Using the reads' blocks saves trading them each frame.
+            if request.purpose == Purpose::Staging {
+                let choices = memory.choices(&request);
+                if let Some(span) = choices.iter().find_map(|&it| memory.take(&request, it, record))
+                {
+                    return Offer::Lease(self.lend(span, &request, want.term));
+                }
+            }
+            if memory.release_staging_block(record) {
+                return Offer::MadeWay;
+            }
+            if !overdraw {
+                return Offer::Full;
+            }
+        }
+        self.growing += self.growth(&request, want.term);
+        Offer::Grow(request)
+    }
+
+    /// Ends an [`Offer::Grow`], with the span that came of it.
+    pub fn grown(
+        &mut self,
+        request: &Request<'_>,
+        term: Term,
+        span: Option<Span>,
+    ) -> Option<Lease> {
+        self.growing -= self.growth(request, term);
+        Some(self.lend(span?, request, term))
+    }
+
+    /// Takes a lease back. It is reused once `serial` completes, which may be already.
+    pub fn give_back(&mut self, lease: Lease, serial: Serial) {
+        if let Some(held) = lease.held {
+            self.held -= held;
+            self.leased += lease.len;
+        } else {
+            self.lent -= 1;
+        }
+        self.keep_until(serial, lease);
+    }
+
+    /// Frees the leases that finished work was using.
+    pub fn retire(&mut self, completed: Serial, memory: &mut Memory, record: &mut Record) {
+        while self.in_flight.front().is_some_and(|(serial, _)| *serial <= completed) {
+            if let Some((_, lease)) = self.in_flight.pop_front() {
+                self.leased -= lease.len;
+                memory.free(lease.span, record);
+            }
+        }
+    }
+
+    /// The first and the last submission that staging is waiting for.
+    pub fn serials(&self) -> Option<(Serial, Serial)> {
+        let page = self.page.as_ref().map(|&(_, _, serial)| serial);
+        let first = self.in_flight.front().map(|(serial, _)| *serial).or(page)?;
+        Some((first, page.or(self.in_flight.back().map(|(serial, _)| *serial))?))
+    }
+
+    /// Whether waiting would bring any staging back.
+    pub fn is_draining(&self) -> bool {
+        self.serials().is_some() || self.lent > 0 || self.growing > 0
     }
 
     pub fn is_over_cap(&self, memory: &Memory) -> bool {
-        !self.has_budget(memory, 0)
+        !self.has_budget(0, memory)
     }
 
-    /// Leases space for a whole small write until `serial` completes.
-    #[inline]
-    pub fn take_small(&mut self, shape: Shape, serial: Serial) -> Option<Place> {
-        for index in std::iter::once(self.current).chain(0..self.chunks.len()) {
-            let is_open = index < self.chunks.len() && self.is_open(index, true);
-            if is_open && let Some(range) = self.chunks[index].ring.take(shape, serial) {
-                let chunk = &mut self.chunks[index];
-                chunk.used_since_stamp = true;
-                (self.current, self.last_use) = (index, serial);
-                return Some(chunk.span.place.at(range.start));
+    /// While a read waits, bulk writes hold off.
+    pub fn read_starts_waiting(&mut self) {
+        self.waiting_reads += 1;
+    }
+
+    pub fn read_stops_waiting(&mut self) {
+        self.waiting_reads -= 1;
+    }
+
+    fn request(&self, Want { len, unit, align, term }: Want) -> Option<Request<'static>> {
+        let (size, purpose) = match term {
+            Term::Write { allowance } => {
+                let room = allowance.saturating_sub(self.leased + self.growing);
+                (Some(len.min(room - room % unit)).filter(|&size| size > 0)?, Purpose::Staging)
             }
-        }
-        None
-    }
-
-    /// Lends space for the start of an upload, until `settle`. First fit lets later chunks go idle.
-    pub fn lend(&mut self, shape: Shape, small: bool) -> Option<Piece> {
-        let piece = (0..self.chunks.len()).find_map(|index| {
-            let chunk = self.is_open(index, small).then(|| &mut self.chunks[index])?;
-            let range = chunk.ring.take(shape, HELD)?;
-            chunk.used_since_stamp = true;
-            Some(Piece { place: chunk.span.place.at(range.start), len: range.end - range.start })
-        })?;
-        self.lent += 1;
-        Some(piece)
-    }
-
-    /// Takes a piece back. It is reused once `serial` completes.
-    pub fn settle(&mut self, piece: Piece, serial: Serial) {
-        self.lent -= 1;
-        self.last_use = self.last_use.max(serial);
-        let mut chunks = self.chunks.iter_mut();
-        if let Some(chunk) = chunks.find(|chunk| chunk.span.place.block == piece.place.block) {
-            chunk.ring.settle(piece.place.offset + piece.len, serial);
-        }
-    }
-
-    /// How much of an upload `lend` has space for now.
-    pub fn room(&self, shape: Shape, small: bool) -> u64 {
-        let open = (0..self.chunks.len()).filter(|&index| self.is_open(index, small));
-        open.map(|index| self.chunks[index].ring.room(shape)).sum()
-    }
-
-    /// Whether waiting would bring any staging memory back.
-    pub fn is_draining(&self, completed: Serial) -> bool {
-        self.last_use > completed || self.lent > 0
-    }
-
-    /// Adds a chunk that holds at least `unit` bytes, if the cap allows it.
-    pub fn grow(
-        &mut self,
-        memory: &mut Memory,
-        record: &mut Record,
-        unit: u64,
-        small: bool,
-        completed: Serial,
-    ) -> Result<bool> {
-        let usual = Self::chunk_size(self.cap);
-        let size = usual.max(unit);
-        if unit > usual {
-            self.release_idle(memory, record, |chunk| chunk.span.size < unit);
-        }
-        let has_small_chunk = self.chunks.iter().any(|chunk| chunk.small_only);
-        let headroom = if small || has_small_chunk { 0 } else { usual };
-        // If the user's mappings pin all the other blocks, the ring must still be able to exist.
-        let stuck =
-            self.chunks.iter().all(|c| c.small_only && !small) && !self.is_draining(completed);
-        let for_reads = if self.reads_waiting > 0 { usual } else { 0 };
-        if !self.free_budget(memory, record, size + headroom + for_reads) && !stuck {
-            return Ok(false);
-        }
-        let request = Request {
-            size,
-            min_size: unit,
-            purpose: Purpose::Staging,
-            dedicated: true,
-            label: Label::NONE,
+            Term::Read | Term::ReadAhead | Term::Held => (len, Purpose::MappedStaging),
         };
-        let span = memory.allocate(&request, record)?;
-        self.chunks.push(Chunk {
-            ring: Ring::new(span.size),
-            span,
-            small_only: small && !has_small_chunk,
-            last_used: memory.age(Instant::now()),
-            used_since_stamp: true,
-        });
-        Ok(true)
+        let owner = Owner::Staging { block: self.block_for(unit) };
+        Some(Request { size, unit, align, purpose, owner, label: Label::NONE })
     }
 
-    /// Frees idle staging of either sort until `bytes` more fit under the cap. Says if they do.
-    pub fn make_budget(&mut self, memory: &mut Memory, record: &mut Record, bytes: u64) -> bool {
-        while !self.free_budget(memory, record, bytes) {
-            let Some(idle) = self.chunks.iter().rposition(|chunk| chunk.ring.is_idle()) else {
-                return false;
-            };
-            memory.release(self.chunks.remove(idle).span, record);
-            self.current = 0;
-        }
-        true
+    fn block_for(&self, unit: u64) -> u64 {
+        self.cap.block.max(size_class(unit))
     }
 
-    pub fn retire(&mut self, completed: Serial) {
-        for chunk in &mut self.chunks {
-            chunk.ring.retire(completed);
+    /// What a new block for the request will count against the cap.
+    fn growth(&self, request: &Request<'_>, term: Term) -> u64 {
+        match term {
+            Term::Held => self.cap.block.saturating_sub(request.size),
+            _ => self.block_for(request.unit),
         }
     }
 
-    /// Dates the chunks used since the last call, which keeps the clock off the per-write path.
-    pub fn stamp(&mut self, now: Age) {
-        for chunk in self.chunks.iter_mut().filter(|c| c.used_since_stamp) {
-            (chunk.last_used, chunk.used_since_stamp) = (now, false);
+    fn has_budget(&self, more: u64, memory: &Memory) -> bool {
+        memory.staging_bytes() + self.growing + more - self.held <= self.cap.total
+    }
+
+    fn lend(&mut self, span: Span, request: &Request<'_>, term: Term) -> Lease {
+        let len = request.size.min(span.size() - span.size() % request.unit);
+        let held = (term == Term::Held).then(|| span.footprint());
+        if let Some(held) = held {
+            self.held += held;
+        } else {
+            self.leased += len;
+            self.lent += 1;
         }
-        self.current = 0;
+        Lease { span, len, held, thread: this_thread() }
     }
 
-    /// Gives back the idle chunks whose last use was long enough ago.
-    pub fn release_old(
-        &mut self,
-        memory: &mut Memory,
-        record: &mut Record,
-        is_old: impl Fn(Age) -> bool,
-    ) {
-        self.release_idle(memory, record, |chunk| is_old(chunk.last_used));
-    }
-
-    /// A busy ring refills each chunk as fast as it drains, so one is closed while a read waits.
-    #[inline]
-    fn is_open(&self, index: usize, small: bool) -> bool {
-        if self.chunks[index].small_only {
-            return small;
-        }
-        self.reads_waiting == 0 || self.chunks[index + 1..].iter().any(|chunk| !chunk.small_only)
-    }
-
-    fn release_idle(
-        &mut self,
-        memory: &mut Memory,
-        record: &mut Record,
-        pick: impl Fn(&Chunk) -> bool,
-    ) {
-        for chunk in self.chunks.extract_if(.., |chunk| chunk.ring.is_idle() && pick(chunk)) {
-            memory.release(chunk.span, record);
-            self.current = 0;
-        }
-    }
-
-    /// Like `make_budget`, but leaves the ring's own chunks alone.
-    fn free_budget(&self, memory: &mut Memory, record: &mut Record, bytes: u64) -> bool {
-        while !self.has_budget(memory, bytes) {
-            if !memory.release_an_empty_staging_block(record) {
-                return false;
+    /// Neighbours that come back together are merged, so the list is short however many calls.
+    fn keep_until(&mut self, serial: Serial, mut lease: Lease) {
+        let index = self.in_flight.partition_point(|(other, _)| *other <= serial);
+        if let Some((other, last)) = index.checked_sub(1).map(|index| &mut self.in_flight[index])
+            && (*other, last.thread) == (serial, lease.thread)
+        {
+            match last.span.absorb(lease.span) {
+                Some(apart) => lease.span = apart,
+                None => return last.len += lease.len,
             }
         }
-        true
+        self.in_flight.insert(index, (serial, lease));
     }
 
-    fn has_budget(&self, memory: &Memory, bytes: u64) -> bool {
-        memory.staging_bytes() - self.held_by_user + bytes <= self.cap
+    #[inline]
+    fn note_writer(&mut self, serial: Serial) {
+        if self.writer.replace(this_thread()).is_some_and(|last| last != this_thread()) {
+            self.writer_changed = Some(serial);
+        }
     }
+}
+
+/// Tells living threads apart, at less cost than `thread::current`.
+#[inline]
+fn this_thread() -> usize {
+    thread_local!(static MARK: u8 = const { 0 });
+    MARK.with(|mark| std::ptr::from_ref(mark).addr())
 }

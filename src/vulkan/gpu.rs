@@ -127,8 +127,6 @@ pub(crate) fn supports_extension(available: &[vk::ExtensionProperties], name: &C
 pub(crate) struct Limits {
     /// `nonCoherentAtomSize`.
     pub atom: u64,
-    /// What every span's offset and size are multiples of. It meets every alignment of the device.
-    pub granule: u64,
     pub uniform_alignment: u64,
     pub storage_alignment: u64,
     pub max_buffer_size: u64,
@@ -146,12 +144,12 @@ impl Limits {
         let atom = limits.non_coherent_atom_size.max(1);
         let uniform_alignment = limits.min_uniform_buffer_offset_alignment.max(1);
         let storage_alignment = limits.min_storage_buffer_offset_alignment.max(1);
+        // Rounding a buffer up for any of these must not take it past the limit.
         let granule = atom.max(uniform_alignment).max(storage_alignment).max(HostPtr::ALIGN as u64);
         // A slice cannot be longer than `isize::MAX`.
         let largest = max_buffer_size.min(max_allocation_size).min(isize::MAX as u64);
         Self {
             atom,
-            granule,
             uniform_alignment,
             storage_alignment,
             max_buffer_size: largest - largest % granule,

@@ -41,6 +41,8 @@ impl Deadline {
 pub(crate) struct Timeline {
     gpu: Arc<Gpu>,
     pub semaphore: vk::Semaphore,
+    /// One more than `submitted`, if anything is waiting for the next submission.
+    claimed: AtomicU64,
     submitted: AtomicU64,
     /// The latest that any thread has seen complete. The GPU may be further on.
     completed: AtomicU64,
@@ -59,7 +61,8 @@ impl Timeline {
             gpu.check("vkCreateSemaphore", unsafe { gpu.device.create_semaphore(&info, None) })?;
         // SAFETY: the semaphore is new, so nothing else has it.
         unsafe { gpu.name(semaphore, "vkstage timeline") };
-        Ok(Self { gpu, semaphore, submitted: AtomicU64::new(0), completed: AtomicU64::new(0) })
+        let (claimed, submitted, completed) = Default::default();
+        Ok(Self { gpu, semaphore, claimed, submitted, completed })
     }
 
     #[inline]
@@ -70,6 +73,20 @@ impl Timeline {
     #[inline]
     pub fn completed(&self) -> Serial {
         self.completed.load(Ordering::Acquire)
+    }
+
+    /// The serial of the next submission, which must now really be made. Call it under the state's
+    /// lock, for something that will be part of that submission.
+    #[inline]
+    pub fn claim_next(&self) -> Serial {
+        let next = self.submitted() + 1;
+        self.claimed.store(next, Ordering::Relaxed);
+        next
+    }
+
+    /// The serial that covers everything submitted or claimed so far.
+    pub fn latest(&self) -> Serial {
+        self.claimed.load(Ordering::Relaxed).max(self.submitted())
     }
 
     /// Call only after the driver has accepted the submission that signals `serial`.
@@ -120,7 +137,8 @@ impl Timeline {
             self.gpu.check_not_lost()?;
             if cancelled()
                 || self.completed() >= serial
-                || self.wait_in_driver(serial, deadline.next_slice())?
+                // A lost device can end the wait with success. Only the value tells the two apart.
+                || self.wait_in_driver(serial, deadline.next_slice())? && self.refresh()? >= serial
             {
                 return Ok(());
             }
@@ -150,11 +168,9 @@ impl Timeline {
         let nanoseconds = u64::try_from(timeout.as_nanos()).unwrap_or(u64::MAX);
         // SAFETY: the semaphore is a live timeline semaphore of this device.
         match with_one_retry(|| unsafe { self.gpu.device.wait_semaphores(&info, nanoseconds) }) {
-            Err(vk::Result::TIMEOUT) => return Ok(false),
-            result => self.gpu.check("vkWaitSemaphores", result)?,
+            Err(vk::Result::TIMEOUT) => Ok(false),
+            result => self.gpu.check("vkWaitSemaphores", result).map(|()| true),
         }
-        self.completed.fetch_max(serial, Ordering::AcqRel);
-        Ok(true)
     }
 }
 

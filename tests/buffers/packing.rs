@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use vkstage::ash::vk::MemoryPropertyFlags as Flags;
 use vkstage::*;
 
 use crate::common::*;
@@ -32,22 +33,34 @@ fn a_thousand_small_buffers_share_one_allocation_and_keep_their_own_bytes() {
 }
 
 #[test]
-fn packed_buffers_are_disjoint_and_meet_every_alignment_of_the_device() {
+fn packed_buffers_are_disjoint_and_have_the_alignment_that_their_usage_and_memory_need() {
     for rig in real_and(every_layout(), Options::default()) {
         let raw = rig.device.raw();
         // SAFETY: the physical device is the instance's.
         let limits =
             unsafe { raw.instance.get_physical_device_properties(raw.physical_device) }.limits;
-        let alignment = (limits.min_uniform_buffer_offset_alignment)
-            .max(limits.min_storage_buffer_offset_alignment)
-            .max(limits.non_coherent_atom_size);
+        let best = rig.device.memory_choices(Purpose::Buffer)[0].memory_type as usize;
+        let flags = rig.device.info().memory.memory_types[best].property_flags;
+        let has_atoms =
+            flags.contains(Flags::HOST_VISIBLE) && !flags.contains(Flags::HOST_COHERENT);
+        let granule = if has_atoms { limits.non_coherent_atom_size.max(64) } else { 64 };
+        let alignments = [
+            limits.min_uniform_buffer_offset_alignment,
+            limits.min_storage_buffer_offset_alignment,
+            1,
+            1,
+        ];
+
+        let [first, second] = [(); 2].map(|()| rig.buffer(4, Usage::VERTEX));
+        assert_eq!(second.raw().unwrap().offset - first.raw().unwrap().offset, granule);
 
         let usages = [Usage::UNIFORM, Usage::STORAGE, Usage::INDEX, Usage::VERTEX | COPY];
         let sizes = [1, 31, 0, 4, 255, 257, 5000];
         let buffers: Vec<_> = (0..28).map(|n| rig.buffer(sizes[n % 7], usages[n % 4])).collect();
         let mut places: Vec<_> = buffers.iter().map(|buffer| buffer.raw().unwrap()).collect();
         assert!(places.iter().zip(&buffers).all(|(place, buffer)| place.size == buffer.size()));
-        assert!(places.iter().all(|place| place.offset % alignment == 0), "{places:?}");
+        let is_aligned = |n: usize| places[n].offset % alignments[n % 4].max(granule) == 0;
+        assert!((0..28).all(is_aligned), "{places:?}");
         places.sort_by_key(|place| place.offset);
         for pair in places.windows(2) {
             assert_eq!(pair[0].buffer, pair[1].buffer);
@@ -73,6 +86,29 @@ fn dedicated_and_large_buffers_start_a_vulkan_buffer_of_their_own() {
         assert!(places[1..5].iter().all(|place| place.offset == 0));
         assert_eq!(places[0].buffer, places[5].buffer);
         assert_eq!(HashSet::from(places.map(|place| place.buffer)).len(), 5);
+    }
+}
+
+#[test]
+fn the_vulkan_buffer_of_a_dedicated_buffer_ends_where_the_buffer_does() {
+    for rig in builtin_layouts().map(open) {
+        for (size, whole) in [(16, 16), (64, 64), (61, 64), (100, 100), (5 * MIB + 4, 5 * MIB + 4)]
+        {
+            let buffer = rig
+                .device
+                .create_buffer(&BufferDescriptor::new(size, COPY).dedicated(true))
+                .unwrap();
+            let mut encoder = rig.device.create_command_encoder();
+            let raw = encoder.use_buffer(&buffer, .., Access::TRANSFER_WRITE).unwrap();
+            // SAFETY: it is never submitted. The emulator counts the bytes that the fill would reach.
+            let cost = rig.cost(|| unsafe {
+                let vk = &rig.device.raw().device;
+                encoder
+                    .record_raw(|it| vk.cmd_fill_buffer(it, raw.buffer, 0, ash::vk::WHOLE_SIZE, 0))
+                    .unwrap()
+            });
+            assert_eq!(cost.driver.bytes_filled, whole);
+        }
     }
 }
 

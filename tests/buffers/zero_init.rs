@@ -102,7 +102,7 @@ fn the_gaps_between_very_many_small_writes_are_zeros() {
     on_dirty_memory(BufferDescriptor::new(SIZE, COPY), |rig, buffer| {
         (0..SIZE / 16).rev().for_each(|index| rig.write(buffer, 16 * index, &[1; 4]));
         let cost = rig.cost(|| assert_bytes(&rig.read_on_gpu(buffer), &expected));
-        assert_eq!(cost.bytes_zeroed(), SIZE / 4 * 3);
+        assert_eq!((cost.library.bytes_zeroed_on_gpu, cost.bytes_zeroed()), (SIZE / 4 * 3, 0));
     });
 }
 

@@ -108,11 +108,22 @@ impl Rig {
         })
     }
 
-    /// The driver's count on the emulator, and on a device the library's, of buffer memory alone.
+    /// The driver's count on the emulator, and on a device the library's, of its blocks.
     pub fn live_allocations(&self) -> usize {
         let Counters { blocks_allocated, blocks_freed, .. } = self.device.counters();
         let blocks = (blocks_allocated - blocks_freed) as usize;
         self.emulated().map_or(blocks, Emulator::live_allocations)
+    }
+
+    /// On the emulator, checks each heap of `memory_report` against the driver, to the byte.
+    #[track_caller]
+    pub fn assert_report_agrees(&self) {
+        if let Some(emulator) = self.emulated() {
+            let reported =
+                self.device.memory_report().heaps.into_iter().map(|it| it.total().allocated);
+            let given = emulator.heap_usage().into_iter().map(|heap| heap.used);
+            assert_eq!(Vec::from_iter(reported), Vec::from_iter(given));
+        }
     }
 
     /// The largest such texture, by the driver's own word, or `None` if it has no such textures.

@@ -279,14 +279,14 @@ fn threads_can_be_parked_in_memory_calls() {
     let rig = Rig::new("nvidia");
     let old = rig.allocate_raw(NVIDIA_VIDEO, 100).unwrap();
     let used = || rig.emulator.heap_usage()[0].used;
-    rig.emulator.park_memory_calls(true);
+    rig.emulator.park_memory_calls(2);
     let meanwhile = std::thread::scope(|scope| {
         scope.spawn(|| rig.allocate(NVIDIA_VIDEO, 30).unwrap());
         // SAFETY: nothing uses the memory.
         scope.spawn(|| unsafe { rig.device.free_memory(old, None) });
         wait_until(|| rig.emulator.parked() == 2);
         let meanwhile = (rig.run(|_| {}), used());
-        rig.emulator.park_memory_calls(false);
+        rig.emulator.park_memory_calls(0);
         meanwhile
     });
     assert_eq!(meanwhile, (Ok(()), 100));

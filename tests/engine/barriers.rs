@@ -173,3 +173,25 @@ fn raw_commands_are_taken_to_use_every_bindless_buffer() {
         assert_eq!(commands, expected);
     });
 }
+
+#[test]
+fn raw_commands_that_may_write_a_bindless_buffer_are_fenced_off_from_the_engines_next_submit() {
+    for (access, expected) in [
+        (Access::STORAGE_WRITE, &[AFTER_SHADER, Dispatch, AFTER_SHADER][..]),
+        (Access::STORAGE_READ, &[Dispatch]),
+    ] {
+        Scene::play("nvidia", |scene| {
+            let [a, b] = scene.settled();
+            let from = a.use_always(access).unwrap();
+            scene.spy.take();
+            let commands = scene.commands(|encoder| {
+                let to = encoder.use_buffer(&b, .., Access::STORAGE_WRITE)?;
+                // SAFETY: one is always in use, and the other is declared.
+                unsafe {
+                    encoder.record_raw(|commands| scene.engine.record_increment(commands, from, to))
+                }
+            });
+            assert_eq!(commands, expected);
+        });
+    }
+}

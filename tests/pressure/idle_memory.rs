@@ -119,11 +119,3 @@ fn trim_spares_what_is_queued_in_flight_recorded_or_mapped() {
         assert_eq!(seen, [1, 2, 3, 4].map(|byte| vec![byte; 64]));
     }
 }
-
-#[test]
-fn at_most_64_mebibytes_of_empty_blocks_stay_warm() {
-    let rig = Rig::with(layout("nvidia"), untimed());
-    rig.emulator().set_poison(false);
-    drop((0..32).map(|_| rig.buffer(8 * MIB, COPY)).collect::<Vec<_>>());
-    assert_eq!(rig.emulator().heap_usage()[0].used, 64 * MIB);
-}

@@ -160,7 +160,8 @@ fn idle_staging_makes_way_for_a_buffer_in_the_same_heap() {
 
 #[test]
 fn the_limit_on_the_number_of_allocations_is_never_broken() {
-    let gpu = layout("nvidia").max_memory_allocation_count(6u32);
+    let gpu =
+        layout("nvidia").max_memory_allocation_count(6u32).max_memory_allocation_size(4 * MIB);
     let rig = Rig::with(gpu, untimed().staging_cap(CAP));
     let mut buffers = exhaust(&rig, 4 * MIB);
     // Filling a buffer takes one more, for staging.
@@ -251,5 +252,30 @@ fn a_hundred_thousand_small_buffers_fit_in_4096_allocations() {
     assert_eq!(rig.device.counters().spills, 0);
     for (n, buffer) in (0u32..).zip(&buffers).step_by(101) {
         assert_eq!(rig.queue.read_buffer::<u32>(buffer, ..4).unwrap(), [n]);
+    }
+}
+
+#[test]
+fn zeroing_that_can_get_no_memory_to_copy_from_does_not_block_the_queue() {
+    let rig = Rig::with(layout("nvidia").heap_size(1, CAP / 8), small_cap());
+    let format = ash::vk::Format::BC1_RGB_UNORM_BLOCK;
+    let compressed = TextureDescriptor::new([64, 64, 1], format, rgba(1, 1).usage);
+    let (texture, strided) =
+        (rig.device.create_texture(&compressed).unwrap(), rig.buffer(800, COPY));
+    (0..100).for_each(|index| rig.queue.write_buffer(&strided, 8 * index, &[1u8; 4]).unwrap());
+    rig.run(|encoder| encoder.use_buffer(&strided, .., Access::TRANSFER_READ).map(drop));
+    rig.queue.write_texture(&texture, &[1u8; 8], Default::default(), [4, 4, 1]).unwrap();
+    rig.wait_idle();
+    assert_same(&rig.read(&strided), &[[1; 4], [0; 4]].concat().repeat(100));
+    assert_same(&read_whole(&rig.queue, &texture).unwrap(), &[&[1; 8], &zeros(2040)[..]].concat());
+}
+
+#[test]
+fn one_passing_refusal_does_not_make_a_buffer_spill() {
+    for nth in 1..4 {
+        let rig = small_gpu(true);
+        rig.emulator().fail(emulator::Fault::out_of_host_memory(nth));
+        let _buffer = rig.buffer(8 * MIB, COPY);
+        assert_eq!((rig.emulator().faults_injected(), rig.device.counters().spills), (1, 0));
     }
 }

@@ -311,3 +311,12 @@ fn a_texture_write_that_just_fills_its_chunks_never_waits_half_way() {
     rig.resume();
     assert_same(&read_whole(&rig.queue, &texture).unwrap(), &data);
 }
+
+#[test]
+fn the_slack_of_large_mappings_leaves_the_cap_to_writes() {
+    let rig = capped("nvidia");
+    let _mapped = [0; 4].map(|_| rig.mapped(8 * MIB + 4, COPY));
+    let (buffer, data) = (rig.buffer(CAP / 2, COPY), pattern(1, CAP / 2));
+    rig.queue.try_write_buffer(&buffer, 0, &data).unwrap();
+    assert_same(&rig.read(&buffer), &data);
+}

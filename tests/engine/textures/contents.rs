@@ -87,7 +87,8 @@ impl Step {
 fn random_writes_copies_and_reads_match_the_model() {
     let config = Config { cases: 3, failure_persistence: None, ..Config::default() };
     let mut rng = TestRng::deterministic_rng(RngAlgorithm::ChaCha);
-    for rig in all_gpus() {
+    let options = Options::default().idle_timeout(FOREVER);
+    for rig in real_and(builtin_layouts(), options).map(Rig::with_its_blocks_made) {
         for (descriptor, block) in shapes(&rig) {
             let seed = TestRng::from_seed(RngAlgorithm::ChaCha, &rng.random::<[u8; 32]>());
             let mut runner = TestRunner::new_with_rng(config.clone(), seed);

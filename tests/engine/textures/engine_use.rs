@@ -273,3 +273,68 @@ fn a_slice_of_a_3d_render_attachment_can_be_viewed_for_drawing() {
     unsafe { engine.own(engine.vk.create_image_view(&info, None).unwrap()) };
     assert_eq!(rig.audit.log.take(), [""; 0]);
 }
+
+#[test]
+fn an_encoders_write_touches_the_image_only_in_the_submission_that_has_the_wait() {
+    const FRAME: [u32; 3] = [2560, 1440, 1];
+    for rig in all_gpus() {
+        let (engine, data) = (Engine::new(&rig.device), pattern(1, 4 * 2560 * 1440));
+        let (texture, acquired) =
+            (rig.texture(FRAME, F::B8G8R8A8_UNORM), engine.semaphore(vk::SemaphoreType::TIMELINE));
+        let mut encoder = rig.device.create_command_encoder();
+        let recorded = rig.counting(|| {
+            encoder.write_texture(&texture, &data, tight(), FRAME).unwrap();
+            rig.wait_idle();
+        });
+        assert_eq!((recorded.submits, texture.layout()), (0, Layout::UNDEFINED));
+
+        let wait = SubmitDescriptor::default().wait_timeline(acquired, 1, Stages::TRANSFER);
+        // SAFETY: the semaphore is signalled next, by nothing else, and outlives the work.
+        let submitted = rig.counting(|| unsafe {
+            rig.queue.submit_with(&wait, [encoder.finish().unwrap()]).unwrap();
+            engine
+                .vk
+                .signal_semaphore(&vk::SemaphoreSignalInfo::default().semaphore(acquired).value(1))
+                .unwrap();
+        });
+        assert_eq!(
+            (submitted.submits, submitted.copy_commands, submitted.subresources_zeroed),
+            (1, 1, 0)
+        );
+        assert_same(&rig.queue.read_texture(&texture, FRAME).unwrap(), &data);
+    }
+}
+
+#[test]
+fn an_encoders_write_comes_in_order_and_keeps_the_rules_of_the_queues() {
+    for rig in all_gpus() {
+        let (texture, seen) = (rig.texture(SIZE, F::R32_UINT), rig.buffer(16, COPY));
+        rig.run(|encoder| {
+            encoder.write_texture(&texture, &[1u32, 9, 2], tight().bytes_per_row(8), [1, 2, 1])?;
+            encoder.copy_texture_to_buffer(&texture, &seen, tight(), [2, 1, 1])?;
+            encoder.write_texture(&texture, &[3u32], tight(), [1; 3])?;
+            encoder.write_texture(&texture, &[0u32; 0], tight(), [0, 1, 1])?;
+            assert_eq!(
+                kind(encoder.write_texture(&texture, &[1u32], tight(), SIZE)),
+                ErrorKind::Validation
+            );
+            write_last_texel(&rig, &texture, 4);
+            Ok(())
+        });
+        assert_eq!(
+            (rig.words(&seen), texels(&rig, &texture)),
+            (vec![1, 0, 0, 0], vec![3, 0, 2, 4])
+        );
+    }
+}
+
+#[test]
+fn raw_commands_that_write_an_imported_image_are_fenced_off_from_the_engines_next_submit() {
+    let rig = Rig::real();
+    let engine = Engine::new(&rig.device);
+    let texture = import(&rig, engines_image(&engine), Layout::GENERAL);
+    let barriers = |access| {
+        rig.counting(|| drop(rig.run(|it| it.use_texture(&texture, access).map(drop)))).barriers
+    };
+    assert_eq!([TextureAccess::TRANSFER_WRITE, TextureAccess::TRANSFER_READ].map(barriers), [2, 1]);
+}

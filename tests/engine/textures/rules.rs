@@ -58,7 +58,7 @@ fn rows(bytes_per_row: u32, rows_per_image: u32) -> TexelCopyBufferLayout {
 
 #[test]
 fn the_box_is_whole_blocks_within_its_mip_level() {
-    let rig = Rig::real();
+    let rig = Rig::real_with(Options::default().idle_timeout(FOREVER)).with_its_blocks_made();
     let create =
         |descriptor: TextureDescriptor<'_>| if_copyable(&rig, descriptor.mip_level_count(3));
     let array = create(describe([13, 7, 4], F::R8_UINT));

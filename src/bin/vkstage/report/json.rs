@@ -113,6 +113,7 @@ fn event(event: &Event) -> Value {
         ZeroedOnCpu { offset, size }
         ZeroedOnGpu { offset, size }
         WritesCopied { writes, regions, commands }
+        ZerosCopied { regions, commands }
         Copied { size }
         Cleared { offset, size }
         Flushed { ranges, size }

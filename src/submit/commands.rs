@@ -5,7 +5,9 @@
 
 use ash::vk;
 
-use super::{BufferId, TextureId};
+use crate::memory::Address;
+use crate::resources::{BufferId, TextureId};
+use crate::texels::TexelBox;
 use crate::track::{Range, Scope};
 use crate::vulkan::Recorder;
 
@@ -31,33 +33,73 @@ impl BufferUse {
 #[derive(Clone, Debug)]
 pub(crate) struct TextureUse {
     pub id: TextureId,
-    /// Numbered `mip_level * layers + layer`.
-    pub subresources: Range,
+    /// In the numbering of `Geometry::rows`.
+    pub rows: Range,
     pub scope: Scope,
-    /// Whether every texel of them is replaced, so that none needs zeroing first.
+    /// Whether every texel of them is replaced. If not, their subresources are zeroed first.
     pub overwrites: bool,
     pub layout: vk::ImageLayout,
     /// The layout that the command leaves, which a render pass can change.
     pub final_layout: vk::ImageLayout,
 }
 
-/// What a step does. Its resources are in its uses.
+impl TextureUse {
+    pub fn copy_source(id: TextureId, texels: &TexelBox) -> Self {
+        let (rows, layout) = (texels.rows(), vk::ImageLayout::TRANSFER_SRC_OPTIMAL);
+        Self {
+            id,
+            rows,
+            scope: Scope::TRANSFER_READ,
+            overwrites: false,
+            layout,
+            final_layout: layout,
+        }
+    }
+
+    pub fn copy_destination(id: TextureId, texels: &TexelBox) -> Self {
+        let overwrites = texels.covers_its_subresources();
+        Self { overwrites, ..Self::transfer_to(id, texels.rows()) }
+    }
+
+    pub(super) fn transfer_to(id: TextureId, rows: Range) -> Self {
+        let (scope, layout) = (Scope::TRANSFER_WRITE, vk::ImageLayout::TRANSFER_DST_OPTIMAL);
+        Self { id, rows, scope, overwrites: false, layout, final_layout: layout }
+    }
+}
+
+/// What a step does. Its uses name the resources. Staging is not among them: a lease is its
+/// holder's alone, so it needs no zeroing and no barrier.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Op {
-    /// From the first buffer use to the second.
-    Copy,
+    Copy {
+        from: Address,
+        to: Address,
+        size: u64,
+    },
+    /// Of the first buffer use.
     Clear,
-    /// The region's buffer offset counts from the start of the buffer use.
-    BufferToTexture(vk::BufferImageCopy),
-    TextureToBuffer(vk::BufferImageCopy),
-    /// From the staging ring, which is not a buffer. The offset counts from the start of `source`.
-    StagingToTexture {
-        source: vk::Buffer,
+    /// Between `size` bytes of a `VkBuffer` and the first texture use, in the direction of that use.
+    CopyTexels {
+        buffer: vk::Buffer,
         region: vk::BufferImageCopy,
         size: u64,
     },
     /// The engine's commands. With none, the uses are only made ready.
     Raw(Option<vk::CommandBuffer>),
+    /// An empty copy, which is listed only so that submit checks its resources.
+    Nothing,
+}
+
+impl Op {
+    pub fn copy(from: Address, to: Address, size: u64) -> Self {
+        if size == 0 { Self::Nothing } else { Self::Copy { from, to, size } }
+    }
+
+    /// Between a box and its tight rows at `address`.
+    pub fn copy_tight_rows(address: Address, texels: &TexelBox) -> Self {
+        let region = texels.tight_region().buffer_offset(address.offset);
+        Self::CopyTexels { buffer: address.buffer, region, size: texels.tight_size() }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -76,9 +118,15 @@ pub(crate) struct CommandList {
     pub(super) textures: Vec<TextureUse>,
     /// Owns the command buffers that were recorded for `Raw` steps.
     pub recorder: Option<Recorder>,
+    /// Whether its copies write staging, for the CPU to read.
+    pub(super) writes_staging: bool,
 }
 
 impl CommandList {
+    pub fn writing_staging() -> Self {
+        Self { writes_staging: true, ..Self::default() }
+    }
+
     pub fn push(
         &mut self,
         op: Op,
@@ -94,14 +142,7 @@ impl CommandList {
         self.ops.is_empty()
     }
 
-    pub(super) fn clear(&mut self) {
-        self.ops.clear();
-        self.buffers.clear();
-        self.textures.clear();
-    }
-
-    /// The steps that do anything. An empty copy is listed only so that submit checks its
-    /// resources.
+    /// The steps that do anything.
     pub(super) fn steps(&self) -> impl Iterator<Item = Step<'_>> {
         let mut starts = (0, 0);
         let steps = self.ops.iter().map(move |&(ref op, buffers_end, textures_end)| {
@@ -112,8 +153,6 @@ impl CommandList {
                 textures: &self.textures[textures..textures_end],
             }
         });
-        steps.filter(|step| {
-            matches!(step.op, Op::Raw(_)) || step.buffers.iter().all(|used| !used.range.is_empty())
-        })
+        steps.filter(|step| !matches!(step.op, Op::Nothing))
     }
 }

@@ -1,23 +1,13 @@
-//! The staged writes that wait for the next submit, and how they become few copy commands.
+//! The queued writes to buffers, and how they become few copy commands.
 //!
 //! A GPU may run the regions of a copy, and copies with no barrier between them, in any order. So
 //! overlaps are settled here, where the later write wins, and what is left needs no ordering.
 
-use std::collections::BinaryHeap;
+use std::collections::{BTreeSet, BinaryHeap};
 
-/// A byte in one of the library's `VkBuffer`s.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Address {
-    pub block: usize,
-    pub offset: u64,
-}
+use ash::vk;
 
-impl Address {
-    fn plus(self, bytes: u64) -> Self {
-        let offset = self.offset + bytes;
-        Self { offset, ..self }
-    }
-}
+use crate::memory::Address;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Region {
@@ -48,7 +38,7 @@ impl Region {
 /// Every vector keeps its capacity from one submit to the next, so a steady frame allocates
 /// nothing.
 #[derive(Debug, Default)]
-pub(crate) struct Batch {
+pub(crate) struct Ranges {
     regions: Vec<Region>,
     writes: u64,
     /// What a step of `resolve` builds, before it changes places with `regions`.
@@ -57,7 +47,7 @@ pub(crate) struct Batch {
     covering: BinaryHeap<(u64, usize)>,
 }
 
-impl Batch {
+impl Ranges {
     /// How many writes were pushed, before any merging.
     pub fn writes(&self) -> u64 {
         self.writes
@@ -84,7 +74,21 @@ impl Batch {
         self.writes = 0;
     }
 
-    /// The copy commands: disjoint regions, grouped by source and destination block.
+    pub fn destinations(&self) -> BTreeSet<vk::Buffer> {
+        self.regions.iter().map(|region| region.to.buffer).collect()
+    }
+
+    /// A copy of the writes to one `VkBuffer`.
+    pub fn only(&self, buffer: vk::Buffer) -> Self {
+        let regions = self.regions.iter().filter(|region| region.to.buffer == buffer).copied();
+        Self { regions: regions.collect(), writes: self.writes, ..Self::default() }
+    }
+
+    pub fn remove_destination(&mut self, buffer: vk::Buffer) {
+        self.regions.retain(|region| region.to.buffer != buffer);
+    }
+
+    /// The copy commands: disjoint regions, grouped by source and destination `VkBuffer`.
     ///
     /// The batch still means the same afterwards, so a submit that fails can be tried again.
     pub fn resolve(&mut self) -> impl Iterator<Item = &[Region]> {
@@ -93,21 +97,21 @@ impl Batch {
             self.drop_overwritten_bytes();
         }
         self.regions.dedup_by(|next, last| last.absorb(next));
-        let blocks = |region: &Region| (region.to.block, region.from.block);
+        let blocks = |region: &Region| (region.to.buffer, region.from.buffer);
         if !self.regions.is_sorted_by_key(blocks) {
             self.group_by_source();
         }
         self.regions.chunk_by(move |a, b| blocks(a) == blocks(b))
     }
 
-    /// A block is fed from only a few chunks, so a pass for each costs less than sorting again.
+    /// A buffer is fed from only a few blocks of staging, so a pass for each costs less than sorting again.
     fn group_by_source(&mut self) {
         self.spare.clear();
-        for group in self.regions.chunk_by(|a, b| a.to.block == b.to.block) {
-            let sources = || group.iter().map(|region| region.from.block);
+        for group in self.regions.chunk_by(|a, b| a.to.buffer == b.to.buffer) {
+            let sources = || group.iter().map(|region| region.from.buffer);
             let mut next = sources().min();
             while let Some(source) = next {
-                self.spare.extend(group.iter().filter(|region| region.from.block == source));
+                self.spare.extend(group.iter().filter(|region| region.from.buffer == source));
                 next = sources().filter(|&other| other > source).min();
             }
         }
@@ -151,14 +155,14 @@ impl Batch {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::{BTreeMap, BTreeSet};
+    use std::collections::BTreeMap;
 
     use proptest::prelude::*;
 
     use super::*;
 
     fn at(block: usize, offset: u64) -> Address {
-        Address { block, offset }
+        Address { buffer: vk::Handle::from_raw(block as u64), offset }
     }
 
     proptest! {
@@ -166,7 +170,7 @@ mod tests {
         fn each_byte_is_copied_once_from_its_latest_write(
             writes in prop::collection::vec((0..2usize, 0..3usize, 0..40u64, 1..10u64, 0..10), 0..60),
         ) {
-            let mut batch = Batch::default();
+            let mut batch = Ranges::default();
             let mut latest = BTreeMap::new();
             let mut heads = [0; 2];
             for (chunk, block, offset, len, failed_submit) in writes {
@@ -181,13 +185,13 @@ mod tests {
 
             let (mut copied, mut commands) = (BTreeMap::new(), BTreeSet::new());
             for command in batch.resolve() {
-                let blocks = (command[0].from.block, command[0].to.block);
+                let blocks = (command[0].from.buffer, command[0].to.buffer);
                 prop_assert!(commands.insert(blocks), "two commands for one pair of blocks");
                 for pair in command.windows(2) {
                     prop_assert!(!{ pair[0] }.absorb(&pair[1]), "adjacent regions were not merged");
                 }
                 for region in command {
-                    prop_assert!(region.len > 0 && (region.from.block, region.to.block) == blocks);
+                    prop_assert!(region.len > 0 && (region.from.buffer, region.to.buffer) == blocks);
                     for i in 0..region.len {
                         prop_assert_eq!(copied.insert(region.to.plus(i), region.from.plus(i)), None);
                     }
@@ -199,7 +203,7 @@ mod tests {
 
     #[test]
     fn adjacent_writes_are_merged_as_they_come() {
-        let mut batch = Batch::default();
+        let mut batch = Ranges::default();
         (0..1000).for_each(|i| batch.push(at(0, i * 64), at(1, i * 64), 64));
         assert_eq!((batch.regions.len(), batch.regions[0].len), (1, 64_000));
     }

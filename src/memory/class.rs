@@ -1,0 +1,80 @@
+//! The groups that memory is pooled and reported in, and the `VkBuffer`s of each.
+
+use ash::vk;
+
+use crate::error::Result;
+use crate::ranking::Purpose;
+use crate::vulkan::Gpu;
+
+/// A block holds one class. So a buffer is never beside an image, and `bufferImageGranularity`
+/// never comes into it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Class {
+    Buffers,
+    Mappable,
+    Staging,
+    Textures,
+}
+
+impl Class {
+    pub fn of(purpose: Purpose) -> Self {
+        match purpose {
+            Purpose::Buffer | Purpose::BufferMappedAtCreation | Purpose::BufferInResizableBar => {
+                Self::Buffers
+            }
+            Purpose::MappableBuffer => Self::Mappable,
+            Purpose::Staging | Purpose::MappedStaging => Self::Staging,
+            Purpose::Texture => Self::Textures,
+        }
+    }
+
+    /// The name of a block in debug tools, unless it belongs to one labelled buffer.
+    pub fn block_name(self) -> &'static str {
+        match self {
+            Self::Buffers => "vkstage buffers",
+            Self::Mappable => "vkstage mappable buffers",
+            Self::Staging => "vkstage staging",
+            Self::Textures => "vkstage textures",
+        }
+    }
+
+    /// What a `VkBuffer` of this class and size needs. Only the size differs from one to another.
+    pub fn requirements(self, gpu: &Gpu, size: u64) -> Result<vk::MemoryRequirements> {
+        let (probe, needs) = self.create_buffer(gpu, size)?;
+        // SAFETY: the buffer was just made and never used.
+        unsafe { gpu.device.destroy_buffer(probe, None) };
+        Ok(needs)
+    }
+
+    pub fn create_buffer(
+        self,
+        gpu: &Gpu,
+        size: u64,
+    ) -> Result<(vk::Buffer, vk::MemoryRequirements)> {
+        let info = vk::BufferCreateInfo::default()
+            .size(size)
+            .usage(self.usage(gpu))
+            .sharing_mode(gpu.sharing_mode())
+            .queue_family_indices(&gpu.queue_families);
+        // SAFETY: callers pass a size above zero and within the device's limit, the usage needs no
+        // feature that is off, and the queue families are distinct and of this device.
+        let buffer =
+            gpu.check("vkCreateBuffer", unsafe { gpu.device.create_buffer(&info, None) })?;
+        // SAFETY: the buffer was just made on this device.
+        Ok((buffer, unsafe { gpu.device.get_buffer_memory_requirements(buffer) }))
+    }
+
+    /// A block may come to hold any buffer of its class, so it allows all that they might do.
+    fn usage(self, gpu: &Gpu) -> vk::BufferUsageFlags {
+        use vk::BufferUsageFlags as Usage;
+        let mut usage = Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
+        if self == Self::Buffers {
+            usage |= Usage::VERTEX_BUFFER | Usage::INDEX_BUFFER | Usage::INDIRECT_BUFFER;
+            usage |= Usage::UNIFORM_BUFFER | Usage::STORAGE_BUFFER;
+            if gpu.device_address {
+                usage |= Usage::SHADER_DEVICE_ADDRESS;
+            }
+        }
+        usage
+    }
+}

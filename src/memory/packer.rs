@@ -1,0 +1,135 @@
+//! The free ranges of any number of blocks, and the best fit among them.
+//!
+//! It keeps nothing for a range in use, so an owner may give back part of one, or two at once.
+
+#![forbid(unsafe_code)]
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::track::Range;
+
+/// How many holes that are large enough but badly aligned are tried, before one that must fit.
+const NEAR_MISSES: usize = 4;
+
+#[derive(Debug, Default)]
+pub(super) struct Packer {
+    /// `(size, block, start)`. The smallest hole that fits keeps large ones whole, and lets the
+    /// emptiest blocks drain.
+    by_size: BTreeSet<(u64, usize, u64)>,
+    /// `(block, end) -> start`, to find a range's neighbours.
+    by_end: BTreeMap<(usize, u64), u64>,
+}
+
+impl Packer {
+    /// Takes `size` bytes at a multiple of `align`, and gives their block and start.
+    pub fn take(&mut self, size: u64, align: u64) -> Option<(usize, u64)> {
+        let from = |size| self.by_size.range((size, 0, 0)..);
+        let fits = |&&(len, _, start): &&(u64, usize, u64)| padding(start, align) + size <= len;
+        let near = from(size).take(NEAR_MISSES).find(fits);
+        let &(len, block, start) = near.or_else(|| from(size + align - 1).next())?;
+
+        let (first, end) = (start + padding(start, align), start + len);
+        self.by_size.remove(&(len, block, start));
+        if first + size == end {
+            self.by_end.remove(&(block, end));
+        }
+        self.list(block, start..first);
+        self.list(block, first + size..end);
+        Some((block, first))
+    }
+
+    /// The most that one hole has at a multiple of `align`.
+    pub fn largest(&self, align: u64) -> u64 {
+        self.by_size.last().map_or(0, |&(len, _, start)| len.saturating_sub(padding(start, align)))
+    }
+
+    /// Frees a range, none of which is free already.
+    pub fn give(&mut self, block: usize, Range { mut start, mut end }: Range) {
+        if let Some(before) = self.by_end.remove(&(block, start)) {
+            self.by_size.remove(&(start - before, block, before));
+            start = before;
+        }
+        let next = self.holes(block, end).next();
+        if let Some((&(_, after), _)) = next.filter(|hole| *hole.1 == end) {
+            self.by_size.remove(&(after - end, block, end));
+            end = after;
+        }
+        self.list(block, start..end);
+    }
+
+    /// Stops offering a block's holes.
+    pub fn forget(&mut self, block: usize) {
+        loop {
+            let Some((&(_, end), &start)) = self.holes(block, 0).next() else { return };
+            self.by_end.remove(&(block, end));
+            self.by_size.remove(&(end - start, block, start));
+        }
+    }
+
+    fn holes(&self, block: usize, from: u64) -> impl Iterator<Item = (&(usize, u64), &u64)> {
+        self.by_end.range((block, from)..).take_while(move |((other, _), _)| *other == block)
+    }
+
+    fn list(&mut self, block: usize, hole: Range) {
+        if !hole.is_empty() {
+            self.by_size.insert((hole.end - hole.start, block, hole.start));
+            self.by_end.insert((block, hole.end), hole.start);
+        }
+    }
+}
+
+/// `align` is a power of two.
+fn padding(start: u64, align: u64) -> u64 {
+    start.wrapping_neg() & (align - 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const BLOCK: usize = 100;
+
+    proptest! {
+        #[test]
+        fn agrees_with_an_array_of_flags(
+            steps in prop::collection::vec((any::<bool>(), 1..30u64, 0..4u32), 0..200),
+        ) {
+            let mut packer = Packer::default();
+            let (mut free, mut taken) = ([[true; BLOCK]; 2], Vec::new());
+            (0..2).for_each(|block| packer.give(block, 0..BLOCK as u64));
+            for (takes, size, shift) in steps {
+                let runs = free.iter().flat_map(|block| block.chunk_by(|a, b| a == b));
+                let holes: Vec<_> = runs.filter(|run| run[0]).map(|run| run.len() as u64).collect();
+                prop_assert_eq!(packer.by_size.len(), holes.len());
+                prop_assert_eq!(packer.largest(1), holes.iter().copied().max().unwrap_or(0));
+
+                let align = 1 << shift;
+                if !takes && !taken.is_empty() {
+                    let (block, range): (usize, Range) = taken.remove(size as usize % taken.len());
+                    free[block][range.start as usize..range.end as usize].fill(true);
+                    packer.give(block, range);
+                } else if let Some((block, start)) = packer.take(size, align) {
+                    let flags = &mut free[block][start as usize..(start + size) as usize];
+                    prop_assert!(start % align == 0 && !flags.contains(&false));
+                    flags.fill(false);
+                    taken.push((block, start..start + size));
+                } else {
+                    prop_assert!(holes.iter().all(|&hole| hole < size + align - 1));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn the_smallest_hole_is_used_and_a_forgotten_block_is_not() {
+        let mut packer = Packer::default();
+        [(0, 0..64), (1, 8..24), (1, 32..64), (2, 0..20)]
+            .into_iter()
+            .for_each(|(block, hole)| packer.give(block, hole));
+        assert_eq!(packer.take(16, 8), Some((1, 8)));
+        packer.forget(1);
+        assert_eq!(packer.take(24, 8), Some((0, 0)));
+    }
+}

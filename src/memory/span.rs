@@ -1,0 +1,127 @@
+//! What is asked of memory, and what it hands out.
+
+use ash::vk;
+
+use crate::host::HostPtr;
+use crate::label::Label;
+use crate::ranking::Purpose;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Request<'a> {
+    pub size: u64,
+    /// The least that will do. Staging for a write can use any multiple of it, up to `size`.
+    pub unit: u64,
+    /// A power of two.
+    pub align: u64,
+    pub purpose: Purpose,
+    pub owner: Owner,
+    pub label: &'a Label,
+}
+
+/// What the bytes are for, as far as that decides their block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Owner {
+    Buffer,
+    /// A buffer that will have a `VkBuffer` of its own.
+    OwnBuffer,
+    /// Staging sizes its own blocks, to fit its cap.
+    Staging {
+        block: u64,
+    },
+    /// An image that allows these memory types.
+    Image {
+        types: u32,
+    },
+    /// An image that the driver wants to have an allocation made for it alone.
+    DedicatedImage {
+        types: u32,
+        image: vk::Image,
+    },
+}
+
+impl<'a> Request<'a> {
+    /// Even an empty buffer gets some bytes, so that it has a valid raw form.
+    pub fn buffer(size: u64, align: u64, purpose: Purpose, label: &'a Label) -> Self {
+        Self { size, unit: size.max(1), align, purpose, owner: Owner::Buffer, label }
+    }
+}
+
+/// A byte as the GPU addresses it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Address {
+    pub buffer: vk::Buffer,
+    pub offset: u64,
+}
+
+impl Address {
+    #[inline]
+    pub fn plus(self, bytes: u64) -> Self {
+        Self { offset: self.offset + bytes, ..self }
+    }
+}
+
+/// A byte as the GPU and the CPU each address it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Place {
+    pub gpu: Address,
+    pub host: Option<HostPtr>,
+    pub(super) block: usize,
+}
+
+impl Place {
+    #[inline]
+    pub fn at(&self, bytes: u64) -> Self {
+        Self { gpu: self.gpu.plus(bytes), host: self.host.map(|host| host.at(bytes)), ..*self }
+    }
+}
+
+/// Bytes of a block that belong to one owner, until they are handed to `Memory::free`.
+#[derive(Debug)]
+#[must_use]
+pub(crate) struct Span {
+    pub(super) place: Place,
+    /// Within the block. It differs from the place's offset if the span has its own `VkBuffer`.
+    pub(super) start: u64,
+    pub(super) size: u64,
+    /// The rest of its block, if it has that to itself.
+    pub(super) slack: u64,
+    pub(super) heap: usize,
+    pub(super) handle: Handle,
+}
+
+/// A Vulkan object that is bound to a span, and goes when it does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Handle {
+    None,
+    Buffer { size: u64 },
+    Image(vk::Image),
+}
+
+impl Span {
+    #[inline]
+    pub fn place(&self) -> &Place {
+        &self.place
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// The bytes that nothing else can have while it lives.
+    pub fn footprint(&self) -> u64 {
+        self.size + self.slack
+    }
+
+    pub fn heap(&self) -> usize {
+        self.heap
+    }
+
+    /// Grows to include `next` if that starts where this ends. Otherwise gives it back.
+    pub fn absorb(&mut self, next: Self) -> Option<Self> {
+        if (next.place.block, next.start) != (self.place.block, self.start + self.size) {
+            return Some(next);
+        }
+        self.size += next.size;
+        None
+    }
+}

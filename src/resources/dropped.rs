@@ -1,0 +1,74 @@
+//! The memory of resources that are gone, until the GPU has finished with it.
+
+use std::collections::BTreeMap;
+
+use ash::vk;
+
+use crate::memory::Span;
+use crate::track::Serial;
+use crate::upload::Lease;
+
+#[derive(Debug, Default)]
+struct Group {
+    spans: Vec<Span>,
+    bytes_by_heap: [u64; vk::MAX_MEMORY_HEAPS],
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Dropped {
+    waiting: BTreeMap<Serial, Group>,
+    /// What can be freed now.
+    ready: Vec<Span>,
+    /// The staging of buffers that went while mapped, which the GPU never saw.
+    leases: Vec<Lease>,
+}
+
+impl Dropped {
+    pub(super) fn add(&mut self, span: Span, serial: Serial, completed: Serial) {
+        if serial <= completed {
+            return self.ready.push(span);
+        }
+        let group = self.waiting.entry(serial).or_default();
+        group.bytes_by_heap[span.heap()] += span.footprint();
+        group.spans.push(span);
+    }
+
+    pub(super) fn add_lease(&mut self, lease: Lease) {
+        self.leases.push(lease);
+    }
+
+    pub fn retire(&mut self, completed: Serial) {
+        while let Some(group) = self.waiting.first_entry().filter(|it| *it.key() <= completed) {
+            self.ready.append(&mut group.remove().spans);
+        }
+    }
+
+    #[inline]
+    pub fn pop_ready(&mut self) -> Option<Span> {
+        self.ready.pop()
+    }
+
+    #[inline]
+    pub fn pop_lease(&mut self) -> Option<Lease> {
+        self.leases.pop()
+    }
+
+    /// The last submission that any of it waits for.
+    pub fn last_serial(&self) -> Option<Serial> {
+        self.waiting.last_key_value().map(|(serial, _)| *serial)
+    }
+
+    /// The bytes that wait for this submission, or a later one.
+    pub fn bytes_from(&self, serial: Serial) -> u64 {
+        self.waiting.range(serial..).flat_map(|(_, group)| group.bytes_by_heap).sum()
+    }
+
+    /// The bytes of a heap that are waiting, and the last submission that they wait for.
+    pub fn in_heap(&self, heap: usize) -> Option<(u64, Serial)> {
+        let groups =
+            self.waiting.iter().map(|(serial, group)| (group.bytes_by_heap[heap], *serial));
+        groups
+            .filter(|(bytes, _)| *bytes > 0)
+            .reduce(|all, (bytes, serial)| (all.0 + bytes, serial))
+    }
+}

@@ -1,0 +1,297 @@
+//! What is known about each buffer and texture, from its creation until its memory is free.
+
+#![forbid(unsafe_code)]
+
+mod buffer;
+mod dropped;
+mod mapping;
+mod texture;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use slab::Slab;
+
+pub(crate) use buffer::{BufferId, BufferState, CopyKind};
+pub(crate) use dropped::Dropped;
+pub(crate) use mapping::{OpenView, Ticket};
+pub(crate) use texture::{TextureId, TextureState};
+
+use crate::error::Result;
+use crate::host::HostPtr;
+use crate::memory::{Place, Span};
+use crate::record::{Decision, Record, StagingReason};
+use crate::track::{Forgotten, Range, Scope, Serial};
+use crate::vulkan::Timeline;
+
+/// Which way a write goes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Route {
+    /// Straight to the buffer, whose first byte this is.
+    Direct(HostPtr),
+    Staged(StagingReason),
+}
+
+/// The buffers that are always in use.
+#[derive(Clone, Copy, Debug, Default)]
+struct Bindless {
+    count: usize,
+    scope: Scope,
+    /// The serial that the last one to be destroyed is freed after.
+    last_free: Serial,
+}
+
+/// Who has writes queued, once each.
+#[derive(Debug, Default)]
+struct Destinations {
+    /// A buffer that has since been dropped leaves its id here, and another may have it now.
+    buffers: Vec<BufferId>,
+    has_dropped_buffer: bool,
+    textures: Vec<TextureId>,
+}
+
+pub(crate) struct Resources {
+    timeline: Arc<Timeline>,
+    buffers: Slab<BufferState>,
+    textures: Slab<TextureState>,
+    destinations: Destinations,
+    pending_maps: BTreeSet<(Serial, BufferId)>,
+    bindless: Bindless,
+    /// How many copies are running with no lock held, over all buffers.
+    host_copies: usize,
+    /// How many writes since the last submit found their buffer in flight.
+    busy_writes: u32,
+    dropped: Dropped,
+    forgotten: Forgotten,
+}
+
+impl Resources {
+    pub fn new(timeline: Arc<Timeline>) -> Self {
+        Self {
+            timeline,
+            buffers: Slab::new(),
+            textures: Slab::new(),
+            destinations: Destinations::default(),
+            pending_maps: BTreeSet::new(),
+            bindless: Bindless::default(),
+            host_copies: 0,
+            busy_writes: 0,
+            dropped: Dropped::default(),
+            forgotten: Forgotten::default(),
+        }
+    }
+
+    #[inline]
+    pub fn buffer(&mut self, id: BufferId) -> &mut BufferState {
+        &mut self.buffers[id]
+    }
+
+    pub fn texture(&mut self, id: TextureId) -> &mut TextureState {
+        &mut self.textures[id]
+    }
+
+    #[inline]
+    pub fn dropped(&mut self) -> &mut Dropped {
+        &mut self.dropped
+    }
+
+    pub fn take_forgotten(&mut self) -> Forgotten {
+        std::mem::take(&mut self.forgotten)
+    }
+
+    pub fn add_buffer(&mut self, buffer: BufferState) -> BufferId {
+        self.buffers.insert(buffer)
+    }
+
+    pub fn add_texture(&mut self, texture: TextureState) -> TextureId {
+        self.textures.insert(texture)
+    }
+
+    /// Makes a change that may let go of a destroyed buffer, and drops its memory if it does.
+    pub fn change_buffer<R>(
+        &mut self,
+        id: BufferId,
+        record: &mut Record,
+        change: impl FnOnce(&mut BufferState) -> R,
+    ) -> R {
+        let buffer = &mut self.buffers[id];
+        let result = change(buffer);
+        let Some((span, staging)) = buffer.take_memory_if_unreachable() else { return result };
+        self.forgotten.add(std::mem::take(buffer.uses()));
+        self.destinations.has_dropped_buffer |= !buffer.queued().is_empty();
+        let mut serial = buffer.last_use();
+        if buffer.is_always_in_use() {
+            // The engine's own submits may have used it, and only a later serial covers those.
+            serial = self.timeline.claim_next();
+            let count = self.bindless.count - 1;
+            let scope = if count > 0 { self.bindless.scope } else { Scope::default() };
+            self.bindless = Bindless { count, scope, last_free: serial };
+            self.forgotten.add_unknown();
+        }
+        if serial > self.timeline.completed() {
+            record.note(buffer.label(), Decision::FreeDeferred { serial });
+        }
+        self.dropped.add(span, serial, self.timeline.completed());
+        staging.into_iter().for_each(|lease| self.dropped.add_lease(lease));
+        result
+    }
+
+    /// The same for a texture. Its record goes too, once nothing refers to it.
+    pub fn change_texture<R>(
+        &mut self,
+        id: TextureId,
+        record: &mut Record,
+        change: impl FnOnce(&mut TextureState) -> R,
+    ) -> R {
+        let texture = &mut self.textures[id];
+        let result = change(texture);
+        if let Some(span) = texture.take_memory_if_unreachable() {
+            self.forgotten.add(std::mem::take(texture.uses()));
+            let serial = texture.last_use();
+            if serial > self.timeline.completed() {
+                record.note(texture.label(), Decision::FreeDeferred { serial });
+            }
+            self.dropped.add(span, serial, self.timeline.completed());
+        }
+        if texture.is_forgotten() {
+            self.textures.remove(id);
+        }
+        result
+    }
+
+    /// Forgets a destroyed buffer, so that the next can have its id.
+    pub fn remove_buffer(&mut self, id: BufferId) {
+        self.buffers.remove(id);
+    }
+
+    /// The choice at the heart of `write_buffer`. It never waits to make a direct write possible.
+    ///
+    /// Asking the driver whether the GPU has finished can cost more than staging a small write, so
+    /// after a few "no"s it is asked rarely, unless the write is `worth_asking` for.
+    #[inline]
+    pub fn route(&mut self, id: BufferId, place: &Place, worth_asking: bool) -> Result<Route> {
+        let buffer = &self.buffers[id];
+        buffer.check_available()?;
+        let Some(host) = place.host else {
+            return Ok(Route::Staged(StagingReason::NotHostVisible));
+        };
+        if let Some(reason) = buffer.obstacle_to_writing() {
+            return Ok(Route::Staged(reason));
+        }
+        if buffer.last_use() > self.timeline.completed() {
+            self.busy_writes = self.busy_writes.wrapping_add(1);
+            let ask = worth_asking || self.busy_writes <= 8 || self.busy_writes.is_multiple_of(64);
+            if !ask || buffer.last_use() > self.timeline.refresh()? {
+                return Ok(Route::Staged(StagingReason::InFlight));
+            }
+        }
+        Ok(Route::Direct(host))
+    }
+
+    /// Notes that the next submission writes `range` of the buffer.
+    #[inline]
+    pub fn queue_for_buffer(&mut self, id: BufferId, range: Range) {
+        let buffer = &mut self.buffers[id];
+        if buffer.queued().is_empty() {
+            self.destinations.buffers.push(id);
+        }
+        buffer.queue_write(range, self.timeline.claim_next());
+    }
+
+    pub fn queue_for_texture(&mut self, id: TextureId) {
+        self.timeline.claim_next();
+        if self.textures[id].queue_write() {
+            self.destinations.textures.push(id);
+        }
+    }
+
+    /// Puts in `out` the live buffers that have queued writes, with the bytes that those lie in.
+    /// Returns whether some that are gone have writes too.
+    pub fn list_queued_buffers(&self, out: &mut Vec<(BufferId, Range)>) -> bool {
+        let live = |&id: &BufferId| Some((id, self.buffers.get(id)?.queued_if_live()?));
+        out.extend(self.destinations.buffers.iter().filter_map(live));
+        self.destinations.has_dropped_buffer
+    }
+
+    /// Whether a queued write to the texture could ever be seen.
+    pub fn wants_writes(&self, id: TextureId) -> bool {
+        self.textures[id].wants_writes()
+    }
+
+    /// The queued writes have been submitted.
+    pub fn clear_queued(&mut self, record: &mut Record) {
+        for id in self.destinations.buffers.drain(..) {
+            self.buffers.get_mut(id).into_iter().for_each(BufferState::clear_queued);
+        }
+        while let Some(id) = self.destinations.textures.pop() {
+            self.change_texture(id, record, TextureState::clear_queued);
+        }
+        (self.destinations.has_dropped_buffer, self.busy_writes) = (false, 0);
+    }
+
+    pub fn begin_host_copy(&mut self, id: BufferId, kind: CopyKind) {
+        self.host_copies += 1;
+        self.buffers[id].begin_host_copy(kind);
+    }
+
+    pub fn end_host_copy(&mut self, id: BufferId, kind: CopyKind, record: &mut Record) {
+        self.host_copies -= 1;
+        self.change_buffer(id, record, |buffer| buffer.end_host_copy(kind));
+    }
+
+    /// A buffer, among these and those with queued writes, that a copy on the CPU is using.
+    pub fn find_host_copy(&self, used: impl Iterator<Item = BufferId>) -> Option<BufferId> {
+        let is_queued =
+            |&id: &BufferId| self.buffers.get(id).is_some_and(|it| !it.queued().is_empty());
+        let queued = self.destinations.buffers.iter().copied().filter(is_queued);
+        let mut all = used.chain(queued).take_while(|_| self.host_copies > 0);
+        all.find(|&id| self.buffers[id].has_host_copy())
+    }
+
+    /// Counts the buffer as used by all raw commands and all the engine's own submits from now on.
+    pub fn make_always_in_use(&mut self, id: BufferId, scope: Scope) {
+        let buffer = &mut self.buffers[id];
+        self.bindless.count += usize::from(!buffer.is_always_in_use());
+        self.bindless.scope = self.bindless.scope.union(scope);
+        self.forgotten.add(std::mem::take(buffer.uses()));
+        buffer.make_always_in_use();
+    }
+
+    /// How the buffers that are always in use may be used, if there are any.
+    pub fn bindless_scope(&self) -> Option<Scope> {
+        (self.bindless.count > 0).then_some(self.bindless.scope)
+    }
+
+    /// Whether the engine's submits may be using a dropped buffer, with no serial to cover them.
+    pub fn awaits_engine(&self) -> bool {
+        self.bindless.last_free > self.timeline.submitted()
+    }
+
+    /// Accepts a map request, for a buffer that has no queued write.
+    pub fn request_map(&mut self, id: BufferId, range: Range, writable: bool, ticket: Arc<Ticket>) {
+        self.pending_maps.insert((ticket.interest.serial, id));
+        self.buffers[id].request_map(mapping::Pending { range, writable, ticket });
+    }
+
+    /// Ends a buffer's map request, if it has one, for the caller to grant or refuse.
+    pub fn take_map_request(&mut self, id: BufferId) -> Option<mapping::Pending> {
+        let pending = self.buffers[id].take_map_request()?;
+        self.pending_maps.remove(&(pending.ticket.interest.serial, id));
+        Some(pending)
+    }
+
+    /// A buffer whose request waits for nothing after `serial`.
+    pub fn first_map_request(&self, serial: Serial) -> Option<BufferId> {
+        self.pending_maps.first().filter(|first| first.0 <= serial).map(|first| first.1)
+    }
+
+    /// Frees memory that belongs to no resource, once `serial` completes.
+    pub fn drop_span(&mut self, span: Span, serial: Serial) {
+        self.dropped.add(span, serial, self.timeline.completed());
+    }
+
+    pub fn shrink_to_fit(&mut self) {
+        self.buffers.shrink_to_fit();
+        self.destinations.buffers.shrink_to_fit();
+    }
+}

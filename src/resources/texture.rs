@@ -1,0 +1,169 @@
+//! The record of one texture.
+
+use ash::vk;
+
+use crate::error::{Result, ensure};
+use crate::label::Label;
+use crate::memory::Span;
+use crate::texels::Geometry;
+use crate::track::{RangeSet, Serial, Uses};
+
+pub(crate) type TextureId = usize;
+
+pub(crate) struct TextureState {
+    label: Label,
+    image: vk::Image,
+    geometry: Geometry,
+    /// Whether `vkCmdClearColorImage` can zero it. If not, zeros are copied.
+    can_clear: bool,
+    /// `None` for the engine's image, and once it is dropped.
+    span: Option<Span>,
+    imported: bool,
+
+    destroyed: bool,
+    has_handle: bool,
+    has_queued_write: bool,
+    /// How many encoders have been given its raw handle.
+    pins: usize,
+
+    /// One layout for the whole image, as of the last submission.
+    layout: vk::ImageLayout,
+    /// Rows that hold nothing yet, in the numbering of [`Geometry::rows`].
+    unwritten: RangeSet,
+    uses: Uses,
+    last_use: Serial,
+    /// The last recording that waited for whatever the engine did with an imported image.
+    acquired_in: u64,
+}
+
+impl TextureState {
+    /// An image with no contents. Without a span, it is the engine's.
+    pub fn new(
+        image: vk::Image,
+        geometry: Geometry,
+        label: Label,
+        can_clear: bool,
+        span: Option<Span>,
+    ) -> Self {
+        let mut unwritten = RangeSet::default();
+        unwritten.insert(geometry.rows());
+        Self {
+            label,
+            image,
+            geometry,
+            can_clear,
+            imported: span.is_none(),
+            span,
+            destroyed: false,
+            has_handle: true,
+            has_queued_write: false,
+            pins: 0,
+            layout: vk::ImageLayout::UNDEFINED,
+            unwritten,
+            uses: Uses::default(),
+            last_use: 0,
+            acquired_in: 0,
+        }
+    }
+
+    pub fn label(&self) -> &Label {
+        &self.label
+    }
+
+    pub fn image(&self) -> vk::Image {
+        self.image
+    }
+
+    pub fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    pub fn can_clear(&self) -> bool {
+        self.can_clear
+    }
+
+    pub fn is_imported(&self) -> bool {
+        self.imported
+    }
+
+    pub fn layout(&self) -> vk::ImageLayout {
+        self.layout
+    }
+
+    pub fn set_layout(&mut self, layout: vk::ImageLayout) {
+        self.layout = layout;
+    }
+
+    /// The engine has filled the image, and left it in `layout`.
+    pub fn assume_filled(&mut self, layout: vk::ImageLayout) {
+        self.layout = layout;
+        self.unwritten.clear();
+    }
+
+    pub fn unwritten(&mut self) -> &mut RangeSet {
+        &mut self.unwritten
+    }
+
+    pub fn uses(&mut self) -> &mut Uses {
+        &mut self.uses
+    }
+
+    pub fn gpu_uses(&mut self, serial: Serial) {
+        self.last_use = serial;
+    }
+
+    /// Whether this is a recording's first use of an image that the engine may have used since the
+    /// last. Each recording has a number of its own.
+    pub fn acquire(&mut self, recording: u64) -> bool {
+        self.imported && std::mem::replace(&mut self.acquired_in, recording) != recording
+    }
+
+    pub fn check_alive(&self) -> Result<()> {
+        ensure!(!self.destroyed, Validation, "texture {} is destroyed", self.label);
+        Ok(())
+    }
+
+    pub fn destroy(&mut self) {
+        self.destroyed = true;
+    }
+
+    pub fn drop_handle(&mut self) {
+        (self.destroyed, self.has_handle) = (true, false);
+    }
+
+    pub fn pin(&mut self) -> Result<()> {
+        self.check_alive()?;
+        self.pins += 1;
+        Ok(())
+    }
+
+    pub fn unpin(&mut self) {
+        self.pins -= 1;
+    }
+
+    pub(super) fn last_use(&self) -> Serial {
+        self.last_use
+    }
+
+    /// Says whether this is its first write since the last submit.
+    pub(super) fn queue_write(&mut self) -> bool {
+        !std::mem::replace(&mut self.has_queued_write, true)
+    }
+
+    pub(super) fn clear_queued(&mut self) {
+        self.has_queued_write = false;
+    }
+
+    /// The engine's image outlives its texture. Nothing can read one of ours once it is destroyed.
+    pub(super) fn wants_writes(&self) -> bool {
+        self.imported || !self.destroyed
+    }
+
+    pub(super) fn take_memory_if_unreachable(&mut self) -> Option<Span> {
+        self.span.take_if(|_| self.destroyed && self.pins == 0)
+    }
+
+    pub(super) fn is_forgotten(&self) -> bool {
+        !self.has_handle && !self.has_queued_write
+    }
+}

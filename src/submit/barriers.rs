@@ -1,0 +1,184 @@
+//! Barriers and layout changes, from what the tracker has seen.
+
+use ash::vk;
+
+use super::commands::Step;
+use super::recording::{Recording, Undo};
+use super::{Op, TextureUse};
+use crate::error::Result;
+use crate::label::Label;
+use crate::record::{BarrierReason, Decision};
+use crate::resources::BufferId;
+use crate::track::{Range, Scope, Uses};
+
+const EVERY_BUFFER: Range = 0..u64::MAX;
+
+/// Whose command a use is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum By {
+    Library,
+    Engine,
+}
+
+impl Recording<'_> {
+    /// Records the one barrier that a step needs before it, if it needs any, and notes its uses.
+    pub fn synchronize(&mut self, step: Step<'_>) -> Result<()> {
+        let by = if matches!(step.op, Op::Raw(_)) { By::Engine } else { By::Library };
+        let bindless =
+            self.resources.bindless_scope().filter(|_| matches!(step.op, Op::Raw(Some(_))));
+        let mut conflict =
+            step.buffers.iter().any(|used| self.needs_barrier(used.id, &used.range, used.scope));
+        step.textures.iter().for_each(|used| conflict |= self.prepare_texture(used));
+        if let Some(scope) = bindless {
+            let submitter = &self.submitter;
+            conflict |=
+                submitter.hazards.needs_barrier(&submitter.bindless_uses, &EVERY_BUFFER, scope);
+        }
+        self.barrier_if(conflict)?;
+
+        for used in step.buffers.iter().filter(|used| !used.range.is_empty()) {
+            self.note_use(used.id, used.range.clone(), used.scope, by);
+        }
+        step.textures.iter().for_each(|used| self.note_texture_use(used, by));
+        if let Some(scope) = bindless {
+            self.note_bindless_use();
+            self.fence_off_from_engine(by, scope);
+        }
+        Ok(())
+    }
+
+    pub fn needs_barrier(&mut self, id: BufferId, range: &Range, scope: Scope) -> bool {
+        let (submitter, buffer) = (&*self.submitter, self.resources.buffer(id));
+        if buffer.is_always_in_use() {
+            return submitter.hazards.needs_barrier(
+                &submitter.bindless_uses,
+                &as_bindless(id),
+                scope,
+            );
+        }
+        submitter.hazards.needs_barrier(buffer.uses(), range, scope)
+    }
+
+    pub fn note_use(&mut self, id: BufferId, range: Range, scope: Scope, by: By) {
+        let (submitter, buffer) = (&mut *self.submitter, self.resources.buffer(id));
+        if scope.writes && buffer.is_seen_by_host() {
+            self.closing_barrier = Some(BarrierReason::Host);
+        }
+        if !buffer.is_always_in_use() {
+            return submitter.hazards.note(buffer.uses(), range, scope);
+        }
+        submitter.hazards.note(&mut submitter.bindless_uses, as_bindless(id), scope);
+        self.fence_off_from_engine(
+            by,
+            scope.union(self.resources.bindless_scope().unwrap_or(scope)),
+        );
+    }
+
+    /// Notes a copy to memory that has no record, so that the next barrier waits for it.
+    pub fn note_untracked_write(&mut self) {
+        self.submitter.hazards.note(&mut Uses::default(), 0..1, Scope::TRANSFER_WRITE);
+    }
+
+    /// Notes that the engine may have used every buffer that is always in use.
+    pub fn note_bindless_use(&mut self) {
+        if let Some(scope) = self.resources.bindless_scope() {
+            self.submitter.hazards.note(&mut self.submitter.bindless_uses, EVERY_BUFFER, scope);
+        }
+    }
+
+    /// Queues the transition that a use needs, if any. Returns whether it conflicts with another.
+    pub fn prepare_texture(&mut self, used: &TextureUse) -> bool {
+        let texture = self.resources.texture(used.id);
+        if texture.acquire(self.submitter.recordings) || texture.layout() != used.layout {
+            let transition = vk::ImageMemoryBarrier::default()
+                .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
+                .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE)
+                .old_layout(texture.layout())
+                .new_layout(used.layout)
+                .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+                .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+                .image(texture.image())
+                .subresource_range(texture.geometry().whole());
+            self.scratch.transitions.push(transition);
+            self.scratch.undo.push(Undo::Layout(used.id, texture.layout()));
+            texture.set_layout(used.layout);
+        }
+        self.submitter.hazards.needs_barrier(texture.uses(), &used.rows, used.scope)
+    }
+
+    pub fn note_texture_use(&mut self, used: &TextureUse, by: By) {
+        let (texture, mut scope) = (self.resources.texture(used.id), used.scope);
+        if used.final_layout != used.layout {
+            self.scratch.undo.push(Undo::Layout(used.id, texture.layout()));
+            texture.set_layout(used.final_layout);
+            scope = Scope::ANYTHING;
+        }
+        self.submitter.hazards.note(texture.uses(), used.rows.clone(), scope);
+        if texture.is_imported() {
+            self.fence_off_from_engine(by, scope);
+        }
+    }
+
+    /// Records a barrier if there is a conflict, or a transition is queued.
+    pub fn barrier_if(&mut self, conflict: bool) -> Result<()> {
+        match self.scratch.transitions.is_empty() {
+            false => self.barrier(BarrierReason::LayoutChange),
+            true if conflict => self.barrier(BarrierReason::Hazard),
+            true => Ok(()),
+        }
+    }
+
+    /// Orders everything since the last barrier before everything to come.
+    pub fn barrier(&mut self, reason: BarrierReason) -> Result<()> {
+        use vk::{AccessFlags as Access, PipelineStageFlags as Stages};
+        let commands = self.commands()?;
+        let mut before = self.submitter.hazards.barrier();
+        let (mut after, mut visible_to) =
+            (Stages::ALL_COMMANDS, Access::MEMORY_READ | Access::MEMORY_WRITE);
+        match reason {
+            // Waiting on a semaphore orders the CPU after the GPU, but does not show it the writes.
+            // They may be from any earlier epoch, which the barriers since have made available.
+            BarrierReason::Host => {
+                after |= Stages::HOST;
+                visible_to |= Access::HOST_READ | Access::HOST_WRITE;
+            }
+            // A transition writes the whole image, and so follows uses from any earlier epoch.
+            BarrierReason::LayoutChange => before = Scope::ANYTHING,
+            BarrierReason::Hazard | BarrierReason::Engine => {}
+        }
+        let written = if before.writes { Access::MEMORY_WRITE } else { Access::empty() };
+        let memory =
+            vk::MemoryBarrier::default().src_access_mask(written).dst_access_mask(visible_to);
+        let gpu = self.gpu();
+        let (stages, flags) = (gpu.valid_stages(before.stages), vk::DependencyFlags::empty());
+        // SAFETY: the stages are valid on this queue, the accesses go with any stage, no render
+        // pass is open, and each transition starts from the image's tracked layout.
+        unsafe {
+            gpu.device.cmd_pipeline_barrier(
+                commands,
+                stages,
+                after,
+                flags,
+                &[memory],
+                &[],
+                &self.scratch.transitions,
+            )
+        };
+        self.scratch.transitions.clear();
+        // It holds back the engine's later submits as well as a closing one would.
+        self.closing_barrier.take_if(|closing| *closing == BarrierReason::Engine);
+        self.record.note(Label::NONE, Decision::Barrier { reason });
+        Ok(())
+    }
+
+    /// For memory that the engine's own submits use with no declaration, and so with no barrier.
+    fn fence_off_from_engine(&mut self, by: By, scope: Scope) {
+        if by == By::Library || scope.writes {
+            self.closing_barrier.get_or_insert(BarrierReason::Engine);
+        }
+    }
+}
+
+fn as_bindless(id: BufferId) -> Range {
+    id as u64..id as u64 + 1
+}

@@ -1,0 +1,248 @@
+//! One submission: check it, record it, hand it to the driver, and only then let it count.
+
+mod barriers;
+mod commands;
+mod queued;
+mod recording;
+mod refusal;
+mod zeroing;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use ash::vk;
+use smallvec::SmallVec;
+
+pub(crate) use commands::{BufferUse, CommandList, Op, TextureUse};
+
+use self::recording::{Recording, Scratch};
+use crate::error::Result;
+use crate::label::Label;
+use crate::memory::Address;
+use crate::record::{Decision, Record, SubmitReason};
+use crate::resources::{BufferId, Resources};
+use crate::track::{Hazards, Scope, Serial, Uses};
+use crate::upload::Batch;
+use crate::vulkan::{Gpu, Recorder, Timeline};
+
+const MAX_SPARE_RECORDERS: usize = 16;
+
+/// The engine's semaphores and fence for one submission, as parallel arrays for Vulkan.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Semaphores<'a> {
+    pub waits: &'a [vk::Semaphore],
+    pub wait_values: &'a [u64],
+    pub wait_stages: &'a [vk::PipelineStageFlags],
+    pub signals: &'a [vk::Semaphore],
+    pub signal_values: &'a [u64],
+    pub fence: vk::Fence,
+}
+
+/// What to submit after the queued writes.
+pub(crate) struct Work<'a> {
+    pub lists: &'a mut [CommandList],
+    pub semaphores: Semaphores<'a>,
+    pub reason: SubmitReason,
+    /// A buffer that is always in use from the end of this submission on.
+    pub always_in_use: Option<(BufferId, Scope)>,
+    /// Whether the program sees the error if it fails. Only then may a refused write be dropped.
+    pub is_reported: bool,
+}
+
+impl<'a> Work<'a> {
+    pub fn new(lists: &'a mut [CommandList], reason: SubmitReason) -> Self {
+        let semaphores = Semaphores::default();
+        Self { lists, semaphores, reason, always_in_use: None, is_reported: true }
+    }
+
+    /// WebGPU's checks at submit. Returns a buffer that a host copy must first let go of, if any.
+    pub fn check(&self, resources: &mut Resources) -> Result<Option<BufferId>> {
+        let used = || self.lists.iter().flat_map(|list| &list.buffers).map(|used| used.id);
+        used().try_for_each(|id| resources.buffer(id).check_available())?;
+        let mut textures = self.lists.iter().flat_map(|list| &list.textures);
+        textures.try_for_each(|used| resources.texture(used.id).check_alive())?;
+        Ok(resources.find_host_copy(used()))
+    }
+
+    fn is_empty(&self) -> bool {
+        let Semaphores { waits, signals, fence, .. } = self.semaphores;
+        self.lists.iter().all(CommandList::is_empty)
+            && waits.is_empty()
+            && signals.is_empty()
+            && fence == vk::Fence::null()
+    }
+}
+
+/// The other parts that a submission reads and marks.
+pub(crate) struct Parts<'a> {
+    pub resources: &'a mut Resources,
+    pub batch: &'a mut Batch,
+    pub record: &'a mut Record,
+}
+
+/// Memory full of zeros, to copy from. It is empty if none could be had.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Zeros {
+    pub address: Address,
+    pub size: u64,
+}
+
+/// How many bytes of [`Zeros`] a submission would like, and how few it can make do with.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct ZerosNeeded {
+    pub wanted: u64,
+    pub least: u64,
+}
+
+pub(crate) enum Outcome {
+    /// The serial that covers the work.
+    Submitted(Serial),
+    /// Nothing has changed. Submit again, with [`Zeros`].
+    NeedsZeros(ZerosNeeded),
+}
+
+pub(crate) struct Submitter {
+    gpu: Arc<Gpu>,
+    timeline: Arc<Timeline>,
+    debug_labels: bool,
+    hazards: Hazards,
+    /// The buffers that are always in use are tracked as one resource, whose "bytes" are their ids,
+    /// so that a raw command costs the same however many there are.
+    bindless_uses: Uses,
+    /// How many recordings have been started, whatever came of them.
+    recordings: u64,
+    scratch: Scratch,
+    in_flight: VecDeque<(Serial, Recorder)>,
+    spare_recorders: Vec<Recorder>,
+}
+
+impl Submitter {
+    pub fn new(gpu: Arc<Gpu>, timeline: Arc<Timeline>, debug_labels: bool) -> Self {
+        Self {
+            debug_labels: debug_labels && gpu.debug_utils.is_some(),
+            gpu,
+            timeline,
+            hazards: Hazards::default(),
+            bindless_uses: Uses::default(),
+            recordings: 0,
+            scratch: Scratch::default(),
+            in_flight: VecDeque::new(),
+            spare_recorders: Vec::new(),
+        }
+    }
+
+    /// Submits the queued writes and `work`. After an error nothing has changed, unless the device
+    /// is lost or the error says that a write was dropped.
+    ///
+    /// # Safety
+    /// `queue` is the device's queue and its lock is held. [`Work::check`] has just returned `None`,
+    /// and what the CPU wrote is flushed. The zeros live until the returned serial completes.
+    pub unsafe fn submit(
+        &mut self,
+        queue: vk::Queue,
+        work: &mut Work<'_>,
+        Parts { resources, batch, record }: Parts<'_>,
+        zeros: Option<Zeros>,
+    ) -> Result<Outcome> {
+        let serial = self.timeline.submitted() + 1;
+        if work.is_empty() && self.timeline.latest() < serial {
+            return Ok(Outcome::Submitted(serial - 1));
+        }
+        batch.boxes.retain_textures(|id| resources.wants_writes(id));
+
+        let mut recording = Recording::new(self, resources, record)?;
+        let needed = recording.plan_zeroing(batch, work.lists);
+        if zeros.map_or(needed.wanted > 0, |zeros| zeros.size < needed.least) {
+            recording.roll_back();
+            return Ok(Outcome::NeedsZeros(needed));
+        }
+        if let Err(error) = recording.record(batch, work, zeros) {
+            recording.roll_back();
+            let parts = Parts { resources, batch, record };
+            return Err(if work.is_reported { self.explain(error, parts, zeros) } else { error });
+        }
+        // SAFETY: the caller holds the queue's lock, and has checked the work.
+        let sent = unsafe { send(&mut recording, queue, &work.semaphores, serial) };
+        // Vulkan counts the work as pending after a loss, so all that it uses must then be kept too.
+        if let Err(error) = &sent
+            && !recording.gpu().is_lost()
+        {
+            recording.roll_back();
+            return Err(error.clone());
+        }
+        recording.commit(work.lists, serial);
+        self.timeline.mark_submitted(serial);
+
+        let recorders = work.lists.iter_mut().filter_map(|list| list.recorder.take());
+        self.in_flight.extend(recorders.map(|recorder| (serial, recorder)));
+        batch.clear();
+        resources.clear_queued(record);
+        sent?;
+        if let Some((id, scope)) = work.always_in_use {
+            resources.make_always_in_use(id, scope);
+        }
+        record.note(Label::NONE, Decision::Submitted { serial, reason: work.reason });
+        Ok(Outcome::Submitted(serial))
+    }
+
+    /// A recorder with nothing in it.
+    pub fn take_recorder(&mut self) -> Result<Recorder> {
+        let Some(mut recorder) = self.spare_recorders.pop() else {
+            return Recorder::new(self.gpu.clone());
+        };
+        // SAFETY: a recorder becomes spare only when its work has finished or was never submitted.
+        unsafe { recorder.reset() }?;
+        Ok(recorder)
+    }
+
+    pub fn retire(&mut self, completed: Serial) {
+        while self.in_flight.front().is_some_and(|(serial, _)| *serial <= completed) {
+            if let Some((_, recorder)) = self.in_flight.pop_front() {
+                self.keep_recorder(recorder);
+            }
+        }
+    }
+
+    /// Frees the command pools and lists that are kept for reuse.
+    pub fn trim(&mut self) {
+        self.spare_recorders.clear();
+        self.free_lists();
+    }
+
+    pub fn free_lists(&mut self) {
+        self.scratch = Scratch::default();
+    }
+
+    fn keep_recorder(&mut self, recorder: Recorder) {
+        if self.spare_recorders.len() < MAX_SPARE_RECORDERS {
+            self.spare_recorders.push(recorder);
+        }
+    }
+}
+
+/// # Safety
+/// `queue` is the device's queue and its lock is held. The resources are available to the GPU.
+unsafe fn send(
+    recording: &mut Recording<'_>,
+    queue: vk::Queue,
+    engine: &Semaphores<'_>,
+    serial: Serial,
+) -> Result<()> {
+    let mut signals = SmallVec::<[_; 4]>::from_slice(engine.signals);
+    let mut signal_values = SmallVec::<[_; 4]>::from_slice(engine.signal_values);
+    signals.push(recording.submitter.timeline.semaphore);
+    signal_values.push(serial);
+    let mut values = vk::TimelineSemaphoreSubmitInfo::default()
+        .wait_semaphore_values(engine.wait_values)
+        .signal_semaphore_values(&signal_values);
+    let info = vk::SubmitInfo::default()
+        .wait_semaphores(engine.waits)
+        .wait_dst_stage_mask(engine.wait_stages)
+        .command_buffers(&recording.scratch.order)
+        .signal_semaphores(&signals)
+        .push_next(&mut values);
+    let gpu = recording.gpu();
+    // SAFETY: the contract covers the queue, and our command buffers are ended. The engine's
+    // command buffers, semaphores and fence came in through `unsafe` calls that vouch for them.
+    gpu.check("vkQueueSubmit", unsafe { gpu.device.queue_submit(queue, &[info], engine.fence) })
+}

@@ -1,0 +1,126 @@
+//! The start of a submission: all the queued writes, and all the zeroing, after one barrier.
+
+use ash::vk;
+
+use super::barriers::By;
+use super::recording::Recording;
+use super::{TextureUse, Zeros};
+use crate::error::Result;
+use crate::label::Label;
+use crate::record::{BarrierReason, Decision};
+use crate::track::{Scope, Uses, hull};
+use crate::upload::{Batch, Entry, Region};
+
+impl Recording<'_> {
+    pub fn record_queued(&mut self, batch: &mut Batch, zeros: Option<Zeros>) -> Result<()> {
+        let (texture_writes, boxes) = (batch.boxes.writes(), batch.boxes.resolve());
+        let mut textures = std::mem::take(&mut self.scratch.queued_textures);
+        textures.extend(
+            boxes
+                .iter()
+                .map(|it| TextureUse::transfer_to(it.write.texture, it.write.texels.rows())),
+        );
+        textures.dedup_by(|next, last| {
+            if last.id == next.id {
+                last.rows = hull(&last.rows, &next.rows);
+            }
+            last.id == next.id
+        });
+        self.scratch.queued_textures = textures;
+
+        self.open_with_one_barrier()?;
+        self.record_zeroing(zeros)?;
+        let writes = batch.ranges.writes();
+        if writes > 0 {
+            let (regions, commands) = self.copy_regions(batch.ranges.resolve())?;
+            self.record.note(Label::NONE, Decision::WritesCopied { writes, regions, commands });
+        }
+        self.copy_boxes(boxes, texture_writes)
+    }
+
+    /// Records each group of regions as a command. Returns how many regions and commands that was.
+    pub fn copy_regions<'r>(
+        &mut self,
+        groups: impl Iterator<Item = &'r [Region]>,
+    ) -> Result<(u64, u64)> {
+        let (mut regions, mut commands) = (0, 0);
+        for group in groups {
+            let (recording, from, to) =
+                (self.commands()?, group[0].from.buffer, group[0].to.buffer);
+            self.scratch.regions.clear();
+            self.scratch.regions.extend(group.iter().map(|region| vk::BufferCopy {
+                src_offset: region.from.offset,
+                dst_offset: region.to.offset,
+                size: region.len,
+            }));
+            // SAFETY: `resolve` gives regions that are not empty and do not overlap.
+            unsafe {
+                self.gpu().device.cmd_copy_buffer(recording, from, to, &self.scratch.regions)
+            };
+            (regions, commands) = (regions + group.len() as u64, commands + 1);
+        }
+        Ok((regions, commands))
+    }
+
+    /// The barrier is decided for everything before any use is noted, so that they all share it.
+    fn open_with_one_barrier(&mut self) -> Result<()> {
+        let mut queued = std::mem::take(&mut self.scratch.queued_buffers);
+        let has_dropped_buffer = self.resources.list_queued_buffers(&mut queued);
+        let (gaps, blank, textures) = (
+            std::mem::take(&mut self.scratch.gaps),
+            std::mem::take(&mut self.scratch.blank_rows),
+            std::mem::take(&mut self.scratch.queued_textures),
+        );
+        let write = Scope::TRANSFER_WRITE;
+
+        // A dropped buffer has no record. If it was in use, `Hazards::forget` has seen to that.
+        let mut conflict = has_dropped_buffer
+            && self.submitter.hazards.needs_barrier(&Uses::default(), &(0..1), write);
+        conflict |=
+            queued.iter().chain(&gaps).any(|(id, range)| self.needs_barrier(*id, range, write));
+        blank.iter().chain(&textures).for_each(|used| conflict |= self.prepare_texture(used));
+        let outcome = self
+            .barrier_if(conflict)
+            .and_then(|()| queued.iter().try_for_each(|(id, _)| self.mark_for_debug_tools(*id)));
+
+        for (id, range) in queued.iter().chain(&gaps) {
+            self.note_use(*id, range.clone(), write, By::Library);
+        }
+        blank.iter().for_each(|used| self.note_texture_use(used, By::Library));
+        if has_dropped_buffer {
+            // Whatever has its memory next must come after the write.
+            self.note_untracked_write();
+            self.closing_barrier.get_or_insert(BarrierReason::Hazard);
+        }
+        let scratch = &mut self.scratch;
+        (scratch.queued_buffers, scratch.gaps) = (queued, gaps);
+        (scratch.blank_rows, scratch.queued_textures) = (blank, textures);
+        outcome
+    }
+
+    fn copy_boxes(&mut self, boxes: &[Entry], writes: u64) -> Result<()> {
+        let textures = std::mem::take(&mut self.scratch.queued_textures);
+        // Only a write to part of something that was just zeroed conflicts.
+        let mut conflict = textures.iter().any(|used| self.prepare_texture(used));
+        let mut commands = 0;
+        for wave in boxes.chunk_by(|a, b| a.wave == b.wave) {
+            self.barrier_if(std::mem::replace(&mut conflict, true))?;
+            let command = |entry: &Entry| (entry.write.from.buffer, entry.write.texture);
+            for group in wave.chunk_by(|a, b| command(a) == command(b)) {
+                let (from, to) = command(&group[0]);
+                let region =
+                    |it: &Entry| it.write.texels.tight_region().buffer_offset(it.write.from.offset);
+                self.copy_to_texture(from, to, group.iter().map(region))?;
+                let rows = group.iter().fold(0..0, |rows, it| hull(&rows, &it.write.texels.rows()));
+                self.note_texture_use(&TextureUse::transfer_to(to, rows), By::Library);
+                commands += 1;
+            }
+        }
+        self.scratch.queued_textures = textures;
+        if commands > 0 {
+            let regions = boxes.len() as u64;
+            self.record.note(Label::NONE, Decision::WritesCopied { writes, regions, commands });
+        }
+        Ok(())
+    }
+}

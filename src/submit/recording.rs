@@ -1,0 +1,290 @@
+//! Turns the queued writes and the command lists into Vulkan commands.
+//!
+//! A submission runs in this order:
+//! 1. one barrier, if what follows needs it;
+//! 2. zeros for all the never-written bytes and texels that it will use, and the queued writes;
+//! 3. each list's steps, with a barrier wherever two conflict;
+//! 4. one barrier, if the CPU or the engine's own submits may use what it wrote.
+//!
+//! All the handles used here are kept alive until the submission's serial completes, and every
+//! range was validated when its command was made. The `SAFETY` notes rely on both.
+
+use ash::vk;
+
+use super::commands::Step;
+use super::{CommandList, Op, Submitter, TextureUse, Work, Zeros};
+use crate::error::Result;
+use crate::label::Label;
+use crate::record::{BarrierReason, Decision, Record};
+use crate::resources::{BufferId, Resources, TextureId};
+use crate::track::{Range, Serial};
+use crate::upload::{Batch, Ranges};
+use crate::vulkan::{Gpu, Recorder};
+
+/// Lists that are reused from one submission to the next.
+#[derive(Default)]
+pub(super) struct Scratch {
+    /// The library's command buffers and the engine's, in the order that they run.
+    pub order: Vec<vk::CommandBuffer>,
+    pub transitions: Vec<vk::ImageMemoryBarrier<'static>>,
+    pub undo: Vec<Undo>,
+    /// The never-written bytes and rows to zero.
+    pub gaps: Vec<(BufferId, Range)>,
+    pub blank_rows: Vec<TextureUse>,
+    pub zero_copies: Ranges,
+    /// What the queued writes go to.
+    pub queued_buffers: Vec<(BufferId, Range)>,
+    pub queued_textures: Vec<TextureUse>,
+    pub regions: Vec<vk::BufferCopy>,
+    pub texel_regions: Vec<vk::BufferImageCopy>,
+    text: Vec<u8>,
+}
+
+/// A change that recording made ahead of time, in case the driver refuses the submission.
+pub(super) enum Undo {
+    BufferWritten(BufferId, Range),
+    TextureWritten(TextureId, Range),
+    Layout(TextureId, vk::ImageLayout),
+}
+
+pub(super) struct Recording<'a> {
+    pub submitter: &'a mut Submitter,
+    pub resources: &'a mut Resources,
+    pub record: &'a mut Record,
+    pub scratch: Scratch,
+    /// Why the submission must end with a barrier, if it must.
+    pub closing_barrier: Option<BarrierReason>,
+    recorder: Recorder,
+    /// The command buffer being recorded. The engine's commands come between two of ours.
+    open: Option<vk::CommandBuffer>,
+    has_used_tracker: bool,
+}
+
+impl<'a> Recording<'a> {
+    pub fn new(
+        submitter: &'a mut Submitter,
+        resources: &'a mut Resources,
+        record: &'a mut Record,
+    ) -> Result<Self> {
+        let recorder = submitter.take_recorder()?;
+        let scratch = std::mem::take(&mut submitter.scratch);
+        submitter.recordings += 1;
+        submitter.hazards.forget(resources.take_forgotten());
+        let (closing_barrier, open, has_used_tracker) = (None, None, false);
+        Ok(Self {
+            submitter,
+            resources,
+            record,
+            scratch,
+            closing_barrier,
+            recorder,
+            open,
+            has_used_tracker,
+        })
+    }
+
+    pub fn gpu(&self) -> &Gpu {
+        &self.submitter.gpu
+    }
+
+    /// Call [`plan_zeroing`](Self::plan_zeroing) first.
+    pub fn record(
+        &mut self,
+        batch: &mut Batch,
+        work: &Work<'_>,
+        zeros: Option<Zeros>,
+    ) -> Result<()> {
+        self.has_used_tracker = true;
+        // The engine may have submitted work of its own since our last submission.
+        self.note_bindless_use();
+        self.record_queued(batch, zeros)?;
+        work.lists
+            .iter()
+            .flat_map(CommandList::steps)
+            .try_for_each(|step| self.record_step(step))?;
+        if work.lists.iter().any(|list| list.writes_staging) {
+            self.note_untracked_write();
+            self.closing_barrier = Some(BarrierReason::Host);
+        }
+        let handover = work.always_in_use.map(|_| BarrierReason::Engine);
+        if let Some(reason) = self.closing_barrier.or(handover) {
+            self.barrier(reason)?;
+        }
+        self.close()
+    }
+
+    /// The driver has the submission: everything that it uses now waits for its serial.
+    pub fn commit(self, lists: &[CommandList], serial: Serial) {
+        for used in lists.iter().flat_map(|list| &list.buffers) {
+            // Even for an empty range: raw commands can bind that, and so use the `VkBuffer`.
+            let writes = if used.scope.writes { &used.range } else { &(0..0) };
+            self.resources.buffer(used.id).gpu_uses(serial, writes);
+        }
+        for (id, range) in &self.scratch.gaps {
+            self.resources.buffer(*id).gpu_uses(serial, range);
+        }
+        let textures = lists.iter().flat_map(|list| &list.textures);
+        for used in textures.chain(&self.scratch.queued_textures) {
+            self.resources.texture(used.id).gpu_uses(serial);
+        }
+        let (submitter, recorder) = self.finish();
+        submitter.in_flight.push_back((serial, recorder));
+    }
+
+    pub fn roll_back(mut self) {
+        for change in self.scratch.undo.drain(..).rev() {
+            match change {
+                Undo::BufferWritten(id, range) => self.resources.buffer(id).unmark_written(range),
+                Undo::TextureWritten(id, rows) => {
+                    self.resources.texture(id).unwritten().insert(rows)
+                }
+                Undo::Layout(id, layout) => self.resources.texture(id).set_layout(layout),
+            }
+        }
+        if self.has_used_tracker {
+            // It has seen barriers that will never run.
+            self.submitter.hazards.assume_anything();
+        }
+        let (submitter, recorder) = self.finish();
+        submitter.keep_recorder(recorder);
+    }
+
+    /// The command buffer to record into, in the recording state.
+    pub fn commands(&mut self) -> Result<vk::CommandBuffer> {
+        match self.open {
+            Some(commands) => Ok(commands),
+            None => Ok(*self.open.insert(self.recorder.begin()?)),
+        }
+    }
+
+    pub fn close(&mut self) -> Result<()> {
+        if let Some(commands) = self.open.take() {
+            // SAFETY: `commands()` began it, and the library starts no render pass or query.
+            unsafe { self.recorder.end(commands) }?;
+            self.scratch.order.push(commands);
+        }
+        Ok(())
+    }
+
+    /// `range` is whole words, and not empty.
+    pub fn fill(&mut self, id: BufferId, range: &Range) -> Result<()> {
+        let (commands, to) =
+            (self.commands()?, self.resources.buffer(id).place().gpu.plus(range.start));
+        // SAFETY: as said above.
+        unsafe {
+            self.gpu().device.cmd_fill_buffer(
+                commands,
+                to.buffer,
+                to.offset,
+                range.end - range.start,
+                0,
+            )
+        };
+        Ok(())
+    }
+
+    /// Records one command for `regions`, which do not overlap, to a texture that is ready for it.
+    pub fn copy_to_texture(
+        &mut self,
+        from: vk::Buffer,
+        to: TextureId,
+        regions: impl Iterator<Item = vk::BufferImageCopy>,
+    ) -> Result<u64> {
+        let (commands, image) = (self.commands()?, self.resources.texture(to).image());
+        self.scratch.texel_regions.clear();
+        self.scratch.texel_regions.extend(regions);
+        let (layout, regions) =
+            (vk::ImageLayout::TRANSFER_DST_OPTIMAL, &self.scratch.texel_regions);
+        // SAFETY: the regions passed WebGPU's copy rules, which imply Vulkan's, and the last barrier
+        // left the image in this layout.
+        unsafe {
+            self.gpu().device.cmd_copy_buffer_to_image(commands, from, image, layout, regions)
+        };
+        Ok(regions.len() as u64)
+    }
+
+    /// Tells debug tools which part of a shared `VkBuffer` a label stands for.
+    pub fn mark_for_debug_tools(&mut self, id: BufferId) -> Result<()> {
+        use std::io::Write;
+        let buffer = self.resources.buffer(id);
+        if !self.submitter.debug_labels || buffer.label().get().is_none() {
+            return Ok(());
+        }
+        let (label, start) = (buffer.label(), buffer.place().gpu);
+        let (bytes, text) = (start.offset..start.offset + buffer.size(), &mut self.scratch.text);
+        text.clear();
+        let _ = write!(text, "{label} is bytes {bytes:?} of VkBuffer {:?}\0", start.buffer);
+        let commands = self.commands()?;
+        if let (Some(debug_utils), Ok(text)) =
+            (&self.gpu().debug_utils, std::ffi::CStr::from_bytes_until_nul(&self.scratch.text))
+        {
+            let label = vk::DebugUtilsLabelEXT::default().label_name(text);
+            // SAFETY: the extension is enabled, and the command buffer is recording.
+            unsafe { debug_utils.cmd_insert_debug_utils_label(commands, &label) };
+        }
+        Ok(())
+    }
+
+    fn record_step(&mut self, step: Step<'_>) -> Result<()> {
+        self.synchronize(step)?;
+        step.buffers.iter().try_for_each(|used| self.mark_for_debug_tools(used.id))?;
+        match *step.op {
+            Op::Copy { from, to, size } => {
+                let commands = self.commands()?;
+                let region =
+                    vk::BufferCopy { src_offset: from.offset, dst_offset: to.offset, size };
+                // SAFETY: the size is not zero, and two buffers never overlap, even in one `VkBuffer`.
+                unsafe {
+                    self.gpu().device.cmd_copy_buffer(commands, from.buffer, to.buffer, &[region])
+                };
+                self.record.note(Label::NONE, Decision::Copied { size });
+            }
+            Op::Clear => {
+                let (id, range) = (step.buffers[0].id, &step.buffers[0].range);
+                self.fill(id, range)?;
+                let cleared =
+                    Decision::Cleared { offset: range.start, size: range.end - range.start };
+                self.record.note(self.resources.buffer(id).label(), cleared);
+            }
+            Op::CopyTexels { buffer, region, size } => {
+                let TextureUse { id, scope, layout, .. } = step.textures[0];
+                if scope.writes {
+                    self.copy_to_texture(buffer, id, std::iter::once(region))?;
+                } else {
+                    let (commands, image) = (self.commands()?, self.resources.texture(id).image());
+                    // SAFETY: as in `copy_to_texture`.
+                    unsafe {
+                        self.gpu().device.cmd_copy_image_to_buffer(
+                            commands,
+                            image,
+                            layout,
+                            buffer,
+                            &[region],
+                        )
+                    };
+                }
+                self.record.note(Label::NONE, Decision::Copied { size });
+            }
+            Op::Raw(Some(commands)) => {
+                self.close()?;
+                self.scratch.order.push(commands);
+            }
+            Op::Raw(None) | Op::Nothing => {}
+        }
+        Ok(())
+    }
+
+    fn finish(self) -> (&'a mut Submitter, Recorder) {
+        let Self { submitter, mut scratch, recorder, .. } = self;
+        scratch.order.clear();
+        scratch.transitions.clear();
+        scratch.undo.clear();
+        scratch.gaps.clear();
+        scratch.blank_rows.clear();
+        scratch.zero_copies.clear();
+        scratch.queued_buffers.clear();
+        scratch.queued_textures.clear();
+        submitter.scratch = scratch;
+        (submitter, recorder)
+    }
+}

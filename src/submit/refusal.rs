@@ -1,0 +1,85 @@
+//! What to do when the driver will not record a queued write.
+//!
+//! It says so only when the command buffer ends. Left in the batch, that write would fail every
+//! submit to come. So each destination is tried alone, and those that fail lose their writes.
+
+use super::recording::Recording;
+use super::{Parts, Submitter, Work, Zeros};
+use crate::error::{Error, ErrorKind};
+use crate::record::{Record, SubmitReason};
+use crate::resources::Resources;
+use crate::upload::Batch;
+
+impl Submitter {
+    /// Takes the error from a recording. Drops the queued writes that caused it, and names them.
+    pub(super) fn explain(
+        &mut self,
+        error: Error,
+        parts: Parts<'_>,
+        zeros: Option<Zeros>,
+    ) -> Error {
+        // A lack of memory can pass, and is no fault of a write.
+        if error.kind() != ErrorKind::Unsupported {
+            return error;
+        }
+        let Parts { resources, batch, .. } = parts;
+        let mut refused = Vec::new();
+        for id in batch.boxes.textures() {
+            let mut alone = Batch { boxes: batch.boxes.only(id), ..Batch::default() };
+            if self.is_refused(&mut alone, resources, zeros) {
+                batch.boxes.retain_textures(|other| other != id);
+                refused.push(format!("texture {}", resources.texture(id).label()));
+            }
+        }
+
+        let mut queued = Vec::new();
+        resources.list_queued_buffers(&mut queued);
+        for target in batch.ranges.destinations() {
+            let mut alone = Batch { ranges: batch.ranges.only(target), ..Batch::default() };
+            if !self.is_refused(&mut alone, resources, zeros) {
+                continue;
+            }
+            batch.ranges.remove_destination(target);
+            let lost: Vec<_> = alone.ranges.resolve().flatten().copied().collect();
+            for &(id, _) in &queued {
+                let buffer = resources.buffer(id);
+                let (start, size) = (buffer.place().gpu, buffer.size());
+                if start.buffer != target {
+                    continue;
+                }
+                // They were marked as written when they were queued, and may hold anything.
+                let within = |offset: u64| offset.saturating_sub(start.offset).min(size);
+                let ranges =
+                    lost.iter().map(|it| within(it.to.offset)..within(it.to.offset + it.len));
+                ranges.filter(|range| !range.is_empty()).for_each(|it| buffer.unmark_written(it));
+                refused.push(format!("buffer {}", buffer.label()));
+            }
+        }
+        if refused.is_empty() {
+            return error;
+        }
+        error.during(format_args!(
+            "the driver refused the queued writes to {}, which are dropped; the others stay queued",
+            refused.join(", ")
+        ))
+    }
+
+    /// Records a batch and throws it away.
+    fn is_refused(
+        &mut self,
+        batch: &mut Batch,
+        resources: &mut Resources,
+        zeros: Option<Zeros>,
+    ) -> bool {
+        let mut unheard = Record::default();
+        let Ok(mut trial) = Recording::new(self, resources, &mut unheard) else { return false };
+        let has_zeros = trial.plan_zeroing(batch, &[]).least <= zeros.map_or(0, |zeros| zeros.size);
+        let work = Work::new(&mut [], SubmitReason::Requested);
+        let is_refused = has_zeros
+            && trial
+                .record(batch, &work, zeros)
+                .is_err_and(|it| it.kind() == ErrorKind::Unsupported);
+        trial.roll_back();
+        is_refused
+    }
+}

@@ -1,0 +1,93 @@
+//! A buffer's life, from finding its memory to giving it up.
+
+use super::locked::{Locked, State};
+use super::{Patience, Shared};
+use crate::error::{Result, error};
+use crate::label::Label;
+use crate::memory::{Place, Request};
+use crate::resources::{BufferId, BufferState};
+use crate::track::Written;
+use crate::wakers::Interest;
+
+/// What never changes about a buffer, so that its handle can carry it.
+#[derive(Debug)]
+pub(crate) struct BufferKey {
+    pub id: BufferId,
+    pub place: Place,
+    pub label: Label,
+}
+
+pub(crate) struct BufferSpec<'a> {
+    pub request: Request<'a>,
+    pub dedicated: bool,
+    /// Whether its usage lets the CPU read or write it.
+    pub has_host_usage: bool,
+}
+
+impl Shared {
+    pub fn create_buffer(&self, spec: &BufferSpec<'_>) -> Result<BufferKey> {
+        let Request { size, label, .. } = spec.request;
+        let mut state = self.lock()?;
+        let span = if spec.dedicated {
+            // Lazy zeroing is in whole words.
+            let own_size = size.max(1).next_multiple_of(Written::WORD);
+            let request = state.memory.for_own_buffer(spec.request, own_size)?;
+            let mut span = state.allocate(&request, Patience::Wait)?;
+            if let Err(error) = state.memory.bind_own_buffer(&mut span, own_size, label) {
+                state.resources.drop_span(span, 0);
+                return Err(error);
+            }
+            span
+        } else {
+            state.allocate(&spec.request, Patience::Wait)?
+        };
+        let place = *span.place();
+        let buffer = BufferState::new(span, size, label.clone(), spec.has_host_usage);
+        Ok(BufferKey { id: state.resources.add_buffer(buffer), place, label: label.clone() })
+    }
+
+    pub fn destroy_buffer(&self, id: BufferId) {
+        let aborted = self.lock_even_if_lost().destroy_buffer(id, "destroyed");
+        self.wakers.wake(aborted);
+    }
+
+    pub fn drop_buffer(&self, id: BufferId) {
+        let mut state = self.lock_even_if_lost();
+        let aborted = state.destroy_buffer(id, "dropped");
+        state.resources.remove_buffer(id);
+        drop(state);
+        self.wakers.wake(aborted);
+    }
+
+    /// Runs a check or a change on the buffer's record, unless the device is lost.
+    pub fn with_buffer<R>(
+        &self,
+        id: BufferId,
+        visit: impl FnOnce(&mut BufferState) -> Result<R>,
+    ) -> Result<R> {
+        visit(self.lock()?.resources.buffer(id))
+    }
+
+    /// The same on a lost device too. If it lets go of a destroyed buffer, that is freed.
+    pub fn change_buffer<R>(&self, id: BufferId, change: impl FnOnce(&mut BufferState) -> R) -> R {
+        let State { resources, record, .. } = &mut *self.lock_even_if_lost();
+        resources.change_buffer(id, record, change)
+    }
+}
+
+impl Locked<'_> {
+    /// Ends the buffer's pending request, if it has one, and returns that for the caller to wake.
+    pub fn abort_map(&mut self, id: BufferId, how: &str) -> Option<Interest> {
+        let ticket = self.resources.take_map_request(id)?.ticket;
+        let aborted = || Err(error!(Aborted, "the buffer was {how} before the map finished"));
+        let _ = ticket.outcome.set(self.shared.gpu.check_not_lost().and_then(|()| aborted()));
+        Some(ticket.interest)
+    }
+
+    fn destroy_buffer(&mut self, id: BufferId, how: &str) -> Option<Interest> {
+        let aborted = self.abort_map(id, how);
+        let State { resources, record, .. } = &mut **self;
+        resources.change_buffer(id, record, BufferState::destroy);
+        aborted
+    }
+}

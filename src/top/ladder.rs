@@ -1,0 +1,158 @@
+//! The one way to get memory, and what it tries when memory is short.
+//!
+//! 1. **Reclaim** what finished work held.
+//! 2. **Grow** by a block of the usual size.
+//! 3. **Trim** the heap's warm blocks.
+//! 4. **Wait** for dropped resources, if they could make room, and for other threads' blocks.
+//! 5. **Shrink** the block, down to the request itself.
+//! 6. **Spill**: the same in the next memory type. That is for good, so it comes last.
+//! 7. Wait for all that holds memory, trim everything, and climb once more, this time asking the
+//!    driver even where it has refused before. Then **fail**.
+
+use super::Patience;
+use super::locked::{Locked, State};
+use crate::error::{Result, error};
+use crate::memory::{Fit, Request, Span};
+use crate::ranking::MemoryChoice;
+use crate::record::{SubmitReason, WaitReason};
+use crate::track::Serial;
+
+/// A program that writes to resources and drops them need never submit. With this much waiting for
+/// a submit, the library makes one before it grows. If the GPU then falls behind, it waits as well.
+const MOST_UNSUBMITTED: u64 = 32 << 20;
+const MOST_DROPPED: u64 = 64 << 20;
+
+impl Locked<'_> {
+    /// Finds a span. The lock is released meanwhile, unless a block that exists has room.
+    pub fn allocate(&mut self, request: &Request<'_>, patience: Patience) -> Result<Span> {
+        let choices = self.memory.choices(request);
+        let &best = choices
+            .first()
+            .ok_or_else(|| error!(Unsupported, "the device has no memory type for this"))?;
+        if let Some(span) = self.take(request, best) {
+            return Ok(span);
+        }
+        self.reclaim()?;
+        let (shared, dropped) = (self.shared, self.resources.dropped());
+        let next = shared.timeline.submitted() + 1;
+        if dropped.bytes_from(next) >= MOST_UNSUBMITTED && patience == Patience::Wait {
+            if dropped.bytes_from(0) >= MOST_DROPPED {
+                self.wait_for_memory(next, patience)?;
+            } else {
+                self.unlocked(|| {
+                    shared.flush_if_possible(SubmitReason::OutOfMemory, shared.stall_deadline())
+                });
+            }
+        }
+
+        let may_spill = self.shared.options.spill;
+        let allowed = || choices.iter().copied().filter(|choice| may_spill || !choice.spill);
+        for is_last_resort in [false, true] {
+            if is_last_resort {
+                let staging = self.staging.serials().map(|(_, last)| last);
+                let serial = self.resources.dropped().last_serial().max(staging);
+                self.wait_for_memory(serial.unwrap_or(0), patience)?;
+                self.reclaim()?;
+                self.trim_heaps(|_| true);
+            }
+            for choice in allowed() {
+                if let Some(span) = self.climb(request, choice, is_last_resort, patience)? {
+                    return Ok(span);
+                }
+            }
+        }
+        let error = self.memory.shortage(request, allowed().next_back().unwrap_or(best));
+        let could_spill = allowed().count() < choices.len();
+        Err(if could_spill { error.during("spilling to system memory is off") } else { error })
+    }
+
+    /// Steps 2 to 5, in one memory type. The ledger knows which blocks the driver has refused, so
+    /// on a full heap this makes no call to it.
+    fn climb(
+        &mut self,
+        request: &Request<'_>,
+        choice: MemoryChoice,
+        is_last_resort: bool,
+        patience: Patience,
+    ) -> Result<Option<Span>> {
+        let heap = self.memory.heap_of(choice);
+        if let Some(span) = self.take_or_grow(request, choice, Fit::Usual)? {
+            return Ok(Some(span));
+        }
+        self.trim_heaps(|other| other == heap);
+        if let Some(span) = self.take_or_grow(request, choice, Fit::Usual)? {
+            return Ok(Some(span));
+        }
+        let room = self.memory.room_in(heap);
+        let dropped = self.resources.dropped().in_heap(heap);
+        let helpful = dropped.filter(|(bytes, _)| !is_last_resort && room + bytes >= request.unit);
+        self.wait_for_memory(helpful.map_or(0, |(_, serial)| serial), patience)?;
+        if let Some(span) = self.take(request, choice) {
+            return Ok(Some(span));
+        }
+        self.trim_heaps(|other| other == heap);
+        match self.take_or_grow(request, choice, Fit::Any)? {
+            None if is_last_resort => self.take_or_grow(request, choice, Fit::Exact),
+            span => Ok(span),
+        }
+    }
+
+    pub fn take(&mut self, request: &Request<'_>, choice: MemoryChoice) -> Option<Span> {
+        let State { memory, record, .. } = &mut **self;
+        memory.take(request, choice, record)
+    }
+
+    fn take_or_grow(
+        &mut self,
+        request: &Request<'_>,
+        choice: MemoryChoice,
+        fit: Fit,
+    ) -> Result<Option<Span>> {
+        loop {
+            if let Some(span) = self.take(request, choice) {
+                return Ok(Some(span));
+            }
+            let State { memory, record, .. } = &mut **self;
+            let Some(order) = memory.order(request, choice, fit, record) else { return Ok(None) };
+            let block = self.unlocked(|| order.fulfil());
+            self.shared.changed.notify_all();
+            let State { memory, record, .. } = &mut **self;
+            let span = memory.receive(order, block, request, record)?;
+            if span.is_some() || fit == Fit::Exact {
+                return Ok(span);
+            }
+        }
+    }
+
+    fn trim_heaps(&mut self, pick: impl Fn(usize) -> bool) {
+        let State { memory, record, .. } = &mut **self;
+        memory.trim_heaps(pick, record);
+        self.free_blocks();
+    }
+
+    /// Waits for `serial`, and for the blocks that other threads are making or freeing. It only
+    /// might help, so the one error is a lost device.
+    fn wait_for_memory(&mut self, serial: Serial, patience: Patience) -> Result<()> {
+        let shared = self.shared;
+        if patience == Patience::Refuse {
+            return Ok(());
+        }
+        let deadline = shared.stall_deadline();
+        if serial > shared.timeline.completed() {
+            self.unlocked(|| {
+                if serial > shared.timeline.submitted() {
+                    shared.flush_if_possible(SubmitReason::OutOfMemory, deadline);
+                }
+                if serial <= shared.timeline.submitted() {
+                    let _ = shared.wait(serial, WaitReason::OutOfMemory, deadline);
+                }
+            });
+        }
+        self.retire(shared.timeline.completed());
+        self.free_blocks();
+        while self.memory.has_blocks_in_transit() && !deadline.has_passed() {
+            self.wait_for_other_threads(deadline);
+        }
+        shared.gpu.check_not_lost()
+    }
+}

@@ -1,0 +1,192 @@
+//! Getting a lease of staging, and the one wait for it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Shared;
+use super::locked::{Locked, State};
+use crate::error::{Error, Result, ensure, error};
+use crate::host::HostPtr;
+use crate::memory::Place;
+use crate::record::{SubmitReason, WaitReason};
+use crate::track::Serial;
+use crate::upload::{Lease, Offer, Term, Want};
+use crate::vulkan::Deadline;
+
+/// What a call does when it could only go on by waiting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Patience {
+    Wait,
+    Refuse,
+}
+
+/// One call's wait for staging. Its clock starts when it first has to wait.
+pub(super) struct Stall {
+    pub reason: WaitReason,
+    patience: Patience,
+    deadline: Option<Deadline>,
+    /// The last submission that had staging when the call began.
+    earlier: Serial,
+}
+
+impl Stall {
+    pub fn new(state: &Locked<'_>, patience: Patience) -> Self {
+        Self {
+            reason: WaitReason::StagingFull,
+            patience,
+            deadline: None,
+            earlier: state.staging.serials().map_or(0, |(_, last)| last),
+        }
+    }
+
+    /// Whether all staging that was in flight when the call began has come back.
+    pub fn has_outlasted_earlier_work(&self, state: &Locked<'_>) -> bool {
+        state.staging.serials().is_none_or(|(first, _)| first > self.earlier)
+    }
+
+    pub fn deadline(&mut self, shared: &Shared) -> Deadline {
+        *self.deadline.get_or_insert_with(|| shared.stall_deadline())
+    }
+}
+
+impl Locked<'_> {
+    /// A lease, if there is one without waiting. With `overdraw` it may take staging past the cap.
+    pub fn try_lease(
+        &mut self,
+        want: Want,
+        overdraw: impl Fn(&Self) -> bool,
+    ) -> Result<Option<Lease>> {
+        let State { staging, memory, record, .. } = &mut **self;
+        if let Some(lease) = staging.take(want, memory, record) {
+            return Ok(Some(lease));
+        }
+        self.reclaim()?;
+        loop {
+            self.free_blocks();
+            // If the user's mappings pin every block, there must still be a way forward.
+            let overdraw = overdraw(self) || !self.will_get_staging_back();
+            let State { staging, memory, record, .. } = &mut **self;
+            let request = match staging.offer(want, overdraw, memory, record) {
+                Offer::Lease(lease) => return Ok(Some(lease)),
+                Offer::Full => return Ok(None),
+                Offer::MadeWay => continue,
+                Offer::Grow(request) => request,
+            };
+            let (span, error) = match self.allocate(&request, Patience::Refuse) {
+                Ok(span) => (Some(span), None),
+                Err(error) => (None, Some(error)),
+            };
+            let lease = self.staging.grown(&request, want.term, span);
+            // With no memory to grow into, staging makes do with what it has.
+            let may_pass =
+                self.will_get_staging_back() || self.resources.dropped().last_serial().is_some();
+            return error
+                .filter(|error| !(may_pass && error.is_out_of_memory()))
+                .map_or(Ok(lease), Err);
+        }
+    }
+
+    /// Submits the queued writes, and waits for the oldest staging to come back.
+    pub fn wait_for_staging(&mut self, stall: &mut Stall) -> Result<()> {
+        let shared = self.shared;
+        let full = || format!("staging is at its cap of {} bytes", shared.cap.total);
+        if stall.patience == Patience::Refuse {
+            let at_once = Deadline::after(Duration::ZERO);
+            self.unlocked(|| shared.flush_if_possible(SubmitReason::StagingFull, at_once));
+            shared.gpu.check_not_lost()?;
+            return Err(error!(Timeout, "{}, and the call would have to wait", full()));
+        }
+        ensure!(
+            !stall.deadline.is_some_and(Deadline::has_passed),
+            Timeout,
+            "{}, and none came back within {:?}",
+            full(),
+            shared.options.stall_timeout
+        );
+        let deadline = stall.deadline(shared);
+        let oldest = self.staging.serials().map(|(first, _)| first);
+        match oldest.or(self.resources.dropped().last_serial()) {
+            Some(serial) => self
+                .unlocked(|| {
+                    shared.flush(SubmitReason::StagingFull, deadline)?;
+                    shared.wait(serial, stall.reason, deadline)
+                })
+                .map_err(|error| error.during(full())),
+            None => {
+                self.wait_for_other_threads(deadline);
+                shared.gpu.check_not_lost()
+            }
+        }
+    }
+
+    /// One lease of `len` bytes. For the user it goes past the cap once all earlier work has
+    /// finished, since other threads may never stop writing.
+    pub fn lease_whole(&mut self, len: u64, align: u64, term: Term) -> Result<Lease> {
+        let want = Want { len, unit: len.max(1), align, term };
+        let mut stall = Stall::new(self, Patience::Wait);
+        loop {
+            let overdraw =
+                |state: &Self| term == Term::Held && stall.has_outlasted_earlier_work(state);
+            if let Some(lease) = self.try_lease(want, overdraw)? {
+                return Ok(lease);
+            }
+            if term == Term::Held {
+                self.wait_for_staging(&mut stall)?;
+                continue;
+            }
+            self.staging.read_starts_waiting();
+            let waited = self.wait_for_staging(&mut stall);
+            self.staging.read_stops_waiting();
+            self.shared.changed.notify_all();
+            waited?;
+        }
+    }
+
+    pub fn will_get_staging_back(&self) -> bool {
+        self.staging.is_draining() || self.memory.has_blocks_in_transit()
+    }
+}
+
+/// A lease that the API holds. Dropping it gives it back.
+#[derive(Debug)]
+pub(crate) struct Leased {
+    shared: Arc<Shared>,
+    lease: Option<Lease>,
+    pub place: Place,
+    pub host: HostPtr,
+    /// Whether the GPU may be using it.
+    is_in_flight: bool,
+}
+
+impl Leased {
+    pub(super) fn new(shared: &Arc<Shared>, lease: Lease) -> Self {
+        let (place, host) = (*lease.place(), lease.host());
+        Self { shared: shared.clone(), lease: Some(lease), place, host, is_in_flight: false }
+    }
+
+    /// Call it before a submit that uses the lease.
+    pub fn will_be_submitted(&mut self) {
+        self.is_in_flight = true;
+    }
+
+    /// Call it once that submission has completed.
+    pub(super) fn has_finished(&mut self) {
+        self.is_in_flight = false;
+    }
+}
+
+impl Drop for Leased {
+    fn drop(&mut self) {
+        let mut state = self.shared.lock_even_if_lost();
+        let serial = if self.is_in_flight { self.shared.timeline.submitted() } else { 0 };
+        self.lease.take().into_iter().for_each(|lease| state.give_back(lease, serial));
+    }
+}
+
+/// For a write that no wait could ever bring room for.
+pub(super) fn never_fits(len: u64, share: u64) -> Error {
+    error!(
+        OutOfMemory,
+        "{len} bytes cannot be staged at once: the staging cap leaves {share} for one write"
+    )
+}

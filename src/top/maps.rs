@@ -1,0 +1,131 @@
+//! Passing a buffer from the GPU to the CPU, and back.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use super::locked::{Locked, State};
+use super::writes::queue_range;
+use super::{BufferKey, Shared};
+use crate::error::Result;
+use crate::host::HostPtr;
+use crate::record::{StagingReason, SubmitReason};
+use crate::resources::{BufferId, OpenView, Ticket};
+use crate::track::{Range, Serial};
+use crate::upload::Term;
+use crate::vulkan::Deadline;
+
+impl Shared {
+    /// Maps all of a new buffer: in place if that suits, and otherwise in staging.
+    pub fn map_at_creation(&self, key: &BufferKey, is_mappable: bool) -> Result<()> {
+        let mut state = self.lock()?;
+        let size = state.resources.buffer(key.id).size();
+        // With no cached memory anywhere, staging would only add a copy to the heap copy.
+        let suits =
+            |host: HostPtr| host.cached || is_mappable || !state.memory.has_cached_staging();
+        let mut staging = match key.place.host.is_some_and(suits) {
+            true => None,
+            false => Some(state.lease_whole(size, HostPtr::ALIGN as u64, Term::Held)?),
+        };
+        let State { resources, record, .. } = &mut *state;
+        let mapped = resources.buffer(key.id).map(0..size, true, &mut staging, record);
+        staging.into_iter().for_each(|lease| state.give_back(lease, 0));
+        mapped
+    }
+
+    /// Accepts a map request, once the buffer has no host copy running and no write queued.
+    pub fn request_map(&self, id: BufferId, range: Range, writable: bool) -> Result<Arc<Ticket>> {
+        let deadline = self.stall_deadline();
+        loop {
+            let mut state = self.lock()?;
+            let buffer = state.resources.buffer(id);
+            buffer.check_available()?;
+            let serial = buffer.last_use();
+            if buffer.has_host_copy() {
+                state.wait_for_host_copy(id, deadline)?;
+            } else if serial > self.timeline.submitted() {
+                state.unlocked(|| self.flush(SubmitReason::Map, deadline))?;
+            } else {
+                let interest = self.wakers.interest_in(serial);
+                let ticket = Arc::new(Ticket { interest, outcome: OnceLock::new() });
+                state.resources.request_map(id, range, writable, ticket.clone());
+                return Ok(ticket);
+            }
+        }
+    }
+
+    /// Ends a request whose serial has completed, or whose device is lost.
+    pub fn resolve_map(&self, id: BufferId, ticket: &Ticket) {
+        let mut state = self.lock_even_if_lost();
+        // With no outcome yet, the buffer is alive and this is its pending request.
+        if ticket.outcome.get().is_none() {
+            state.resolve_map(id);
+        }
+    }
+
+    pub fn resolve_finished_maps(&self) {
+        self.lock_even_if_lost().resolve_finished_maps();
+    }
+
+    /// Aborts a pending request, or gives a mapped buffer back to the GPU.
+    pub fn unmap(&self, key: &BufferKey, keep_heap_copy: bool) -> Result<()> {
+        let mut state = self.lock_even_if_lost();
+        let aborted = state.abort_map(key.id, "unmapped");
+        let was_staged = self.gpu.check_not_lost().and_then(|()| state.unmap(key, keep_heap_copy));
+        let is_over_cap = state.staging.is_over_cap(&state.memory);
+        drop(state);
+        self.wakers.wake(aborted);
+        if was_staged? && is_over_cap {
+            self.flush_if_possible(SubmitReason::StagingFull, Deadline::after(Duration::ZERO));
+        }
+        Ok(())
+    }
+
+    pub fn open_view(&self, id: BufferId, range: Range, mutable: bool) -> Result<OpenView> {
+        let State { resources, record, .. } = &mut *self.lock()?;
+        resources.buffer(id).open_view(range, mutable, record)
+    }
+
+    pub fn close_view(&self, id: BufferId, view: &OpenView, mutable: bool) {
+        let State { resources, memory, record, .. } = &mut *self.lock_even_if_lost();
+        if mutable || !view.gaps.is_empty() {
+            memory.host_wrote(&view.place, view.range.end - view.range.start, record);
+        }
+        resources.change_buffer(id, record, |buffer| buffer.close_view(view));
+    }
+}
+
+impl Locked<'_> {
+    /// Ends every request that no longer has anything to wait for.
+    pub fn resolve_finished_maps(&mut self) {
+        let shared = self.shared;
+        let reached = if shared.gpu.is_lost() { Serial::MAX } else { shared.timeline.completed() };
+        while let Some(id) = self.resources.first_map_request(reached) {
+            self.resolve_map(id);
+        }
+    }
+
+    fn resolve_map(&mut self, id: BufferId) {
+        let Some(pending) = self.resources.take_map_request(id) else { return };
+        let outcome = self.shared.gpu.check_not_lost().and_then(|()| {
+            let State { resources, memory, record, .. } = &mut **self;
+            let buffer = resources.buffer(id);
+            buffer.invalidate(memory, record)?;
+            buffer.map(pending.range, pending.writable, &mut None, record)
+        });
+        let _ = pending.ticket.outcome.set(outcome);
+    }
+
+    /// Says whether the buffer had been mapped in staging.
+    fn unmap(&mut self, key: &BufferKey, keep_heap_copy: bool) -> Result<bool> {
+        let Some((lease, viewed)) = self.resources.buffer(key.id).unmap(keep_heap_copy)? else {
+            return Ok(false);
+        };
+        for range in viewed {
+            let from = lease.place().at(range.start);
+            queue_range(self, key, &from, range, StagingReason::MappedAtCreation);
+        }
+        let serial = self.resources.buffer(key.id).last_use();
+        self.give_back(lease, serial);
+        Ok(true)
+    }
+}

@@ -1,0 +1,158 @@
+//! The locks, every wait, and the order in which the parts are called.
+//!
+//! No part blocks, and none reaches into another. Each call of the API comes here, takes the lock,
+//! and goes from part to part. The queue's lock is taken before the state's. Neither is held during
+//! a wait, a large copy, or a call to allocate or free, and user code never runs under the state's.
+
+mod buffers;
+mod ladder;
+mod leases;
+mod locked;
+mod maps;
+mod reads;
+mod submits;
+mod textures;
+mod upload;
+mod writes;
+
+use std::mem::ManuallyDrop;
+use std::sync::Arc;
+
+use ash::vk;
+use parking_lot::{Condvar, Mutex, ReentrantMutex};
+
+pub(crate) use buffers::{BufferKey, BufferSpec};
+pub(crate) use leases::{Leased, Patience};
+pub(crate) use upload::Upload;
+pub(crate) use writes::{HostCopy, Sink};
+
+use self::locked::{Locked, State};
+use crate::error::Result;
+use crate::memory::{Memory, MemoryReport, SharedAllocator};
+use crate::options::Options;
+use crate::ranking::{Layout, MemoryChoice, Purpose};
+use crate::record::Record;
+use crate::resources::Resources;
+use crate::submit::Submitter;
+use crate::track::Serial;
+use crate::upload::policy::Cap;
+use crate::upload::{Batch, Staging};
+use crate::vulkan::{Deadline, Gpu, Timeline};
+use crate::wakers::Wakers;
+
+/// What every handle of one device points to. The last one to go tears it down.
+pub(crate) struct Shared {
+    pub gpu: Arc<Gpu>,
+    pub timeline: Arc<Timeline>,
+    pub options: Options,
+    pub cap: Cap,
+    pub wakers: Wakers,
+    /// Reentrant, so that the engine can call the library while it has the queue.
+    pub queue: ReentrantMutex<vk::Queue>,
+    state: ManuallyDrop<Mutex<State>>,
+    /// Tells waiting threads that a host copy has ended, or that memory has changed hands.
+    changed: Condvar,
+}
+
+impl Shared {
+    pub fn new(
+        gpu: Gpu,
+        queue: vk::Queue,
+        layout: Layout,
+        allocator: Option<SharedAllocator>,
+        options: Options,
+    ) -> Result<Self> {
+        let (gpu, cap) = (Arc::new(gpu), Cap::new(options.staging_cap));
+        let timeline = Arc::new(Timeline::new(gpu.clone())?);
+        let state = State {
+            record: Record::default(),
+            resources: Resources::new(timeline.clone()),
+            staging: Staging::new(cap),
+            batch: Batch::default(),
+            submitter: Submitter::new(gpu.clone(), timeline.clone(), options.debug_labels),
+            memory: Memory::new(gpu.clone(), layout, allocator, &options)?,
+        };
+        Ok(Self {
+            wakers: Wakers::new(&timeline),
+            gpu,
+            timeline,
+            options,
+            cap,
+            queue: ReentrantMutex::new(queue),
+            state: ManuallyDrop::new(Mutex::new(state)),
+            changed: Condvar::new(),
+        })
+    }
+
+    pub fn stall_deadline(&self) -> Deadline {
+        Deadline::after(self.options.stall_timeout)
+    }
+
+    /// Catches up with the GPU, and ends the map requests that no longer have to wait.
+    pub fn poll(&self) -> Result<()> {
+        let mut state = self.lock_even_if_lost();
+        let maintained = state.maintain();
+        state.resolve_finished_maps();
+        maintained
+    }
+
+    pub fn trim(&self) -> Result<()> {
+        self.lock()?.trim()
+    }
+
+    pub fn memory_choices(&self, purpose: Purpose) -> Vec<MemoryChoice> {
+        self.lock_even_if_lost().memory.ranking(purpose).to_vec()
+    }
+
+    pub fn memory_report(&self) -> MemoryReport {
+        self.lock_even_if_lost().memory.report()
+    }
+
+    pub fn with_record<R>(&self, visit: impl FnOnce(&mut Record) -> R) -> R {
+        visit(&mut self.lock_even_if_lost().record)
+    }
+
+    fn lock(&self) -> Result<Locked<'_>> {
+        self.gpu.check_not_lost()?;
+        Ok(self.lock_even_if_lost())
+    }
+
+    /// For giving things back and for reports, which work on a lost device too.
+    fn lock_even_if_lost(&self) -> Locked<'_> {
+        Locked::new(self)
+    }
+
+    /// Blocks until the GPU is done or lost, and says whether that could be confirmed.
+    fn drain(&mut self) -> bool {
+        let (gpu, queue) = (&self.gpu, *self.queue.get_mut());
+        // No serial covers the engine's submits since our last, or work that a loss interrupted.
+        // SAFETY: the queue is used only through a handle, and none is left.
+        let wait = || match unsafe { gpu.device.queue_wait_idle(queue) } {
+            Ok(()) | Err(vk::Result::ERROR_DEVICE_LOST) => true,
+            Err(_) => false,
+        };
+        if gpu.is_lost() || self.state.get_mut().resources.awaits_engine() {
+            return (0..Timeline::DRAIN_ATTEMPTS).any(|_| wait());
+        }
+        self.timeline.drain()
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        let drained = self.drain();
+        self.wakers.stop();
+        // If the driver cannot even say that the GPU is done, leaking is the only safe course.
+        if drained {
+            self.lock_even_if_lost().retire(Serial::MAX);
+            // SAFETY: the field is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.state) };
+        }
+    }
+}
+
+impl std::fmt::Debug for Shared {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.gpu.fmt(f)
+    }
+}

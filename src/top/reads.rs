@@ -1,0 +1,166 @@
+//! Reading back: in place where that is fast, and otherwise through staging.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::locked::State;
+use super::{BufferKey, HostCopy, Leased, Shared};
+use crate::error::Result;
+use crate::label::Label;
+use crate::memory::Address;
+use crate::record::{Decision, SubmitReason, WaitReason};
+use crate::resources::CopyKind;
+use crate::submit::{CommandList, Work};
+use crate::texels::TexelBox;
+use crate::track::{Range, Serial, Written, round_out};
+use crate::upload::{Lease, Term, Want};
+use crate::vulkan::Deadline;
+
+/// Reading this much uncached memory takes some microseconds, which is less than a submit does.
+/// That does not hold across a bus.
+const FEW_UNCACHED_BYTES: u64 = 512;
+/// With no memory for a piece this small, a read gives up.
+const SMALL_PIECE: u64 = 16 << 10;
+
+impl Shared {
+    /// Fills `out` from `range` of the buffer with no copy on the GPU, if that can be done and pays.
+    /// Says whether it did.
+    pub fn read_in_place(&self, key: &BufferKey, range: &Range, out: &mut [u8]) -> Result<bool> {
+        let (offset, size) = (range.start, out.len() as u64);
+        let mut state = self.lock()?;
+        let is_cheap = size <= FEW_UNCACHED_BYTES && state.memory.is_unified();
+        let Some(host) = key.place.host.filter(|host| host.cached || is_cheap) else {
+            return Ok(false);
+        };
+        let buffer = state.resources.buffer(key.id);
+        if buffer.is_always_in_use() {
+            return Ok(false);
+        }
+        // An uncached read stands in for a copy, and comes after the buffer's last use as that would.
+        let serial = if host.cached { buffer.last_write() } else { buffer.last_use() };
+        state.unlocked(|| {
+            self.finish_for_read(serial, Deadline::after(self.options.read_timeout))
+        })?;
+
+        let State { resources, memory, record, .. } = &mut *state;
+        let buffer = resources.buffer(key.id);
+        buffer.check_available()?;
+        if buffer.last_write() > self.timeline.completed() || !buffer.is_readable() {
+            return Ok(false);
+        }
+        buffer.invalidate(memory, record)?;
+        record.note(&key.label, Decision::DirectRead { offset, size });
+        // What was never written reads as zeros without being touched.
+        let mut gaps = Vec::new();
+        buffer.for_each_gap(&round_out(range, Written::WORD), |gap| gaps.push(gap));
+        let copy = HostCopy::begin(&mut state, key, CopyKind::Read, host, range);
+        drop(state);
+
+        let mut next = 0;
+        for gap in gaps.into_iter().chain(std::iter::once(range.end..range.end)) {
+            let [start, end] =
+                [gap.start, gap.end].map(|at| (at.clamp(range.start, range.end) - offset) as usize);
+            // SAFETY: these bytes are written, and the host copy keeps writers away and the memory
+            // alive.
+            unsafe { copy.host.at(next as u64).read(&mut out[next..start]) };
+            out[start..end].fill(0);
+            next = end;
+        }
+        Ok(true)
+    }
+
+    /// Fills `out`, which is not empty, piece by piece. Each is a multiple of `unit`. `copy` records
+    /// the commands that put a range of `out` at an address.
+    pub fn read_through_staging(
+        self: &Arc<Self>,
+        out: &mut [u8],
+        unit: u64,
+        copy: impl Fn(&mut CommandList, Range, Address),
+    ) -> Result<()> {
+        let deadline = Deadline::after(self.options.read_timeout);
+        let (piece, mut free) = self.lease_for_read(out.len() as u64, unit, deadline)?;
+        let mut in_flight = VecDeque::new();
+        for (start, out) in (0..).step_by(piece as usize).zip(out.chunks_mut(piece as usize)) {
+            if free.is_empty() {
+                free.extend(
+                    in_flight.pop_front().map(|it| self.collect(it, deadline)).transpose()?,
+                );
+            }
+            let Some(mut staging) = free.pop() else { break };
+            let mut lists = [CommandList::writing_staging()];
+            copy(&mut lists[0], start..start + out.len() as u64, staging.place.gpu);
+            staging.will_be_submitted();
+            let serial =
+                self.submit(Work::new(&mut lists, SubmitReason::Read), self.stall_deadline())?;
+            in_flight.push_back((staging, serial, out));
+        }
+        in_flight.into_iter().try_for_each(|piece| self.collect(piece, deadline).map(drop))
+    }
+
+    /// The size of a piece, and staging for one or two.
+    fn lease_for_read(
+        self: &Arc<Self>,
+        len: u64,
+        unit: u64,
+        deadline: Deadline,
+    ) -> Result<(u64, Vec<Leased>)> {
+        let whole_units = |size: u64| (size / unit).max(1) * unit;
+        let (mut piece, align) =
+            (whole_units(self.cap.block).min(len), TexelBox::STAGING_ALIGNMENT);
+        let mut state = self.lock()?;
+        let want = |len| Want { len, unit: len, align, term: Term::ReadAhead };
+        let leased = |leases: [Option<Lease>; 2]| {
+            leases.into_iter().flatten().map(|it| Leased::new(self, it)).collect()
+        };
+        if piece < len
+            && let Some((_, earlier)) = state.staging.serials()
+        {
+            let State { staging, memory, record, .. } = &mut *state;
+            match [(); 2].map(|()| staging.take(want(piece), memory, record)) {
+                both @ [Some(_), Some(_)] => return Ok((piece, leased(both))),
+                some => some.into_iter().flatten().for_each(|lease| state.give_back(lease, 0)),
+            }
+            // It comes after those writes anyway, so it can have their staging and not grow.
+            state.unlocked(|| self.finish_for_read(earlier, deadline))?;
+        }
+        let first = loop {
+            match state.lease_whole(piece, align, Term::Read) {
+                // Saving its data is what a program may most want to do when memory is out.
+                Err(error) if error.is_out_of_memory() && piece > unit.max(SMALL_PIECE) => {
+                    piece = whole_units(piece / 16)
+                }
+                first => break first?,
+            }
+        };
+        // With a second, the GPU fills one while the CPU empties the other. Waiting for it while
+        // holding the first could deadlock with another reader.
+        let second = (piece < len).then(|| state.try_lease(want(piece), |_| false).ok().flatten());
+        Ok((piece, leased([Some(first), second.flatten()])))
+    }
+
+    fn finish_for_read(&self, serial: Serial, deadline: Deadline) -> Result<()> {
+        if serial > self.timeline.submitted() {
+            // `deadline` is for the GPU, and may be none. Waits for other threads always have one.
+            self.flush(SubmitReason::Read, self.stall_deadline())?;
+        }
+        self.wait(serial, WaitReason::Read, deadline)
+    }
+
+    fn collect(
+        &self,
+        (mut staging, serial, out): (Leased, Serial, &mut [u8]),
+        deadline: Deadline,
+    ) -> Result<Leased> {
+        self.wait(serial, WaitReason::Read, deadline)?;
+        staging.has_finished();
+        let size = out.len() as u64;
+        let mut state = self.lock()?;
+        let State { memory, record, .. } = &mut *state;
+        memory.invalidate(&staging.place, size, Label::NONE, record)?;
+        record.note(Label::NONE, Decision::StagedRead { size });
+        // SAFETY: the lease is ours alone, and the GPU has finished filling these bytes of it.
+        state.unlocked(|| unsafe { staging.host.read(out) });
+        drop(state);
+        Ok(staging)
+    }
+}

@@ -1,0 +1,199 @@
+//! Submitting, and waiting for the GPU and for other threads' copies.
+
+use ash::vk;
+use parking_lot::ReentrantMutexGuard;
+
+use super::locked::{Locked, State};
+use super::{Patience, Shared};
+use crate::error::{Result, attempt, ensure};
+use crate::host::HostPtr;
+use crate::label::Label;
+use crate::memory::{Owner, Request, Span};
+use crate::ranking::Purpose;
+use crate::record::{Decision, SubmitReason, WaitReason};
+use crate::resources::BufferId;
+use crate::submit::{Outcome, Parts, Work, Zeros, ZerosNeeded};
+use crate::track::Serial;
+use crate::vulkan::{Deadline, Recorder};
+
+/// How one attempt to submit ended, if not with an error.
+enum Attempt {
+    Made(Outcome),
+    BlockedBy(BufferId),
+}
+
+impl Shared {
+    /// Submits the queued writes and `work`, and returns the serial that covers them.
+    pub fn submit(&self, mut work: Work<'_>, deadline: Deadline) -> Result<Serial> {
+        let (mut zeros, mut copy_deadline, mut has_trimmed) = (None, None, false);
+        let mut spans = Vec::new();
+        let submitted = attempt(|| {
+            loop {
+                let queue = self.lock_queue(work.reason, deadline)?;
+                let mut state = self.lock()?;
+                // SAFETY: the queue is the device's and is locked, and the zeros are kept below.
+                let attempt = unsafe { state.try_submit(*queue, &mut work, zeros) };
+                drop(queue);
+                match attempt {
+                    Ok(Attempt::Made(Outcome::Submitted(serial))) => {
+                        if work.reason == SubmitReason::Requested {
+                            state.memory.count_submit();
+                        }
+                        state.release_old();
+                        return Ok(serial);
+                    }
+                    Ok(Attempt::Made(Outcome::NeedsZeros(needed))) => {
+                        let span = state.allocate_zeros(needed)?;
+                        let address =
+                            span.as_ref().map(|span| span.place().gpu).unwrap_or_default();
+                        zeros = Some(Zeros { address, size: span.as_ref().map_or(0, Span::size) });
+                        spans.extend(span);
+                    }
+                    Ok(Attempt::BlockedBy(id)) => {
+                        // The wait for the queue's lock may have had no limit, so this has its own.
+                        let deadline =
+                            copy_deadline.get_or_insert_with(|| Deadline::after(deadline.timeout));
+                        state.wait_for_host_copy(id, *deadline)?;
+                    }
+                    // A command buffer takes memory too, and what is idle may be in its way.
+                    Err(error) if error.is_out_of_memory() && !has_trimmed => {
+                        has_trimmed = true;
+                        state.trim()?;
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+        });
+        for span in spans {
+            self.lock_even_if_lost().resources.drop_span(span, self.timeline.submitted());
+        }
+        submitted
+    }
+
+    /// Submits the queued writes, if there are any.
+    pub fn flush(&self, reason: SubmitReason, deadline: Deadline) -> Result<Serial> {
+        self.submit(Work::new(&mut [], reason), deadline)
+    }
+
+    /// Like `flush`, where it would only help: if it cannot be done, the writes stay queued.
+    pub(super) fn flush_if_possible(&self, reason: SubmitReason, deadline: Deadline) {
+        let _ = self.submit(Work { is_reported: false, ..Work::new(&mut [], reason) }, deadline);
+    }
+
+    /// Blocks until a submitted `serial` completes.
+    pub fn wait(&self, serial: Serial, reason: WaitReason, deadline: Deadline) -> Result<()> {
+        self.wait_unless(serial, reason, deadline, || false)
+    }
+
+    /// Blocks until a submitted `serial` completes, or `cancelled` says so.
+    pub fn wait_unless(
+        &self,
+        serial: Serial,
+        reason: WaitReason,
+        deadline: Deadline,
+        cancelled: impl Fn() -> bool,
+    ) -> Result<()> {
+        if serial > self.timeline.completed() {
+            self.lock()?.record.note(Label::NONE, Decision::Waited { serial, reason });
+            if reason == WaitReason::Read {
+                self.timeline.spin(serial, self.options.read_spin.min(deadline.timeout))?;
+            }
+            self.timeline.wait(serial, deadline, cancelled)?;
+        }
+        self.lock()?.maintain()
+    }
+
+    pub fn take_recorder(&self) -> Result<Recorder> {
+        self.lock()?.submitter.take_recorder()
+    }
+
+    /// A submit that the program asked for waits its turn. One that the library needs has a limit.
+    fn lock_queue(
+        &self,
+        reason: SubmitReason,
+        deadline: Deadline,
+    ) -> Result<ReentrantMutexGuard<'_, vk::Queue>> {
+        loop {
+            if let Some(queue) =
+                self.queue.try_lock().or_else(|| self.queue.try_lock_for(deadline.next_slice()))
+            {
+                return Ok(queue);
+            }
+            if reason == SubmitReason::Requested {
+                return Ok(self.queue.lock());
+            }
+            ensure!(
+                !deadline.has_passed(),
+                Timeout,
+                "another thread kept the queue's lock for {:?}",
+                deadline.timeout
+            );
+        }
+    }
+}
+
+impl Locked<'_> {
+    /// Blocks until a large copy on another thread may have ended.
+    pub fn wait_for_host_copy(&mut self, id: BufferId, deadline: Deadline) -> Result<()> {
+        let buffer = self.resources.buffer(id);
+        buffer.check_not_filling()?;
+        ensure!(
+            !deadline.has_passed(),
+            Timeout,
+            "another thread was still copying to or from buffer {} after {:?}",
+            buffer.label(),
+            deadline.timeout
+        );
+        buffer.await_host_copies();
+        self.wait_for_other_threads(deadline);
+        Ok(())
+    }
+
+    /// # Safety
+    /// `queue` is the device's queue and its lock is held. `zeros` are kept until the work is done.
+    unsafe fn try_submit(
+        &mut self,
+        queue: vk::Queue,
+        work: &mut Work<'_>,
+        zeros: Option<Zeros>,
+    ) -> Result<Attempt> {
+        if let Some(busy) = work.check(&mut self.resources)? {
+            return Ok(Attempt::BlockedBy(busy));
+        }
+        self.reclaim()?;
+        let State { staging, memory, record, resources, batch, submitter } = &mut **self;
+        staging.close_page(memory);
+        memory.flush(record)?;
+        // SAFETY: by the contract, and the work has been checked and flushed under this same lock.
+        unsafe { submitter.submit(queue, work, Parts { resources, batch, record }, zeros) }
+            .map(Attempt::Made)
+    }
+
+    /// The caller may be making room for memory, so this cannot wait for any. If there is none, the
+    /// room that queued writes have left in staging will do, so that they do not block the queue.
+    fn allocate_zeros(
+        &mut self,
+        ZerosNeeded { wanted, least }: ZerosNeeded,
+    ) -> Result<Option<Span>> {
+        let request =
+            Request::buffer(wanted, HostPtr::ALIGN as u64, Purpose::MappableBuffer, Label::NONE);
+        let span = match self.allocate(&request, Patience::Refuse) {
+            Err(error) if error.is_out_of_memory() && least == 0 => return Ok(None),
+            Err(error) if error.is_out_of_memory() => {
+                let owner = Owner::Staging { block: self.shared.cap.block };
+                let request = Request { unit: least, purpose: Purpose::Staging, owner, ..request };
+                let choices = self.memory.choices(&request);
+                choices.iter().find_map(|&choice| self.take(&request, choice)).ok_or(error)?
+            }
+            span => span?,
+        };
+        if let Some(host) = span.place().host {
+            // SAFETY: the span is new, and so ours alone.
+            self.unlocked(|| unsafe { host.zero(span.size()) });
+            host.fence();
+        }
+        let State { memory, record, .. } = &mut **self;
+        memory.host_wrote(span.place(), span.size(), record);
+        Ok(Some(span))
+    }
+}

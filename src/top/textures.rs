@@ -1,0 +1,91 @@
+//! A texture's life, and its writes.
+
+use ash::vk;
+
+use super::locked::State;
+use super::upload::Target;
+use super::{Patience, Shared, Upload};
+use crate::error::Result;
+use crate::host::HostPtr;
+use crate::label::Label;
+use crate::memory::{Request, Span};
+use crate::resources::{TextureId, TextureState};
+use crate::texels::{Rows, TexelBox};
+use crate::track::Range;
+
+impl Shared {
+    /// Binds memory to `image`, which then goes with the span. After an error it is the caller's.
+    ///
+    /// # Safety
+    /// `image` is a new image of this device.
+    pub unsafe fn bind_image(&self, image: vk::Image, label: &Label) -> Result<Span> {
+        // SAFETY: by the contract.
+        let request = unsafe { Request::image(&self.gpu, image, label) };
+        let mut state = self.lock()?;
+        let mut span = state.allocate(&request, Patience::Wait)?;
+        // SAFETY: by the contract, and the span is from the image's request.
+        match unsafe { state.memory.bind_image(&mut span, image) } {
+            Ok(()) => Ok(span),
+            Err(error) => {
+                state.resources.drop_span(span, 0);
+                Err(error)
+            }
+        }
+    }
+
+    pub fn add_texture(&self, texture: TextureState) -> TextureId {
+        self.lock_even_if_lost().resources.add_texture(texture)
+    }
+
+    /// Runs a check or a change on the texture's record, unless the device is lost.
+    pub fn with_texture<R>(
+        &self,
+        id: TextureId,
+        visit: impl FnOnce(&mut TextureState) -> Result<R>,
+    ) -> Result<R> {
+        visit(self.lock()?.resources.texture(id))
+    }
+
+    /// The same on a lost device too. If it lets go of a destroyed texture, that is freed.
+    pub fn change_texture<R>(
+        &self,
+        id: TextureId,
+        change: impl FnOnce(&mut TextureState) -> R,
+    ) -> R {
+        let State { resources, record, .. } = &mut *self.lock_even_if_lost();
+        resources.change_texture(id, record, change)
+    }
+
+    /// Queues a write of a box, which is not empty.
+    pub fn write_texture(&self, id: TextureId, texels: TexelBox, rows: &Rows<'_>) -> Result<()> {
+        let (len, target) = (texels.tight_size(), Target::Texture { id, texels });
+        let mut state = self.lock()?;
+        state.resources.texture(id).check_alive()?;
+        if len <= self.cap.small_write {
+            let (from, host) =
+                state.take_from_page(len, TexelBox::STAGING_ALIGNMENT, Patience::Wait)?;
+            // SAFETY: the page just gave these bytes, and nothing reads them before a submit.
+            unsafe { pack(rows, 0..len, host) };
+            return state.queue(&target, &from, 0..len);
+        }
+        let mut upload = Upload::begin(state, target, len, Patience::Wait)?;
+        while let Some((host, part)) = upload.next_piece()? {
+            // SAFETY: the piece is this long, and ours alone until the next call.
+            unsafe { pack(rows, part, host) };
+        }
+        Ok(())
+    }
+}
+
+/// Copies a range of whole rows, with no padding between them.
+///
+/// # Safety
+/// As for [`HostPtr::write`], for that many bytes.
+pub(super) unsafe fn pack(rows: &Rows<'_>, part: Range, mut to: HostPtr) {
+    for run in rows.runs(part) {
+        // SAFETY: the runs add up to the range, which the contract covers.
+        unsafe { to.write(run) };
+        to = to.at(run.len() as u64);
+    }
+    to.fence();
+}

@@ -1,0 +1,195 @@
+//! The queued writes to textures, and how they become few copy commands.
+//!
+//! Copies with no barrier between them run in any order. So the boxes are sorted into *waves*: none
+//! overlaps another of its wave, and each comes in a later wave than the older ones that it touches.
+//! An atlas of glyphs is one wave.
+
+use std::collections::{BTreeSet, HashMap};
+
+use crate::memory::Address;
+use crate::texels::TexelBox;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TexelWrite {
+    pub texture: usize,
+    pub texels: TexelBox,
+    /// Tight rows.
+    pub from: Address,
+    /// Whether its call replaces whole subresources, so that its rows need no zeroing first.
+    pub overwrites: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Entry {
+    pub write: TexelWrite,
+    /// `None` once a later write has replaced all of it.
+    pub wave: Option<u32>,
+    /// Higher is later.
+    order: u64,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Boxes {
+    entries: Vec<Entry>,
+    writes: u64,
+}
+
+impl Boxes {
+    /// How many boxes were pushed, before any was dropped.
+    pub fn writes(&self) -> u64 {
+        self.writes
+    }
+
+    pub fn push(&mut self, write: TexelWrite) {
+        self.writes += 1;
+        self.entries.push(Entry { write, wave: Some(0), order: self.writes });
+    }
+
+    pub fn clear(&mut self) {
+        self.entries.clear();
+        self.writes = 0;
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &TexelWrite> {
+        self.entries.iter().map(|entry| &entry.write)
+    }
+
+    pub fn textures(&self) -> BTreeSet<usize> {
+        self.iter().map(|write| write.texture).collect()
+    }
+
+    /// A copy of the writes to one texture.
+    pub fn only(&self, texture: usize) -> Self {
+        let entries = self.entries.iter().filter(|entry| entry.write.texture == texture).copied();
+        Self { entries: entries.collect(), writes: self.writes }
+    }
+
+    pub fn retain_textures(&mut self, keep: impl Fn(usize) -> bool) {
+        self.entries.retain(|entry| keep(entry.write.texture));
+    }
+
+    /// The writes that matter, by wave, then by texture, then by source.
+    ///
+    /// The batch still means the same afterwards, so a submit that fails can be tried again.
+    pub fn resolve(&mut self) -> &[Entry] {
+        let level = |entry: &Entry| (entry.write.texture, entry.write.texels.mip_level);
+        self.entries.sort_unstable_by_key(|entry| (level(entry), entry.order));
+        self.entries.chunk_by_mut(|a, b| level(a) == level(b)).for_each(find_waves);
+        self.entries.retain(|entry| entry.wave.is_some());
+        self.entries.sort_unstable_by_key(|it| (it.wave, it.write.texture, it.write.from));
+        &self.entries
+    }
+}
+
+/// `entries` are one mip level's, oldest first. A grid finds each one's neighbours.
+fn find_waves(entries: &mut [Entry]) {
+    // The pieces of one write, and the layers of an array, come in order and need no grid.
+    if entries
+        .windows(2)
+        .all(|pair| pair[0].write.texels.rows().end <= pair[1].write.texels.rows().start)
+    {
+        return entries.iter_mut().for_each(|entry| entry.wave = Some(0));
+    }
+    // Cells of about the mean area give a few to each box, and a few boxes to each.
+    let (area, images) = entries.iter().fold((0, 0), |(area, images), entry| {
+        let [width, height, depth] = entry.write.texels.size.map(u64::from);
+        (area + width * height * depth, images + depth)
+    });
+    let shift = ((area / images).ilog2() / 2 + 1).max(3);
+
+    let mut grid: HashMap<[u32; 3], Vec<usize>> = HashMap::with_capacity(entries.len());
+    for index in 0..entries.len() {
+        let (new, mut wave) = (entries[index].write.texels, 0);
+        for cell in cells(&new, shift) {
+            let neighbours = grid.entry(cell).or_default();
+            neighbours.retain(|&old| {
+                let old = &mut entries[old];
+                match old.wave {
+                    _ if new.contains(&old.write.texels) => old.wave = None,
+                    Some(earlier) if new.overlaps(&old.write.texels) => {
+                        wave = wave.max(earlier + 1)
+                    }
+                    _ => {}
+                }
+                old.wave.is_some()
+            });
+            neighbours.push(index);
+        }
+        entries[index].wave = Some(wave);
+    }
+}
+
+fn cells(texels: &TexelBox, shift: u32) -> impl Iterator<Item = [u32; 3]> + use<> {
+    let [xs, ys] =
+        [0, 1].map(|axis| texels.origin[axis] >> shift..((texels.end(axis) - 1) >> shift) + 1);
+    (texels.origin[2]..texels.end(2))
+        .flat_map(move |z| ys.clone().map(move |y| (y, z)))
+        .flat_map(move |(y, z)| xs.clone().map(move |x| [x, y, z]))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use ash::vk;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::texels::{Format, Geometry};
+
+    fn write(texture: usize, origin: [u32; 3], size: [u32; 3], offset: u64) -> TexelWrite {
+        let format = Format::new(vk::Format::R8_UINT).unwrap();
+        let texels =
+            Geometry::new(format, [1024, 1024, 4], 1, false).unwrap().check_box(0, origin, size);
+        let from = Address { buffer: vk::Buffer::null(), offset };
+        TexelWrite { texture, texels: texels.unwrap(), from, overwrites: false }
+    }
+
+    fn texels(write: &TexelWrite) -> impl Iterator<Item = (usize, [u32; 3])> {
+        cells(&write.texels, 0).map(|texel| (write.texture, texel))
+    }
+
+    proptest! {
+        #[test]
+        fn no_wave_writes_a_texel_twice_and_the_latest_write_wins(
+            writes in prop::collection::vec(
+                (0..2usize, [0..30u32, 0..30u32, 0..2u32], [1..12u32, 1..12u32, 1..3u32], 0..10),
+                0..40,
+            ),
+        ) {
+            let (mut boxes, mut latest) = (Boxes::default(), BTreeMap::new());
+            for (offset, (texture, origin, size, failed_submit)) in (0..).zip(writes) {
+                let write = write(texture, origin, size, offset);
+                latest.extend(texels(&write).map(|texel| (texel, offset)));
+                boxes.push(write);
+                if failed_submit == 0 {
+                    boxes.resolve();
+                }
+            }
+            let mut copied = BTreeMap::new();
+            for wave in boxes.resolve().chunk_by(|a, b| a.wave == b.wave) {
+                let mut written = BTreeMap::new();
+                for Entry { write, .. } in wave {
+                    for texel in texels(write) {
+                        prop_assert_eq!(written.insert(texel, write.from.offset), None);
+                    }
+                }
+                copied.extend(written);
+            }
+            prop_assert_eq!(copied, latest);
+        }
+    }
+
+    #[test]
+    fn only_overlaps_make_waves_and_a_box_that_is_covered_is_dropped() {
+        let mut boxes = Boxes::default();
+        for glyph in 0..2000 {
+            let origin = [glyph % 50 * 20, glyph / 50 * 20, 0];
+            [[9, 9, 1], [20, 20, 1], [16, 16, 1]]
+                .into_iter()
+                .for_each(|size| boxes.push(write(0, origin, size, 0)));
+        }
+        let waves = boxes.resolve().chunk_by(|a, b| a.wave == b.wave).map(<[_]>::len);
+        assert!(waves.eq([2000, 2000]));
+    }
+}
