@@ -5,10 +5,12 @@
 
 mod commands;
 mod maps;
+mod textures;
 mod twin;
 mod writes;
 
 use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -17,6 +19,7 @@ use vkstage::*;
 use crate::common::*;
 use crate::support::*;
 use commands::Recorded;
+use textures::TextureTwin;
 use twin::{SharedTwin, State, View};
 
 const CALLS_PER_SEED: usize = 600;
@@ -60,7 +63,13 @@ fn run_seeds(staging: Staging, options: Options) {
         for (index, rig) in (0..).zip(every_layout().flat_map(|it| any_of([it], options))) {
             let mut run = Run::new(&rig, staging, seed << 16 | index << 8 | staging as u64);
             run.calls.push(format!("seed {seed}"));
-            (0..CALLS_PER_SEED).for_each(|_| run.step());
+            for call in 0..CALLS_PER_SEED {
+                run.step();
+                if call % 100 == 50 {
+                    run.step_while_another_thread_allocates();
+                }
+                rig.assert_report_agrees();
+            }
             run.check_everything();
             timeouts += run.timeouts;
             staged_while_busy += rig.device.counters().staged_while_busy;
@@ -75,6 +84,7 @@ struct Run<'a> {
     staging: Staging,
     rng: Rng,
     buffers: Vec<SharedTwin>,
+    textures: Vec<TextureTwin>,
     encoders: Vec<Recorded>,
     /// Views whose buffer has been dropped, with what they must go on showing.
     orphans: Vec<(View, Vec<u8>)>,
@@ -90,6 +100,7 @@ impl<'a> Run<'a> {
             staging,
             rng: Rng::with_seed(seed),
             buffers: Vec::new(),
+            textures: Vec::new(),
             encoders: Vec::new(),
             orphans: Vec::new(),
             timeouts: 0,
@@ -101,7 +112,7 @@ impl<'a> Run<'a> {
         if self.buffers.len() < 4 {
             return self.create();
         }
-        match self.rng.u32(..100) {
+        match self.rng.u32(..110) {
             0..5 if self.buffers.len() < MAX_BUFFERS => self.create(),
             0..7 => self.drop_buffer(),
             7 => self.destroy(),
@@ -118,12 +129,30 @@ impl<'a> Run<'a> {
                 self.rig.release_at_least(count);
             }
             97..99 => self.poll(),
-            _ => {
+            99 => {
                 self.calls.push("trim".into());
                 self.rig.device.trim().unwrap();
             }
+            _ => self.use_a_texture(),
         }
         self.buffers.iter().for_each(|twin| twin.borrow().check_state());
+    }
+
+    /// Only the emulator can keep the other thread inside the driver meanwhile.
+    fn step_while_another_thread_allocates(&mut self) {
+        let (rig, emulator) = (self.rig, self.rig.emulated());
+        self.calls.push("trim, and start to allocate on another thread".into());
+        rig.device.trim().unwrap();
+        emulator.inspect(|it| it.park_memory_calls(1));
+        std::thread::scope(|scope| {
+            scope.spawn(|| drop(rig.buffer(5 * MIB, COPY)));
+            while emulator.is_some_and(|it| it.parked() == 0) {
+                std::thread::yield_now();
+            }
+            let stepped = catch_unwind(AssertUnwindSafe(|| (0..10).for_each(|_| self.step())));
+            emulator.inspect(|it| it.park_memory_calls(0));
+            stepped.unwrap_or_else(|panic| resume_unwind(panic));
+        });
     }
 
     fn check_everything(&mut self) {
@@ -138,6 +167,7 @@ impl<'a> Run<'a> {
             twin.unmap();
         }
         self.rig.wait_idle();
+        std::mem::take(&mut self.textures).iter().for_each(|twin| self.check_texture(twin));
         for twin in self.buffers.drain(..) {
             let twin = twin.borrow();
             if !matches!(twin.state, State::Destroyed) {

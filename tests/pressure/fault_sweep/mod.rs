@@ -173,6 +173,42 @@ fn a_lasting_shortage_during_a_write_that_overlaps_its_copies() {
     assert!(cut_short.get() > 0);
 }
 
+/// The other thread is inside `vkAllocateMemory`, so its fault can come at the end of that as well.
+#[test]
+fn every_fault_while_another_thread_allocates_with_the_lock_released() {
+    let faults: [NthFault; 2] =
+        [|nth| Fault::out_of_memory(nth).times(u64::MAX), Fault::device_lost];
+    for fault in faults {
+        let machine = Machine::new(layout("nvidia"));
+        let emulator = &machine.emulator;
+        let [_, errors] = sweep(emulator, fault, |fault| {
+            let device = machine.open(untimed().stall_timeout(BRIEF)).unwrap();
+            let fill = |data: &[u8]| {
+                let buffer = device.create_buffer_init(&BufferInitDescriptor::new(data, COPY))?;
+                assert_same(&device.queue().read_buffer(&buffer, ..)?, data);
+                Ok(())
+            };
+            emulator.park_memory_calls(1);
+            let outcomes: [Result<()>; 2] = std::thread::scope(|scope| {
+                let other = scope.spawn(|| fill(&[1; 64]));
+                until(|| emulator.parked() == 1);
+                emulator.fail(fault);
+                let own = fill(&[2; 64]);
+                emulator.park_memory_calls(0);
+                [own, other.join().unwrap()]
+            });
+            emulator.heal();
+            let given: u64 = emulator.heap_usage().iter().map(|heap| heap.used).sum();
+            assert_eq!(device.memory_report().total().allocated, given);
+            assert_eq!(fill(&[3; 64]).is_ok(), !device.is_lost());
+            drop(device);
+            machine.assert_torn_down();
+            outcomes.iter().any(Result::is_err)
+        });
+        assert!(errors > 10);
+    }
+}
+
 #[test]
 fn every_fault_while_opening_and_closing_a_device() {
     let machine = Machine::new(layout("nvidia"));

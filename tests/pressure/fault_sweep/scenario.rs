@@ -98,6 +98,15 @@ impl Scenario<'_> {
             queue.write_buffer_with(&source, ..32, |writer| writer.write(data))
         })?;
 
+        // So many gaps that they are zeroed by a copy.
+        let strided = self.buffer(BufferDescriptor::new(160, COPY))?;
+        for offset in (0..160).step_by(8) {
+            model.write(&strided, offset, &[5; 4], |data| {
+                queue.write_buffer(&strided, offset, data)
+            })?;
+        }
+        self.submit(|encoder| encoder.use_buffer(&strided, .., Access::TRANSFER_READ).map(drop))?;
+
         let large = self.buffer(BufferDescriptor::new(LARGE + 4, COPY | Usage::STORAGE))?;
         // From here on it is staged even in unified memory.
         model.call(|| large.use_always(Access::STORAGE_READ))?;
@@ -162,6 +171,16 @@ impl Scenario<'_> {
         })?;
         model.put(&texture, 0, &model.get(source)[..256]);
         model.put(target, SMALL, &model.get(&texture));
+
+        // Boxes that overlap, so a refused submit has to keep their order. The last is in an encoder.
+        for (byte, x, width) in [(20, 0, 40), (21, 30, 20), (22, 35, 4), (23, 10, 2), (24, 8, 8)] {
+            let corner = TexelCopyTextureInfo::new(&texture).origin([x, 1, 0]);
+            let (data, size) = (vec![byte; 4 * width as usize], [width, 1, 1]);
+            let write = |data: &[u8]| queue.write_texture(corner, data, Default::default(), size);
+            model.write(&texture, 256 + 4 * u64::from(x), &data, write)?;
+        }
+        self.submit(|encoder| encoder.write_texture(&texture, &[25u8; 80], rows, [20, 1, 1]))?;
+        model.put(&texture, 0, &[25; 80]);
 
         let wide = model.call(|| device.create_texture(&rgba(2560, 7)))?;
         model.add(&wide, zeros(70 * KIB));
