@@ -1,5 +1,5 @@
 //! With the `spirv` feature, compiles `shaders/NAME` to `$OUT_DIR/NAME.spv` for the tests and
-//! examples. The library itself has no shaders.
+//! examples. The library's own shader is checked in, compiled.
 
 use std::error::Error;
 use std::path::{Path, PathBuf};

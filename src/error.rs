@@ -99,6 +99,12 @@ impl Error {
         self
     }
 
+    /// For a write that came after others of the same call.
+    pub(crate) fn after_more_writing(mut self, bytes: u64) -> Self {
+        self.0.bytes_written += bytes;
+        self
+    }
+
     /// For a write whose buffer the caller never gets.
     pub(crate) fn without_progress(mut self) -> Self {
         self.0.bytes_written = 0;

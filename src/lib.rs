@@ -50,12 +50,14 @@
 //! | to | use |
 //! |---|---|
 //! | update a buffer | [`Queue::write_buffer`], or [`try_write_buffer`](Queue::try_write_buffer) never to wait |
+//! | make many small updates | [`Queue::write_buffers`] |
+//! | give one frame its uniforms and vertices | a [`FrameRing`] |
 //! | generate data with no copy of your own | [`Queue::write_buffer_with`], or a [`StagingRing`] for a slice |
 //! | create a buffer with its data | [`Device::create_buffer_init`], or [map it at creation](field@BufferDescriptor::mapped_at_creation) |
 //! | update it between two commands | [`CommandEncoder::write_buffer`] |
 //! | read it now | [`Queue::read_buffer`] |
-//! | read it without blocking | a copy to a [`Usage::MAP_READ`] buffer, and [`Buffer::map_async`] |
-//! | move texels | [`Queue::write_texture`], [`Queue::read_texture`], and the encoder's writes and copies |
+//! | read it without blocking | [`CommandEncoder::read_buffer`], or a copy to a [`Usage::MAP_READ`] buffer, and [`Buffer::map_async`] |
+//! | move texels | [`Queue::write_texture`], [`Queue::read_texture`], and the encoder's writes, reads and copies |
 //! | live inside your own device | [`Device::from_raw`], [`Queue::with_lock`] |
 //! | draw and dispatch | [`CommandEncoder::use_buffer`] and [`record_raw`](CommandEncoder::record_raw), [`Queue::submit_with`] |
 //! | see what happened, and why | [`Device::counters`], [`Device::record_events`], [`Device::memory_report`] |
@@ -82,6 +84,7 @@ mod device;
 pub mod emulator;
 mod encoder;
 mod error;
+mod frame_ring;
 mod host;
 mod label;
 mod memory;
@@ -107,11 +110,12 @@ pub use buffer::{
     MapState, Placement, RawBuffer, Usage,
 };
 pub use device::{Device, DeviceDescriptor, DeviceInfo, PowerPreference, RawDevice, Requirements};
-pub use encoder::{Access, CommandBuffer, CommandEncoder, TextureAccess};
+pub use encoder::{Access, CommandBuffer, CommandEncoder, ReadRequest, TextureAccess};
 pub use error::{Error, ErrorKind, Result};
+pub use frame_ring::{FrameRing, FrameRingDescriptor, RingFrame};
 pub use memory::{HeapReport, MemoryReport, MemoryUse};
 pub use options::Options;
-pub use queue::{Queue, Submission, SubmitDescriptor, Writer};
+pub use queue::{BufferWrite, Queue, Submission, SubmitDescriptor, Writer};
 pub use ranking::{MemoryChoice, Purpose};
 pub use record::{
     BarrierReason, Counters, Decision, Event, MapRoute, StagingReason, SubmitReason, WaitReason,

@@ -35,6 +35,9 @@ pub struct Options {
     pub warm_limit: u64,
     /// Whether buffers and textures go to system memory when video memory is full. On by default.
     pub spill: bool,
+    /// Whether a submit with a thousand or more small writes applies them with a compute shader, in
+    /// place of a copy of that many regions. On by default.
+    pub scatter: bool,
     /// Whether buffers have device addresses. It needs the `bufferDeviceAddress` feature.
     pub buffer_device_address: bool,
     /// Whether to mark commands with the labels of the buffers that they use, for debug tools.
@@ -55,6 +58,7 @@ impl Default for Options {
             idle_timeout: Duration::from_secs(2),
             warm_limit: u64::MAX,
             spill: true,
+            scatter: true,
             buffer_device_address: false,
             debug_labels: cfg!(debug_assertions),
         }
@@ -73,6 +77,7 @@ impl Options {
         idle_timeout: Duration,
         warm_limit: u64,
         spill: bool,
+        scatter: bool,
         buffer_device_address: bool,
         debug_labels: bool,
     }

@@ -25,6 +25,11 @@ pub enum Purpose {
     MappedStaging,
     /// A texture.
     Texture,
+    /// A [`FrameRing`](crate::FrameRing) of up to a sixteenth of the small BAR, while the library has
+    /// less than a quarter of that.
+    SmallFrameRing,
+    /// Any other. Where there is no small BAR, the two are alike.
+    LargeFrameRing,
 }
 
 impl Purpose {
@@ -37,6 +42,8 @@ impl Purpose {
         Self::Staging,
         Self::MappedStaging,
         Self::Texture,
+        Self::SmallFrameRing,
+        Self::LargeFrameRing,
     ];
 }
 
@@ -50,6 +57,8 @@ impl fmt::Display for Purpose {
             Self::Staging => "upload staging",
             Self::MappedStaging => "mapped or readback staging",
             Self::Texture => "texture",
+            Self::SmallFrameRing => "small frame ring",
+            Self::LargeFrameRing => "large frame ring",
         })
     }
 }
@@ -133,10 +142,16 @@ impl Layout {
                 candidates.push((index, new));
             }
         }
-        let for_host =
-            matches!(purpose, Purpose::MappableBuffer | Purpose::Staging | Purpose::MappedStaging);
+        let for_ring = matches!(purpose, Purpose::SmallFrameRing | Purpose::LargeFrameRing);
+        let for_host = for_ring
+            || matches!(
+                purpose,
+                Purpose::MappableBuffer | Purpose::Staging | Purpose::MappedStaging
+            );
         candidates.retain(|(_, t)| !for_host || has(t, Flags::HOST_VISIBLE));
-        if candidates.iter().any(|(_, t)| !self.traits(t).small_bar) {
+        if purpose != Purpose::SmallFrameRing
+            && candidates.iter().any(|(_, t)| !self.traits(t).small_bar)
+        {
             candidates.retain(|(_, t)| !self.traits(t).small_bar);
         }
         candidates.sort_by_key(|(_, t)| {
@@ -147,7 +162,9 @@ impl Layout {
         let choose = |(memory_type, t): (u32, vk::MemoryType)| {
             let traits = self.traits(&t);
             let spill = !for_host && has_local && !traits.local;
-            let reason = if for_host {
+            let reason = if for_ring {
+                self.ring_reason(traits)
+            } else if for_host {
                 host_reason(purpose, traits)
             } else {
                 self.gpu_reason(purpose, traits)
@@ -175,6 +192,10 @@ impl Layout {
             Purpose::Buffer | Purpose::BufferMappedAtCreation | Purpose::Texture => {
                 [t.local, !t.visible, t.coherent, !t.cached]
             }
+            // The CPU never reads a ring, and a GPU across a bus reads uncached memory faster.
+            Purpose::SmallFrameRing | Purpose::LargeFrameRing => {
+                [t.local, t.coherent, t.cached == self.unified, true]
+            }
             Purpose::Staging => [!t.local || self.unified, t.coherent, t.cached, !t.local],
             Purpose::MappableBuffer | Purpose::MappedStaging => {
                 [t.cached, !t.local || self.unified, t.coherent, !t.local]
@@ -193,6 +214,15 @@ impl Layout {
             }
             _ if self.unified => "unified, so it can be written in place",
             _ if t.small_bar => "the small BAR, since no other type is allowed",
+            _ => "video memory that the CPU can write through a resizable BAR",
+        }
+    }
+
+    fn ring_reason(&self, t: Traits) -> &'static str {
+        match t {
+            Traits { local: false, .. } => "system memory, which the GPU reads over the bus",
+            _ if self.unified => "unified, so the GPU reads it where the CPU wrote it",
+            Traits { small_bar: true, .. } => "the small BAR: video memory that the CPU can write",
             _ => "video memory that the CPU can write through a resizable BAR",
         }
     }
@@ -284,7 +314,7 @@ mod tests {
                 for choice in &ranked {
                     prop_assert!(bits >> choice.memory_type & 1 == 1);
                     prop_assert!(flags(choice).as_raw() < 16, "a special type was chosen");
-                    prop_assert!(layout.unified || layout.memory_type(choice.memory_type).heap_index != 1);
+                    prop_assert!(layout.unified || purpose == Purpose::SmallFrameRing || layout.memory_type(choice.memory_type).heap_index != 1);
                 }
                 let best = flags(&ranked[0]);
                 match purpose {
@@ -299,6 +329,10 @@ mod tests {
                     Purpose::Buffer | Purpose::BufferMappedAtCreation => {
                         prop_assert!(best.contains(Flags::DEVICE_LOCAL));
                         prop_assert_eq!(best.contains(Flags::HOST_VISIBLE), layout.unified);
+                    }
+                    Purpose::SmallFrameRing | Purpose::LargeFrameRing => {
+                        prop_assert!(ranked.iter().all(|c| flags(c).contains(Flags::HOST_VISIBLE)));
+                        prop_assert!(ranked.is_sorted_by_key(|c| !flags(c).contains(Flags::DEVICE_LOCAL)));
                     }
                     _ => prop_assert!(best.contains(Flags::DEVICE_LOCAL)),
                 }

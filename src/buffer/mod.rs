@@ -157,14 +157,8 @@ impl Buffer {
             "size {size} is not a multiple of 4, as it must be for a buffer mapped at creation"
         );
         usage.check()?;
-        let (limit, device_limit) =
-            (shared.options.max_buffer_size, shared.gpu.limits.max_buffer_size);
+        let limit = shared.options.max_buffer_size;
         ensure!(size <= limit, Validation, "size {size} is past max_buffer_size, {limit}");
-        ensure!(
-            size <= device_limit,
-            OutOfMemory,
-            "size {size} is past the device's largest allocation, {device_limit}"
-        );
 
         let purpose = match descriptor.placement {
             _ if usage.is_mappable() => Purpose::MappableBuffer,
@@ -172,18 +166,37 @@ impl Buffer {
             Placement::Auto if mapped_at_creation => Purpose::BufferMappedAtCreation,
             Placement::Auto => Purpose::Buffer,
         };
-        let align = usage.binding_alignment(&shared.gpu.limits).max(HostPtr::ALIGN as u64);
+        let buffer = Self::allocate(shared, size, usage, purpose, dedicated, label)?;
+        if mapped_at_creation {
+            shared.map_at_creation(&buffer.0.key, usage.is_mappable())?;
+        }
+        Ok(buffer)
+    }
+
+    /// With none of WebGPU's checks, so that the library can make buffers of its own.
+    pub(crate) fn allocate(
+        shared: &Arc<Shared>,
+        size: u64,
+        usage: Usage,
+        purpose: Purpose,
+        dedicated: bool,
+        label: &Label,
+    ) -> Result<Self> {
+        let limits = &shared.gpu.limits;
+        let limit = limits.max_buffer_size;
+        ensure!(
+            size <= limit,
+            OutOfMemory,
+            "size {size} is past the device's largest allocation, {limit}"
+        );
+        let align = usage.binding_alignment(limits).max(HostPtr::ALIGN as u64);
         let key = shared.create_buffer(&BufferSpec {
             request: Request::buffer(size, align, purpose, label),
             dedicated,
             has_host_usage: usage.is_mappable()
                 || usage.intersects(Usage::COPY_SRC | Usage::COPY_DST),
         })?;
-        let buffer = Self(Arc::new(BufferInner { shared: shared.clone(), key, size, usage }));
-        if mapped_at_creation {
-            shared.map_at_creation(&buffer.0.key, usage.is_mappable())?;
-        }
-        Ok(buffer)
+        Ok(Self(Arc::new(BufferInner { shared: shared.clone(), key, size, usage })))
     }
 
     /// Checks that the buffer is of this device, and has all of `usage`.

@@ -1,7 +1,9 @@
 //! Recording commands to submit later.
 
 mod access;
+mod fate;
 mod raw;
+mod read;
 
 use std::collections::HashMap;
 use std::fmt;
@@ -11,15 +13,17 @@ use std::sync::Arc;
 use bytemuck::NoUninit;
 
 pub use access::{Access, TextureAccess};
+pub use read::ReadRequest;
 
 use crate::buffer::{Buffer, Usage};
 use crate::bytes::{self, Extent};
 use crate::error::{ErrorKind, Result, ensure, in_call};
+use crate::frame_ring::OpenFrame;
 use crate::resources::TextureId;
 use crate::submit::{BufferUse, CommandList, Op, TextureUse};
 use crate::texture::Texture;
 use crate::top::{Leased, Shared};
-use crate::track::Range;
+use crate::track::{Range, Serial};
 
 /// A list of commands in the making. They run in order, with barriers wherever they need them.
 ///
@@ -43,6 +47,9 @@ pub struct CommandBuffer {
     pub(crate) buffers: Vec<Buffer>,
     pub(crate) textures: Vec<Texture>,
     pub(crate) staging: Vec<Leased>,
+    pub(crate) frames: Vec<OpenFrame>,
+    /// Set if it has reads, which must learn what became of it.
+    messenger: Option<fate::Messenger>,
     pins: Vec<raw::Pin>,
     pub(crate) shared: Arc<Shared>,
 }
@@ -54,6 +61,8 @@ impl CommandEncoder {
             buffers: Vec::new(),
             textures: Vec::new(),
             staging: Vec::new(),
+            frames: Vec::new(),
+            messenger: None,
             pins: Vec::new(),
             shared,
         };
@@ -176,6 +185,19 @@ impl CommandEncoder {
     fn check(&self, buffer: &Buffer, usage: Usage, extent: Extent) -> Result<Range> {
         buffer.check(&self.commands.shared, usage)?;
         extent.aligned(4, 4)?.within(buffer.size())
+    }
+}
+
+impl CommandBuffer {
+    /// Gives up its commands to a submit, which may still fail.
+    pub(crate) fn start_submit(&mut self) -> CommandList {
+        self.staging.iter_mut().for_each(Leased::will_be_submitted);
+        self.frames.iter().for_each(OpenFrame::close);
+        std::mem::take(&mut self.list)
+    }
+
+    pub(crate) fn tell_reads(&self, serial: Serial) {
+        self.messenger.iter().for_each(|it| it.tell(fate::Outcome::Submitted(serial)));
     }
 }
 

@@ -19,9 +19,11 @@ pub(super) enum Class {
 impl Class {
     pub fn of(purpose: Purpose) -> Self {
         match purpose {
-            Purpose::Buffer | Purpose::BufferMappedAtCreation | Purpose::BufferInResizableBar => {
-                Self::Buffers
-            }
+            Purpose::Buffer
+            | Purpose::BufferMappedAtCreation
+            | Purpose::BufferInResizableBar
+            | Purpose::SmallFrameRing
+            | Purpose::LargeFrameRing => Self::Buffers,
             Purpose::MappableBuffer => Self::Mappable,
             Purpose::Staging | Purpose::MappedStaging => Self::Staging,
             Purpose::Texture => Self::Textures,
@@ -67,10 +69,11 @@ impl Class {
     /// A block may come to hold any buffer of its class, so it allows all that they might do.
     fn usage(self, gpu: &Gpu) -> vk::BufferUsageFlags {
         use vk::BufferUsageFlags as Usage;
-        let mut usage = Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
+        // The scatter shader reads staging, and writes any buffer.
+        let mut usage = Usage::TRANSFER_SRC | Usage::TRANSFER_DST | Usage::STORAGE_BUFFER;
         if self == Self::Buffers {
             usage |= Usage::VERTEX_BUFFER | Usage::INDEX_BUFFER | Usage::INDIRECT_BUFFER;
-            usage |= Usage::UNIFORM_BUFFER | Usage::STORAGE_BUFFER;
+            usage |= Usage::UNIFORM_BUFFER;
             if gpu.device_address {
                 usage |= Usage::SHADER_DEVICE_ADDRESS;
             }

@@ -24,6 +24,7 @@ use slab::Slab;
 
 pub(crate) use block::SharedAllocator;
 pub(crate) use growth::Fit;
+pub(crate) use packer::Packer;
 pub use report::{HeapReport, MemoryReport, MemoryUse};
 pub(crate) use sizes::size_class;
 pub(crate) use span::{Address, Owner, Place, Request, Span};
@@ -32,7 +33,7 @@ pub(crate) use warm::Age;
 use self::block::Block;
 use self::class::Class;
 use self::ledger::Ledger;
-use self::packer::Packer;
+use self::sizes::Supply;
 use self::span::Handle;
 use self::warm::{Empty, Warm};
 use crate::error::Result;
@@ -142,6 +143,15 @@ impl Memory {
 
     pub fn heap_of(&self, choice: MemoryChoice) -> usize {
         self.layout.memory_type(choice.memory_type).heap_index as usize
+    }
+
+    /// A small BAR is the driver's to use too. A ring may have a sixteenth of it, and all a quarter.
+    pub fn frame_ring_purpose(&self, capacity: u64) -> Purpose {
+        let is_small = self.ranking(Purpose::SmallFrameRing).first().is_some_and(|&best| {
+            let Supply { held, room, .. } = self.ledger.supply(self.heap_of(best));
+            capacity <= (held + room) / 16 && held + capacity <= (held + room) / 4
+        });
+        if is_small { Purpose::SmallFrameRing } else { Purpose::LargeFrameRing }
     }
 
     pub fn is_unified(&self) -> bool {

@@ -12,7 +12,7 @@ use crate::track::Range;
 const NEAR_MISSES: usize = 4;
 
 #[derive(Debug, Default)]
-pub(super) struct Packer {
+pub(crate) struct Packer {
     /// `(size, block, start)`. The smallest hole that fits keeps large ones whole, and lets the
     /// emptiest blocks drain.
     by_size: BTreeSet<(u64, usize, u64)>,

@@ -3,6 +3,7 @@
 mod read;
 mod submission;
 mod write;
+mod write_many;
 mod writer;
 
 use std::sync::Arc;
@@ -12,13 +13,14 @@ use smallvec::SmallVec;
 
 pub use submission::Submission;
 pub(crate) use write::upload;
+pub use write_many::BufferWrite;
 pub use writer::Writer;
 
 use crate::encoder::CommandBuffer;
 use crate::error::{Result, ensure, in_call};
 use crate::record::SubmitReason;
 use crate::submit::{Semaphores, Work};
-use crate::top::{Leased, Shared};
+use crate::top::Shared;
 
 /// The device's queue. Clones share it, and any thread may use it.
 #[derive(Clone, Debug)]
@@ -112,14 +114,16 @@ impl Queue {
             Validation,
             "a command buffer belongs to another device"
         );
-        buffers
-            .iter_mut()
-            .flat_map(|buffer| &mut buffer.staging)
-            .for_each(Leased::will_be_submitted);
         let mut lists: SmallVec<[_; 2]> =
-            buffers.iter_mut().map(|buffer| std::mem::take(&mut buffer.list)).collect();
+            buffers.iter_mut().map(CommandBuffer::start_submit).collect();
         let work = Work { semaphores, ..Work::new(&mut lists, SubmitReason::Requested) };
         let serial = self.shared.submit(work, self.shared.stall_deadline())?;
+        // The frames first: telling a read runs its waker, which may panic.
+        buffers
+            .iter_mut()
+            .flat_map(|buffer| &mut buffer.frames)
+            .for_each(|frame| frame.serial = serial);
+        buffers.iter().for_each(|buffer| buffer.tell_reads(serial));
         Ok(Submission::new(self.shared.clone(), serial))
     }
 }

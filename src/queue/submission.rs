@@ -28,7 +28,7 @@ pub struct Submission {
 }
 
 impl Submission {
-    pub(super) fn new(shared: Arc<Shared>, serial: Serial) -> Self {
+    pub(crate) fn new(shared: Arc<Shared>, serial: Serial) -> Self {
         Self { shared, serial, ends_maps: false, interest: None }
     }
 

@@ -4,7 +4,7 @@ use std::ops::RangeBounds;
 
 use bytemuck::NoUninit;
 
-use super::{Queue, Writer};
+use super::{BufferWrite, Queue, Writer};
 use crate::buffer::{Buffer, Usage};
 use crate::bytes::{self, Extent};
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
@@ -137,6 +137,11 @@ impl Queue {
         data: &[u8],
         patience: Patience,
     ) -> Result<()> {
+        upload(buffer, self.check_write(buffer, offset, data)?, data, patience)
+    }
+
+    #[inline]
+    pub(super) fn check_write(&self, buffer: &Buffer, offset: u64, data: &[u8]) -> Result<Range> {
         let size = data.len() as u64;
         ensure!(
             size.is_multiple_of(4),
@@ -144,22 +149,16 @@ impl Queue {
             "the data's {size} bytes are not a multiple of 4"
         );
         buffer.check(&self.shared, Usage::COPY_DST)?;
-        let range = Extent::new(offset, size).aligned(4, 4)?.within(buffer.size())?;
-        upload(buffer, range, data, patience)
+        Extent::new(offset, size).aligned(4, 4)?.within(buffer.size())
     }
 }
 
 /// Fills `range`, which is whole words of the buffer, with `data` and then zeros.
 #[inline]
 pub(crate) fn upload(buffer: &Buffer, range: Range, data: &[u8], patience: Patience) -> Result<()> {
-    let (shared, key, size) = (&*buffer.0.shared, &buffer.0.key, range.end - range.start);
+    let (shared, size) = (&*buffer.0.shared, range.end - range.start);
     if size == 0 || size > shared.cap.small_write || size != data.len() as u64 {
         return Writer::run(buffer, range, patience, |writer| writer.write(data));
     }
-    // Releasing the lock waits for the copy's cache misses, so get them under way first.
-    if let Some(host) = key.place.host {
-        host.at(range.start).prefetch();
-        host.at(range.end - 1).prefetch();
-    }
-    shared.write_small(key, range.start, data, patience)
+    shared.write_small(BufferWrite::new(buffer, range.start, data), patience)
 }

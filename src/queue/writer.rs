@@ -11,7 +11,8 @@ use crate::host::HostPtr;
 use crate::top::{Patience, Sink};
 use crate::track::Range;
 
-/// Where [`Queue::write_buffer_with`](crate::Queue::write_buffer_with) puts its data.
+/// Where [`Queue::write_buffer_with`](crate::Queue::write_buffer_with) and
+/// [`RingFrame::push_with`](crate::RingFrame::push_with) put their data.
 ///
 /// It can only append. It gives out no slice, because the memory may hold someone else's old bytes,
 /// may be write-combined and so very slow to read, and may come in several pieces.
@@ -87,6 +88,23 @@ impl<'a> Writer<'a> {
         }
     }
 
+    /// Fills `size` bytes of mapped memory with what `fill` writes and then zeros.
+    ///
+    /// # Safety
+    /// Those bytes are mapped, and neither the GPU nor any other thread is using them.
+    #[inline]
+    pub(crate) unsafe fn fill(
+        host: HostPtr,
+        size: u64,
+        fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let mut writer =
+            Self { range: 0..size, next: host, room: size, later: 0, sink: None, failure: None };
+        let filled = fill(&mut writer).and(writer.finish());
+        host.fence();
+        filled
+    }
+
     fn begin(buffer: &'a Buffer, range: Range, patience: Patience) -> Result<Self> {
         let (shared, key, len) = (&*buffer.0.shared, &buffer.0.key, range.end - range.start);
         let sink = match len {
@@ -103,7 +121,7 @@ impl<'a> Writer<'a> {
     #[inline]
     fn append(&mut self, data: &[u8]) {
         debug_assert!(data.len() as u64 <= self.room);
-        // SAFETY: callers stay within `room`, and the sink makes the open piece ours alone.
+        // SAFETY: callers stay within `room`, and the open piece is ours alone, by the sink or by `fill`'s contract.
         unsafe { self.next.write(data) };
         self.next = self.next.at(data.len() as u64);
         self.room -= data.len() as u64;

@@ -71,6 +71,12 @@ counters! {
     failed_allocations,
     /// Buffers and textures put in system memory because video memory was full.
     spills,
+    /// Dispatches of the shader that applies many small writes.
+    scatter_dispatches,
+    /// The regions of those dispatches.
+    scatter_regions,
+    /// The bytes of frame rings that submitted frames have taken.
+    bytes_pushed,
 }
 
 impl Counters {
@@ -95,6 +101,11 @@ impl Counters {
                 self.copy_commands += commands;
                 self.copy_regions += regions;
             }
+            Decision::WritesScattered { regions } => {
+                self.scatter_dispatches += 1;
+                self.scatter_regions += regions;
+            }
+            Decision::FramePushed { size, .. } => self.bytes_pushed += size,
             Decision::Copied { .. } => {
                 self.copy_commands += 1;
                 self.copy_regions += 1;

@@ -124,6 +124,20 @@ pub enum Decision {
         /// How many commands hold those regions.
         commands: u64,
     },
+    /// A dispatch applies small regions of the queued writes, which are not among those copied.
+    #[non_exhaustive]
+    WritesScattered {
+        /// How many regions.
+        regions: u64,
+    },
+    /// Commands were submitted with a frame of a frame ring.
+    #[non_exhaustive]
+    FramePushed {
+        /// How many pushes it had.
+        pushes: u64,
+        /// How many bytes of the ring they take.
+        size: u64,
+    },
     /// Commands copy zeros, where a fill or a clear could not do, or would take too many.
     #[non_exhaustive]
     ZerosCopied {
@@ -265,5 +279,6 @@ reasons! {
         StagingFull = "staging is at its cap",
         LargeWrite = "a large write reuses its first pieces",
         OutOfMemory = "it will free memory",
+        FrameRingFull = "a frame ring is full",
     }
 }

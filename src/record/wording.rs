@@ -63,6 +63,17 @@ impl Display for Decision {
                 Count(regions, "region"),
                 Count(commands, "copy command")
             ),
+            Self::WritesScattered { regions } => {
+                write!(f, "one dispatch scatters {}", Count(regions, "region"))
+            }
+            Self::FramePushed { pushes, size } => {
+                write!(
+                    f,
+                    "the GPU reads {} in place, from {}",
+                    Bytes(size),
+                    Count(pushes, "pushed range")
+                )
+            }
             Self::Copied { size } => write!(f, "the GPU copies {}", Bytes(size)),
             Self::Cleared { offset, size } => {
                 write!(f, "the GPU clears {} at {offset}", Bytes(size))

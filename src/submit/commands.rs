@@ -97,6 +97,9 @@ impl Op {
 
     /// Between a box and its tight rows at `address`.
     pub fn copy_tight_rows(address: Address, texels: &TexelBox) -> Self {
+        if texels.tight_size() == 0 {
+            return Self::Nothing;
+        }
         let region = texels.tight_region().buffer_offset(address.offset);
         Self::CopyTexels { buffer: address.buffer, region, size: texels.tight_size() }
     }

@@ -2,6 +2,7 @@
 
 mod barriers;
 mod commands;
+mod dispatches;
 mod queued;
 mod recording;
 mod refusal;
@@ -14,6 +15,7 @@ use ash::vk;
 use smallvec::SmallVec;
 
 pub(crate) use commands::{BufferUse, CommandList, Op, TextureUse};
+pub(crate) use dispatches::Scattering;
 
 use self::recording::{Recording, Scratch};
 use crate::error::Result;
@@ -99,6 +101,8 @@ pub(crate) enum Outcome {
     Submitted(Serial),
     /// Nothing has changed. Submit again, with [`Zeros`].
     NeedsZeros(ZerosNeeded),
+    /// Nothing has changed. Submit again, with no [`Scattering`].
+    CannotScatter,
 }
 
 pub(crate) struct Submitter {
@@ -136,13 +140,15 @@ impl Submitter {
     ///
     /// # Safety
     /// `queue` is the device's queue and its lock is held. [`Work::check`] has just returned `None`,
-    /// and what the CPU wrote is flushed. The zeros live until the returned serial completes.
+    /// and what the CPU wrote is flushed. The zeros, and the scattering, which is planned from this
+    /// batch, live until the returned serial completes.
     pub unsafe fn submit(
         &mut self,
         queue: vk::Queue,
         work: &mut Work<'_>,
         Parts { resources, batch, record }: Parts<'_>,
         zeros: Option<Zeros>,
+        scattering: Option<Scattering<'_>>,
     ) -> Result<Outcome> {
         let serial = self.timeline.submitted() + 1;
         if work.is_empty() && self.timeline.latest() < serial {
@@ -156,8 +162,11 @@ impl Submitter {
             recording.roll_back();
             return Ok(Outcome::NeedsZeros(needed));
         }
-        if let Err(error) = recording.record(batch, work, zeros) {
+        if let Err(error) = recording.record(batch, work, zeros, scattering) {
             recording.roll_back();
+            if scattering.is_some() {
+                return Ok(Outcome::CannotScatter);
+            }
             let parts = Parts { resources, batch, record };
             return Err(if work.is_reported { self.explain(error, parts, zeros) } else { error });
         }

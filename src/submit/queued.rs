@@ -4,7 +4,7 @@ use ash::vk;
 
 use super::barriers::By;
 use super::recording::Recording;
-use super::{TextureUse, Zeros};
+use super::{Scattering, TextureUse, Zeros};
 use crate::error::Result;
 use crate::label::Label;
 use crate::record::{BarrierReason, Decision};
@@ -12,7 +12,12 @@ use crate::track::{Scope, Uses, hull};
 use crate::upload::{Batch, Entry, Region};
 
 impl Recording<'_> {
-    pub fn record_queued(&mut self, batch: &mut Batch, zeros: Option<Zeros>) -> Result<()> {
+    pub fn record_queued(
+        &mut self,
+        batch: &mut Batch,
+        zeros: Option<Zeros>,
+        scattering: Option<Scattering<'_>>,
+    ) -> Result<()> {
         let (texture_writes, boxes) = (batch.boxes.writes(), batch.boxes.resolve());
         let mut textures = std::mem::take(&mut self.scratch.queued_textures);
         textures.extend(
@@ -28,14 +33,19 @@ impl Recording<'_> {
         });
         self.scratch.queued_textures = textures;
 
-        self.open_with_one_barrier()?;
+        self.open_with_one_barrier(scattering.is_some() && self.submitter.hazards.has_uses())?;
+        let closing = self.closing_barrier;
         self.record_zeroing(zeros)?;
-        let writes = batch.ranges.writes();
-        if writes > 0 {
-            let (regions, commands) = self.copy_regions(batch.ranges.resolve())?;
+        let (regions, commands) = match scattering {
+            Some(scattering) => self.copy_regions(scattering.plan.rest()),
+            None => self.copy_regions(batch.ranges.resolve()),
+        }?;
+        if commands > 0 {
+            let writes = batch.ranges.writes();
             self.record.note(Label::NONE, Decision::WritesCopied { writes, regions, commands });
         }
-        self.copy_boxes(boxes, texture_writes)
+        self.copy_boxes(boxes, texture_writes)?;
+        scattering.map_or(Ok(()), |scattering| self.record_dispatches(scattering, closing))
     }
 
     /// Records each group of regions as a command. Returns how many regions and commands that was.
@@ -63,7 +73,7 @@ impl Recording<'_> {
     }
 
     /// The barrier is decided for everything before any use is noted, so that they all share it.
-    fn open_with_one_barrier(&mut self) -> Result<()> {
+    fn open_with_one_barrier(&mut self, mut conflict: bool) -> Result<()> {
         let mut queued = std::mem::take(&mut self.scratch.queued_buffers);
         let has_dropped_buffer = self.resources.list_queued_buffers(&mut queued);
         let (gaps, blank, textures) = (
@@ -74,7 +84,7 @@ impl Recording<'_> {
         let write = Scope::TRANSFER_WRITE;
 
         // A dropped buffer has no record. If it was in use, `Hazards::forget` has seen to that.
-        let mut conflict = has_dropped_buffer
+        conflict |= has_dropped_buffer
             && self.submitter.hazards.needs_barrier(&Uses::default(), &(0..1), write);
         conflict |=
             queued.iter().chain(&gaps).any(|(id, range)| self.needs_barrier(*id, range, write));

@@ -12,7 +12,7 @@
 use ash::vk;
 
 use super::commands::Step;
-use super::{CommandList, Op, Submitter, TextureUse, Work, Zeros};
+use super::{CommandList, Op, Scattering, Submitter, TextureUse, Work, Zeros};
 use crate::error::Result;
 use crate::label::Label;
 use crate::record::{BarrierReason, Decision, Record};
@@ -54,7 +54,7 @@ pub(super) struct Recording<'a> {
     pub scratch: Scratch,
     /// Why the submission must end with a barrier, if it must.
     pub closing_barrier: Option<BarrierReason>,
-    recorder: Recorder,
+    pub recorder: Recorder,
     /// The command buffer being recorded. The engine's commands come between two of ours.
     open: Option<vk::CommandBuffer>,
     has_used_tracker: bool,
@@ -93,11 +93,12 @@ impl<'a> Recording<'a> {
         batch: &mut Batch,
         work: &Work<'_>,
         zeros: Option<Zeros>,
+        scattering: Option<Scattering<'_>>,
     ) -> Result<()> {
         self.has_used_tracker = true;
         // The engine may have submitted work of its own since our last submission.
         self.note_bindless_use();
-        self.record_queued(batch, zeros)?;
+        self.record_queued(batch, zeros, scattering)?;
         work.lists
             .iter()
             .flat_map(CommandList::steps)

@@ -77,7 +77,7 @@ impl Submitter {
         let work = Work::new(&mut [], SubmitReason::Requested);
         let is_refused = has_zeros
             && trial
-                .record(batch, &work, zeros)
+                .record(batch, &work, zeros, None)
                 .is_err_and(|it| it.kind() == ErrorKind::Unsupported);
         trial.roll_back();
         is_refused

@@ -7,7 +7,7 @@ use bytemuck::{NoUninit, Pod};
 use super::{Texture, TextureInner, TextureUsage};
 use crate::buffer::{Buffer, Usage};
 use crate::bytes::{self, Extent};
-use crate::encoder::CommandEncoder;
+use crate::encoder::{CommandEncoder, ReadRequest};
 use crate::error::{Result, in_call};
 use crate::host::zeroed_vec;
 use crate::memory::Address;
@@ -152,6 +152,31 @@ impl CommandEncoder {
             commands.list.push(op, [], [TextureUse::copy_destination(*id, &texels)]);
             commands.textures.push(info.texture.clone());
             Ok(())
+        })
+    }
+
+    /// Reads a box of `size` in a texture as tight rows, as it is at this point among the commands.
+    /// Otherwise this is like [`read_buffer`](Self::read_buffer).
+    ///
+    /// # Errors
+    /// - Validation, if the texture is of another device or lacks `COPY_SRC`, or if the box is not
+    ///   whole blocks within its mip level.
+    /// - Operation, if its bytes are not a whole number of `T`s.
+    /// - Out of memory, or device lost.
+    pub fn read_texture<'a, T: Pod>(
+        &mut self,
+        source: impl Into<TexelCopyTextureInfo<'a>>,
+        size: [u32; 3],
+    ) -> Result<ReadRequest<T>> {
+        let info = source.into();
+        let TextureInner { id, label, .. } = &*info.texture.0;
+        in_call!(("read_texture of {label} in an encoder"), {
+            let texels = info.check(&self.commands.shared, Direction::OutOfTexture, size)?;
+            let (request, to) = self.begin_read(texels.tight_size(), label)?;
+            let op = Op::copy_tight_rows(request.landing.address(0), &texels);
+            self.commands.list.push(op, [to], [TextureUse::copy_source(*id, &texels)]);
+            self.commands.textures.push(info.texture.clone());
+            Ok(request)
         })
     }
 

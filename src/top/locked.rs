@@ -5,13 +5,14 @@ use std::ops::{Deref, DerefMut};
 use parking_lot::MutexGuard;
 
 use super::Shared;
+use super::aids::Shader;
 use crate::error::Result;
 use crate::memory::{Age, Memory};
 use crate::record::Record;
 use crate::resources::Resources;
 use crate::submit::Submitter;
 use crate::track::Serial;
-use crate::upload::{Batch, Lease, Staging};
+use crate::upload::{Batch, Lease, Scatter, Staging};
 use crate::vulkan::Deadline;
 
 /// Everything that changes. Each part keeps its fields to itself.
@@ -20,7 +21,9 @@ pub(super) struct State {
     pub resources: Resources,
     pub staging: Staging,
     pub batch: Batch,
+    pub scatter: Scatter,
     pub submitter: Submitter,
+    pub shader: Shader,
     pub memory: Memory,
 }
 
@@ -123,11 +126,11 @@ impl<'a> Locked<'a> {
     }
 
     fn release_idle(&mut self, is_old: impl Fn(Age) -> bool) {
-        let State { memory, record, batch, submitter, .. } = &mut **self;
+        let State { memory, record, batch, scatter, submitter, .. } = &mut **self;
         memory.release_old(is_old, record);
         // When memory goes back with nothing queued, the lists that grew to describe it go as well.
         if memory.has_doomed() && batch.is_empty() {
-            *batch = Batch::default();
+            (*batch, *scatter) = Default::default();
             submitter.free_lists();
         }
     }

@@ -4,12 +4,14 @@
 //! and goes from part to part. The queue's lock is taken before the state's. Neither is held during
 //! a wait, a large copy, or a call to allocate or free, and user code never runs under the state's.
 
+mod aids;
 mod buffers;
 mod ladder;
 mod leases;
 mod locked;
 mod maps;
 mod reads;
+mod small_writes;
 mod submits;
 mod textures;
 mod upload;
@@ -23,6 +25,7 @@ use parking_lot::{Condvar, Mutex, ReentrantMutex};
 
 pub(crate) use buffers::{BufferKey, BufferSpec};
 pub(crate) use leases::{Leased, Patience};
+pub(crate) use small_writes::Write;
 pub(crate) use upload::Upload;
 pub(crate) use writes::{HostCopy, Sink};
 
@@ -36,7 +39,7 @@ use crate::resources::Resources;
 use crate::submit::Submitter;
 use crate::track::Serial;
 use crate::upload::policy::Cap;
-use crate::upload::{Batch, Staging};
+use crate::upload::{Batch, Scatter, Staging};
 use crate::vulkan::{Deadline, Gpu, Timeline};
 use crate::wakers::Wakers;
 
@@ -69,6 +72,8 @@ impl Shared {
             resources: Resources::new(timeline.clone()),
             staging: Staging::new(cap),
             batch: Batch::default(),
+            scatter: Scatter::default(),
+            shader: aids::Shader::new(&gpu, options.scatter),
             submitter: Submitter::new(gpu.clone(), timeline.clone(), options.debug_labels),
             memory: Memory::new(gpu.clone(), layout, allocator, &options)?,
         };
@@ -102,6 +107,10 @@ impl Shared {
 
     pub fn memory_choices(&self, purpose: Purpose) -> Vec<MemoryChoice> {
         self.lock_even_if_lost().memory.ranking(purpose).to_vec()
+    }
+
+    pub fn frame_ring_purpose(&self, capacity: u64) -> Purpose {
+        self.lock_even_if_lost().memory.frame_ring_purpose(capacity)
     }
 
     pub fn memory_report(&self) -> MemoryReport {

@@ -97,6 +97,21 @@ impl Shared {
         in_flight.into_iter().try_for_each(|piece| self.collect(piece, deadline).map(drop))
     }
 
+    /// Fills `out` from the start of a buffer that an encoder's read was copied to.
+    ///
+    /// # Safety
+    /// The GPU has finished writing those bytes, and the caller keeps the buffer alive and unchanged.
+    pub unsafe fn collect_read(&self, key: &BufferKey, out: &mut [u8]) -> Result<()> {
+        let mut state = self.lock()?;
+        let State { resources, memory, record, .. } = &mut *state;
+        resources.buffer(key.id).invalidate(memory, record)?;
+        record.note(&key.label, Decision::StagedRead { size: out.len() as u64 });
+        drop(state);
+        // SAFETY: by the contract.
+        key.place.host.inspect(|host| unsafe { host.read(out) });
+        Ok(())
+    }
+
     /// The size of a piece, and staging for one or two.
     fn lease_for_read(
         self: &Arc<Self>,

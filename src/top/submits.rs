@@ -3,16 +3,14 @@
 use ash::vk;
 use parking_lot::ReentrantMutexGuard;
 
+use super::aids::Aids;
 use super::locked::{Locked, State};
 use super::{Patience, Shared};
 use crate::error::{Result, attempt, ensure};
-use crate::host::HostPtr;
 use crate::label::Label;
-use crate::memory::{Owner, Request, Span};
-use crate::ranking::Purpose;
 use crate::record::{Decision, SubmitReason, WaitReason};
 use crate::resources::BufferId;
-use crate::submit::{Outcome, Parts, Work, Zeros, ZerosNeeded};
+use crate::submit::{Outcome, Parts, Scattering, Work};
 use crate::track::Serial;
 use crate::vulkan::{Deadline, Recorder};
 
@@ -20,19 +18,19 @@ use crate::vulkan::{Deadline, Recorder};
 enum Attempt {
     Made(Outcome),
     BlockedBy(BufferId),
+    WantsScatter,
 }
 
 impl Shared {
     /// Submits the queued writes and `work`, and returns the serial that covers them.
     pub fn submit(&self, mut work: Work<'_>, deadline: Deadline) -> Result<Serial> {
-        let (mut zeros, mut copy_deadline, mut has_trimmed) = (None, None, false);
-        let mut spans = Vec::new();
+        let (mut aids, mut copy_deadline, mut has_trimmed) = (Aids::default(), None, false);
         let submitted = attempt(|| {
             loop {
                 let queue = self.lock_queue(work.reason, deadline)?;
                 let mut state = self.lock()?;
-                // SAFETY: the queue is the device's and is locked, and the zeros are kept below.
-                let attempt = unsafe { state.try_submit(*queue, &mut work, zeros) };
+                // SAFETY: the queue is the device's and is locked, and the aids are kept below.
+                let attempt = unsafe { state.try_submit(*queue, &mut work, &aids) };
                 drop(queue);
                 match attempt {
                     Ok(Attempt::Made(Outcome::Submitted(serial))) => {
@@ -43,11 +41,13 @@ impl Shared {
                         return Ok(serial);
                     }
                     Ok(Attempt::Made(Outcome::NeedsZeros(needed))) => {
-                        let span = state.allocate_zeros(needed)?;
-                        let address =
-                            span.as_ref().map(|span| span.place().gpu).unwrap_or_default();
-                        zeros = Some(Zeros { address, size: span.as_ref().map_or(0, Span::size) });
-                        spans.extend(span);
+                        state.get_zeros(needed, &mut aids)?
+                    }
+                    Ok(Attempt::Made(Outcome::CannotScatter)) => state.give_back_table(&mut aids),
+                    Ok(Attempt::WantsScatter) => {
+                        let patience =
+                            if work.is_reported { Patience::Wait } else { Patience::Refuse };
+                        state.get_scatter(patience, &mut aids);
                     }
                     Ok(Attempt::BlockedBy(id)) => {
                         // The wait for the queue's lock may have had no limit, so this has its own.
@@ -64,8 +64,8 @@ impl Shared {
                 }
             }
         });
-        for span in spans {
-            self.lock_even_if_lost().resources.drop_span(span, self.timeline.submitted());
+        if !aids.is_empty() {
+            self.lock_even_if_lost().give_back_aids(&mut aids);
         }
         submitted
     }
@@ -150,50 +150,32 @@ impl Locked<'_> {
     }
 
     /// # Safety
-    /// `queue` is the device's queue and its lock is held. `zeros` are kept until the work is done.
+    /// `queue` is the device's queue and its lock is held. The aids are kept until the work is done.
     unsafe fn try_submit(
         &mut self,
         queue: vk::Queue,
         work: &mut Work<'_>,
-        zeros: Option<Zeros>,
+        aids: &Aids,
     ) -> Result<Attempt> {
         if let Some(busy) = work.check(&mut self.resources)? {
             return Ok(Attempt::BlockedBy(busy));
         }
         self.reclaim()?;
-        let State { staging, memory, record, resources, batch, submitter } = &mut **self;
+        if self.wants_scatter(aids) {
+            return Ok(Attempt::WantsScatter);
+        }
+        let planned = aids.scatter.as_ref().filter(|(_, table)| self.plan_scatter(table));
+        let State { staging, memory, record, resources, batch, scatter, submitter, .. } =
+            &mut **self;
         staging.close_page(memory);
         memory.flush(record)?;
+        let scattering = planned.map(|(pipeline, table)| Scattering {
+            plan: scatter,
+            table: table.place().gpu,
+            pipeline,
+        });
+        let parts = Parts { resources, batch, record };
         // SAFETY: by the contract, and the work has been checked and flushed under this same lock.
-        unsafe { submitter.submit(queue, work, Parts { resources, batch, record }, zeros) }
-            .map(Attempt::Made)
-    }
-
-    /// The caller may be making room for memory, so this cannot wait for any. If there is none, the
-    /// room that queued writes have left in staging will do, so that they do not block the queue.
-    fn allocate_zeros(
-        &mut self,
-        ZerosNeeded { wanted, least }: ZerosNeeded,
-    ) -> Result<Option<Span>> {
-        let request =
-            Request::buffer(wanted, HostPtr::ALIGN as u64, Purpose::MappableBuffer, Label::NONE);
-        let span = match self.allocate(&request, Patience::Refuse) {
-            Err(error) if error.is_out_of_memory() && least == 0 => return Ok(None),
-            Err(error) if error.is_out_of_memory() => {
-                let owner = Owner::Staging { block: self.shared.cap.block };
-                let request = Request { unit: least, purpose: Purpose::Staging, owner, ..request };
-                let choices = self.memory.choices(&request);
-                choices.iter().find_map(|&choice| self.take(&request, choice)).ok_or(error)?
-            }
-            span => span?,
-        };
-        if let Some(host) = span.place().host {
-            // SAFETY: the span is new, and so ours alone.
-            self.unlocked(|| unsafe { host.zero(span.size()) });
-            host.fence();
-        }
-        let State { memory, record, .. } = &mut **self;
-        memory.host_wrote(span.place(), span.size(), record);
-        Ok(Some(span))
+        unsafe { submitter.submit(queue, work, parts, aids.zeros, scattering) }.map(Attempt::Made)
     }
 }

@@ -62,8 +62,7 @@ impl Shared {
         let mut state = self.lock()?;
         state.resources.texture(id).check_alive()?;
         if len <= self.cap.small_write {
-            let (from, host) =
-                state.take_from_page(len, TexelBox::STAGING_ALIGNMENT, Patience::Wait)?;
+            let (from, host) = state.take_from_page(len, TexelBox::STAGING_ALIGNMENT)?;
             // SAFETY: the page just gave these bytes, and nothing reads them before a submit.
             unsafe { pack(rows, 0..len, host) };
             return state.queue(&target, &from, 0..len);

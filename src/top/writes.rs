@@ -1,9 +1,9 @@
-//! The way of a write to a buffer: route it, then copy it straight in, or stage it and queue it.
+//! Writes that are filled with no lock held: straight into a buffer, or into staging.
 
 use std::sync::Arc;
 
-use super::leases::Stall;
 use super::locked::{Locked, State};
+use super::small_writes::CACHE_LINE;
 use super::upload::Target;
 use super::{BufferKey, Leased, Patience, Shared, Upload};
 use crate::error::Result;
@@ -13,10 +13,8 @@ use crate::memory::Place;
 use crate::record::{Decision, StagingReason};
 use crate::resources::{CopyKind, Route};
 use crate::texels::{Rows, TexelBox};
-use crate::track::{Range, Written};
-use crate::upload::{Term, Want};
-
-const CACHE_LINE: u64 = 64;
+use crate::track::Range;
+use crate::upload::Term;
 
 /// Where a write that is filled with no lock held goes.
 #[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each write")]
@@ -61,33 +59,20 @@ impl<'a> HostCopy<'a> {
 impl Drop for HostCopy<'_> {
     fn drop(&mut self) {
         self.host.fence();
-        let state = &mut *self.shared.lock_even_if_lost();
-        if !self.writes.is_empty() {
-            note_direct_write(state, self.key, self.writes.clone());
+        let State { resources, memory, record, .. } = &mut *self.shared.lock_even_if_lost();
+        let (key, offset, size) =
+            (self.key, self.writes.start, self.writes.end - self.writes.start);
+        if size > 0 {
+            resources.buffer(key.id).mark_written(self.writes.clone());
+            record.note(&key.label, Decision::DirectWrite { offset, size });
+            memory.host_wrote(&key.place.at(offset), size, record);
         }
-        state.resources.end_host_copy(self.key.id, self.kind, &mut state.record);
+        resources.end_host_copy(key.id, self.kind, record);
         self.shared.changed.notify_all();
     }
 }
 
 impl Shared {
-    /// A write small enough to copy under the lock. `data` is not empty, and fits in the buffer.
-    #[inline]
-    pub fn write_small(
-        &self,
-        key: &BufferKey,
-        offset: u64,
-        data: &[u8],
-        patience: Patience,
-    ) -> Result<()> {
-        self.gpu.check_not_lost()?;
-        // This frees nothing, so it needs none of what `Locked` does as it lets go.
-        if try_write_small(&mut self.state.lock(), key, offset, data)? {
-            return Ok(());
-        }
-        self.write_small_on_a_new_page(key, offset, data, patience)
-    }
-
     /// Starts a write of `range`, which is not empty.
     pub fn begin_write<'a>(
         &'a self,
@@ -149,109 +134,19 @@ impl Shared {
         Ok(Leased::new(self, lease))
     }
 
-    #[cold]
-    fn write_small_on_a_new_page(
-        &self,
-        key: &BufferKey,
-        offset: u64,
-        data: &[u8],
-        patience: Patience,
-    ) -> Result<()> {
-        let (mut state, len) = (self.lock()?, data.len() as u64);
-        let mut stall = Stall::new(&state, patience);
-        // After each wait the buffer may be idle, and need no staging.
-        while !try_write_small(&mut state, key, offset, data)? {
-            if let Some((from, host)) = state.try_new_page(len, CACHE_LINE)? {
-                // The page has given these bytes whatever the buffer has become meanwhile.
-                let reason = match route(&mut state, key, false)? {
-                    Route::Staged(reason) => reason,
-                    Route::Direct(_) => continue,
-                };
-                // SAFETY: the page just gave these bytes, and nothing reads them before a submit.
-                unsafe { stage_small(&mut state, key, offset, data, (from, host), reason) };
-                return Ok(());
-            }
-            state.wait_for_staging(&mut stall)?;
-        }
-        Ok(())
+    /// Has the next submit flush what was pushed to a frame ring.
+    pub fn note_pushes(&self, key: &BufferKey, pushes: u64, ranges: &[Range]) {
+        let State { memory, record, .. } = &mut *self.lock_even_if_lost();
+        ranges
+            .iter()
+            .for_each(|it| memory.host_wrote(&key.place.at(it.start), it.end - it.start, record));
+        let size = ranges.iter().map(|it| it.end - it.start).sum();
+        record.note(&key.label, Decision::FramePushed { pushes, size });
     }
-}
-
-impl Locked<'_> {
-    /// Space for a small write, which belongs to the next submission. Fill it before unlocking.
-    pub fn take_from_page(
-        &mut self,
-        len: u64,
-        align: u64,
-        patience: Patience,
-    ) -> Result<(Place, HostPtr)> {
-        let mut stall = Stall::new(self, patience);
-        loop {
-            if let Some(space) = self.staging.take_from_page(len, align) {
-                return Ok(space);
-            }
-            if let Some(space) = self.try_new_page(len, align)? {
-                return Ok(space);
-            }
-            self.wait_for_staging(&mut stall)?;
-        }
-    }
-
-    fn try_new_page(&mut self, len: u64, align: u64) -> Result<Option<(Place, HostPtr)>> {
-        let (term, _) = self.term_for_write(len)?;
-        let want = Want { len: self.shared.cap.block, unit: len, align, term };
-        let Some(lease) = self.try_lease(want, |_| false)? else { return Ok(None) };
-        let serial = self.shared.timeline.claim_next();
-        let State { staging, memory, .. } = &mut **self;
-        staging.open_page(lease, serial, memory);
-        Ok(staging.take_from_page(len, align))
-    }
-}
-
-/// Says whether it is done. If not, the page has no room.
-#[inline]
-fn try_write_small(state: &mut State, key: &BufferKey, offset: u64, data: &[u8]) -> Result<bool> {
-    let len = data.len() as u64;
-    match route(state, key, false)? {
-        Route::Direct(host) => {
-            // SAFETY: the range is in the buffer, which is idle and unmapped, and the lock keeps it so.
-            unsafe { host.at(offset).write(data) };
-            host.fence();
-            note_direct_write(state, key, offset..offset + len);
-        }
-        Route::Staged(reason) => {
-            // A write that carries on from the last is packed against it, so that the two merge. Any
-            // other starts a cache line, which bounds the batch to a region for each 64 bytes of cap.
-            let carries_on = state.batch.ranges.is_continued_by(key.place.gpu.plus(offset));
-            let align = if carries_on { Written::WORD } else { CACHE_LINE };
-            let Some(space) = state.staging.take_from_page(len, align) else { return Ok(false) };
-            // SAFETY: the page just gave these bytes, and nothing reads them before a submit.
-            unsafe { stage_small(state, key, offset, data, space, reason) };
-        }
-    }
-    Ok(true)
-}
-
-/// # Safety
-/// `space` is staging for `data`, and nothing else is using it.
-#[inline]
-unsafe fn stage_small(
-    state: &mut State,
-    key: &BufferKey,
-    offset: u64,
-    data: &[u8],
-    (from, host): (Place, HostPtr),
-    reason: StagingReason,
-) {
-    // SAFETY: by the contract.
-    unsafe { host.write(data) };
-    host.fence();
-    state.memory.host_wrote(&from, data.len() as u64, &mut state.record);
-    queue_range(state, key, &from, offset..offset + data.len() as u64, reason);
 }
 
 #[inline]
-fn route(state: &mut State, key: &BufferKey, worth_asking: bool) -> Result<Route> {
+pub(super) fn route(state: &mut State, key: &BufferKey, worth_asking: bool) -> Result<Route> {
     let route = state.resources.route(key.id, &key.place, worth_asking)?;
     if matches!(route, Route::Direct(host) if !host.coherent) {
         state.resources.buffer(key.id).invalidate(&state.memory, &mut state.record)?;
@@ -272,12 +167,4 @@ pub(super) fn queue_range(
     state.batch.ranges.push(from.gpu, key.place.gpu.plus(offset), size);
     state.resources.queue_for_buffer(key.id, range);
     state.record.note(&key.label, Decision::StagedWrite { offset, size, reason });
-}
-
-#[inline]
-fn note_direct_write(state: &mut State, key: &BufferKey, range: Range) {
-    let (offset, size) = (range.start, range.end - range.start);
-    state.resources.buffer(key.id).mark_written(range);
-    state.record.note(&key.label, Decision::DirectWrite { offset, size });
-    state.memory.host_wrote(&key.place.at(offset), size, &mut state.record);
 }

@@ -108,6 +108,16 @@ impl Hazards {
         self.barrier_owed = true;
     }
 
+    /// Makes the next use wait for all so far, whichever bytes it has.
+    pub fn owe_barrier(&mut self) {
+        self.barrier_owed = true;
+    }
+
+    /// Whether anything has been used since the last barrier.
+    pub fn has_uses(&self) -> bool {
+        self.since_barrier != Scope::default()
+    }
+
     /// Starts a new epoch. Returns what the barrier between the two must wait for.
     pub fn barrier(&mut self) -> Scope {
         self.epoch += 1;

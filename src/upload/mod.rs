@@ -6,10 +6,12 @@
 mod boxes;
 pub(crate) mod policy;
 mod ranges;
+mod scatter;
 mod staging;
 
 pub(crate) use boxes::{Boxes, Entry, TexelWrite};
 pub(crate) use ranges::{Ranges, Region};
+pub(crate) use scatter::{Dispatch, SCATTER_FROM, Scatter, ScatterLimits, Window};
 pub(crate) use staging::{Lease, Offer, Staging, Term, Want};
 
 /// The queued writes: what the next submission starts with.

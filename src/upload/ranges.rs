@@ -53,6 +53,11 @@ impl Ranges {
         self.writes
     }
 
+    /// How many regions there are so far.
+    pub fn len(&self) -> usize {
+        self.regions.len()
+    }
+
     /// Whether a write to `to` would start where the last one ended.
     #[inline]
     pub fn is_continued_by(&self, to: Address) -> bool {
@@ -61,7 +66,13 @@ impl Ranges {
 
     #[inline]
     pub fn push(&mut self, from: Address, to: Address, len: u64) {
-        self.writes += 1;
+        self.push_run(from, to, len, 1);
+    }
+
+    /// The same for several writes that lie end to end.
+    #[inline]
+    pub fn push_run(&mut self, from: Address, to: Address, len: u64, writes: u64) {
+        self.writes += writes;
         let order = self.writes;
         let region = Region { from, to, len, order };
         if !self.regions.last_mut().is_some_and(|last| last.absorb(&region)) {

@@ -129,6 +129,9 @@ pub(crate) struct Limits {
     pub atom: u64,
     pub uniform_alignment: u64,
     pub storage_alignment: u64,
+    pub max_storage_range: u64,
+    /// Along x.
+    pub max_work_groups: u32,
     pub max_buffer_size: u64,
     pub max_allocation_size: u64,
     pub max_allocation_count: u32,
@@ -152,6 +155,8 @@ impl Limits {
             atom,
             uniform_alignment,
             storage_alignment,
+            max_storage_range: limits.max_storage_buffer_range.into(),
+            max_work_groups: limits.max_compute_work_group_count[0].max(1),
             max_buffer_size: largest - largest % granule,
             max_allocation_size,
             max_allocation_count: limits.max_memory_allocation_count,

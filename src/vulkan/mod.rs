@@ -4,11 +4,13 @@ mod gpu;
 mod instance;
 pub(crate) mod pointers;
 mod recorder;
+mod scatter;
 mod timeline;
 mod validation;
 
 pub(crate) use gpu::{Gpu, Limits, OwnedDevice, driver_error, supports_extension};
 pub(crate) use instance::OwnedInstance;
 pub(crate) use recorder::Recorder;
+pub(crate) use scatter::ScatterPipeline;
 pub(crate) use timeline::{Deadline, Timeline};
 pub use validation::ValidationLog;

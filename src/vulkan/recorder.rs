@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ash::vk;
 
-use super::Gpu;
+use super::{Gpu, ScatterPipeline};
 use crate::error::Result;
 
 /// Its owner must keep it until the GPU has finished with what it recorded. Having a pool to itself
@@ -15,6 +15,9 @@ pub(crate) struct Recorder {
     pool: vk::CommandPool,
     buffers: Vec<vk::CommandBuffer>,
     used: usize,
+    /// For the scatter shader, each with a pool of its own. A submission seldom needs two.
+    sets: Vec<(vk::DescriptorPool, vk::DescriptorSet)>,
+    sets_used: usize,
 }
 
 impl Recorder {
@@ -25,7 +28,7 @@ impl Recorder {
         // SAFETY: the device has a queue of this family.
         let pool = gpu
             .check("vkCreateCommandPool", unsafe { gpu.device.create_command_pool(&info, None) })?;
-        Ok(Self { gpu, pool, buffers: Vec::new(), used: 0 })
+        Ok(Self { gpu, pool, buffers: Vec::new(), used: 0, sets: Vec::new(), sets_used: 0 })
     }
 
     /// # Safety
@@ -36,7 +39,7 @@ impl Recorder {
             self.gpu.device.reset_command_pool(self.pool, vk::CommandPoolResetFlags::empty())
         };
         self.gpu.check("vkResetCommandPool", reset)?;
-        self.used = 0;
+        (self.used, self.sets_used) = (0, 0);
         Ok(())
     }
 
@@ -62,6 +65,35 @@ impl Recorder {
         Ok(buffer)
     }
 
+    /// A set that nothing has used since the last reset.
+    pub fn descriptor_set(&mut self, pipeline: &ScatterPipeline) -> Result<vk::DescriptorSet> {
+        let (gpu, layouts) = (&self.gpu, [pipeline.set_layout]);
+        if self.sets_used == self.sets.len() {
+            let ty = vk::DescriptorType::STORAGE_BUFFER;
+            let sizes =
+                [vk::DescriptorPoolSize { ty, descriptor_count: ScatterPipeline::BINDINGS }];
+            let info = vk::DescriptorPoolCreateInfo::default().max_sets(1).pool_sizes(&sizes);
+            // SAFETY: the pool is new and has room for the set. If that fails, nothing uses it.
+            unsafe {
+                let pool = gpu.check(
+                    "vkCreateDescriptorPool",
+                    gpu.device.create_descriptor_pool(&info, None),
+                )?;
+                let info = vk::DescriptorSetAllocateInfo::default()
+                    .descriptor_pool(pool)
+                    .set_layouts(&layouts);
+                let sets = gpu
+                    .check("vkAllocateDescriptorSets", gpu.device.allocate_descriptor_sets(&info));
+                self.sets.push((
+                    pool,
+                    sets.inspect_err(|_| gpu.device.destroy_descriptor_pool(pool, None))?[0],
+                ));
+            }
+        }
+        self.sets_used += 1;
+        Ok(self.sets[self.sets_used - 1].1)
+    }
+
     /// # Safety
     /// `buffer` came from `begin`, and is still recording, outside any render pass or query.
     pub unsafe fn end(&mut self, buffer: vk::CommandBuffer) -> Result<()> {
@@ -73,6 +105,11 @@ impl Recorder {
 impl Drop for Recorder {
     fn drop(&mut self) {
         // SAFETY: a submitted recorder is kept in the in-flight list until its serial completes.
-        unsafe { self.gpu.device.destroy_command_pool(self.pool, None) };
+        unsafe {
+            self.gpu.device.destroy_command_pool(self.pool, None);
+            self.sets
+                .iter()
+                .for_each(|&(pool, _)| self.gpu.device.destroy_descriptor_pool(pool, None));
+        }
     }
 }

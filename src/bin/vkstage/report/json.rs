@@ -114,6 +114,7 @@ fn event(event: &Event) -> Value {
         ZeroedOnGpu { offset, size }
         WritesCopied { writes, regions, commands }
         ZerosCopied { regions, commands }
+        WritesScattered { regions }
         Copied { size }
         Cleared { offset, size }
         Flushed { ranges, size }

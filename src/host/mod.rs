@@ -1,5 +1,7 @@
 //! Pointers into memory that the CPU can reach.
 
+mod streaming;
+
 use std::ptr::NonNull;
 
 use crate::error::{Result, error};
@@ -48,7 +50,7 @@ impl HostPtr {
     #[inline]
     pub unsafe fn write(self, data: &[u8]) {
         // SAFETY: by the contract the bytes are valid and ours alone, so `data` is not among them.
-        unsafe { self.as_ptr().copy_from_nonoverlapping(data.as_ptr(), data.len()) }
+        unsafe { streaming::copy(data.as_ptr(), self.as_ptr(), data.len()) }
     }
 
     /// Writes `len` zeros here. Call [`fence`](Self::fence) after the last write of a run.

@@ -1,0 +1,34 @@
+#version 450
+
+// The library's own shader: applies many small queued writes, one an invocation.
+// After a change, run the engine tests with UPDATE_SPIRV=1 to write scatter.comp.spv again.
+
+layout(local_size_x = 64) in;
+
+layout(binding = 0) readonly buffer Source {
+    uint source[];
+};
+layout(binding = 1) writeonly buffer Destination {
+    uint destination[];
+};
+// x is the first word to write. y has the first word to read, above six bits of the length less one.
+layout(binding = 2) readonly buffer Table {
+    uvec2 regions[];
+};
+layout(push_constant) uniform Part {
+    uint first;
+    uint count;
+};
+
+void main() {
+    if (gl_GlobalInvocationID.x >= count) {
+        return;
+    }
+    uvec2 region = regions[first + gl_GlobalInvocationID.x];
+    uint to = region.x;
+    uint from = region.y >> 6;
+    uint words = (region.y & 63) + 1;
+    for (uint word = 0; word < words; word++) {
+        destination[to + word] = source[from + word];
+    }
+}

@@ -1,0 +1,119 @@
+//! Who has which bytes of a frame ring.
+
+#![forbid(unsafe_code)]
+
+use std::collections::VecDeque;
+
+use slab::Slab;
+
+use crate::memory::Packer;
+use crate::track::{Range, Serial};
+
+/// What has been pushed for one list of commands.
+#[derive(Debug, Default)]
+pub(super) struct Pushed {
+    /// Neighbours are merged, so there are few.
+    pub ranges: Vec<Range>,
+    pub pushes: u64,
+    /// With those that are still being filled.
+    pub bytes: u64,
+    /// Tells it from a later frame that has its place.
+    number: u64,
+    is_closed: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct FrameId {
+    index: usize,
+    number: u64,
+}
+
+/// Frames end in any order, so the ring is kept as free ranges and not as a head and a tail.
+#[derive(Debug, Default)]
+pub(super) struct Space {
+    free: Packer,
+    frames: Slab<Pushed>,
+    frames_begun: u64,
+    /// Oldest first.
+    in_flight: VecDeque<(Serial, Range)>,
+    /// The bytes that are neither free nor in flight.
+    unsubmitted: u64,
+}
+
+impl Space {
+    pub fn new(capacity: u64) -> Self {
+        let mut space = Self::default();
+        space.free.give(0, 0..capacity);
+        space
+    }
+
+    pub fn begin_frame(&mut self) -> FrameId {
+        self.frames_begun += 1;
+        let number = self.frames_begun;
+        FrameId { index: self.frames.insert(Pushed { number, ..Pushed::default() }), number }
+    }
+
+    /// The frame, if it can still be pushed to.
+    pub fn open(&mut self, id: FrameId) -> Option<&mut Pushed> {
+        self.frames.get_mut(id.index).filter(|frame| frame.number == id.number && !frame.is_closed)
+    }
+
+    /// Bytes for an open frame to fill. They must go to [`settle`](Self::settle).
+    pub fn take(&mut self, id: FrameId, size: u64) -> Option<Range> {
+        let (_, start) = self.free.take(size, 1)?;
+        self.frames[id.index].bytes += size;
+        self.unsubmitted += size;
+        Some(start..start + size)
+    }
+
+    /// Adds bytes to their frame if they were filled and it is still open, and otherwise frees them.
+    /// Says which.
+    pub fn settle(&mut self, id: FrameId, range: Range, is_filled: bool) -> bool {
+        let size = range.end - range.start;
+        match self.open(id) {
+            Some(frame) if is_filled => {
+                frame.pushes += 1;
+                match frame.ranges.last_mut() {
+                    Some(last) if last.end == range.start => last.end = range.end,
+                    _ => frame.ranges.push(range),
+                }
+                return true;
+            }
+            Some(frame) => frame.bytes -= size,
+            None => {}
+        }
+        self.unsubmitted -= size;
+        self.free.give(0, range);
+        false
+    }
+
+    /// Takes no more pushes for the frame, and shows what it has.
+    pub fn close(&mut self, id: FrameId) -> &Pushed {
+        self.frames[id.index].is_closed = true;
+        &self.frames[id.index]
+    }
+
+    /// Its bytes are free once `serial` completes, which for 0 is the next `retire`.
+    pub fn end_frame(&mut self, id: FrameId, serial: Serial) {
+        let index = self.in_flight.partition_point(|(other, _)| *other <= serial);
+        for range in self.frames.remove(id.index).ranges {
+            self.unsubmitted -= range.end - range.start;
+            self.in_flight.insert(index, (serial, range));
+        }
+    }
+
+    /// Frees what finished work had. Says whether there was any.
+    pub fn retire(&mut self, completed: Serial) -> bool {
+        let count = self.in_flight.partition_point(|(serial, _)| *serial <= completed);
+        self.in_flight.drain(..count).for_each(|(_, range)| self.free.give(0, range));
+        count > 0
+    }
+
+    pub fn oldest_in_flight(&self) -> Option<Serial> {
+        self.in_flight.front().map(|(serial, _)| *serial)
+    }
+
+    pub fn unsubmitted(&self) -> u64 {
+        self.unsubmitted
+    }
+}

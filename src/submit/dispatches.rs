@@ -1,0 +1,66 @@
+//! The queued writes that the scatter shader applies.
+//!
+//! A descriptor covers the bytes between them too, and debug tools take a shader to write all of
+//! those. So a dispatch is kept apart from any other command on its `VkBuffer`, though the bytes
+//! differ. That costs a barrier only where copies or fills go to the same one.
+
+use ash::vk::{self, PipelineStageFlags as Stages};
+use smallvec::SmallVec;
+
+use super::recording::Recording;
+use crate::error::Result;
+use crate::label::Label;
+use crate::memory::Address;
+use crate::record::{BarrierReason, Decision};
+use crate::track::{Scope, Uses};
+use crate::upload::{Dispatch, Scatter, Window};
+use crate::vulkan::ScatterPipeline;
+
+/// A plan whose table is in staging, and what is needed to run it.
+#[derive(Clone, Copy)]
+pub(crate) struct Scattering<'a> {
+    pub plan: &'a Scatter,
+    pub table: Address,
+    pub pipeline: &'a ScatterPipeline,
+}
+
+impl Recording<'_> {
+    /// `closing` is what the queued writes had asked for, before any barrier among them.
+    pub fn record_dispatches(
+        &mut self,
+        scattering: Scattering<'_>,
+        closing: Option<BarrierReason>,
+    ) -> Result<()> {
+        let Scattering { plan, table, pipeline } = scattering;
+        let zeroed =
+            self.scratch.gaps.iter().map(|(id, _)| self.resources.buffer(*id).place().gpu.buffer);
+        let mut touched = SmallVec::<[vk::Buffer; 8]>::new();
+        for buffer in zeroed.chain(plan.rest().map(|group| group[0].to.buffer)) {
+            touched.extend(Some(buffer).filter(|buffer| touched.last() != Some(buffer)));
+        }
+        let table = Window { start: table, size: plan.table().len() as u64 };
+        for &Dispatch { from, to, first, count } in plan.dispatches() {
+            if touched.contains(&to.start.buffer) {
+                self.barrier(BarrierReason::Hazard)?;
+                touched.clear();
+            }
+            touched.push(to.start.buffer);
+            let buffers = [from, to, table].map(|Window { start, size }| {
+                vk::DescriptorBufferInfo { buffer: start.buffer, offset: start.offset, range: size }
+            });
+            let (commands, set) = (self.commands()?, self.recorder.descriptor_set(pipeline)?);
+            // SAFETY: a plan is made only for a queue that can compute, and keeps to the device's
+            // limits and to its windows. Every block has storage usage, and the set is fresh.
+            unsafe { pipeline.record(commands, set, &buffers, [first, count]) };
+            self.submitter.hazards.note(
+                &mut Uses::default(),
+                0..1,
+                Scope::write(Stages::COMPUTE_SHADER),
+            );
+            self.record.note(Label::NONE, Decision::WritesScattered { regions: count.into() });
+        }
+        self.submitter.hazards.owe_barrier();
+        self.closing_barrier = self.closing_barrier.or(closing);
+        Ok(())
+    }
+}

@@ -1,0 +1,146 @@
+//! What a submission can turn out to need beside its work: zeros to copy from, and the scatter
+//! shader with staging for its table. Getting either can be slow, so the locks are let go for it.
+
+use std::sync::Arc;
+
+use ash::vk;
+
+use super::Patience;
+use super::locked::{Locked, State};
+use crate::error::Result;
+use crate::host::HostPtr;
+use crate::label::Label;
+use crate::memory::{Owner, Request, Span};
+use crate::ranking::Purpose;
+use crate::submit::{Zeros, ZerosNeeded};
+use crate::upload::{Lease, SCATTER_FROM, Scatter, ScatterLimits, Term, Want};
+use crate::vulkan::{Gpu, ScatterPipeline};
+
+/// The scatter shader is compiled when it is first worth having.
+#[derive(Clone)]
+pub(super) enum Shader {
+    NotMade,
+    Made(Arc<ScatterPipeline>),
+    /// It is turned off, could not be made, or is being made by another thread. Regions are copied.
+    Unavailable,
+}
+
+impl Shader {
+    pub fn new(gpu: &Gpu, is_wanted: bool) -> Self {
+        if is_wanted && gpu.queue_flags.contains(vk::QueueFlags::COMPUTE) {
+            Self::NotMade
+        } else {
+            Self::Unavailable
+        }
+    }
+}
+
+/// What one call to submit has got so far.
+#[derive(Default)]
+pub(super) struct Aids {
+    pub zeros: Option<Zeros>,
+    spans: Vec<Span>,
+    /// Whether scattering has been looked into, and what came of it.
+    has_tried_scatter: bool,
+    pub scatter: Option<(Arc<ScatterPipeline>, Lease)>,
+}
+
+impl Locked<'_> {
+    /// The caller may be making room for memory, so this cannot wait for any. If there is none, the
+    /// room that queued writes have left in staging will do, so that they do not block the queue.
+    pub fn get_zeros(
+        &mut self,
+        ZerosNeeded { wanted, least }: ZerosNeeded,
+        aids: &mut Aids,
+    ) -> Result<()> {
+        let request =
+            Request::buffer(wanted, HostPtr::ALIGN as u64, Purpose::MappableBuffer, Label::NONE);
+        aids.zeros = Some(Zeros::default());
+        let span = match self.allocate(&request, Patience::Refuse) {
+            Err(error) if error.is_out_of_memory() && least == 0 => return Ok(()),
+            Err(error) if error.is_out_of_memory() => {
+                let owner = Owner::Staging { block: self.shared.cap.block };
+                let request = Request { unit: least, purpose: Purpose::Staging, owner, ..request };
+                let choices = self.memory.choices(&request);
+                choices.iter().find_map(|&choice| self.take(&request, choice)).ok_or(error)?
+            }
+            span => span?,
+        };
+        if let Some(host) = span.place().host {
+            // SAFETY: the span is new, and so ours alone.
+            self.unlocked(|| unsafe { host.zero(span.size()) });
+            host.fence();
+        }
+        let State { memory, record, .. } = &mut **self;
+        memory.host_wrote(span.place(), span.size(), record);
+        aids.zeros = Some(Zeros { address: span.place().gpu, size: span.size() });
+        aids.spans.push(span);
+        Ok(())
+    }
+
+    pub fn wants_scatter(&self, aids: &Aids) -> bool {
+        self.batch.ranges.len() >= SCATTER_FROM
+            && !aids.has_tried_scatter
+            && !matches!(self.shader, Shader::Unavailable)
+    }
+
+    /// If any of it cannot be had at once, the regions are copied. With `Patience::Refuse`, that
+    /// includes a shader that is yet to be made.
+    pub fn get_scatter(&mut self, patience: Patience, aids: &mut Aids) {
+        let gpu = &self.shared.gpu;
+        aids.has_tried_scatter = true;
+        if matches!(self.shader, Shader::NotMade) && patience == Patience::Wait {
+            self.shader = Shader::Unavailable;
+            if let Ok(pipeline) = self.unlocked(|| ScatterPipeline::new(gpu.clone())) {
+                self.shader = Shader::Made(Arc::new(pipeline));
+            }
+        }
+        if let Shader::Made(pipeline) = self.shader.clone() {
+            let len = Scatter::table_size(self.batch.ranges.len().max(1));
+            let (align, term) = (gpu.limits.storage_alignment, Term::Write { allowance: u64::MAX });
+            let lease = self.try_lease(Want { len, unit: len, align, term }, |_| false);
+            aids.scatter = lease.ok().flatten().map(|lease| (pipeline, lease));
+        }
+    }
+
+    /// Plans the dispatches and writes their table. Says whether there are any.
+    pub fn plan_scatter(&mut self, table: &Lease) -> bool {
+        let limits = &self.shared.gpu.limits;
+        let limits = ScatterLimits {
+            alignment: limits.storage_alignment,
+            range: limits.max_storage_range,
+            regions: limits.max_work_groups.saturating_mul(ScatterPipeline::GROUP_SIZE) as usize,
+        };
+        let State { batch, scatter, memory, record, .. } = &mut **self;
+        scatter.plan(batch.ranges.resolve(), limits);
+        let len = scatter.table().len() as u64;
+        // Other threads may have queued more since the table was leased.
+        if len == 0 || len > table.len().min(limits.range) {
+            return false;
+        }
+        // SAFETY: the lease is ours alone and long enough, and no submission has it yet.
+        unsafe { table.host().write(scatter.table()) };
+        table.host().fence();
+        memory.host_wrote(table.place(), len, record);
+        true
+    }
+
+    /// They are freed once the last submission has finished.
+    pub fn give_back_aids(&mut self, aids: &mut Aids) {
+        let serial = self.shared.timeline.submitted();
+        aids.spans.drain(..).for_each(|span| self.resources.drop_span(span, serial));
+        self.give_back_table(aids);
+    }
+
+    pub fn give_back_table(&mut self, aids: &mut Aids) {
+        if let Some((_, lease)) = aids.scatter.take() {
+            self.give_back(lease, self.shared.timeline.submitted());
+        }
+    }
+}
+
+impl Aids {
+    pub fn is_empty(&self) -> bool {
+        self.spans.is_empty() && self.scatter.is_none()
+    }
+}

@@ -1,0 +1,190 @@
+//! Writes that are small enough to copy under the lock, one at a time or many.
+
+use super::leases::Stall;
+use super::locked::{Locked, State};
+use super::writes::route;
+use super::{BufferKey, Patience, Shared};
+use crate::error::Result;
+use crate::host::HostPtr;
+use crate::memory::Place;
+use crate::record::Decision;
+use crate::resources::Route;
+use crate::track::Written;
+use crate::upload::Want;
+
+pub(super) const CACHE_LINE: u64 = 64;
+/// How many writes ahead a batch starts to fetch what it will touch.
+const LOOK_AHEAD: usize = 12;
+
+/// Whole words for a buffer, which has room for them.
+pub(crate) trait Write {
+    fn key(&self) -> &BufferKey;
+    fn offset(&self) -> u64;
+    fn data(&self) -> &[u8];
+
+    /// Gets the copy's cache misses under way. Releasing the lock would have to wait for them.
+    #[inline]
+    fn prefetch(&self) {
+        if let Some(host) = self.key().place.host {
+            host.at(self.offset()).prefetch();
+            host.at(self.offset() + (self.data().len() as u64).saturating_sub(1)).prefetch();
+        }
+    }
+}
+
+impl Shared {
+    /// The write is not empty.
+    #[inline]
+    pub fn write_small(&self, write: impl Write, patience: Patience) -> Result<()> {
+        self.gpu.check_not_lost()?;
+        write.prefetch();
+        let (len, run) = (write.data().len() as u64, [write]);
+        // This frees nothing, so it needs none of what `Locked` does as it lets go.
+        if try_write(&mut self.state.lock(), &run, len)? {
+            return Ok(());
+        }
+        self.lock()?.write_on_a_new_page(&run, len, patience)
+    }
+
+    /// Makes the writes in order, once all their buffers are found available. `large` makes those
+    /// that are not small, with the lock released. An error counts the bytes of all that came before.
+    pub fn write_many<W: Write>(
+        &self,
+        writes: &[W],
+        large: impl Fn(&W) -> Result<()>,
+    ) -> Result<()> {
+        let mut state = self.lock()?;
+        state.prepare_for(writes)?;
+        let (mut start, mut done) = (0, 0);
+        while let Some(first) = writes.get(start) {
+            writes.get(start + LOOK_AHEAD).inspect(|later| later.prefetch());
+            // Writes that carry on from one another are routed, tracked and queued as one.
+            let (mut end, mut len) = (start + 1, first.data().len() as u64);
+            while let Some(next) = writes.get(end)
+                && std::ptr::eq(next.key(), first.key())
+                && next.offset() == first.offset() + len
+                && (len + 1..=self.cap.small_write).contains(&(len + next.data().len() as u64))
+            {
+                (end, len) = (end + 1, len + next.data().len() as u64);
+            }
+            let run = &writes[start..end];
+            let written = match len {
+                0 => Ok(()),
+                _ if len > self.cap.small_write => state.unlocked(|| large(first)),
+                _ => match try_write(&mut state, run, len) {
+                    Ok(false) => state.write_on_a_new_page(run, len, Patience::Wait),
+                    outcome => outcome.map(drop),
+                },
+            };
+            written.map_err(|error| error.after_more_writing(done))?;
+            (start, done) = (end, done + len);
+        }
+        Ok(())
+    }
+}
+
+impl Locked<'_> {
+    /// Space for a small write, which belongs to the next submission. Fill it before unlocking.
+    pub fn take_from_page(&mut self, len: u64, align: u64) -> Result<(Place, HostPtr)> {
+        let mut stall = Stall::new(self, Patience::Wait);
+        loop {
+            match self.staging.take_from_page(len, align) {
+                Some(space) => return Ok(space),
+                None => self.open_page_or_wait(len, align, &mut stall)?,
+            }
+        }
+    }
+
+    /// Checks the buffers. If their staging can fit at all, waits until it does, so that a timeout
+    /// comes before the first byte.
+    fn prepare_for(&mut self, writes: &[impl Write]) -> Result<()> {
+        let mut stall = Stall::new(self, Patience::Wait);
+        loop {
+            let mut staged = 0;
+            for same in writes.chunk_by(|a, b| std::ptr::eq(a.key(), b.key())) {
+                let key = same[0].key();
+                if let Route::Staged(_) = self.resources.route(key.id, &key.place, false)? {
+                    let space =
+                        |write| (Write::data(write).len() as u64).next_multiple_of(CACHE_LINE);
+                    staged += same.iter().map(space).sum::<u64>();
+                }
+            }
+            let needs_room = (1..=self.shared.cap.share).contains(&staged);
+            if !needs_room
+                || self.term_for_write(staged)?.1
+                || stall.has_outlasted_earlier_work(self)
+            {
+                return Ok(());
+            }
+            self.wait_for_staging(&mut stall)?;
+        }
+    }
+
+    #[cold]
+    fn write_on_a_new_page(
+        &mut self,
+        run: &[impl Write],
+        len: u64,
+        patience: Patience,
+    ) -> Result<()> {
+        let mut stall = Stall::new(self, patience);
+        // After a wait the buffer may be idle, and need no staging.
+        while !try_write(self, run, len)? {
+            self.open_page_or_wait(len, CACHE_LINE, &mut stall)?;
+        }
+        Ok(())
+    }
+
+    fn open_page_or_wait(&mut self, len: u64, align: u64, stall: &mut Stall) -> Result<()> {
+        let (term, _) = self.term_for_write(len)?;
+        let want = Want { len: self.shared.cap.block, unit: len, align, term };
+        let Some(lease) = self.try_lease(want, |_| false)? else {
+            return self.wait_for_staging(stall);
+        };
+        let serial = self.shared.timeline.claim_next();
+        let State { staging, memory, .. } = &mut **self;
+        staging.open_page(lease, serial, memory);
+        Ok(())
+    }
+}
+
+/// `run` is `len` bytes of one buffer, end to end. Says whether it is done; if not, the page is full.
+#[inline(always)]
+fn try_write(state: &mut State, run: &[impl Write], len: u64) -> Result<bool> {
+    let (key, start) = (run[0].key(), run[0].offset());
+    let route = route(state, key, false)?;
+    let State { resources, staging, batch, memory, record, .. } = state;
+    let to = key.place.at(start);
+    let (place, mut host) = match route {
+        Route::Direct(host) => {
+            resources.buffer(key.id).mark_written(start..start + len);
+            (to, host.at(start))
+        }
+        Route::Staged(_) => {
+            // A write that carries on from the last is packed against it, so that the two merge. Any
+            // other starts a cache line, which bounds the batch to a region for each 64 bytes of cap.
+            let align =
+                if batch.ranges.is_continued_by(to.gpu) { Written::WORD } else { CACHE_LINE };
+            let Some((from, host)) = staging.take_from_page(len, align) else { return Ok(false) };
+            batch.ranges.push_run(from.gpu, to.gpu, len, run.len() as u64);
+            resources.queue_for_buffer(key.id, start..start + len);
+            (from, host)
+        }
+    };
+    for write in run {
+        let (offset, size) = (write.offset(), write.data().len() as u64);
+        // SAFETY: the bytes are new staging, or in a buffer that is idle and unmapped. Nothing else
+        // touches either while the lock is held.
+        unsafe { host.write(write.data()) };
+        host = host.at(size);
+        match route {
+            Route::Direct(_) => record.note(&key.label, Decision::DirectWrite { offset, size }),
+            Route::Staged(reason) => {
+                record.note(&key.label, Decision::StagedWrite { offset, size, reason })
+            }
+        }
+    }
+    host.fence();
+    memory.host_wrote(&place, len, record);
+    Ok(true)
+}

@@ -1,0 +1,159 @@
+//! Which of a batch's regions a shader applies, and the table that it reads.
+//!
+//! A driver turns each region of a copy into a command of its own. One dispatch can do thousands.
+
+use super::Region;
+use crate::memory::Address;
+use crate::track::{Range, Written, hull};
+
+/// With fewer small regions between two buffers, binding a pipeline costs more than it saves.
+pub(crate) const SCATTER_FROM: usize = 1024;
+/// An entry has six bits for a region's length in words, and the other 26 for its source.
+const LARGEST: u64 = 64 * Written::WORD;
+const LARGEST_SOURCE: u64 = (1 << 26) * Written::WORD;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ScatterLimits {
+    /// What one storage descriptor can start at and cover, and how many regions a dispatch can have.
+    pub alignment: u64,
+    pub range: u64,
+    pub regions: usize,
+}
+
+/// The bytes that a descriptor covers.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Window {
+    pub start: Address,
+    pub size: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Dispatch {
+    pub from: Window,
+    pub to: Window,
+    /// Its entries in the table.
+    pub first: u32,
+    pub count: u32,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Scatter {
+    table: Vec<[u32; 2]>,
+    dispatches: Vec<Dispatch>,
+    /// The regions that are still copied, in their groups.
+    rest: Vec<Region>,
+}
+
+impl Scatter {
+    /// The most table that this many writes can need. Overlaps can make two regions of each.
+    pub fn table_size(regions: usize) -> u64 {
+        2 * (regions * size_of::<[u32; 2]>()) as u64
+    }
+
+    /// Takes the groups that `Ranges::resolve` gives, each sorted by destination.
+    pub fn plan<'a>(&mut self, groups: impl Iterator<Item = &'a [Region]>, limits: ScatterLimits) {
+        self.table.clear();
+        self.dispatches.clear();
+        self.rest.clear();
+        for mut group in groups {
+            while let Some(first) = group.first() {
+                let start = first.to.offset - first.to.offset % limits.alignment;
+                let fit = group.partition_point(|it| it.to.offset + it.len - start <= limits.range);
+                let (part, later) = group.split_at(fit.clamp(1, limits.regions));
+                self.plan_part(part, limits);
+                group = later;
+            }
+        }
+    }
+
+    pub fn table(&self) -> &[u8] {
+        bytemuck::cast_slice(&self.table)
+    }
+
+    pub fn dispatches(&self) -> &[Dispatch] {
+        &self.dispatches
+    }
+
+    pub fn rest(&self) -> impl Iterator<Item = &[Region]> {
+        self.rest.chunk_by(|a, b| (a.from.buffer, a.to.buffer) == (b.from.buffer, b.to.buffer))
+    }
+
+    /// `part` is one group's, and its destinations fit in one descriptor.
+    fn plan_part(&mut self, part: &[Region], limits: ScatterLimits) {
+        let small = || part.iter().filter(|region| region.len <= LARGEST);
+        let (mut count, mut read, mut written) = (0, 0..0, 0..0);
+        for Region { from, to, len, .. } in small() {
+            read = hull(&read, &(from.offset..from.offset + len));
+            written = hull(&written, &(to.offset..to.offset + len));
+            count += 1;
+        }
+        let window = |address: Address, bytes: Range| {
+            let offset = bytes.start - bytes.start % limits.alignment;
+            Window { start: Address { offset, ..address }, size: bytes.end - offset }
+        };
+        let (from, to) = (window(part[0].from, read), window(part[0].to, written));
+        if count < SCATTER_FROM || from.size > limits.range.min(LARGEST_SOURCE) {
+            return self.rest.extend_from_slice(part);
+        }
+        self.dispatches.push(Dispatch {
+            from,
+            to,
+            first: self.table.len() as u32,
+            count: count as u32,
+        });
+        let words = |bytes: u64| (bytes / Written::WORD) as u32;
+        self.table.extend(small().map(|region| {
+            let source = words(region.from.offset - from.start.offset);
+            [words(region.to.offset - to.start.offset), source << 6 | (words(region.len) - 1)]
+        }));
+        if count < part.len() {
+            self.rest.extend(part.iter().filter(|region| region.len > LARGEST));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use ash::vk::Handle;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::upload::Ranges;
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(40))]
+        #[test]
+        fn each_region_is_copied_or_scattered_once_within_the_limits(
+            writes in prop::collection::vec((1..70u64, 1..9u64), 1000..6000),
+            range in 100_000..900_000u64,
+            regions in 1000..4000usize,
+        ) {
+            let at = |buffer, offset| Address { buffer: Handle::from_raw(buffer), offset };
+            let (mut ranges, mut expected, mut end) = (Ranges::default(), BTreeSet::new(), 0);
+            for (words, gap) in writes {
+                let (from, to) = (at(1, end), at(2, end + 4 * gap));
+                ranges.push(from, to, 4 * words);
+                expected.insert((from, to, 4 * words));
+                end = to.offset + 4 * words;
+            }
+            let mut scatter = Scatter::default();
+            scatter.plan(ranges.resolve(), ScatterLimits { alignment: 256, range, regions });
+
+            for region in scatter.rest().flatten() {
+                prop_assert!(expected.remove(&(region.from, region.to, region.len)));
+            }
+            for &Dispatch { from, to, first, count } in scatter.dispatches() {
+                prop_assert!((SCATTER_FROM..=regions).contains(&(count as usize)));
+                prop_assert!([from, to].iter().all(|it| it.size <= range && it.start.offset % 256 == 0));
+                for entry in &scatter.table[first as usize..][..count as usize] {
+                    let [write, read, len] = [entry[0], entry[1] >> 6, (entry[1] & 63) + 1].map(|it| 4 * u64::from(it));
+                    prop_assert!(read + len <= from.size && write + len <= to.size);
+                    prop_assert!(expected.remove(&(from.start.plus(read), to.start.plus(write), len)));
+                }
+            }
+            prop_assert!(expected.is_empty());
+        }
+    }
+}
