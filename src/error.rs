@@ -73,8 +73,8 @@ impl Error {
 
     /// How many bytes at the start of a write took effect before it failed.
     ///
-    /// This is zero but in two cases. A write that is large enough to go in pieces can stop between
-    /// two, if the driver keeps failing, the GPU stalls, or another thread maps or destroys the
+    /// This is zero but in two cases. A write that is large enough to go in pieces, or a
+    /// list of writes, can stop part way, if the driver keeps failing, the GPU stalls, or another thread maps or destroys the
     /// buffer; for a texture it counts tight rows. And if the closure of a `write_buffer_with`
     /// fails after it has written anything, its whole range is replaced.
     pub fn bytes_written(&self) -> u64 {

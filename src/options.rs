@@ -22,7 +22,7 @@ pub struct Options {
     /// The GPU may be waiting for a semaphore that only the calling thread will signal. This limit
     /// turns that deadlock into a timeout error.
     pub stall_timeout: Duration,
-    /// How long `read_buffer` and `read_texture` wait for the GPU. There is no limit by default.
+    /// How long the queue's `read_buffer` and `read_texture` wait for the GPU: by default, no limit.
     pub read_timeout: Duration,
     /// How long those two stay awake, polling, before they sleep: 100 µs by default. A small copy
     /// can take less time than waking a thread does.
@@ -35,8 +35,8 @@ pub struct Options {
     pub warm_limit: u64,
     /// Whether buffers and textures go to system memory when video memory is full. On by default.
     pub spill: bool,
-    /// Whether a submit with a thousand or more small writes applies them with a compute shader, in
-    /// place of a copy of that many regions. On by default.
+    /// Whether a compute shader applies queued writes, where a copy between two blocks would have 1,024
+    /// or more regions of up to 256 bytes. The first such submit compiles it. On by default.
     pub scatter: bool,
     /// Whether buffers have device addresses. It needs the `bufferDeviceAddress` feature.
     pub buffer_device_address: bool,

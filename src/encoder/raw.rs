@@ -125,8 +125,8 @@ impl CommandEncoder {
     /// # Safety
     /// - The commands are valid for the queue, and `record` ends each render pass, query and label
     ///   that it begins. It does not end, reset or keep the command buffer.
-    /// - They touch the library's resources only as declared, or as [`Buffer::use_always`] allows.
-    ///   Barriers between the commands themselves are yours to record.
+    /// - They touch the library's resources only as declared, or as [`Buffer::use_always`] and
+    ///   [`use_frame_ring`](Self::use_frame_ring) allow. Barriers between the commands themselves are yours to record.
     /// - The engine's own objects that they use live until the submission finishes.
     pub unsafe fn record_raw<R>(
         &mut self,

@@ -27,8 +27,9 @@ use crate::vulkan::Deadline;
 impl CommandEncoder {
     /// Reads a byte range of the buffer as it is at this point among the commands.
     ///
-    /// Unlike [`Queue::read_buffer`](crate::Queue::read_buffer), it neither submits nor blocks. The
-    /// copy runs with these commands, and the request has the bytes once they have finished.
+    /// Unlike [`Queue::read_buffer`](crate::Queue::read_buffer), it does not wait for the bytes. The
+    /// copy runs with these commands, and the request has them once those have finished. Only a lack
+    /// of memory can hold this call up, as it can [`create_buffer`](crate::Device::create_buffer).
     ///
     /// ```
     /// # use vkstage::*;

@@ -19,6 +19,7 @@ use crate::track::Range;
 ///
 /// It does not borrow the encoder. So it can be used inside
 /// [`record_raw`](crate::CommandEncoder::record_raw), in the middle of a pass, and from many threads.
+/// If a push fails in a pass, still end the pass.
 #[derive(Clone, Debug)]
 pub struct RingFrame {
     pub(super) ring: Arc<Ring>,
@@ -38,7 +39,8 @@ impl RingFrame {
     ///
     /// # Errors
     /// - Validation, if the frame's commands have been submitted or dropped.
-    /// - Out of memory, if this frame would not fit in the ring by itself.
+    /// - Out of memory, if this frame would not fit in the ring by itself, or its earlier pushes leave
+    ///   no run that is long enough.
     /// - Timeout, after the [`stall_timeout`](field@crate::Options::stall_timeout). Device lost.
     #[inline]
     pub fn push<T: NoUninit>(&self, data: &[T]) -> Result<RawBuffer> {
@@ -62,13 +64,11 @@ impl RingFrame {
             let (range, host) = (claim.range.clone(), ring.host.at(claim.range.start));
             // SAFETY: the claim makes these bytes ours alone, and the GPU has finished with them.
             unsafe { Writer::fill(host, size, fill) }?;
-            std::mem::forget(claim);
-            let raw = ring.buffer.raw_range(&(range.start..range.start + size));
-            if ring.space.lock().settle(self.id, range, true) {
-                Ok(raw)
-            } else {
-                Err(frame_is_over())
+            if !ring.space.lock().keep(self.id, range.clone()) {
+                return Err(frame_is_over());
             }
+            std::mem::forget(claim);
+            Ok(ring.buffer.raw_range(&(range.start..range.start + size)))
         })
     }
 
@@ -76,7 +76,7 @@ impl RingFrame {
         let (ring, shared) = (&*self.ring, &*self.ring.buffer.0.shared);
         // Even an empty push gets some bytes, so that its offset is a valid one.
         let size = size.max(1).saturating_add(ring.alignment - 1) & !(ring.alignment - 1);
-        let (capacity, mut deadline) = (ring.buffer.size(), None);
+        let (capacity, mut deadline) = (ring.capacity, None);
         let mut space = ring.space.lock();
         loop {
             shared.gpu.check_not_lost()?;
@@ -122,7 +122,9 @@ impl RingFrame {
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
         let RingFrame { ring, id } = self.frame;
-        ring.space.lock().settle(*id, self.range.clone(), false);
+        ring.host.fence();
+        ring.note_written(0, std::slice::from_ref(&self.range));
+        ring.space.lock().abandon(*id, self.range.clone());
         ring.space_returned.notify_all();
     }
 }

@@ -12,7 +12,7 @@ use crate::track::{Range, Serial};
 /// What has been pushed for one list of commands.
 #[derive(Debug, Default)]
 pub(super) struct Pushed {
-    /// Neighbours are merged, so there are few.
+    /// Pushes that follow one another are merged.
     pub ranges: Vec<Range>,
     pub pushes: u64,
     /// With those that are still being filled.
@@ -58,7 +58,7 @@ impl Space {
         self.frames.get_mut(id.index).filter(|frame| frame.number == id.number && !frame.is_closed)
     }
 
-    /// Bytes for an open frame to fill. They must go to [`settle`](Self::settle).
+    /// Bytes for an open frame to fill. They must be kept or abandoned.
     pub fn take(&mut self, id: FrameId, size: u64) -> Option<Range> {
         let (_, start) = self.free.take(size, 1)?;
         self.frames[id.index].bytes += size;
@@ -66,39 +66,41 @@ impl Space {
         Some(start..start + size)
     }
 
-    /// Adds bytes to their frame if they were filled and it is still open, and otherwise frees them.
-    /// Says which.
-    pub fn settle(&mut self, id: FrameId, range: Range, is_filled: bool) -> bool {
+    /// Adds filled bytes to their frame, if it is still open. Says whether it was.
+    pub fn keep(&mut self, id: FrameId, range: Range) -> bool {
+        let Some(frame) = self.open(id) else { return false };
+        frame.pushes += 1;
+        match frame.ranges.last_mut() {
+            Some(last) if last.end == range.start => last.end = range.end,
+            _ => frame.ranges.push(range),
+        }
+        true
+    }
+
+    pub fn abandon(&mut self, id: FrameId, range: Range) {
         let size = range.end - range.start;
-        match self.open(id) {
-            Some(frame) if is_filled => {
-                frame.pushes += 1;
-                match frame.ranges.last_mut() {
-                    Some(last) if last.end == range.start => last.end = range.end,
-                    _ => frame.ranges.push(range),
-                }
-                return true;
-            }
-            Some(frame) => frame.bytes -= size,
-            None => {}
+        if let Some(frame) = self.open(id) {
+            frame.bytes -= size;
         }
         self.unsubmitted -= size;
         self.free.give(0, range);
-        false
     }
 
-    /// Takes no more pushes for the frame, and shows what it has.
-    pub fn close(&mut self, id: FrameId) -> &Pushed {
-        self.frames[id.index].is_closed = true;
-        &self.frames[id.index]
+    /// Takes no more pushes for the frame, and shows what it has, unless it was closed already.
+    pub fn close(&mut self, id: FrameId) -> Option<&Pushed> {
+        let frame = self.open(id)?;
+        frame.is_closed = true;
+        Some(frame)
     }
 
     /// Its bytes are free once `serial` completes, which for 0 is the next `retire`.
     pub fn end_frame(&mut self, id: FrameId, serial: Serial) {
         let index = self.in_flight.partition_point(|(other, _)| *other <= serial);
-        for range in self.frames.remove(id.index).ranges {
-            self.unsubmitted -= range.end - range.start;
-            self.in_flight.insert(index, (serial, range));
+        let (later, ranges) = (self.in_flight.len() - index, self.frames.remove(id.index).ranges);
+        self.unsubmitted -= ranges.iter().map(|range| range.end - range.start).sum::<u64>();
+        self.in_flight.extend(ranges.into_iter().map(|range| (serial, range)));
+        if later > 0 {
+            self.in_flight.make_contiguous()[index..].rotate_left(later);
         }
     }
 

@@ -149,7 +149,7 @@ impl Memory {
     pub fn frame_ring_purpose(&self, capacity: u64) -> Purpose {
         let is_small = self.ranking(Purpose::SmallFrameRing).first().is_some_and(|&best| {
             let Supply { held, room, .. } = self.ledger.supply(self.heap_of(best));
-            capacity <= (held + room) / 16 && held + capacity <= (held + room) / 4
+            capacity <= (held + room) / 16 && held.saturating_add(capacity) <= (held + room) / 4
         });
         if is_small { Purpose::SmallFrameRing } else { Purpose::LargeFrameRing }
     }
@@ -192,7 +192,8 @@ impl Memory {
         let pool = &mut self.pools[index];
         let (align, whole) = (request.align.max(pool.granule), pool.rounded(request.size));
         let hole = pool.packer.take(whole, align).map(|at| (at, whole)).or_else(|| {
-            let part = pool.portion(request, pool.packer.largest(align))?;
+            let largest = pool.packer.largest(align);
+            let part = pool.portion(request, largest)?;
             Some((pool.packer.take(part, align)?, part))
         });
         if let Some(((id, start), size)) = hole {

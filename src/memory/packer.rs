@@ -18,11 +18,15 @@ pub(crate) struct Packer {
     by_size: BTreeSet<(u64, usize, u64)>,
     /// `(block, end) -> start`, to find a range's neighbours.
     by_end: BTreeMap<(usize, u64), u64>,
+    /// Freed, and in neither of those yet. Things are often dropped by the thousand, and once sorted
+    /// they merge into a few holes.
+    given: Vec<(usize, Range)>,
 }
 
 impl Packer {
     /// Takes `size` bytes at a multiple of `align`, and gives their block and start.
     pub fn take(&mut self, size: u64, align: u64) -> Option<(usize, u64)> {
+        self.sort_given();
         let from = |size| self.by_size.range((size, 0, 0)..);
         let fits = |&&(len, _, start): &&(u64, usize, u64)| padding(start, align) + size <= len;
         let near = from(size).take(NEAR_MISSES).find(fits);
@@ -39,12 +43,35 @@ impl Packer {
     }
 
     /// The most that one hole has at a multiple of `align`.
-    pub fn largest(&self, align: u64) -> u64 {
+    pub fn largest(&mut self, align: u64) -> u64 {
+        self.sort_given();
         self.by_size.last().map_or(0, |&(len, _, start)| len.saturating_sub(padding(start, align)))
     }
 
     /// Frees a range, none of which is free already.
-    pub fn give(&mut self, block: usize, Range { mut start, mut end }: Range) {
+    pub fn give(&mut self, block: usize, range: Range) {
+        match self.given.last_mut() {
+            Some((other, last)) if (*other, last.end) == (block, range.start) => {
+                last.end = range.end
+            }
+            _ => self.given.push((block, range)),
+        }
+    }
+
+    fn sort_given(&mut self) {
+        if self.given.is_empty() {
+            return;
+        }
+        let mut given = std::mem::take(&mut self.given);
+        given.sort_unstable_by_key(|(block, range)| (*block, range.start));
+        for run in given.chunk_by(|a, b| (a.0, a.1.end) == (b.0, b.1.start)) {
+            self.merge(run[0].0, run[0].1.start..run[run.len() - 1].1.end);
+        }
+        given.clear();
+        self.given = given;
+    }
+
+    fn merge(&mut self, block: usize, Range { mut start, mut end }: Range) {
         if let Some(before) = self.by_end.remove(&(block, start)) {
             self.by_size.remove(&(start - before, block, before));
             start = before;
@@ -59,6 +86,7 @@ impl Packer {
 
     /// Stops offering a block's holes.
     pub fn forget(&mut self, block: usize) {
+        self.sort_given();
         loop {
             let Some((&(_, end), &start)) = self.holes(block, 0).next() else { return };
             self.by_end.remove(&(block, end));
@@ -102,8 +130,11 @@ mod tests {
             for (takes, size, shift) in steps {
                 let runs = free.iter().flat_map(|block| block.chunk_by(|a, b| a == b));
                 let holes: Vec<_> = runs.filter(|run| run[0]).map(|run| run.len() as u64).collect();
-                prop_assert_eq!(packer.by_size.len(), holes.len());
-                prop_assert_eq!(packer.largest(1), holes.iter().copied().max().unwrap_or(0));
+                // Only before a take, so that several gives are sorted together.
+                if takes {
+                    prop_assert_eq!(packer.largest(1), holes.iter().copied().max().unwrap_or(0));
+                    prop_assert_eq!(packer.by_size.len(), holes.len());
+                }
 
                 let align = 1 << shift;
                 if !takes && !taken.is_empty() {

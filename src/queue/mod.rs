@@ -63,8 +63,8 @@ impl Queue {
     /// - The semaphores, values, stages and fence are valid for a `vkQueueSubmit` on this queue,
     ///   and live until the submission finishes.
     /// - Every wait is satisfied in the end. Dropping the device waits for that.
-    /// - A wait's stages cover all that depends on it. For the library's copies, clears and writes
-    ///   in these command buffers, that is `TRANSFER`.
+    /// - A wait's stages cover all that depends on it. For the library's copies, clears, reads and
+    ///   writes in these command buffers, that is `TRANSFER`.
     /// - No write on the queue depends on a wait. The library submits those by itself when it has
     ///   to, and no wait covers them. Write to an acquired swapchain image with
     ///   [`CommandEncoder::write_texture`](crate::CommandEncoder::write_texture).

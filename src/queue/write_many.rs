@@ -45,7 +45,7 @@ impl Write for BufferWrite<'_> {
 impl Queue {
     /// Makes each write in turn, as [`write_buffer`](Self::write_buffer) would, to one buffer or many.
     ///
-    /// It takes the library's lock once for all the small ones, and fetches ahead. All are checked
+    /// It takes the library's lock once for each mebibyte of small ones, and fetches ahead. All are checked
     /// before any takes effect.
     ///
     /// ```
@@ -62,16 +62,15 @@ impl Queue {
     /// As for `write_buffer`. If staging runs out part way, [`bytes_written`](crate::Error::bytes_written)
     /// counts through the writes' data in order.
     pub fn write_buffers(&self, writes: &[BufferWrite<'_>]) -> Result<()> {
-        for (index, &BufferWrite { buffer, offset, data }) in writes.iter().enumerate() {
-            let call = |error: crate::Error| {
-                error
-                    .during(format_args!("write_buffers: write {index}, to {}", buffer.0.key.label))
-            };
-            self.check_write(buffer, offset, data).map_err(call)?;
-        }
         let large = |&BufferWrite { buffer, offset, data }: &BufferWrite<'_>| {
             upload(buffer, offset..offset + data.len() as u64, data, Patience::Wait)
         };
-        in_call!(("write_buffers"), self.shared.write_many(writes, large))
+        in_call!(("write_buffers"), {
+            for (index, write) in writes.iter().enumerate() {
+                self.check_write(write.buffer, write.offset, write.data)
+                    .map_err(|error| write.blame(index, error))?;
+            }
+            self.shared.write_many(writes, large)
+        })
     }
 }

@@ -4,7 +4,7 @@ use super::leases::Stall;
 use super::locked::{Locked, State};
 use super::writes::route;
 use super::{BufferKey, Patience, Shared};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::host::HostPtr;
 use crate::memory::Place;
 use crate::record::Decision;
@@ -15,12 +15,20 @@ use crate::upload::Want;
 pub(super) const CACHE_LINE: u64 = 64;
 /// How many writes ahead a batch starts to fetch what it will touch.
 const LOOK_AHEAD: usize = 12;
+/// A longer list lets other threads have the lock each time that it has copied this much.
+const LONGEST_HOLD: u64 = 1 << 20;
 
 /// Whole words for a buffer, which has room for them.
 pub(crate) trait Write {
     fn key(&self) -> &BufferKey;
     fn offset(&self) -> u64;
     fn data(&self) -> &[u8];
+
+    /// Says which write of a list an error is about.
+    #[cold]
+    fn blame(&self, index: usize, error: Error) -> Error {
+        error.during(format_args!("write {index}, to {}", self.key().label))
+    }
 
     /// Gets the copy's cache misses under way. Releasing the lock would have to wait for them.
     #[inline]
@@ -77,6 +85,9 @@ impl Shared {
                 },
             };
             written.map_err(|error| error.after_more_writing(done))?;
+            if done % LONGEST_HOLD + len >= LONGEST_HOLD {
+                state.unlocked(|| ());
+            }
             (start, done) = (end, done + len);
         }
         Ok(())
@@ -100,10 +111,13 @@ impl Locked<'_> {
     fn prepare_for(&mut self, writes: &[impl Write]) -> Result<()> {
         let mut stall = Stall::new(self, Patience::Wait);
         loop {
-            let mut staged = 0;
+            let (mut index, mut staged) = (0, 0);
             for same in writes.chunk_by(|a, b| std::ptr::eq(a.key(), b.key())) {
                 let key = same[0].key();
-                if let Route::Staged(_) = self.resources.route(key.id, &key.place, false)? {
+                let route = self.resources.route(key.id, &key.place, false);
+                let route = route.map_err(|error| same[0].blame(index, error))?;
+                index += same.len();
+                if let Route::Staged(_) = route {
                     let space =
                         |write| (Write::data(write).len() as u64).next_multiple_of(CACHE_LINE);
                     staged += same.iter().map(space).sum::<u64>();

@@ -141,7 +141,9 @@ impl Shared {
             .iter()
             .for_each(|it| memory.host_wrote(&key.place.at(it.start), it.end - it.start, record));
         let size = ranges.iter().map(|it| it.end - it.start).sum();
-        record.note(&key.label, Decision::FramePushed { pushes, size });
+        if pushes > 0 {
+            record.note(&key.label, Decision::FramePushed { pushes, size });
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use crate::common::*;
 use crate::support::*;
 
 /// The columns of `BEST_TYPES`.
-const PURPOSES: [Purpose; 7] = [
+const PURPOSES: [Purpose; 9] = [
     Purpose::Buffer,
     Purpose::BufferMappedAtCreation,
     Purpose::BufferInResizableBar,
@@ -15,16 +15,18 @@ const PURPOSES: [Purpose; 7] = [
     Purpose::Staging,
     Purpose::MappedStaging,
     Purpose::Texture,
+    Purpose::SmallFrameRing,
+    Purpose::LargeFrameRing,
 ];
 
 /// Indices into the `types` of each file in `gpus/`.
-const BEST_TYPES: [(&str, [u32; 7]); 6] = [
-    ("nvidia", [1, 1, 1, 4, 4, 4, 1]),
-    ("amd-rebar", [0, 0, 2, 3, 3, 3, 0]),
-    ("amd-apu", [0, 0, 0, 3, 3, 3, 0]),
-    ("intel", [2, 2, 2, 2, 2, 2, 0]),
-    ("apple", [1, 1, 1, 1, 1, 1, 0]),
-    ("mali", [0, 1, 0, 1, 0, 1, 0]),
+const BEST_TYPES: [(&str, [u32; 9]); 6] = [
+    ("nvidia", [1, 1, 1, 4, 4, 4, 1, 5, 3]),
+    ("amd-rebar", [0, 0, 2, 3, 3, 3, 0, 2, 2]),
+    ("amd-apu", [0, 0, 0, 3, 3, 3, 0, 2, 1]),
+    ("intel", [2, 2, 2, 2, 2, 2, 0, 2, 2]),
+    ("apple", [1, 1, 1, 1, 1, 1, 0, 1, 1]),
+    ("mali", [0, 1, 0, 1, 0, 1, 0, 0, 0]),
 ];
 
 /// The heap of `nvidia` and of `amd-apu` that is the CPU's small window onto video memory.

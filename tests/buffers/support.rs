@@ -91,11 +91,15 @@ impl Asked {
     }
 
     pub fn recorded(it: &Counters, events: &[Event]) -> Self {
-        let (mut fills, mut bytes_filled, mut host_barriers, mut flushes) = (0, 0, 0, 0);
+        let (mut fills, mut host_barriers, mut flushes) = (Vec::new(), 0, 0);
         for event in events {
             match event.decision {
                 Decision::ZeroedOnGpu { size, .. } | Decision::Cleared { size, .. } => {
-                    (fills, bytes_filled) = (fills + 1, bytes_filled + size);
+                    fills.push(size);
+                }
+                // The gaps that were just told of were not fills after all.
+                Decision::ZerosCopied { regions, .. } => {
+                    fills.truncate(fills.len().saturating_sub(regions as usize))
                 }
                 Decision::Barrier { reason: BarrierReason::Host, .. } => host_barriers += 1,
                 Decision::Flushed { ranges, .. } => flushes += ranges,
@@ -107,8 +111,8 @@ impl Asked {
             submits,
             copy_commands,
             copy_regions,
-            fills,
-            bytes_filled,
+            fills: fills.len() as u64,
+            bytes_filled: fills.iter().sum(),
             barriers,
             host_barriers,
             flushes,

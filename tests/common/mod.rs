@@ -221,6 +221,24 @@ impl Drop for Audit {
     }
 }
 
+/// Has the GPU read what was pushed to a frame ring with `COPY_SRC`, as a draw would.
+pub fn copy_from_ring(
+    device: &Device,
+    encoder: &mut CommandEncoder,
+    from: RawBuffer,
+    to: &Buffer,
+    offset: u64,
+) -> Result<()> {
+    let to = encoder.use_buffer(to, offset..offset + from.size, Access::TRANSFER_WRITE)?;
+    let region = vk::BufferCopy { src_offset: from.offset, dst_offset: to.offset, size: from.size };
+    // SAFETY: the destination is declared, and the caller has begun the ring's frame in this encoder.
+    unsafe {
+        encoder.record_raw(|commands| {
+            device.raw().device.cmd_copy_buffer(commands, from.buffer, to.buffer, &[region])
+        })
+    }
+}
+
 /// Bytes that are never zero, and differ with the seed and along their length.
 pub fn pattern(seed: u64, len: u64) -> Vec<u8> {
     let byte = |i: u64| {

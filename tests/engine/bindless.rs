@@ -43,6 +43,31 @@ fn a_shader_reaches_packed_buffers_by_their_addresses() {
 }
 
 #[test]
+fn a_shader_reaches_a_frame_ring_by_its_address() {
+    for rig in gpus_with_addresses() {
+        let engine = Engine::new(&rig.device);
+        let pipeline = engine.pipeline(spirv!("increment_address.comp"), &[]);
+        let (bindings, to) = (engine.bindings(&pipeline, &[]), rig.buffer(8, DATA));
+        let ring =
+            rig.device.create_frame_ring(&FrameRingDescriptor::new(KIB, Usage::STORAGE)).unwrap();
+        rig.run(|encoder| {
+            let frame = encoder.use_frame_ring(&ring)?;
+            frame.push(&[1u32])?;
+            let addresses =
+                [ring.device_address()? + frame.push(&[5u32, 6])?.offset, to.device_address()?];
+            encoder.use_buffer(&to, .., Access::STORAGE_WRITE)?;
+            // SAFETY: both are declared, and have two words.
+            unsafe {
+                encoder.record_raw(|commands| {
+                    pipeline.dispatch(commands, &bindings, cast_slice(&addresses), [2, 1, 1])
+                })
+            }
+        });
+        assert_eq!(rig.words(&to), [6, 7]);
+    }
+}
+
+#[test]
 fn the_engines_own_submit_sees_zeros_and_earlier_writes_at_once() {
     for rig in all_gpus() {
         let engine = Engine::new(&rig.device);

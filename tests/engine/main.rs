@@ -14,6 +14,7 @@ mod build_script;
 mod futures;
 mod opening;
 mod raw_commands;
+mod scatter;
 mod semaphores;
 mod shaders;
 mod textures;

@@ -61,13 +61,21 @@ impl Run<'_> {
 
     fn write_range(&mut self, twin: &mut Twin, offset: u64, size: u64) {
         let (queue, buffer, mut data) = (&self.rig.queue, &twin.buffer, self.data(size));
-        let form = self.rng.choice(["plain", "plain", "elements", "try", "with"]).unwrap();
+        let form = self.rng.choice(["plain", "plain", "elements", "try", "with", "list"]).unwrap();
         self.calls.push(format!("write ({form}) {size} bytes to {twin} at {offset}"));
         let result = match form {
             "plain" => self.staged(|| queue.write_buffer(buffer, offset, &data)),
             "elements" => {
                 let padded = [&[1, 2, 3], &data[..], &[4]].concat();
                 self.staged(|| queue.write_buffer_elements(buffer, offset, &padded, 3, size))
+            }
+            "list" => {
+                let (head, tail) = data.split_at(self.rng.usize(..=data.len()) & !3);
+                let writes = [
+                    BufferWrite::new(buffer, offset, head),
+                    BufferWrite::new(buffer, offset + head.len() as u64, tail),
+                ];
+                self.staged(|| queue.write_buffers(&writes))
             }
             "try" => queue.try_write_buffer(buffer, offset, &data),
             _ => {

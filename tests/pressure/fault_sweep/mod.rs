@@ -173,6 +173,33 @@ fn a_lasting_shortage_during_a_write_that_overlaps_its_copies() {
     assert!(cut_short.get() > 0);
 }
 
+#[test]
+fn every_shortage_while_small_writes_are_scattered() {
+    for times in [1, u64::MAX] {
+        let machine = Machine::new(layout("nvidia"));
+        let scattered = Cell::new(0);
+        let fault = |nth| Fault::out_of_host_memory(nth).times(times);
+        let [runs, _] = sweep(&machine.emulator, fault, |fault| {
+            let device = machine.open(untimed()).unwrap();
+            let buffer = device.create_buffer(&BufferDescriptor::new(16 * KIB, COPY)).unwrap();
+            let writes = (0..2048).map(|index| BufferWrite::new(&buffer, 8 * index, &[7u32]));
+            device.queue().write_buffers(&Vec::from_iter(writes)).unwrap();
+            machine.emulator.fail(fault);
+            let failed = device.queue().submit([]).is_err();
+            machine.emulator.heal();
+            assert_eq!(
+                device.queue().read_buffer::<[u32; 2]>(&buffer, ..).unwrap(),
+                [[7, 0]; 2048]
+            );
+            scattered.set(scattered.get() + device.counters().scatter_dispatches.min(1));
+            drop((buffer, device));
+            machine.assert_torn_down();
+            failed
+        });
+        assert!((1..runs).contains(&scattered.get()), "some runs scatter, and some copy");
+    }
+}
+
 /// The other thread is inside `vkAllocateMemory`, so its fault can come at the end of that as well.
 #[test]
 fn every_fault_while_another_thread_allocates_with_the_lock_released() {

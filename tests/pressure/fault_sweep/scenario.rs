@@ -18,6 +18,7 @@ pub fn run(device: &Device, emulator: &Emulator, engines: &EnginesObjects) -> Re
     let (source, target) = scenario.create_and_write()?;
     scenario.encode_and_map(&source, &target)?;
     scenario.use_textures(&source, &target, engines.image)?;
+    scenario.stream_a_frame(&source, &target)?;
     scenario.act_as_an_engine(&target, engines.commands)?;
 
     let model = &scenario.model;
@@ -200,6 +201,31 @@ impl Scenario<'_> {
         let import =
             || unsafe { device.import_texture(image, &descriptor, vk::ImageLayout::UNDEFINED) };
         model.add(&model.call(import)?, zeros(64));
+        Ok(())
+    }
+
+    fn stream_a_frame(&self, source: &Buffer, target: &Buffer) -> Result<()> {
+        let Self { device, queue, model } = self;
+        model.write(source, 40, &pattern(14, 24), |data| {
+            queue.write_buffers(&[
+                BufferWrite::new(source, 40, &data[..8]),
+                BufferWrite::new(source, 48, &data[8..]),
+            ])
+        })?;
+        let ring = FrameRingDescriptor::new(256, Usage::COPY_SRC);
+        let ring = model.call(|| device.create_frame_ring(&ring))?;
+        // The second frame needs the space of the first.
+        for data in [pattern(15, 200), pattern(16, 200)] {
+            let request = model.call(|| {
+                let mut encoder = device.create_command_encoder();
+                let from = encoder.use_frame_ring(&ring)?.push(&data)?;
+                copy_from_ring(device, &mut encoder, from, target, 0)?;
+                let request = encoder.read_buffer::<u8>(target, ..200)?;
+                queue.submit([encoder.finish()?]).map(|_| request)
+            })?;
+            model.put(target, 0, &data);
+            assert_same(&model.call(|| request.wait())?, &data);
+        }
         Ok(())
     }
 

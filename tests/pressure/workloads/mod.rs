@@ -29,7 +29,7 @@ impl Kind {
     fn try_make(self, rig: &Rig, size: u64) -> Result<Resource> {
         let width = match size {
             ..=16_384 => 16,
-            ..=8_388_608 => 512,
+            16_385..=8_388_608 => 512,
             _ => 4096,
         };
         self.try_make_image(rig, [width, size.div_ceil(4 * u64::from(width)) as u32], size)
