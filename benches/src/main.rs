@@ -1,20 +1,25 @@
 //! vkstage against wgpu and against hand-written Vulkan. docs/performance.md gives the method.
 
+mod chart;
 mod contestants;
+mod crowding;
 mod memory;
 mod race;
 mod runner;
 mod scaling;
+mod table;
 mod workloads;
 
 use std::io::Write;
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use serde::Serialize;
 
+use crate::crowding::Crowding;
 use crate::race::{Entry, Race};
 use crate::scaling::Growth;
 
@@ -33,6 +38,12 @@ struct Arguments {
     /// How many turns each contestant gets.
     #[arg(long, default_value = "10")]
     rounds: NonZeroUsize,
+    /// Does everything this many times, and gives the median of each row.
+    #[arg(long, default_value = "1")]
+    runs: NonZeroUsize,
+    /// Draws the ratios in an SVG file.
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
 }
 
 #[derive(Serialize)]
@@ -41,12 +52,13 @@ struct Results {
     software_driver: bool,
     races: Vec<Race>,
     scaling: Vec<Growth>,
+    crowding: Vec<Crowding>,
     targets_missed: usize,
 }
 
 fn main() -> Result<ExitCode> {
     let arguments = Arguments::parse();
-    let rounds = arguments.rounds.get();
+    let (rounds, runs) = (arguments.rounds.get(), arguments.runs.get());
     let wanted = |name: &str| arguments.filter.as_ref().is_none_or(|filter| name.contains(filter));
     let workloads: Vec<_> =
         workloads::all().into_iter().filter(|workload| wanted(workload.name)).collect();
@@ -76,17 +88,23 @@ fn main() -> Result<ExitCode> {
         software_driver,
         races: Vec::new(),
         scaling: Vec::new(),
+        crowding: Vec::new(),
         targets_missed: 0,
     };
     for workload in &workloads {
-        let race = race::run(workload, &results.device, rounds)?;
-        print_race(out, &race)?;
+        let ratio = |entry: &Entry| entry.times_faster_than_peer;
+        let entries = median_of(runs, ratio, || race::run(workload, &results.device, rounds))?;
+        let race = Race { workload: workload.name, entries };
+        table::print_race(out, &race)?;
         results.targets_missed += race.entries.iter().filter(|entry| entry.misses_target()).count();
         results.races.push(race);
     }
     if wanted("scaling") {
-        results.scaling = scaling::run(rounds)?;
-        print_scaling(out, &results.scaling)?;
+        results.scaling = median_of(runs, |row: &Growth| row.time, || scaling::run(rounds))?;
+        table::print_scaling(out, &results.scaling)?;
+        results.crowding = median_of(runs, |row: &Crowding| row.time, || crowding::run(rounds))?;
+        table::print_crowding(out, &results.crowding)?;
+        results.targets_missed += results.crowding.iter().filter(|row| row.misses_target()).count();
         results.targets_missed +=
             results.scaling.iter().filter(|growth| growth.misses_target()).count();
     }
@@ -98,48 +116,24 @@ fn main() -> Result<ExitCode> {
     if arguments.json {
         println!("{}", serde_json::to_string_pretty(&results)?);
     }
+    if let Some(path) = &arguments.chart {
+        let chart = chart::svg(&results.device, software_driver, &results.races)?;
+        std::fs::write(path, chart).with_context(|| format!("writing {}", path.display()))?;
+    }
     Ok(ExitCode::from(u8::from(arguments.check && results.targets_missed > 0)))
 }
 
-fn print_race(out: &mut dyn Write, race: &Race) -> Result<()> {
-    let mebibytes = |bytes: Option<u64>| {
-        bytes.map_or(String::new(), |bytes| format!("{:.1}", bytes as f64 / f64::from(1 << 20)))
+/// Runs `measure` that many times. Each row comes from the run in which its `key` was the median.
+fn median_of<T: Clone>(
+    runs: usize,
+    key: fn(&T) -> f64,
+    measure: impl Fn() -> Result<Vec<T>>,
+) -> Result<Vec<T>> {
+    let runs = (0..runs).map(|_| measure()).collect::<Result<Vec<_>>>()?;
+    let median = |row| {
+        let mut versions = Vec::from_iter(runs.iter().map(|run| &run[row]));
+        versions.sort_by(|a: &&T, b: &&T| key(a).total_cmp(&key(b)));
+        versions[(versions.len() - 1) / 2].clone()
     };
-    writeln!(
-        out,
-        "\n{}\n{:22} median ms    p99 ms  x peer  target  peak MiB  staging MiB",
-        race.workload, ""
-    )?;
-    for entry in &race.entries {
-        let Entry { median_ms, p99_ms, times_faster_than_peer: ratio, .. } = entry;
-        let target = entry.target.map_or(String::new(), |target| target.to_string());
-        let (peak, staging) =
-            (mebibytes(entry.peak_resident_bytes), mebibytes(entry.staging_bytes));
-        let (title, verdict) = (entry.contestant.title(), verdict(entry.misses_target()));
-        let line = format!(
-            "  {title:20} {median_ms:9.4} {p99_ms:9.4} {ratio:7.2} {target:>7} {peak:>9} {staging:>12}{verdict}"
-        );
-        writeln!(out, "{}", line.trim_end())?;
-    }
-    Ok(())
-}
-
-fn print_scaling(out: &mut dyn Write, rows: &[Growth]) -> Result<()> {
-    let ([small, large], time, memory) =
-        (scaling::COUNTS, scaling::MAX_TIME_GROWTH, scaling::MAX_MEMORY_GROWTH);
-    writeln!(out, "\nFrom {small} to {large}: time may grow {time} times, and memory {memory}")?;
-    writeln!(out, "{:58}       ms        ms   time  memory", "")?;
-    for row in rows {
-        let Growth { case, median_ms: [small, large], time, memory, .. } = row;
-        let (title, verdict) = (row.contestant.title(), verdict(row.misses_target()));
-        writeln!(
-            out,
-            "  {case:39} {title:15} {small:9.3} {large:9.3} {time:6.1} {memory:7.1}{verdict}"
-        )?;
-    }
-    Ok(())
-}
-
-fn verdict(missed: bool) -> &'static str {
-    if missed { "  MISSED" } else { "" }
+    Ok((0..runs[0].len()).map(|row: usize| median(row)).collect())
 }

@@ -5,16 +5,18 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use crate::contestants::Name;
+use crate::contestants::{Calls, Name};
 use crate::memory;
-use crate::runner::{self, Source};
-use crate::workloads::Workload;
+use crate::runner::Course;
+use crate::workloads::{Frame, Workload};
 
 /// Each round times at least this many frames of each contestant, and for at least this long.
 const MIN_FRAMES: usize = 10;
 const MIN_TIME: Duration = Duration::from_millis(30);
 /// Untimed, to bring back the caches that the last contestant took.
 const WARM_UP_FRAMES: usize = 2;
+/// How many times as long as its floor the frame ring may take.
+const RING_OVER_FLOOR: f64 = 1.15;
 
 #[derive(Debug, Serialize)]
 pub struct Race {
@@ -22,7 +24,7 @@ pub struct Race {
     pub entries: Vec<Entry>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct Entry {
     pub contestant: Name,
     pub frames: usize,
@@ -31,6 +33,10 @@ pub struct Entry {
     /// The median of the faster way through wgpu, over this one's.
     pub times_faster_than_peer: f64,
     pub target: Option<f64>,
+    /// Its median over the floor's, where that has a target too.
+    pub times_the_floor: Option<f64>,
+    /// In a steady frame.
+    pub calls: Option<Calls>,
     pub peak_resident_bytes: Option<u64>,
     pub staging_bytes: Option<u64>,
 }
@@ -39,17 +45,17 @@ impl Entry {
     pub fn misses_target(&self) -> bool {
         let over_cap =
             self.staging_bytes.is_some_and(|bytes| bytes > vkstage::Options::default().staging_cap);
-        over_cap || self.target.is_some_and(|target| self.times_faster_than_peer < target)
+        over_cap
+            || self.times_the_floor.is_some_and(|times| times > RING_OVER_FLOOR)
+            || self.target.is_some_and(|target| self.times_faster_than_peer < target)
     }
 }
 
-pub fn run(workload: &Workload, device_name: &str, rounds: usize) -> Result<Race> {
-    let source = Source::new(workload);
+pub fn run(workload: &Workload, device_name: &str, rounds: usize) -> Result<Vec<Entry>> {
+    let course = Course::new(device_name, workload);
     let mut runs = Vec::new();
     for name in Name::ALL {
-        runs.extend(
-            runner::start(name, device_name, workload, &source)?.map(|run| (name, run, Vec::new())),
-        );
+        runs.extend(course.start(name, false)?.map(|run| (name, run, Vec::new())));
     }
     for round in 0..rounds {
         // Each round starts with another contestant, so that none always follows the same one.
@@ -70,28 +76,32 @@ pub fn run(workload: &Workload, device_name: &str, rounds: usize) -> Result<Race
     }
 
     let mut results: Vec<_> = runs.into_iter().map(|(name, _, times)| (name, times)).collect();
-    let peers =
-        results.iter_mut().filter(|(name, _)| matches!(name, Name::WgpuQueue | Name::WgpuBelt));
-    let peer_ms = peers.map(|(_, times)| percentile(times, 50)).fold(f64::INFINITY, f64::min);
+    let mut best_of = |names: &[Name]| {
+        let theirs = results.iter_mut().filter(|(name, _)| names.contains(name));
+        theirs.map(|(_, times)| percentile(times, 50)).fold(f64::INFINITY, f64::min)
+    };
+    let (peer_ms, floor_ms) =
+        (best_of(&[Name::WgpuQueue, Name::WgpuBelt]), best_of(&[Name::FloorStaged]));
     let entries = results.into_iter().map(|(contestant, mut times)| {
-        let [peak_resident_bytes, staging_bytes] =
-            memory_alone(contestant, device_name, workload, &source)?;
+        let [peak_resident_bytes, staging_bytes] = memory_alone(contestant, &course)?;
         let median_ms = percentile(&mut times, 50);
+        let ours = [Name::Staged, Name::Direct].iter().position(|&name| name == contestant);
         Ok(Entry {
             contestant,
             frames: times.len(),
             median_ms,
             p99_ms: percentile(&mut times, 99),
             times_faster_than_peer: peer_ms / median_ms,
-            target: [Name::Staged, Name::Direct]
-                .iter()
-                .position(|&name| name == contestant)
-                .map(|index| workload.targets[index]),
+            target: ours.map(|index| workload.targets[index]),
+            times_the_floor: ours
+                .filter(|_| workload.frame == Frame::Ring)
+                .map(|_| median_ms / floor_ms),
+            calls: ours.map(|_| count_calls(contestant, &course)).transpose()?,
             peak_resident_bytes,
             staging_bytes,
         })
     });
-    Ok(Race { workload: workload.name, entries: entries.collect::<Result<_>>()? })
+    entries.collect()
 }
 
 pub fn milliseconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
@@ -108,16 +118,10 @@ pub fn percentile(samples: &mut [f64], percent: usize) -> f64 {
 
 /// Peak memory cannot be told apart while the contestants take turns, so each runs again by itself.
 /// Returns its resident peak, and the most staging that it reported after a frame.
-fn memory_alone(
-    name: Name,
-    device_name: &str,
-    workload: &Workload,
-    source: &Source,
-) -> Result<[Option<u64>; 2]> {
+fn memory_alone(name: Name, course: &Course<'_>) -> Result<[Option<u64>; 2]> {
     let mut staging = None;
     let resident = memory::peak_resident(|| {
-        let mut run =
-            runner::start(name, device_name, workload, source)?.context("it ran before")?;
+        let mut run = course.start(name, false)?.context("it ran before")?;
         run.prepare()?;
         for _ in 0..4 {
             run.frame()?;
@@ -126,4 +130,25 @@ fn memory_alone(
         run.settle()
     })?;
     Ok([resident, staging])
+}
+
+/// The mean of some steady frames, as the driver sees them. Counting takes time, so it has a run of
+/// its own.
+fn count_calls(name: Name, course: &Course<'_>) -> Result<Calls> {
+    const FRAMES: u32 = 4;
+    let mut run = course.start(name, true)?.context("it ran before")?;
+    run.prepare()?;
+    let mut frames = || {
+        (0..FRAMES).try_for_each(|_| run.frame())?;
+        run.settle()?;
+        run.calls().context("it is not counted")
+    };
+    let (before, after) = (frames()?, frames()?);
+    let each = |count: fn(Calls) -> f64| (count(after) - count(before)) / f64::from(FRAMES);
+    Ok(Calls {
+        submits: each(|it| it.submits),
+        barriers: each(|it| it.barriers),
+        commands: each(|it| it.commands),
+        allocations: each(|it| it.allocations),
+    })
 }

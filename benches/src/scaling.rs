@@ -13,7 +13,7 @@ pub const COUNTS: [u64; 2] = [10_000, 100_000];
 pub const MAX_TIME_GROWTH: f64 = 15.0;
 pub const MAX_MEMORY_GROWTH: f64 = 11.0;
 
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct Growth {
     pub case: &'static str,
     pub contestant: Name,
@@ -84,13 +84,11 @@ fn frame(ours: &Ours, body: Body, order: &[u64]) -> Result<u64> {
 pub fn run(rounds: usize) -> Result<Vec<Growth>> {
     let mut results = Vec::new();
     for (case, shuffle, body) in CASES {
-        for (contestant, open) in
-            [(Name::Direct, Ours::direct as fn() -> _), (Name::Staged, Ours::staged)]
-        {
+        for contestant in [Name::Direct, Name::Staged] {
             let orders = COUNTS
                 .map(|count| Vec::from_iter(0..count))
                 .map(|order| if shuffle { shuffled(order) } else { order });
-            let devices = [open()?, open()?];
+            let devices = [Ours::new(contestant, false)?, Ours::new(contestant, false)?];
             let (mut memory, mut times) = ([0.0; 2], [Vec::new(), Vec::new()]);
             for size in 0..2 {
                 let (vulkan, heap) = peak_heap(|| frame(&devices[size], body, &orders[size]));

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use anyhow::{Context, Result};
 use ash::vk;
 
-use super::{Contestant, Needs};
+use super::{Contestant, Needs, Writes};
 
 const ALIGNMENT: u64 = 256;
 
@@ -266,6 +266,17 @@ impl Contestant for Floor {
             lanes,
             &copies.iter().map(|(from, to)| (from.raw, to.raw, from.size)).collect::<Vec<_>>(),
         )
+    }
+
+    /// Its staging is a mapped ring already.
+    fn stream<'a>(
+        &self,
+        lane: &mut Lane,
+        [_, copies]: [&[Buffer]; 2],
+        writes: impl Writes<'a>,
+    ) -> Result<Self::Ticket> {
+        self.write_at_once(lane, copies, writes)?;
+        self.run(std::slice::from_mut(lane), &[])
     }
 
     fn wait(&self, fence: Self::Ticket) -> Result<()> {

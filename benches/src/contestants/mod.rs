@@ -7,8 +7,10 @@ mod peer;
 use anyhow::Result;
 use serde::Serialize;
 
+use crate::workloads::{Square, Write};
+
 pub use floor::Floor;
-pub use ours::Ours;
+pub use ours::{Calls, Ours};
 pub use peer::Peer;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -53,6 +55,11 @@ pub struct Needs {
     pub frames_in_flight: u64,
 }
 
+/// A frame's writes, each with its bytes.
+pub trait Writes<'a>: Iterator<Item = (&'a Write, &'a [u8])> {}
+
+impl<'a, I: Iterator<Item = (&'a Write, &'a [u8])>> Writes<'a> for I {}
+
 pub trait Contestant: Sync {
     type Buffer: Send + Sync;
     /// What one writing thread keeps to itself.
@@ -82,4 +89,58 @@ pub trait Contestant: Sync {
     fn wait(&self, ticket: Self::Ticket) -> Result<()>;
     /// Submits the lane's writes, and fills `out` from the start of the buffer.
     fn read(&self, lane: &mut Self::Lane, buffer: &Self::Buffer, out: &mut [u8]) -> Result<()>;
+
+    fn write_at_once<'a>(
+        &self,
+        lane: &mut Self::Lane,
+        buffers: &[Self::Buffer],
+        mut writes: impl Writes<'a>,
+    ) -> Result<()> {
+        writes.try_for_each(|(write, data)| {
+            self.write(lane, &buffers[write.buffer], write.offset, data)
+        })
+    }
+
+    /// Submits a frame in which the GPU reads the writes' bytes, and copies them to `copies`. That
+    /// stands for drawing. Without a ring, the bytes get to the GPU by way of `buffers`.
+    fn stream<'a>(
+        &self,
+        lane: &mut Self::Lane,
+        [buffers, copies]: [&[Self::Buffer]; 2],
+        writes: impl Writes<'a>,
+    ) -> Result<Self::Ticket> {
+        self.write_at_once(lane, buffers, writes)?;
+        self.submit(std::slice::from_mut(lane), &Vec::from_iter(buffers.iter().zip(copies)))
+    }
+
+    /// The staging memory that it says that it has, if it can say.
+    fn staging(&self) -> Option<u64> {
+        None
+    }
+
+    /// What it has asked of the driver so far, if that is being counted.
+    fn calls(&self) -> Option<Calls> {
+        None
+    }
+}
+
+/// A contestant with square RGBA textures.
+pub trait Painter: Contestant {
+    type Texture;
+
+    fn create_texture(&self, side: u32, mips: u32) -> Result<Self::Texture>;
+    fn write_square(
+        &self,
+        lane: &mut Self::Lane,
+        texture: &Self::Texture,
+        square: &Square,
+        data: &[u8],
+    ) -> Result<()>;
+    /// Tight rows.
+    fn read_square(
+        &self,
+        lane: &mut Self::Lane,
+        texture: &Self::Texture,
+        square: &Square,
+    ) -> Result<Vec<u8>>;
 }

@@ -2,9 +2,10 @@
 
 use anyhow::{Context, Result};
 use wgpu::util::StagingBelt;
-use wgpu::{Buffer, BufferUsages, CommandEncoder, SubmissionIndex};
+use wgpu::{Buffer, BufferUsages, CommandEncoder, SubmissionIndex, Texture, TextureUsages};
 
-use super::{Contestant, Needs};
+use super::{Contestant, Needs, Painter};
+use crate::workloads::Square;
 
 pub struct Peer {
     device: wgpu::Device,
@@ -119,4 +120,80 @@ impl Contestant for Peer {
         lane.readback = Some(readback);
         Ok(())
     }
+}
+
+impl Painter for Peer {
+    type Texture = Texture;
+
+    fn create_texture(&self, side: u32, mip_level_count: u32) -> Result<Texture> {
+        Ok(self.device.create_texture(&wgpu::TextureDescriptor {
+            label: None,
+            size: extent(side),
+            mip_level_count,
+            sample_count: 1,
+            dimension: wgpu::TextureDimension::D2,
+            format: wgpu::TextureFormat::Rgba8Unorm,
+            usage: TextureUsages::COPY_SRC
+                | TextureUsages::COPY_DST
+                | TextureUsages::TEXTURE_BINDING,
+            view_formats: &[],
+            texture_binding_view_dimension: None,
+        }))
+    }
+
+    fn write_square(
+        &self,
+        lane: &mut Lane,
+        texture: &Texture,
+        square: &Square,
+        data: &[u8],
+    ) -> Result<()> {
+        let (to, size, row) = (corner(texture, square), extent(square.side), square.row_size());
+        let Some(belt) = &mut lane.belt else {
+            self.queue.write_texture(to, data, rows(0, row), size);
+            return Ok(());
+        };
+        let pitch = row.next_multiple_of(ROW_ALIGNMENT);
+        let bytes = |count: usize| wgpu::BufferSize::new(count as u64).context("an empty write");
+        let slice = belt.allocate(bytes(pitch * square.side as usize)?, bytes(8)?);
+        let mut view = slice.get_mapped_range_mut()?;
+        for (index, bytes) in data.chunks(row).enumerate() {
+            view.slice(index * pitch..index * pitch + row).copy_from_slice(bytes);
+        }
+        let from = wgpu::TexelCopyBufferInfo {
+            buffer: slice.buffer(),
+            layout: rows(slice.offset(), pitch),
+        };
+        self.encoder(&mut lane.encoder).copy_buffer_to_texture(from, to, size);
+        Ok(())
+    }
+
+    fn read_square(&self, lane: &mut Lane, texture: &Texture, square: &Square) -> Result<Vec<u8>> {
+        let pitch = square.row_size().next_multiple_of(ROW_ALIGNMENT);
+        let mut padded = vec![0; pitch * square.side as usize];
+        let buffer = self.create(padded.len() as u64)?;
+        let to = wgpu::TexelCopyBufferInfo { buffer: &buffer, layout: rows(0, pitch) };
+        self.encoder(&mut lane.encoder).copy_texture_to_buffer(
+            corner(texture, square),
+            to,
+            extent(square.side),
+        );
+        self.read(lane, &buffer, &mut padded)?;
+        Ok(padded.chunks(pitch).flat_map(|row| &row[..square.row_size()]).copied().collect())
+    }
+}
+
+const ROW_ALIGNMENT: usize = wgpu::COPY_BYTES_PER_ROW_ALIGNMENT as usize;
+
+fn extent(side: u32) -> wgpu::Extent3d {
+    wgpu::Extent3d { width: side, height: side, depth_or_array_layers: 1 }
+}
+
+fn rows(offset: u64, pitch: usize) -> wgpu::TexelCopyBufferLayout {
+    wgpu::TexelCopyBufferLayout { offset, bytes_per_row: Some(pitch as u32), rows_per_image: None }
+}
+
+fn corner<'a>(texture: &'a Texture, square: &Square) -> wgpu::TexelCopyTextureInfo<'a> {
+    let origin = wgpu::Origin3d { x: square.corner[0], y: square.corner[1], z: 0 };
+    wgpu::TexelCopyTextureInfo { mip_level: square.mip, origin, ..texture.as_image_copy() }
 }

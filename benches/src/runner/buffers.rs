@@ -1,34 +1,15 @@
-//! Runs a workload's frames on one contestant, and checks the bytes that result.
+//! The frames that write and read a fixed set of buffers.
 
 use std::collections::VecDeque;
 
 use anyhow::{Result, anyhow, ensure};
 
-use crate::contestants::{Contestant, Floor, Name, Ours, Peer};
+use super::{Script, Source};
+use crate::contestants::{Contestant, Writes};
 use crate::workloads::{Frame, Workload, Write};
 
-/// Random bytes. Each frame takes them from another offset, so that a lost write cannot pass.
-pub struct Source(Vec<u8>);
-
-impl Source {
-    const SHIFTS: u64 = 61;
-
-    pub fn new(workload: &Workload) -> Self {
-        let mut bytes = vec![0; (workload.bytes_written() + Self::SHIFTS * 64) as usize];
-        fastrand::Rng::with_seed(2).fill(&mut bytes);
-        Self(bytes)
-    }
-
-    fn for_frame(&self, frame: u64) -> &[u8] {
-        &self.0[(frame % Self::SHIFTS * 64) as usize..]
-    }
-}
-
 /// Pairs each write with its bytes, which lie end to end.
-fn with_data<'a>(
-    writes: &'a [Write],
-    mut data: &'a [u8],
-) -> impl Iterator<Item = (&'a Write, &'a [u8])> {
+fn with_data<'a>(writes: &'a [Write], mut data: &'a [u8]) -> impl Writes<'a> {
     writes.iter().map(move |write| {
         let (bytes, rest) = data.split_at(write.len as usize);
         data = rest;
@@ -36,47 +17,7 @@ fn with_data<'a>(
     })
 }
 
-pub trait Run {
-    /// Untimed, before each round.
-    fn prepare(&mut self) -> Result<()>;
-    fn frame(&mut self) -> Result<()>;
-    /// Waits for the frames that are still in flight.
-    fn settle(&mut self) -> Result<()>;
-    /// Reads everything back, and compares it with what the last frame wrote.
-    fn check(&mut self) -> Result<()>;
-    /// The staging memory that the contestant says that it has, if it can say.
-    fn staging(&self) -> Option<u64>;
-}
-
-/// `None` if the contestant cannot run the workload.
-pub fn start<'a>(
-    name: Name,
-    device_name: &str,
-    workload: &'a Workload,
-    source: &'a Source,
-) -> Result<Option<Box<dyn Run + 'a>>> {
-    let needs = workload.needs();
-    let ours = |ours: &Ours| Some(ours.device.memory_report().staging().allocated);
-    Ok(Some(match name {
-        Name::Direct => Runner::boxed(Ours::direct()?, workload, source, ours)?,
-        Name::Staged => Runner::boxed(Ours::staged()?, workload, source, ours)?,
-        Name::WgpuQueue | Name::WgpuBelt => Runner::boxed(
-            Peer::new(device_name, needs, name == Name::WgpuBelt)?,
-            workload,
-            source,
-            |_| None,
-        )?,
-        // It would overwrite what the GPU is reading.
-        Name::FloorDirect if workload.frame == Frame::Loop => return Ok(None),
-        Name::FloorDirect | Name::FloorStaged => {
-            Runner::boxed(Floor::new(needs, name == Name::FloorStaged)?, workload, source, |_| {
-                None
-            })?
-        }
-    }))
-}
-
-struct Runner<'a, C: Contestant> {
+pub struct Buffers<'a, C: Contestant> {
     workload: &'a Workload,
     source: &'a Source,
     /// Counts the times that the writes have been made.
@@ -87,46 +28,28 @@ struct Runner<'a, C: Contestant> {
     lanes: Vec<C::Lane>,
     in_flight: VecDeque<C::Ticket>,
     out: Vec<u8>,
-    staging: fn(&C) -> Option<u64>,
-    /// Last, so that it outlives what was made from it.
-    contestant: C,
 }
 
-impl<'a, C: Contestant + 'a> Runner<'a, C> {
-    fn boxed(
-        contestant: C,
-        workload: &'a Workload,
-        source: &'a Source,
-        staging: fn(&C) -> Option<u64>,
-    ) -> Result<Box<dyn Run + 'a>> {
+impl<'a, C: Contestant> Buffers<'a, C> {
+    pub fn new(contestant: &C, workload: &'a Workload, source: &'a Source) -> Result<Self> {
         let threads = if let Frame::Write { threads } = workload.frame { threads } else { 1 };
         let lanes = (0..threads).map(|_| contestant.lane()).collect::<Result<_>>()?;
         let (buffers, copies, in_flight, out) = Default::default();
-        let mut runner = Self {
-            workload,
-            source,
-            version: 0,
-            buffers,
-            copies,
-            lanes,
-            in_flight,
-            out,
-            staging,
-            contestant,
-        };
+        let mut runner =
+            Self { workload, source, version: 0, buffers, copies, lanes, in_flight, out };
         if !matches!(workload.frame, Frame::CreateFilled | Frame::CreateAndDrop) {
-            runner.buffers = runner.create()?;
+            runner.buffers = runner.create(contestant)?;
         }
         match workload.frame {
-            Frame::Loop => runner.copies = runner.create()?,
+            Frame::Loop | Frame::Ring => runner.copies = runner.create(contestant)?,
             Frame::Read | Frame::WriteAndRead => runner.out = vec![0; workload.buffers[0] as usize],
             _ => {}
         }
-        Ok(Box::new(runner))
+        Ok(runner)
     }
 
-    fn create(&self) -> Result<Vec<C::Buffer>> {
-        self.workload.buffers.iter().map(|&size| self.contestant.create(size)).collect()
+    fn create(&self, contestant: &C) -> Result<Vec<C::Buffer>> {
+        self.workload.buffers.iter().map(|&size| contestant.create(size)).collect()
     }
 
     fn next_data(&mut self) -> &'a [u8] {
@@ -134,16 +57,16 @@ impl<'a, C: Contestant + 'a> Runner<'a, C> {
         self.source.for_frame(self.version)
     }
 
-    fn create_filled(&mut self) -> Result<()> {
+    fn create_filled(&mut self, contestant: &C) -> Result<()> {
         for (_, data) in with_data(&self.workload.writes, self.next_data()) {
-            self.buffers.push(self.contestant.create_filled(&mut self.lanes[0], data)?);
+            self.buffers.push(contestant.create_filled(&mut self.lanes[0], data)?);
         }
-        self.submit_and_wait()
+        self.submit_and_wait(contestant)
     }
 
-    fn write(&mut self) -> Result<()> {
+    fn write(&mut self, contestant: &C) -> Result<()> {
         let (data, writes) = (self.next_data(), &self.workload.writes);
-        let (contestant, buffers) = (&self.contestant, &self.buffers);
+        let buffers = &self.buffers;
         let write_all = |lane: &mut C::Lane, writes: &[Write], data: &[u8]| {
             with_data(writes, data).try_for_each(|(write, data)| {
                 contestant.write(lane, &buffers[write.buffer], write.offset, data)
@@ -162,23 +85,28 @@ impl<'a, C: Contestant + 'a> Runner<'a, C> {
         })
     }
 
-    fn submit_and_wait(&mut self) -> Result<()> {
-        self.contestant.wait(self.contestant.submit(&mut self.lanes, &[])?)
+    fn submit_and_wait(&mut self, contestant: &C) -> Result<()> {
+        contestant.wait(contestant.submit(&mut self.lanes, &[])?)
     }
 
-    fn read(&mut self) -> Result<()> {
-        self.contestant.read(&mut self.lanes[0], &self.buffers[0], &mut self.out)
+    fn wait_for_frame_before_last(&mut self, contestant: &C) -> Result<()> {
+        let finished = self.in_flight.len().saturating_sub(1);
+        self.in_flight.drain(..finished).try_for_each(|ticket| contestant.wait(ticket))
+    }
+
+    fn read(&mut self, contestant: &C) -> Result<()> {
+        contestant.read(&mut self.lanes[0], &self.buffers[0], &mut self.out)
     }
 
     /// Compares the buffers with zeros that have had `writes` made to them.
-    fn compare(&mut self, writes: &[Write]) -> Result<()> {
+    fn compare(&mut self, contestant: &C, writes: &[Write]) -> Result<()> {
         let mut expected: Vec<_> =
             self.workload.buffers.iter().map(|&size| vec![0; size as usize]).collect();
         let mut seen = expected.clone();
         let buffers = if self.copies.is_empty() { &self.buffers } else { &self.copies };
         for (buffer, out) in buffers.iter().zip(&mut seen) {
             out.fill(0xee);
-            self.contestant.read(&mut self.lanes[0], buffer, out)?;
+            contestant.read(&mut self.lanes[0], buffer, out)?;
         }
         if !C::ZEROES {
             expected.clone_from(&seen);
@@ -192,60 +120,71 @@ impl<'a, C: Contestant + 'a> Runner<'a, C> {
     }
 }
 
-impl<'a, C: Contestant + 'a> Run for Runner<'a, C> {
-    fn prepare(&mut self) -> Result<()> {
+impl<C: Contestant> Script<C> for Buffers<'_, C> {
+    fn prepare(&mut self, contestant: &C) -> Result<()> {
         if self.workload.frame == Frame::Read {
-            self.write()?;
-            self.submit_and_wait()?;
+            self.write(contestant)?;
+            self.submit_and_wait(contestant)?;
         }
         Ok(())
     }
 
-    fn frame(&mut self) -> Result<()> {
+    fn frame(&mut self, contestant: &C) -> Result<()> {
         match self.workload.frame {
-            Frame::Write { .. } => self.write().and_then(|()| self.submit_and_wait()),
-            Frame::WriteAndRead => self.write().and_then(|()| self.read()),
-            Frame::Read => self.read(),
-            Frame::CreateFilled => self.create_filled().map(|()| self.buffers.clear()),
-            Frame::CreateAndDrop => self.create().map(drop).and_then(|()| self.submit_and_wait()),
+            Frame::Write { .. } => {
+                self.write(contestant).and_then(|()| self.submit_and_wait(contestant))
+            }
+            Frame::WriteAndRead => self.write(contestant).and_then(|()| self.read(contestant)),
+            Frame::Read => self.read(contestant),
+            Frame::CreateFilled => self.create_filled(contestant).map(|()| self.buffers.clear()),
+            Frame::CreateAndDrop => {
+                self.create(contestant).map(drop).and_then(|()| self.submit_and_wait(contestant))
+            }
             Frame::Loop => {
-                if self.in_flight.len() == 2 {
-                    self.in_flight
-                        .pop_front()
-                        .map(|oldest| self.contestant.wait(oldest))
-                        .transpose()?;
-                }
-                self.write()?;
+                self.wait_for_frame_before_last(contestant)?;
+                self.write(contestant)?;
                 let copies: Vec<_> = self.buffers.iter().zip(&self.copies).collect();
-                self.in_flight.push_back(self.contestant.submit(&mut self.lanes, &copies)?);
+                self.in_flight.push_back(contestant.submit(&mut self.lanes, &copies)?);
                 Ok(())
             }
+            Frame::Ring => {
+                self.wait_for_frame_before_last(contestant)?;
+                let writes = with_data(&self.workload.writes, self.next_data());
+                self.in_flight.push_back(contestant.stream(
+                    &mut self.lanes[0],
+                    [&self.buffers, &self.copies],
+                    writes,
+                )?);
+                Ok(())
+            }
+            Frame::WriteAtOnce => {
+                let writes = with_data(&self.workload.writes, self.next_data());
+                contestant.write_at_once(&mut self.lanes[0], &self.buffers, writes)?;
+                self.submit_and_wait(contestant)
+            }
+            Frame::Grow | Frame::Texels(_) => Err(anyhow!("that frame has a script of its own")),
         }
     }
 
-    fn settle(&mut self) -> Result<()> {
-        self.in_flight.drain(..).try_for_each(|ticket| self.contestant.wait(ticket))
+    fn settle(&mut self, contestant: &C) -> Result<()> {
+        self.in_flight.drain(..).try_for_each(|ticket| contestant.wait(ticket))
     }
 
-    fn check(&mut self) -> Result<()> {
+    fn check(&mut self, contestant: &C) -> Result<()> {
         let writes = &self.workload.writes;
         // These frames leave no buffers, so they are run again as far as the drop.
         match self.workload.frame {
-            Frame::CreateFilled => self.create_filled()?,
+            Frame::CreateFilled => self.create_filled(contestant)?,
             Frame::CreateAndDrop => {
-                self.buffers = self.create()?;
-                self.compare(&[])?;
-                self.write()?;
-                self.submit_and_wait()?;
+                self.buffers = self.create(contestant)?;
+                self.compare(contestant, &[])?;
+                self.write(contestant)?;
+                self.submit_and_wait(contestant)?;
             }
-            _ => return self.compare(writes),
+            _ => return self.compare(contestant, writes),
         }
-        self.compare(writes)?;
+        self.compare(contestant, writes)?;
         self.buffers.clear();
-        self.submit_and_wait()
-    }
-
-    fn staging(&self) -> Option<u64> {
-        (self.staging)(&self.contestant)
+        self.submit_and_wait(contestant)
     }
 }
