@@ -7,7 +7,7 @@ use super::{Bindings, Owned, PipelineLayout, shader_module};
 
 pub struct ComputePipeline {
     pub layout: PipelineLayout,
-    pipeline: Owned<vk::Pipeline>,
+    pub pipeline: Owned<vk::Pipeline>,
 }
 
 impl ComputePipeline {

@@ -9,6 +9,8 @@ use super::Owned;
 pub const STORAGE: vk::DescriptorType = vk::DescriptorType::STORAGE_BUFFER;
 pub const UNIFORM: vk::DescriptorType = vk::DescriptorType::UNIFORM_BUFFER;
 pub const SAMPLED: vk::DescriptorType = vk::DescriptorType::SAMPLED_IMAGE;
+pub const DYNAMIC_STORAGE: vk::DescriptorType = vk::DescriptorType::STORAGE_BUFFER_DYNAMIC;
+pub const DYNAMIC_UNIFORM: vk::DescriptorType = vk::DescriptorType::UNIFORM_BUFFER_DYNAMIC;
 
 /// Every device has this many bytes of push constants.
 const PUSH_CONSTANT_SIZE: u32 = 128;
@@ -28,7 +30,7 @@ pub struct Bindings {
 
 impl PipelineLayout {
     /// # Safety
-    /// Each kind is [`STORAGE`], [`UNIFORM`] or [`SAMPLED`], and the device outlives the result.
+    /// Each kind is one of this module's constants, and the device outlives the result.
     pub unsafe fn new(device: &ash::Device, kinds: &[vk::DescriptorType]) -> Result<Self> {
         let binding = |(index, &kind)| {
             vk::DescriptorSetLayoutBinding::default()
@@ -63,7 +65,7 @@ impl PipelineLayout {
     pub unsafe fn bindings(&self, buffers: &[RawBuffer]) -> Result<Bindings> {
         let (device, count) = (self.raw.device(), self.kinds.len());
         ensure!(buffers.len() <= count, "{} buffers for {count} bindings", buffers.len());
-        let sizes = [STORAGE, UNIFORM, SAMPLED]
+        let sizes = [STORAGE, UNIFORM, SAMPLED, DYNAMIC_STORAGE, DYNAMIC_UNIFORM]
             .map(|ty| vk::DescriptorPoolSize { ty, descriptor_count: count.max(1) as u32 });
         let info = vk::DescriptorPoolCreateInfo::default().max_sets(1).pool_sizes(&sizes);
         // SAFETY: by the contract.
@@ -91,8 +93,8 @@ impl PipelineLayout {
     /// Sets the buffers and push constants for the draws or dispatches that follow.
     ///
     /// # Safety
-    /// `commands` is recording, the bindings are of this layout, and the constants are whole words
-    /// that fit in 128 bytes.
+    /// `commands` is recording, the bindings are of this layout and none is dynamic, and the
+    /// constants are whole words that fit in 128 bytes.
     pub unsafe fn bind(
         &self,
         commands: vk::CommandBuffer,
@@ -100,10 +102,26 @@ impl PipelineLayout {
         bindings: &Bindings,
         constants: &[u8],
     ) {
+        // SAFETY: the same contract, and there is no binding to give an offset for.
+        unsafe { self.bind_at(commands, point, bindings, &[], constants) }
+    }
+
+    /// Like [`bind`](Self::bind), for a layout with dynamic bindings.
+    ///
+    /// # Safety
+    /// As for `bind`, but each dynamic binding has an aligned offset that keeps it in its buffer.
+    pub unsafe fn bind_at(
+        &self,
+        commands: vk::CommandBuffer,
+        point: vk::PipelineBindPoint,
+        bindings: &Bindings,
+        offsets: &[u32],
+        constants: &[u8],
+    ) {
         let (device, layout) = (self.raw.device(), *self.raw);
         // SAFETY: by the contract.
         unsafe {
-            device.cmd_bind_descriptor_sets(commands, point, layout, 0, &[bindings.set], &[]);
+            device.cmd_bind_descriptor_sets(commands, point, layout, 0, &[bindings.set], offsets);
             if !constants.is_empty() {
                 device.cmd_push_constants(
                     commands,

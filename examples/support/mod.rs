@@ -9,7 +9,9 @@ mod shader;
 mod wave;
 
 pub use compute::ComputePipeline;
-pub use layout::{Bindings, PipelineLayout, SAMPLED, STORAGE, UNIFORM};
+pub use layout::{
+    Bindings, DYNAMIC_STORAGE, DYNAMIC_UNIFORM, PipelineLayout, SAMPLED, STORAGE, UNIFORM,
+};
 pub use owned::{Destroy, Owned};
 pub use shader::shader_module;
 pub(crate) use shader::spirv;
