@@ -12,7 +12,10 @@ use anyhow::{Context, Result};
 use ash::vk;
 use support::{Position, Wave, WavePipeline};
 use vkstage::emulator::{Emulator, GpuLayout};
-use vkstage::{Buffer, BufferDescriptor, Decision, Device, DeviceDescriptor, StagingRing, Usage};
+use vkstage::{
+    Access, Buffer, BufferDescriptor, Decision, Device, DeviceDescriptor, FrameRingDescriptor,
+    StagingRing, Usage,
+};
 
 /// 12 MiB of positions a frame.
 const GRID: Wave = Wave { side: 1024, time: 0.0 };
@@ -22,10 +25,11 @@ const FRAMES: usize = 15;
 
 type Method = fn(&mut Run) -> Result<()>;
 
-const METHODS: [(&str, Method); 4] = [
+const METHODS: [(&str, Method); 5] = [
     ("write_buffer", write_buffer),
     ("mapped at creation", mapped_at_creation),
     ("staging ring", staging_ring),
+    ("frame ring", frame_ring),
     ("compute shader", compute_shader),
 ];
 
@@ -65,6 +69,40 @@ fn staging_ring(run: &mut Run) -> Result<()> {
     })
 }
 
+/// The data is made where the GPU will read it, and lasts for that frame only.
+fn frame_ring(run: &mut Run) -> Result<()> {
+    let (device, copy) = (run.device.clone(), run.device.create_buffer(&descriptor())?);
+    // That buffer is only for the check, so its memory type stays out of the table.
+    device.take_events();
+    let usage = Usage::VERTEX | Usage::COPY_SRC;
+    let ring = device.create_frame_ring(&FrameRingDescriptor::new(3 * GRID.size(), usage))?;
+    run.animate(0.0, |frame| {
+        let mut encoder = device.create_command_encoder();
+        let pushed = encoder.use_frame_ring(&ring)?.push_with(GRID.size(), |writer| {
+            frame.time_generating(|wave| writer.extend(wave.positions()))
+        })?;
+        if frame.is_checked {
+            // Only raw commands can read a ring.
+            let to = encoder.use_buffer(&copy, .., Access::TRANSFER_WRITE)?;
+            let region =
+                vk::BufferCopy { src_offset: pushed.offset, dst_offset: to.offset, size: to.size };
+            // SAFETY: the source is this frame's push, and the destination is declared and as large.
+            unsafe {
+                encoder.record_raw(|commands| {
+                    device.raw().device.cmd_copy_buffer(
+                        commands,
+                        pushed.buffer,
+                        to.buffer,
+                        &[region],
+                    )
+                })?;
+            }
+        }
+        device.queue().submit([encoder.finish()?])?.wait()?;
+        Ok(copy.clone())
+    })
+}
+
 /// No upload at all: the GPU makes the data where it is needed.
 fn compute_shader(run: &mut Run) -> Result<()> {
     let (device, buffer) = (run.device.clone(), run.device.create_buffer(&descriptor())?);
@@ -98,7 +136,10 @@ generate  The CPU computes the positions.
 upload    The rest of the frame: the calls, any copy or dispatch, and the wait for the GPU.
 staged    Bytes a frame that the GPU had to copy from other memory.
 
-Each method's last frame was read back, and matches the wave."
+Nothing is drawn. On a discrete GPU, a draw from a frame ring in system memory reads
+over the bus, as a staged copy does.
+
+One more frame of each method was read back, and matches the wave."
     );
     if kind == vk::PhysicalDeviceType::CPU {
         println!("This driver is software, so the CPU also does the GPU's work. The times show");
@@ -142,6 +183,8 @@ struct Run {
 
 struct Frame {
     wave: Wave,
+    /// Whether it is read back. Such a frame is not measured.
+    is_checked: bool,
     generating: Duration,
     total: Duration,
     bytes_staged: u64,
@@ -149,9 +192,14 @@ struct Frame {
 
 impl Frame {
     fn generate(&mut self, out: &mut [Position]) {
+        self.time_generating(|wave| wave.fill(out));
+    }
+
+    fn time_generating<R>(&mut self, generate: impl FnOnce(Wave) -> R) -> R {
         let start = Instant::now();
-        self.wave.fill(out);
+        let result = generate(self.wave);
         self.generating += start.elapsed();
+        result
     }
 }
 
@@ -167,19 +215,20 @@ impl Run {
         tolerance: f32,
         mut upload: impl FnMut(&mut Frame) -> Result<Buffer>,
     ) -> Result<()> {
-        let count = WARM_UP_FRAMES + FRAMES;
+        let count = WARM_UP_FRAMES + FRAMES + 1;
         for number in 1..=count {
             let (wave, zero) = (Wave { time: number as f32 / 60.0, ..GRID }, Duration::ZERO);
-            let mut frame = Frame { wave, generating: zero, total: zero, bytes_staged: 0 };
+            let is_checked = number == count;
+            let mut frame =
+                Frame { wave, is_checked, generating: zero, total: zero, bytes_staged: 0 };
             let start = Instant::now();
             let buffer = upload(&mut frame)?;
             frame.total = start.elapsed();
             self.read_events(&mut frame);
-            if number > WARM_UP_FRAMES {
-                self.frames.push(frame);
-            }
-            if number == count {
+            if is_checked {
                 wave.check(&self.device.queue().read_buffer(&buffer, ..)?, tolerance)?;
+            } else if number > WARM_UP_FRAMES {
+                self.frames.push(frame);
             }
         }
         Ok(())
