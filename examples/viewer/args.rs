@@ -9,10 +9,10 @@ use crate::scene::SceneKind;
 use crate::upload::Method;
 
 pub const KEYS: &str =
-    "1-6 method   Tab scene   Up/Down resolution   Space pause   O overlay   Esc quit";
+    "1-7 method   Tab scene   Up/Down resolution   Space pause   O overlay   Esc quit";
 const MAX_SIDE: u32 = 8192;
 
-/// Three animated scenes, with their vertices uploaded through vkstage in six ways.
+/// Three animated scenes, with their vertices uploaded through vkstage in seven ways.
 #[derive(Debug, Parser)]
 #[command(name = "viewer", after_help = format!("Keys: {KEYS}"))]
 pub struct Args {
@@ -20,7 +20,7 @@ pub struct Args {
     #[arg(long, value_enum, ignore_case = true, default_value_t = SceneKind::Metaballs)]
     pub scene: SceneKind,
 
-    /// How the vertices reach the GPU, by name or as 1 to 6
+    /// How the vertices reach the GPU, by name or as 1 to 7
     #[arg(long, value_enum, ignore_case = true, default_value_t = Method::WriteBuffer)]
     pub method: Method,
 

@@ -1,10 +1,10 @@
-//! Three animated scenes in a window, with their vertices uploaded in six ways.
+//! Three animated scenes in a window, with their vertices uploaded in seven ways.
 //!
 //! ```text
 //! cargo run --release --example viewer --features viewer
 //! ```
 //!
-//! Start reading at upload.rs, which has the six methods, and viewer.rs, which has the frame.
+//! Start reading at upload.rs, which has the seven methods, and viewer.rs, which has the frame.
 //! docs/viewer.md lists the keys and flags.
 
 mod args;

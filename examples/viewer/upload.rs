@@ -1,10 +1,13 @@
-//! Six ways to get a frame's vertices to the GPU.
+//! Seven ways to get a frame's vertices to the GPU.
 //!
 //! None of them records a barrier, picks a memory type or asks whether the GPU still needs a
 //! buffer.
 
 use anyhow::Result;
-use vkstage::{Buffer, BufferDescriptor, CommandEncoder, Device, MapMode, StagingRing, Usage};
+use vkstage::{
+    Buffer, BufferDescriptor, CommandEncoder, Device, FrameRing, FrameRingDescriptor, MapMode,
+    StagingRing, Usage,
+};
 
 use crate::renderer::FRAMES_IN_FLIGHT;
 use crate::scene::{Geometry, Scene};
@@ -23,6 +26,8 @@ pub enum Method {
     StagingRing,
     #[value(alias = "6")]
     Compute,
+    #[value(alias = "7")]
+    FrameRing,
 }
 
 impl Method {
@@ -34,6 +39,7 @@ impl Method {
             Self::RemappedStaging => "one staging buffer, re-mapped",
             Self::StagingRing => "staging ring",
             Self::Compute => "compute shader, indirect draw",
+            Self::FrameRing => "frame ring",
         }
     }
 
@@ -53,6 +59,9 @@ pub struct Uploader {
     destinations: Vec<Buffer>,
     staging: Buffer,
     ring: StagingRing,
+    /// Made at first use, because all of it is allocated and zeroed at once.
+    frame_ring: Option<FrameRing>,
+    capacity: u64,
 }
 
 impl Uploader {
@@ -68,6 +77,8 @@ impl Uploader {
                 .collect::<Result<_, _>>()?,
             staging: create(STAGING, "re-mapped staging")?,
             ring: StagingRing::new(device, capacity, FRAMES_IN_FLIGHT as u64 * capacity),
+            frame_ring: None,
+            capacity,
         })
     }
 
@@ -90,6 +101,7 @@ impl Uploader {
             // Method 6. Upload no vertices at all. A shader makes them, and counts them for an
             // indirect draw. See scene/generator.rs.
             Method::Compute => return scene.generate(encoder),
+            Method::FrameRing => return self.frame_ring(data, encoder),
         };
         Ok(Geometry::Uploaded { vertices, size: data.len() as u64 })
     }
@@ -138,5 +150,17 @@ impl Uploader {
         self.ring.write(encoder, &vertices, ..size)?.copy_from_slice(data);
         self.ring.finish()?;
         Ok(vertices)
+    }
+
+    /// Method 7. Put the vertices where the GPU can read them, and draw from there with no copy.
+    /// The camera then goes the same way: see renderer/mod.rs.
+    fn frame_ring(&mut self, data: &[u8], encoder: &mut CommandEncoder) -> Result<Geometry> {
+        let room = (FRAMES_IN_FLIGHT as u64 + 1) * self.capacity;
+        let descriptor = FrameRingDescriptor::new(room, Usage::VERTEX).label("vertex ring");
+        let ring = match &mut self.frame_ring {
+            Some(ring) => ring,
+            none => none.insert(self.device.create_frame_ring(&descriptor)?),
+        };
+        Ok(Geometry::Pushed { vertices: encoder.use_frame_ring(ring)?.push(data)? })
     }
 }

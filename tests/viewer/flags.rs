@@ -17,7 +17,8 @@ fn assert_refused(command: &mut Command, code: i32, words: &str) {
 fn bad_flags_say_what_is_allowed() {
     for (arguments, words) in [
         ("--scene teapot", "triangle, wave, metaballs"),
-        ("--method 7", "write-buffer, mapped-at-creation"),
+        ("--method 8", "write-buffer, mapped-at-creation"),
+        ("--method ring", "compute, frame-ring"),
         ("--resolution 257", "from 8 to 256 for metaballs, not 257"),
         ("--scene triangle --resolution 0", "from 1 to 512 for triangle, not 0"),
         ("--size 640", "as in 1280x720"),

@@ -1,4 +1,4 @@
-//! The six methods draw the same pictures, by different paths.
+//! The seven methods draw the same pictures, by different paths.
 
 use crate::program::Run;
 use crate::screen::Screen;
@@ -16,16 +16,16 @@ fn draw(screen: Option<&Screen>, arguments: &str, frames: u32) -> Run {
 }
 
 /// Returns the bytes that each method staged.
-fn all_methods_agree(screen: Option<&Screen>, scene: &str, gpu: &str) -> [u64; 6] {
+fn all_methods_agree(screen: Option<&Screen>, scene: &str, gpu: &str) -> [u64; 7] {
     let expected = draw(None, scene, FRAMES).picture;
     let lit = expected.lit_share();
     assert!((0.04..0.6).contains(&lit), "{scene}: {lit} of the picture is lit");
-    [1, 2, 3, 4, 5, 6].map(|method| {
+    [1, 2, 3, 4, 5, 6, 7].map(|method| {
         let arguments = format!("{scene} --method {method} {gpu}");
         let run = draw(screen, &arguments, FRAMES);
         assert!(run.fact("method").starts_with(&method.to_string()), "{}", run.report);
         run.picture.assert_matches(&expected, &arguments);
-        // The first five upload the very same bytes.
+        // All but the shader upload the very same bytes.
         assert!(method == 6 || run.picture == expected, "{arguments}: not exactly the same");
         run.figure("staged") as u64
     })
@@ -52,10 +52,10 @@ fn all_methods_draw_the_same_with_no_window() {
 }
 
 #[test]
-fn a_discrete_gpu_stages_every_vertex_but_the_shaders() {
+fn a_discrete_gpu_stages_every_vertex_but_the_shaders_and_the_frame_rings() {
     let [triangle, wave, metaballs] =
         SCENES.map(|scene| all_methods_agree(None, scene, "--gpu nvidia"));
-    let every_vertex = |size, for_the_shader| [size, size, size, size, size, for_the_shader];
+    let every_vertex = |size, for_the_shader| [size, size, size, size, size, for_the_shader, 0];
     assert_eq!(triangle, every_vertex(66 * 3 * 36, 0));
     assert_eq!(wave, every_vertex(50 * 50 * 12, 0));
     // The shader needs only the 14 balls.
@@ -66,7 +66,14 @@ fn a_discrete_gpu_stages_every_vertex_but_the_shaders() {
 #[test]
 fn a_unified_gpu_stages_only_when_the_program_does() {
     let size = 50 * 50 * 12;
-    assert_eq!(all_methods_agree(None, WAVE, "--gpu apple"), [0, 0, size, size, size, 0]);
+    assert_eq!(all_methods_agree(None, WAVE, "--gpu apple"), [0, 0, size, size, size, 0, 0]);
+}
+
+#[test]
+fn the_frame_ring_goes_by_name_too() {
+    let run = draw(None, &format!("{WAVE} --gpu mali --method frame-ring"), FRAMES);
+    assert_eq!(run.fact("method"), "7 frame ring");
+    assert!(run.picture == draw(None, WAVE, FRAMES).picture);
 }
 
 #[test]

@@ -82,8 +82,8 @@ fn keys_switch_method_scene_and_resolution() {
     live.act("key Down Down", "metaballs, resolution 8 ");
     for scene in ["triangle, resolution 1 ", "wave, resolution 256 ", "metaballs, resolution 64 "] {
         // Keys that mean nothing are let pass.
-        live.act("key 0 7 x Tab", scene);
-        for method in [2, 3, 4, 5, 6, 1] {
+        live.act("key 0 8 x Tab", scene);
+        for method in [2, 3, 4, 5, 6, 7, 1] {
             live.act(&format!("key {method}"), &format!("| method {method} "));
         }
     }

@@ -11,17 +11,19 @@ use ash::vk;
 use bytemuck::{Pod, Zeroable};
 use glam::{Vec3, camera::rh};
 use vkstage::{
-    Access, Buffer, BufferDescriptor, CommandEncoder, Device, RawBuffer, Texture, TextureAccess,
-    Usage,
+    Access, Buffer, BufferDescriptor, CommandEncoder, Device, FrameRing, FrameRingDescriptor,
+    RawBuffer, Texture, TextureAccess, Usage,
 };
 
 use crate::scene::{Geometry, Vertex};
-use crate::support::{Bindings, Owned, PipelineLayout, STORAGE, UNIFORM};
+use crate::support::{Bindings, DYNAMIC_UNIFORM, Owned, PipelineLayout, STORAGE};
 use overlay::Overlay;
 use pipelines::Pipelines;
 use target::Target;
 
 pub const FRAMES_IN_FLIGHT: usize = 2;
+/// A camera, rounded up to the largest alignment that a device may ask for.
+const CAMERA_ROOM: u64 = size_of::<Camera>().next_multiple_of(256) as u64;
 
 /// The shaders' uniform buffer.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -53,9 +55,13 @@ pub struct Renderer {
     target: Target,
     pipelines: Pipelines,
     bindings: Bindings,
+    /// The same, but with the camera in its ring.
+    ring_bindings: Bindings,
     layout: PipelineLayout,
     pass: Owned<vk::RenderPass>,
     camera: Buffer,
+    /// Apart from the vertices' ring, which changes with the scene, so that its set is written once.
+    camera_ring: FrameRing,
     overlay: Overlay,
     device: Device,
 }
@@ -68,20 +74,27 @@ impl Renderer {
         let usage = Usage::UNIFORM | Usage::COPY_DST;
         let descriptor = BufferDescriptor::new(size_of::<Camera>() as u64, usage).label("camera");
         let (camera, overlay) = (device.create_buffer(&descriptor)?, Overlay::new(device)?);
+        let room = (FRAMES_IN_FLIGHT as u64 + 1) * CAMERA_ROOM;
+        let descriptor = FrameRingDescriptor::new(room, Usage::UNIFORM).label("camera ring");
+        let camera_ring = device.create_frame_ring(&descriptor)?;
+        let mut one_camera = camera_ring.raw();
+        one_camera.size = camera.size();
         let raw = &device.raw().device;
         // SAFETY: the buffers fit the shaders' bindings, the device is dropped last, and the rest
         // is by the contract.
         unsafe {
             let pass = target::create_pass(raw)?;
-            let layout = PipelineLayout::new(raw, &[UNIFORM, STORAGE, STORAGE])?;
-            let buffers = [camera.raw()?, overlay.font.raw()?, overlay.text.raw()?];
+            let layout = PipelineLayout::new(raw, &[DYNAMIC_UNIFORM, STORAGE, STORAGE])?;
+            let (font, text) = (overlay.font.raw()?, overlay.text.raw()?);
             Ok(Self {
                 target: Target::new(device, *pass, size)?,
                 pipelines: Pipelines::new(raw, *pass, *layout.raw)?,
-                bindings: layout.bindings(&buffers)?,
+                bindings: layout.bindings(&[camera.raw()?, font, text])?,
+                ring_bindings: layout.bindings(&[one_camera, font, text])?,
                 layout,
                 pass,
                 camera,
+                camera_ring,
                 overlay,
                 device: device.clone(),
             })
@@ -110,17 +123,20 @@ impl Renderer {
         indices: Option<&Buffer>,
         text: &[(&str, String)],
     ) -> Result<()> {
-        // One uniform buffer serves every frame in flight: earlier frames still see the old bytes.
-        self.device.queue().write_buffer(
-            &self.camera,
-            0,
-            &[Camera::new(eye, self.target.size())],
-        )?;
+        let camera = [Camera::new(eye, self.target.size())];
+        let (bindings, offsets) = if matches!(geometry, Geometry::Pushed { .. }) {
+            let pushed = encoder.use_frame_ring(&self.camera_ring)?.push(&camera)?;
+            (&self.ring_bindings, [pushed.offset as u32])
+        } else {
+            // One buffer serves every frame in flight: earlier frames still see the old bytes.
+            self.device.queue().write_buffer(&self.camera, 0, &camera)?;
+            encoder.use_buffer(&self.camera, .., Access::UNIFORM)?;
+            (&self.bindings, [0])
+        };
         let panel = self.overlay.prepare(encoder, text, self.target.size())?;
 
         // A barrier cannot go inside a render pass, so every use is declared before it begins.
         encoder.use_texture(self.picture(), TextureAccess::COLOR_ATTACHMENT)?;
-        encoder.use_buffer(&self.camera, .., Access::UNIFORM)?;
         let indices = indices.map(|all| encoder.use_buffer(all, .., Access::INDEX)).transpose()?;
         let draw = match geometry {
             Geometry::Uploaded { vertices, size } => Draw {
@@ -128,6 +144,7 @@ impl Renderer {
                 indices,
                 arguments: None,
             },
+            &Geometry::Pushed { vertices } => Draw { vertices, indices, arguments: None },
             Geometry::Generated { vertices, arguments } => Draw {
                 vertices: encoder.use_buffer(vertices, .., Access::VERTEX)?,
                 indices,
@@ -137,8 +154,9 @@ impl Renderer {
 
         let device = &self.device.raw().device;
         let graphics = vk::PipelineBindPoint::GRAPHICS;
-        // SAFETY: all that the pass uses is declared, or outlives the work by the contract of
-        // `new`. The pipelines are for this pass and layout, and the panel is within the picture.
+        // SAFETY: all that the pass uses is declared or pushed, or outlives the work by the
+        // contract of `new`. The pipelines are for this pass and layout, the offset is the
+        // camera's, and the panel is within the picture.
         unsafe {
             encoder.record_raw(|commands| {
                 let fill_scissor = |pipeline: &vk::Pipeline| {
@@ -146,12 +164,12 @@ impl Renderer {
                     device.cmd_draw(commands, 3, 1, 0, 0);
                 };
                 self.target.begin(commands, *self.pass);
-                self.layout.bind(commands, graphics, &self.bindings, &[]);
+                self.layout.bind_at(commands, graphics, bindings, &offsets, &[]);
                 fill_scissor(&self.pipelines.backdrop);
                 self.draw_scene(commands, &draw);
                 if let Some((area, constants)) = &panel {
                     let constants = bytemuck::bytes_of(constants);
-                    self.layout.bind(commands, graphics, &self.bindings, constants);
+                    self.layout.bind_at(commands, graphics, bindings, &offsets, constants);
                     device.cmd_set_scissor(commands, 0, &[*area]);
                     fill_scissor(&self.pipelines.overlay);
                 }
@@ -162,7 +180,7 @@ impl Renderer {
     }
 
     /// # Safety
-    /// `commands` is inside the pass, with the bindings bound and the draw's buffers declared.
+    /// `commands` is inside the pass, with the bindings bound and the draw's buffers declared or pushed.
     unsafe fn draw_scene(&self, commands: vk::CommandBuffer, draw: &Draw) {
         let (device, &Draw { vertices, indices, arguments }) = (&self.device.raw().device, draw);
         let pipeline = if indices.is_some() { &self.pipelines.grid } else { &self.pipelines.mesh };

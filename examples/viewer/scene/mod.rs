@@ -13,7 +13,7 @@ use std::ops::RangeInclusive;
 use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
 use glam::Vec3;
-use vkstage::{Buffer, CommandEncoder, Device};
+use vkstage::{Buffer, CommandEncoder, Device, RawBuffer};
 
 /// Every scene repeats after this long, so its time never grows too large for an `f32`.
 pub const LOOP_SECONDS: u64 = 120;
@@ -37,6 +37,8 @@ impl Vertex {
 pub enum Geometry {
     /// The first `size` bytes of the buffer.
     Uploaded { vertices: Buffer, size: u64 },
+    /// In a frame ring, for the encoder that they were pushed for.
+    Pushed { vertices: RawBuffer },
     /// As many as the `arguments` of an indirect draw say. The CPU never learns how many that is.
     Generated { vertices: Buffer, arguments: Buffer },
 }
