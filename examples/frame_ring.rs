@@ -33,8 +33,8 @@ fn main() -> Result<()> {
     let results = device.create_buffer_init(&BufferInitDescriptor::new(&zeros, Usage::STORAGE))?;
 
     // The one descriptor write. Each binding is a frame's size, and its offset comes later.
-    let mut windows = [ring.raw(), results.raw()?];
-    windows.iter_mut().for_each(|window| window.size = SIZE);
+    let mut windows = [ring.binding(SIZE), results.raw()?];
+    windows[1].size = SIZE;
     // SAFETY: the kinds and buffers are the shader's, and `incremented` waits for every frame
     // before the pipeline and its bindings are dropped.
     let (increment, bindings) = unsafe {

@@ -11,6 +11,13 @@ layout(binding = 0) readonly buffer Source {
 layout(binding = 1) writeonly buffer Destination {
     uint destination[];
 };
+// The same two buffers, for regions that are whole vectors.
+layout(binding = 0) readonly buffer WideSource {
+    uvec4 wide_source[];
+};
+layout(binding = 1) writeonly buffer WideDestination {
+    uvec4 wide_destination[];
+};
 // x is the first word to write. y has the first word to read, above six bits of the length less one.
 layout(binding = 2) readonly buffer Table {
     uvec2 regions[];
@@ -28,7 +35,11 @@ void main() {
     uint to = region.x;
     uint from = region.y >> 6;
     uint words = (region.y & 63) + 1;
-    for (uint word = 0; word < words; word++) {
+    uint vectors = (to | from) % 4 == 0 ? words / 4 : 0;
+    for (uint vector = 0; vector < vectors; vector++) {
+        wide_destination[to / 4 + vector] = wide_source[from / 4 + vector];
+    }
+    for (uint word = 4 * vectors; word < words; word++) {
         destination[to + word] = source[from + word];
     }
 }

@@ -140,7 +140,7 @@ impl Queue {
         upload(buffer, self.check_write(buffer, offset, data)?, data, patience)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn check_write(&self, buffer: &Buffer, offset: u64, data: &[u8]) -> Result<Range> {
         let size = data.len() as u64;
         ensure!(

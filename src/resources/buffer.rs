@@ -36,8 +36,10 @@ pub(crate) struct BufferState {
     status: Status,
     always_in_use: bool,
     is_all_written: bool,
+    /// Whether its memory and its usage both let the CPU read or write it.
+    host_can_reach: bool,
     /// How many copies are running on it with no lock held.
-    host_copies: u32,
+    host_copies: u16,
     /// A submit or a map is waiting for those to end, so no new one may start.
     awaited: bool,
     /// The last submission to use it. That is the next one, if it has a queued write.
@@ -59,8 +61,6 @@ struct Rest {
     size: u64,
     /// Taken when the memory is dropped.
     span: Option<Span>,
-    /// Whether its usage lets the CPU read or write it, where the memory does.
-    has_host_usage: bool,
     /// How many encoders have been given its raw handle.
     pins: usize,
     writer: Option<ThreadId>,
@@ -78,6 +78,7 @@ impl BufferState {
             status: Status::Available,
             always_in_use: false,
             is_all_written: false,
+            host_can_reach: has_host_usage && span.place().host.is_some(),
             host_copies: 0,
             awaited: false,
             last_use: 0,
@@ -89,7 +90,6 @@ impl BufferState {
                 place: *span.place(),
                 size: size.next_multiple_of(Written::WORD),
                 span: Some(span),
-                has_host_usage,
                 pins: 0,
                 writer: None,
                 pending: None,
@@ -132,7 +132,7 @@ impl BufferState {
 
     /// Whether the CPU could ever touch its memory after the GPU has written it.
     pub fn is_seen_by_host(&self) -> bool {
-        self.rest.place.host.is_some() && self.rest.has_host_usage && !self.always_in_use
+        self.host_can_reach && !self.always_in_use
     }
 
     /// WebGPU's "available": the queue may use the buffer.

@@ -61,17 +61,25 @@ impl Recording<'_> {
 
     pub fn note_use(&mut self, id: BufferId, range: Range, scope: Scope, by: By) {
         let (submitter, buffer) = (&mut *self.submitter, self.resources.buffer(id));
+        if !buffer.is_always_in_use() {
+            submitter.hazards.note(buffer.uses(), range, scope);
+        }
+        self.note_other_users(id, scope, by);
+    }
+
+    /// What a use of the buffer means for the CPU, and for the engine's own submits.
+    pub fn note_other_users(&mut self, id: BufferId, scope: Scope, by: By) {
+        let (submitter, buffer) = (&mut *self.submitter, self.resources.buffer(id));
         if scope.writes && buffer.is_seen_by_host() {
             self.closing_barrier = Some(BarrierReason::Host);
         }
-        if !buffer.is_always_in_use() {
-            return submitter.hazards.note(buffer.uses(), range, scope);
+        if buffer.is_always_in_use() {
+            submitter.hazards.note(&mut submitter.bindless_uses, as_bindless(id), scope);
+            self.fence_off_from_engine(
+                by,
+                scope.union(self.resources.bindless_scope().unwrap_or(scope)),
+            );
         }
-        submitter.hazards.note(&mut submitter.bindless_uses, as_bindless(id), scope);
-        self.fence_off_from_engine(
-            by,
-            scope.union(self.resources.bindless_scope().unwrap_or(scope)),
-        );
     }
 
     /// Notes a copy to memory that has no record, so that the next barrier waits for it.

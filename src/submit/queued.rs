@@ -33,7 +33,7 @@ impl Recording<'_> {
         });
         self.scratch.queued_textures = textures;
 
-        self.open_with_one_barrier(scattering.is_some() && self.submitter.hazards.has_uses())?;
+        self.open_with_one_barrier(scattering.is_some())?;
         let closing = self.closing_barrier;
         self.record_zeroing(zeros)?;
         let (regions, commands) = match scattering {
@@ -73,7 +73,9 @@ impl Recording<'_> {
     }
 
     /// The barrier is decided for everything before any use is noted, so that they all share it.
-    fn open_with_one_barrier(&mut self, mut conflict: bool) -> Result<()> {
+    ///
+    /// Dispatches are kept apart from all else, so with those no buffer's own uses need looking up.
+    fn open_with_one_barrier(&mut self, scatters: bool) -> Result<()> {
         let mut queued = std::mem::take(&mut self.scratch.queued_buffers);
         let has_dropped_buffer = self.resources.list_queued_buffers(&mut queued);
         let (gaps, blank, textures) = (
@@ -84,17 +86,23 @@ impl Recording<'_> {
         let write = Scope::TRANSFER_WRITE;
 
         // A dropped buffer has no record. If it was in use, `Hazards::forget` has seen to that.
-        conflict |= has_dropped_buffer
+        let mut conflict = has_dropped_buffer
             && self.submitter.hazards.needs_barrier(&Uses::default(), &(0..1), write);
+        conflict |= scatters && self.submitter.hazards.has_uses();
+        let tracked = if scatters { &[] } else { &queued[..] };
         conflict |=
-            queued.iter().chain(&gaps).any(|(id, range)| self.needs_barrier(*id, range, write));
+            tracked.iter().chain(&gaps).any(|(id, range)| self.needs_barrier(*id, range, write));
         blank.iter().chain(&textures).for_each(|used| conflict |= self.prepare_texture(used));
         let outcome = self
             .barrier_if(conflict)
             .and_then(|()| queued.iter().try_for_each(|(id, _)| self.mark_for_debug_tools(*id)));
 
-        for (id, range) in queued.iter().chain(&gaps) {
+        for (id, range) in tracked.iter().chain(&gaps) {
             self.note_use(*id, range.clone(), write, By::Library);
+        }
+        if scatters {
+            self.note_untracked_write();
+            queued.iter().for_each(|(id, _)| self.note_other_users(*id, write, By::Library));
         }
         blank.iter().for_each(|used| self.note_texture_use(used, By::Library));
         if has_dropped_buffer {

@@ -196,8 +196,10 @@ impl TexelBox {
     }
 
     pub fn overlaps(&self, other: &Self) -> bool {
-        (0..3)
-            .all(|axis| self.origin[axis] < other.end(axis) && other.origin[axis] < self.end(axis))
+        // With no branch, since among neighbours no processor can guess the outcome.
+        let on =
+            |axis| (other.end(axis) > self.origin[axis]) & (self.end(axis) > other.origin[axis]);
+        on(0) & on(1) & on(2)
     }
 
     pub fn contains(&self, other: &Self) -> bool {

@@ -107,7 +107,8 @@ impl Locked<'_> {
     pub fn plan_scatter(&mut self, table: &Lease) -> bool {
         let limits = &self.shared.gpu.limits;
         let limits = ScatterLimits {
-            alignment: limits.storage_alignment,
+            // The shader reads vectors of 16 bytes too.
+            alignment: limits.storage_alignment.max(16),
             range: limits.max_storage_range,
             regions: limits.max_work_groups.saturating_mul(ScatterPipeline::GROUP_SIZE) as usize,
         };

@@ -4,7 +4,7 @@
 //! overlaps another of its wave, and each comes in a later wave than the older ones that it touches.
 //! An atlas of glyphs is one wave.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use crate::memory::Address;
 use crate::texels::TexelBox;
@@ -32,6 +32,7 @@ pub(crate) struct Entry {
 pub(crate) struct Boxes {
     entries: Vec<Entry>,
     writes: u64,
+    grid: Grid,
 }
 
 impl Boxes {
@@ -61,7 +62,7 @@ impl Boxes {
     /// A copy of the writes to one texture.
     pub fn only(&self, texture: usize) -> Self {
         let entries = self.entries.iter().filter(|entry| entry.write.texture == texture).copied();
-        Self { entries: entries.collect(), writes: self.writes }
+        Self { entries: entries.collect(), writes: self.writes, ..Self::default() }
     }
 
     pub fn retain_textures(&mut self, keep: impl Fn(usize) -> bool) {
@@ -74,7 +75,9 @@ impl Boxes {
     pub fn resolve(&mut self) -> &[Entry] {
         let level = |entry: &Entry| (entry.write.texture, entry.write.texels.mip_level);
         self.entries.sort_unstable_by_key(|entry| (level(entry), entry.order));
-        self.entries.chunk_by_mut(|a, b| level(a) == level(b)).for_each(find_waves);
+        self.entries
+            .chunk_by_mut(|a, b| level(a) == level(b))
+            .for_each(|level| find_waves(level, &mut self.grid));
         self.entries.retain(|entry| entry.wave.is_some());
         self.entries.sort_unstable_by_key(|it| (it.wave, it.write.texture, it.write.from));
         &self.entries
@@ -82,7 +85,7 @@ impl Boxes {
 }
 
 /// `entries` are one mip level's, oldest first. A grid finds each one's neighbours.
-fn find_waves(entries: &mut [Entry]) {
+fn find_waves(entries: &mut [Entry], grid: &mut Grid) {
     // The pieces of one write, and the layers of an array, come in order and need no grid.
     if entries
         .windows(2)
@@ -97,25 +100,59 @@ fn find_waves(entries: &mut [Entry]) {
     });
     let shift = ((area / images).ilog2() / 2 + 1).max(3);
 
-    let mut grid: HashMap<[u32; 3], Vec<usize>> = HashMap::with_capacity(entries.len());
+    grid.reset(entries.len());
     for index in 0..entries.len() {
         let (new, mut wave) = (entries[index].write.texels, 0);
         for cell in cells(&new, shift) {
-            let neighbours = grid.entry(cell).or_default();
-            neighbours.retain(|&old| {
+            grid.add(cell, index, |old| {
                 let old = &mut entries[old];
                 match old.wave {
-                    _ if new.contains(&old.write.texels) => old.wave = None,
-                    Some(earlier) if new.overlaps(&old.write.texels) => {
+                    _ if !new.overlaps(&old.write.texels) => {}
+                    Some(earlier) if !new.contains(&old.write.texels) => {
                         wave = wave.max(earlier + 1)
                     }
-                    _ => {}
+                    _ => old.wave = None,
                 }
                 old.wave.is_some()
             });
-            neighbours.push(index);
         }
         entries[index].wave = Some(wave);
+    }
+}
+
+/// The boxes in each cell, as lists in one vector. Cells may share a list, which only adds boxes to test.
+#[derive(Debug, Default)]
+struct Grid {
+    heads: Vec<Option<u32>>,
+    /// A box's index, and the next link.
+    links: Vec<(usize, Option<u32>)>,
+}
+
+impl Grid {
+    fn reset(&mut self, boxes: usize) {
+        self.heads.clear();
+        self.heads.resize(2 * boxes.next_power_of_two(), None);
+        self.links.clear();
+    }
+
+    /// Adds a box to a cell, and keeps only those of the others there that `keep` accepts.
+    fn add(&mut self, cell: [u32; 3], new: usize, mut keep: impl FnMut(usize) -> bool) {
+        let hash = cell.iter().fold(0u64, |hash, &it| {
+            (hash.rotate_left(21) ^ u64::from(it)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        });
+        let slot = (hash >> (u64::BITS - self.heads.len().ilog2())) as usize;
+        let mut last = self.links.len();
+        let mut next = self.heads[slot].replace(last as u32);
+        self.links.push((new, None));
+        while let Some(link) = next {
+            let old;
+            (old, next) = self.links[link as usize];
+            if old != new && keep(old) {
+                self.links[last].1 = Some(link);
+                last = link as usize;
+            }
+        }
+        self.links[last].1 = None;
     }
 }
 

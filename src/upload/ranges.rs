@@ -43,6 +43,8 @@ pub(crate) struct Ranges {
     writes: u64,
     /// What a step of `resolve` builds, before it changes places with `regions`.
     spare: Vec<Region>,
+    /// Each region's destination above its index.
+    keys: Vec<u64>,
     /// The regions that cover the sweep's position, as `(order, index)`: the latest is on top.
     covering: BinaryHeap<(u64, usize)>,
 }
@@ -103,7 +105,7 @@ impl Ranges {
     ///
     /// The batch still means the same afterwards, so a submit that fails can be tried again.
     pub fn resolve(&mut self) -> impl Iterator<Item = &[Region]> {
-        self.regions.sort_unstable_by_key(|region| region.to);
+        self.sort_by_destination();
         if self.regions.windows(2).any(|w| w[0].end() > w[1].to) {
             self.drop_overwritten_bytes();
         }
@@ -113,6 +115,27 @@ impl Ranges {
             self.group_by_source();
         }
         self.regions.chunk_by(move |a, b| blocks(a) == blocks(b))
+    }
+
+    /// Regions are large to move. So where they all go to one `VkBuffer`, keys are sorted for them.
+    fn sort_by_destination(&mut self) {
+        const INDEX_BITS: u32 = 24;
+        let Self { regions, spare, keys, .. } = self;
+        let has_key = |it: &Region| {
+            it.to.buffer == regions[0].to.buffer && it.to.offset.leading_zeros() >= INDEX_BITS
+        };
+        if regions.is_sorted_by_key(|it| it.to)
+            || regions.len() >> INDEX_BITS > 0
+            || !regions.iter().all(has_key)
+        {
+            return regions.sort_unstable_by_key(|it| it.to);
+        }
+        keys.clear();
+        keys.extend((0..).zip(&*regions).map(|(index, it)| it.to.offset << INDEX_BITS | index));
+        keys.sort_unstable();
+        spare.clear();
+        spare.extend(keys.iter().map(|key| regions[(key % (1 << INDEX_BITS)) as usize]));
+        std::mem::swap(regions, spare);
     }
 
     /// A buffer is fed from only a few blocks of staging, so a pass for each costs less than sorting again.

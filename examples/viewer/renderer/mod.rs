@@ -77,8 +77,7 @@ impl Renderer {
         let room = (FRAMES_IN_FLIGHT as u64 + 1) * CAMERA_ROOM;
         let descriptor = FrameRingDescriptor::new(room, Usage::UNIFORM).label("camera ring");
         let camera_ring = device.create_frame_ring(&descriptor)?;
-        let mut one_camera = camera_ring.raw();
-        one_camera.size = camera.size();
+        let one_camera = camera_ring.binding(camera.size());
         let raw = &device.raw().device;
         // SAFETY: the buffers fit the shaders' bindings, the device is dropped last, and the rest
         // is by the contract.
