@@ -40,8 +40,8 @@ pub(crate) struct BufferInner {
 /// A buffer, or a range of it, as Vulkan sees it. Small buffers share a `VkBuffer`, so always use
 /// the offset.
 ///
-/// The `VkBuffer` allows transfers and, unless the buffer is mappable, vertex, index, indirect,
-/// uniform and storage use and any device address. It does not allow texel views or ray tracing.
+/// The `VkBuffer` allows transfers and storage use and, unless the buffer is mappable, vertex, index,
+/// indirect and uniform use and any device address. It does not allow texel views or ray tracing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct RawBuffer {

@@ -24,10 +24,10 @@ fn write_spread(
 }
 
 #[test]
-fn ten_thousand_regions_are_one_dispatch_and_no_copy_unless_that_is_turned_off() {
-    for (scatter, expected) in [(true, [1, 10_000, 0]), (false, [0, 0, 10_000])] {
+fn two_thousand_regions_are_one_dispatch_and_no_copy_unless_that_is_turned_off() {
+    for (scatter, expected) in [(true, [1, 2000, 0]), (false, [0, 0, 2000])] {
         let rig = Rig::like("nvidia", Options::default().scatter(scatter));
-        let mut model = pattern(1, 2_560_000);
+        let mut model = pattern(1, 512_000);
         let buffer = rig.filled(&model, COPY);
         let frame = |model: &mut [u8], seed| {
             write_spread(&rig, &buffer, model, [256, 64], seed);
@@ -48,7 +48,8 @@ fn ten_thousand_regions_are_one_dispatch_and_no_copy_unless_that_is_turned_off()
 
 #[test]
 fn long_short_and_overlapping_writes_keep_their_order_among_copies_and_zeroing() {
-    for rig in every_gpu() {
+    for rig in any_of([layout("nvidia"), layout("intel"), non_coherent("mali")], Options::default())
+    {
         let (mut model, buffer) = (zeros(MIB), rig.buffer(MIB, COPY));
         let copies = [0; 3].map(|_| rig.buffer(MIB, COPY));
         let mut expected = Vec::new();

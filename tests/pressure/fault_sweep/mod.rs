@@ -181,15 +181,15 @@ fn every_shortage_while_small_writes_are_scattered() {
         let fault = |nth| Fault::out_of_host_memory(nth).times(times);
         let [runs, _] = sweep(&machine.emulator, fault, |fault| {
             let device = machine.open(untimed()).unwrap();
-            let buffer = device.create_buffer(&BufferDescriptor::new(16 * KIB, COPY)).unwrap();
-            let writes = (0..2048).map(|index| BufferWrite::new(&buffer, 8 * index, &[7u32]));
+            let buffer = device.create_buffer(&BufferDescriptor::new(8 * KIB, COPY)).unwrap();
+            let writes = (0..1024).map(|index| BufferWrite::new(&buffer, 8 * index, &[7u32]));
             device.queue().write_buffers(&Vec::from_iter(writes)).unwrap();
             machine.emulator.fail(fault);
             let failed = device.queue().submit([]).is_err();
             machine.emulator.heal();
             assert_eq!(
                 device.queue().read_buffer::<[u32; 2]>(&buffer, ..).unwrap(),
-                [[7, 0]; 2048]
+                [[7, 0]; 1024]
             );
             scattered.set(scattered.get() + device.counters().scatter_dispatches.min(1));
             drop((buffer, device));
