@@ -78,8 +78,10 @@ impl Rig {
         if let Some(emulator) = self.emulated() {
             return emulator.release(count);
         }
-        self.resume();
-        self.hold();
+        if self.gate.lock().unwrap().is_some() {
+            self.resume();
+            self.hold();
+        }
     }
 
     /// Runs `code` while held submissions finish one by one, but only when it is blocked on them.
