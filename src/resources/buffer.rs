@@ -30,8 +30,8 @@ pub(crate) enum CopyKind {
     Write,
 }
 
-/// These fields are all that a small write touches, and they are one cache line.
-#[repr(align(64))]
+/// The fields before `rest` are all that a small write touches, and they are one cache line.
+#[repr(C, align(64))]
 pub(crate) struct BufferState {
     status: Status,
     always_in_use: bool,
@@ -49,10 +49,10 @@ pub(crate) struct BufferState {
     queued: Range,
     /// Covers what the GPU wrote since the CPU last invalidated its cache.
     stale: Range,
-    rest: Box<Rest>,
+    rest: Rest,
 }
 
-const _: () = assert!(size_of::<BufferState>() == 64);
+const _: () = assert!(std::mem::offset_of!(BufferState, rest) <= 64);
 
 struct Rest {
     label: Label,
@@ -85,7 +85,7 @@ impl BufferState {
             last_write: 0,
             queued: 0..0,
             stale: 0..0,
-            rest: Box::new(Rest {
+            rest: Rest {
                 label,
                 place: *span.place(),
                 size: size.next_multiple_of(Written::WORD),
@@ -97,7 +97,7 @@ impl BufferState {
                 heap_copy: None,
                 written: Written::nothing(size),
                 uses: Uses::default(),
-            }),
+            },
         }
     }
 
@@ -244,7 +244,7 @@ impl BufferState {
         staging: &mut Option<Lease>,
         record: &mut Record,
     ) -> Result<()> {
-        let rest = &mut *self.rest;
+        let rest = &mut self.rest;
         let place = *staging.as_ref().map_or(&rest.place, Lease::place);
         let route = match staging {
             _ if !place.host.is_some_and(|host| host.cached) => MapRoute::HeapCopy,
@@ -274,7 +274,7 @@ impl BufferState {
             "the buffer still has live views ({views}); drop them first"
         );
         self.status = Status::Available;
-        let rest = &mut *self.rest;
+        let rest = &mut self.rest;
         rest.heap_copy.take_if(|_| !keep_heap_copy);
         Ok(rest.mapping.take().and_then(|mapping| mapping.into_staging()).map(|staging| {
             let mut viewed = SmallVec::new();
@@ -290,7 +290,7 @@ impl BufferState {
         mutable: bool,
         record: &mut Record,
     ) -> Result<OpenView> {
-        let Rest { mapping, heap_copy, written, label, .. } = &mut *self.rest;
+        let Rest { mapping, heap_copy, written, label, .. } = &mut self.rest;
         let Some(mapping) = mapping.as_mut().filter(|_| self.status == Status::Mapped) else {
             return Err(error!(Operation, "the buffer {}", self.status.words()));
         };
