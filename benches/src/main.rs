@@ -3,6 +3,8 @@
 mod chart;
 mod contestants;
 mod crowding;
+#[path = "../../tests/common/heap.rs"]
+mod heap;
 mod memory;
 mod race;
 mod runner;

@@ -5,7 +5,7 @@ use serde::Serialize;
 use vkstage::{Buffer, BufferDescriptor, Usage};
 
 use crate::contestants::{Contestant, Name, Ours};
-use crate::memory::peak_heap;
+use crate::heap::heap_use;
 use crate::race::{milliseconds, percentile};
 use crate::workloads::shuffled;
 
@@ -91,8 +91,9 @@ pub fn run(rounds: usize) -> Result<Vec<Growth>> {
             let devices = [Ours::new(contestant, false)?, Ours::new(contestant, false)?];
             let (mut memory, mut times) = ([0.0; 2], [Vec::new(), Vec::new()]);
             for size in 0..2 {
-                let (vulkan, heap) = peak_heap(|| frame(&devices[size], body, &orders[size]));
-                memory[size] = (vulkan? + heap) as f64;
+                let mut vulkan = Ok(0);
+                let heap = heap_use(|| vulkan = frame(&devices[size], body, &orders[size]));
+                memory[size] = vulkan? as f64 + heap.peak as f64;
             }
             for size in (0..2).cycle().take(2 * rounds) {
                 let timed = || frame(&devices[size], body, &orders[size]).map(drop);

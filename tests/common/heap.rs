@@ -1,4 +1,5 @@
 //! A global allocator that meters each thread's use of Rust's heap. The driver has its own.
+//! The benchmark uses it too.
 
 #![allow(dead_code, reason = "each test program uses a part of this")]
 
@@ -12,21 +13,20 @@ pub struct Heap {
     pub peak: isize,
 }
 
-const UNUSED: Heap = Heap { allocations: 0, live: 0, peak: 0 };
-
-thread_local!(static HEAP: Cell<Heap> = const { Cell::new(UNUSED) });
+// `None` outside `heap_use`, so that in the benchmark whoever allocates most does not pay most.
+thread_local!(static HEAP: Cell<Option<Heap>> = const { Cell::new(None) });
 
 /// The allocations that `code` makes, and how far it takes the heap above where it was.
 pub fn heap_use(code: impl FnOnce()) -> Heap {
-    HEAP.set(UNUSED);
+    HEAP.set(Some(Heap { allocations: 0, live: 0, peak: 0 }));
     code();
-    HEAP.get()
+    HEAP.take().expect("calls of heap_use do not nest")
 }
 
 fn meter(bytes: isize) {
-    let Heap { allocations, live, peak } = HEAP.get();
+    let Some(Heap { allocations, live, peak }) = HEAP.get() else { return };
     let (allocations, live) = (allocations + u64::from(bytes > 0), live + bytes);
-    HEAP.set(Heap { allocations, live, peak: peak.max(live) });
+    HEAP.set(Some(Heap { allocations, live, peak: peak.max(live) }));
 }
 
 struct Metered;
@@ -34,8 +34,7 @@ struct Metered;
 #[global_allocator]
 static ALLOCATOR: Metered = Metered;
 
-// SAFETY: the system allocator does the work, and metering does not allocate. The provided
-// `realloc` goes through these.
+// SAFETY: the system allocator does the work, and metering does not allocate.
 unsafe impl GlobalAlloc for Metered {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         meter(layout.size() as isize);
@@ -48,6 +47,14 @@ unsafe impl GlobalAlloc for Metered {
         meter(layout.size() as isize);
         // SAFETY: the caller's contract is the same.
         unsafe { System.alloc_zeroed(layout) }
+    }
+
+    // Metered as if it moved, since it may.
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        meter(size as isize);
+        meter(-(layout.size() as isize));
+        // SAFETY: the caller's contract is the same.
+        unsafe { System.realloc(block, layout, size) }
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
