@@ -38,8 +38,8 @@ fn compile_all() -> Result<()> {
 #[cfg(not(feature = "shaders"))]
 fn compile(source: &Path, output: &Path) -> Result<()> {
     let compilers: [(&str, &[&str]); 2] = [
-        ("glslangValidator", &["--quiet", "--target-env", "vulkan1.2"]),
-        ("glslc", &["--target-env=vulkan1.2"]),
+        ("glslangValidator", &["--quiet", "--target-env", "vulkan1.1"]),
+        ("glslc", &["--target-env=vulkan1.1"]),
     ];
     for (name, flags) in compilers {
         match process::Command::new(name).args(flags).arg("-o").args([output, source]).output() {
@@ -74,7 +74,7 @@ fn compile(source: &Path, output: &Path) -> Result<()> {
         _ => ShaderStage::Compute,
     };
     let target =
-        Target::Vulkan { version: VulkanVersion::Vulkan1_2, spirv_version: SpirvVersion::SPIRV1_5 };
+        Target::Vulkan { version: VulkanVersion::Vulkan1_1, spirv_version: SpirvVersion::SPIRV1_3 };
     let options = CompilerOptions { target, ..CompilerOptions::default() };
     let text = fs::read_to_string(source).map_err(|error| locate(source, &error.to_string()))?;
     let text = ShaderSource::from(text);

@@ -2,6 +2,9 @@
 
 use std::fmt;
 
+/// What a message calls a resource that has no label.
+pub(crate) const NO_LABEL: &str = "(no label)";
+
 /// The result of every call that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -89,7 +92,15 @@ impl Error {
     /// Puts the public call in front of the rule that it broke.
     #[cold]
     pub(crate) fn during(mut self, call: impl fmt::Display) -> Self {
-        self.0.message = format!("{call}: {}", self.0.message);
+        let (call, mut rule) = (call.to_string(), std::mem::take(&mut self.0.message));
+        // To say it again would tell the reader nothing.
+        if call.contains(NO_LABEL) {
+            for kind in ["buffer", "texture"] {
+                rule = rule.replace(&format!("{kind} {NO_LABEL}"), &format!("the {kind}"));
+            }
+        }
+        let call = call.replace(&format!(" from {NO_LABEL} to {NO_LABEL}"), "");
+        self.0.message = format!("{call}: {rule}");
         self
     }
 

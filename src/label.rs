@@ -22,7 +22,7 @@ impl fmt::Display for Label {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.get() {
             Some(text) => write!(f, "{text:?}"),
-            None => f.write_str("(no label)"),
+            None => f.write_str(crate::error::NO_LABEL),
         }
     }
 }

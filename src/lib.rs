@@ -121,7 +121,7 @@ pub use record::{
     BarrierReason, Counters, Decision, Event, MapRoute, StagingReason, SubmitReason, WaitReason,
 };
 pub use staging_ring::StagingRing;
-pub use texels::TexelCopyBufferLayout;
+pub use texels::{TexelBlock, TexelCopyBufferLayout};
 pub use texture::{
     TexelCopyTextureInfo, Texture, TextureDescriptor, TextureDimension, TextureUsage,
 };

@@ -54,11 +54,19 @@ impl Usage {
     pub(super) fn check(self) -> Result<()> {
         ensure!(!self.is_empty(), Validation, "the usage is empty");
         ensure!(Self::all().contains(self), Validation, "usage {self} has unknown bits");
-        for (map, copy) in [(Self::MAP_READ, Self::COPY_DST), (Self::MAP_WRITE, Self::COPY_SRC)] {
+        let rules = [
+            (Self::MAP_READ, Self::COPY_DST, "copy to a second buffer, or use read_buffer"),
+            (
+                Self::MAP_WRITE,
+                Self::COPY_SRC,
+                "for data that shaders read where the CPU wrote it use a FrameRing, and otherwise write_buffer",
+            ),
+        ];
+        for (map, copy, remedy) in rules {
             ensure!(
                 !self.contains(map) || (map | copy).contains(self),
                 Validation,
-                "{map} goes only with {copy}, and the usage is {self}"
+                "{map} goes only with {copy}, and the usage is {self}; {remedy}"
             );
         }
         Ok(())

@@ -158,7 +158,12 @@ impl Buffer {
         );
         usage.check()?;
         let limit = shared.options.max_buffer_size;
-        ensure!(size <= limit, Validation, "size {size} is past max_buffer_size, {limit}");
+        ensure!(
+            size <= limit,
+            Validation,
+            "size {size} is past max_buffer_size, {limit}; that is an option, which this device lets you raise to {}",
+            shared.gpu.limits.max_buffer_size
+        );
 
         let purpose = match descriptor.placement {
             _ if usage.is_mappable() => Purpose::MappableBuffer,

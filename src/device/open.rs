@@ -26,7 +26,7 @@ impl Device {
     /// [power preference](DeviceDescriptor::power_preference) puts first.
     ///
     /// # Errors
-    /// Unsupported, if there is no Vulkan 1.2 driver, no device by that name, or none with all that
+    /// Unsupported, if there is no Vulkan driver, no device by that name, or none with all that
     /// was asked for; the message says what each lacks. Validation, for options that make no sense.
     /// Out of memory.
     pub fn new(descriptor: &DeviceDescriptor<'_>) -> Result<Self> {
@@ -146,11 +146,15 @@ fn open(
     // SAFETY: `info` points at locals and at the user's chain, which an `unsafe` setter vouches
     // for. The device is created with one queue of this family.
     let (queue, device) = unsafe {
-        let device =
-            Device::requirements(&descriptor.options).added_to(&physical, &info, |info| {
+        let device = Device::requirements(&descriptor.options).added_to(
+            &physical,
+            instance.api_version,
+            &info,
+            |info| {
                 // Checked first, since a driver ignores the structures of a version that it lacks.
                 physical.check(info).and_then(|()| physical.create_device(info, None))
-            })?;
+            },
+        )?;
         (device.get_device_queue(family, 0), device)
     };
     let raw = RawDevice::new(instance.raw.clone(), handle, device, queue, family);

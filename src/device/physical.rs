@@ -11,10 +11,9 @@ use crate::error::{Result, ensure, error};
 use crate::vulkan::pointers::{array, chain};
 use crate::vulkan::{driver_error, supports_extension};
 
-pub(super) const OLD_INSTANCE: &str =
-    "create the instance with a VkApplicationInfo::apiVersion of 1.2 or later";
+pub(super) const OLD_INSTANCE: &str = "create the instance with a VkApplicationInfo::apiVersion of 1.2 or later, or of 1.1 for a device with VK_KHR_timeline_semaphore";
 
-/// A physical device with Vulkan 1.2, of an instance whose `vkGetPhysicalDevice*2` can be called.
+/// A physical device with timeline semaphores, of an instance whose `vkGetPhysicalDevice*2` can be called.
 pub(super) struct Physical<'a> {
     instance: &'a ash::Instance,
     handle: vk::PhysicalDevice,
@@ -30,10 +29,14 @@ impl<'a> Physical<'a> {
         // SAFETY: by the contract.
         let properties = unsafe { instance.get_physical_device_properties(handle) };
         let (name, version) = (device_name(&properties), properties.api_version);
+        // SAFETY: by the contract.
+        let extensions = unsafe { instance.enumerate_device_extension_properties(handle) }
+            .map_err(|code| driver_error("vkEnumerateDeviceExtensionProperties", code))?;
+        let has_extension = supports_extension(&extensions, khr::timeline_semaphore::NAME);
         ensure!(
-            version >= vk::API_VERSION_1_2,
+            version >= if has_extension { vk::API_VERSION_1_1 } else { vk::API_VERSION_1_2 },
             Unsupported,
-            "{name} lacks Vulkan 1.2 (it has {}.{})",
+            "{name} lacks Vulkan 1.2 (it has {}.{}), and 1.1 with VK_KHR_timeline_semaphore",
             vk::api_version_major(version),
             vk::api_version_minor(version)
         );
@@ -42,11 +45,8 @@ impl<'a> Physical<'a> {
         ensure!(
             !ptr::fn_addr_eq(instance.fp_v1_1().get_physical_device_properties2, withheld),
             Unsupported,
-            "the instance lacks Vulkan 1.2 (it has no vkGetPhysicalDeviceProperties2): {OLD_INSTANCE}"
+            "the instance lacks Vulkan 1.1 (it has no vkGetPhysicalDeviceProperties2): {OLD_INSTANCE}"
         );
-        // SAFETY: by the contract.
-        let extensions = unsafe { instance.enumerate_device_extension_properties(handle) }
-            .map_err(|code| driver_error("vkEnumerateDeviceExtensionProperties", code))?;
         Ok(Self { instance, handle, name, properties, extensions })
     }
 

@@ -10,11 +10,11 @@ use gpu_allocator::vulkan::Allocator;
 use super::physical::{OLD_INSTANCE, Physical};
 use super::requirements::{Feature, QUEUE_KINDS};
 use super::{Device, DeviceInfo};
-use crate::error::{Result, ensure, in_call};
+use crate::error::{Result, ensure, error, in_call};
 use crate::options::Options;
 use crate::ranking::Layout;
 use crate::top::Shared;
-use crate::vulkan::{Gpu, Limits, OwnedDevice};
+use crate::vulkan::{Gpu, Limits, OwnedDevice, with_promoted_functions};
 
 /// The Vulkan handles behind a [`Device`].
 #[derive(Clone)]
@@ -87,7 +87,7 @@ impl Device {
     /// # Errors
     /// Unsupported, if the instance's version, the device or the queue's family is seen to fall
     /// short of the [requirements](Self::requirements). Vulkan does not tell which features are on,
-    /// and a few drivers hide that an instance is of version 1.1. Validation, for a queue family
+    /// and a few drivers hide that a 1.1 device lacks its extension. Validation, for a queue family
     /// that does not exist or options that make no sense. Out of memory, or device lost.
     ///
     /// # Safety
@@ -122,7 +122,15 @@ impl Device {
             )
         };
         // SAFETY: so is the device.
-        unsafe { check_functions(&raw) }?;
+        let device = unsafe {
+            with_promoted_functions(instance, &raw.device, options.buffer_device_address)
+        };
+        let device = device.map_err(|missing| {
+            error!(
+                Unsupported,
+                "the device has no {missing}: {OLD_INSTANCE}, and the device with `Requirements::create_device`"
+            )
+        })?;
         let properties = &physical.properties;
 
         let mut queue_families = vec![raw.queue_family];
@@ -156,7 +164,7 @@ impl Device {
         ensure!(
             allocations.max_memory_allocation_size != 0,
             Unsupported,
-            "the instance lacks Vulkan 1.2 and its timeline semaphores (it gives no \
+            "the instance lacks Vulkan 1.1 (it gives no \
              maxMemoryAllocationSize): {OLD_INSTANCE}"
         );
         let has_slice_views = physical.portability().is_none_or(|had| {
@@ -182,7 +190,7 @@ impl Device {
         let gpu = Gpu {
             instance: instance.clone(),
             physical_device,
-            device: raw.device.clone(),
+            device,
             queue_families,
             queue_flags,
             limits,
@@ -198,25 +206,4 @@ impl Device {
         let shared = Arc::new(Shared::new(gpu, raw.queue, layout, raw.allocator.clone(), options)?);
         Ok(Self { shared, facts: Arc::new((raw, info)) })
     }
-}
-
-/// Vulkan cannot be asked an instance's version, or which features a device was created with. But
-/// most drivers withhold the functions of a later version than the instance's.
-///
-/// # Safety
-/// The device is of the instance.
-unsafe fn check_functions(raw: &RawDevice) -> Result<()> {
-    for name in [c"vkWaitSemaphores", c"vkGetSemaphoreCounterValue"] {
-        // SAFETY: by the contract.
-        let found =
-            unsafe { raw.instance.get_device_proc_addr(raw.device.handle(), name.as_ptr()) };
-        ensure!(
-            found.is_some(),
-            Unsupported,
-            "the device lacks the timeline semaphores of Vulkan 1.2 (it has no {}): {OLD_INSTANCE}, \
-             and the device with `Requirements::create_device`",
-            name.to_string_lossy()
-        );
-    }
-    Ok(())
 }

@@ -20,10 +20,14 @@ pub(super) const QUEUE_KINDS: vk::QueueFlags =
 ///
 /// Beyond these fields, a device that offers `VK_KHR_portability_subset`, as MoltenVK's do, needs
 /// that extension enabled, and its `imageView2DOn3DImage` feature if it has it.
+///
+/// Vulkan 1.1 will do too, with the extensions that those features came from:
+/// `VK_KHR_timeline_semaphore`, and `VK_KHR_buffer_device_address` if the options ask for it.
+/// `create_device` enables them wherever they are offered.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Requirements {
-    /// The lowest Vulkan version, of both the instance and the device.
+    /// The lowest Vulkan version, of both the instance and the device, that needs no extension.
     pub api_version: u32,
     /// The queue's family must have at least one of these.
     pub queue_flags: vk::QueueFlags,
@@ -84,7 +88,8 @@ impl Requirements {
                 let needed = self.needed().chain(has_slice_views.then_some(Feature::SliceViews));
                 let off: Vec<_> = needed.filter_map(|it| it.switched_off(info.p_next)).collect();
                 off.iter().for_each(|switch| switch.write(vk::TRUE));
-                let device = self.added_to(&physical, info, |info| {
+                // Vulkan cannot be asked the instance's version, and on 1.2 the extensions do no harm.
+                let device = self.added_to(&physical, vk::API_VERSION_1_1, info, |info| {
                     physical.create_device(info, allocation_callbacks)
                 });
                 off.iter().for_each(|switch| switch.write(vk::FALSE));
@@ -106,6 +111,7 @@ impl Requirements {
     pub(super) unsafe fn added_to<T>(
         &self,
         physical: &Physical<'_>,
+        instance_version: u32,
         info: &vk::DeviceCreateInfo<'_>,
         create: impl FnOnce(&vk::DeviceCreateInfo<'_>) -> T,
     ) -> T {
@@ -116,6 +122,10 @@ impl Requirements {
             theirs.iter().map(|&name| CStr::from_ptr(name)).collect()
         };
         names.extend(self.device_extensions);
+        if instance_version.min(physical.properties.api_version) < vk::API_VERSION_1_2 {
+            let sources = self.needed().map(Feature::extension);
+            names.extend(sources.filter(|name| physical.has_extension(name)));
+        }
         // A device that offers this one requires it.
         names.extend(portability.map(|_| khr::portability_subset::NAME));
         names.sort_unstable();
@@ -159,6 +169,14 @@ impl Feature {
             Self::Timeline => "timelineSemaphore",
             Self::Address => "bufferDeviceAddress",
             Self::SliceViews => "imageView2DOn3DImage",
+        }
+    }
+
+    fn extension(self) -> &'static CStr {
+        match self {
+            Self::Timeline => khr::timeline_semaphore::NAME,
+            Self::Address => khr::buffer_device_address::NAME,
+            Self::SliceViews => khr::portability_subset::NAME,
         }
     }
 

@@ -113,7 +113,7 @@ impl Device {
             ensure!(
                 capacity > 0 && capacity.saturating_add(binding_size) <= limit,
                 Validation,
-                "capacity {capacity}, with binding_size {binding_size}, is not from 1 to max_buffer_size, {limit}"
+                "capacity {capacity}, with binding_size {binding_size}, is not from 1 to max_buffer_size, {limit}; that is an option, which you can raise"
             );
 
             let alignment = usage.binding_alignment(&shared.gpu.limits).max(LEAST_ALIGNMENT);

@@ -1,50 +1,139 @@
-//! The texel block of each supported format: WebGPU's colour and BC formats.
+//! The texel block of each supported format.
 
 use ash::vk::Format as F;
 
 use crate::error::{Result, error};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Format {
-    pub raw: F,
-    /// The bytes in a block, which is one texel unless the format is compressed.
-    pub block_size: u32,
-    /// A block's width and height in texels.
-    pub block_side: u32,
+/// What a format is stored in: one texel, or the rectangle that a compressed format encodes at once.
+///
+/// ```
+/// # use vkstage::{TexelBlock, ash::vk};
+/// let block = TexelBlock::of(vk::Format::BC7_SRGB_BLOCK)?;
+/// assert_eq!((block.width, block.height, block.size), (4, 4, 16));
+/// assert_eq!(block.bytes_in([250, 130, 1]), 63 * 33 * 16);
+/// # Ok::<(), vkstage::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct TexelBlock {
+    /// Its width in texels.
+    pub width: u32,
+    /// Its height in texels.
+    pub height: u32,
+    /// Its size in bytes.
+    pub size: u32,
 }
 
-/// Each group of formats, with its block's size and side.
+/// Vulkan numbers like formats in runs. This is each run's first and last, and their block's size.
 #[rustfmt::skip]
-const FORMATS: &[(u32, u32, &[F])] = &[
-    (1, 1, &[F::R8_UNORM, F::R8_SNORM, F::R8_UINT, F::R8_SINT]),
-    (2, 1, &[F::R8G8_UNORM, F::R8G8_SNORM, F::R8G8_UINT, F::R8G8_SINT]),
-    (2, 1, &[F::R16_UNORM, F::R16_SNORM, F::R16_UINT, F::R16_SINT, F::R16_SFLOAT]),
-    (4, 1, &[F::R8G8B8A8_UNORM, F::R8G8B8A8_SRGB, F::R8G8B8A8_SNORM, F::R8G8B8A8_UINT, F::R8G8B8A8_SINT]),
-    (4, 1, &[F::B8G8R8A8_UNORM, F::B8G8R8A8_SRGB]),
-    (4, 1, &[F::R16G16_UNORM, F::R16G16_SNORM, F::R16G16_UINT, F::R16G16_SINT, F::R16G16_SFLOAT]),
-    (4, 1, &[F::R32_UINT, F::R32_SINT, F::R32_SFLOAT]),
-    (4, 1, &[F::A2B10G10R10_UNORM_PACK32, F::A2B10G10R10_UINT_PACK32, F::A2R10G10B10_UNORM_PACK32]),
-    (4, 1, &[F::B10G11R11_UFLOAT_PACK32, F::E5B9G9R9_UFLOAT_PACK32]),
-    (8, 1, &[F::R16G16B16A16_UNORM, F::R16G16B16A16_SNORM, F::R16G16B16A16_SFLOAT]),
-    (8, 1, &[F::R16G16B16A16_UINT, F::R16G16B16A16_SINT]),
-    (8, 1, &[F::R32G32_UINT, F::R32G32_SINT, F::R32G32_SFLOAT]),
-    (16, 1, &[F::R32G32B32A32_UINT, F::R32G32B32A32_SINT, F::R32G32B32A32_SFLOAT]),
-    (8, 4, &[F::BC1_RGB_UNORM_BLOCK, F::BC1_RGB_SRGB_BLOCK, F::BC1_RGBA_UNORM_BLOCK, F::BC1_RGBA_SRGB_BLOCK]),
-    (8, 4, &[F::BC4_UNORM_BLOCK, F::BC4_SNORM_BLOCK]),
-    (16, 4, &[F::BC2_UNORM_BLOCK, F::BC2_SRGB_BLOCK, F::BC3_UNORM_BLOCK, F::BC3_SRGB_BLOCK]),
-    (16, 4, &[F::BC5_UNORM_BLOCK, F::BC5_SNORM_BLOCK, F::BC6H_UFLOAT_BLOCK, F::BC6H_SFLOAT_BLOCK]),
-    (16, 4, &[F::BC7_UNORM_BLOCK, F::BC7_SRGB_BLOCK]),
+const PLAIN: &[(F, F, u32)] = &[
+    (F::R4G4_UNORM_PACK8, F::R4G4_UNORM_PACK8, 1),
+    (F::R4G4B4A4_UNORM_PACK16, F::A1R5G5B5_UNORM_PACK16, 2),
+    (F::R8_UNORM, F::R8_SRGB, 1),
+    (F::R8G8_UNORM, F::R8G8_SRGB, 2),
+    (F::R8G8B8A8_UNORM, F::A2B10G10R10_SINT_PACK32, 4),
+    (F::R16_UNORM, F::R16_SFLOAT, 2),
+    (F::R16G16_UNORM, F::R16G16_SFLOAT, 4),
+    (F::R16G16B16A16_UNORM, F::R16G16B16A16_SFLOAT, 8),
+    (F::R32_UINT, F::R32_SFLOAT, 4),
+    (F::R32G32_UINT, F::R32G32_SFLOAT, 8),
+    (F::R32G32B32A32_UINT, F::R32G32B32A32_SFLOAT, 16),
+    (F::B10G11R11_UFLOAT_PACK32, F::E5B9G9R9_UFLOAT_PACK32, 4),
 ];
 
-impl Format {
-    pub fn new(raw: F) -> Result<Self> {
-        let group = FORMATS.iter().find(|(_, _, formats)| formats.contains(&raw));
-        group.map(|&(block_size, block_side, _)| Self { raw, block_size, block_side }).ok_or_else(
-            || error!(Unsupported, "{raw:?} is not one of WebGPU's colour or BC formats"),
-        )
+/// The same for blocks of 4 x 4.
+#[rustfmt::skip]
+const COMPRESSED: &[(F, F, u32)] = &[
+    (F::BC1_RGB_UNORM_BLOCK, F::BC1_RGBA_SRGB_BLOCK, 8),
+    (F::BC2_UNORM_BLOCK, F::BC3_SRGB_BLOCK, 16),
+    (F::BC4_UNORM_BLOCK, F::BC4_SNORM_BLOCK, 8),
+    (F::BC5_UNORM_BLOCK, F::BC7_SRGB_BLOCK, 16),
+    (F::ETC2_R8G8B8_UNORM_BLOCK, F::ETC2_R8G8B8A1_SRGB_BLOCK, 8),
+    (F::ETC2_R8G8B8A8_UNORM_BLOCK, F::ETC2_R8G8B8A8_SRGB_BLOCK, 16),
+    (F::EAC_R11_UNORM_BLOCK, F::EAC_R11_SNORM_BLOCK, 8),
+    (F::EAC_R11G11_UNORM_BLOCK, F::EAC_R11G11_SNORM_BLOCK, 16),
+];
+
+/// ASTC's blocks are all 16 bytes. Each shape has two formats, UNORM and SRGB, in this order.
+#[rustfmt::skip]
+const ASTC: &[[u32; 2]] = &[
+    [4, 4], [5, 4], [5, 5], [6, 5], [6, 6], [8, 5], [8, 6], [8, 8],
+    [10, 5], [10, 6], [10, 8], [10, 10], [12, 10], [12, 12],
+];
+
+impl TexelBlock {
+    /// The block of a format that textures can have, whether or not any device has it.
+    ///
+    /// # Errors
+    /// Unsupported, unless it is a colour format of Vulkan 1.0 whose texels are 1, 2, 4, 8 or 16
+    /// bytes with no 64-bit channel, or a BC, ETC2, EAC or ASTC one.
+    pub fn of(format: F) -> Result<Self> {
+        let size_in = |runs: &[(F, F, u32)]| {
+            runs.iter().find(|run| (run.0..=run.1).contains(&format)).map(|run| run.2)
+        };
+        let astc = || {
+            let index = format.as_raw().checked_sub(F::ASTC_4X4_UNORM_BLOCK.as_raw())?;
+            Some((*ASTC.get(usize::try_from(index).ok()? / 2)?, 16))
+        };
+        let found = (size_in(PLAIN).map(|size| ([1, 1], size)))
+            .or_else(|| size_in(COMPRESSED).map(|size| ([4, 4], size)))
+            .or_else(astc);
+        found.map(|([width, height], size)| Self { width, height, size }).ok_or_else(|| {
+            error!(
+                Unsupported,
+                "{format:?} is not a colour or compressed format that vkstage can copy; give \
+                 three-channel texels a fourth, and make depth images yourself"
+            )
+        })
     }
 
-    pub fn is_compressed(self) -> bool {
-        self.block_side > 1
+    /// The bytes in a box of texels with tight rows. Part of a block counts as all of it.
+    pub fn bytes_in(self, [width, height, images]: [u32; 3]) -> u64 {
+        let factors = [width.div_ceil(self.width), height.div_ceil(self.height), images, self.size];
+        factors.into_iter().map(u64::from).fold(1, u64::saturating_mul)
+    }
+
+    pub(crate) fn is_compressed(self) -> bool {
+        self.width > 1
+    }
+
+    /// A box of texels, rounded up to whole blocks.
+    pub(crate) fn round_up(self, [width, height, images]: [u32; 3]) -> [u32; 3] {
+        [width.next_multiple_of(self.width), height.next_multiple_of(self.height), images]
+    }
+
+    pub(crate) fn divides(self, [x, y, _]: [u32; 3]) -> bool {
+        x.is_multiple_of(self.width) && y.is_multiple_of(self.height)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A format's name spells its block out, so this checks every number against another source.
+    #[test]
+    fn each_block_is_what_the_formats_name_says() {
+        let mut known = 0;
+        for format in (-1..300).map(F::from_raw) {
+            let Ok(block) = TexelBlock::of(format) else { continue };
+            let name = format!("{format:?}");
+            let words: Vec<_> = name.split('_').collect();
+            let numbers = |word: &str| -> Vec<u32> {
+                word.split(char::is_alphabetic).filter_map(|it| it.parse().ok()).collect()
+            };
+            let expected = match words[..] {
+                ["ASTC", shape, ..] => (numbers(shape)[0], numbers(shape)[1], 16),
+                ["BC1" | "BC4", ..] | ["ETC2", "R8G8B8" | "R8G8B8A1", ..] | ["EAC", "R11", ..] => {
+                    (4, 4, 8)
+                }
+                [.., "BLOCK"] => (4, 4, 16),
+                _ => (1, 1, numbers(words[0]).iter().sum::<u32>() / 8),
+            };
+            assert_eq!((block.width, block.height, block.size), expected, "{name}");
+            assert!(block.size.is_power_of_two() && !name.starts_with(['D', 'S', 'X']), "{name}");
+            known += 1;
+        }
+        assert_eq!(known, 87 + 16 + 10 + 28);
     }
 }

@@ -2,13 +2,14 @@
 
 use ash::vk;
 
-use super::{Format, Pitch};
+use super::{Pitch, TexelBlock};
 use crate::error::{Result, ensure};
 use crate::track::Range;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Geometry {
-    pub format: Format,
+    pub format: vk::Format,
+    pub block: TexelBlock,
     /// Width, height, and depth or array layers.
     pub size: [u32; 3],
     pub mip_levels: u32,
@@ -18,20 +19,14 @@ pub(crate) struct Geometry {
 impl Geometry {
     const MAX_SIDE: u32 = 1 << 16;
 
-    /// WebGPU's rules for a texture's size and mip levels.
-    pub fn new(format: Format, size: [u32; 3], mip_levels: u32, is_3d: bool) -> Result<Self> {
-        let [width, height, depth] = size;
+    /// WebGPU's rules for a texture's size and mip levels, but for that on whole blocks.
+    pub fn new(format: vk::Format, size: [u32; 3], mip_levels: u32, is_3d: bool) -> Result<Self> {
+        let (block, [width, height, depth]) = (TexelBlock::of(format)?, size);
         ensure!(
             size.iter().all(|side| (1..=Self::MAX_SIDE).contains(side)),
             Validation,
             "each part of size {size:?} must be from 1 to {}",
             Self::MAX_SIDE
-        );
-        let side = format.block_side;
-        ensure!(
-            width.is_multiple_of(side) && height.is_multiple_of(side),
-            Validation,
-            "size {size:?} is not whole {side} x {side} blocks"
         );
         let most = width.max(height).max(if is_3d { depth } else { 1 }).ilog2() + 1;
         ensure!(
@@ -39,7 +34,7 @@ impl Geometry {
             Validation,
             "size {size:?} has from 1 to {most} mip levels, not {mip_levels}"
         );
-        Ok(Self { format, size, mip_levels, is_3d })
+        Ok(Self { format, block, size, mip_levels, is_3d })
     }
 
     pub fn layers(&self) -> u32 {
@@ -113,25 +108,34 @@ impl Geometry {
             Validation,
             "origin {origin:?} + size {size:?} is past mip level {mip_level}'s {limit:?}"
         );
-        let side = self.format.block_side;
+        let TexelBlock { width, height, .. } = self.block;
         ensure!(
-            origin[..2].iter().chain(&size[..2]).all(|texels| texels.is_multiple_of(side)),
+            self.block.divides(origin) && self.block.divides(size),
             Validation,
-            "origin {origin:?} and size {size:?} are not whole {side} x {side} blocks"
+            "origin {origin:?} and size {size:?} are not whole {width} x {height} blocks; only a \
+             texture with partial_blocks takes a box that ends inside one, at the level's edge"
         );
         Ok(TexelBox { geometry: *self, mip_level, origin, size })
     }
 
+    /// A box's size, with the rest of the blocks that it ends in at its mip level's edge.
+    pub fn with_edge_blocks(&self, mip_level: u32, origin: [u32; 3], size: [u32; 3]) -> [u32; 3] {
+        let (edge, whole) = (self.logical_size(mip_level), self.physical_size(mip_level));
+        std::array::from_fn(|axis| match origin[axis].checked_add(size[axis]) {
+            Some(end) if end == edge[axis] => whole[axis] - origin[axis],
+            _ => size[axis],
+        })
+    }
+
     /// A mip level's size as Vulkan counts it, which can end inside a block.
-    fn logical_size(&self, mip_level: u32) -> [u32; 3] {
-        let [width, height, depth] = self.size.map(|side| (side >> mip_level).max(1));
+    pub fn logical_size(&self, mip_level: u32) -> [u32; 3] {
+        let [width, height, depth] = self.size.map(|side| side.unbounded_shr(mip_level).max(1));
         [width, height, if self.is_3d { depth } else { self.size[2] }]
     }
 
     /// The same as WebGPU counts it, in whole blocks.
     fn physical_size(&self, mip_level: u32) -> [u32; 3] {
-        let ([width, height, depth], side) = (self.logical_size(mip_level), self.format.block_side);
-        [width.next_multiple_of(side), height.next_multiple_of(side), depth]
+        self.block.round_up(self.logical_size(mip_level))
     }
 }
 
@@ -151,12 +155,12 @@ impl TexelBox {
     pub const STAGING_ALIGNMENT: u64 = 256;
 
     pub fn row_size(&self) -> u64 {
-        let Format { block_size, block_side, .. } = self.geometry.format;
-        u64::from(self.size[0] / block_side) * u64::from(block_size)
+        let block = self.geometry.block;
+        u64::from(self.size[0] / block.width) * u64::from(block.size)
     }
 
     pub fn rows_per_image(&self) -> u64 {
-        u64::from(self.size[1] / self.geometry.format.block_side)
+        u64::from(self.size[1] / self.geometry.block.height)
     }
 
     pub fn images(&self) -> u64 {
@@ -181,7 +185,7 @@ impl TexelBox {
         };
         let [_, y, z] = self.origin.map(u64::from);
         let start =
-            all.start + z * level.rows_per_image() + y / u64::from(self.geometry.format.block_side);
+            all.start + z * level.rows_per_image() + y / u64::from(self.geometry.block.height);
         start..start + (self.images() - 1) * level.rows_per_image() + self.rows_per_image()
     }
 
@@ -220,8 +224,7 @@ impl TexelBox {
     /// A run of rows, counted through all the images, as boxes: the end of one image, some whole
     /// ones, and the start of another.
     pub fn split(&self, mut rows: Range) -> impl Iterator<Item = Self> + use<> {
-        let (whole, per_image, side) =
-            (*self, self.rows_per_image(), self.geometry.format.block_side);
+        let (whole, per_image, side) = (*self, self.rows_per_image(), self.geometry.block.height);
         std::iter::from_fn(move || {
             let left = rows.end.checked_sub(rows.start).filter(|&left| left > 0)?;
             let (image, row) = (rows.start / per_image, rows.start % per_image);
@@ -265,12 +268,12 @@ impl TexelBox {
 
     /// The same for padded rows.
     pub fn region(&self, pitch: &Pitch) -> Result<vk::BufferImageCopy> {
-        let Format { block_size, block_side, .. } = self.geometry.format;
-        let (block_size, side) = (u64::from(block_size), u64::from(block_side));
+        let TexelBlock { width, height, size } = self.geometry.block;
+        let [width, height, block_size] = [width, height, size].map(u64::from);
         // A pitch that is never stepped over can be anything in WebGPU, so it is not passed on.
         let row = if self.row_count() > 1 { pitch.row } else { self.row_size() };
         let rows = if self.images() > 1 { pitch.rows_per_image } else { self.rows_per_image() };
-        let (row_length, image_height) = (row / block_size * side, rows * side);
+        let (row_length, image_height) = (row / block_size * width, rows * height);
         ensure!(
             row.max(image_height) <= i32::MAX as u64,
             Unsupported,
@@ -295,7 +298,7 @@ mod tests {
             (height, images) in (1..6u32, 1..6u32),
             (a, b) in (0..40u64, 0..40u64),
         ) {
-            let format = Format::new(vk::Format::BC1_RGB_UNORM_BLOCK).unwrap();
+            let format = vk::Format::BC1_RGB_UNORM_BLOCK;
             let geometry = Geometry::new(format, [16, 32, 8], 1, false).unwrap();
             let whole = geometry.check_box(0, [4, 8, 2], [8, height * 4, images]).unwrap();
             let [a, b] = [a, b].map(|row| row.min(whole.row_count()));
@@ -312,7 +315,7 @@ mod tests {
 
         #[test]
         fn rows_and_boxes_name_the_same_texels(is_3d in any::<bool>(), a in 0..200u64, b in 0..200u64) {
-            let format = Format::new(vk::Format::BC1_RGB_UNORM_BLOCK).unwrap();
+            let format = vk::Format::BC1_RGB_UNORM_BLOCK;
             let geometry = Geometry::new(format, [20, 44, 5], 6, is_3d).unwrap();
             let [a, b] = [a, b].map(|row| row % geometry.rows().end);
             let rows = a.min(b)..a.max(b) + 1;

@@ -43,7 +43,7 @@ impl TexelCopyBufferLayout {
 
     /// WebGPU's rules for the buffer's side of a copy.
     pub(crate) fn check_for_buffer(&self, texels: &TexelBox, buffer_size: u64) -> Result<Pitch> {
-        let (offset, block_size) = (self.offset, texels.geometry.format.block_size);
+        let (offset, block_size) = (self.offset, texels.geometry.block.size);
         ensure!(
             offset.is_multiple_of(block_size.into()),
             Validation,

@@ -6,7 +6,7 @@ mod format;
 mod geometry;
 mod layout;
 
-pub(crate) use format::Format;
+pub use format::TexelBlock;
 pub(crate) use geometry::{Geometry, TexelBox};
 pub use layout::TexelCopyBufferLayout;
 pub(crate) use layout::{Pitch, Rows};

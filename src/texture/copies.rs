@@ -64,7 +64,11 @@ impl<'a> TexelCopyTextureInfo<'a> {
             TextureUsage::COPY_SRC
         };
         self.texture.check(shared, usage)?;
-        self.texture.0.geometry.check_box(self.mip_level, self.origin, size)
+        let (TextureInner { geometry, partial_blocks, .. }, Self { mip_level, origin, .. }) =
+            (&*self.texture.0, *self);
+        let size =
+            if *partial_blocks { geometry.with_edge_blocks(mip_level, origin, size) } else { size };
+        geometry.check_box(mip_level, origin, size)
     }
 }
 

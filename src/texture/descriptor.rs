@@ -5,7 +5,7 @@ use std::fmt;
 use ash::vk;
 
 use crate::error::{Result, ensure};
-use crate::texels::{Format, Geometry};
+use crate::texels::{Geometry, TexelBlock};
 
 bitflags::bitflags! {
     /// What a texture may be used for, with the values of WebGPU's `GPUTextureUsage`.
@@ -68,7 +68,7 @@ pub struct TextureDescriptor<'a> {
     pub label: Option<&'a str>,
     /// Width, height, and array layers or depth.
     pub size: [u32; 3],
-    /// One of WebGPU's colour or BC formats, by its Vulkan name.
+    /// A colour or compressed format: see [`TexelBlock::of`].
     pub format: vk::Format,
     /// What it may be used for.
     pub usage: TextureUsage,
@@ -76,6 +76,10 @@ pub struct TextureDescriptor<'a> {
     pub mip_level_count: u32,
     /// Whether it is 2D or 3D.
     pub dimension: TextureDimension,
+    /// Whether a compressed texture can end inside a block, as those in files do and WebGPU's
+    /// cannot. Its size can then be anything, and a copy of a 2 x 2 mip level can be given as 2 x 2.
+    /// The data is still whole blocks.
+    pub partial_blocks: bool,
 }
 
 impl<'a> TextureDescriptor<'a> {
@@ -88,6 +92,7 @@ impl<'a> TextureDescriptor<'a> {
             usage,
             mip_level_count: 1,
             dimension: TextureDimension::D2,
+            partial_blocks: false,
         }
     }
 
@@ -95,17 +100,21 @@ impl<'a> TextureDescriptor<'a> {
         label: some &'a str,
         mip_level_count: u32,
         dimension: TextureDimension,
+        partial_blocks: bool,
     }
 
     pub(super) fn check(&self) -> Result<Geometry> {
         let usage = self.usage;
         ensure!(!usage.is_empty(), Validation, "the usage is empty");
         ensure!(TextureUsage::all().contains(usage), Validation, "usage {usage} has unknown bits");
-        Geometry::new(
-            Format::new(self.format)?,
-            self.size,
-            self.mip_level_count,
-            self.dimension == TextureDimension::D3,
-        )
+        let is_3d = self.dimension == TextureDimension::D3;
+        let geometry = Geometry::new(self.format, self.size, self.mip_level_count, is_3d)?;
+        let (size, TexelBlock { width, height, .. }) = (self.size, geometry.block);
+        ensure!(
+            self.partial_blocks || geometry.block.divides(size),
+            Validation,
+            "size {size:?} is not whole {width} x {height} blocks; set partial_blocks to allow that"
+        );
+        Ok(geometry)
     }
 }

@@ -2,6 +2,7 @@
 
 mod copies;
 mod descriptor;
+mod image;
 
 use std::fmt;
 use std::sync::Arc;
@@ -12,13 +13,12 @@ pub use copies::TexelCopyTextureInfo;
 pub use descriptor::{TextureDescriptor, TextureDimension, TextureUsage};
 
 use crate::device::Device;
-use crate::error::{Result, ensure, error, in_call};
+use crate::error::{Result, ensure, in_call};
 use crate::label::Label;
 use crate::memory::Span;
 use crate::resources::{TextureId, TextureState};
-use crate::texels::{Format, Geometry};
+use crate::texels::Geometry;
 use crate::top::Shared;
-use crate::vulkan::Gpu;
 
 /// An image that can be copied to and from, with its layout tracked.
 ///
@@ -32,6 +32,7 @@ pub(crate) struct TextureInner {
     pub image: vk::Image,
     pub geometry: Geometry,
     pub usage: TextureUsage,
+    pub partial_blocks: bool,
     pub label: Label,
 }
 
@@ -48,13 +49,13 @@ impl Device {
         in_call!(("create_texture {label}"), {
             let geometry = descriptor.check()?;
             shared.gpu.check_not_lost()?;
-            let image = create_image(&shared.gpu, geometry, descriptor.usage, &label)?;
+            let image = image::create_image(&shared.gpu, geometry, descriptor.usage, &label)?;
             // SAFETY: the image is new.
             let bound = unsafe { shared.bind_image(image, &label) };
             // SAFETY: after an error the image is still ours, and was never used.
             let span =
                 bound.inspect_err(|_| unsafe { shared.gpu.device.destroy_image(image, None) })?;
-            Ok(Texture::new(shared, image, geometry, descriptor.usage, &label, Some(span)))
+            Ok(Texture::new(shared, image, geometry, descriptor, &label, Some(span)))
         })
     }
 
@@ -84,7 +85,7 @@ impl Device {
         in_call!(("import_texture {label}"), {
             let geometry = descriptor.check()?;
             shared.gpu.check_not_lost()?;
-            let texture = Texture::new(shared, image, geometry, usage, &label, None);
+            let texture = Texture::new(shared, image, geometry, descriptor, &label, None);
             if layout != vk::ImageLayout::UNDEFINED || !usage.contains(TextureUsage::COPY_DST) {
                 // SAFETY: the image is in that layout, by the contract.
                 unsafe { texture.assume_layout(layout) };
@@ -100,9 +101,14 @@ impl Texture {
         self.0.geometry.size
     }
 
+    /// The same at a mip level, in texels: each side halves, down to 1. Layers do not.
+    pub fn mip_size(&self, mip_level: u32) -> [u32; 3] {
+        self.0.geometry.logical_size(mip_level)
+    }
+
     /// The format.
     pub fn format(&self) -> vk::Format {
-        self.0.geometry.format.raw
+        self.0.geometry.format
     }
 
     /// What it may be used for.
@@ -162,11 +168,11 @@ impl Texture {
         shared: &Arc<Shared>,
         image: vk::Image,
         geometry: Geometry,
-        usage: TextureUsage,
+        descriptor: &TextureDescriptor<'_>,
         label: &Label,
         span: Option<Span>,
     ) -> Self {
-        let can_clear = can_clear(&shared.gpu, geometry.format);
+        let can_clear = image::can_clear(&shared.gpu, &geometry);
         let id =
             shared.add_texture(TextureState::new(image, geometry, label.clone(), can_clear, span));
         Self(Arc::new(TextureInner {
@@ -174,7 +180,8 @@ impl Texture {
             id,
             image,
             geometry,
-            usage,
+            usage: descriptor.usage,
+            partial_blocks: descriptor.partial_blocks,
             label: label.clone(),
         }))
     }
@@ -226,105 +233,4 @@ impl fmt::Debug for Texture {
             .field("format", &self.format())
             .finish_non_exhaustive()
     }
-}
-
-/// Vulkan cannot clear compressed formats, and MoltenVK clears by drawing, so only what can be drawn to.
-fn can_clear(gpu: &Gpu, format: Format) -> bool {
-    // SAFETY: the format is a core one.
-    let properties = unsafe {
-        gpu.instance.get_physical_device_format_properties(gpu.physical_device, format.raw)
-    };
-    properties.optimal_tiling_features.contains(vk::FormatFeatureFlags::COLOR_ATTACHMENT)
-        && !format.is_compressed()
-        && format.raw != vk::Format::E5B9G9R9_UFLOAT_PACK32
-}
-
-fn create_image(
-    gpu: &Gpu,
-    geometry: Geometry,
-    usage: TextureUsage,
-    label: &Label,
-) -> Result<vk::Image> {
-    let (format, [width, height, depth]) = (geometry.format.raw, geometry.size);
-    let (kind, depth) =
-        if geometry.is_3d { (vk::ImageType::TYPE_3D, depth) } else { (vk::ImageType::TYPE_2D, 1) };
-    let mut flags = vk::ImageCreateFlags::empty();
-    if width == height && geometry.layers() >= 6 {
-        flags |= vk::ImageCreateFlags::CUBE_COMPATIBLE;
-    }
-    // Only a 2D view of a slice can be drawn to.
-    if geometry.is_3d && usage.contains(TextureUsage::RENDER_ATTACHMENT) {
-        ensure!(
-            gpu.has_slice_views,
-            Unsupported,
-            "a 3D texture with usage RENDER_ATTACHMENT needs imageView2DOn3DImage, a feature of \
-             VK_KHR_portability_subset that is off on this device; draw to a 2D array instead"
-        );
-        flags |= vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE;
-    }
-    // Zeroing is a transfer.
-    let (raw_usage, tiling) =
-        ((usage | TextureUsage::COPY_DST).to_vulkan(), vk::ImageTiling::OPTIMAL);
-
-    // SAFETY: the format is a core one, and the usage is not empty.
-    let limits = unsafe {
-        gpu.instance.get_physical_device_image_format_properties(
-            gpu.physical_device,
-            format,
-            kind,
-            tiling,
-            raw_usage,
-            flags,
-        )
-    };
-    let limits = limits.map_err(|code| match code {
-        vk::Result::ERROR_FORMAT_NOT_SUPPORTED => {
-            error!(Unsupported, "the device has no {kind:?} {format:?} with usage {usage}")
-        }
-        _ => gpu.error("vkGetPhysicalDeviceImageFormatProperties", code),
-    })?;
-    let vk::Extent3D { width: max_width, height: max_height, depth: max_depth } = limits.max_extent;
-    let (mut max_width, mut max_height) = (max_width, max_height);
-    if usage.contains(TextureUsage::RENDER_ATTACHMENT) {
-        max_width = max_width.min(gpu.limits.max_framebuffer_size[0]);
-        max_height = max_height.min(gpu.limits.max_framebuffer_size[1]);
-    }
-    let most =
-        [max_width, max_height, if geometry.is_3d { max_depth } else { limits.max_array_layers }];
-    ensure!(
-        (0..3).all(|axis| geometry.size[axis] <= most[axis])
-            && geometry.mip_levels <= limits.max_mip_levels,
-        Validation,
-        "size {:?} with {} mip levels is past the device's {most:?} with {}",
-        geometry.size,
-        geometry.mip_levels,
-        limits.max_mip_levels
-    );
-    let (size, largest) =
-        (geometry.tight_size(), limits.max_resource_size.min(gpu.limits.max_allocation_size));
-    ensure!(
-        size <= largest,
-        OutOfMemory,
-        "its {size} bytes are past the device's largest image, {largest}"
-    );
-
-    let info = vk::ImageCreateInfo::default()
-        .flags(flags)
-        .image_type(kind)
-        .format(format)
-        .extent(vk::Extent3D { width, height, depth })
-        .mip_levels(geometry.mip_levels)
-        .array_layers(geometry.layers())
-        .samples(vk::SampleCountFlags::TYPE_1)
-        .tiling(tiling)
-        .usage(raw_usage)
-        .sharing_mode(gpu.sharing_mode())
-        .queue_family_indices(&gpu.queue_families);
-    // SAFETY: the device has just said that it supports such an image, of this size.
-    let image = gpu.check("vkCreateImage", unsafe { gpu.device.create_image(&info, None) })?;
-    if let Some(name) = label.get() {
-        // SAFETY: the image is new, so nothing else has it.
-        unsafe { gpu.name(image, name) };
-    }
-    Ok(image)
 }

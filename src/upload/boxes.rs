@@ -172,10 +172,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::texels::{Format, Geometry};
+    use crate::texels::Geometry;
 
     fn write(texture: usize, origin: [u32; 3], size: [u32; 3], offset: u64) -> TexelWrite {
-        let format = Format::new(vk::Format::R8_UINT).unwrap();
+        let format = vk::Format::R8_UINT;
         let texels =
             Geometry::new(format, [1024, 1024, 4], 1, false).unwrap().check_box(0, origin, size);
         let from = Address { buffer: vk::Buffer::null(), offset };

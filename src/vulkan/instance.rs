@@ -12,6 +12,7 @@ const VALIDATION_LAYER: &CStr = c"VK_LAYER_KHRONOS_validation";
 pub(crate) struct OwnedInstance {
     pub entry: ash::Entry,
     pub raw: ash::Instance,
+    pub api_version: u32,
     pub has_debug_utils: bool,
     messenger: vk::DebugUtilsMessengerEXT,
     /// The layer holds a pointer to this until the instance is gone.
@@ -20,7 +21,7 @@ pub(crate) struct OwnedInstance {
 
 impl OwnedInstance {
     pub const NO_DRIVER: &str =
-        "install a Vulkan 1.2 driver (on Debian: apt-get install libvulkan1 mesa-vulkan-drivers)";
+        "install a Vulkan driver (on Debian: apt-get install libvulkan1 mesa-vulkan-drivers)";
 
     /// # Safety
     /// `extensions` includes all that its members depend on.
@@ -47,7 +48,7 @@ impl OwnedInstance {
             (version.map_err(listing)?, available.map_err(listing)?, layers.map_err(listing)?);
         let api_version = version.unwrap_or(vk::API_VERSION_1_0).min(vk::API_VERSION_1_3);
         ensure!(
-            api_version >= vk::API_VERSION_1_2,
+            api_version >= vk::API_VERSION_1_1,
             Unsupported,
             "the Vulkan loader is too old: {}",
             Self::NO_DRIVER
@@ -103,7 +104,7 @@ impl OwnedInstance {
         })?;
 
         let messenger = vk::DebugUtilsMessengerEXT::null();
-        let mut instance = Self { entry, raw, has_debug_utils, messenger, log };
+        let mut instance = Self { entry, raw, api_version, has_debug_utils, messenger, log };
         if let Some(log) = &instance.log {
             // SAFETY: the extension is enabled, and the log outlives the messenger.
             let created = unsafe {

@@ -3,6 +3,7 @@
 mod gpu;
 mod instance;
 pub(crate) mod pointers;
+mod promoted;
 mod recorder;
 mod scatter;
 mod timeline;
@@ -10,6 +11,7 @@ mod validation;
 
 pub(crate) use gpu::{Gpu, Limits, OwnedDevice, driver_error, supports_extension};
 pub(crate) use instance::OwnedInstance;
+pub(crate) use promoted::with_promoted_functions;
 pub(crate) use recorder::Recorder;
 pub(crate) use scatter::ScatterPipeline;
 pub(crate) use timeline::{Deadline, Timeline};

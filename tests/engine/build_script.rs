@@ -58,7 +58,7 @@ impl Project {
             let directives = String::from_utf8(output.stdout).unwrap();
             assert!(directives.lines().any(|line| line == "cargo::rerun-if-changed=shaders"));
             // The magic number, and SPIR-V 1.5.
-            let header = [0x0723_0203u32, 0x0001_0500].map(u32::to_le_bytes).concat();
+            let header = [0x0723_0203u32, 0x0001_0300].map(u32::to_le_bytes).concat();
             let start = self.compiled(file).map(|bytes| bytes[..8].to_vec());
             assert_eq!(start, (file != "notes.txt").then_some(header));
         }

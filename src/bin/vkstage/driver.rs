@@ -22,7 +22,8 @@ impl Driver {
         let raw = device.raw();
         let mut driver = vk::PhysicalDeviceDriverProperties::default();
         let mut properties = vk::PhysicalDeviceProperties2::default().push_next(&mut driver);
-        // SAFETY: the handles are live, and `Device::new` opens only Vulkan 1.2 and later.
+        // SAFETY: the handles are live, `Device::new` opens only Vulkan 1.1 and later, and a driver
+        // skips a structure that it does not know.
         unsafe {
             raw.instance.get_physical_device_properties2(raw.physical_device, &mut properties);
         }
