@@ -75,6 +75,8 @@
 //!   library. `spirv` uses an installed shader compiler, and `shaders` builds a bundled one.
 
 #[macro_use]
+mod profile;
+#[macro_use]
 mod setters;
 
 mod buffer;
@@ -115,7 +117,7 @@ pub use error::{Error, ErrorKind, Result};
 pub use frame_ring::{FrameRing, FrameRingDescriptor, RingFrame};
 pub use memory::{HeapReport, MemoryReport, MemoryUse};
 pub use options::Options;
-pub use queue::{BufferWrite, Queue, Submission, SubmitDescriptor, Writer};
+pub use queue::{BufferWrite, Queue, QueueGuard, Submission, SubmitDescriptor, Writer};
 pub use ranking::{MemoryChoice, Purpose};
 pub use record::{
     BarrierReason, Counters, Decision, Event, MapRoute, StagingReason, SubmitReason, WaitReason,

@@ -53,7 +53,7 @@ impl StagingRing {
     pub fn new(device: &Device, buffer_size: u64, cap: u64) -> Self {
         let buffer_size = buffer_size.min(cap) & !3;
         Self {
-            device: device.clone(),
+            device: device.without_allocator(),
             buffer_size,
             cap,
             mapped: Vec::new(),

@@ -2,10 +2,11 @@
 
 use std::fmt;
 
+use ash::vk::{self, BufferUsageFlags as RawUsage};
 use bytemuck::NoUninit;
 
 use crate::error::{Result, ensure};
-use crate::vulkan::Limits;
+use crate::vulkan::{Gpu, Limits};
 
 bitflags::bitflags! {
     /// What a buffer may be used for, with the values of WebGPU's `GPUBufferUsage`.
@@ -34,7 +35,23 @@ bitflags::bitflags! {
     }
 }
 
+/// The Vulkan usages that WebGPU has a name for.
+const EQUIVALENTS: [(RawUsage, Usage); 7] = [
+    (RawUsage::TRANSFER_SRC, Usage::COPY_SRC),
+    (RawUsage::TRANSFER_DST, Usage::COPY_DST),
+    (RawUsage::INDEX_BUFFER, Usage::INDEX),
+    (RawUsage::VERTEX_BUFFER, Usage::VERTEX),
+    (RawUsage::UNIFORM_BUFFER, Usage::UNIFORM),
+    (RawUsage::STORAGE_BUFFER, Usage::STORAGE),
+    (RawUsage::INDIRECT_BUFFER, Usage::INDIRECT),
+];
+
 impl Usage {
+    pub(crate) fn to_vulkan(self) -> RawUsage {
+        let own = EQUIVALENTS.iter().filter(|(_, usage)| self.contains(*usage));
+        own.fold(RawUsage::empty(), |all, &(flag, _)| all | flag)
+    }
+
     pub(crate) fn is_mappable(self) -> bool {
         self.intersects(Self::MAP_READ | Self::MAP_WRITE)
     }
@@ -51,8 +68,7 @@ impl Usage {
         needed.map(|(_, alignment)| alignment).max().unwrap_or(1)
     }
 
-    pub(super) fn check(self) -> Result<()> {
-        ensure!(!self.is_empty(), Validation, "the usage is empty");
+    fn check(self) -> Result<()> {
         ensure!(Self::all().contains(self), Validation, "usage {self} has unknown bits");
         let rules = [
             (Self::MAP_READ, Self::COPY_DST, "copy to a second buffer, or use read_buffer"),
@@ -110,6 +126,30 @@ pub struct BufferDescriptor<'a> {
     pub dedicated: bool,
     /// Where it would like to live.
     pub placement: Placement,
+    /// A power of two for its offset to be a multiple of, such as `shaderGroupBaseAlignment`. It
+    /// always gets what [`RawBuffer::offset`](crate::RawBuffer::offset) says. Its device address is
+    /// as aligned, up to the alignment that the driver gives an allocation.
+    pub alignment: u64,
+    raw_usage: RawUsage,
+}
+
+/// Defines the setter that both kinds of descriptor have.
+macro_rules! raw_usage_setter {
+    () => {
+        /// Adds Vulkan usage, for what WebGPU has no name for: acceleration structures and their
+        /// inputs, shader binding tables, texel buffers, conditional rendering, descriptor buffers.
+        /// The buffer is packed with others that have the same.
+        ///
+        /// A flag that [`Usage`] does have counts as that, so all of a ported buffer's flags can go
+        /// here, and the usage can be empty.
+        ///
+        /// # Safety
+        /// The device has enabled the extensions and features that Vulkan asks of these flags.
+        pub unsafe fn raw_usage(mut self, raw_usage: vk::BufferUsageFlags) -> Self {
+            self.raw_usage = raw_usage;
+            self
+        }
+    };
 }
 
 impl<'a> BufferDescriptor<'a> {
@@ -122,6 +162,8 @@ impl<'a> BufferDescriptor<'a> {
             mapped_at_creation: false,
             dedicated: false,
             placement: Placement::Auto,
+            alignment: 1,
+            raw_usage: RawUsage::empty(),
         }
     }
 
@@ -130,6 +172,31 @@ impl<'a> BufferDescriptor<'a> {
         mapped_at_creation: bool,
         dedicated: bool,
         placement: Placement,
+        alignment: u64,
+    }
+
+    raw_usage_setter!();
+
+    /// Its usage with the raw flags that have a name there, and the rest of those.
+    #[inline]
+    pub(crate) fn usages(&self, gpu: &Gpu) -> Result<(Usage, RawUsage)> {
+        let (mut usage, mut rest) = (self.usage, self.raw_usage);
+        ensure!(!usage.is_empty() || !rest.is_empty(), Validation, "the usage is empty");
+        if !rest.is_empty() {
+            usage.extend(EQUIVALENTS.iter().filter(|it| rest.contains(it.0)).map(|it| it.1));
+            rest &= !usage.to_vulkan();
+            ensure!(
+                rest.is_empty() || !usage.is_mappable(),
+                Validation,
+                "a mappable buffer cannot have the raw usage {rest:?}; fill it with write_buffer"
+            );
+            ensure!(
+                gpu.device_address || !rest.contains(RawUsage::SHADER_DEVICE_ADDRESS),
+                Unsupported,
+                "SHADER_DEVICE_ADDRESS needs the buffer_device_address option"
+            );
+        }
+        usage.check().map(|()| (usage, rest))
     }
 }
 
@@ -148,6 +215,9 @@ pub struct BufferInitDescriptor<'a> {
     pub dedicated: bool,
     /// Where it would like to live.
     pub placement: Placement,
+    /// As [`BufferDescriptor::alignment`](field@BufferDescriptor::alignment).
+    pub alignment: u64,
+    raw_usage: RawUsage,
 }
 
 impl<'a> BufferInitDescriptor<'a> {
@@ -159,6 +229,8 @@ impl<'a> BufferInitDescriptor<'a> {
             usage,
             dedicated: false,
             placement: Placement::Auto,
+            alignment: 1,
+            raw_usage: RawUsage::empty(),
         }
     }
 
@@ -166,5 +238,23 @@ impl<'a> BufferInitDescriptor<'a> {
         label: some &'a str,
         dedicated: bool,
         placement: Placement,
+        alignment: u64,
+    }
+
+    raw_usage_setter!();
+
+    /// The same buffer, with no contents.
+    pub(super) fn empty(&self, size: u64) -> BufferDescriptor<'a> {
+        let Self { label, usage, dedicated, placement, alignment, raw_usage, .. } = *self;
+        BufferDescriptor {
+            label,
+            size,
+            usage,
+            mapped_at_creation: false,
+            dedicated,
+            placement,
+            alignment,
+            raw_usage,
+        }
     }
 }

@@ -1,7 +1,9 @@
 //! Buffers: creating them, and what they are.
 
 mod descriptor;
+mod import;
 mod mapping;
+mod plan;
 mod view;
 
 use std::fmt;
@@ -11,15 +13,15 @@ use ash::vk;
 
 pub use descriptor::{BufferDescriptor, BufferInitDescriptor, Placement, Usage};
 pub use mapping::{MapMode, MapRequest, MapState};
+pub(crate) use plan::Plan;
 pub use view::{BufferView, BufferViewMut};
 
 use crate::device::Device;
 use crate::error::{Result, ensure, in_call};
-use crate::host::HostPtr;
 use crate::label::Label;
-use crate::memory::{Address, Request};
+use crate::memory::Address;
 use crate::ranking::Purpose;
-use crate::top::{BufferKey, BufferSpec, Patience, Shared};
+use crate::top::{BufferKey, Patience, Shared};
 use crate::track::{Range, Written};
 
 /// Bytes on the GPU, which start as zeros.
@@ -35,20 +37,24 @@ pub(crate) struct BufferInner {
     pub key: BufferKey,
     pub size: u64,
     pub usage: Usage,
+    /// The Vulkan usage that it has beyond that.
+    pub raw_usage: vk::BufferUsageFlags,
 }
 
 /// A buffer, or a range of it, as Vulkan sees it. Small buffers share a `VkBuffer`, so always use
 /// the offset.
 ///
 /// The `VkBuffer` allows transfers and storage use and, unless the buffer is mappable, vertex, index,
-/// indirect and uniform use and any device address. It does not allow texel views or ray tracing.
+/// indirect and uniform use and any device address. Anything more takes
+/// [`raw_usage`](BufferDescriptor::raw_usage).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct RawBuffer {
     /// The Vulkan buffer.
     pub buffer: vk::Buffer,
     /// Where the bytes start in it. A whole buffer's offset is a multiple of 64. With
-    /// `UNIFORM` or `STORAGE` usage, it is also one of the device's alignment for that.
+    /// `UNIFORM` or `STORAGE` usage, or that of a texel buffer, it is also one of the device's
+    /// alignment for that. For an acceleration structure it is one of 256.
     pub offset: u64,
     /// How many bytes there are.
     pub size: u64,
@@ -66,8 +72,9 @@ impl Device {
     ///
     /// # Errors
     /// - Range, if it is mapped at creation and the size is not a multiple of 4.
-    /// - Validation, if the usage is empty or not allowed, or the size is past
+    /// - Validation, if the usage is empty or not allowed, the alignment is not a power of two, or the size is past
     ///   [`max_buffer_size`](field@crate::Options::max_buffer_size).
+    /// - Unsupported, for a raw usage that the options or the memory types rule out.
     /// - Timeout, if mapping it needs staging, and none came back under the cap.
     /// - Out of memory, or device lost.
     pub fn create_buffer(&self, descriptor: &BufferDescriptor<'_>) -> Result<Buffer> {
@@ -81,13 +88,11 @@ impl Device {
     /// Validation, as for [`create_buffer`](Self::create_buffer). Timeout, if no staging came back
     /// under the cap. Out of memory, or device lost.
     pub fn create_buffer_init(&self, descriptor: &BufferInitDescriptor<'_>) -> Result<Buffer> {
-        let BufferInitDescriptor { label, contents, usage, dedicated, placement } = *descriptor;
+        let BufferInitDescriptor { label, contents, usage, .. } = *descriptor;
         let label = Label::new(label);
         in_call!(("create_buffer_init {label}"), {
             let size = (contents.len() as u64).next_multiple_of(Written::WORD);
-            let descriptor =
-                BufferDescriptor::new(size, usage).dedicated(dedicated).placement(placement);
-            let buffer = Buffer::create(&self.shared, &descriptor, &label)?;
+            let buffer = Buffer::create(&self.shared, &descriptor.empty(size), &label)?;
             if usage.contains(Usage::MAP_WRITE)
                 && buffer.0.key.place.host.is_some_and(|host| !host.cached)
             {
@@ -150,30 +155,10 @@ impl Buffer {
         descriptor: &BufferDescriptor<'_>,
         label: &Label,
     ) -> Result<Self> {
-        let BufferDescriptor { size, usage, mapped_at_creation, dedicated, .. } = *descriptor;
-        ensure!(
-            !mapped_at_creation || size.is_multiple_of(4),
-            Range,
-            "size {size} is not a multiple of 4, as it must be for a buffer mapped at creation"
-        );
-        usage.check()?;
-        let limit = shared.options.max_buffer_size;
-        ensure!(
-            size <= limit,
-            Validation,
-            "size {size} is past max_buffer_size, {limit}; that is an option, which this device lets you raise to {}",
-            shared.gpu.limits.max_buffer_size
-        );
-
-        let purpose = match descriptor.placement {
-            _ if usage.is_mappable() => Purpose::MappableBuffer,
-            Placement::ResizableBar => Purpose::BufferInResizableBar,
-            Placement::Auto if mapped_at_creation => Purpose::BufferMappedAtCreation,
-            Placement::Auto => Purpose::Buffer,
-        };
-        let buffer = Self::allocate(shared, size, usage, purpose, dedicated, label)?;
-        if mapped_at_creation {
-            shared.map_at_creation(&buffer.0.key, usage.is_mappable())?;
+        let plan = Plan::of(descriptor, shared, label)?;
+        let buffer = plan.build(shared)?;
+        if descriptor.mapped_at_creation {
+            shared.map_at_creation(&buffer.0.key, plan.usage.is_mappable())?;
         }
         Ok(buffer)
     }
@@ -187,21 +172,16 @@ impl Buffer {
         dedicated: bool,
         label: &Label,
     ) -> Result<Self> {
-        let limits = &shared.gpu.limits;
-        let limit = limits.max_buffer_size;
-        ensure!(
-            size <= limit,
-            OutOfMemory,
-            "size {size} is past the device's largest allocation, {limit}"
-        );
-        let align = usage.binding_alignment(limits).max(HostPtr::ALIGN as u64);
-        let key = shared.create_buffer(&BufferSpec {
-            request: Request::buffer(size, align, purpose, label),
-            dedicated,
-            has_host_usage: usage.is_mappable()
-                || usage.intersects(Usage::COPY_SRC | Usage::COPY_DST),
-        })?;
-        Ok(Self(Arc::new(BufferInner { shared: shared.clone(), key, size, usage })))
+        Plan::unchecked(shared, size, usage, purpose, dedicated, label).build(shared)
+    }
+
+    /// All that raw commands may do with it, in Vulkan's terms.
+    pub(crate) fn vulkan_usage(&self) -> vk::BufferUsageFlags {
+        let BufferInner { shared, key, usage, raw_usage, .. } = &*self.0;
+        let has_address =
+            shared.gpu.device_address && !usage.is_mappable() && !key.place.is_foreign();
+        let address = has_address.then_some(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS);
+        usage.to_vulkan() | *raw_usage | address.unwrap_or_default()
     }
 
     /// Checks that the buffer is of this device, and has all of `usage`.

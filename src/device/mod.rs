@@ -29,7 +29,8 @@ use crate::vulkan::Deadline;
 /// [`from_raw`](Self::from_raw).
 ///
 /// Clones share the device. It lives until every handle that came from it is gone, in any order.
-/// The last to be dropped waits for the GPU, and frees everything.
+/// The last to be dropped waits for the GPU, and frees everything. [`close`](Self::close) does that
+/// at once.
 #[derive(Clone, Debug)]
 pub struct Device {
     pub(crate) shared: Arc<Shared>,
@@ -67,21 +68,22 @@ impl Device {
     /// Catches up with the GPU, without blocking or submitting: maps every buffer whose request is
     /// ready, frees what finished work was holding, and gives back memory that has long been idle.
     ///
-    /// Returns whether all submitted work has finished. No program has to call this: waits and
+    /// Returns whether all submitted work is known to have finished, which for
+    /// [`Queue::submit_raw`]'s takes a later submit. No program has to call this: waits and
     /// futures complete without it, and submits free memory too.
     ///
     /// # Errors
     /// Device lost, which also ends every pending map request. Out of memory, from the driver.
     pub fn poll(&self) -> Result<bool> {
         in_call!(("poll"), self.shared.poll())?;
-        Ok(self.shared.timeline.completed() == self.shared.timeline.submitted())
+        Ok(self.shared.is_idle())
     }
 
     /// Submits the queued writes, blocks until all work so far has finished, and
     /// [polls](Self::poll).
     ///
-    /// Pass [`Duration::MAX`] for no limit. Presents and the engine's own submits are not waited
-    /// for.
+    /// Pass [`Duration::MAX`] for no limit. Presents are not waited for, nor the engine's own submits
+    /// outside [`Queue::submit_raw`].
     ///
     /// # Errors
     /// Timeout, device lost, or out of memory.
@@ -103,7 +105,35 @@ impl Device {
         in_call!(("trim"), self.shared.trim())
     }
 
-    /// Whether a call has found the device to be lost.
+    /// Waits until the queue is idle, and frees everything that the library made. An adopted
+    /// `VkDevice` can be destroyed straight after.
+    ///
+    /// Handles that are left, of any kind, are inert: they can be dropped at any time, and calls that
+    /// need the device give a device-lost error. Closing a lost or a closed device is fine.
+    ///
+    /// This handle also lets go of a [shared allocator](field@RawDevice::allocator), so that the
+    /// engine's is the last. Each clone of it keeps that until it is closed or dropped too.
+    ///
+    /// # Errors
+    /// The device then works as before.
+    /// - Operation, naming the buffer, if a view is alive. Or inside [`Queue::submit_raw`].
+    /// - Timeout, if another call is still running after the
+    ///   [`stall_timeout`](field@Options::stall_timeout).
+    /// - Out of memory, if the driver cannot wait.
+    pub fn close(&mut self) -> Result<()> {
+        in_call!(("close"), self.shared.close())?;
+        *self = self.without_allocator();
+        Ok(())
+    }
+
+    /// A clone for the library to keep, which cannot make the engine's allocator outlive its device.
+    pub(crate) fn without_allocator(&self) -> Self {
+        let (mut raw, info) = (*self.facts).clone();
+        raw.allocator = None;
+        Self { shared: self.shared.clone(), facts: Arc::new((raw, info)) }
+    }
+
+    /// Whether a call has found the device to be lost, or it is closed.
     pub fn is_lost(&self) -> bool {
         self.shared.gpu.is_lost()
     }

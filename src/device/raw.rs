@@ -94,9 +94,9 @@ impl Device {
     /// - The handles are valid, belong together, and were created with the requirements enabled,
     ///   as by [`Requirements::create_device`](crate::Requirements::create_device).
     /// - They outlive this device and every buffer, view, texture, encoder and request made from
-    ///   it.
-    /// - For that long, the queue is used only inside
-    ///   [`Queue::with_lock`](crate::Queue::with_lock). That includes `vkDeviceWaitIdle`, and rules
+    ///   it, or last until [`close`](Self::close) has succeeded. Nothing then uses [`raw`](Self::raw).
+    /// - For that long, the queue is used only under
+    ///   [its lock](crate::Queue::with_lock). That includes `vkDeviceWaitIdle`, and rules
     ///   out a second `Device` on the same queue.
     /// - A shared allocator is for this device, and has `buffer_device_address` if the options do.
     pub unsafe fn from_raw(raw: RawDevice, options: &Options) -> Result<Self> {
@@ -201,6 +201,7 @@ impl Device {
                 .debug_utils
                 .then(|| ext::debug_utils::Device::new(instance, &raw.device)),
             lost: false.into(),
+            life: Default::default(),
             owned,
         };
         let shared = Arc::new(Shared::new(gpu, raw.queue, layout, raw.allocator.clone(), options)?);

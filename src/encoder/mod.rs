@@ -1,7 +1,9 @@
 //! Recording commands to submit later.
 
 mod access;
+mod always;
 mod fate;
+mod flags;
 mod raw;
 mod read;
 
@@ -33,6 +35,7 @@ pub struct CommandEncoder {
     pub(crate) commands: CommandBuffer,
     /// Declared for the next raw commands.
     declared_buffers: Vec<BufferUse>,
+    declared_overwrites: Vec<TextureUse>,
     declared_textures: Vec<TextureUse>,
     /// Where each is in that list.
     declared_at: HashMap<TextureId, usize>,
@@ -48,6 +51,9 @@ pub struct CommandBuffer {
     pub(crate) textures: Vec<Texture>,
     pub(crate) staging: Vec<Leased>,
     pub(crate) frames: Vec<OpenFrame>,
+    /// What is always in use once it has been submitted.
+    pub(crate) always_buffers: Vec<BufferUse>,
+    pub(crate) always_textures: Vec<TextureUse>,
     /// Set if it has reads, which must learn what became of it.
     messenger: Option<fate::Messenger>,
     pins: Vec<raw::Pin>,
@@ -62,12 +68,15 @@ impl CommandEncoder {
             textures: Vec::new(),
             staging: Vec::new(),
             frames: Vec::new(),
+            always_buffers: Vec::new(),
+            always_textures: Vec::new(),
             messenger: None,
             pins: Vec::new(),
             shared,
         };
-        let (declared_buffers, declared_textures, declared_at) = Default::default();
-        Self { commands, declared_buffers, declared_textures, declared_at }
+        let (declared_buffers, declared_overwrites, declared_textures, declared_at) =
+            Default::default();
+        Self { commands, declared_buffers, declared_overwrites, declared_textures, declared_at }
     }
 
     /// Copies `size` bytes from one buffer to another. A `size` of `None` means the rest of the
@@ -170,7 +179,8 @@ impl CommandEncoder {
     /// Ends the list.
     ///
     /// Uses that were declared with no raw commands after them still take effect, at the end. That
-    /// is how to make resources ready for another queue, or to leave an image ready to present.
+    /// is how to make resources ready for another queue, or to leave an image ready to present. It
+    /// does not cover the engine's own submits to this queue: [`submit_raw`](crate::Queue::submit_raw) does.
     ///
     /// # Errors
     /// Device lost.

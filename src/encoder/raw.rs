@@ -4,15 +4,13 @@ use std::ops::RangeBounds;
 
 use ash::vk;
 
-use super::{Access, CommandEncoder, TextureAccess};
-use crate::buffer::{Buffer, RawBuffer, Usage};
+use super::{Access, CommandBuffer, CommandEncoder, TextureAccess};
+use crate::buffer::{Buffer, RawBuffer};
 use crate::bytes::Extent;
 use crate::error::{ErrorKind, Result, ensure, in_call};
-use crate::record::SubmitReason;
 use crate::resources::{BufferState, TextureState};
-use crate::submit::{BufferUse, CommandList, Op, TextureUse, Work};
+use crate::submit::{CommandList, Op};
 use crate::texture::Texture;
-use crate::track::Range;
 
 /// Keeps a raw handle valid while commands are recorded with it, even through `destroy`.
 pub(super) enum Pin {
@@ -39,7 +37,8 @@ impl CommandEncoder {
     ///
     /// Before those commands run, what was never written in the range is zeroed, and earlier work
     /// on it is finished and visible. Its memory stays alive until they are done. A declaration
-    /// lasts for one [`record_raw`](Self::record_raw) or [`execute_raw`](Self::execute_raw).
+    /// lasts for one [`record_raw`](Self::record_raw), [`execute_raw`](Self::execute_raw) or
+    /// [`submit_raw`](crate::Queue::submit_raw).
     ///
     /// # Errors
     /// Validation, if the buffer is of another device, is destroyed, or lacks the usage; or if the
@@ -53,20 +52,14 @@ impl CommandEncoder {
     ) -> Result<RawBuffer> {
         in_call!(("use_buffer of {}", buffer.0.key.label), {
             let shared = &self.commands.shared;
-            buffer.check(shared, access.usage)?;
-            ensure!(
-                !(access.scope.writes && buffer.usage().contains(Usage::MAP_WRITE)),
-                Validation,
-                "the GPU cannot write a MAP_WRITE buffer"
-            );
-            let alignment = access.usage.binding_alignment(&shared.gpu.limits);
+            let alignment = access.check(buffer, shared)?;
             let range = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?
                 .aligned(alignment, 1)?
                 .within(buffer.size())?;
 
             shared.with_buffer(buffer.0.key.id, BufferState::pin)?;
             self.commands.pins.push(Pin::Buffer(buffer.clone()));
-            self.declared_buffers.push(raw_use(buffer, range.clone(), access));
+            self.declared_buffers.push(access.of(buffer, range.clone()));
             Ok(buffer.raw_range(&range))
         })
     }
@@ -78,11 +71,13 @@ impl CommandEncoder {
     ///
     /// # Errors
     /// Validation, if the texture is of another device, is destroyed, lacks the usage, or is
-    /// already declared for these commands in another layout. Device lost.
+    /// already declared for these commands in another layout; or if it lacks a level that the access
+    /// overwrites. Device lost.
     pub fn use_texture(&mut self, texture: &Texture, access: TextureAccess) -> Result<vk::Image> {
         in_call!(("use_texture of {}", texture.0.label), {
-            let TextureAccess { scope, usage, layout, final_layout } = access;
+            let TextureAccess { scope, usage, layout, final_layout, .. } = access;
             texture.check(&self.commands.shared, usage)?;
+            let overwrite = access.overwrite_of(texture)?;
             let id = texture.0.id;
             let shared = &self.commands.shared;
             if let Some(&index) = self.declared_at.get(&id) {
@@ -99,16 +94,9 @@ impl CommandEncoder {
                 shared.with_texture(id, TextureState::pin)?;
                 self.commands.pins.push(Pin::Texture(texture.clone()));
                 self.declared_at.insert(id, self.declared_textures.len());
-                let (rows, overwrites) = (texture.0.geometry.rows(), false);
-                self.declared_textures.push(TextureUse {
-                    id,
-                    rows,
-                    scope,
-                    overwrites,
-                    layout,
-                    final_layout,
-                });
+                self.declared_textures.push(access.of(texture));
             }
+            self.declared_overwrites.extend(overwrite);
             Ok(texture.0.image)
         })
     }
@@ -125,7 +113,7 @@ impl CommandEncoder {
     /// # Safety
     /// - The commands are valid for the queue, and `record` ends each render pass, query and label
     ///   that it begins. It does not end, reset or keep the command buffer.
-    /// - They touch the library's resources only as declared, or as [`Buffer::use_always`] and
+    /// - They touch the library's resources only as declared, or as [`Buffer::use_always`], [`Texture::use_always`] and
     ///   [`use_frame_ring`](Self::use_frame_ring) allow. Barriers between the commands themselves are yours to record.
     /// - The engine's own objects that they use live until the submission finishes.
     pub unsafe fn record_raw<R>(
@@ -133,6 +121,7 @@ impl CommandEncoder {
         record: impl FnOnce(vk::CommandBuffer) -> R,
     ) -> Result<R> {
         in_call!(("record_raw"), {
+            let visit = self.commands.shared.gpu.visit()?;
             let recorder = match &mut self.commands.list.recorder {
                 Some(recorder) => recorder,
                 none => none.insert(self.commands.shared.take_recorder()?),
@@ -141,6 +130,7 @@ impl CommandEncoder {
             let result = record(commands);
             // SAFETY: by the contract it is still recording, outside any render pass or query.
             unsafe { recorder.end(commands) }?;
+            drop(visit);
             self.push_raw(Some(commands));
             Ok(result)
         })
@@ -158,49 +148,27 @@ impl CommandEncoder {
     }
 
     pub(super) fn push_raw(&mut self, commands: Option<vk::CommandBuffer>) {
+        let mut list = std::mem::take(&mut self.commands.list);
+        self.move_declarations(Op::Raw(commands), &mut list);
+        self.commands.list = list;
+    }
+
+    /// Its commands, and apart from them the step that stands for the engine's own submits.
+    pub(crate) fn finish_for_engine(mut self) -> (CommandBuffer, CommandList) {
+        let mut declared = CommandList::default();
+        self.move_declarations(Op::RawSubmit, &mut declared);
+        (self.commands, declared)
+    }
+
+    fn move_declarations(&mut self, op: Op, list: &mut CommandList) {
         self.declared_textures.iter().for_each(|used| _ = self.declared_at.remove(&used.id));
-        self.commands.list.push(
-            Op::Raw(commands),
-            self.declared_buffers.drain(..),
-            self.declared_textures.drain(..),
-        );
+        // What is overwritten goes first, so that the use of the whole finds nothing there to zero.
+        let textures = self.declared_overwrites.drain(..).chain(self.declared_textures.drain(..));
+        list.push(op, self.declared_buffers.drain(..), textures);
     }
 }
 
 impl Buffer {
-    /// Declares, once and for life, that any work on the queue may use the buffer in this way. This
-    /// is for bindless and device-address buffers, whose uses the engine cannot list.
-    ///
-    /// It submits the queued writes, and zeroes what was never written. From then on, raw commands
-    /// and the engine's own submits to this queue can use the buffer without declaring it. Keep a
-    /// handle until the last commands that use it have been submitted.
-    ///
-    /// Its reads and writes are always staged, and writes take effect at the library's next submit.
-    /// If the access writes, there is a barrier between any two runs of raw commands.
-    ///
-    /// # Errors
-    /// Validation, if the buffer lacks the usage, has `MAP_READ` or `MAP_WRITE`, or is mapped or
-    /// destroyed. Otherwise as for [`Queue::submit`](crate::Queue::submit).
-    pub fn use_always(&self, access: Access) -> Result<RawBuffer> {
-        let (shared, id, whole) = (&self.0.shared, self.0.key.id, 0..self.size());
-        in_call!(("use_always of {}", self.0.key.label), {
-            self.check(shared, access.usage)?;
-            ensure!(
-                !self.usage().is_mappable(),
-                Validation,
-                "a buffer that is always in use could never be mapped"
-            );
-            let mut lists = [CommandList::default()];
-            lists[0].push(Op::Raw(None), [raw_use(self, whole.clone(), access)], []);
-            let work = Work {
-                always_in_use: Some((id, access.scope)),
-                ..Work::new(&mut lists, SubmitReason::Requested)
-            };
-            shared.submit(work, shared.stall_deadline())?;
-            Ok(self.raw_range(&whole))
-        })
-    }
-
     /// The address of the buffer's first byte, for shaders. As with [`raw`](Self::raw), each use
     /// must still be declared.
     ///
@@ -215,7 +183,11 @@ impl Buffer {
                 Unsupported,
                 "the device was made without the buffer_device_address option"
             );
-            ensure!(!self.usage().is_mappable(), Validation, "a mappable buffer has no address");
+            ensure!(
+                self.vulkan_usage().contains(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS),
+                Validation,
+                "a mappable buffer has no address, nor an imported one without that raw usage"
+            );
             shared.with_buffer(self.0.key.id, |buffer| {
                 buffer.check_not_destroyed()?;
                 let info = vk::BufferDeviceAddressInfo::default().buffer(place.buffer);
@@ -224,9 +196,4 @@ impl Buffer {
             })
         })
     }
-}
-
-/// The commands may write only some of the range, so even a write needs the zeros first.
-fn raw_use(buffer: &Buffer, range: Range, access: Access) -> BufferUse {
-    BufferUse { id: buffer.0.key.id, range, scope: access.scope, overwrites: false }
 }

@@ -11,7 +11,7 @@ use crate::buffer::RawBuffer;
 use crate::bytes;
 use crate::error::{Error, Result, ensure, error, in_call};
 use crate::queue::Writer;
-use crate::record::WaitReason;
+use crate::record::{SubmitReason, WaitReason};
 use crate::track::Range;
 
 /// One encoder's share of a [`FrameRing`](super::FrameRing), from
@@ -60,6 +60,7 @@ impl RingFrame {
     ) -> Result<RawBuffer> {
         let ring = &*self.ring;
         in_call!(("push to frame ring {}", ring.buffer.0.key.label), {
+            let _visit = ring.buffer.0.shared.gpu.visit()?;
             let claim = Claim { frame: self, range: self.find_room(size)? };
             let (range, host) = (claim.range.clone(), ring.host.at(claim.range.start));
             // SAFETY: the claim makes these bytes ours alone, and the GPU has finished with them.
@@ -97,7 +98,11 @@ impl RingFrame {
             let full = || format!("all {capacity} bytes of the ring are in use");
             if let Some(serial) = space.oldest_in_flight() {
                 let waited = MutexGuard::unlocked(&mut space, || {
-                    shared.wait(serial, WaitReason::FrameRingFull, deadline)
+                    shared.finish(
+                        serial,
+                        (SubmitReason::FrameRingFull, WaitReason::FrameRingFull),
+                        deadline,
+                    )
                 });
                 waited.map_err(|error| error.during(full()))?;
                 continue;

@@ -1,5 +1,6 @@
 //! Images and dedicated buffers: Vulkan objects of their own, bound to a span of a shared block.
 
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use ash::vk;
@@ -56,14 +57,24 @@ impl<'a> Request<'a> {
         } else {
             Owner::Image { types }
         };
-        Self { size, unit: size, align, purpose: Purpose::Texture, owner, label }
+        Self { owner, ..Self::buffer(size, align, Purpose::Texture, label) }
     }
 }
 
 impl Memory {
+    /// Learns what the request's raw usage needs of memory, and aligns it so.
+    pub fn for_raw_usage<'a>(&mut self, request: Request<'a>) -> Result<Request<'a>> {
+        let needs = match self.raw_usages.entry(request.raw_usage) {
+            Entry::Occupied(known) => *known.get(),
+            Entry::Vacant(new) => *new.insert(Class::of(&request).requirements(&self.gpu, 4)?),
+        };
+        // Vulkan has that alignment cover the offsets of texel views too.
+        Ok(Request { align: request.align.max(needs.alignment), ..request })
+    }
+
     /// Turns a buffer's request into one for a `VkBuffer` of its own, of `size` bytes.
     pub fn for_own_buffer<'a>(&mut self, request: Request<'a>, size: u64) -> Result<Request<'a>> {
-        let class = Class::of(request.purpose);
+        let class = Class::of(&request);
         let needs = match self.last_own_buffer.filter(|last| (last.0, last.1) == (class, size)) {
             Some((.., needs)) => needs,
             None => class.requirements(&self.gpu, size)?,

@@ -2,6 +2,7 @@
 
 use ash::vk;
 
+use super::Request;
 use crate::error::Result;
 use crate::ranking::Purpose;
 use crate::vulkan::Gpu;
@@ -10,20 +11,25 @@ use crate::vulkan::Gpu;
 /// never comes into it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Class {
-    Buffers,
+    /// With any usage beyond what all have. That can restrict their memory types.
+    Buffers(vk::BufferUsageFlags),
     Mappable,
     Staging,
     Textures,
 }
 
 impl Class {
-    pub fn of(purpose: Purpose) -> Self {
+    pub fn of(request: &Request<'_>) -> Self {
+        Self::new(request.purpose, request.raw_usage)
+    }
+
+    pub fn new(purpose: Purpose, raw_usage: vk::BufferUsageFlags) -> Self {
         match purpose {
             Purpose::Buffer
             | Purpose::BufferMappedAtCreation
             | Purpose::BufferInResizableBar
             | Purpose::SmallFrameRing
-            | Purpose::LargeFrameRing => Self::Buffers,
+            | Purpose::LargeFrameRing => Self::Buffers(raw_usage),
             Purpose::MappableBuffer => Self::Mappable,
             Purpose::Staging | Purpose::MappedStaging => Self::Staging,
             Purpose::Texture => Self::Textures,
@@ -33,7 +39,7 @@ impl Class {
     /// The name of a block in debug tools, unless it belongs to one labelled buffer.
     pub fn block_name(self) -> &'static str {
         match self {
-            Self::Buffers => "vkstage buffers",
+            Self::Buffers(_) => "vkstage buffers",
             Self::Mappable => "vkstage mappable buffers",
             Self::Staging => "vkstage staging",
             Self::Textures => "vkstage textures",
@@ -59,7 +65,7 @@ impl Class {
             .sharing_mode(gpu.sharing_mode())
             .queue_family_indices(&gpu.queue_families);
         // SAFETY: callers pass a size above zero and within the device's limit, the usage needs no
-        // feature that is off, and the queue families are distinct and of this device.
+        // feature that is off or came in through an `unsafe` setter, and the queue families are distinct and of this device.
         let buffer =
             gpu.check("vkCreateBuffer", unsafe { gpu.device.create_buffer(&info, None) })?;
         // SAFETY: the buffer was just made on this device.
@@ -71,9 +77,9 @@ impl Class {
         use vk::BufferUsageFlags as Usage;
         // The scatter shader reads staging, and writes any buffer.
         let mut usage = Usage::TRANSFER_SRC | Usage::TRANSFER_DST | Usage::STORAGE_BUFFER;
-        if self == Self::Buffers {
+        if let Self::Buffers(further) = self {
             usage |= Usage::VERTEX_BUFFER | Usage::INDEX_BUFFER | Usage::INDIRECT_BUFFER;
-            usage |= Usage::UNIFORM_BUFFER;
+            usage |= Usage::UNIFORM_BUFFER | further;
             if gpu.device_address {
                 usage |= Usage::SHADER_DEVICE_ADDRESS;
             }

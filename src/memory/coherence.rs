@@ -30,7 +30,9 @@ impl Memory {
     /// Notes that the CPU wrote `len` bytes at `place`. They are flushed before the next submit.
     #[inline]
     pub fn host_wrote(&mut self, place: &Place, len: u64, record: &mut Record) {
-        if let Some(host) = place.host.filter(|host| !host.coherent && len > 0) {
+        if let Some(host) = place.host.filter(|host| !host.coherent && len > 0)
+            && !self.gpu.is_closed()
+        {
             self.list_for_flush(place.block, self.atoms(place.block, host, len), record);
         }
     }

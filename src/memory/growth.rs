@@ -36,6 +36,7 @@ pub(crate) struct Order {
 impl Order {
     /// Calls the driver, so the state should be unlocked.
     pub fn fulfil(&self) -> Result<Block> {
+        span!("allocate", size = self.recipe.size, memory_type = self.recipe.memory_type);
         Block::new(self.gpu.clone(), self.engines_allocator.clone(), self.recipe)
     }
 }

@@ -16,6 +16,7 @@ mod sizes;
 mod span;
 mod warm;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -71,6 +72,8 @@ pub(crate) struct Memory {
     engines_allocator: Option<SharedAllocator>,
     /// In the order of [`Purpose::ALL`].
     rankings: Vec<Arc<[MemoryChoice]>>,
+    /// What a `VkBuffer` needs, for each raw usage that has been asked for.
+    raw_usages: HashMap<vk::BufferUsageFlags, vk::MemoryRequirements>,
     pools: Vec<Pool>,
     /// Before `slots`, so that it goes before the memory that it is bound to.
     spare: Option<binding::Spare>,
@@ -98,9 +101,10 @@ impl Memory {
         options: &Options,
     ) -> Result<Self> {
         let types = |class: Class| class.requirements(&gpu, 4).map(|needs| needs.memory_type_bits);
-        let (for_buffers, for_copies) = (types(Class::Buffers)?, types(Class::Staging)?);
-        let rank = |&purpose| match Class::of(purpose) {
-            Class::Buffers => layout.rank(purpose, for_buffers).into(),
+        let plain = vk::BufferUsageFlags::empty();
+        let (for_buffers, for_copies) = (types(Class::Buffers(plain))?, types(Class::Staging)?);
+        let rank = |&purpose| match Class::new(purpose, plain) {
+            Class::Buffers(_) => layout.rank(purpose, for_buffers).into(),
             Class::Mappable | Class::Staging => layout.rank(purpose, for_copies).into(),
             Class::Textures => layout.rank(purpose, u32::MAX).into(),
         };
@@ -112,6 +116,7 @@ impl Memory {
             gpu,
             layout,
             engines_allocator,
+            raw_usages: HashMap::new(),
             pools: Vec::new(),
             spare: None,
             last_own_buffer: None,
@@ -135,6 +140,11 @@ impl Memory {
     pub fn choices(&self, request: &Request<'_>) -> Arc<[MemoryChoice]> {
         match request.owner {
             Owner::Image { types } | Owner::DedicatedImage { types, .. } => {
+                self.layout.rank(request.purpose, types).into()
+            }
+            _ if !request.raw_usage.is_empty() => {
+                let types =
+                    self.raw_usages.get(&request.raw_usage).map_or(0, |it| it.memory_type_bits);
                 self.layout.rank(request.purpose, types).into()
             }
             _ => self.rankings[request.purpose as usize].clone(),
@@ -212,6 +222,9 @@ impl Memory {
 
     /// Returns a span that nothing uses any more. A block that this empties stays warm.
     pub fn free(&mut self, span: Span, record: &mut Record) {
+        if self.gpu.is_closed() {
+            return;
+        }
         self.unbind(&span);
         let Span { place: Place { block: id, .. }, start, size, heap, .. } = span;
         let slot = &mut self.slots[id];
@@ -227,6 +240,16 @@ impl Memory {
             self.release_warm(|empty| empty.block == id, record);
         }
         self.release_cold(record);
+    }
+
+    /// Frees every block now, with what is bound to `spans`. Other spans then have nothing to free.
+    pub fn close(&mut self, spans: impl Iterator<Item = Span>) {
+        spans.for_each(|span| self.unbind(&span));
+        self.spare = None;
+        self.doomed.clear();
+        self.slots.clear();
+        (self.warm, self.warm_staging, self.unflushed) = Default::default();
+        self.engines_allocator = None;
     }
 
     /// Frees all but the first `size` bytes of a span of staging.
@@ -295,7 +318,7 @@ impl Memory {
     }
 
     fn pool(&mut self, request: &Request<'_>, choice: MemoryChoice) -> usize {
-        let (class, memory_type) = (Class::of(request.purpose), choice.memory_type);
+        let (class, memory_type) = (Class::of(request), choice.memory_type);
         let is_it = |pool: &Pool| (pool.class, pool.memory_type) == (class, memory_type);
         self.pools.iter().position(is_it).unwrap_or_else(|| {
             let needs_atoms = class != Class::Textures && self.layout.needs_flushing(memory_type);

@@ -95,7 +95,7 @@ impl Memory {
         for (_, slot) in &self.slots {
             let heap = &mut heaps[slot.block.recipe.heap];
             let tally = match slot.block.recipe.class {
-                Class::Buffers => &mut heap.buffers,
+                Class::Buffers(_) => &mut heap.buffers,
                 Class::Mappable => &mut heap.mappable_buffers,
                 Class::Staging => &mut heap.staging,
                 Class::Textures => &mut heap.textures,

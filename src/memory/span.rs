@@ -15,6 +15,8 @@ pub(crate) struct Request<'a> {
     pub align: u64,
     pub purpose: Purpose,
     pub owner: Owner,
+    /// What its `VkBuffer` needs beyond the usage that all of its purpose have.
+    pub raw_usage: vk::BufferUsageFlags,
     pub label: &'a Label,
 }
 
@@ -42,7 +44,8 @@ pub(crate) enum Owner {
 impl<'a> Request<'a> {
     /// Even an empty buffer gets some bytes, so that it has a valid raw form.
     pub fn buffer(size: u64, align: u64, purpose: Purpose, label: &'a Label) -> Self {
-        Self { size, unit: size.max(1), align, purpose, owner: Owner::Buffer, label }
+        let (owner, raw_usage) = (Owner::Buffer, vk::BufferUsageFlags::empty());
+        Self { size, unit: size.max(1), align, purpose, owner, raw_usage, label }
     }
 }
 
@@ -69,6 +72,15 @@ pub(crate) struct Place {
 }
 
 impl Place {
+    /// In a buffer of the engine's. The CPU cannot reach it, so its block is never asked for.
+    pub fn foreign(gpu: Address) -> Self {
+        Self { gpu, host: None, block: usize::MAX }
+    }
+
+    pub fn is_foreign(&self) -> bool {
+        self.block == usize::MAX
+    }
+
     #[inline]
     pub fn at(&self, bytes: u64) -> Self {
         Self { gpu: self.gpu.plus(bytes), host: self.host.map(|host| host.at(bytes)), ..*self }

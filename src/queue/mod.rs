@@ -1,6 +1,7 @@
 //! The queue: writes, reads and submits, in the order that they are called.
 
 mod read;
+mod sharing;
 mod submission;
 mod write;
 mod write_many;
@@ -11,15 +12,17 @@ use std::sync::Arc;
 use ash::vk;
 use smallvec::SmallVec;
 
+pub use sharing::QueueGuard;
 pub use submission::Submission;
 pub(crate) use write::upload;
 pub use write_many::BufferWrite;
 pub use writer::Writer;
 
+use self::sharing::Turn;
 use crate::encoder::CommandBuffer;
 use crate::error::{Result, ensure, in_call};
 use crate::record::SubmitReason;
-use crate::submit::{Semaphores, Work};
+use crate::submit::{CommandList, Op, Semaphores, TextureUse, Work};
 use crate::top::Shared;
 
 /// The device's queue. Clones share it, and any thread may use it.
@@ -50,7 +53,7 @@ impl Queue {
         &self,
         command_buffers: impl IntoIterator<Item = CommandBuffer>,
     ) -> Result<Submission> {
-        in_call!(("submit"), self.submit_all(command_buffers, Semaphores::default()))
+        in_call!(("submit"), self.submit_all(command_buffers, Semaphores::default(), None))
     }
 
     /// Like [`submit`](Self::submit), with the engine's semaphores and fence, as a swapchain needs.
@@ -77,7 +80,7 @@ impl Queue {
             descriptor;
         let semaphores =
             Semaphores { waits, wait_values, wait_stages, signals, signal_values, fence: *fence };
-        in_call!(("submit_with"), self.submit_all(command_buffers, semaphores))
+        in_call!(("submit_with"), self.submit_all(command_buffers, semaphores, None))
     }
 
     /// Submits the queued writes, and returns something that completes when all work so far has.
@@ -87,23 +90,15 @@ impl Queue {
     /// # Errors
     /// As for [`submit`](Self::submit) with no command buffers.
     pub fn on_submitted_work_done(&self) -> Result<Submission> {
-        let submission = self.submit_all([], Semaphores::default());
+        let submission = self.submit_all([], Semaphores::default(), None);
         in_call!(("on_submitted_work_done"), submission.map(Submission::ending_maps))
     }
 
-    /// Lends the raw queue, for presenting and for the engine's own submits.
-    ///
-    /// Vulkan lets one thread at a time use a queue, so this is the only way to share it. Other
-    /// threads' submits wait for `use_queue` to return; their writes go on. It may call the
-    /// library.
-    pub fn with_lock<R>(&self, use_queue: impl FnOnce(vk::Queue) -> R) -> R {
-        use_queue(*self.shared.queue.lock())
-    }
-
-    fn submit_all(
+    pub(crate) fn submit_all(
         &self,
         command_buffers: impl IntoIterator<Item = CommandBuffer>,
         semaphores: Semaphores<'_>,
+        mut turn: Option<&mut Turn<'_>>,
     ) -> Result<Submission> {
         // The iterator and the drops of the handles are user code and take locks, so they run
         // outside.
@@ -116,16 +111,41 @@ impl Queue {
         );
         let mut lists: SmallVec<[_; 2]> =
             buffers.iter_mut().map(CommandBuffer::start_submit).collect();
+        lists.extend(always_in_use(&mut buffers));
+        lists.extend(turn.as_mut().map(|turn| std::mem::take(&mut turn.declared)));
         let work = Work { semaphores, ..Work::new(&mut lists, SubmitReason::Requested) };
         let serial = self.shared.submit(work, self.shared.stall_deadline())?;
+        // The engine's submits have no serial, so what they read waits for the next.
+        let read_until = serial + u64::from(turn.is_some());
+        turn.inspect(|turn| turn.slot.is_lent.set(true));
         // The frames first: telling a read runs its waker, which may panic.
         buffers
             .iter_mut()
             .flat_map(|buffer| &mut buffer.frames)
-            .for_each(|frame| frame.serial = serial);
+            .for_each(|frame| frame.serial = read_until);
         buffers.iter().for_each(|buffer| buffer.tell_reads(serial));
         Ok(Submission::new(self.shared.clone(), serial))
     }
+}
+
+/// One step, after all the commands, for what they declare to be always in use.
+fn always_in_use(commands: &mut [CommandBuffer]) -> Option<CommandList> {
+    let buffers = Vec::from_iter(commands.iter_mut().flat_map(|it| it.always_buffers.drain(..)));
+    let mut textures =
+        Vec::from_iter(commands.iter_mut().flat_map(|it| it.always_textures.drain(..)));
+    // A barrier can change an image's layout only once, so the last declaration's is taken.
+    textures.sort_by_key(|used| used.id);
+    textures.dedup_by(|later, kept| {
+        if later.id == kept.id {
+            *kept = TextureUse { scope: kept.scope.union(later.scope), ..later.clone() };
+        }
+        later.id == kept.id
+    });
+    (buffers.len() + textures.len() > 0).then(|| {
+        let mut list = CommandList::default();
+        list.push(Op::Always, buffers, textures);
+        list
+    })
 }
 
 /// The engine's semaphores and fence, for [`Queue::submit_with`].

@@ -70,6 +70,7 @@ impl Queue {
     }
 
     fn read_bytes(&self, buffer: &Buffer, range: Range, out: &mut [u8]) -> Result<()> {
+        span!("read", label = buffer.label(), size = out.len());
         let key = &buffer.0.key;
         if range.is_empty() || self.shared.read_in_place(key, &range, out)? {
             return Ok(());

@@ -76,6 +76,7 @@ impl<'a> Writer<'a> {
         patience: Patience,
         fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
     ) -> Result<()> {
+        span!("write", label = buffer.label(), size = range.end - range.start);
         let mut writer = Self::begin(buffer, range, patience)?;
         let filled = fill(&mut writer);
         let size = writer.range.end - writer.range.start;

@@ -124,6 +124,7 @@ impl Counters {
             Decision::MemoryChosen { choice, .. } => self.spills += u64::from(choice.spill),
             Decision::Mapped { .. }
             | Decision::Cleared { .. }
+            | Decision::MipGenerated { .. }
             | Decision::FreeDeferred { .. }
             | Decision::EventsDropped { .. } => {}
         }

@@ -114,6 +114,12 @@ pub enum Decision {
         /// The array layer.
         layer: u32,
     },
+    /// A command fills a mip level from the one before it.
+    #[non_exhaustive]
+    MipGenerated {
+        /// The level that is filled.
+        mip_level: u32,
+    },
     /// The queued writes were merged into copy commands.
     #[non_exhaustive]
     WritesCopied {
@@ -267,6 +273,7 @@ reasons! {
         StagingFull = "staging is at its cap",
         LargeWrite = "the GPU can copy one piece while the next is filled",
         OutOfMemory = "finishing it will free memory",
+        FrameRingFull = "a full frame ring must learn when the engine's submits end",
     }
 }
 

@@ -50,6 +50,9 @@ impl Display for Decision {
             Self::TextureZeroed { mip_level, layer } => {
                 write!(f, "zeroed mip level {mip_level} of layer {layer}: never written")
             }
+            Self::MipGenerated { mip_level } => {
+                write!(f, "the GPU fills mip level {mip_level} from the one before")
+            }
             Self::WritesCopied { writes, regions, commands } => write!(
                 f,
                 "{} became {} in {}",

@@ -35,6 +35,8 @@ pub(crate) enum CopyKind {
 pub(crate) struct BufferState {
     status: Status,
     always_in_use: bool,
+    /// Whether it is the engine's `VkBuffer`.
+    imported: bool,
     is_all_written: bool,
     /// Whether its memory and its usage both let the CPU read or write it.
     host_can_reach: bool,
@@ -59,8 +61,10 @@ struct Rest {
     place: Place,
     /// In whole words, so that the tail of an odd-sized buffer can be zeroed too.
     size: u64,
-    /// Taken when the memory is dropped.
+    /// `None` if it is imported, and once it is released.
     span: Option<Span>,
+    /// Whether it is destroyed, and nothing on the CPU holds its memory any more.
+    released: bool,
     /// How many encoders have been given its raw handle.
     pins: usize,
     writer: Option<ThreadId>,
@@ -73,12 +77,22 @@ struct Rest {
 }
 
 impl BufferState {
-    pub fn new(span: Span, size: u64, label: Label, has_host_usage: bool) -> Self {
+    /// Without a span it is the engine's, and holds its data.
+    pub fn new(
+        place: Place,
+        span: Option<Span>,
+        size: u64,
+        label: Label,
+        has_host_usage: bool,
+    ) -> Self {
+        let imported = span.is_none();
         Self {
             status: Status::Available,
             always_in_use: false,
-            is_all_written: false,
-            host_can_reach: has_host_usage && span.place().host.is_some(),
+            imported,
+            is_all_written: imported,
+            // The engine may have mapped its own.
+            host_can_reach: imported || has_host_usage && place.host.is_some(),
             host_copies: 0,
             awaited: false,
             last_use: 0,
@@ -87,9 +101,10 @@ impl BufferState {
             stale: 0..0,
             rest: Rest {
                 label,
-                place: *span.place(),
+                place,
                 size: size.next_multiple_of(Written::WORD),
-                span: Some(span),
+                span,
+                released: false,
                 pins: 0,
                 writer: None,
                 pending: None,
@@ -128,6 +143,10 @@ impl BufferState {
 
     pub fn is_always_in_use(&self) -> bool {
         self.always_in_use
+    }
+
+    pub fn is_imported(&self) -> bool {
+        self.imported
     }
 
     /// Whether the CPU could ever touch its memory after the GPU has written it.
@@ -176,8 +195,10 @@ impl BufferState {
 
     /// Takes back a mark, for a write that the driver refused.
     pub fn unmark_written(&mut self, range: Range) {
-        self.rest.written.unmark(range);
-        self.is_all_written = false;
+        if !self.imported {
+            self.rest.written.unmark(range);
+            self.is_all_written = false;
+        }
     }
 
     /// The driver has accepted a submission that uses the buffer, and writes these bytes of it.
@@ -315,7 +336,7 @@ impl BufferState {
     }
 
     pub(super) fn queued_if_live(&self) -> Option<Range> {
-        (!self.queued.is_empty() && self.rest.span.is_some()).then(|| self.queued.clone())
+        (!self.queued.is_empty() && !self.rest.released).then(|| self.queued.clone())
     }
 
     #[inline]
@@ -369,16 +390,22 @@ impl BufferState {
     }
 
     /// A destroyed buffer's memory and staging, once no view, pin or host copy is left.
-    pub(super) fn take_memory_if_unreachable(&mut self) -> Option<(Span, Option<Lease>)> {
+    pub(super) fn take_memory_if_unreachable(&mut self) -> Option<(Option<Span>, Option<Lease>)> {
         let is_held = || self.rest.pins > 0 || self.has_host_copy() || self.view_count() > 0;
-        if self.status != Status::Destroyed || is_held() {
+        if self.status != Status::Destroyed || is_held() || self.rest.released {
             return None;
         }
-        self.rest.heap_copy = None;
-        Some((self.rest.span.take()?, self.rest.mapping.take().and_then(|it| it.into_staging())))
+        (self.rest.heap_copy, self.rest.released) = (None, true);
+        Some((self.rest.span.take(), self.rest.mapping.take().and_then(|it| it.into_staging())))
     }
 
-    fn view_count(&self) -> usize {
+    /// Gives up its memory, whoever holds it.
+    pub(super) fn close(&mut self) -> Option<Span> {
+        self.destroy();
+        self.rest.span.take()
+    }
+
+    pub(super) fn view_count(&self) -> usize {
         self.rest.mapping.as_ref().map_or(0, |mapping| mapping.view_count())
     }
 

@@ -10,6 +10,7 @@ mod texture;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use ash::vk;
 use slab::Slab;
 
 pub(crate) use buffer::{BufferId, BufferState, CopyKind};
@@ -17,8 +18,9 @@ pub(crate) use dropped::Dropped;
 pub(crate) use mapping::{OpenView, Ticket};
 pub(crate) use texture::{TextureId, TextureState};
 
-use crate::error::Result;
+use crate::error::{Result, error};
 use crate::host::HostPtr;
+use crate::label::Label;
 use crate::memory::{Place, Span};
 use crate::record::{Decision, Record, StagingReason};
 use crate::track::{Forgotten, Range, Scope, Serial};
@@ -32,13 +34,11 @@ pub(crate) enum Route {
     Staged(StagingReason),
 }
 
-/// The buffers that are always in use.
+/// The buffers and textures that are always in use.
 #[derive(Clone, Copy, Debug, Default)]
 struct Bindless {
     count: usize,
     scope: Scope,
-    /// The serial that the last one to be destroyed is freed after.
-    last_free: Serial,
 }
 
 /// Who has writes queued, once each.
@@ -47,6 +47,7 @@ struct Destinations {
     /// A buffer that has since been dropped leaves its id here, and another may have it now.
     buffers: Vec<BufferId>,
     has_dropped_buffer: bool,
+    has_imported_buffer: bool,
     textures: Vec<TextureId>,
 }
 
@@ -57,6 +58,8 @@ pub(crate) struct Resources {
     destinations: Destinations,
     pending_maps: BTreeSet<(Serial, BufferId)>,
     bindless: Bindless,
+    /// The first serial that covers all the engine's submits that memory is being kept for.
+    after_engine: Serial,
     /// How many copies are running with no lock held, over all buffers.
     host_copies: usize,
     /// How many writes since the last submit found their buffer in flight.
@@ -74,6 +77,7 @@ impl Resources {
             destinations: Destinations::default(),
             pending_maps: BTreeSet::new(),
             bindless: Bindless::default(),
+            after_engine: 0,
             host_copies: 0,
             busy_writes: 0,
             dropped: Dropped::default(),
@@ -119,19 +123,16 @@ impl Resources {
         let Some((span, staging)) = buffer.take_memory_if_unreachable() else { return result };
         self.forgotten.add(std::mem::take(buffer.uses()));
         self.destinations.has_dropped_buffer |= !buffer.queued().is_empty();
-        let mut serial = buffer.last_use();
-        if buffer.is_always_in_use() {
-            // The engine's own submits may have used it, and only a later serial covers those.
-            serial = self.timeline.claim_next();
-            let count = self.bindless.count - 1;
-            let scope = if count > 0 { self.bindless.scope } else { Scope::default() };
-            self.bindless = Bindless { count, scope, last_free: serial };
-            self.forgotten.add_unknown();
-        }
-        if serial > self.timeline.completed() {
-            record.note(buffer.label(), Decision::FreeDeferred { serial });
-        }
-        self.dropped.add(span, serial, self.timeline.completed());
+        let (last_use, is_bindless) = (buffer.last_use(), buffer.is_always_in_use());
+        let serial = self.free_after(last_use, is_bindless);
+        Self::drop_memory(
+            &mut self.dropped,
+            &self.timeline,
+            span,
+            serial,
+            self.buffers[id].label(),
+            record,
+        );
         staging.into_iter().for_each(|lease| self.dropped.add_lease(lease));
         result
     }
@@ -147,16 +148,70 @@ impl Resources {
         let result = change(texture);
         if let Some(span) = texture.take_memory_if_unreachable() {
             self.forgotten.add(std::mem::take(texture.uses()));
-            let serial = texture.last_use();
-            if serial > self.timeline.completed() {
-                record.note(texture.label(), Decision::FreeDeferred { serial });
-            }
-            self.dropped.add(span, serial, self.timeline.completed());
+            let (last_use, is_bindless) = (texture.last_use(), texture.is_always_in_use());
+            let serial = self.free_after(last_use, is_bindless);
+            Self::drop_memory(
+                &mut self.dropped,
+                &self.timeline,
+                span,
+                serial,
+                self.textures[id].label(),
+                record,
+            );
         }
-        if texture.is_forgotten() {
+        if self.textures[id].is_forgotten() {
             self.textures.remove(id);
         }
         result
+    }
+
+    /// The serial that a resource which is gone must be kept for.
+    #[inline]
+    fn free_after(&mut self, last_use: Serial, is_bindless: bool) -> Serial {
+        if !is_bindless {
+            return last_use;
+        }
+        self.bindless.count -= 1;
+        if self.bindless.count == 0 {
+            self.bindless.scope = Scope::default();
+        }
+        self.forgotten.add_unknown();
+        self.claim_after_engine()
+    }
+
+    #[inline]
+    fn drop_memory(
+        dropped: &mut Dropped,
+        timeline: &Timeline,
+        span: Option<Span>,
+        serial: Serial,
+        label: &Label,
+        record: &mut Record,
+    ) {
+        let Some(span) = span else { return };
+        if serial > timeline.completed() {
+            record.note(label, Decision::FreeDeferred { serial });
+        }
+        dropped.add(span, serial, timeline.completed());
+    }
+
+    /// The serial that will cover the engine's own submits so far. Only a later submission can.
+    pub fn claim_after_engine(&mut self) -> Serial {
+        self.after_engine = self.timeline.claim_next();
+        self.after_engine
+    }
+
+    pub fn check_no_views(&self) -> Result<()> {
+        let viewed = self.buffers.iter().find(|(_, buffer)| buffer.view_count() > 0);
+        viewed.map_or(Ok(()), |(_, buffer)| {
+            Err(error!(Operation, "buffer {} still has a live view; drop it first", buffer.label()))
+        })
+    }
+
+    /// Destroys every buffer and texture, and gives up their memory.
+    pub fn close(&mut self) -> impl Iterator<Item = Span> {
+        let buffers = self.buffers.iter_mut().filter_map(|(_, buffer)| buffer.close());
+        buffers.chain(self.textures.iter_mut().filter_map(|(_, texture)| texture.close()))
     }
 
     /// Forgets a destroyed buffer, so that the next can have its id.
@@ -194,6 +249,7 @@ impl Resources {
         let buffer = &mut self.buffers[id];
         if buffer.queued().is_empty() {
             self.destinations.buffers.push(id);
+            self.destinations.has_imported_buffer |= buffer.is_imported();
         }
         buffer.queue_write(range, self.timeline.claim_next());
     }
@@ -213,6 +269,10 @@ impl Resources {
         self.destinations.has_dropped_buffer
     }
 
+    pub fn has_write_to_imported_buffer(&self) -> bool {
+        self.destinations.has_imported_buffer
+    }
+
     /// Whether a queued write to the texture could ever be seen.
     pub fn wants_writes(&self, id: TextureId) -> bool {
         self.textures[id].wants_writes()
@@ -226,7 +286,9 @@ impl Resources {
         while let Some(id) = self.destinations.textures.pop() {
             self.change_texture(id, record, TextureState::clear_queued);
         }
-        (self.destinations.has_dropped_buffer, self.busy_writes) = (false, 0);
+        (self.destinations.has_dropped_buffer, self.destinations.has_imported_buffer) =
+            (false, false);
+        self.busy_writes = 0;
     }
 
     pub fn begin_host_copy(&mut self, id: BufferId, kind: CopyKind) {
@@ -249,7 +311,7 @@ impl Resources {
     }
 
     /// Counts the buffer as used by all raw commands and all the engine's own submits from now on.
-    pub fn make_always_in_use(&mut self, id: BufferId, scope: Scope) {
+    pub fn use_buffer_always(&mut self, id: BufferId, scope: Scope) {
         let buffer = &mut self.buffers[id];
         self.bindless.count += usize::from(!buffer.is_always_in_use());
         self.bindless.scope = self.bindless.scope.union(scope);
@@ -257,14 +319,27 @@ impl Resources {
         buffer.make_always_in_use();
     }
 
-    /// How the buffers that are always in use may be used, if there are any.
+    /// The same for a texture, which they find in `layout`.
+    pub fn use_texture_always(&mut self, id: TextureId, scope: Scope, layout: vk::ImageLayout) {
+        let texture = &mut self.textures[id];
+        self.bindless.count += usize::from(!texture.is_always_in_use());
+        self.bindless.scope = self.bindless.scope.union(scope);
+        texture.make_always_in_use(layout);
+    }
+
+    /// The layout that a texture must be put back in, if any. The id may be out of date.
+    pub fn owed_layout(&self, id: TextureId) -> Option<vk::ImageLayout> {
+        self.textures.get(id)?.owed_layout()
+    }
+
+    /// How the resources that are always in use may be used, if there are any.
     pub fn bindless_scope(&self) -> Option<Scope> {
         (self.bindless.count > 0).then_some(self.bindless.scope)
     }
 
-    /// Whether the engine's submits may be using a dropped buffer, with no serial to cover them.
+    /// Whether the engine's submits may be using the library's memory, with no serial to cover them.
     pub fn awaits_engine(&self) -> bool {
-        self.bindless.last_free > self.timeline.submitted()
+        self.after_engine > self.timeline.submitted()
     }
 
     /// Accepts a map request, for a buffer that has no queued write.

@@ -21,6 +21,8 @@ pub(crate) struct TextureState {
     imported: bool,
 
     destroyed: bool,
+    /// Whether it is destroyed, and no encoder holds its image any more.
+    released: bool,
     has_handle: bool,
     has_queued_write: bool,
     /// How many encoders have been given its raw handle.
@@ -28,6 +30,8 @@ pub(crate) struct TextureState {
 
     /// One layout for the whole image, as of the last submission.
     layout: vk::ImageLayout,
+    /// The layout that it returns to, if it is always in use.
+    home: Option<vk::ImageLayout>,
     /// Rows that hold nothing yet, in the numbering of [`Geometry::rows`].
     unwritten: RangeSet,
     uses: Uses,
@@ -55,10 +59,12 @@ impl TextureState {
             imported: span.is_none(),
             span,
             destroyed: false,
+            released: false,
             has_handle: true,
             has_queued_write: false,
             pins: 0,
             layout: vk::ImageLayout::UNDEFINED,
+            home: None,
             unwritten,
             uses: Uses::default(),
             last_use: 0,
@@ -92,6 +98,16 @@ impl TextureState {
 
     pub fn set_layout(&mut self, layout: vk::ImageLayout) {
         self.layout = layout;
+    }
+
+    pub fn is_always_in_use(&self) -> bool {
+        self.home.is_some()
+    }
+
+    /// The layout that it must be put back in, if it is not there and anything can still see it.
+    pub fn owed_layout(&self) -> Option<vk::ImageLayout> {
+        let is_seen = !self.destroyed || self.imported && self.has_queued_write;
+        self.home.filter(|&home| home != self.layout && is_seen)
     }
 
     /// The engine has filled the image, and left it in `layout`.
@@ -159,8 +175,20 @@ impl TextureState {
         self.imported || !self.destroyed
     }
 
-    pub(super) fn take_memory_if_unreachable(&mut self) -> Option<Span> {
-        self.span.take_if(|_| self.destroyed && self.pins == 0)
+    pub(super) fn make_always_in_use(&mut self, home: vk::ImageLayout) {
+        self.home = Some(home);
+    }
+
+    /// Once it is destroyed and no pin is left: its memory, if it has any.
+    pub(super) fn take_memory_if_unreachable(&mut self) -> Option<Option<Span>> {
+        (self.destroyed && self.pins == 0 && !std::mem::replace(&mut self.released, true))
+            .then(|| self.span.take())
+    }
+
+    /// Gives up its memory, whoever holds it.
+    pub(super) fn close(&mut self) -> Option<Span> {
+        self.destroy();
+        self.span.take()
     }
 
     pub(super) fn is_forgotten(&self) -> bool {

@@ -4,14 +4,14 @@ use ash::vk;
 
 use super::commands::Step;
 use super::recording::{Recording, Undo};
-use super::{Op, TextureUse};
+use super::{Op, Submitter, TextureUse};
 use crate::error::Result;
 use crate::label::Label;
 use crate::record::{BarrierReason, Decision};
-use crate::resources::BufferId;
+use crate::resources::{BufferId, TextureId};
 use crate::track::{Range, Scope, Uses};
 
-const EVERY_BUFFER: Range = 0..u64::MAX;
+const EVERYTHING: Range = 0..u64::MAX;
 
 /// Whose command a use is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,19 +23,31 @@ pub(super) enum By {
 impl Recording<'_> {
     /// Records the one barrier that a step needs before it, if it needs any, and notes its uses.
     pub fn synchronize(&mut self, step: Step<'_>) -> Result<()> {
-        let by = if matches!(step.op, Op::Raw(_)) { By::Engine } else { By::Library };
-        let bindless =
-            self.resources.bindless_scope().filter(|_| matches!(step.op, Op::Raw(Some(_))));
+        let runs_engine = matches!(step.op, Op::Raw(Some(_)) | Op::RawSubmit);
+        let by =
+            if runs_engine || matches!(step.op, Op::Raw(None)) { By::Engine } else { By::Library };
+        let bindless = self.resources.bindless_scope().filter(|_| runs_engine);
+        if runs_engine {
+            self.return_strays(step.textures);
+        }
         let mut conflict =
             step.buffers.iter().any(|used| self.needs_barrier(used.id, &used.range, used.scope));
         step.textures.iter().for_each(|used| conflict |= self.prepare_texture(used));
         if let Some(scope) = bindless {
             let submitter = &self.submitter;
             conflict |=
-                submitter.hazards.needs_barrier(&submitter.bindless_uses, &EVERY_BUFFER, scope);
+                submitter.hazards.needs_barrier(&submitter.bindless_uses, &EVERYTHING, scope);
         }
-        self.barrier_if(conflict)?;
-
+        match step.op {
+            // The engine's submits come with no warning, so there is a barrier for them now.
+            Op::Always => {
+                self.closing_barrier.get_or_insert(BarrierReason::Engine);
+                return self.pay_barrier(conflict);
+            }
+            // A barrier after this step would come before the work that it stands for.
+            Op::RawSubmit => self.pay_barrier(conflict)?,
+            _ => self.barrier_if(conflict)?,
+        }
         for used in step.buffers.iter().filter(|used| !used.range.is_empty()) {
             self.note_use(used.id, used.range.clone(), used.scope, by);
         }
@@ -69,17 +81,23 @@ impl Recording<'_> {
 
     /// What a use of the buffer means for the CPU, and for the engine's own submits.
     pub fn note_other_users(&mut self, id: BufferId, scope: Scope, by: By) {
-        let (submitter, buffer) = (&mut *self.submitter, self.resources.buffer(id));
+        let buffer = self.resources.buffer(id);
         if scope.writes && buffer.is_seen_by_host() {
             self.closing_barrier = Some(BarrierReason::Host);
         }
         if buffer.is_always_in_use() {
-            submitter.hazards.note(&mut submitter.bindless_uses, as_bindless(id), scope);
-            self.fence_off_from_engine(
-                by,
-                scope.union(self.resources.bindless_scope().unwrap_or(scope)),
-            );
+            self.note_use_of_bindless(as_bindless(id), scope, by);
+        } else if buffer.is_imported() {
+            self.fence_off_from_engine(by, scope);
         }
+    }
+
+    fn note_use_of_bindless(&mut self, which: Range, scope: Scope, by: By) {
+        self.submitter.hazards.note(&mut self.submitter.bindless_uses, which, scope);
+        self.fence_off_from_engine(
+            by,
+            scope.union(self.resources.bindless_scope().unwrap_or(scope)),
+        );
     }
 
     /// Notes a copy to memory that has no record, so that the next barrier waits for it.
@@ -87,10 +105,10 @@ impl Recording<'_> {
         self.submitter.hazards.note(&mut Uses::default(), 0..1, Scope::TRANSFER_WRITE);
     }
 
-    /// Notes that the engine may have used every buffer that is always in use.
+    /// Notes that the engine may have used every resource that is always in use.
     pub fn note_bindless_use(&mut self) {
         if let Some(scope) = self.resources.bindless_scope() {
-            self.submitter.hazards.note(&mut self.submitter.bindless_uses, EVERY_BUFFER, scope);
+            self.submitter.hazards.note(&mut self.submitter.bindless_uses, EVERYTHING, scope);
         }
     }
 
@@ -98,20 +116,41 @@ impl Recording<'_> {
     pub fn prepare_texture(&mut self, used: &TextureUse) -> bool {
         let texture = self.resources.texture(used.id);
         if texture.acquire(self.submitter.recordings) || texture.layout() != used.layout {
-            let transition = vk::ImageMemoryBarrier::default()
-                .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
-                .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE)
-                .old_layout(texture.layout())
-                .new_layout(used.layout)
-                .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
-                .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
-                .image(texture.image())
-                .subresource_range(texture.geometry().whole());
-            self.scratch.transitions.push(transition);
-            self.scratch.undo.push(Undo::Layout(used.id, texture.layout()));
-            texture.set_layout(used.layout);
+            self.transition(used.id, used.layout);
         }
-        self.submitter.hazards.needs_barrier(texture.uses(), &used.rows, used.scope)
+        let (Submitter { hazards, bindless_uses, .. }, texture) =
+            (&*self.submitter, self.resources.texture(used.id));
+        hazards.needs_barrier(texture.uses(), &used.rows, used.scope)
+            || texture.is_always_in_use()
+                && hazards.needs_barrier(bindless_uses, &texture_as_bindless(used.id), used.scope)
+    }
+
+    /// Queues the transitions that put textures which are always in use back in their layouts.
+    pub fn return_strays(&mut self, except: &[TextureUse]) {
+        for index in 0..self.submitter.strays.len() {
+            let id = self.submitter.strays[index];
+            if let Some(home) = self.resources.owed_layout(id)
+                && except.iter().all(|used| used.id != id)
+            {
+                self.transition(id, home);
+            }
+        }
+    }
+
+    fn transition(&mut self, id: TextureId, layout: vk::ImageLayout) {
+        let texture = self.resources.texture(id);
+        let transition = vk::ImageMemoryBarrier::default()
+            .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
+            .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE)
+            .old_layout(texture.layout())
+            .new_layout(layout)
+            .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+            .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+            .image(texture.image())
+            .subresource_range(texture.geometry().whole());
+        self.scratch.transitions.push(transition);
+        self.scratch.undo.push(Undo::Layout(id, texture.layout()));
+        texture.set_layout(layout);
     }
 
     pub fn note_texture_use(&mut self, used: &TextureUse, by: By) {
@@ -122,7 +161,13 @@ impl Recording<'_> {
             scope = Scope::ANYTHING;
         }
         self.submitter.hazards.note(texture.uses(), used.rows.clone(), scope);
-        if texture.is_imported() {
+        if texture.is_always_in_use() {
+            let strays = &mut self.submitter.strays;
+            if texture.owed_layout().is_some() && strays.last() != Some(&used.id) {
+                strays.push(used.id);
+            }
+            self.note_use_of_bindless(texture_as_bindless(used.id), scope, by);
+        } else if texture.is_imported() {
             self.fence_off_from_engine(by, scope);
         }
     }
@@ -136,6 +181,14 @@ impl Recording<'_> {
         }
     }
 
+    /// The same, but one that is also the closing barrier, if that is wanted.
+    pub fn pay_barrier(&mut self, conflict: bool) -> Result<()> {
+        match self.closing_barrier.take() {
+            Some(reason) => self.barrier(reason),
+            None => self.barrier_if(conflict),
+        }
+    }
+
     /// Orders everything since the last barrier before everything to come.
     pub fn barrier(&mut self, reason: BarrierReason) -> Result<()> {
         use vk::{AccessFlags as Access, PipelineStageFlags as Stages};
@@ -143,16 +196,15 @@ impl Recording<'_> {
         let mut before = self.submitter.hazards.barrier();
         let (mut after, mut visible_to) =
             (Stages::ALL_COMMANDS, Access::MEMORY_READ | Access::MEMORY_WRITE);
-        match reason {
-            // Waiting on a semaphore orders the CPU after the GPU, but does not show it the writes.
-            // They may be from any earlier epoch, which the barriers since have made available.
-            BarrierReason::Host => {
-                after |= Stages::HOST;
-                visible_to |= Access::HOST_READ | Access::HOST_WRITE;
-            }
-            // A transition writes the whole image, and so follows uses from any earlier epoch.
-            BarrierReason::LayoutChange => before = Scope::ANYTHING,
-            BarrierReason::Hazard | BarrierReason::Engine => {}
+        // Waiting on a semaphore orders the CPU after the GPU, but does not show it the writes.
+        // They may be from any earlier epoch, which the barriers since have made available.
+        if reason == BarrierReason::Host {
+            after |= Stages::HOST;
+            visible_to |= Access::HOST_READ | Access::HOST_WRITE;
+        }
+        // A transition writes the whole image, and so follows uses from any earlier epoch.
+        if !self.scratch.transitions.is_empty() {
+            before = Scope::ANYTHING;
         }
         let written = if before.writes { Access::MEMORY_WRITE } else { Access::empty() };
         let memory =
@@ -189,4 +241,9 @@ impl Recording<'_> {
 
 fn as_bindless(id: BufferId) -> Range {
     id as u64..id as u64 + 1
+}
+
+/// From the top, clear of the buffers.
+fn texture_as_bindless(id: TextureId) -> Range {
+    EVERYTHING.end - 1 - id as u64..EVERYTHING.end - id as u64
 }

@@ -7,7 +7,7 @@ use ash::vk;
 
 use crate::memory::Address;
 use crate::resources::{BufferId, TextureId};
-use crate::texels::TexelBox;
+use crate::texels::{Geometry, TexelBox};
 use crate::track::{Range, Scope};
 use crate::vulkan::Recorder;
 
@@ -61,6 +61,21 @@ impl TextureUse {
         Self { overwrites, ..Self::transfer_to(id, texels.rows()) }
     }
 
+    /// Of no rows, so that it only changes the layout.
+    pub fn in_general_layout(id: TextureId) -> Self {
+        let (scope, layout) = (Scope::TRANSFER_READ, vk::ImageLayout::GENERAL);
+        Self { id, rows: 0..0, scope, overwrites: false, layout, final_layout: layout }
+    }
+
+    /// Filling a mip level from the one before it.
+    pub fn for_blit(id: TextureId, geometry: &Geometry, level: u32) -> [Self; 2] {
+        let of = |level| Self {
+            rows: geometry.rows_of(level..level + 1),
+            ..Self::in_general_layout(id)
+        };
+        [of(level - 1), Self { scope: Scope::TRANSFER_WRITE, overwrites: true, ..of(level) }]
+    }
+
     pub(super) fn transfer_to(id: TextureId, rows: Range) -> Self {
         let (scope, layout) = (Scope::TRANSFER_WRITE, vk::ImageLayout::TRANSFER_DST_OPTIMAL);
         Self { id, rows, scope, overwrites: false, layout, final_layout: layout }
@@ -84,8 +99,19 @@ pub(crate) enum Op {
         region: vk::BufferImageCopy,
         size: u64,
     },
+    /// To a mip level of the first texture use, from the one before it.
+    Blit {
+        level: u32,
+        filter: vk::Filter,
+    },
+    /// Makes the uses ready for the library's next steps, so that they share a barrier.
+    Prepare,
     /// The engine's commands. With none, the uses are only made ready.
     Raw(Option<vk::CommandBuffer>),
+    /// Makes the uses ready for all that the engine does after this submission.
+    Always,
+    /// The engine's own submits, which follow this submission. It is the last step.
+    RawSubmit,
     /// An empty copy, which is listed only so that submit checks its resources.
     Nothing,
 }
@@ -143,6 +169,10 @@ impl CommandList {
 
     pub(super) fn is_empty(&self) -> bool {
         self.ops.is_empty()
+    }
+
+    pub(super) fn ends_with_raw_submit(&self) -> bool {
+        matches!(self.ops.last(), Some((Op::RawSubmit, ..)))
     }
 
     /// The steps that do anything.

@@ -21,9 +21,9 @@ use self::recording::{Recording, Scratch};
 use crate::error::Result;
 use crate::label::Label;
 use crate::memory::Address;
-use crate::record::{Decision, Record, SubmitReason};
-use crate::resources::{BufferId, Resources};
-use crate::track::{Hazards, Scope, Serial, Uses};
+use crate::record::{BarrierReason, Decision, Record, SubmitReason};
+use crate::resources::{BufferId, Resources, TextureId};
+use crate::track::{Hazards, Serial, Uses};
 use crate::upload::Batch;
 use crate::vulkan::{Gpu, Recorder, Timeline};
 
@@ -45,8 +45,6 @@ pub(crate) struct Work<'a> {
     pub lists: &'a mut [CommandList],
     pub semaphores: Semaphores<'a>,
     pub reason: SubmitReason,
-    /// A buffer that is always in use from the end of this submission on.
-    pub always_in_use: Option<(BufferId, Scope)>,
     /// Whether the program sees the error if it fails. Only then may a refused write be dropped.
     pub is_reported: bool,
 }
@@ -54,7 +52,7 @@ pub(crate) struct Work<'a> {
 impl<'a> Work<'a> {
     pub fn new(lists: &'a mut [CommandList], reason: SubmitReason) -> Self {
         let semaphores = Semaphores::default();
-        Self { lists, semaphores, reason, always_in_use: None, is_reported: true }
+        Self { lists, semaphores, reason, is_reported: true }
     }
 
     /// WebGPU's checks at submit. Returns a buffer that a host copy must first let go of, if any.
@@ -110,9 +108,14 @@ pub(crate) struct Submitter {
     timeline: Arc<Timeline>,
     debug_labels: bool,
     hazards: Hazards,
-    /// The buffers that are always in use are tracked as one resource, whose "bytes" are their ids,
+    /// The resources that are always in use are tracked as one resource, whose "bytes" are their ids,
     /// so that a raw command costs the same however many there are.
     bindless_uses: Uses,
+    /// Textures that are always in use, and may be out of their layout.
+    strays: Vec<TextureId>,
+    /// The barrier that the engine's own submits, since the last submission, need after them.
+    owed_barrier: Option<BarrierReason>,
+    precedes_raw_submit: bool,
     /// How many recordings have been started, whatever came of them.
     recordings: u64,
     scratch: Scratch,
@@ -128,6 +131,9 @@ impl Submitter {
             timeline,
             hazards: Hazards::default(),
             bindless_uses: Uses::default(),
+            strays: Vec::new(),
+            owed_barrier: None,
+            precedes_raw_submit: false,
             recordings: 0,
             scratch: Scratch::default(),
             in_flight: VecDeque::new(),
@@ -180,18 +186,19 @@ impl Submitter {
             return Err(error.clone());
         }
         recording.commit(work.lists, serial);
-        self.timeline.mark_submitted(serial);
 
         let recorders = work.lists.iter_mut().filter_map(|list| list.recorder.take());
         self.in_flight.extend(recorders.map(|recorder| (serial, recorder)));
         batch.clear();
         resources.clear_queued(record);
         sent?;
-        if let Some((id, scope)) = work.always_in_use {
-            resources.make_always_in_use(id, scope);
-        }
         record.note(Label::NONE, Decision::Submitted { serial, reason: work.reason });
         Ok(Outcome::Submitted(serial))
+    }
+
+    /// Whether the engine's own submits followed the last submission.
+    pub fn precedes_raw_submit(&self) -> bool {
+        self.precedes_raw_submit
     }
 
     /// A recorder with nothing in it.

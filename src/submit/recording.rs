@@ -70,7 +70,7 @@ impl<'a> Recording<'a> {
         let scratch = std::mem::take(&mut submitter.scratch);
         submitter.recordings += 1;
         submitter.hazards.forget(resources.take_forgotten());
-        let (closing_barrier, open, has_used_tracker) = (None, None, false);
+        let (closing_barrier, open, has_used_tracker) = (submitter.owed_barrier, None, false);
         Ok(Self {
             submitter,
             resources,
@@ -98,6 +98,12 @@ impl<'a> Recording<'a> {
         self.has_used_tracker = true;
         // The engine may have submitted work of its own since our last submission.
         self.note_bindless_use();
+        let mut used = work.lists.iter().flat_map(|list| &list.buffers);
+        if self.resources.has_write_to_imported_buffer()
+            || used.any(|used| self.resources.buffer(used.id).is_imported())
+        {
+            self.submitter.hazards.assume_anything();
+        }
         self.record_queued(batch, zeros, scattering)?;
         work.lists
             .iter()
@@ -107,15 +113,21 @@ impl<'a> Recording<'a> {
             self.note_untracked_write();
             self.closing_barrier = Some(BarrierReason::Host);
         }
-        let handover = work.always_in_use.map(|_| BarrierReason::Engine);
-        if let Some(reason) = self.closing_barrier.or(handover) {
-            self.barrier(reason)?;
+        if !ends_with_raw_submit(work.lists) {
+            self.return_strays(&[]);
+            self.pay_barrier(false)?;
         }
         self.close()
     }
 
     /// The driver has the submission: everything that it uses now waits for its serial.
-    pub fn commit(self, lists: &[CommandList], serial: Serial) {
+    pub fn commit(self, lists: &[CommandList], own_serial: Serial) {
+        self.submitter.timeline.mark_submitted(own_serial);
+        let serial = if ends_with_raw_submit(lists) {
+            self.resources.claim_after_engine()
+        } else {
+            own_serial
+        };
         for used in lists.iter().flat_map(|list| &list.buffers) {
             // Even for an empty range: raw commands can bind that, and so use the `VkBuffer`.
             let writes = if used.scope.writes { &used.range } else { &(0..0) };
@@ -128,8 +140,22 @@ impl<'a> Recording<'a> {
         for used in textures.chain(&self.scratch.queued_textures) {
             self.resources.texture(used.id).gpu_uses(serial);
         }
+        for step in
+            lists.iter().flat_map(CommandList::steps).filter(|it| matches!(it.op, Op::Always))
+        {
+            step.buffers
+                .iter()
+                .for_each(|used| self.resources.use_buffer_always(used.id, used.scope));
+            for used in step.textures {
+                self.resources.use_texture_always(used.id, used.scope, used.layout);
+                self.submitter.strays.push(used.id);
+            }
+        }
+        self.submitter.strays.retain(|&id| self.resources.owed_layout(id).is_some());
+        self.submitter.owed_barrier = self.closing_barrier;
+        self.submitter.precedes_raw_submit = serial > own_serial;
         let (submitter, recorder) = self.finish();
-        submitter.in_flight.push_back((serial, recorder));
+        submitter.in_flight.push_back((own_serial, recorder));
     }
 
     pub fn roll_back(mut self) {
@@ -266,11 +292,30 @@ impl<'a> Recording<'a> {
                 }
                 self.record.note(Label::NONE, Decision::Copied { size });
             }
+            Op::Blit { level, filter } => {
+                let TextureUse { id, layout, .. } = step.textures[0];
+                let (commands, texture) = (self.commands()?, self.resources.texture(id));
+                let (image, region) = (texture.image(), texture.geometry().blit_to(level));
+                self.record.note(texture.label(), Decision::MipGenerated { mip_level: level });
+                // SAFETY: the queue can draw, the format can be blitted with this filter, the two
+                // levels differ, and the last barrier left the image in this layout.
+                unsafe {
+                    self.gpu().device.cmd_blit_image(
+                        commands,
+                        image,
+                        layout,
+                        image,
+                        layout,
+                        &[region],
+                        filter,
+                    )
+                };
+            }
             Op::Raw(Some(commands)) => {
                 self.close()?;
                 self.scratch.order.push(commands);
             }
-            Op::Raw(None) | Op::Nothing => {}
+            Op::Prepare | Op::Raw(None) | Op::Always | Op::RawSubmit | Op::Nothing => {}
         }
         Ok(())
     }
@@ -288,4 +333,9 @@ impl<'a> Recording<'a> {
         submitter.scratch = scratch;
         (submitter, recorder)
     }
+}
+
+/// What such a submission uses is then kept, and its closing barrier left, for the next one.
+fn ends_with_raw_submit(lists: &[CommandList]) -> bool {
+    lists.last().is_some_and(CommandList::ends_with_raw_submit)
 }

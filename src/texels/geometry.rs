@@ -4,7 +4,7 @@ use ash::vk;
 
 use super::{Pitch, TexelBlock};
 use crate::error::{Result, ensure};
-use crate::track::Range;
+use crate::track::{Range, hull};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Geometry {
@@ -52,6 +52,12 @@ impl Geometry {
         0..self.levels().last().map_or(0, |(_, rows)| rows.end)
     }
 
+    /// The rows of some of its mip levels.
+    pub fn rows_of(&self, levels: std::ops::Range<u32>) -> Range {
+        let wanted = self.levels().filter(|(level, _)| levels.contains(&level.mip_level));
+        wanted.fold(0..0, |all, (_, rows)| hull(&all, &rows))
+    }
+
     /// Each mip level, whole, with its rows.
     pub fn levels(&self) -> impl Iterator<Item = (TexelBox, Range)> + use<> {
         let (geometry, mut next) = (*self, 0);
@@ -90,6 +96,21 @@ impl Geometry {
             .aspect_mask(vk::ImageAspectFlags::COLOR)
             .level_count(self.mip_levels)
             .layer_count(vk::REMAINING_ARRAY_LAYERS)
+    }
+
+    /// All of a mip level, shrunk from all of the one before it.
+    pub fn blit_to(&self, level: u32) -> vk::ImageBlit {
+        let side = |mip_level| {
+            let size = self.physical_size(mip_level);
+            let whole =
+                TexelBox { geometry: *self, mip_level, origin: [0; 3], size }.tight_region();
+            let vk::Extent3D { width, height, depth } = whole.image_extent;
+            let end = vk::Offset3D { x: width as i32, y: height as i32, z: depth as i32 };
+            (whole.image_subresource, [vk::Offset3D::default(), end])
+        };
+        let ((src_subresource, src_offsets), (dst_subresource, dst_offsets)) =
+            (side(level - 1), side(level));
+        vk::ImageBlit { src_subresource, src_offsets, dst_subresource, dst_offsets }
     }
 
     /// WebGPU's rules for the texture's side of a copy.

@@ -253,7 +253,7 @@ impl Queue {
             let (id, rows) = (info.texture.0.id, Rows::new(data, layout, texels)?);
             match texels.tight_size() {
                 0 => self.shared.with_texture(id, |it| it.check_alive()),
-                _ => self.shared.write_texture(id, texels, &rows),
+                _ => self.shared.write_texture(id, texels, &rows, &info.texture.0.label),
             }
         })
     }
@@ -279,6 +279,7 @@ impl Queue {
             if out.is_empty() {
                 return Ok(out);
             }
+            span!("read", label = info.texture.label(), size = texels.tight_size());
             let row_size = texels.row_size();
             self.shared.read_through_staging(
                 bytes::of_mut(&mut out),

@@ -3,6 +3,7 @@
 mod copies;
 mod descriptor;
 mod image;
+mod mipmaps;
 
 use std::fmt;
 use std::sync::Arc;
@@ -49,6 +50,7 @@ impl Device {
         in_call!(("create_texture {label}"), {
             let geometry = descriptor.check()?;
             shared.gpu.check_not_lost()?;
+            let _visit = shared.gpu.visit()?;
             let image = image::create_image(&shared.gpu, geometry, descriptor.usage, &label)?;
             // SAFETY: the image is new.
             let bound = unsafe { shared.bind_image(image, &label) };
@@ -85,6 +87,7 @@ impl Device {
         in_call!(("import_texture {label}"), {
             let geometry = descriptor.check()?;
             shared.gpu.check_not_lost()?;
+            let _visit = shared.gpu.visit()?;
             let texture = Texture::new(shared, image, geometry, descriptor, &label, None);
             if layout != vk::ImageLayout::UNDEFINED || !usage.contains(TextureUsage::COPY_DST) {
                 // SAFETY: the image is in that layout, by the contract.

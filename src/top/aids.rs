@@ -81,6 +81,7 @@ impl Locked<'_> {
     pub fn wants_scatter(&self, aids: &Aids) -> bool {
         self.batch.ranges.len() >= SCATTER_FROM
             && !aids.has_tried_scatter
+            && !self.resources.has_write_to_imported_buffer()
             && !matches!(self.shader, Shader::Unavailable)
     }
 
@@ -105,6 +106,10 @@ impl Locked<'_> {
 
     /// Plans the dispatches and writes their table. Says whether there are any.
     pub fn plan_scatter(&mut self, table: &Lease) -> bool {
+        // The engine's `VkBuffer` may not be one that a shader can write.
+        if self.resources.has_write_to_imported_buffer() {
+            return false;
+        }
         let limits = &self.shared.gpu.limits;
         let limits = ScatterLimits {
             // The shader reads vectors of 16 bytes too.

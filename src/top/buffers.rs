@@ -4,7 +4,7 @@ use super::locked::{Locked, State};
 use super::{Patience, Shared};
 use crate::error::{Result, error};
 use crate::label::Label;
-use crate::memory::{Place, Request};
+use crate::memory::{Address, Place, Request};
 use crate::resources::{BufferId, BufferState};
 use crate::track::Written;
 use crate::wakers::Interest;
@@ -26,12 +26,15 @@ pub(crate) struct BufferSpec<'a> {
 
 impl Shared {
     pub fn create_buffer(&self, spec: &BufferSpec<'_>) -> Result<BufferKey> {
-        let Request { size, label, .. } = spec.request;
+        let mut request @ Request { size, label, .. } = spec.request;
         let mut state = self.lock()?;
+        if !request.raw_usage.is_empty() {
+            request = state.memory.for_raw_usage(request)?;
+        }
         let span = if spec.dedicated {
             // Lazy zeroing is in whole words.
             let own_size = size.max(1).next_multiple_of(Written::WORD);
-            let request = state.memory.for_own_buffer(spec.request, own_size)?;
+            let request = state.memory.for_own_buffer(request, own_size)?;
             let mut span = state.allocate(&request, Patience::Wait)?;
             if let Err(error) = state.memory.bind_own_buffer(&mut span, own_size, label) {
                 state.resources.drop_span(span, 0);
@@ -39,11 +42,17 @@ impl Shared {
             }
             span
         } else {
-            state.allocate(&spec.request, Patience::Wait)?
+            state.allocate(&request, Patience::Wait)?
         };
         let place = *span.place();
-        let buffer = BufferState::new(span, size, label.clone(), spec.has_host_usage);
+        let buffer = BufferState::new(place, Some(span), size, label.clone(), spec.has_host_usage);
         Ok(BufferKey { id: state.resources.add_buffer(buffer), place, label: label.clone() })
+    }
+
+    pub fn import_buffer(&self, start: Address, size: u64, label: &Label) -> Result<BufferKey> {
+        let place = Place::foreign(start);
+        let buffer = BufferState::new(place, None, size, label.clone(), true);
+        Ok(BufferKey { id: self.lock()?.resources.add_buffer(buffer), place, label: label.clone() })
     }
 
     pub fn destroy_buffer(&self, id: BufferId) {

@@ -41,11 +41,13 @@ impl<'a> Locked<'a> {
     /// Runs something slow with the lock released. Anything may have changed after it.
     pub fn unlocked<R>(&mut self, run: impl FnOnce() -> R) -> R {
         self.free_blocks();
+        let _visit = self.shared.gpu.visit();
         MutexGuard::unlocked(&mut self.guard, run)
     }
 
     /// Blocks until another thread may have ended a host copy, or given memory back.
     pub fn wait_for_other_threads(&mut self, deadline: Deadline) {
+        let _visit = self.shared.gpu.visit();
         self.shared.changed.wait_for(&mut self.guard, deadline.next_slice());
     }
 
@@ -108,8 +110,11 @@ impl<'a> Locked<'a> {
             {
                 return;
             }
-            let (blocks, remains) = memory.take_doomed();
-            MutexGuard::unlocked(&mut self.guard, || drop(blocks));
+            let ((blocks, remains), _visit) = (memory.take_doomed(), self.shared.gpu.visit());
+            MutexGuard::unlocked(&mut self.guard, || {
+                span!("free", blocks = blocks.len());
+                drop(blocks)
+            });
             self.memory.bury(remains);
             self.shared.changed.notify_all();
         }

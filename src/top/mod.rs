@@ -6,6 +6,7 @@
 
 mod aids;
 mod buffers;
+mod closing;
 mod ladder;
 mod leases;
 mod locked;
@@ -17,6 +18,7 @@ mod textures;
 mod upload;
 mod writes;
 
+use std::cell::Cell;
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
@@ -30,14 +32,13 @@ pub(crate) use upload::Upload;
 pub(crate) use writes::{HostCopy, Sink};
 
 use self::locked::{Locked, State};
-use crate::error::Result;
+use crate::error::{Result, ensure};
 use crate::memory::{Memory, MemoryReport, SharedAllocator};
 use crate::options::Options;
 use crate::ranking::{Layout, MemoryChoice, Purpose};
 use crate::record::Record;
 use crate::resources::Resources;
 use crate::submit::Submitter;
-use crate::track::Serial;
 use crate::upload::policy::Cap;
 use crate::upload::{Batch, Scatter, Staging};
 use crate::vulkan::{Deadline, Gpu, Timeline};
@@ -51,10 +52,28 @@ pub(crate) struct Shared {
     pub cap: Cap,
     pub wakers: Wakers,
     /// Reentrant, so that the engine can call the library while it has the queue.
-    pub queue: ReentrantMutex<vk::Queue>,
+    pub queue: Arc<ReentrantMutex<QueueSlot>>,
     state: ManuallyDrop<Mutex<State>>,
     /// Tells waiting threads that a host copy has ended, or that memory has changed hands.
     changed: Condvar,
+}
+
+/// What the queue's lock guards.
+pub(crate) struct QueueSlot {
+    pub raw: vk::Queue,
+    /// Whether the engine is making the submits that the next serial is to cover.
+    pub is_lent: Cell<bool>,
+}
+
+impl QueueSlot {
+    pub fn check_not_lent(&self) -> Result<()> {
+        ensure!(
+            !self.is_lent.get(),
+            Operation,
+            "the library cannot submit from inside submit_raw; make this call before or after it"
+        );
+        Ok(())
+    }
 }
 
 impl Shared {
@@ -83,7 +102,7 @@ impl Shared {
             timeline,
             options,
             cap,
-            queue: ReentrantMutex::new(queue),
+            queue: Arc::new(ReentrantMutex::new(QueueSlot { raw: queue, is_lent: false.into() })),
             state: ManuallyDrop::new(Mutex::new(state)),
             changed: Condvar::new(),
         })
@@ -99,6 +118,11 @@ impl Shared {
         let maintained = state.maintain();
         state.resolve_finished_maps();
         maintained
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.timeline.completed() == self.timeline.submitted()
+            && !self.lock_even_if_lost().submitter.precedes_raw_submit()
     }
 
     pub fn trim(&self) -> Result<()> {
@@ -122,41 +146,13 @@ impl Shared {
     }
 
     fn lock(&self) -> Result<Locked<'_>> {
-        self.gpu.check_not_lost()?;
-        Ok(self.lock_even_if_lost())
+        let state = self.lock_even_if_lost();
+        self.gpu.check_not_lost().map(|()| state)
     }
 
     /// For giving things back and for reports, which work on a lost device too.
     fn lock_even_if_lost(&self) -> Locked<'_> {
         Locked::new(self)
-    }
-
-    /// Blocks until the GPU is done or lost, and says whether that could be confirmed.
-    fn drain(&mut self) -> bool {
-        let (gpu, queue) = (&self.gpu, *self.queue.get_mut());
-        // No serial covers the engine's submits since our last, or work that a loss interrupted.
-        // SAFETY: the queue is used only through a handle, and none is left.
-        let wait = || match unsafe { gpu.device.queue_wait_idle(queue) } {
-            Ok(()) | Err(vk::Result::ERROR_DEVICE_LOST) => true,
-            Err(_) => false,
-        };
-        if gpu.is_lost() || self.state.get_mut().resources.awaits_engine() {
-            return (0..Timeline::DRAIN_ATTEMPTS).any(|_| wait());
-        }
-        self.timeline.drain()
-    }
-}
-
-impl Drop for Shared {
-    fn drop(&mut self) {
-        let drained = self.drain();
-        self.wakers.stop();
-        // If the driver cannot even say that the GPU is done, leaking is the only safe course.
-        if drained {
-            self.lock_even_if_lost().retire(Serial::MAX);
-            // SAFETY: the field is not used again.
-            unsafe { ManuallyDrop::drop(&mut self.state) };
-        }
     }
 }
 

@@ -22,6 +22,8 @@ const FEW_UNCACHED_BYTES: u64 = 512;
 /// With no memory for a piece this small, a read gives up.
 const SMALL_PIECE: u64 = 16 << 10;
 
+const FOR_READ: (SubmitReason, WaitReason) = (SubmitReason::Read, WaitReason::Read);
+
 impl Shared {
     /// Fills `out` from `range` of the buffer with no copy on the GPU, if that can be done and pays.
     /// Says whether it did.
@@ -39,7 +41,7 @@ impl Shared {
         // An uncached read stands in for a copy, and comes after the buffer's last use as that would.
         let serial = if host.cached { buffer.last_write() } else { buffer.last_use() };
         state.unlocked(|| {
-            self.finish_for_read(serial, Deadline::after(self.options.read_timeout))
+            self.finish(serial, FOR_READ, Deadline::after(self.options.read_timeout))
         })?;
 
         let State { resources, memory, record, .. } = &mut *state;
@@ -53,7 +55,7 @@ impl Shared {
         // What was never written reads as zeros without being touched.
         let mut gaps = Vec::new();
         buffer.for_each_gap(&round_out(range, Written::WORD), |gap| gaps.push(gap));
-        let copy = HostCopy::begin(&mut state, key, CopyKind::Read, host, range);
+        let copy = HostCopy::begin(&mut state, key, CopyKind::Read, host, range)?;
         drop(state);
 
         let mut next = 0;
@@ -106,9 +108,11 @@ impl Shared {
         let State { resources, memory, record, .. } = &mut *state;
         resources.buffer(key.id).invalidate(memory, record)?;
         record.note(&key.label, Decision::StagedRead { size: out.len() as u64 });
-        drop(state);
-        // SAFETY: by the contract.
-        key.place.host.inspect(|host| unsafe { host.read(out) });
+        state.unlocked(|| {
+            span!("read", label = key.label.get(), size = out.len());
+            // SAFETY: by the contract.
+            key.place.host.inspect(|host| unsafe { host.read(out) })
+        });
         Ok(())
     }
 
@@ -136,7 +140,7 @@ impl Shared {
                 some => some.into_iter().flatten().for_each(|lease| state.give_back(lease, 0)),
             }
             // It comes after those writes anyway, so it can have their staging and not grow.
-            state.unlocked(|| self.finish_for_read(earlier, deadline))?;
+            state.unlocked(|| self.finish(earlier, FOR_READ, deadline))?;
         }
         let first = loop {
             match state.lease_whole(piece, align, Term::Read) {
@@ -151,14 +155,6 @@ impl Shared {
         // holding the first could deadlock with another reader.
         let second = (piece < len).then(|| state.try_lease(want(piece), |_| false).ok().flatten());
         Ok((piece, leased([Some(first), second.flatten()])))
-    }
-
-    fn finish_for_read(&self, serial: Serial, deadline: Deadline) -> Result<()> {
-        if serial > self.timeline.submitted() {
-            // `deadline` is for the GPU, and may be none. Waits for other threads always have one.
-            self.flush(SubmitReason::Read, self.stall_deadline())?;
-        }
-        self.wait(serial, WaitReason::Read, deadline)
     }
 
     fn collect(

@@ -5,7 +5,7 @@ use parking_lot::ReentrantMutexGuard;
 
 use super::aids::Aids;
 use super::locked::{Locked, State};
-use super::{Patience, Shared};
+use super::{Patience, QueueSlot, Shared};
 use crate::error::{Result, attempt, ensure};
 use crate::label::Label;
 use crate::record::{Decision, SubmitReason, WaitReason};
@@ -24,13 +24,16 @@ enum Attempt {
 impl Shared {
     /// Submits the queued writes and `work`, and returns the serial that covers them.
     pub fn submit(&self, mut work: Work<'_>, deadline: Deadline) -> Result<Serial> {
+        span!("submit", reason = %work.reason);
+        let _visit = self.gpu.visit()?;
         let (mut aids, mut copy_deadline, mut has_trimmed) = (Aids::default(), None, false);
         let submitted = attempt(|| {
             loop {
                 let queue = self.lock_queue(work.reason, deadline)?;
+                queue.check_not_lent()?;
                 let mut state = self.lock()?;
                 // SAFETY: the queue is the device's and is locked, and the aids are kept below.
-                let attempt = unsafe { state.try_submit(*queue, &mut work, &aids) };
+                let attempt = unsafe { state.try_submit(queue.raw, &mut work, &aids) };
                 drop(queue);
                 match attempt {
                     Ok(Attempt::Made(Outcome::Submitted(serial))) => {
@@ -80,6 +83,20 @@ impl Shared {
         let _ = self.submit(Work { is_reported: false, ..Work::new(&mut [], reason) }, deadline);
     }
 
+    /// Blocks until `serial` completes, and first submits it if that is still to do.
+    pub fn finish(
+        &self,
+        serial: Serial,
+        (submit, wait): (SubmitReason, WaitReason),
+        deadline: Deadline,
+    ) -> Result<()> {
+        if serial > self.timeline.submitted() {
+            // `deadline` is for the GPU, and may be none. Waits for other threads always have one.
+            self.flush(submit, self.stall_deadline())?;
+        }
+        self.wait(serial, wait, deadline)
+    }
+
     /// Blocks until a submitted `serial` completes.
     pub fn wait(&self, serial: Serial, reason: WaitReason, deadline: Deadline) -> Result<()> {
         self.wait_unless(serial, reason, deadline, || false)
@@ -94,6 +111,7 @@ impl Shared {
         cancelled: impl Fn() -> bool,
     ) -> Result<()> {
         if serial > self.timeline.completed() {
+            span!("wait", serial, %reason);
             self.lock()?.record.note(Label::NONE, Decision::Waited { serial, reason });
             if reason == WaitReason::Read {
                 self.timeline.spin(serial, self.options.read_spin.min(deadline.timeout))?;
@@ -112,11 +130,13 @@ impl Shared {
         &self,
         reason: SubmitReason,
         deadline: Deadline,
-    ) -> Result<ReentrantMutexGuard<'_, vk::Queue>> {
+    ) -> Result<ReentrantMutexGuard<'_, QueueSlot>> {
+        if let Some(queue) = self.queue.try_lock() {
+            return Ok(queue);
+        }
+        span!("wait", reason = "another thread has the queue's lock");
         loop {
-            if let Some(queue) =
-                self.queue.try_lock().or_else(|| self.queue.try_lock_for(deadline.next_slice()))
-            {
+            if let Some(queue) = self.queue.try_lock_for(deadline.next_slice()) {
                 return Ok(queue);
             }
             if reason == SubmitReason::Requested {

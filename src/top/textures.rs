@@ -57,17 +57,31 @@ impl Shared {
     }
 
     /// Queues a write of a box, which is not empty.
-    pub fn write_texture(&self, id: TextureId, texels: TexelBox, rows: &Rows<'_>) -> Result<()> {
+    #[cfg_attr(
+        not(feature = "tracing"),
+        expect(unused_variables, reason = "the label is for the span")
+    )]
+    pub fn write_texture(
+        &self,
+        id: TextureId,
+        texels: TexelBox,
+        rows: &Rows<'_>,
+        label: &Label,
+    ) -> Result<()> {
         let (len, target) = (texels.tight_size(), Target::Texture { id, texels });
-        let mut state = self.lock()?;
-        state.resources.texture(id).check_alive()?;
+        let lock = || {
+            self.lock()
+                .and_then(|mut state| state.resources.texture(id).check_alive().map(|()| state))
+        };
         if len <= self.cap.small_write {
+            let mut state = lock()?;
             let (from, host) = state.take_from_page(len, TexelBox::STAGING_ALIGNMENT)?;
             // SAFETY: the page just gave these bytes, and nothing reads them before a submit.
             unsafe { pack(rows, 0..len, host) };
             return state.queue(&target, &from, 0..len);
         }
-        let mut upload = Upload::begin(state, target, len, Patience::Wait)?;
+        span!("write", label = label.get(), size = len);
+        let mut upload = Upload::begin(lock()?, target, len, Patience::Wait)?;
         while let Some((host, part)) = upload.next_piece()? {
             // SAFETY: the piece is this long, and ours alone until the next call.
             unsafe { pack(rows, part, host) };

@@ -21,7 +21,7 @@ use crate::texels::TexelBox;
 use crate::track::{Range, Written};
 use crate::upload::policy::STREAM_FROM;
 use crate::upload::{Lease, Term, TexelWrite, Want};
-use crate::vulkan::Deadline;
+use crate::vulkan::{Deadline, Visit};
 
 pub(super) enum Target<'a> {
     Buffer { key: &'a BufferKey, start: u64, reason: StagingReason },
@@ -43,6 +43,7 @@ pub(crate) struct Upload<'a> {
     filled: u64,
     queued: u64,
     submitted: u64,
+    _visit: Visit<'a>,
 }
 
 impl<'a> Upload<'a> {
@@ -70,6 +71,7 @@ impl<'a> Upload<'a> {
             filled,
             queued,
             submitted,
+            _visit: shared.gpu.visit()?,
         };
         let outcome = this.reserve(&mut state, patience);
         // Dropping an upload takes the lock.

@@ -15,6 +15,7 @@ use crate::resources::{CopyKind, Route};
 use crate::texels::{Rows, TexelBox};
 use crate::track::Range;
 use crate::upload::Term;
+use crate::vulkan::Visit;
 
 /// Where a write that is filled with no lock held goes.
 #[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each write")]
@@ -35,6 +36,7 @@ pub(crate) struct HostCopy<'a> {
     pub host: HostPtr,
     /// The bytes that a writer must fill before it drops this.
     writes: Range,
+    _visit: Visit<'a>,
 }
 
 impl<'a> HostCopy<'a> {
@@ -44,10 +46,11 @@ impl<'a> HostCopy<'a> {
         kind: CopyKind,
         host: HostPtr,
         range: &Range,
-    ) -> Self {
+    ) -> Result<Self> {
+        let _visit = state.shared.gpu.visit()?;
         state.resources.begin_host_copy(key.id, kind);
         let writes = if kind == CopyKind::Write { range.clone() } else { 0..0 };
-        Self { shared: state.shared, key, kind, host: host.at(range.start), writes }
+        Ok(Self { shared: state.shared, key, kind, host: host.at(range.start), writes, _visit })
     }
 
     /// Ends a write that has not touched a byte, so that none counts as written.
@@ -83,7 +86,7 @@ impl Shared {
         let mut state = self.lock()?;
         match route(&mut state, key, true)? {
             Route::Direct(host) => {
-                Ok(Sink::Direct(HostCopy::begin(&mut state, key, CopyKind::Write, host, &range)))
+                HostCopy::begin(&mut state, key, CopyKind::Write, host, &range).map(Sink::Direct)
             }
             Route::Staged(reason) => {
                 let target = Target::Buffer { key, start: range.start, reason };
@@ -123,6 +126,7 @@ impl Shared {
         offset: u64,
         fill: impl FnOnce(HostPtr),
     ) -> Result<Leased> {
+        span!("write", label = label.get(), size);
         let mut state = self.lock()?;
         let lease = state.lease_whole(size, align, Term::Held)?;
         state.unlocked(|| fill(lease.host()));

@@ -271,7 +271,7 @@ impl Staging {
             Term::Read | Term::ReadAhead | Term::Held => (len, Purpose::MappedStaging),
         };
         let owner = Owner::Staging { block: self.block_for(unit) };
-        Some(Request { size, unit, align, purpose, owner, label: Label::NONE })
+        Some(Request { unit, owner, ..Request::buffer(size, align, purpose, Label::NONE) })
     }
 
     fn block_for(&self, unit: u64) -> u64 {

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use ash::prelude::VkResult;
 use ash::{ext, vk};
 
-use super::OwnedInstance;
-use crate::error::{Error, Result, ensure, error};
+use super::{Life, OwnedInstance};
+use crate::error::{Error, Result, error};
 use crate::host::HostPtr;
 
 pub(crate) struct Gpu {
@@ -24,6 +24,7 @@ pub(crate) struct Gpu {
     pub has_slice_views: bool,
     pub debug_utils: Option<ext::debug_utils::Device>,
     pub lost: AtomicBool,
+    pub life: Life,
     /// `None` for an adopted device, which stays the engine's to destroy.
     pub owned: Option<OwnedDevice>,
 }
@@ -35,8 +36,7 @@ impl Gpu {
 
     #[inline]
     pub fn check_not_lost(&self) -> Result<()> {
-        ensure!(!self.is_lost(), DeviceLost, "the device is lost");
-        Ok(())
+        if self.is_lost() { Err(self.why_unusable()) } else { Ok(()) }
     }
 
     /// Every driver result goes through here, so that a loss is never missed.
@@ -87,8 +87,9 @@ impl Gpu {
         }
     }
 
+    /// Call it under the state's lock.
     pub fn memory_budget(&self) -> Option<vk::PhysicalDeviceMemoryBudgetPropertiesEXT<'static>> {
-        self.has_memory_budget.then(|| {
+        (self.has_memory_budget && !self.is_closed()).then(|| {
             let mut budget = vk::PhysicalDeviceMemoryBudgetPropertiesEXT::default();
             let mut properties =
                 vk::PhysicalDeviceMemoryProperties2::default().push_next(&mut budget);

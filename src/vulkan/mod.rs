@@ -2,6 +2,7 @@
 
 mod gpu;
 mod instance;
+mod life;
 pub(crate) mod pointers;
 mod promoted;
 mod recorder;
@@ -11,6 +12,7 @@ mod validation;
 
 pub(crate) use gpu::{Gpu, Limits, OwnedDevice, driver_error, supports_extension};
 pub(crate) use instance::OwnedInstance;
+pub(crate) use life::{Life, Tracked, Visit};
 pub(crate) use promoted::with_promoted_functions;
 pub(crate) use recorder::Recorder;
 pub(crate) use scatter::ScatterPipeline;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ash::vk;
 
-use super::{Gpu, ScatterPipeline};
+use super::{Gpu, ScatterPipeline, Tracked};
 use crate::error::Result;
 
 /// Its owner must keep it until the GPU has finished with what it recorded. Having a pool to itself
@@ -28,6 +28,7 @@ impl Recorder {
         // SAFETY: the device has a queue of this family.
         let pool = gpu
             .check("vkCreateCommandPool", unsafe { gpu.device.create_command_pool(&info, None) })?;
+        gpu.track(Tracked::CommandPool(pool));
         Ok(Self { gpu, pool, buffers: Vec::new(), used: 0, sets: Vec::new(), sets_used: 0 })
     }
 
@@ -79,6 +80,7 @@ impl Recorder {
                     "vkCreateDescriptorPool",
                     gpu.device.create_descriptor_pool(&info, None),
                 )?;
+                gpu.track(Tracked::DescriptorPool(pool));
                 let info = vk::DescriptorSetAllocateInfo::default()
                     .descriptor_pool(pool)
                     .set_layouts(&layouts);
@@ -86,7 +88,7 @@ impl Recorder {
                     .check("vkAllocateDescriptorSets", gpu.device.allocate_descriptor_sets(&info));
                 self.sets.push((
                     pool,
-                    sets.inspect_err(|_| gpu.device.destroy_descriptor_pool(pool, None))?[0],
+                    sets.inspect_err(|_| gpu.destroy(Tracked::DescriptorPool(pool)))?[0],
                 ));
             }
         }
@@ -106,10 +108,8 @@ impl Drop for Recorder {
     fn drop(&mut self) {
         // SAFETY: a submitted recorder is kept in the in-flight list until its serial completes.
         unsafe {
-            self.gpu.device.destroy_command_pool(self.pool, None);
-            self.sets
-                .iter()
-                .for_each(|&(pool, _)| self.gpu.device.destroy_descriptor_pool(pool, None));
+            self.gpu.destroy(Tracked::CommandPool(self.pool));
+            self.sets.iter().for_each(|&(pool, _)| self.gpu.destroy(Tracked::DescriptorPool(pool)));
         }
     }
 }

@@ -27,6 +27,7 @@ impl ScatterPipeline {
 
     /// The driver compiles the shader, which can take tens of milliseconds.
     pub fn new(gpu: Arc<Gpu>) -> Result<Self> {
+        span!("compile");
         let (set_layout, layout, pipeline) = Default::default();
         let mut this = Self { gpu: gpu.clone(), set_layout, layout, pipeline };
         let (device, compute) = (&gpu.device, vk::ShaderStageFlags::COMPUTE);

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use ash::prelude::VkResult;
 use ash::vk;
 
-use super::Gpu;
+use super::{Gpu, Tracked};
 use crate::error::{Result, ensure};
 use crate::track::Serial;
 
@@ -59,6 +59,7 @@ impl Timeline {
         // SAFETY: every device that the library runs on has timeline semaphores enabled.
         let semaphore =
             gpu.check("vkCreateSemaphore", unsafe { gpu.device.create_semaphore(&info, None) })?;
+        gpu.track(Tracked::Semaphore(semaphore));
         // SAFETY: the semaphore is new, so nothing else has it.
         unsafe { gpu.name(semaphore, "vkstage timeline") };
         let (claimed, submitted, completed) = Default::default();
@@ -99,6 +100,7 @@ impl Timeline {
         self.gpu.check_not_lost()?;
         let submitted = self.submitted();
         if self.completed() < submitted {
+            let _visit = self.gpu.visit()?;
             // SAFETY: the semaphore is a live timeline semaphore of this device.
             let value = with_one_retry(|| unsafe {
                 self.gpu.device.get_semaphore_counter_value(self.semaphore)
@@ -163,7 +165,7 @@ impl Timeline {
     }
 
     fn wait_in_driver(&self, serial: Serial, timeout: Duration) -> Result<bool> {
-        let (semaphores, values) = ([self.semaphore], [serial]);
+        let (_visit, semaphores, values) = (self.gpu.visit()?, [self.semaphore], [serial]);
         let info = vk::SemaphoreWaitInfo::default().semaphores(&semaphores).values(&values);
         let nanoseconds = u64::try_from(timeout.as_nanos()).unwrap_or(u64::MAX);
         // SAFETY: the semaphore is a live timeline semaphore of this device.
@@ -177,7 +179,7 @@ impl Timeline {
 impl Drop for Timeline {
     fn drop(&mut self) {
         // SAFETY: the device's state holds this, and drains the queue before it lets go.
-        unsafe { self.gpu.device.destroy_semaphore(self.semaphore, None) };
+        unsafe { self.gpu.destroy(Tracked::Semaphore(self.semaphore)) };
     }
 }
 

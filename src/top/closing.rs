@@ -1,0 +1,104 @@
+//! The two ways that a device ends: it is closed, or its last handle is dropped.
+
+use std::mem::ManuallyDrop;
+use std::time::Duration;
+
+use ash::vk;
+
+use super::Shared;
+use super::aids::Shader;
+use super::locked::{Locked, State};
+use crate::error::{Result, ensure};
+use crate::record::SubmitReason;
+use crate::track::Serial;
+use crate::vulkan::Timeline;
+
+impl Shared {
+    /// Destroys every Vulkan object. The records stay, so handles can still be asked and dropped.
+    pub fn close(&self) -> Result<()> {
+        let mut deadline = None;
+        while !self.gpu.is_closed() {
+            let queue = self.queue.lock();
+            queue.check_not_lent()?;
+            self.lock_even_if_lost().resources.check_no_views()?;
+            // Only the engine's own buffers and images could show these writes.
+            self.flush_if_possible(SubmitReason::Idle, self.stall_deadline());
+            // SAFETY: the queue's lock is held.
+            unsafe { self.wait_for_queue(queue.raw) }?;
+
+            let mut state = self.lock_even_if_lost();
+            state.resources.check_no_views()?;
+            if self.gpu.try_close() {
+                // SAFETY: the queue is idle and locked, and no call is running or can start.
+                unsafe { state.destroy_everything() };
+                break;
+            }
+            drop((state, queue));
+            let deadline = deadline.get_or_insert_with(|| self.stall_deadline());
+            ensure!(
+                !deadline.has_passed(),
+                Timeout,
+                "another call was still running after {:?}; close it from no closure of the library's, \
+                 once other threads have stopped",
+                deadline.timeout
+            );
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        // Another thread may have closed it, and be freeing still.
+        drop(self.lock_even_if_lost());
+        Ok(())
+    }
+
+    /// Blocks until all that is on the queue, the engine's work too, has finished or is lost.
+    ///
+    /// # Safety
+    /// Nothing else is using the queue.
+    unsafe fn wait_for_queue(&self, queue: vk::Queue) -> Result<()> {
+        let Ok(_visit) = self.gpu.visit() else { return Ok(()) };
+        // SAFETY: by the contract.
+        let wait = || match unsafe { self.gpu.device.queue_wait_idle(queue) } {
+            Ok(()) | Err(vk::Result::ERROR_DEVICE_LOST) => Ok(()),
+            Err(code) => Err(self.gpu.error("vkQueueWaitIdle", code)),
+        };
+        (1..Timeline::DRAIN_ATTEMPTS).fold(wait(), |waited, _| waited.or_else(|_| wait()))
+    }
+
+    /// Blocks until the GPU is done or lost, and says whether that could be confirmed.
+    fn drain(&mut self) -> bool {
+        // No serial covers the engine's submits since our last, or work that a loss interrupted.
+        if self.gpu.is_lost() || self.state.get_mut().resources.awaits_engine() {
+            // SAFETY: the queue is used only through a handle, and none is left.
+            return unsafe { self.wait_for_queue(self.queue.lock().raw) }.is_ok();
+        }
+        self.timeline.drain()
+    }
+}
+
+impl Locked<'_> {
+    /// # Safety
+    /// The device has just been closed, and its work has finished.
+    unsafe fn destroy_everything(&mut self) {
+        self.resolve_finished_maps();
+        self.retire(Serial::MAX);
+        let State { resources, memory, shader, .. } = &mut **self;
+        memory.close(resources.close());
+        *shader = Shader::Unavailable;
+        // SAFETY: by the contract.
+        unsafe {
+            self.shared.gpu.destroy_tracked();
+        }
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        let drained = self.drain();
+        self.wakers.stop();
+        // If the driver cannot even say that the GPU is done, leaking is the only safe course.
+        if drained {
+            self.lock_even_if_lost().retire(Serial::MAX);
+            // SAFETY: the field is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.state) };
+        }
+    }
+}
