@@ -4,24 +4,30 @@
 
 mod support;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use ash::vk;
-use support::{ComputePipeline, Owned, STORAGE, spirv};
-use vkstage::{Access, BufferDescriptor, Device, Options, RawDevice, Requirements, Usage};
+use support::{ComputePipeline, Headless, Owned, STORAGE, spirv};
+use vkstage::{Access, BufferDescriptor, Device, Options, RawDevice, Usage};
 
 fn main() -> Result<()> {
     let options = Options::default();
-    let engine = Engine::new(Device::requirements(&options))?;
+    let needs = Device::requirements(&options);
+    // SAFETY: the device is new, and all that is made from it is dropped first.
+    let engine = unsafe {
+        Headless::new(needs.api_version, |instance, gpu, info| {
+            Ok(needs.create_device(instance, gpu, info, None)?)
+        })
+    }?;
     // SAFETY: the shader has one storage buffer, and the pipeline is dropped before the engine.
     let square =
         unsafe { ComputePipeline::new(&engine.device, spirv!("square.comp"), &[STORAGE]) }?;
 
     let raw = RawDevice::new(
         engine.instance.clone(),
-        engine.physical_device,
+        engine.gpu,
         engine.device.clone(),
         engine.queue,
-        engine.queue_family,
+        engine.family,
     );
     // SAFETY: the engine has the requirements on, outlives `device`, and leaves the queue alone.
     let device = unsafe { Device::from_raw(raw, &options) }?;
@@ -33,7 +39,7 @@ fn main() -> Result<()> {
 
     // This frees all that vkstage made, and nothing of the engine's.
     drop(device);
-    engine.submit_and_wait()?;
+    submit_and_wait(&engine)?;
     println!("vkstage is gone, and the engine's device still works");
     Ok(())
 }
@@ -59,65 +65,11 @@ fn run(device: &Device, pipeline: &ComputePipeline, numbers: &[u32]) -> Result<V
     }
 }
 
-/// What any Vulkan program has already.
-struct Engine {
-    instance: ash::Instance,
-    physical_device: vk::PhysicalDevice,
-    device: ash::Device,
-    queue: vk::Queue,
-    queue_family: u32,
-    _loader: ash::Entry,
-}
-
-impl Engine {
-    fn new(needs: Requirements) -> Result<Self> {
-        // SAFETY: each call gets structures that outlive it, and handles from the calls before it.
-        unsafe {
-            let loader = ash::Entry::load()?;
-            let application = vk::ApplicationInfo::default().api_version(needs.api_version);
-            let info = vk::InstanceCreateInfo::default().application_info(&application);
-            let instance = loader.create_instance(&info, None)?;
-
-            let with_compute_family = |gpu| {
-                let version = instance.get_physical_device_properties(gpu).api_version;
-                let families = instance.get_physical_device_queue_family_properties(gpu);
-                let family = families
-                    .iter()
-                    .position(|f| f.queue_flags.contains(vk::QueueFlags::COMPUTE))?;
-                (version >= needs.api_version).then_some((gpu, family as u32))
-            };
-            let mut gpus = instance.enumerate_physical_devices()?.into_iter();
-            let (physical_device, queue_family) =
-                gpus.find_map(with_compute_family).context("no suitable Vulkan device")?;
-
-            let queues = [vk::DeviceQueueCreateInfo::default()
-                .queue_family_index(queue_family)
-                .queue_priorities(&[1.0])];
-            // The engine's own extensions and features would go here, in any structures.
-            let info = vk::DeviceCreateInfo::default().queue_create_infos(&queues);
-            let device = needs.create_device(&instance, physical_device, &info, None)?;
-            let queue = device.get_device_queue(queue_family, 0);
-            Ok(Self { instance, physical_device, device, queue, queue_family, _loader: loader })
-        }
-    }
-
-    fn submit_and_wait(&self) -> Result<()> {
-        let device = &self.device;
-        // SAFETY: nothing else is using the queue, and the fence lives until it is signalled.
-        unsafe {
-            let fence = Owned::new(device, device.create_fence(&Default::default(), None)?);
-            device.queue_submit(self.queue, &[vk::SubmitInfo::default()], *fence)?;
-            Ok(device.wait_for_fences(&[*fence], true, u64::MAX)?)
-        }
-    }
-}
-
-impl Drop for Engine {
-    fn drop(&mut self) {
-        // SAFETY: everything that was made from these is gone, and its work has finished.
-        unsafe {
-            self.device.destroy_device(None);
-            self.instance.destroy_instance(None);
-        }
+fn submit_and_wait(Headless { device, queue, .. }: &Headless) -> Result<()> {
+    // SAFETY: nothing else is using the queue, and the fence lives until it is signalled.
+    unsafe {
+        let fence = Owned::new(device, device.create_fence(&Default::default(), None)?);
+        device.queue_submit(*queue, &[vk::SubmitInfo::default()], *fence)?;
+        Ok(device.wait_for_fences(&[*fence], true, u64::MAX)?)
     }
 }

@@ -25,12 +25,27 @@ pub struct PipelineLayout {
 /// A descriptor set, with its pool.
 pub struct Bindings {
     pub set: vk::DescriptorSet,
-    _pool: Owned<vk::DescriptorPool>,
+    pool: Owned<vk::DescriptorPool>,
+}
+
+impl Bindings {
+    /// Points a `SAMPLED` binding at an image that shaders will find in `SHADER_READ_ONLY_OPTIMAL`.
+    ///
+    /// # Safety
+    /// The set is not in use and has such a binding, and the view is alive and can be sampled.
+    pub unsafe fn set_image(&self, binding: u32, view: vk::ImageView) {
+        let layout = vk::ImageLayout::SHADER_READ_ONLY_OPTIMAL;
+        let image = [vk::DescriptorImageInfo::default().image_view(view).image_layout(layout)];
+        let write = vk::WriteDescriptorSet::default().dst_set(self.set).dst_binding(binding);
+        let write = write.descriptor_type(SAMPLED).image_info(&image);
+        // SAFETY: by the contract.
+        unsafe { self.pool.device().update_descriptor_sets(&[write], &[]) };
+    }
 }
 
 impl PipelineLayout {
     /// # Safety
-    /// Each kind is one of this module's constants, and the device outlives the result.
+    /// Each kind is one of Vulkan 1.0's, and the device outlives the result.
     pub unsafe fn new(device: &ash::Device, kinds: &[vk::DescriptorType]) -> Result<Self> {
         let binding = |(index, &kind)| {
             vk::DescriptorSetLayoutBinding::default()
@@ -65,8 +80,10 @@ impl PipelineLayout {
     pub unsafe fn bindings(&self, buffers: &[RawBuffer]) -> Result<Bindings> {
         let (device, count) = (self.raw.device(), self.kinds.len());
         ensure!(buffers.len() <= count, "{} buffers for {count} bindings", buffers.len());
-        let sizes = [STORAGE, UNIFORM, SAMPLED, DYNAMIC_STORAGE, DYNAMIC_UNIFORM]
-            .map(|ty| vk::DescriptorPoolSize { ty, descriptor_count: count.max(1) as u32 });
+        // A pool cannot be empty.
+        let kinds = self.kinds.iter().chain([&STORAGE]);
+        let sizes =
+            Vec::from_iter(kinds.map(|&ty| vk::DescriptorPoolSize { ty, descriptor_count: 1 }));
         let info = vk::DescriptorPoolCreateInfo::default().max_sets(1).pool_sizes(&sizes);
         // SAFETY: by the contract.
         let pool = unsafe { Owned::new(device, device.create_descriptor_pool(&info, None)?) };
@@ -87,7 +104,7 @@ impl PipelineLayout {
             // SAFETY: the set is new, and the buffer fits its binding by the contract.
             unsafe { device.update_descriptor_sets(&[write], &[]) };
         }
-        Ok(Bindings { set, _pool: pool })
+        Ok(Bindings { set, pool })
     }
 
     /// Sets the buffers and push constants for the draws or dispatches that follow.

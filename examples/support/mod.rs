@@ -3,12 +3,14 @@
 #![allow(dead_code, unused_imports, reason = "each program uses a part of this")]
 
 mod compute;
+mod headless;
 mod layout;
 mod owned;
 mod shader;
 mod wave;
 
 pub use compute::ComputePipeline;
+pub use headless::Headless;
 pub use layout::{
     Bindings, DYNAMIC_STORAGE, DYNAMIC_UNIFORM, PipelineLayout, SAMPLED, STORAGE, UNIFORM,
 };

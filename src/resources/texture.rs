@@ -14,8 +14,8 @@ pub(crate) struct TextureState {
     label: Label,
     image: vk::Image,
     geometry: Geometry,
-    /// Whether `vkCmdClearColorImage` can zero it. If not, zeros are copied.
-    can_clear: bool,
+    /// What the device can do with its format.
+    features: vk::FormatFeatureFlags,
     /// `None` for the engine's image, and once it is dropped.
     span: Option<Span>,
     imported: bool,
@@ -46,7 +46,7 @@ impl TextureState {
         image: vk::Image,
         geometry: Geometry,
         label: Label,
-        can_clear: bool,
+        features: vk::FormatFeatureFlags,
         span: Option<Span>,
     ) -> Self {
         let mut unwritten = RangeSet::default();
@@ -55,7 +55,7 @@ impl TextureState {
             label,
             image,
             geometry,
-            can_clear,
+            features,
             imported: span.is_none(),
             span,
             destroyed: false,
@@ -84,8 +84,16 @@ impl TextureState {
         &self.geometry
     }
 
+    pub fn features(&self) -> vk::FormatFeatureFlags {
+        self.features
+    }
+
+    /// Whether a clear can zero it. Vulkan cannot clear compressed formats, and MoltenVK clears by
+    /// drawing. For the rest, zeros are copied.
     pub fn can_clear(&self) -> bool {
-        self.can_clear
+        self.features.contains(vk::FormatFeatureFlags::COLOR_ATTACHMENT)
+            && !self.geometry.block.is_compressed()
+            && self.geometry.format != vk::Format::E5B9G9R9_UFLOAT_PACK32
     }
 
     pub fn is_imported(&self) -> bool {

@@ -46,6 +46,8 @@ impl Recording<'_> {
             }
             // A barrier after this step would come before the work that it stands for.
             Op::RawSubmit => self.pay_barrier(conflict)?,
+            // It starts with a barrier of its own.
+            Op::Mipmaps => self.barrier_if(false)?,
             _ => self.barrier_if(conflict)?,
         }
         for used in step.buffers.iter().filter(|used| !used.range.is_empty()) {
@@ -139,16 +141,12 @@ impl Recording<'_> {
 
     fn transition(&mut self, id: TextureId, layout: vk::ImageLayout) {
         let texture = self.resources.texture(id);
-        let transition = vk::ImageMemoryBarrier::default()
-            .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
-            .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE)
-            .old_layout(texture.layout())
-            .new_layout(layout)
-            .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
-            .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
-            .image(texture.image())
-            .subresource_range(texture.geometry().whole());
-        self.scratch.transitions.push(transition);
+        self.scratch.transitions.push(layout_change(
+            texture.image(),
+            texture.geometry().whole(),
+            texture.layout(),
+            layout,
+        ));
         self.scratch.undo.push(Undo::Layout(id, texture.layout()));
         texture.set_layout(layout);
     }
@@ -237,6 +235,23 @@ impl Recording<'_> {
             self.closing_barrier.get_or_insert(BarrierReason::Engine);
         }
     }
+}
+
+pub(crate) fn layout_change(
+    image: vk::Image,
+    range: vk::ImageSubresourceRange,
+    old: vk::ImageLayout,
+    new: vk::ImageLayout,
+) -> vk::ImageMemoryBarrier<'static> {
+    vk::ImageMemoryBarrier::default()
+        .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
+        .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE)
+        .old_layout(old)
+        .new_layout(new)
+        .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+        .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+        .image(image)
+        .subresource_range(range)
 }
 
 fn as_bindless(id: BufferId) -> Range {

@@ -61,19 +61,15 @@ impl TextureUse {
         Self { overwrites, ..Self::transfer_to(id, texels.rows()) }
     }
 
-    /// Of no rows, so that it only changes the layout.
-    pub fn in_general_layout(id: TextureId) -> Self {
-        let (scope, layout) = (Scope::TRANSFER_READ, vk::ImageLayout::GENERAL);
-        Self { id, rows: 0..0, scope, overwrites: false, layout, final_layout: layout }
-    }
-
-    /// Filling a mip level from the one before it.
-    pub fn for_blit(id: TextureId, geometry: &Geometry, level: u32) -> [Self; 2] {
-        let of = |level| Self {
-            rows: geometry.rows_of(level..level + 1),
-            ..Self::in_general_layout(id)
+    /// Of the first mip level, and of the rest.
+    pub fn for_mipmaps(id: TextureId, geometry: &Geometry) -> [Self; 2] {
+        let final_layout = vk::ImageLayout::TRANSFER_SRC_OPTIMAL;
+        let of = |levels, overwrites| Self {
+            overwrites,
+            final_layout,
+            ..Self::transfer_to(id, geometry.rows_of(levels))
         };
-        [of(level - 1), Self { scope: Scope::TRANSFER_WRITE, overwrites: true, ..of(level) }]
+        [of(0..1, false), of(1..geometry.mip_levels, true)]
     }
 
     pub(super) fn transfer_to(id: TextureId, rows: Range) -> Self {
@@ -99,13 +95,8 @@ pub(crate) enum Op {
         region: vk::BufferImageCopy,
         size: u64,
     },
-    /// To a mip level of the first texture use, from the one before it.
-    Blit {
-        level: u32,
-        filter: vk::Filter,
-    },
-    /// Makes the uses ready for the library's next steps, so that they share a barrier.
-    Prepare,
+    /// Of all the textures that it uses.
+    Mipmaps,
     /// The engine's commands. With none, the uses are only made ready.
     Raw(Option<vk::CommandBuffer>),
     /// Makes the uses ready for all that the engine does after this submission.

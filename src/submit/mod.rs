@@ -3,6 +3,7 @@
 mod barriers;
 mod commands;
 mod dispatches;
+mod mipmaps;
 mod queued;
 mod recording;
 mod refusal;

@@ -109,6 +109,10 @@ impl Recording<'_> {
             // Whatever has its memory next must come after the write.
             self.note_untracked_write();
             self.closing_barrier.get_or_insert(BarrierReason::Hazard);
+            // The engine's bytes can have a new handle already.
+            if self.resources.has_write_to_imported_buffer() {
+                self.submitter.hazards.owe_barrier();
+            }
         }
         let scratch = &mut self.scratch;
         (scratch.queued_buffers, scratch.gaps) = (queued, gaps);

@@ -292,30 +292,12 @@ impl<'a> Recording<'a> {
                 }
                 self.record.note(Label::NONE, Decision::Copied { size });
             }
-            Op::Blit { level, filter } => {
-                let TextureUse { id, layout, .. } = step.textures[0];
-                let (commands, texture) = (self.commands()?, self.resources.texture(id));
-                let (image, region) = (texture.image(), texture.geometry().blit_to(level));
-                self.record.note(texture.label(), Decision::MipGenerated { mip_level: level });
-                // SAFETY: the queue can draw, the format can be blitted with this filter, the two
-                // levels differ, and the last barrier left the image in this layout.
-                unsafe {
-                    self.gpu().device.cmd_blit_image(
-                        commands,
-                        image,
-                        layout,
-                        image,
-                        layout,
-                        &[region],
-                        filter,
-                    )
-                };
-            }
+            Op::Mipmaps => self.record_mipmaps(step.textures)?,
             Op::Raw(Some(commands)) => {
                 self.close()?;
                 self.scratch.order.push(commands);
             }
-            Op::Prepare | Op::Raw(None) | Op::Always | Op::RawSubmit | Op::Nothing => {}
+            Op::Raw(None) | Op::Always | Op::RawSubmit | Op::Nothing => {}
         }
         Ok(())
     }

@@ -16,13 +16,6 @@ pub(super) fn features(gpu: &Gpu, geometry: &Geometry) -> vk::FormatFeatureFlags
     .optimal_tiling_features
 }
 
-/// Vulkan cannot clear compressed formats, and MoltenVK clears by drawing, so only what can be drawn to.
-pub(super) fn can_clear(gpu: &Gpu, geometry: &Geometry) -> bool {
-    features(gpu, geometry).contains(vk::FormatFeatureFlags::COLOR_ATTACHMENT)
-        && !geometry.block.is_compressed()
-        && geometry.format != vk::Format::E5B9G9R9_UFLOAT_PACK32
-}
-
 pub(super) fn create_image(
     gpu: &Gpu,
     geometry: Geometry,

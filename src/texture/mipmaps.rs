@@ -2,7 +2,7 @@
 
 use ash::vk::{self, FormatFeatureFlags as Features};
 
-use super::{Texture, TextureUsage, image};
+use super::{Texture, TextureUsage};
 use crate::encoder::CommandEncoder;
 use crate::error::{Result, ensure, in_call};
 use crate::submit::{Op, TextureUse};
@@ -23,37 +23,24 @@ impl CommandEncoder {
         &mut self,
         textures: impl IntoIterator<Item = &'a Texture>,
     ) -> Result<()> {
-        let with_filter = |texture: &'a Texture| {
-            in_call!(
-                ("generate_mipmaps of {}", texture.0.label),
-                Ok((texture, self.filter_for(texture)?))
-            )
-        };
-        let textures: Vec<_> = textures.into_iter().map(with_filter).collect::<Result<_>>()?;
-
-        // A whole image has one layout, and only this one can be both read and written.
-        let list = &mut self.commands.list;
-        list.push(
-            Op::Prepare,
-            [],
-            textures.iter().map(|(it, _)| TextureUse::in_general_layout(it.0.id)),
-        );
-        let most = textures.iter().map(|(it, _)| it.mip_level_count()).max().unwrap_or(0);
-        for level in 1..most {
-            for &(texture, filter) in textures.iter().filter(|it| level < it.0.mip_level_count()) {
-                let uses = TextureUse::for_blit(texture.0.id, &texture.0.geometry, level);
-                list.push(Op::Blit { level, filter }, [], uses);
-            }
+        let mut textures = Vec::from_iter(textures);
+        for texture in &textures {
+            in_call!(("generate_mipmaps of {}", texture.0.label), self.check_blit(texture))?;
         }
-        self.commands.textures.extend(textures.into_iter().map(|(texture, _)| texture.clone()));
+        textures.retain(|it| it.mip_level_count() > 1);
+        textures.sort_by_key(|it| it.0.id);
+        textures.dedup();
+
+        let uses = textures.iter().flat_map(|it| TextureUse::for_mipmaps(it.0.id, &it.0.geometry));
+        self.commands.list.push(Op::Mipmaps, [], uses);
+        self.commands.textures.extend(textures.into_iter().cloned());
         Ok(())
     }
 
-    fn filter_for(&self, texture: &Texture) -> Result<vk::Filter> {
+    fn check_blit(&self, texture: &Texture) -> Result<()> {
         let shared = &self.commands.shared;
         texture.check(shared, TextureUsage::COPY_SRC | TextureUsage::COPY_DST)?;
-        let _visit = shared.gpu.visit()?;
-        let features = image::features(&shared.gpu, &texture.0.geometry);
+        let features = shared.with_texture(texture.0.id, |it| Ok(it.features()))?;
         ensure!(
             features.contains(Features::BLIT_SRC | Features::BLIT_DST)
                 && !texture.0.geometry.block.is_compressed(),
@@ -66,7 +53,6 @@ impl CommandEncoder {
             Unsupported,
             "only a queue that can draw can blit; write each level yourself"
         );
-        let is_smooth = features.contains(Features::SAMPLED_IMAGE_FILTER_LINEAR);
-        Ok(if is_smooth { vk::Filter::LINEAR } else { vk::Filter::NEAREST })
+        Ok(())
     }
 }

@@ -175,9 +175,9 @@ impl Texture {
         label: &Label,
         span: Option<Span>,
     ) -> Self {
-        let can_clear = image::can_clear(&shared.gpu, &geometry);
+        let features = image::features(&shared.gpu, &geometry);
         let id =
-            shared.add_texture(TextureState::new(image, geometry, label.clone(), can_clear, span));
+            shared.add_texture(TextureState::new(image, geometry, label.clone(), features, span));
         Self(Arc::new(TextureInner {
             shared: shared.clone(),
             id,

@@ -42,12 +42,23 @@ fn creation_errors_name_the_label_the_rule_and_the_numbers() {
         create(4, Usage::MAP_READ | Usage::VERTEX, false),
         Validation,
         "create_buffer \"mesh\": MAP_READ goes only with COPY_DST, and the usage is \
-         MAP_READ | VERTEX",
+         MAP_READ | VERTEX; copy to a second buffer, or use read_buffer",
+    );
+    refused(
+        create(4, Usage::MAP_WRITE | Usage::UNIFORM, false),
+        Validation,
+        "create_buffer \"mesh\": MAP_WRITE goes only with COPY_SRC, and the usage is \
+         MAP_WRITE | UNIFORM; for data that shaders read where the CPU wrote it use a FrameRing, \
+         and otherwise write_buffer",
     );
     refused(
         create(u64::MAX, COPY, false),
         Validation,
-        r#"create_buffer "mesh": size 18446744073709551615 is past max_buffer_size, 268435456"#,
+        &format!(
+            "create_buffer \"mesh\": size 18446744073709551615 is past max_buffer_size, 268435456; \
+             that is an option, and this device allows {}",
+            rig.device.info().max_buffer_size
+        ),
     );
     assert_eq!(kind(create(u64::MAX - 3, COPY, true)), Validation);
 }
@@ -260,5 +271,32 @@ fn every_wait_returns_after_a_refused_submit() {
         assert_eq!(read_mapped(&readback), [0; 8]);
         rig.queue.on_submitted_work_done().unwrap().wait().unwrap();
         rig.wait_idle();
+    }
+}
+
+#[test]
+fn a_resource_with_no_label_is_called_that_once() {
+    let (rig, other) = (Rig::real(), Rig::real());
+    let (bare, gone) = (rig.buffer(4, Usage::VERTEX), rig.buffer(4, COPY));
+    let format = vkstage::ash::vk::Format::R8_UINT;
+    let descriptor = TextureDescriptor::new([1; 3], format, TextureUsage::COPY_DST);
+    let texture = rig.device.create_texture(&descriptor).unwrap();
+    let mut encoder = rig.device.create_command_encoder();
+    gone.destroy();
+    refused(
+        rig.queue.write_buffer(&bare, 0, &[0u32]),
+        Validation,
+        "write_buffer to (no label): the buffer needs usage COPY_DST, and has VERTEX",
+    );
+    for error in [
+        rig.queue.write_buffer(&gone, 0, &[0u32]).unwrap_err(),
+        rig.queue.write_buffers(&[BufferWrite::new(&gone, 0, &[0u32])]).unwrap_err(),
+        other.queue.read_buffer::<u8>(&gone, ..).unwrap_err(),
+        rig.queue.read_texture::<u8>(&texture, [1; 3]).unwrap_err(),
+        encoder.copy_buffer_to_buffer(&bare, 0, &gone, 0, 4).unwrap_err(),
+        encoder.copy_buffer_to_texture(&bare, Default::default(), &texture, [1; 3]).unwrap_err(),
+        gone.raw().unwrap_err(),
+    ] {
+        assert_eq!(error.to_string().matches("(no label)").count(), 1, "{error}");
     }
 }

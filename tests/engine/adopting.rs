@@ -1,7 +1,7 @@
 //! Living in a device that the engine made, and sharing its queue and its allocator.
 
-use std::ffi::{CStr, c_void};
-use std::sync::{Arc, Mutex, mpsc};
+use std::ffi::{CStr, c_char, c_void};
+use std::sync::{Arc, Mutex, OnceLock, mpsc};
 use std::thread;
 
 use ash::vk;
@@ -168,45 +168,135 @@ fn assert_too_old(raw: RawDevice) {
     assert!(error.to_string().contains("apiVersion of 1.2"), "{error}");
 }
 
-#[test]
-fn an_old_instance_is_refused() {
-    let rig = Rig::on("intel");
+/// Lends a device on an instance of this version, under the rig's emulator.
+fn on_instance(
+    rig: &Rig,
+    version: u32,
+    layers: &[*const c_char],
+    needs: Option<Requirements>,
+    test: impl FnOnce(RawDevice),
+) {
     let (entry, family) = (rig.device.entry().unwrap(), rig.device.raw().queue_family);
     let queues =
         [vk::DeviceQueueCreateInfo::default().queue_family_index(family).queue_priorities(&[1.0])];
-    let layer = [c"VK_LAYER_KHRONOS_validation".as_ptr()];
-    // Without the layer, some drivers give no sign of a 1.1 instance.
-    for (version, layers) in [
-        (vk::API_VERSION_1_0, &[][..]),
-        (vk::API_VERSION_1_0, &layer),
-        (vk::API_VERSION_1_1, &layer),
-    ] {
-        let application = vk::ApplicationInfo::default().api_version(version);
-        let info = vk::InstanceCreateInfo::default()
-            .application_info(&application)
-            .enabled_layer_names(layers);
-        // SAFETY: the structures are valid, the GPU is the rig's, and all is destroyed after use.
+    let application = vk::ApplicationInfo::default().api_version(version);
+    let info = vk::InstanceCreateInfo::default()
+        .application_info(&application)
+        .enabled_layer_names(layers);
+    // SAFETY: the structures are valid, the GPU is the rig's, and all is destroyed after use.
+    unsafe {
+        let instance = entry.create_instance(&info, None).unwrap();
+        let is_the_rigs = |gpu: &_| {
+            let properties = instance.get_physical_device_properties(*gpu);
+            properties.device_name_as_c_str().unwrap().to_string_lossy() == rig.device.info().name
+        };
+        let gpu =
+            instance.enumerate_physical_devices().unwrap().into_iter().find(is_the_rigs).unwrap();
+        let info = vk::DeviceCreateInfo::default().queue_create_infos(&queues);
+        let device = match needs {
+            Some(needs) => needs.create_device(&instance, gpu, &info, None).unwrap(),
+            None => instance.create_device(gpu, &info, None).unwrap(),
+        };
+        test(RawDevice::new(
+            instance.clone(),
+            gpu,
+            device.clone(),
+            device.get_device_queue(family, 0),
+            family,
+        ));
+        device.destroy_device(None);
+        instance.destroy_instance(None);
+    }
+}
+
+const LAYER: &[*const c_char] = &[c"VK_LAYER_KHRONOS_validation".as_ptr()];
+
+#[test]
+fn an_old_instance_is_refused() {
+    let rig = Rig::on("intel");
+    // Without the layer, some drivers give no sign that a 1.1 device lacks the extension.
+    for (version, layers) in
+        [(vk::API_VERSION_1_0, &[][..]), (vk::API_VERSION_1_0, LAYER), (vk::API_VERSION_1_1, LAYER)]
+    {
+        on_instance(&rig, version, layers, None, assert_too_old);
+    }
+}
+
+/// The layer withholds Vulkan 1.2's functions, so a call of one would panic.
+#[test]
+fn a_device_on_a_1_1_instance_is_adopted() {
+    let (rig, options) = (Rig::on("nvidia"), Options::default().buffer_device_address(true));
+    on_instance(&rig, vk::API_VERSION_1_1, LAYER, Some(Device::requirements(&options)), |raw| {
+        let device = adopt(raw, &options).unwrap();
+        exercise(&device);
+        let buffer = device.create_buffer(&BufferDescriptor::new(4, DATA)).unwrap();
+        assert_ne!(buffer.device_address().unwrap(), 0);
+    });
+}
+
+#[test]
+fn a_device_is_opened_through_a_1_1_loader() {
+    /// # Safety
+    /// `out` can be written.
+    unsafe extern "system" fn version(out: *mut u32) -> vk::Result {
+        // SAFETY: by the contract.
+        unsafe { out.write(vk::API_VERSION_1_1) };
+        vk::Result::SUCCESS
+    }
+
+    /// # Safety
+    /// As for `vkGetInstanceProcAddr`.
+    unsafe extern "system" fn get_instance_proc_addr(
+        instance: vk::Instance,
+        name: *const c_char,
+    ) -> vk::PFN_vkVoidFunction {
+        // SAFETY: by the contract, and the function has its name's signature.
         unsafe {
-            let instance = entry.create_instance(&info, None).unwrap();
-            let is_the_rigs = |gpu: &_| {
-                let properties = instance.get_physical_device_properties(*gpu);
-                properties.device_name_as_c_str().unwrap().to_string_lossy()
-                    == rig.device.info().name
-            };
-            let gpu = instance
-                .enumerate_physical_devices()
-                .unwrap()
-                .into_iter()
-                .find(is_the_rigs)
-                .unwrap();
-            let info = vk::DeviceCreateInfo::default().queue_create_infos(&queues);
-            let device = instance.create_device(gpu, &info, None).unwrap();
-            let queue = device.get_device_queue(family, 0);
-            assert_too_old(RawDevice::new(instance.clone(), gpu, device.clone(), queue, family));
-            device.destroy_device(None);
-            instance.destroy_instance(None);
+            if CStr::from_ptr(name) == c"vkEnumerateInstanceVersion" {
+                return std::mem::transmute::<*const (), vk::PFN_vkVoidFunction>(
+                    version as *const (),
+                );
+            }
+            REAL.get()?.get_instance_proc_addr(instance, name)
         }
     }
+
+    static REAL: OnceLock<ash::Entry> = OnceLock::new();
+    let rig = Rig::real();
+    REAL.get_or_init(|| rig.device.entry().unwrap().clone());
+    // SAFETY: the function follows the rules of `vkGetInstanceProcAddr`.
+    let entry = unsafe { ash::Entry::from_static_fn(ash::StaticFn { get_instance_proc_addr }) };
+    let descriptor = DeviceDescriptor::default().entry(entry).validation(rig.audit.log.clone());
+    let device = Device::new(&descriptor).unwrap();
+    let RawDevice { instance, device: raw, .. } = device.raw();
+    // SAFETY: the device is of the instance.
+    let find = |name: &CStr| unsafe { instance.get_device_proc_addr(raw.handle(), name.as_ptr()) };
+    assert!(find(c"vkWaitSemaphoresKHR").is_some() && find(c"vkWaitSemaphores").is_none());
+    exercise(&device);
+
+    // The library's own shader must be old enough too.
+    let buffer =
+        device.create_buffer_init(&BufferInitDescriptor::new(&zeros(16 * KIB), DATA)).unwrap();
+    buffer.use_always(Access::STORAGE_READ).unwrap();
+    (0..2048).for_each(|word| device.queue().write_buffer(&buffer, 8 * word, &[1u32]).unwrap());
+    assert_eq!(device.queue().read_buffer::<[u32; 2]>(&buffer, ..).unwrap(), [[1, 0]; 2048]);
+    assert_eq!(device.counters().scatter_dispatches, 1);
+}
+
+#[test]
+fn closing_lets_go_of_a_shared_allocator() {
+    let (rig, options) = (Rig::real(), Options::default());
+    let host = Host::new(&rig, &options);
+    let allocator = allocator_for(&host.raw, &options);
+    let mut device = adopt(host.raw.clone().allocator(allocator.clone()), &options).unwrap();
+    let _handles = (
+        StagingRing::new(&device, KIB, KIB),
+        device.create_buffer(&BufferDescriptor::new(4, DATA)),
+    );
+    device.close().unwrap();
+    let allocator = Arc::into_inner(allocator).unwrap().into_inner().unwrap();
+    assert_eq!(allocator.generate_report().total_allocated_bytes, 0);
+    drop((allocator, host));
 }
 
 #[test]

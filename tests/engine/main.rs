@@ -11,11 +11,16 @@ mod adopting;
 mod barriers;
 mod bindless;
 mod build_script;
+mod closing;
 mod futures;
 mod opening;
+mod own_submits;
 mod raw_commands;
+mod raw_usage;
 mod scatter;
 mod semaphores;
 mod shaders;
+#[cfg(feature = "tracing")]
+mod spans;
 mod textures;
 mod writes;

@@ -26,6 +26,7 @@ struct Log {
     driver: ash::DeviceFnV1_0,
     recorded: HashMap<vk::CommandBuffer, Vec<Command>>,
     submitted: Vec<Command>,
+    usages: HashMap<vk::Buffer, vk::BufferUsageFlags>,
 }
 
 thread_local!(static LOG: RefCell<Option<Log>> = const { RefCell::new(None) });
@@ -36,13 +37,19 @@ impl Spy {
     /// Changes `raw` so that calls on it pass through the spy. Only this thread may make them.
     pub fn on(raw: &mut RawDevice) -> Self {
         let driver = raw.device.fp_v1_0().clone();
-        LOG.set(Some(Log { driver, recorded: HashMap::new(), submitted: Vec::new() }));
+        LOG.set(Some(Log {
+            driver,
+            recorded: HashMap::new(),
+            submitted: Vec::new(),
+            usages: HashMap::new(),
+        }));
         let handle = raw.device.handle();
         let load = |name: &CStr| match name.to_bytes() {
             b"vkCmdPipelineBarrier" => barrier as *const c_void,
             b"vkCmdCopyBuffer" => copy as *const c_void,
             b"vkCmdFillBuffer" => fill as *const c_void,
             b"vkCmdDispatch" => dispatch as *const c_void,
+            b"vkCreateBuffer" => create_buffer as *const c_void,
             b"vkQueueSubmit" => submit as *const c_void,
             // SAFETY: the device is of this instance.
             _ => unsafe { raw.instance.get_device_proc_addr(handle, name.as_ptr()) }
@@ -51,6 +58,11 @@ impl Spy {
         // SAFETY: each function has its name's signature, and passes the call on.
         raw.device = unsafe { ash::Device::load_with(load, handle) };
         Self(())
+    }
+
+    /// What a buffer was asked to be. The driver is spared the flags of extensions.
+    pub fn usage_of(&self, buffer: vk::Buffer) -> vk::BufferUsageFlags {
+        with_log(|log| log.usages[&buffer])
     }
 
     /// The commands that were submitted since the last call.
@@ -129,5 +141,27 @@ unsafe extern "system" fn submit(
             }
         }
         (log.driver.queue_submit)(queue, count, infos, fence)
+    })
+}
+
+/// # Safety
+/// As for `vkCreateBuffer`, but the usage may have flags that the device lacks.
+unsafe extern "system" fn create_buffer(
+    device: vk::Device,
+    info: *const vk::BufferCreateInfo<'_>,
+    callbacks: *const vk::AllocationCallbacks<'_>,
+    out: *mut vk::Buffer,
+) -> vk::Result {
+    let core = vk::BufferUsageFlags::from_raw(0x1ff) | vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS;
+    // SAFETY: without those flags, the arguments are those of a valid Vulkan call.
+    with_log(|log| unsafe {
+        let result = (log.driver.create_buffer)(
+            device,
+            &(*info).usage((*info).usage & core),
+            callbacks,
+            out,
+        );
+        log.usages.extend(result.result().map(|()| (*out, (*info).usage)));
+        result
     })
 }

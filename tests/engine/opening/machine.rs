@@ -10,6 +10,7 @@ use crate::common::Rig;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lack {
+    /// It has 1.1, and no `VK_KHR_timeline_semaphore`.
     Vulkan12,
     Swapchains,
     Anisotropy,
@@ -125,9 +126,10 @@ stand_ins! {
         layer: *const c_char, count: *mut u32, out: *mut vk::ExtensionProperties
     ) -> vk::Result = |Gpu(.., lacks), real| {
         let result = real();
-        if !out.is_null() && lacks.contains(&Lack::Swapchains) {
+        let hidden = [(Lack::Swapchains, ash::khr::swapchain::NAME), (Lack::Vulkan12, ash::khr::timeline_semaphore::NAME)];
+        for (_, name) in hidden.iter().filter(|(lack, _)| !out.is_null() && lacks.contains(lack)) {
             for it in std::slice::from_raw_parts_mut(out, *count as usize) {
-                if it.extension_name_as_c_str() == Ok(ash::khr::swapchain::NAME) {
+                if it.extension_name_as_c_str() == Ok(name) {
                     *it = it.extension_name(c"VK_EXT_something_else").unwrap();
                 }
             }

@@ -122,17 +122,13 @@ fn every_format_has_the_block_that_vulkan_gives_it() {
         (F::BC4_UNORM_BLOCK, F::BC4_SNORM_BLOCK, Block(8, 4)),
         (F::BC5_UNORM_BLOCK, F::BC7_SRGB_BLOCK, Block(16, 4)),
     ];
-    let (rig, mut supported, mut lacking) = (Rig::any("nvidia", Options::default()), 0, 0);
+    let (rig, mut supported) = (Rig::any("nvidia", Options::default()), 0);
     for (first, last, block) in runs {
         for format in (first.as_raw()..=last.as_raw()).map(F::from_raw) {
             let descriptor = describe([8, 8, 1], format);
             if let Err(error) = rig.device.create_texture(&descriptor) {
                 assert_eq!(error.kind(), ErrorKind::Unsupported);
-                // Only of a format that it knows does the library ask the device.
-                if error.to_string().contains("the device has no") {
-                    assert!(!rig.can_copy(&descriptor), "{error}");
-                    lacking += 1;
-                }
+                assert!(rig.texture_limit(&descriptor).is_none(), "{error}");
                 continue;
             }
             let mut model = Model::new(&rig, &descriptor, block);
@@ -141,8 +137,8 @@ fn every_format_has_the_block_that_vulkan_gives_it() {
             supported += 1;
         }
     }
-    // WebGPU's 43 colour and 14 BC formats, BC1 without alpha, and a swapchain's 10-bit BGR.
-    assert_eq!(supported + lacking, 43 + 14 + 2 + 1);
+    // The software drivers have more than WebGPU's 43 colour and 14 BC formats.
+    assert!(supported > if is_system_pass() { 43 } else { 60 }, "{supported}");
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 mod contents;
 mod engine_use;
+mod files;
+mod mips;
 mod model;
 mod rules;
 
