@@ -20,7 +20,16 @@ fn every_scenario_passes_on_every_gpu_and_its_events_add_up_to_its_totals() {
         items(&listed["scenarios"]).map(|it| it["name"].as_str().unwrap()).collect();
     assert_eq!(
         names,
-        ["write-buffer", "mapped-at-creation", "staging-ring", "readback", "zero-init"]
+        [
+            "write-buffer",
+            "staging-cap",
+            "mapped-at-creation",
+            "staging-ring",
+            "frame-ring",
+            "texture-upload",
+            "readback",
+            "zero-init"
+        ]
     );
 
     for name in names {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::{self, Display, Formatter};
 
-use vkstage::{MapMode, Usage};
+use vkstage::{MapMode, TexelCopyBufferLayout, TextureDescriptor, Usage};
 
 use crate::outcome::Expectation;
 
@@ -35,11 +35,24 @@ pub enum Call {
     Destroy { buffer: String },
     MapState { buffer: String },
     ReadBuffer { buffer: String },
+    CreateTexture { texture: String, descriptor: TextureDescriptor<'static> },
+    WriteTexture { texture: String, texels: Texels, data: Data, layout: TexelCopyBufferLayout },
+    ReadTexture { texture: String, texels: Texels },
+    CreateFrameRing { ring: String, capacity: u64, usage: Usage },
 }
 
 pub enum Command {
     Copy { source: String, from: Span, destination: String, destination_offset: u64 },
     Clear { buffer: String, span: Span },
+    Push { ring: String, data: Data },
+}
+
+/// A box in one mip level of a texture.
+#[derive(Clone, Copy)]
+pub struct Texels {
+    pub mip_level: u32,
+    pub origin: [u32; 3],
+    pub size: [u32; 3],
 }
 
 /// An offset and a size. No size means the rest.
@@ -66,8 +79,8 @@ pub enum Data {
 }
 
 impl Call {
-    /// The one buffer that the call is about, if it has one.
-    pub fn buffer(&self) -> Option<&str> {
+    /// The one buffer, texture or frame ring that the call is about, if it has one.
+    pub fn resource(&self) -> Option<&str> {
         match self {
             Self::CreateBuffer { buffer, .. }
             | Self::WriteBuffer { buffer, .. }
@@ -78,6 +91,10 @@ impl Call {
             | Self::Destroy { buffer }
             | Self::MapState { buffer }
             | Self::ReadBuffer { buffer } => Some(buffer),
+            Self::CreateTexture { texture, .. }
+            | Self::WriteTexture { texture, .. }
+            | Self::ReadTexture { texture, .. } => Some(texture),
+            Self::CreateFrameRing { ring, .. } => Some(ring),
             Self::Encode { .. } | Self::Submit { .. } => None,
         }
     }
@@ -147,6 +164,21 @@ impl Display for Call {
             Self::Destroy { buffer } => write!(f, "destroy {buffer:?}"),
             Self::MapState { buffer } => write!(f, "mapState {buffer:?}"),
             Self::ReadBuffer { buffer } => write!(f, "readBuffer {buffer:?}"),
+            Self::CreateTexture { texture, descriptor } => {
+                let TextureDescriptor { size: [x, y, z], format, usage, .. } = descriptor;
+                write!(f, "createTexture {texture:?}: {x}x{y}x{z}, {format:?}, {usage}")?;
+                match descriptor.mip_level_count {
+                    1 => Ok(()),
+                    count => write!(f, ", {count} mip levels"),
+                }
+            }
+            Self::WriteTexture { texture, texels, data, .. } => {
+                write!(f, "writeTexture {texture:?}: {} B to {texels}", data.len())
+            }
+            Self::ReadTexture { texture, texels } => write!(f, "readTexture {texture:?}: {texels}"),
+            Self::CreateFrameRing { ring, capacity, usage } => {
+                write!(f, "createFrameRing {ring:?}: {capacity} B, {usage}")
+            }
         }
     }
 }
@@ -158,7 +190,15 @@ impl Display for Command {
                 write!(f, "copy {source:?}{from} to {destination:?} at {destination_offset}")
             }
             Self::Clear { buffer, span } => write!(f, "clear {buffer:?}{span}"),
+            Self::Push { ring, data } => write!(f, "push {} B to {ring:?}", data.len()),
         }
+    }
+}
+
+impl Display for Texels {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let Self { mip_level, origin, size: [x, y, z] } = self;
+        write!(f, "{x}x{y}x{z} at {origin:?} of mip level {mip_level}")
     }
 }
 

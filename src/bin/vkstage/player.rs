@@ -5,13 +5,15 @@
 //! other answer is the library's.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::ops::Range;
 
 use vkstage::{
-    Buffer, BufferDescriptor, BufferView, BufferViewMut, CommandBuffer, Device, ErrorKind, MapMode,
-    MapRequest, Usage,
+    Buffer, BufferDescriptor, BufferView, BufferViewMut, CommandBuffer, Device, ErrorKind,
+    FrameRing, FrameRingDescriptor, MapMode, MapRequest, TexelCopyTextureInfo, Texture, Usage,
 };
 
-use crate::case::{Call, Command, Data, Elements, Span};
+use crate::case::{Call, Command, Data, Elements, Span, Texels};
 use crate::outcome::{Answer, Refusal};
 
 type Result<T> = std::result::Result<T, Refusal>;
@@ -23,6 +25,9 @@ pub struct Player<'a> {
     /// Buffers whose creation was refused, and that no step has used since.
     refused: HashMap<&'a str, BufferDescriptor<'a>>,
     command_buffers: HashMap<&'a str, CommandBuffer>,
+    textures: HashMap<&'a str, Texture>,
+    rings: HashMap<&'a str, FrameRing>,
+    pushed: Vec<Range<u64>>,
 }
 
 /// A buffer, with what a JavaScript `GPUBuffer` keeps beside it.
@@ -38,8 +43,13 @@ struct Binding {
 
 impl<'a> Player<'a> {
     pub fn new(device: &'a Device) -> Self {
-        let (buffers, refused, command_buffers) = Default::default();
-        Self { device, buffers, refused, command_buffers }
+        let (buffers, refused, command_buffers, textures, rings, pushed) = Default::default();
+        Self { device, buffers, refused, command_buffers, textures, rings, pushed }
+    }
+
+    /// Where in its ring each push since the last call went.
+    pub fn take_pushed(&mut self) -> Vec<Range<u64>> {
+        std::mem::take(&mut self.pushed)
     }
 
     pub fn play(&mut self, call: &'a Call) -> Result<Answer> {
@@ -54,7 +64,7 @@ impl<'a> Player<'a> {
                 let binding = self.binding(buffer)?;
                 match write(&queue, &binding.buffer, *offset, &data.bytes(), *elements) {
                     Err(error) if !binding.valid && error.kind() == ErrorKind::Validation => {
-                        return Err(invalid(buffer));
+                        return Err(invalid("buffer", buffer));
                     }
                     written => written?,
                 }
@@ -92,6 +102,24 @@ impl<'a> Player<'a> {
                 }
                 return Ok(Answer::Bytes(queue.read_buffer(buffer, ..buffer.size() / 4 * 4)?));
             }
+            Call::CreateTexture { texture, descriptor } => {
+                self.textures.remove(texture.as_str());
+                let created = self.device.create_texture(&descriptor.label(texture))?;
+                self.textures.insert(texture, created);
+            }
+            Call::WriteTexture { texture, texels, data, layout } => {
+                let corner = self.corner(texture, texels)?;
+                queue.write_texture(corner, &data.bytes(), *layout, texels.size)?;
+            }
+            Call::ReadTexture { texture, texels } => {
+                let corner = self.corner(texture, texels)?;
+                return Ok(Answer::Bytes(queue.read_texture(corner, texels.size)?));
+            }
+            Call::CreateFrameRing { ring, capacity, usage } => {
+                self.rings.remove(ring.as_str());
+                let descriptor = FrameRingDescriptor::new(*capacity, *usage).label(ring);
+                self.rings.insert(ring, self.device.create_frame_ring(&descriptor)?);
+            }
         }
         Ok(Answer::Nothing)
     }
@@ -116,16 +144,22 @@ impl<'a> Player<'a> {
         if let Some(stand_in) = self.refused.remove(name) {
             self.buffers.insert(name, Binding::new(self.device.create_buffer(&stand_in)?, false));
         }
-        self.buffers.get_mut(name).ok_or_else(|| invalid(name))
+        self.buffers.get_mut(name).ok_or_else(|| invalid("buffer", name))
     }
 
     fn valid(&self, name: &str) -> Result<&Buffer> {
         let binding = self.buffers.get(name).filter(|binding| binding.valid);
-        binding.map(|binding| &binding.buffer).ok_or_else(|| invalid(name))
+        binding.map(|binding| &binding.buffer).ok_or_else(|| invalid("buffer", name))
     }
 
-    fn encode(&self, commands: &[Command]) -> Result<CommandBuffer> {
+    fn corner(&self, name: &str, texels: &Texels) -> Result<TexelCopyTextureInfo<'_>> {
+        let texture = self.textures.get(name).ok_or_else(|| invalid("texture", name))?;
+        Ok(TexelCopyTextureInfo::new(texture).mip_level(texels.mip_level).origin(texels.origin))
+    }
+
+    fn encode(&mut self, commands: &[Command]) -> Result<CommandBuffer> {
         let mut encoder = self.device.create_command_encoder();
+        let mut frames = HashMap::new();
         for command in commands {
             match command {
                 Command::Copy { source, from, destination, destination_offset } => encoder
@@ -138,6 +172,16 @@ impl<'a> Player<'a> {
                     )?,
                 Command::Clear { buffer, span } => {
                     encoder.clear_buffer(self.valid(buffer)?, span.range())?;
+                }
+                Command::Push { ring: name, data } => {
+                    let ring = self.rings.get(name.as_str());
+                    let ring = ring.ok_or_else(|| invalid("frame ring", name))?;
+                    let frame = match frames.entry(name) {
+                        Entry::Occupied(frame) => frame.into_mut(),
+                        Entry::Vacant(frame) => frame.insert(encoder.use_frame_ring(ring)?),
+                    };
+                    let place = frame.push(&data.bytes())?;
+                    self.pushed.push(place.offset..place.offset + place.size);
                 }
             }
         }
@@ -224,6 +268,6 @@ fn validation(message: String) -> Refusal {
     Refusal { kind: ErrorKind::Validation, message }
 }
 
-fn invalid(name: &str) -> Refusal {
-    validation(format!("buffer {name:?} is invalid, since its creation was refused"))
+fn invalid(noun: &str, name: &str) -> Refusal {
+    validation(format!("{noun} {name:?} is invalid, since its creation was refused"))
 }

@@ -1,5 +1,7 @@
 //! Runs cases on GPUs, and hands each one's results to a report.
 
+use std::ops::Range;
+
 use anyhow::{Context, Result};
 use vkstage::{Counters, DeviceInfo, Event};
 
@@ -31,6 +33,8 @@ pub struct Run<'a> {
 pub struct StepRun {
     pub outcome: Outcome,
     pub events: Vec<Event>,
+    /// Where in its frame ring each of the step's pushes went.
+    pub pushed: Vec<Range<u64>>,
 }
 
 /// A case counts once for each GPU.
@@ -74,6 +78,7 @@ impl<'a> Run<'a> {
         let steps = case.steps.iter().map(|step| StepRun {
             outcome: Outcome::judge(player.play(&step.call), step.expect.as_ref()),
             events: open.take_events(),
+            pushed: player.take_pushed(),
         });
         let steps = steps.collect();
         let totals = open.device.counters().since(&before);

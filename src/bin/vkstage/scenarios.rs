@@ -13,10 +13,13 @@ pub const DEFAULT_GPUS: [&str; 2] = ["nvidia", "intel"];
 
 /// The first buffer in each block has at least 256 bytes, the largest offset alignment that Vulkan
 /// allows. A smaller one would let the real driver's alignment show in the block's size.
-const FILES: [(&str, &str); 5] = [
+const FILES: [(&str, &str); 8] = [
     ("write-buffer", include_str!("scenarios/write-buffer.json")),
+    ("staging-cap", include_str!("scenarios/staging-cap.json")),
     ("mapped-at-creation", include_str!("scenarios/mapped-at-creation.json")),
     ("staging-ring", include_str!("scenarios/staging-ring.json")),
+    ("frame-ring", include_str!("scenarios/frame-ring.json")),
+    ("texture-upload", include_str!("scenarios/texture-upload.json")),
     ("readback", include_str!("scenarios/readback.json")),
     ("zero-init", include_str!("scenarios/zero-init.json")),
 ];

@@ -75,9 +75,9 @@ fn explain(out: &mut impl Write, step: &Step, ran: &[&StepRun]) -> io::Result<()
     shared.iter().try_for_each(|result| paragraph(out, page::MARGIN, result))
 }
 
-/// Names a buffer only if the step does not.
+/// Names a resource only if the step does not.
 fn wording(event: &Event, step: &Step) -> String {
-    match event.label() == step.call.buffer() {
+    match event.label() == step.call.resource() {
         true => event.decision.to_string(),
         false => event.to_string(),
     }

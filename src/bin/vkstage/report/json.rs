@@ -38,7 +38,7 @@ impl<W> Json<W> {
         value
     }
 
-    fn step(&self, step: &Step, StepRun { outcome, events }: &StepRun) -> Value {
+    fn step(&self, step: &Step, StepRun { outcome, events, .. }: &StepRun) -> Value {
         let mut value = json!({
             "line": step.line,
             "call": step.call.to_string(),
@@ -112,6 +112,8 @@ fn event(event: &Event) -> Value {
         Mapped { offset, size; route }
         ZeroedOnCpu { offset, size }
         ZeroedOnGpu { offset, size }
+        TextureZeroed { mip_level, layer }
+        FramePushed { pushes, size }
         WritesCopied { writes, regions, commands }
         ZerosCopied { regions, commands }
         WritesScattered { regions }

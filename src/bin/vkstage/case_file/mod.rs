@@ -1,10 +1,13 @@
 //! Reads case files. All that can be wrong with one is found here, before anything runs.
 
+mod textures;
+
 use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::anyhow;
-use vkstage::{ErrorKind, MapMode, Usage};
+use bitflags::Flags;
+use vkstage::{ErrorKind, MapMode};
 
 use crate::case::{Call, Case, Command, Data, Elements, Span, Step};
 use crate::json::{self, Object, Value};
@@ -28,7 +31,7 @@ type Result<T> = std::result::Result<T, Error>;
 /// The fields that an `op` can have, and how to read them.
 type Syntax<T> = (&'static [&'static str], fn(&Object<'_>, &mut Scope) -> Result<T>);
 
-const CALLS: [(&str, Syntax<Call>); 11] = [
+const CALLS: [(&str, Syntax<Call>); 15] = [
     ("createBuffer", (&["buffer", "size", "usage", "mappedAtCreation"], create_buffer)),
     (
         "writeBuffer",
@@ -46,14 +49,19 @@ const CALLS: [(&str, Syntax<Call>); 11] = [
         "readBuffer",
         (&["buffer"], |step, scope| Ok(Call::ReadBuffer { buffer: scope.buffer(step)? })),
     ),
+    ("createTexture", textures::CREATE),
+    ("writeTexture", textures::WRITE),
+    ("readTexture", textures::READ),
+    ("createFrameRing", (&["ring", "capacity", "usage"], create_frame_ring)),
 ];
 
-const COMMANDS: [(&str, Syntax<Command>); 2] = [
+const COMMANDS: [(&str, Syntax<Command>); 3] = [
     (
         "copyBufferToBuffer",
         (&["source", "sourceOffset", "destination", "destinationOffset", "size"], copy),
     ),
     ("clearBuffer", (&["buffer", "offset", "size"], clear)),
+    ("pushToFrameRing", (&["ring", "data"], push)),
 ];
 
 pub fn read(path: &Path) -> anyhow::Result<Vec<Case>> {
@@ -114,13 +122,25 @@ fn by_op<T>(
 }
 
 fn create_buffer(step: &Object<'_>, scope: &mut Scope) -> Result<Call> {
-    let usages: Vec<_> = Usage::all().iter_names().collect();
     Ok(Call::CreateBuffer {
-        buffer: scope.buffers.bind(step.required("buffer")?)?,
+        buffer: scope.bind(step, "buffer", |scope| &mut scope.buffers)?,
         size: step.required("size")?.u64()?,
-        usage: list(step, "usage", |name| name.one_of(&usages))?.into_iter().collect(),
+        usage: usage(step)?,
         mapped_at_creation: optional(step, "mappedAtCreation", Value::bool)?.unwrap_or(false),
     })
+}
+
+fn create_frame_ring(step: &Object<'_>, scope: &mut Scope) -> Result<Call> {
+    Ok(Call::CreateFrameRing {
+        ring: scope.bind(step, "ring", |scope| &mut scope.rings)?,
+        capacity: step.required("capacity")?.u64()?,
+        usage: usage(step)?,
+    })
+}
+
+fn usage<T: Flags + Copy + FromIterator<T>>(step: &Object<'_>) -> Result<T> {
+    let usages: Vec<_> = T::all().iter_names().collect();
+    Ok(list(step, "usage", |name| name.one_of(&usages))?.into_iter().collect())
 }
 
 fn write_buffer(step: &Object<'_>, scope: &mut Scope) -> Result<Call> {
@@ -177,6 +197,13 @@ fn copy(command: &Object<'_>, scope: &mut Scope) -> Result<Command> {
 
 fn clear(command: &Object<'_>, scope: &mut Scope) -> Result<Command> {
     Ok(Command::Clear { buffer: scope.buffer(command)?, span: span(command, "offset")? })
+}
+
+fn push(command: &Object<'_>, scope: &mut Scope) -> Result<Command> {
+    Ok(Command::Push {
+        ring: scope.rings.find(command.required("ring")?, "frame ring")?,
+        data: data(&command.required("data")?)?,
+    })
 }
 
 fn span(object: &Object<'_>, offset: &'static str) -> Result<Span> {
@@ -253,10 +280,29 @@ fn list<'a, T>(
 #[derive(Default)]
 struct Scope {
     buffers: Names,
+    textures: Names,
+    rings: Names,
     command_buffers: Names,
+    /// The field that first bound each resource's name.
+    kinds: HashMap<String, &'static str>,
 }
 
 impl Scope {
+    /// Events know a resource only by its name, so two kinds of resource cannot share one.
+    fn bind(
+        &mut self,
+        step: &Object<'_>,
+        field: &'static str,
+        names: fn(&mut Self) -> &mut Names,
+    ) -> Result<String> {
+        let value = step.required(field)?;
+        let name = value.string()?;
+        match *self.kinds.entry(name.clone()).or_insert(field) {
+            kind if kind == field => names(self).bind(value),
+            kind => Err(value.error(format!("{name:?} already names a {kind}"))),
+        }
+    }
+
     fn buffer(&self, object: &Object<'_>) -> Result<String> {
         self.buffers.find(object.required("buffer")?, "buffer")
     }
