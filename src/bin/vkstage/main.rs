@@ -16,6 +16,7 @@ mod json;
 mod outcome;
 mod pacer;
 mod page;
+mod picture;
 mod player;
 mod replay;
 mod report;
@@ -36,6 +37,7 @@ use vkstage::emulator::GpuLayout;
 use case::Case;
 use check::Check;
 use gpu::Gpu;
+use picture::Picture;
 use replay::Replay;
 use report::{Explanation, Json, Plain, Report};
 
@@ -76,6 +78,9 @@ enum Command {
         /// Print what each call really did, with the GPUs side by side
         #[arg(long)]
         explain: bool,
+        /// Also draw a timeline of each case
+        #[arg(long, value_name = "FILE.svg")]
+        svg: Option<PathBuf>,
         #[command(flatten)]
         options: RunOptions,
     },
@@ -83,6 +88,9 @@ enum Command {
     Explain {
         /// The scenario. With none, they are listed
         name: Option<String>,
+        /// Also draw its timeline
+        #[arg(long, value_name = "FILE.svg", requires = "name")]
+        svg: Option<PathBuf>,
         #[command(flatten)]
         options: RunOptions,
     },
@@ -135,17 +143,17 @@ fn run(command: Command, out: &mut impl Write) -> Result<ExitCode> {
             let check = Check { seed, timeout: Duration::from_secs(timeout), validate };
             return check.run(&common.gpus(&[gpu::REAL])?, common.json, out).map(exit_code);
         }
-        Command::Explain { name: None, options } => scenarios::list(out, options.common.json)?,
-        Command::Explain { name: Some(name), options } => {
+        Command::Explain { name: None, options, .. } => scenarios::list(out, options.common.json)?,
+        Command::Explain { name: Some(name), svg, options } => {
             let cases = scenarios::load(&name)?;
-            return replay(&cases, &scenarios::DEFAULT_GPUS, &options, true, out);
+            return replay(&cases, &scenarios::DEFAULT_GPUS, &options, true, svg.as_deref(), out);
         }
-        Command::Replay { files, explain, options } => {
+        Command::Replay { files, explain, svg, options } => {
             let mut cases = Vec::new();
             for file in &files {
                 cases.extend(case_file::read(file)?);
             }
-            return replay(&cases, &[gpu::REAL], &options, explain, out);
+            return replay(&cases, &[gpu::REAL], &options, explain, svg.as_deref(), out);
         }
     }
     Ok(ExitCode::SUCCESS)
@@ -181,6 +189,7 @@ fn replay(
     default_gpus: &[&str],
     RunOptions { common, validate }: &RunOptions,
     explain: bool,
+    svg: Option<&Path>,
     out: &mut impl Write,
 ) -> Result<ExitCode> {
     let gpus = &common.gpus(default_gpus)?;
@@ -189,8 +198,16 @@ fn replay(
         (false, true) => &mut Explanation(out),
         (false, false) => &mut Plain(out),
     };
-    let tally =
-        Replay { cases, gpus, validate: *validate, device_per_case: explain }.run(report)?;
+    let replay = Replay { cases, gpus, validate: *validate, device_per_case: explain };
+    let tally = match svg {
+        None => replay.run(report)?,
+        Some(path) => {
+            let mut picture = Picture::new(path, report)?;
+            let tally = replay.run(&mut picture)?;
+            picture.save()?;
+            tally
+        }
+    };
     Ok(exit_code(tally.failed == 0))
 }
 

@@ -1,0 +1,61 @@
+//! The columns of a timeline.
+
+use std::collections::HashMap;
+
+use crate::case::{Call, Case};
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Lane {
+    Cpu,
+    Staging,
+    Queue(Queue),
+    /// An index into [`Resources::headings`].
+    Resource(usize),
+}
+
+/// Each but the first has a lane only where a mark is on it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Queue {
+    Main,
+}
+
+impl Queue {
+    pub const ALL: &[Self] = &[Self::Main];
+
+    pub fn heading(self) -> &'static str {
+        match self {
+            Self::Main => "GPU queue",
+        }
+    }
+}
+
+/// The lanes of a case's buffers, textures and frame rings, in the order that it makes them.
+pub struct Resources<'a> {
+    indices: HashMap<&'a str, usize>,
+    pub headings: Vec<String>,
+    /// The lane of all those that there was no room for.
+    pub shared: Option<Lane>,
+}
+
+impl<'a> Resources<'a> {
+    pub fn new(case: &'a Case, max_lanes: usize) -> Self {
+        let (mut indices, mut headings) = (HashMap::new(), Vec::new());
+        for name in case.steps.iter().map(|step| &step.call).filter_map(Call::resource) {
+            indices.entry(name).or_insert_with(|| {
+                headings.push(name.to_owned());
+                headings.len().min(max_lanes) - 1
+            });
+        }
+        let shared = (headings.len() > max_lanes).then(|| {
+            let others = headings.drain(max_lanes - 1..).count();
+            headings.push(format!("{others} others"));
+            Lane::Resource(max_lanes - 1)
+        });
+        Self { indices, headings, shared }
+    }
+
+    /// What the case has not named is the library's own, and so is staging.
+    pub fn lane(&self, name: &str) -> Lane {
+        self.indices.get(name).map_or(Lane::Staging, |&index| Lane::Resource(index))
+    }
+}

@@ -1,0 +1,196 @@
+//! Draws one GPU's lanes and marks.
+//!
+//! Words stand to the right of the queues, where they hide nothing that lasts.
+
+use vkstage::Options;
+
+use super::canvas::{Canvas, LINE, Pitch};
+use super::lanes::{Lane, Queue, Resources};
+use super::mark::{Kind, Load, Mark};
+use super::shapes::{self, STRIP_WIDTH};
+
+const CPU_WIDTH: i32 = 30;
+const STAGING_WIDTH: i32 = 60;
+const QUEUE_WIDTH: i32 = 46;
+const NARROWEST_RESOURCE: i32 = 58;
+/// The part of the staging lane that stands for the cap.
+const GAUGE_WIDTH: i32 = 44;
+/// Where writes wait, from the middle of the staging lane. Any more join the last.
+const STRANDS: [i32; 5] = [0, -8, 8, -16, 16];
+
+pub struct Panel<'a> {
+    left: i32,
+    right: i32,
+    queues: &'a [Queue],
+    resources: &'a Resources<'a>,
+    load: Load,
+    /// Where the load was last drawn to.
+    drawn_to: i32,
+    /// Where each waiting write arrived.
+    strands: Vec<i32>,
+    /// All that lasts goes under the marks, in two layers.
+    bars: Canvas,
+    lines: Canvas,
+}
+
+/// How much of the staging lane's width a load fills.
+pub fn gauge(load: &Load) -> i32 {
+    let cap = Options::default().staging_cap;
+    (load.staged.min(cap) * GAUGE_WIDTH as u64 / cap) as i32
+}
+
+impl<'a> Panel<'a> {
+    /// How many resources can have lanes beside so many queues.
+    pub fn capacity(width: i32, queues: usize) -> usize {
+        ((width - CPU_WIDTH - STAGING_WIDTH - QUEUE_WIDTH * queues as i32) / NARROWEST_RESOURCE)
+            as usize
+    }
+
+    pub fn new(left: i32, width: i32, queues: &'a [Queue], resources: &'a Resources<'a>) -> Self {
+        let (load, drawn_to, strands, bars, lines) = Default::default();
+        Self { left, right: left + width, queues, resources, load, drawn_to, strands, bars, lines }
+    }
+
+    /// Two lines each, the second at `y`.
+    pub fn headings(&self, canvas: &mut Canvas, y: i32) {
+        for (lane, heading, width) in self.lanes() {
+            let lines = Pitch::NAME.fit(heading, width - 2, 2);
+            let (x, y) = (self.x(lane) - width / 2, y - (lines.len() as i32 - 1) * LINE);
+            let class = match lane {
+                Lane::Resource(_) => "name centred strong",
+                _ => "name centred",
+            };
+            canvas.group("lane", heading, |canvas| canvas.label(class, x, y, width, &lines));
+        }
+    }
+
+    /// Draws a mark below `top`, and returns where it ends.
+    pub fn mark(&mut self, canvas: &mut Canvas, mark: &Mark, top: i32) -> i32 {
+        let mut lines = Pitch::WORDS.fit(&mark.words, self.right - self.resources_left(), 3);
+        lines.retain(|line| !line.is_empty());
+        let words_height = lines.len() as i32 * LINE;
+        let is_under_words = [mark.from, mark.to].iter().any(|it| matches!(it, Lane::Resource(_)));
+        let (y, bottom) = match is_under_words {
+            true => (top + words_height + 9, top + words_height + 18),
+            false => (top + 8, top + words_height.max(LINE) + 6),
+        };
+        let merged = self.advance(&mark.after, mark.kind == Kind::Merge, y);
+
+        // Over the mark's left end, as far as they fit.
+        let width = lines.iter().map(|line| Pitch::WORDS.width(line)).max().unwrap_or(0);
+        let start = self.x(mark.from).min(self.x(mark.to)) - STRIP_WIDTH / 2;
+        let x = start.min(self.right - width).max(self.resources_left());
+
+        canvas.group(&format!("mark {}", mark.kind.names().0), "", |canvas| {
+            canvas.rect("blank", x, top + 1, (width + 8).min(self.right - x), words_height + 1);
+            for (row, line) in (1..).zip(&lines) {
+                canvas.text("words", x, top + row * LINE - 1, line);
+            }
+            self.shape(canvas, mark, merged, y);
+        });
+        bottom
+    }
+
+    /// Ends the lanes, and returns what goes under the marks.
+    pub fn finish(mut self, top: i32, bottom: i32) -> Canvas {
+        self.advance(&Load::default(), false, bottom);
+        let mut canvas = Canvas::default();
+        for (lane, ..) in self.lanes() {
+            let x = self.x(lane);
+            match lane {
+                Lane::Staging => {
+                    canvas.rect("band", x - GAUGE_WIDTH / 2, top, GAUGE_WIDTH, bottom - top);
+                }
+                _ => canvas.path("rule", &format!("M{x} {top}V{bottom}")),
+            }
+        }
+        canvas.cover(self.bars);
+        canvas.cover(self.lines);
+        canvas
+    }
+
+    fn shape(&self, canvas: &mut Canvas, mark: &Mark, merged: bool, y: i32) {
+        let (mut from, mut to) = (self.x(mark.from), self.x(mark.to));
+        if mark.from == mark.to {
+            if mark.strip.is_none() {
+                shapes::sign(canvas, mark.kind, to, y);
+            }
+        } else {
+            if mark.strip.is_some() {
+                to += (from - to).signum() * (STRIP_WIDTH / 2 + 1);
+            } else if mark.to == Lane::Staging && mark.kind == Kind::CpuCopy {
+                to += STRANDS[self.strands.len().saturating_sub(1)];
+            } else if mark.kind == Kind::Wait {
+                shapes::sign(canvas, mark.kind, to, y);
+                to += 5;
+            }
+            if merged {
+                from += GAUGE_WIDTH / 2;
+            } else if mark.kind != Kind::Wait {
+                canvas.circle("solid", from, y, 3);
+            }
+            shapes::arrow(canvas, from, to, y);
+            if let Some(queue) = mark.queue.filter(|&queue| mark.to != Lane::Queue(queue)) {
+                canvas.circle("solid", self.x(Lane::Queue(queue)), y, 4);
+            }
+        }
+        mark.strip.iter().for_each(|strip| shapes::strip(canvas, strip, self.x(mark.to), y));
+    }
+
+    /// Draws the old load down to `y`, and takes the new one. Says whether any writes merged.
+    fn advance(&mut self, load: &Load, merges: bool, y: i32) -> bool {
+        let (staging, top) = (self.x(Lane::Staging), self.drawn_to);
+        if gauge(load) != gauge(&self.load) || load.busy != self.load.busy {
+            if let width @ 1.. = gauge(&self.load) {
+                self.bars.rect("gauge", staging - GAUGE_WIDTH / 2, top, width, y - top);
+            }
+            for &queue in &self.load.busy {
+                self.bars.rect("busy", self.x(Lane::Queue(queue)) - 6, top, 12, y - top);
+            }
+            self.drawn_to = y;
+        }
+        self.load = load.clone();
+
+        let waiting = load.waiting.min(STRANDS.len());
+        let merged = merges && waiting < self.strands.len();
+        for (index, start) in self.strands.iter().enumerate().skip(waiting) {
+            let (x, exit) = (staging + STRANDS[index], staging + GAUGE_WIDTH / 2);
+            self.lines.path(
+                "strand line",
+                &match merged {
+                    true => format!("M{x} {start}V{}Q{x} {y} {exit} {y}", y - 18),
+                    false => format!("M{x} {start}V{y}"),
+                },
+            );
+        }
+        self.strands.resize(waiting, y);
+        merged
+    }
+
+    /// Each lane, with its heading and width.
+    fn lanes(&self) -> impl Iterator<Item = (Lane, &'a str, i32)> {
+        let fixed = [(Lane::Cpu, "CPU", CPU_WIDTH), (Lane::Staging, "staging", STAGING_WIDTH)];
+        let queues = self.queues.iter().map(|&it| (Lane::Queue(it), it.heading(), QUEUE_WIDTH));
+        let headings = &self.resources.headings;
+        let width = (self.right - self.resources_left()) / headings.len().max(1) as i32;
+        let resources = headings.iter().enumerate();
+        let resources = resources.map(move |(index, it)| (Lane::Resource(index), &**it, width));
+        fixed.into_iter().chain(queues).chain(resources)
+    }
+
+    fn resources_left(&self) -> i32 {
+        self.left + CPU_WIDTH + STAGING_WIDTH + QUEUE_WIDTH * self.queues.len() as i32
+    }
+
+    /// The middle of a lane.
+    fn x(&self, wanted: Lane) -> i32 {
+        let mut x = self.left;
+        for (lane, _, width) in self.lanes() {
+            if lane == wanted {
+                return x + width / 2;
+            }
+            x += width;
+        }
+        x
+    }
+}

@@ -1,0 +1,161 @@
+//! Draws one case: the calls down the left, and beside them a panel for each GPU.
+
+use std::mem::discriminant;
+
+use super::canvas::{Canvas, LINE, MARGIN, Pitch, WIDTH};
+use super::lanes::{Lane, Queue, Resources};
+use super::legend::Legend;
+use super::mark::{Mark, count, size};
+use super::panel::Panel;
+use super::summary::{self, Block};
+use super::{strip, trace};
+use crate::case::{Call, Case};
+use crate::info;
+use crate::replay::Run;
+
+const TEXT_WIDTH: i32 = WIDTH - 2 * MARGIN;
+const CALLS_WIDTH: i32 = 164;
+const GUTTER: i32 = 14;
+
+pub fn draw(canvas: &mut Canvas, legend: &mut Legend, case: &Case, runs: &[Run<'_>]) {
+    let pitch = (TEXT_WIDTH - CALLS_WIDTH) / runs.len() as i32;
+    let (width, left) =
+        (pitch - GUTTER, |index: i32| MARGIN + CALLS_WIDTH + GUTTER + index * pitch);
+    let (queues, resources, blocks) = plan(case, runs, width);
+    blocks.iter().flat_map(|block| &block.marks).flatten().for_each(|mark| legend.note(mark));
+
+    let heading = Pitch::HEADING.fit(&case.name, TEXT_WIDTH, 1);
+    canvas.y += 30;
+    canvas.label("heading", MARGIN, canvas.y, TEXT_WIDTH, &heading);
+    if let Some(caption) = &case.caption {
+        let lines = Pitch::NAME.fit(caption, TEXT_WIDTH, 3);
+        canvas.label("name", MARGIN, canvas.y + 18, TEXT_WIDTH, &lines);
+        canvas.y += 5 + lines.len() as i32 * LINE;
+    }
+
+    let (titles, top) = (canvas.y + 28, canvas.y + 66);
+    let mut panels = Vec::new();
+    canvas.text("name", MARGIN, top - 6, "calls");
+    for (index, run) in (0..).zip(runs) {
+        gpu_title(canvas, run, left(index), titles, width);
+        let panel = Panel::new(left(index), width, &queues, &resources);
+        panel.headings(canvas, top - 6);
+        panels.push(panel);
+    }
+
+    let (mut marks, mut y) = (Canvas::default(), top);
+    let mut columns = Vec::from_iter(runs.iter().map(|_| Canvas::default()));
+    for block in &blocks {
+        let start = call(&mut marks, case, block, y);
+        y = start + LINE + 6;
+        for ((panel, column), marks) in panels.iter_mut().zip(&mut columns).zip(&block.marks) {
+            y = y.max(marks.iter().fold(start, |y, mark| panel.mark(column, mark, y)));
+        }
+    }
+    for (index, ((panel, column), run)) in (0..).zip(panels.into_iter().zip(columns).zip(runs)) {
+        let divider = left(index) - GUTTER / 2;
+        canvas.path("frame", &format!("M{divider} {}V{}", titles - LINE, y + 3 * LINE + 6));
+        canvas.group("gpu", "", |canvas| {
+            canvas.cover(panel.finish(top, y));
+            canvas.cover(column);
+            totals(canvas, run, left(index), y + LINE + 3, width);
+        });
+    }
+    canvas.cover(marks);
+    canvas.path("frame", &format!("M{MARGIN} {y}h{TEXT_WIDTH}"));
+    canvas.text("name", MARGIN, y + LINE + 3, "in all");
+    canvas.y = y + 3 * LINE + 6;
+}
+
+/// Resources get the room that the queues in use leave, and only a trace says which those are.
+fn plan<'a>(
+    case: &'a Case,
+    runs: &[Run<'_>],
+    width: i32,
+) -> (Vec<Queue>, Resources<'a>, Vec<Block>) {
+    let mut queues = vec![Queue::Main];
+    loop {
+        let resources = Resources::new(case, Panel::capacity(width, queues.len()));
+        let mut traces = Vec::from_iter(runs.iter().map(|run| trace::marks(case, run, &resources)));
+        let is_used = |&queue: &Queue| {
+            let is_on_it = |mark: &Mark| mark.from == Lane::Queue(queue);
+            queues.contains(&queue) || traces.iter().flatten().flatten().any(is_on_it)
+        };
+        let used = Vec::from_iter(Queue::ALL.iter().copied().filter(is_used));
+        if used == queues {
+            strip::paint(&mut traces, resources.shared);
+            return (queues, resources, summary::blocks(&case.steps, &traces));
+        }
+        queues = used;
+    }
+}
+
+fn gpu_title(canvas: &mut Canvas, run: &Run<'_>, x: i32, y: i32, width: i32) {
+    let emulated = if run.gpu.layout.is_some() { ", emulated" } else { "" };
+    let model = format!(": {}{emulated}", info::memory_model(&run.info));
+    // A layout's folder would crowd out its name.
+    let name = run.gpu.name.rsplit(['/', '\\']).next().unwrap_or_default();
+    let name = Pitch::NAME.fit(name, width - Pitch::NAME.width(&model), 1).concat();
+    canvas.label("name strong", x, y, width, &[name + &model]);
+}
+
+/// Draws a block's caption and call below `top`, and returns where its marks start.
+fn call(canvas: &mut Canvas, case: &Case, block: &Block, mut top: i32) -> i32 {
+    let steps = &case.steps[block.steps.clone()];
+    let (first, last) = (block.steps.start + 1, block.steps.end);
+    if let [step] = steps
+        && let Some(caption) = &step.caption
+    {
+        let lines = Pitch::NAME.fit(caption, TEXT_WIDTH - 8, 2);
+        let height = lines.len() as i32 * LINE + 5;
+        canvas.rect("band", MARGIN, top, TEXT_WIDTH, height);
+        canvas.label("name", MARGIN + 4, top + LINE, TEXT_WIDTH - 8, &lines);
+        top += height;
+    } else {
+        canvas.path("rule faint", &format!("M{MARGIN} {top}h{TEXT_WIDTH}"));
+    }
+
+    let whole = steps[0].call.to_string();
+    let op = whole.split(' ').next().unwrap_or_default();
+    let is_one_op = steps.iter().all(|it| discriminant(&it.call) == discriminant(&steps[0].call));
+    let (text, tooltip) = match steps {
+        [step] => (format!("{op} {}", subject(&step.call)), format!("step {first}: {whole}")),
+        _ => {
+            let what = if is_one_op { op } else { "steps" };
+            (format!("{} more {what}", steps.len()), format!("steps {first} to {last}, added up"))
+        }
+    };
+    let number = format!("{first}");
+    let indent = Pitch::NAME.width(&number) + 5;
+    let lines = Pitch::NAME.fit(&text, CALLS_WIDTH + 5 - indent, 1);
+    canvas.group("call", &tooltip, |canvas| {
+        canvas.text("name quiet", MARGIN, top + LINE + 1, &number);
+        canvas.label("name", MARGIN + indent, top + LINE + 1, CALLS_WIDTH + 5 - indent, &lines);
+    });
+    top + 2
+}
+
+fn subject(call: &Call) -> String {
+    match call {
+        Call::Encode { command_buffer, .. } => command_buffer.clone(),
+        Call::Submit { command_buffers } => command_buffers.join(", "),
+        _ => call.resource().unwrap_or_default().to_owned(),
+    }
+}
+
+fn totals(canvas: &mut Canvas, run: &Run<'_>, x: i32, y: i32, width: i32) {
+    let totals = &run.totals;
+    let words = [
+        format!("{} staged", size(totals.bytes_staged)),
+        count(totals.copy_commands, "copy command"),
+        count(totals.barriers, "barrier"),
+        count(totals.submits, "submission"),
+        count(totals.waits, "wait"),
+    ];
+    for (row, words) in (0..).zip([&words[..2], &words[2..]]) {
+        canvas.label("totals", x, y + row * LINE, width, &[words.join(", ")]);
+    }
+    if !run.passed() {
+        canvas.text("failure strong", x, y + 2 * LINE, "FAILED: the command's output says why");
+    }
+}

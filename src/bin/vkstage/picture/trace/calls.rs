@@ -1,0 +1,172 @@
+//! What the calls themselves add to a trace.
+
+use std::ops::Range;
+
+use vkstage::{Decision, MapMode, Purpose};
+
+use super::Trace;
+use crate::case::{Call, Command, Data, Step, Texels};
+use crate::outcome::Expectation;
+use crate::picture::lanes::Lane;
+use crate::picture::mark::{Kind, Mark, size};
+use crate::replay::StepRun;
+
+/// What a resource's strip is measured in.
+#[derive(Clone, Copy)]
+pub enum Shape {
+    Bytes(u64),
+    /// The rows of each mip level in turn.
+    Rows {
+        height: u32,
+    },
+}
+
+impl<'a> Trace<'a> {
+    pub(super) fn before(&mut self, call: &'a Call, ran: &StepRun) {
+        self.copies.clear();
+        if let Call::Submit { command_buffers } = call {
+            let copies = command_buffers.iter().filter_map(|name| self.encoded.remove(&**name));
+            self.copies.extend(copies.flatten());
+        }
+        if ran.outcome.message.is_some() {
+            return;
+        }
+        match call {
+            Call::CreateBuffer { buffer: name, size: bytes, .. }
+            | Call::CreateFrameRing { ring: name, capacity: bytes, .. } => {
+                self.shapes.insert(name, Shape::Bytes(*bytes));
+                self.create(name, &size(*bytes), *bytes, ran);
+            }
+            Call::CreateTexture { texture, descriptor } => {
+                let [width, height, _] = descriptor.size;
+                self.shapes.insert(texture, Shape::Rows { height });
+                let rows = self.level(texture, descriptor.mip_level_count).start;
+                self.create(texture, &format!("{width} × {height} texels"), rows, ran);
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn after(&mut self, step: &'a Step, ran: &StepRun) {
+        let outcome = &ran.outcome;
+        match &step.call {
+            _ if outcome.message.is_some() => {}
+            Call::Encode { command_buffer, commands } => {
+                let copies = commands.iter().filter_map(|command| self.copy(command)).collect();
+                self.encoded.insert(command_buffer, copies);
+                self.pushes(commands, &ran.pushed);
+            }
+            Call::MapAsync { buffer, mode: MapMode::Read, .. } => {
+                self.mapped_for_reading.insert(buffer);
+            }
+            Call::GetMappedRange { buffer, span, write } => {
+                let write = write.as_ref().filter(|_| !self.mapped_for_reading.contains(&**buffer));
+                let bytes = span.size.unwrap_or(self.size_from(buffer, span.offset));
+                self.view(buffer, span.offset, bytes, write.map(Data::len));
+            }
+            _ => {}
+        }
+        match (&step.expect, &outcome.got) {
+            (Some(expect), got) if !outcome.passed => {
+                let words = format!("FAILED: expected {expect}, got {got}");
+                self.add(Mark::sign(Kind::Failure, Lane::Cpu, words));
+            }
+            (_, got @ (Expectation::Error(_) | Expectation::State(_))) => {
+                self.add(Mark::sign(Kind::Note, Lane::Cpu, format!("gives {got}")));
+            }
+            _ => {}
+        }
+    }
+
+    /// The lane that a view of the buffer points into.
+    pub(super) fn viewed(&self, buffer: &str) -> Lane {
+        match self.mapped_in_staging.contains(buffer) {
+            true => Lane::Staging,
+            false => self.resources.lane(buffer),
+        }
+    }
+
+    /// A mip level's part of its texture's strip.
+    pub(super) fn level(&self, texture: &str, level: u32) -> Range<u64> {
+        let Some(Shape::Rows { height }) = self.shapes.get(texture) else { return 0..0 };
+        let rows = |level| u64::from(height.unbounded_shr(level).max(1));
+        let start = (0..level).map(rows).sum();
+        start..start + rows(level)
+    }
+
+    pub(super) fn rows(&self, texture: &str, texels: &Texels) -> Range<u64> {
+        let start = self.level(texture, texels.mip_level).start + u64::from(texels.origin[1]);
+        start..start + u64::from(texels.size[1])
+    }
+
+    fn size_from(&self, buffer: &str, offset: u64) -> u64 {
+        match self.shapes.get(buffer) {
+            Some(Shape::Bytes(size)) => size.saturating_sub(offset),
+            _ => 0,
+        }
+    }
+
+    fn create(&mut self, name: &str, amount: &str, extent: u64, ran: &StepRun) {
+        use ash::vk::MemoryPropertyFlags as Flags;
+        self.mapped_in_staging.remove(name);
+        self.mapped_for_reading.remove(name);
+        let flags = ran.events.iter().find_map(|event| match event.decision {
+            Decision::MemoryChosen {
+                purpose: Purpose::Staging | Purpose::MappedStaging, ..
+            } => None,
+            Decision::MemoryChosen { choice, .. } => {
+                Some(self.info.memory.memory_types[choice.memory_type as usize].property_flags)
+            }
+            _ => None,
+        });
+        let memory = flags.map_or("", |flags| match flags {
+            _ if self.info.unified_memory => " in unified memory",
+            _ if !flags.contains(Flags::DEVICE_LOCAL) => " in system memory",
+            _ if flags.contains(Flags::HOST_VISIBLE) => " in video memory (BAR)",
+            _ => " in video memory",
+        });
+        let lane = self.resources.lane(name);
+        self.add(Mark::sign(Kind::Create, lane, format!("{amount}{memory}")).filling(0..extent));
+    }
+
+    /// A copy of no bytes is not recorded, and so has no event to claim it.
+    fn copy(&self, command: &Command) -> Option<Mark> {
+        let Command::Copy { source, from, destination, destination_offset: at } = command else {
+            return None;
+        };
+        let bytes = from.size.unwrap_or(self.size_from(source, from.offset));
+        let (from, to) = (self.resources.lane(source), self.resources.lane(destination));
+        let mark = Mark::arrow(Kind::GpuCopy, from, to, bytes, "");
+        (bytes > 0).then(|| mark.filling(*at..at.saturating_add(bytes)))
+    }
+
+    fn pushes(&mut self, commands: &[Command], places: &[Range<u64>]) {
+        let rings = commands.iter().filter_map(|command| match command {
+            Command::Push { ring, .. } => Some(ring),
+            _ => None,
+        });
+        for (ring, place) in rings.zip(places) {
+            let (to, bytes) = (self.resources.lane(ring), place.end - place.start);
+            let words = format!("pushes {} at {}", size(bytes), place.start);
+            self.add(
+                Mark::arrow(Kind::CpuCopy, Lane::Cpu, to, bytes, words).filling(place.clone()),
+            );
+        }
+    }
+
+    fn view(&mut self, buffer: &str, offset: u64, seen: u64, written: Option<u64>) {
+        let lane = self.viewed(buffer);
+        let mark = match written {
+            Some(bytes) => {
+                let words = format!("writes {} through the view", size(bytes));
+                Mark::arrow(Kind::CpuCopy, Lane::Cpu, lane, bytes, words)
+                    .filling(offset..offset + bytes)
+            }
+            None => {
+                let words = format!("sees {} through the view", size(seen));
+                Mark::arrow(Kind::CpuCopy, lane, Lane::Cpu, seen, words)
+            }
+        };
+        self.add(mark);
+    }
+}

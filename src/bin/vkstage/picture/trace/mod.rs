@@ -1,0 +1,99 @@
+//! Follows the bytes of one run, and gives the marks of each step.
+//!
+//! The library's events say what happened. The calls add only what no event has: the two ends of
+//! an encoded copy, and what the program itself does with a view or a frame ring.
+
+mod calls;
+mod events;
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::ops::Range;
+
+use vkstage::{DeviceInfo, StagingReason};
+
+use super::lanes::{Lane, Queue, Resources};
+use super::mark::{Load, Mark};
+use crate::case::Case;
+use crate::replay::Run;
+
+struct Trace<'a> {
+    resources: &'a Resources<'a>,
+    info: &'a DeviceInfo,
+    marks: Vec<Mark>,
+    /// Commands are recorded before their submission, and are drawn after it, where they run.
+    recorded: Vec<Mark>,
+    queued: Vec<QueuedWrite>,
+    waiting: usize,
+    queued_bytes: u64,
+    in_flight: VecDeque<Submission>,
+    in_flight_bytes: u64,
+    /// How many pieces the latest staged write has had.
+    pieces: u64,
+    /// Why the last two were staged. A reason is given only when it changes.
+    reasons: [Option<StagingReason>; 2],
+    /// What a program writes to these is discarded.
+    mapped_for_reading: HashSet<&'a str>,
+    mapped_in_staging: HashSet<&'a str>,
+    shapes: HashMap<&'a str, calls::Shape>,
+    /// The copies of each command buffer, and those of this step that no event has claimed.
+    encoded: HashMap<&'a str, Vec<Mark>>,
+    copies: VecDeque<Mark>,
+}
+
+struct QueuedWrite {
+    to: Lane,
+    range: Range<u64>,
+    bytes: u64,
+    is_texture: bool,
+}
+
+struct Submission {
+    queue: Queue,
+    serial: u64,
+    staged: u64,
+}
+
+pub fn marks(case: &Case, run: &Run<'_>, resources: &Resources<'_>) -> Vec<Vec<Mark>> {
+    let mut trace = Trace {
+        resources,
+        info: &run.info,
+        marks: Vec::new(),
+        recorded: Vec::new(),
+        queued: Vec::new(),
+        waiting: 0,
+        queued_bytes: 0,
+        in_flight: VecDeque::new(),
+        in_flight_bytes: 0,
+        pieces: 0,
+        reasons: [None; 2],
+        mapped_for_reading: HashSet::new(),
+        mapped_in_staging: HashSet::new(),
+        shapes: HashMap::new(),
+        encoded: HashMap::new(),
+        copies: VecDeque::new(),
+    };
+    let steps = case.steps.iter().zip(&run.steps).map(|(step, ran)| {
+        trace.before(&step.call, ran);
+        ran.events.iter().for_each(|event| trace.event(event, &step.call));
+        trace.after(step, ran);
+        // What no submission took has not run.
+        trace.recorded.clear();
+        std::mem::take(&mut trace.marks)
+    });
+    steps.collect()
+}
+
+impl Trace<'_> {
+    fn add(&mut self, mark: Mark) {
+        self.marks.push(Mark { after: self.load(), ..mark });
+    }
+
+    fn load(&self) -> Load {
+        let is_busy = |queue: &Queue| self.in_flight.iter().any(|it| it.queue == *queue);
+        Load {
+            waiting: self.waiting,
+            staged: self.queued_bytes + self.in_flight_bytes,
+            busy: Queue::ALL.iter().copied().filter(is_busy).collect(),
+        }
+    }
+}
