@@ -1,11 +1,12 @@
-//! Each `console` block in the docs is one command and its real output.
+//! Each `console` block in the docs is one command and its real output, and each scenario's picture
+//! is what the command draws.
 //!
 //! `UPDATE_DOCS=1 cargo test --features cli --test cli docs` rewrites them.
 
 use std::fs;
 use std::path::Path;
 
-use crate::{ROOT, vkstage};
+use crate::{ROOT, draw, vkstage};
 
 const OPENING: &str = "```console\n$ ";
 
@@ -53,6 +54,23 @@ fn is_current(page: &str) {
 #[test]
 fn the_staging_guide_is_current() {
     is_current("docs/staging.md");
+}
+
+#[test]
+fn the_staging_guide_shows_a_current_picture_of_every_scenario() {
+    let docs = Path::new(ROOT).join("docs");
+    let guide = fs::read_to_string(docs.join("staging.md")).unwrap();
+    for scenario in vkstage(&["explain", "--json"]).json()["scenarios"].as_array().unwrap() {
+        let name = scenario["name"].as_str().unwrap();
+        let image = format!("images/{name}.svg");
+        let (_, drawn) = draw(&format!("docs-{name}"), &["explain", name], 0);
+        if std::env::var_os("UPDATE_DOCS").is_some() {
+            fs::write(docs.join(&image), &drawn).unwrap();
+        }
+        let shown = fs::read_to_string(docs.join(&image)).unwrap_or_default();
+        assert!(shown == drawn, "{image} is out of date; run this test with UPDATE_DOCS=1");
+        assert!(guide.contains(&format!("]({image})")), "the guide does not show {image}");
+    }
 }
 
 #[test]

@@ -50,7 +50,15 @@ fn a_bad_file_gets_its_line_and_cause_and_nothing_runs() {
         format!(r#"{{"op": "createBuffer", "buffer": "{name}", "size": 4, "usage": [{usage}]}}"#)
     };
     let unmap = |name: &str| format!(r#"{{"op": "unmap", "buffer": "{name}"}}"#);
+    let texture = |from: &str, to: &str| {
+        let create = r#"{"op": "createTexture", "texture": "t", "size": [4], "format": "r8unorm", "usage": []}"#;
+        step(&create.replace(from, to))
+    };
     let bad = [
+        (texture("[4]", "[4, 4, 1, 1]"), 2, "a list of one to three numbers"),
+        (texture("r8unorm", "rgb8"), 2, "`format`: expected one of r8unorm, "),
+        (texture("\"t\"", "\"a\""), 2, "\"a\" already names a buffer"),
+        (step(r#"{"op": "readTexture", "texture": "a", "size": [1]}"#), 2, "a texture named \"a\""),
         (String::new(), 1, "the file has no case"),
         ("\n[]\n".into(), 1, "the file has no case"),
         ("\n{\"name\": \"x\"}".into(), 2, "missing field `steps`"),

@@ -5,6 +5,7 @@ mod docs;
 mod explain;
 mod files;
 mod layouts;
+mod pictures;
 mod replay;
 
 use std::path::Path;
@@ -56,6 +57,14 @@ fn file(name: &str, contents: impl AsRef<[u8]>) -> String {
     let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("cli-{name}"));
     std::fs::write(&path, contents).unwrap();
     path.into_os_string().into_string().unwrap()
+}
+
+/// Runs a command with `--svg`, and returns the picture too.
+#[track_caller]
+fn draw(name: &str, arguments: &[&str], code: i32) -> (Ran, String) {
+    let path = file(&format!("{name}.svg"), "");
+    let ran = vkstage(&[arguments, &["--svg", &path]].concat()).exits(code);
+    (ran, std::fs::read_to_string(path).unwrap())
 }
 
 /// A case whose first step, on line 1, makes an 8-byte buffer `a`. Each other step has the next

@@ -16,6 +16,14 @@ fn the_edges_of_the_format_give_webgpus_results() {
 }
 
 #[test]
+fn textures_and_frame_rings_give_the_librarys_results() {
+    let cases = "tests/cli/textures-and-rings.json";
+    let ran =
+        vkstage(&["replay", "--validate", cases, "--gpu", "nvidia", "--gpu", "mali"]).exits(0);
+    assert_eq!(ran.stdout, "4 passed, 0 failed\n");
+}
+
+#[test]
 fn every_kind_of_wrong_result_fails_and_is_named() {
     let read = r#""op": "readBuffer", "buffer": "a""#;
     let bad_write = r#""op": "writeBuffer", "buffer": "a", "offset": 2, "data": """#;

@@ -79,7 +79,7 @@ impl<'a> Panel<'a> {
         // Over the mark's left end, as far as they fit.
         let width = lines.iter().map(|line| Pitch::WORDS.width(line)).max().unwrap_or(0);
         let start = self.x(mark.from).min(self.x(mark.to)) - STRIP_WIDTH / 2;
-        let x = start.min(self.right - width).max(self.resources_left());
+        let x = start.min(self.right - width - 8).max(self.resources_left());
 
         canvas.group(&format!("mark {}", mark.kind.names().0), "", |canvas| {
             canvas.rect("blank", x, top + 1, (width + 8).min(self.right - x), words_height + 1);
@@ -117,7 +117,7 @@ impl<'a> Panel<'a> {
             }
         } else {
             if mark.strip.is_some() {
-                to += (from - to).signum() * (STRIP_WIDTH / 2 + 1);
+                to += (from - to).signum() * (STRIP_WIDTH / 2 + 2);
             } else if mark.to == Lane::Staging && mark.kind == Kind::CpuCopy {
                 to += STRANDS[self.strands.len().saturating_sub(1)];
             } else if mark.kind == Kind::Wait {

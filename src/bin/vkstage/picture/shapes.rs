@@ -37,5 +37,5 @@ pub fn strip(canvas: &mut Canvas, strip: &Strip, centre: i32, y: i32) {
         canvas.rect(class, x, top, cells.len() as i32, height);
         x += cells.len() as i32;
     }
-    canvas.rect("frame", left, top, STRIP_WIDTH, height);
+    canvas.rect("frame", left - 1, top, STRIP_WIDTH + 2, height);
 }

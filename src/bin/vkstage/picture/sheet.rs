@@ -125,7 +125,7 @@ fn call(canvas: &mut Canvas, case: &Case, block: &Block, mut top: i32) -> i32 {
             (format!("{} more {what}", steps.len()), format!("steps {first} to {last}, added up"))
         }
     };
-    let number = format!("{first}");
+    let number = if first == last { first.to_string() } else { "+".to_owned() };
     let indent = Pitch::NAME.width(&number) + 5;
     let lines = Pitch::NAME.fit(&text, CALLS_WIDTH + 5 - indent, 1);
     canvas.group("call", &tooltip, |canvas| {

@@ -44,7 +44,8 @@ pub fn paint(runs: &mut [Vec<Vec<Mark>>], shared: Option<Lane>) {
             }
             let mut shown = *strip;
             let lasting = if mark.kind == Kind::Zero { Cell::Zeroed } else { Cell::Written };
-            for cells in mark.ranges.iter().map(|range| scales[&mark.to].cells(range)) {
+            for range in mark.ranges.iter().filter(|range| !range.is_empty()) {
+                let cells = scales[&mark.to].cells(range);
                 shown[cells.clone()].fill(Cell::Fresh);
                 strip[cells].fill(lasting);
             }
@@ -85,6 +86,6 @@ impl Scale {
             }
         };
         let start = cell(range.start).min(CELLS - 1);
-        start..cell(range.end).max(start + usize::from(!range.is_empty()))
+        start..cell(range.end).max(start + 1)
     }
 }

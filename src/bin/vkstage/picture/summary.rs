@@ -73,7 +73,7 @@ fn add_up<'a>(marks: impl IntoIterator<Item = &'a Mark>, max_rows: usize) -> Vec
         sums.push(Mark { after: groups[0].1.after.clone(), ..note });
     }
     sums.extend(groups.into_iter().map(|(_, last, count, bytes)| {
-        let total = if bytes > 0 { format!(", {} in all", size(bytes)) } else { String::new() };
+        let total = if bytes > 0 { format!(": {}", size(bytes)) } else { String::new() };
         match count {
             1 => last.clone(),
             _ => {
