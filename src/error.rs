@@ -80,6 +80,8 @@ impl Error {
     /// list of writes, can stop part way, if the driver keeps failing, the GPU stalls, or another thread maps or destroys the
     /// buffer; for a texture it counts tight rows. And if the closure of a `write_buffer_with`
     /// fails after it has written anything, its whole range is replaced.
+    ///
+    /// For a [`Load`](crate::Load), nothing takes effect, and this is how much its source had given.
     pub fn bytes_written(&self) -> u64 {
         self.0.bytes_written
     }

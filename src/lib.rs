@@ -89,6 +89,7 @@ mod error;
 mod frame_ring;
 mod host;
 mod label;
+mod loader;
 mod memory;
 mod options;
 mod queue;
@@ -115,6 +116,7 @@ pub use device::{Device, DeviceDescriptor, DeviceInfo, PowerPreference, RawDevic
 pub use encoder::{Access, CommandBuffer, CommandEncoder, ReadRequest, TextureAccess};
 pub use error::{Error, ErrorKind, Result};
 pub use frame_ring::{FrameRing, FrameRingDescriptor, RingFrame};
+pub use loader::{Load, LoadProgress, LoadSource, Loader, LoaderDescriptor};
 pub use memory::{HeapReport, MemoryReport, MemoryUse};
 pub use options::Options;
 pub use queue::{BufferWrite, Queue, QueueGuard, Submission, SubmitDescriptor, Writer};
@@ -123,7 +125,7 @@ pub use record::{
     BarrierReason, Counters, Decision, Event, MapRoute, StagingReason, SubmitReason, WaitReason,
 };
 pub use staging_ring::StagingRing;
-pub use texels::{TexelBlock, TexelCopyBufferLayout};
+pub use texels::{TexelBlock, TexelCopyBufferLayout, TexelOrder};
 pub use texture::{
     TexelCopyTextureInfo, Texture, TextureDescriptor, TextureDimension, TextureUsage,
 };

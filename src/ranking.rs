@@ -30,6 +30,8 @@ pub enum Purpose {
     SmallFrameRing,
     /// Any other. Where there is no small BAR, the two are alike.
     LargeFrameRing,
+    /// A [`Loader`](crate::Loader)'s own staging.
+    LoaderStaging,
 }
 
 impl Purpose {
@@ -44,6 +46,7 @@ impl Purpose {
         Self::Texture,
         Self::SmallFrameRing,
         Self::LargeFrameRing,
+        Self::LoaderStaging,
     ];
 }
 
@@ -59,6 +62,7 @@ impl fmt::Display for Purpose {
             Self::Texture => "texture",
             Self::SmallFrameRing => "small frame ring",
             Self::LargeFrameRing => "large frame ring",
+            Self::LoaderStaging => "loader staging",
         })
     }
 }
@@ -135,6 +139,7 @@ impl Layout {
 
     /// The types among `allowed_bits` that suit `purpose`, best first.
     pub fn rank(&self, purpose: Purpose, allowed_bits: u32) -> Vec<MemoryChoice> {
+        let purpose = if purpose == Purpose::LoaderStaging { Purpose::Staging } else { purpose };
         let mut candidates: Vec<(u32, vk::MemoryType)> = Vec::new();
         for (index, new) in self.usable_types().filter(|(i, _)| allowed_bits >> i & 1 == 1) {
             let key = |t: &vk::MemoryType| (t.heap_index, t.property_flags);
@@ -196,7 +201,9 @@ impl Layout {
             Purpose::SmallFrameRing | Purpose::LargeFrameRing => {
                 [t.local, t.coherent, t.cached == self.unified, true]
             }
-            Purpose::Staging => [!t.local || self.unified, t.coherent, t.cached, !t.local],
+            Purpose::Staging | Purpose::LoaderStaging => {
+                [!t.local || self.unified, t.coherent, t.cached, !t.local]
+            }
             Purpose::MappableBuffer | Purpose::MappedStaging => {
                 [t.cached, !t.local || self.unified, t.coherent, !t.local]
             }

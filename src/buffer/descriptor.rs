@@ -130,6 +130,10 @@ pub struct BufferDescriptor<'a> {
     /// always gets what [`RawBuffer::offset`](crate::RawBuffer::offset) says. Its device address is
     /// as aligned, up to the alignment that the driver gives an allocation.
     pub alignment: u64,
+    /// Whether creating it fails, with an out-of-memory error, where it would otherwise spill to
+    /// system memory or go past the driver's budget. See
+    /// [`Device::video_memory_left`](crate::Device::video_memory_left).
+    pub must_fit: bool,
     raw_usage: RawUsage,
 }
 
@@ -163,6 +167,7 @@ impl<'a> BufferDescriptor<'a> {
             dedicated: false,
             placement: Placement::Auto,
             alignment: 1,
+            must_fit: false,
             raw_usage: RawUsage::empty(),
         }
     }
@@ -173,9 +178,14 @@ impl<'a> BufferDescriptor<'a> {
         dedicated: bool,
         placement: Placement,
         alignment: u64,
+        must_fit: bool,
     }
 
     raw_usage_setter!();
+
+    pub(crate) fn with_no_label(&self) -> BufferDescriptor<'static> {
+        BufferDescriptor { label: None, ..*self }
+    }
 
     /// Its usage with the raw flags that have a name there, and the rest of those.
     #[inline]
@@ -217,6 +227,8 @@ pub struct BufferInitDescriptor<'a> {
     pub placement: Placement,
     /// As [`BufferDescriptor::alignment`](field@BufferDescriptor::alignment).
     pub alignment: u64,
+    /// As [`BufferDescriptor::must_fit`](field@BufferDescriptor::must_fit).
+    pub must_fit: bool,
     raw_usage: RawUsage,
 }
 
@@ -230,6 +242,7 @@ impl<'a> BufferInitDescriptor<'a> {
             dedicated: false,
             placement: Placement::Auto,
             alignment: 1,
+            must_fit: false,
             raw_usage: RawUsage::empty(),
         }
     }
@@ -239,13 +252,14 @@ impl<'a> BufferInitDescriptor<'a> {
         dedicated: bool,
         placement: Placement,
         alignment: u64,
+        must_fit: bool,
     }
 
     raw_usage_setter!();
 
     /// The same buffer, with no contents.
     pub(super) fn empty(&self, size: u64) -> BufferDescriptor<'a> {
-        let Self { label, usage, dedicated, placement, alignment, raw_usage, .. } = *self;
+        let Self { label, usage, dedicated, placement, alignment, must_fit, raw_usage, .. } = *self;
         BufferDescriptor {
             label,
             size,
@@ -254,6 +268,7 @@ impl<'a> BufferInitDescriptor<'a> {
             dedicated,
             placement,
             alignment,
+            must_fit,
             raw_usage,
         }
     }

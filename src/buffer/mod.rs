@@ -150,7 +150,7 @@ impl Buffer {
         })
     }
 
-    fn create(
+    pub(crate) fn create(
         shared: &Arc<Shared>,
         descriptor: &BufferDescriptor<'_>,
         label: &Label,
@@ -173,6 +173,18 @@ impl Buffer {
         label: &Label,
     ) -> Result<Self> {
         Plan::unchecked(shared, size, usage, purpose, dedicated, label).build(shared)
+    }
+
+    /// The same, packed, at a multiple of `alignment`.
+    pub(crate) fn allocate_aligned(
+        shared: &Arc<Shared>,
+        size: u64,
+        alignment: u64,
+        purpose: Purpose,
+    ) -> Result<Self> {
+        Plan::unchecked(shared, size, Usage::empty(), purpose, false, Label::NONE)
+            .aligned(alignment)
+            .build(shared)
     }
 
     /// All that raw commands may do with it, in Vulkan's terms.

@@ -57,7 +57,7 @@ impl<'a> Plan<'a> {
         let mut plan =
             Self { raw_usage, ..Self::unchecked(shared, size, usage, purpose, dedicated, label) };
         let request = &mut plan.spec.request;
-        request.align = request.align.max(alignment);
+        (request.align, request.must_fit) = (request.align.max(alignment), descriptor.must_fit);
         if raw_usage.contains(RawUsage::ACCELERATION_STRUCTURE_STORAGE_KHR) {
             request.align = request.align.max(STRUCTURE_ALIGNMENT);
         }
@@ -83,6 +83,11 @@ impl<'a> Plan<'a> {
                 || usage.intersects(Usage::COPY_SRC | Usage::COPY_DST),
         };
         Self { usage, raw_usage: RawUsage::empty(), spec }
+    }
+
+    pub(super) fn aligned(mut self, alignment: u64) -> Self {
+        self.spec.request.align = self.spec.request.align.max(alignment);
+        self
     }
 
     #[inline]

@@ -108,14 +108,14 @@ impl Device {
     /// Waits until the queue is idle, and frees everything that the library made. An adopted
     /// `VkDevice` can be destroyed straight after.
     ///
-    /// Handles that are left, of any kind, are inert: they can be dropped at any time, and calls that
+    /// Loads that have not finished are aborted. Handles that are left, of any kind, are inert: they can be dropped at any time, and calls that
     /// need the device give a device-lost error. Closing a lost or a closed device is fine.
     ///
     /// This handle also lets go of a [shared allocator](field@RawDevice::allocator), so that the
     /// engine's is the last. Each clone of it keeps that until it is closed or dropped too.
     ///
     /// # Errors
-    /// The device then works as before.
+    /// The device then works as before, though after the last two some loads may have been aborted.
     /// - Operation, naming the buffer, if a view is alive. Or inside [`Queue::submit_raw`].
     /// - Timeout, if another call is still running after the
     ///   [`stall_timeout`](field@Options::stall_timeout).
@@ -166,6 +166,15 @@ impl Device {
     /// How much memory is in use now, by heap and purpose.
     pub fn memory_report(&self) -> MemoryReport {
         self.shared.memory_report()
+    }
+
+    /// How many more bytes fit in video memory: by the driver's budget where it has
+    /// `VK_EXT_memory_budget`, which counts other programs too, and otherwise by the heap's size.
+    ///
+    /// It is cheap enough to ask each frame. It is only advice, and leaves out loads that have not
+    /// started. To be sure, create with [`must_fit`](field@crate::BufferDescriptor::must_fit).
+    pub fn video_memory_left(&self) -> u64 {
+        self.shared.video_memory_left()
     }
 
     /// Totals of what the library has done. They are always kept.

@@ -19,7 +19,8 @@ struct Candidate {
 }
 
 impl Device {
-    /// Creates an instance and a device with one queue, which can draw if any can. The instance
+    /// Creates an instance and a device with a queue that can draw if any can, and a transfer-only one
+    /// for [`Loader`](crate::Loader)s if there is such a family. The instance
     /// asks for the loader's version of Vulkan, up to 1.3.
     ///
     /// Of the devices that have everything that `descriptor` asks for, it opens the one that the
@@ -133,9 +134,18 @@ fn open(
         .ok_or_else(|| error!(Unsupported, "{name} lacks a queue that can draw or compute"))?
         as u32;
 
+    // Video and optical-flow families can transfer too, and are no copy engines.
+    let is_copy_engine = |it: &vk::QueueFamilyProperties| {
+        it.queue_flags & !(vk::QueueFlags::SPARSE_BINDING | vk::QueueFlags::PROTECTED)
+            == vk::QueueFlags::TRANSFER
+    };
+    let transfer_family = families.iter().position(is_copy_engine).map(|index| index as u32);
+
     let names: Vec<_> = descriptor.device_extensions.iter().map(|name| name.as_ptr()).collect();
-    let queues =
-        [vk::DeviceQueueCreateInfo::default().queue_family_index(family).queue_priorities(&[1.0])];
+    let one_of = |family| {
+        vk::DeviceQueueCreateInfo::default().queue_family_index(family).queue_priorities(&[1.0])
+    };
+    let queues = Vec::from_iter([family].into_iter().chain(transfer_family).map(one_of));
     let mut info =
         vk::DeviceCreateInfo::default().queue_create_infos(&queues).enabled_extension_names(&names);
     // Not `push_next`, which writes to the end of the user's chain.
@@ -144,8 +154,8 @@ fn open(
         info.p_next = ptr::from_mut(features).cast();
     }
     // SAFETY: `info` points at locals and at the user's chain, which an `unsafe` setter vouches
-    // for. The device is created with one queue of this family.
-    let (queue, device) = unsafe {
+    // for. The device is created with one queue of each family.
+    let (queue, transfer_queue, device) = unsafe {
         let device = Device::requirements(&descriptor.options).added_to(
             &physical,
             instance.api_version,
@@ -155,10 +165,12 @@ fn open(
                 physical.check(info).and_then(|()| physical.create_device(info, None))
             },
         )?;
-        (device.get_device_queue(family, 0), device)
+        let transfer_queue =
+            transfer_family.map(|family| (device.get_device_queue(family, 0), family));
+        (device.get_device_queue(family, 0), transfer_queue, device)
     };
     let raw = RawDevice::new(instance.raw.clone(), handle, device, queue, family);
-    Ok(raw.debug_utils(instance.has_debug_utils))
+    Ok(RawDevice { transfer_queue, ..raw.debug_utils(instance.has_debug_utils) })
 }
 
 #[cfg(test)]

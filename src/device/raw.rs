@@ -14,7 +14,7 @@ use crate::error::{Result, ensure, error, in_call};
 use crate::options::Options;
 use crate::ranking::Layout;
 use crate::top::Shared;
-use crate::vulkan::{Gpu, Limits, OwnedDevice, with_promoted_functions};
+use crate::vulkan::{Gpu, Limits, OwnedDevice, TransferQueue, with_promoted_functions};
 
 /// The Vulkan handles behind a [`Device`].
 #[derive(Clone)]
@@ -35,6 +35,9 @@ pub struct RawDevice {
     /// Other families whose queues will use the library's buffers and textures. With any, those are
     /// created for concurrent sharing.
     pub other_queue_families: Vec<u32>,
+    /// A second queue and its family, for [`Loader`](crate::Loader)s to copy on. A family that can only
+    /// transfer is best. The first queue's lock covers this one too, so use it only under that.
+    pub transfer_queue: Option<(vk::Queue, u32)>,
     /// The engine's allocator, for the library to take its memory from.
     ///
     /// The library locks it inside its own lock, so do not call the library while you hold it.
@@ -59,6 +62,7 @@ impl RawDevice {
             queue,
             queue_family,
             other_queue_families: Vec::new(),
+            transfer_queue: None,
             allocator: None,
             debug_utils: false,
         }
@@ -68,6 +72,12 @@ impl RawDevice {
         other_queue_families: Vec<u32>,
         allocator: some Arc<Mutex<Allocator>>,
         debug_utils: bool,
+    }
+
+    /// Sets [`transfer_queue`](field@Self::transfer_queue).
+    pub fn transfer_queue(mut self, queue: vk::Queue, family: u32) -> Self {
+        self.transfer_queue = Some((queue, family));
+        self
     }
 }
 
@@ -95,8 +105,8 @@ impl Device {
     ///   as by [`Requirements::create_device`](crate::Requirements::create_device).
     /// - They outlive this device and every buffer, view, texture, encoder and request made from
     ///   it, or last until [`close`](Self::close) has succeeded. Nothing then uses [`raw`](Self::raw).
-    /// - For that long, the queue is used only under
-    ///   [its lock](crate::Queue::with_lock). That includes `vkDeviceWaitIdle`, and rules
+    /// - For that long, the queues are used only under
+    ///   [the lock](crate::Queue::with_lock). That includes `vkDeviceWaitIdle`, and rules
     ///   out a second `Device` on the same queue.
     /// - A shared allocator is for this device, and has `buffer_device_address` if the options do.
     pub unsafe fn from_raw(raw: RawDevice, options: &Options) -> Result<Self> {
@@ -133,8 +143,13 @@ impl Device {
         })?;
         let properties = &physical.properties;
 
+        let transfer_queue =
+            raw.transfer_queue.map(|it| describe_transfer_queue(it, &families)).transpose()?;
         let mut queue_families = vec![raw.queue_family];
-        for &family in &raw.other_queue_families {
+        // Images that are shared already need not change hands.
+        let is_shared = raw.other_queue_families.iter().any(|&family| family != raw.queue_family);
+        let transfer_family = transfer_queue.map(|it| it.family).filter(|_| is_shared);
+        for family in raw.other_queue_families.iter().copied().chain(transfer_family) {
             queue_families.extend(Some(family).filter(|family| !queue_families.contains(family)));
         }
         ensure!(
@@ -193,6 +208,7 @@ impl Device {
             device,
             queue_families,
             queue_flags,
+            transfer_queue,
             limits,
             device_address: options.buffer_device_address,
             has_memory_budget: physical.has_extension(ext::memory_budget::NAME),
@@ -207,4 +223,18 @@ impl Device {
         let shared = Arc::new(Shared::new(gpu, raw.queue, layout, raw.allocator.clone(), options)?);
         Ok(Self { shared, facts: Arc::new((raw, info)) })
     }
+}
+
+fn describe_transfer_queue(
+    (raw, family): (vk::Queue, u32),
+    families: &[vk::QueueFamilyProperties],
+) -> Result<TransferQueue> {
+    let can_copy = |it: &&vk::QueueFamilyProperties| {
+        it.queue_flags.intersects(QUEUE_KINDS | vk::QueueFlags::TRANSFER)
+    };
+    let properties = families.get(family as usize).filter(can_copy).ok_or_else(|| {
+        error!(Validation, "the transfer queue's family {family} does not exist, or cannot copy")
+    })?;
+    let vk::Extent3D { width, height, depth } = properties.min_image_transfer_granularity;
+    Ok(TransferQueue { raw, family, granularity: [width, height, depth] })
 }

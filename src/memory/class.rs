@@ -5,7 +5,7 @@ use ash::vk;
 use super::Request;
 use crate::error::Result;
 use crate::ranking::Purpose;
-use crate::vulkan::Gpu;
+use crate::vulkan::{Gpu, sharing_mode};
 
 /// A block holds one class. So a buffer is never beside an image, and `bufferImageGranularity`
 /// never comes into it.
@@ -15,6 +15,8 @@ pub(super) enum Class {
     Buffers(vk::BufferUsageFlags),
     Mappable,
     Staging,
+    /// Apart from the rest, whose cap it does not count against.
+    LoaderStaging,
     Textures,
 }
 
@@ -32,6 +34,7 @@ impl Class {
             | Purpose::LargeFrameRing => Self::Buffers(raw_usage),
             Purpose::MappableBuffer => Self::Mappable,
             Purpose::Staging | Purpose::MappedStaging => Self::Staging,
+            Purpose::LoaderStaging => Self::LoaderStaging,
             Purpose::Texture => Self::Textures,
         }
     }
@@ -42,6 +45,7 @@ impl Class {
             Self::Buffers(_) => "vkstage buffers",
             Self::Mappable => "vkstage mappable buffers",
             Self::Staging => "vkstage staging",
+            Self::LoaderStaging => "vkstage loader staging",
             Self::Textures => "vkstage textures",
         }
     }
@@ -59,11 +63,12 @@ impl Class {
         gpu: &Gpu,
         size: u64,
     ) -> Result<(vk::Buffer, vk::MemoryRequirements)> {
+        let families = gpu.buffer_families();
         let info = vk::BufferCreateInfo::default()
             .size(size)
             .usage(self.usage(gpu))
-            .sharing_mode(gpu.sharing_mode())
-            .queue_family_indices(&gpu.queue_families);
+            .sharing_mode(sharing_mode(&families))
+            .queue_family_indices(&families);
         // SAFETY: callers pass a size above zero and within the device's limit, the usage needs no
         // feature that is off or came in through an `unsafe` setter, and the queue families are distinct and of this device.
         let buffer =

@@ -57,7 +57,8 @@ impl Memory {
             Owner::DedicatedImage { image, .. } => image,
             _ => vk::Image::null(),
         };
-        let likely = self.ledger.largest_likely(heap);
+        let allowance = self.allowance(request, heap);
+        let likely = self.ledger.largest_likely(heap).min(allowance);
         let size = match fit {
             // Vulkan wants exactly the image's size.
             _ if only_for != vk::Image::null() => request.size,
@@ -67,7 +68,7 @@ impl Memory {
         };
         let is_refused = fit != Fit::Exact && size > self.ledger.largest_unrefused(heap);
         let has_no_buffer = pool.class != Class::Textures && size > self.gpu.limits.max_buffer_size;
-        if size > self.ledger.largest_possible(heap) || is_refused || has_no_buffer {
+        if size > self.ledger.largest_possible(heap).min(allowance) || is_refused || has_no_buffer {
             return None;
         }
         let recipe =

@@ -6,6 +6,7 @@
 
 mod binding;
 mod block;
+mod budget;
 mod class;
 mod coherence;
 mod growth;
@@ -105,7 +106,9 @@ impl Memory {
         let (for_buffers, for_copies) = (types(Class::Buffers(plain))?, types(Class::Staging)?);
         let rank = |&purpose| match Class::new(purpose, plain) {
             Class::Buffers(_) => layout.rank(purpose, for_buffers).into(),
-            Class::Mappable | Class::Staging => layout.rank(purpose, for_copies).into(),
+            Class::Mappable | Class::Staging | Class::LoaderStaging => {
+                layout.rank(purpose, for_copies).into()
+            }
             Class::Textures => layout.rank(purpose, u32::MAX).into(),
         };
         let heaps = layout.properties.memory_heaps_as_slice().iter().map(|heap| heap.size);

@@ -38,7 +38,7 @@ pub struct HeapReport {
     pub buffers: MemoryUse,
     /// Buffers with `MAP_READ` or `MAP_WRITE` usage.
     pub mappable_buffers: MemoryUse,
-    /// Staging for uploads and readbacks.
+    /// Staging for uploads and readbacks, loaders' included.
     pub staging: MemoryUse,
     /// Textures that the library created.
     pub textures: MemoryUse,
@@ -97,7 +97,7 @@ impl Memory {
             let tally = match slot.block.recipe.class {
                 Class::Buffers(_) => &mut heap.buffers,
                 Class::Mappable => &mut heap.mappable_buffers,
-                Class::Staging => &mut heap.staging,
+                Class::Staging | Class::LoaderStaging => &mut heap.staging,
                 Class::Textures => &mut heap.textures,
             };
             tally.allocated += slot.block.allocated();

@@ -17,6 +17,8 @@ pub(crate) struct Request<'a> {
     pub owner: Owner,
     /// What its `VkBuffer` needs beyond the usage that all of its purpose have.
     pub raw_usage: vk::BufferUsageFlags,
+    /// Whether to fail, where another would spill or go past the driver's budget.
+    pub must_fit: bool,
     pub label: &'a Label,
 }
 
@@ -45,7 +47,7 @@ impl<'a> Request<'a> {
     /// Even an empty buffer gets some bytes, so that it has a valid raw form.
     pub fn buffer(size: u64, align: u64, purpose: Purpose, label: &'a Label) -> Self {
         let (owner, raw_usage) = (Owner::Buffer, vk::BufferUsageFlags::empty());
-        Self { size, unit: size.max(1), align, purpose, owner, raw_usage, label }
+        Self { size, unit: size.max(1), align, purpose, owner, raw_usage, must_fit: false, label }
     }
 }
 

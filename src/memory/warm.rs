@@ -57,6 +57,10 @@ impl Warm {
         self.blocks.is_empty()
     }
 
+    pub fn bytes_in(&self, heap: usize) -> u64 {
+        self.blocks.iter().filter(|it| it.0.heap == heap).map(|it| it.0.size).sum()
+    }
+
     /// "Recent" is measured in requests, so that it means the same at any frame rate.
     pub fn note_request(&mut self, size: u64) {
         self.traffic += size;

@@ -8,11 +8,11 @@ use crate::buffer::Buffer;
 use crate::bytes;
 use crate::error::{Error, Result, ensure};
 use crate::host::HostPtr;
-use crate::top::{Patience, Sink};
+use crate::top::{Patience, Pieces, Sink};
 use crate::track::Range;
 
-/// Where [`Queue::write_buffer_with`](crate::Queue::write_buffer_with) and
-/// [`RingFrame::push_with`](crate::RingFrame::push_with) put their data.
+/// Where [`Queue::write_buffer_with`](crate::Queue::write_buffer_with),
+/// [`RingFrame::push_with`](crate::RingFrame::push_with) and [`LoadSource::with`](crate::LoadSource::with) put their data.
 ///
 /// It can only append. It gives out no slice, because the memory may hold someone else's old bytes,
 /// may be write-combined and so very slow to read, and may come in several pieces.
@@ -106,6 +106,46 @@ impl<'a> Writer<'a> {
         filled
     }
 
+    /// Fills pieces of `size` bytes in all with what `fill` writes and then zeros. If it fails, the
+    /// last that it wrote to is never taken as filled.
+    pub(crate) fn run_over(
+        pieces: &'a mut (dyn Pieces + Send + Sync),
+        size: u64,
+        fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let sink = Some(Sink::Loaded(pieces));
+        let mut writer = Self {
+            range: 0..size,
+            next: HostPtr::DANGLING,
+            room: 0,
+            later: size,
+            sink,
+            failure: None,
+        };
+        fill(&mut writer).inspect_err(|_| writer.abandon())?;
+        writer.finish()
+    }
+
+    /// Lends `read` the next bytes, up to `most`, and appends as many as it says that it wrote.
+    ///
+    /// # Safety
+    /// `read` does not look at them, nor let other code: they may be another resource's.
+    pub(crate) unsafe fn append_in_place(
+        &mut self,
+        most: u64,
+        read: impl FnOnce(&mut [u8]) -> Result<usize>,
+    ) -> Result<u64> {
+        if self.room == 0 {
+            self.turn_to_next_piece()?;
+        }
+        let room = most.min(self.room);
+        // SAFETY: the open piece is mapped and ours alone, and memory from a driver always holds something.
+        let out = unsafe { std::slice::from_raw_parts_mut(self.next.as_ptr(), room as usize) };
+        let count = room.min(read(out)? as u64);
+        (self.next, self.room) = (self.next.at(count), self.room - count);
+        Ok(count)
+    }
+
     fn begin(buffer: &'a Buffer, range: Range, patience: Patience) -> Result<Self> {
         let (shared, key, len) = (&*buffer.0.shared, &buffer.0.key, range.end - range.start);
         let sink = match len {
@@ -149,20 +189,24 @@ impl<'a> Writer<'a> {
 
     /// Hands over the open piece, which is full, and opens the next if there is one.
     fn turn_to_next_piece(&mut self) -> Result<()> {
-        if let Some(Sink::Staged(upload)) = &mut self.sink {
-            match upload.next_piece() {
-                Ok(Some((host, part))) => {
-                    (self.next, self.room) = (host, part.end - part.start);
-                    self.later -= self.room;
-                }
-                Ok(None) => self.sink = None,
-                Err(error) => (self.sink, self.failure) = (None, Some(error)),
+        let next = match &mut self.sink {
+            Some(Sink::Staged(upload)) => Some(upload.next_piece()),
+            Some(Sink::Loaded(pieces)) => Some(pieces.next_piece()),
+            Some(Sink::Direct(_)) | None => None,
+        };
+        match next {
+            Some(Ok(Some((host, part)))) => {
+                (self.next, self.room) = (host, part.end - part.start);
+                self.later -= self.room;
             }
+            Some(Ok(None)) => self.sink = None,
+            Some(Err(error)) => (self.sink, self.failure) = (None, Some(error)),
+            None => {}
         }
         self.failure.clone().map_or(Ok(()), Err)
     }
 
-    /// Ends a write that has not touched a byte, with no effect.
+    /// Ends a write with no effect. If it goes to a buffer that anything can see, it has touched no byte.
     fn abandon(&mut self) {
         if let Some(Sink::Direct(copy)) = self.sink.take() {
             copy.abandon();

@@ -77,6 +77,10 @@ counters! {
     scatter_regions,
     /// The bytes of frame rings that submitted frames have taken.
     bytes_pushed,
+    /// The bytes of the buffers and textures that loaders have finished.
+    bytes_loaded,
+    /// Those of the submits that went to the transfer queue.
+    transfer_submits,
 }
 
 impl Counters {
@@ -106,6 +110,14 @@ impl Counters {
                 self.scatter_regions += regions;
             }
             Decision::FramePushed { size, .. } => self.bytes_pushed += size,
+            Decision::LoadsCopied { regions, commands, barriers, transfer_queue, .. } => {
+                self.copy_commands += commands;
+                self.copy_regions += regions;
+                self.barriers += barriers;
+                self.submits += u64::from(transfer_queue);
+                self.transfer_submits += u64::from(transfer_queue);
+            }
+            Decision::Loaded { size } => self.bytes_loaded += size,
             Decision::Copied { .. } => {
                 self.copy_commands += 1;
                 self.copy_regions += 1;

@@ -152,6 +152,27 @@ pub enum Decision {
         /// How many commands hold those regions.
         commands: u64,
     },
+    /// Some of a loader's pieces were submitted.
+    #[non_exhaustive]
+    LoadsCopied {
+        /// How many bytes.
+        size: u64,
+        /// How many regions.
+        regions: u64,
+        /// How many commands hold those regions.
+        commands: u64,
+        /// How many barriers their images need.
+        barriers: u64,
+        /// Whether that was a submit of their own, to the transfer queue. If not, they ride in the
+        /// submission that is recorded next.
+        transfer_queue: bool,
+    },
+    /// A loader has filled a buffer or a texture.
+    #[non_exhaustive]
+    Loaded {
+        /// How many bytes.
+        size: u64,
+    },
     /// A copy command was recorded for an encoder or a read.
     #[non_exhaustive]
     Copied {
@@ -241,6 +262,7 @@ reasons! {
         MappedAtCreation = "the buffer was mapped in staging memory",
         InEncoder = "it is ordered among an encoder's commands",
         Texture = "only the GPU knows how a texture's texels are arranged",
+        Loader = "a loader copies it in the background",
     }
 }
 
@@ -260,6 +282,7 @@ reasons! {
         LayoutChange = "a texture changes layout or comes from the engine",
         Host = "the CPU may use what the GPU wrote",
         Engine = "the engine's own submits may use the same memory",
+        Ownership = "a texture comes from the transfer queue",
     }
 }
 
@@ -274,6 +297,7 @@ reasons! {
         LargeWrite = "the GPU can copy one piece while the next is filled",
         OutOfMemory = "finishing it will free memory",
         FrameRingFull = "a full frame ring must learn when the engine's submits end",
+        Load = "a loader's copies found no submit to ride in",
     }
 }
 

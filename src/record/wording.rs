@@ -77,6 +77,17 @@ impl Display for Decision {
                     Count(pushes, "pushed range")
                 )
             }
+            Self::LoadsCopied { size, regions, transfer_queue, .. } => {
+                let how =
+                    if transfer_queue { "on the transfer queue" } else { "in the next submission" };
+                write!(
+                    f,
+                    "the GPU copies {} of loads in {}, {how}",
+                    Bytes(size),
+                    Count(regions, "region")
+                )
+            }
+            Self::Loaded { size } => write!(f, "all {} are loaded", Bytes(size)),
             Self::Copied { size } => write!(f, "the GPU copies {}", Bytes(size)),
             Self::Cleared { offset, size } => {
                 write!(f, "the GPU clears {} at {offset}", Bytes(size))

@@ -32,6 +32,8 @@ pub(crate) struct TextureState {
     layout: vk::ImageLayout,
     /// The layout that it returns to, if it is always in use.
     home: Option<vk::ImageLayout>,
+    /// The queue family that loaded it, until the main one has acquired it.
+    released_by: Option<u32>,
     /// Rows that hold nothing yet, in the numbering of [`Geometry::rows`].
     unwritten: RangeSet,
     uses: Uses,
@@ -65,6 +67,7 @@ impl TextureState {
             pins: 0,
             layout: vk::ImageLayout::UNDEFINED,
             home: None,
+            released_by: None,
             unwritten,
             uses: Uses::default(),
             last_use: 0,
@@ -122,6 +125,10 @@ impl TextureState {
     pub fn assume_filled(&mut self, layout: vk::ImageLayout) {
         self.layout = layout;
         self.unwritten.clear();
+    }
+
+    pub fn released_by(&mut self) -> &mut Option<u32> {
+        &mut self.released_by
     }
 
     pub fn unwritten(&mut self) -> &mut RangeSet {

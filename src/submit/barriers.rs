@@ -39,9 +39,11 @@ impl Recording<'_> {
                 submitter.hazards.needs_barrier(&submitter.bindless_uses, &EVERYTHING, scope);
         }
         match step.op {
-            // The engine's submits come with no warning, so there is a barrier for them now.
+            // The engine's submits come with no warning, so any barrier for them is now.
             Op::Always => {
-                self.closing_barrier.get_or_insert(BarrierReason::Engine);
+                if conflict {
+                    self.closing_barrier.get_or_insert(BarrierReason::Engine);
+                }
                 return self.pay_barrier(conflict);
             }
             // A barrier after this step would come before the work that it stands for.
@@ -116,6 +118,7 @@ impl Recording<'_> {
 
     /// Queues the transition that a use needs, if any. Returns whether it conflicts with another.
     pub fn prepare_texture(&mut self, used: &TextureUse) -> bool {
+        self.take_from_loader(used.id);
         let texture = self.resources.texture(used.id);
         if texture.acquire(self.submitter.recordings) || texture.layout() != used.layout {
             self.transition(used.id, used.layout);
@@ -172,6 +175,7 @@ impl Recording<'_> {
 
     /// Records a barrier if there is a conflict, or a transition is queued.
     pub fn barrier_if(&mut self, conflict: bool) -> Result<()> {
+        self.record_acquires()?;
         match self.scratch.transitions.is_empty() {
             false => self.barrier(BarrierReason::LayoutChange),
             true if conflict => self.barrier(BarrierReason::Hazard),
@@ -190,6 +194,7 @@ impl Recording<'_> {
     /// Orders everything since the last barrier before everything to come.
     pub fn barrier(&mut self, reason: BarrierReason) -> Result<()> {
         use vk::{AccessFlags as Access, PipelineStageFlags as Stages};
+        self.record_acquires()?;
         let commands = self.commands()?;
         let mut before = self.submitter.hazards.barrier();
         let (mut after, mut visible_to) =

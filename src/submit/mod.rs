@@ -4,19 +4,24 @@ mod barriers;
 mod commands;
 mod dispatches;
 mod mipmaps;
+mod ownership;
 mod queued;
 mod recording;
 mod refusal;
+mod rider;
 mod zeroing;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Instant;
 
 use ash::vk;
 use smallvec::SmallVec;
 
+pub(crate) use barriers::layout_change;
 pub(crate) use commands::{BufferUse, CommandList, Op, TextureUse};
 pub(crate) use dispatches::Scattering;
+pub(crate) use rider::Rider;
 
 use self::recording::{Recording, Scratch};
 use crate::error::Result;
@@ -119,6 +124,10 @@ pub(crate) struct Submitter {
     precedes_raw_submit: bool,
     /// How many recordings have been started, whatever came of them.
     recordings: u64,
+    /// At most one from each loader.
+    riders: Vec<Arc<Rider>>,
+    /// When the program last asked for a submit.
+    last_request: Option<Instant>,
     scratch: Scratch,
     in_flight: VecDeque<(Serial, Recorder)>,
     spare_recorders: Vec<Recorder>,
@@ -135,6 +144,8 @@ impl Submitter {
             strays: Vec::new(),
             owed_barrier: None,
             precedes_raw_submit: false,
+            riders: Vec::new(),
+            last_request: None,
             recordings: 0,
             scratch: Scratch::default(),
             in_flight: VecDeque::new(),
@@ -192,6 +203,10 @@ impl Submitter {
         self.in_flight.extend(recorders.map(|recorder| (serial, recorder)));
         batch.clear();
         resources.clear_queued(record);
+        for rider in self.riders.drain(..) {
+            rider.serial.get_or_init(|| serial);
+            record.note(Label::NONE, rider.summary);
+        }
         sent?;
         record.note(Label::NONE, Decision::Submitted { serial, reason: work.reason });
         Ok(Outcome::Submitted(serial))
@@ -205,7 +220,7 @@ impl Submitter {
     /// A recorder with nothing in it.
     pub fn take_recorder(&mut self) -> Result<Recorder> {
         let Some(mut recorder) = self.spare_recorders.pop() else {
-            return Recorder::new(self.gpu.clone());
+            return Recorder::new(self.gpu.clone(), self.gpu.queue_families[0]);
         };
         // SAFETY: a recorder becomes spare only when its work has finished or was never submitted.
         unsafe { recorder.reset() }?;
@@ -245,6 +260,7 @@ unsafe fn send(
     engine: &Semaphores<'_>,
     serial: Serial,
 ) -> Result<()> {
+    recording.scratch.order.extend(recording.submitter.riders.iter().map(|it| it.commands));
     let mut signals = SmallVec::<[_; 4]>::from_slice(engine.signals);
     let mut signal_values = SmallVec::<[_; 4]>::from_slice(engine.signal_values);
     signals.push(recording.submitter.timeline.semaphore);

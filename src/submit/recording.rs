@@ -27,6 +27,7 @@ pub(super) struct Scratch {
     /// The library's command buffers and the engine's, in the order that they run.
     pub order: Vec<vk::CommandBuffer>,
     pub transitions: Vec<vk::ImageMemoryBarrier<'static>>,
+    pub acquires: Vec<vk::ImageMemoryBarrier<'static>>,
     pub undo: Vec<Undo>,
     /// The never-written bytes and rows to zero.
     pub gaps: Vec<(BufferId, Range)>,
@@ -45,6 +46,7 @@ pub(super) enum Undo {
     BufferWritten(BufferId, Range),
     TextureWritten(TextureId, Range),
     Layout(TextureId, vk::ImageLayout),
+    Acquire(TextureId, u32),
 }
 
 pub(super) struct Recording<'a> {
@@ -164,6 +166,9 @@ impl<'a> Recording<'a> {
                 Undo::BufferWritten(id, range) => self.resources.buffer(id).unmark_written(range),
                 Undo::TextureWritten(id, rows) => {
                     self.resources.texture(id).unwritten().insert(rows)
+                }
+                Undo::Acquire(id, family) => {
+                    *self.resources.texture(id).released_by() = Some(family)
                 }
                 Undo::Layout(id, layout) => self.resources.texture(id).set_layout(layout),
             }
@@ -306,6 +311,7 @@ impl<'a> Recording<'a> {
         let Self { submitter, mut scratch, recorder, .. } = self;
         scratch.order.clear();
         scratch.transitions.clear();
+        scratch.acquires.clear();
         scratch.undo.clear();
         scratch.gaps.clear();
         scratch.blank_rows.clear();

@@ -5,8 +5,10 @@
 mod format;
 mod geometry;
 mod layout;
+mod pieces;
 
 pub use format::TexelBlock;
 pub(crate) use geometry::{Geometry, TexelBox};
 pub use layout::TexelCopyBufferLayout;
 pub(crate) use layout::{Pitch, Rows};
+pub use pieces::TexelOrder;

@@ -80,6 +80,8 @@ pub struct TextureDescriptor<'a> {
     /// cannot. Its size can then be anything, and a copy of a 2 x 2 mip level can be given as 2 x 2.
     /// The data is still whole blocks.
     pub partial_blocks: bool,
+    /// As [`BufferDescriptor::must_fit`](field@crate::BufferDescriptor::must_fit).
+    pub must_fit: bool,
 }
 
 impl<'a> TextureDescriptor<'a> {
@@ -93,6 +95,7 @@ impl<'a> TextureDescriptor<'a> {
             mip_level_count: 1,
             dimension: TextureDimension::D2,
             partial_blocks: false,
+            must_fit: false,
         }
     }
 
@@ -101,9 +104,10 @@ impl<'a> TextureDescriptor<'a> {
         mip_level_count: u32,
         dimension: TextureDimension,
         partial_blocks: bool,
+        must_fit: bool,
     }
 
-    pub(super) fn check(&self) -> Result<Geometry> {
+    pub(crate) fn check(&self) -> Result<Geometry> {
         let usage = self.usage;
         ensure!(!usage.is_empty(), Validation, "the usage is empty");
         ensure!(TextureUsage::all().contains(usage), Validation, "usage {usage} has unknown bits");

@@ -6,7 +6,7 @@ use super::TextureUsage;
 use crate::error::{Result, ensure, error};
 use crate::label::Label;
 use crate::texels::Geometry;
-use crate::vulkan::Gpu;
+use crate::vulkan::{Gpu, sharing_mode};
 
 pub(super) fn features(gpu: &Gpu, geometry: &Geometry) -> vk::FormatFeatureFlags {
     // SAFETY: the format is a core one.
@@ -95,7 +95,7 @@ pub(super) fn create_image(
         .samples(vk::SampleCountFlags::TYPE_1)
         .tiling(tiling)
         .usage(raw_usage)
-        .sharing_mode(gpu.sharing_mode())
+        .sharing_mode(sharing_mode(&gpu.queue_families))
         .queue_family_indices(&gpu.queue_families);
     // SAFETY: the device has just said that it supports such an image, of this size.
     let image = gpu.check("vkCreateImage", unsafe { gpu.device.create_image(&info, None) })?;

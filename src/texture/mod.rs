@@ -46,19 +46,8 @@ impl Device {
     /// - Unsupported, if the library does not know the format, or the device cannot use it so.
     /// - Out of memory, or device lost.
     pub fn create_texture(&self, descriptor: &TextureDescriptor<'_>) -> Result<Texture> {
-        let (shared, label) = (&self.shared, Label::new(descriptor.label));
-        in_call!(("create_texture {label}"), {
-            let geometry = descriptor.check()?;
-            shared.gpu.check_not_lost()?;
-            let _visit = shared.gpu.visit()?;
-            let image = image::create_image(&shared.gpu, geometry, descriptor.usage, &label)?;
-            // SAFETY: the image is new.
-            let bound = unsafe { shared.bind_image(image, &label) };
-            // SAFETY: after an error the image is still ours, and was never used.
-            let span =
-                bound.inspect_err(|_| unsafe { shared.gpu.device.destroy_image(image, None) })?;
-            Ok(Texture::new(shared, image, geometry, descriptor, &label, Some(span)))
-        })
+        let label = Label::new(descriptor.label);
+        in_call!(("create_texture {label}"), Texture::create(&self.shared, descriptor, &label))
     }
 
     /// Wraps the engine's image, which is now in `layout`. The library never destroys it.
@@ -164,6 +153,23 @@ impl Texture {
     /// Frees the texture as soon as the GPU is done with it. The queue refuses it from now on.
     pub fn destroy(&self) {
         self.0.shared.change_texture(self.0.id, TextureState::destroy);
+    }
+
+    pub(crate) fn create(
+        shared: &Arc<Shared>,
+        descriptor: &TextureDescriptor<'_>,
+        label: &Label,
+    ) -> Result<Self> {
+        let geometry = descriptor.check()?;
+        shared.gpu.check_not_lost()?;
+        let _visit = shared.gpu.visit()?;
+        let image = image::create_image(&shared.gpu, geometry, descriptor.usage, label)?;
+        // SAFETY: the image is new.
+        let bound = unsafe { shared.bind_image(image, descriptor.must_fit, label) };
+        // SAFETY: after an error the image is still ours, and was never used.
+        let span =
+            bound.inspect_err(|_| unsafe { shared.gpu.device.destroy_image(image, None) })?;
+        Ok(Self::new(shared, image, geometry, descriptor, label, Some(span)))
     }
 
     /// Without a span, the image is the engine's.

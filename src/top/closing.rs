@@ -1,6 +1,7 @@
 //! The two ways that a device ends: it is closed, or its last handle is dropped.
 
 use std::mem::ManuallyDrop;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use ash::vk;
@@ -21,6 +22,7 @@ impl Shared {
             let queue = self.queue.lock();
             queue.check_not_lent()?;
             self.lock_even_if_lost().resources.check_no_views()?;
+            self.closings.fetch_add(1, Ordering::Relaxed);
             // Only the engine's own buffers and images could show these writes.
             self.flush_if_possible(SubmitReason::Idle, self.stall_deadline());
             // SAFETY: the queue's lock is held.
@@ -49,6 +51,11 @@ impl Shared {
         Ok(())
     }
 
+    /// How often closing has been tried. Loads from before the last time give up.
+    pub fn closings(&self) -> u64 {
+        self.closings.load(Ordering::Relaxed)
+    }
+
     /// Blocks until all that is on the queue, the engine's work too, has finished or is lost.
     ///
     /// # Safety
@@ -70,7 +77,7 @@ impl Shared {
             // SAFETY: the queue is used only through a handle, and none is left.
             return unsafe { self.wait_for_queue(self.queue.lock().raw) }.is_ok();
         }
-        self.timeline.drain()
+        self.timeline.drain_to(self.timeline.submitted())
     }
 }
 

@@ -45,9 +45,17 @@ impl Locked<'_> {
             }
         }
 
-        let may_spill = self.shared.options.spill;
+        let may_spill = self.shared.options.spill && !request.must_fit;
         let allowed = || choices.iter().copied().filter(|choice| may_spill || !choice.spill);
         for is_last_resort in [false, true] {
+            // A streamer is told this often, and it must not cost the frames their staging.
+            if is_last_resort && request.must_fit {
+                let (size, left) = (request.size, self.memory.video_memory_left());
+                return Err(error!(
+                    OutOfMemory,
+                    "{size} bytes do not fit in video memory, which has {left} left"
+                ));
+            }
             if is_last_resort {
                 let staging = self.staging.serials().map(|(_, last)| last);
                 let serial = self.resources.dropped().last_serial().max(staging);

@@ -9,6 +9,7 @@ mod buffers;
 mod closing;
 mod ladder;
 mod leases;
+mod loads;
 mod locked;
 mod maps;
 mod reads;
@@ -21,6 +22,7 @@ mod writes;
 use std::cell::Cell;
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use ash::vk;
 use parking_lot::{Condvar, Mutex, ReentrantMutex};
@@ -29,7 +31,7 @@ pub(crate) use buffers::{BufferKey, BufferSpec};
 pub(crate) use leases::{Leased, Patience};
 pub(crate) use small_writes::Write;
 pub(crate) use upload::Upload;
-pub(crate) use writes::{HostCopy, Sink};
+pub(crate) use writes::{HostCopy, Pieces, Sink};
 
 use self::locked::{Locked, State};
 use crate::error::{Result, ensure};
@@ -56,6 +58,7 @@ pub(crate) struct Shared {
     state: ManuallyDrop<Mutex<State>>,
     /// Tells waiting threads that a host copy has ended, or that memory has changed hands.
     changed: Condvar,
+    closings: AtomicU64,
 }
 
 /// What the queue's lock guards.
@@ -105,6 +108,7 @@ impl Shared {
             queue: Arc::new(ReentrantMutex::new(QueueSlot { raw: queue, is_lent: false.into() })),
             state: ManuallyDrop::new(Mutex::new(state)),
             changed: Condvar::new(),
+            closings: AtomicU64::new(0),
         })
     }
 
@@ -135,6 +139,10 @@ impl Shared {
 
     pub fn frame_ring_purpose(&self, capacity: u64) -> Purpose {
         self.lock_even_if_lost().memory.frame_ring_purpose(capacity)
+    }
+
+    pub fn video_memory_left(&self) -> u64 {
+        self.lock_even_if_lost().memory.video_memory_left()
     }
 
     pub fn memory_report(&self) -> MemoryReport {

@@ -39,6 +39,7 @@ impl Shared {
                     Ok(Attempt::Made(Outcome::Submitted(serial))) => {
                         if work.reason == SubmitReason::Requested {
                             state.memory.count_submit();
+                            state.submitter.note_request();
                         }
                         state.release_old();
                         return Ok(serial);

@@ -18,9 +18,14 @@ impl Shared {
     ///
     /// # Safety
     /// `image` is a new image of this device.
-    pub unsafe fn bind_image(&self, image: vk::Image, label: &Label) -> Result<Span> {
+    pub unsafe fn bind_image(
+        &self,
+        image: vk::Image,
+        must_fit: bool,
+        label: &Label,
+    ) -> Result<Span> {
         // SAFETY: by the contract.
-        let request = unsafe { Request::image(&self.gpu, image, label) };
+        let request = unsafe { Request { must_fit, ..Request::image(&self.gpu, image, label) } };
         let mut state = self.lock()?;
         let mut span = state.allocate(&request, Patience::Wait)?;
         // SAFETY: by the contract, and the span is from the image's request.

@@ -22,6 +22,14 @@ use crate::vulkan::Visit;
 pub(crate) enum Sink<'a> {
     Direct(HostCopy<'a>),
     Staged(Upload<'a>),
+    Loaded(&'a mut (dyn Pieces + Send + Sync)),
+}
+
+/// Memory that a write fills in turn.
+pub(crate) trait Pieces {
+    /// Takes the last piece as filled, and gives the next: its first byte, and its part of the write.
+    /// It is the caller's alone until the next call.
+    fn next_piece(&mut self) -> Result<Option<(HostPtr, Range)>>;
 }
 
 /// The right to copy to or from a buffer's memory with no lock held.

@@ -17,6 +17,7 @@ pub(crate) struct Gpu {
     /// The family of the library's queue, then any others that share its resources.
     pub queue_families: Vec<u32>,
     pub queue_flags: vk::QueueFlags,
+    pub transfer_queue: Option<TransferQueue>,
     pub limits: Limits,
     pub device_address: bool,
     pub has_memory_budget: bool,
@@ -27,6 +28,15 @@ pub(crate) struct Gpu {
     pub life: Life,
     /// `None` for an adopted device, which stays the engine's to destroy.
     pub owned: Option<OwnedDevice>,
+}
+
+/// A second queue, for loaders. The first one's lock covers it too.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TransferQueue {
+    pub raw: vk::Queue,
+    pub family: u32,
+    /// `minImageTransferGranularity`.
+    pub granularity: [u32; 3],
 }
 
 impl Gpu {
@@ -51,11 +61,12 @@ impl Gpu {
         driver_error(call, code)
     }
 
-    pub fn sharing_mode(&self) -> vk::SharingMode {
-        match self.queue_families.len() {
-            1 => vk::SharingMode::EXCLUSIVE,
-            _ => vk::SharingMode::CONCURRENT,
-        }
+    /// The families that share buffers. That costs nothing on any known GPU, and many resources
+    /// are in one `VkBuffer`. Sharing an image can turn its compression off, so those change hands.
+    pub fn buffer_families(&self) -> Vec<u32> {
+        let transfer =
+            self.transfer_queue.map(|it| it.family).filter(|it| !self.queue_families.contains(it));
+        self.queue_families.iter().copied().chain(transfer).collect()
     }
 
     /// `stages`, or all commands if one of them might be invalid in a barrier on this queue.
@@ -107,6 +118,10 @@ impl std::fmt::Debug for Gpu {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Gpu({:?})", self.device.handle())
     }
+}
+
+pub(crate) fn sharing_mode(families: &[u32]) -> vk::SharingMode {
+    if families.len() == 1 { vk::SharingMode::EXCLUSIVE } else { vk::SharingMode::CONCURRENT }
 }
 
 pub(crate) fn driver_error(call: &str, code: vk::Result) -> Error {

@@ -38,7 +38,12 @@ impl Gpu {
     pub fn visit(&self) -> Result<Visit<'_>> {
         let before = self.life.visits.fetch_add(1, Ordering::Acquire);
         let visit = Visit(&self.life.visits);
-        if before & CLOSED == 0 { Ok(visit) } else { Err(self.why_unusable()) }
+        if before & CLOSED == 0 {
+            return Ok(visit);
+        }
+        // The closing thread may not have said so yet.
+        self.lost.store(true, Ordering::Relaxed);
+        Err(self.why_unusable())
     }
 
     pub fn is_closed(&self) -> bool {

@@ -10,7 +10,9 @@ mod scatter;
 mod timeline;
 mod validation;
 
-pub(crate) use gpu::{Gpu, Limits, OwnedDevice, driver_error, supports_extension};
+pub(crate) use gpu::{
+    Gpu, Limits, OwnedDevice, TransferQueue, driver_error, sharing_mode, supports_extension,
+};
 pub(crate) use instance::OwnedInstance;
 pub(crate) use life::{Life, Tracked, Visit};
 pub(crate) use promoted::with_promoted_functions;

@@ -21,10 +21,10 @@ pub(crate) struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(gpu: Arc<Gpu>) -> Result<Self> {
+    pub fn new(gpu: Arc<Gpu>, family: u32) -> Result<Self> {
         let info = vk::CommandPoolCreateInfo::default()
             .flags(vk::CommandPoolCreateFlags::TRANSIENT)
-            .queue_family_index(gpu.queue_families[0]);
+            .queue_family_index(family);
         // SAFETY: the device has a queue of this family.
         let pool = gpu
             .check("vkCreateCommandPool", unsafe { gpu.device.create_command_pool(&info, None) })?;

@@ -153,15 +153,15 @@ impl Timeline {
         }
     }
 
-    /// Blocks until the GPU is done with everything or is lost. Says whether that could be
+    /// Blocks until the GPU has got to `serial` or is lost. Says whether that could be
     /// confirmed.
-    pub fn drain(&self) -> bool {
+    pub fn drain_to(&self, serial: Serial) -> bool {
         // Only a lack of memory is worth asking again about.
-        let ended = || match self.wait_in_driver(self.submitted(), Duration::MAX) {
+        let ended = || match self.wait_in_driver(serial, Duration::MAX) {
             Ok(finished) => finished,
             Err(_) => self.gpu.is_lost(),
         };
-        self.completed() == self.submitted() || (0..Self::DRAIN_ATTEMPTS).any(|_| ended())
+        self.completed() >= serial || (0..Self::DRAIN_ATTEMPTS).any(|_| ended())
     }
 
     fn wait_in_driver(&self, serial: Serial, timeout: Duration) -> Result<bool> {

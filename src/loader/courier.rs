@@ -1,0 +1,151 @@
+//! Getting parcels onto a queue, and seeing them arrive.
+//!
+//! A resource is handed over only once this thread has seen its last copy finish. That wait is what
+//! orders the program's uses after the copies, so no submit of the program's ever waits for them.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::desk::{Desk, Route};
+use super::parcel::{Parcel, fail};
+use crate::error::Result;
+use crate::submit::Rider;
+use crate::track::Serial;
+use crate::vulkan::{Deadline, Recorder, Timeline};
+
+/// Vulkan cannot wait for a semaphore and a new piece at once, so a busy courier looks this often.
+const TICK: Duration = Duration::from_millis(1);
+
+pub(super) struct Courier {
+    desk: Arc<Desk>,
+    lanes: Vec<Lane>,
+}
+
+/// The parcels of one route.
+struct Lane {
+    route: Route,
+    family: u32,
+    /// The transfer queue's is the loader's own.
+    timeline: Arc<Timeline>,
+    /// The next to go. On the main queue, it waits for a submit to take its rider.
+    waiting: Option<(Parcel, Arc<Rider>)>,
+    in_flight: VecDeque<(Serial, Parcel)>,
+    spare_recorders: Vec<Recorder>,
+}
+
+impl Courier {
+    pub fn new(desk: Arc<Desk>) -> Result<Self> {
+        let (shared, gpu) = (&desk.shared, &desk.shared.gpu);
+        let _visit = gpu.visit()?;
+        gpu.check_not_lost()?;
+        let mut lanes =
+            vec![Lane::new(Route::Main, gpu.queue_families[0], shared.timeline.clone())];
+        if let Some(queue) = gpu.transfer_queue.filter(|_| desk.best_route() == Route::Transfer) {
+            lanes.push(Lane::new(
+                Route::Transfer,
+                queue.family,
+                Arc::new(Timeline::new(gpu.clone())?),
+            ));
+        }
+        Ok(Self { desk: desk.clone(), lanes })
+    }
+
+    /// The life of its thread.
+    pub fn run(self) {
+        let Self { desk, mut lanes } = self;
+        while desk.wait_for_pieces() {
+            // If that is refused the device counts as lost, and nothing goes to the driver.
+            let _visit = desk.shared.gpu.visit();
+            while !desk.is_stopped() && (desk.has_pieces() || lanes.iter().any(Lane::is_busy)) {
+                match lanes.iter().find_map(|lane| Some((lane, lane.in_flight.front()?.0))) {
+                    Some((lane, serial)) => {
+                        _ = lane.timeline.wait(serial, Deadline::after(TICK), || false)
+                    }
+                    None => desk.pause(TICK),
+                }
+                for lane in &mut lanes {
+                    lane.retire(&desk);
+                    lane.send(&desk);
+                }
+            }
+            lanes.iter_mut().for_each(|lane| lane.abandon(&desk));
+        }
+    }
+}
+
+impl Lane {
+    fn new(route: Route, family: u32, timeline: Arc<Timeline>) -> Self {
+        let (waiting, in_flight, spare_recorders) = Default::default();
+        Self { route, family, timeline, waiting, in_flight, spare_recorders }
+    }
+
+    fn is_busy(&self) -> bool {
+        self.waiting.is_some() || !self.in_flight.is_empty()
+    }
+
+    fn retire(&mut self, desk: &Desk) {
+        // A lack of memory may pass, so that is asked about again.
+        let completed = self.timeline.refresh().unwrap_or(0);
+        if let Err(error) = desk.shared.gpu.check_not_lost() {
+            let parcels =
+                self.in_flight.iter().map(|it| &it.1).chain(self.waiting.iter().map(|it| &it.0));
+            parcels.for_each(|parcel| fail(&parcel.pieces, &error));
+            return self.abandon(desk);
+        }
+        while self.in_flight.front().is_some_and(|(serial, _)| *serial <= completed)
+            && let Some((_, Parcel { pieces, recorder, .. })) = self.in_flight.pop_front()
+        {
+            self.spare_recorders.push(recorder);
+            pieces.into_iter().for_each(|piece| piece.cargo.arrive(piece.size()));
+        }
+    }
+
+    fn send(&mut self, desk: &Desk) {
+        let Some((parcel, rider)) = self.waiting.take().or_else(|| self.pack(desk)) else { return };
+        let (shared, deadline) = (&desk.shared, Deadline::after(TICK));
+        // SAFETY: the commands are for that queue, and the parcel is kept until they have finished.
+        let sent = unsafe {
+            match self.route {
+                Route::Transfer => shared.submit_transfer(&rider, &self.timeline, deadline),
+                Route::Main => shared.ride(&rider, desk.settings.submit_after, deadline),
+            }
+        };
+        match sent {
+            Ok(Some(serial)) => self.in_flight.push_back((serial, parcel)),
+            Ok(None) => self.waiting = Some((parcel, rider)),
+            Err(error) => fail(&parcel.pieces, &error),
+        }
+    }
+
+    fn pack(&mut self, desk: &Desk) -> Option<(Parcel, Arc<Rider>)> {
+        let (shared, mut pieces) = (&desk.shared, desk.take_pieces(self.route));
+        pieces.retain(|piece| {
+            let ticket = &piece.cargo.ticket;
+            ticket.check_wanted(shared).map_err(|error| ticket.fail(error)).is_ok()
+        });
+        if pieces.is_empty() {
+            return None;
+        }
+        let recorder = match self.spare_recorders.pop() {
+            // SAFETY: a recorder is spare only once its work has finished.
+            Some(mut recorder) => unsafe { recorder.reset() }.map(|()| recorder),
+            None => Recorder::new(shared.gpu.clone(), self.family),
+        };
+        let parcel = Parcel::record(&shared.gpu, recorder, pieces)?;
+        let rider = Arc::new(Rider::new(parcel.commands, parcel.summary));
+        Some((parcel, rider))
+    }
+
+    /// Lets go of every parcel, once the GPU has finished with it or is lost.
+    fn abandon(&mut self, desk: &Desk) {
+        if let Some((parcel, rider)) = self.waiting.take() {
+            self.in_flight.extend(desk.shared.withdraw(&rider).map(|serial| (serial, parcel)));
+        }
+        let parcels = std::mem::take(&mut self.in_flight);
+        // If the driver cannot even say that the GPU is done, leaking is the only safe course.
+        if parcels.back().is_some_and(|&(serial, _)| !self.timeline.drain_to(serial)) {
+            std::mem::forget((parcels, self.timeline.clone()));
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! How much more fits in video memory.
+
+use super::{Memory, Request};
+use crate::ranking::Purpose;
+
+impl Memory {
+    /// The room in the heaps that buffers go to before they spill. Warm blocks count, since they
+    /// make way, and the holes in other blocks do not.
+    pub fn video_memory_left(&self) -> u64 {
+        let choices = self.ranking(Purpose::Buffer).iter().filter(|choice| !choice.spill);
+        let heaps = choices.fold(0u32, |heaps, &choice| heaps | 1 << self.heap_of(choice));
+        let budget = self.gpu.memory_budget();
+        let left = |heap: usize| {
+            let warm = self.warm.bytes_in(heap) + self.warm_staging.bytes_in(heap);
+            let advised = budget.map_or(u64::MAX, |it| {
+                it.heap_budget[heap].saturating_add(warm).saturating_sub(it.heap_usage[heap])
+            });
+            advised.min(self.ledger.supply(heap).room + warm)
+        };
+        (0..u32::BITS as usize).filter(|heap| heaps >> heap & 1 == 1).map(left).sum()
+    }
+
+    /// The largest new block that the request may have, by the driver's budget.
+    pub(super) fn allowance(&self, request: &Request<'_>, heap: usize) -> u64 {
+        let budget = request.must_fit.then(|| self.gpu.memory_budget()).flatten();
+        budget.map_or(u64::MAX, |it| it.heap_budget[heap].saturating_sub(it.heap_usage[heap]))
+    }
+}

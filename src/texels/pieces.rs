@@ -1,0 +1,113 @@
+//! Cutting all of a texture into boxes, in the order that a file has its bytes.
+
+use super::{Geometry, TexelBox};
+
+/// The order of a texture's mip levels and layers in one run of bytes. With one layer, or a 3D
+/// texture, the two are the same.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum TexelOrder {
+    /// Every layer of mip level 0, then every layer of level 1, as in KTX2's index of levels.
+    #[default]
+    MipMajor,
+    /// Every mip level of layer 0, then every level of layer 1, as in DDS.
+    LayerMajor,
+}
+
+impl Geometry {
+    /// The largest piece that a queue's `minImageTransferGranularity` can force.
+    pub fn least_piece(&self, granularity: [u32; 3]) -> u64 {
+        self.levels()
+            .next()
+            .map_or(0, |(level, _)| level.least_rows(granularity) * level.row_size())
+    }
+
+    /// Boxes that keep to the granularity, each of at most `size` bytes where that allows.
+    pub fn pieces(
+        &self,
+        order: TexelOrder,
+        granularity: [u32; 3],
+        size: u64,
+    ) -> impl Iterator<Item = TexelBox> + use<> {
+        let (geometry, by_layer) = (*self, order == TexelOrder::LayerMajor && !self.is_3d);
+        let runs = (0..if by_layer { self.layers() } else { 1 }).flat_map(move |layer| {
+            geometry.levels().map(move |(mut level, _)| {
+                if by_layer {
+                    (level.origin[2], level.size[2]) = (layer, 1);
+                }
+                level
+            })
+        });
+        runs.flat_map(move |run| run.cut(granularity, size))
+    }
+}
+
+impl TexelBox {
+    /// The rows that copies of whole subresources must be cut at multiples of, but for their ends.
+    fn least_rows(&self, granularity: [u32; 3]) -> u64 {
+        // Zeros mean whole levels. For a compressed format the numbers count blocks, as rows do.
+        let [_, rows, slices] = granularity.map(|it| if it == 0 { u64::MAX } else { it.into() });
+        match slices.min(self.images()) {
+            slices @ 2.. if self.geometry.is_3d => slices * self.rows_per_image(),
+            _ => rows.min(self.rows_per_image()),
+        }
+    }
+
+    fn cut(self, granularity: [u32; 3], size: u64) -> impl Iterator<Item = Self> {
+        let (per_image, least) = (self.rows_per_image(), self.least_rows(granularity));
+        let fit = (size / self.row_size()).max(least);
+        // A piece is whole images or part of one, since anything else would not be a box.
+        let (unit, group) = if fit >= per_image {
+            (least.max(per_image), self.row_count())
+        } else {
+            (least, per_image)
+        };
+        let step = fit - fit % unit;
+        let groups = (0..self.row_count()).step_by(group as usize);
+        groups.flat_map(move |first| {
+            let starts = (first..first + group).step_by(step as usize);
+            starts.flat_map(move |start| self.split(start..(start + step).min(first + group)))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ash::vk::Format;
+    use proptest::prelude::*;
+    use proptest::sample::select;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn pieces_cover_the_texture_in_order_and_keep_to_the_granularity(
+            format in select(&[Format::R8_UINT, Format::BC1_RGB_UNORM_BLOCK, Format::ASTC_8X5_UNORM_BLOCK]),
+            size in [1..200u32, 1..200u32, 1..20u32],
+            (is_3d, by_layer) in any::<(bool, bool)>(),
+            granularity in select(&[[1, 1, 1], [16, 16, 8], [8, 8, 1], [0, 0, 0]]),
+            most in 1..30_000u64,
+        ) {
+            let levels = size[0].max(size[1]).ilog2() + 1;
+            let geometry = Geometry::new(format, size, levels, is_3d).unwrap();
+            let order = if by_layer { TexelOrder::LayerMajor } else { TexelOrder::MipMajor };
+            let mut seen = Vec::new();
+            for piece in geometry.pieces(order, granularity, most) {
+                prop_assert!(piece.tight_size() <= most.max(geometry.least_piece(granularity)));
+                let level = geometry.block.round_up(geometry.logical_size(piece.mip_level));
+                let steps = [granularity[0] * geometry.block.width, granularity[1] * geometry.block.height, granularity[2]];
+                for axis in 0..if is_3d { 3 } else { 2 } {
+                    let is_on_grid = |at: u32| at.is_multiple_of(steps[axis]);
+                    prop_assert!(is_on_grid(piece.origin[axis]), "{piece:?}");
+                    prop_assert!(is_on_grid(piece.end(axis)) || piece.end(axis) == level[axis], "{piece:?}");
+                }
+                seen.extend(piece.rows());
+            }
+            let mut expected = Vec::from_iter(geometry.rows());
+            if by_layer && !is_3d {
+                expected.sort_by_key(|&row| geometry.boxes(row..row + 1).next().unwrap().origin[2]);
+            }
+            prop_assert_eq!(seen, expected);
+        }
+    }
+}
