@@ -78,7 +78,8 @@ fn load(get: &dyn Fn(&CStr) -> vk::PFN_vkVoidFunction, type_name: &str) -> VoidF
         panic!("called a Vulkan function that this instance or device does not have");
     }
     let with_suffix = |suffix| get(&CString::new([core_name(type_name), suffix].concat()).ok()?);
-    with_suffix("").or_else(|| with_suffix("KHR")).unwrap_or(missing)
+    // A driver may hand out the core function to a program whose version has only the extension's.
+    with_suffix("KHR").or_else(|| with_suffix("")).unwrap_or(missing)
 }
 
 /// # Safety
