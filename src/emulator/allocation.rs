@@ -49,6 +49,8 @@ impl Backing {
 pub struct Allocation {
     pub handle: vk::DeviceMemory,
     pub memory_type: vk::MemoryType,
+    /// Of that type, in the layout.
+    pub type_index: u32,
     pub size: u64,
     /// Where byte 0 lies in the real allocation. Not 0 only if the layout promises mappings a
     /// larger alignment than the real one happened to have.
@@ -121,6 +123,7 @@ impl Allocation {
                 handle,
                 dedicated_to,
                 memory_type,
+                type_index: info.memory_type_index,
                 size,
                 padding: padding as u64,
                 mapping: Mutex::new(None),

@@ -14,7 +14,7 @@ use ash::{
     prelude::VkResult,
     vk::{self, Handle},
 };
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 use super::{
     Habit,
@@ -23,9 +23,10 @@ use super::{
     gpu::Gpu,
     hooks::DeviceFns,
     ledger::{Id, Object},
+    queues::{Queues, Tracker},
     registry::Registry,
     schedule::{
-        submission::{Batches, KeptBatches},
+        submission::{Batches, KeptBatch},
         timelines::Timelines,
     },
 };
@@ -48,8 +49,9 @@ pub struct Device {
     pub forbidden_memory: vk::MemoryPropertyFlags,
     /// Whether it is a portability device that was created without `imageView2DOn3DImage`.
     pub forbids_slice_views: bool,
-    /// The emulator uses queues from threads of its own choosing, so it must synchronize them.
-    pub queues: Vec<(vk::Queue, Mutex<()>)>,
+    pub queues: Queues,
+    /// Only where several emulated queues share the real one.
+    pub tracker: Option<Mutex<Tracker>>,
     pub lost: AtomicBool,
     /// What the work names that a loss kept from running, until the program waits.
     pub abandoned: Mutex<Vec<Id>>,
@@ -101,16 +103,10 @@ impl Device {
     }
 
     /// Notes work that a loss keeps from running.
-    pub fn abandon(&self, batches: &KeptBatches, fence: vk::Fence) {
+    pub fn abandon(&self, batch: &KeptBatch) {
         if self.gpu.habits.has(Habit::PendingAfterLoss) {
-            self.abandoned.lock().extend(self.named_by(batches, fence));
+            self.abandoned.lock().extend(batch.objects(self));
         }
-    }
-
-    pub fn named_by(&self, batches: &KeptBatches, fence: vk::Fence) -> impl Iterator<Item = Id> {
-        let owner = self.handle.as_raw();
-        (batches.objects().into_iter().map(move |(kind, handle)| Id { owner, kind, handle }))
-            .chain((!fence.is_null()).then(|| self.id(fence)))
     }
 
     /// Reports a call that changes or destroys something that abandoned work needs.
@@ -133,8 +129,17 @@ impl Device {
         self.gpu.schedule.check_unused(self, call, |id| id == object);
     }
 
-    pub fn lock_queue(&self, queue: vk::Queue) -> Option<MutexGuard<'_, ()>> {
-        self.queues.iter().find(|(known, _)| *known == queue).map(|(_, lock)| lock.lock())
+    /// Updates the tracker, if there is one.
+    pub fn track(&self, update: impl FnOnce(&mut Tracker)) {
+        if let Some(tracker) = &self.tracker {
+            update(&mut tracker.lock());
+        }
+    }
+
+    /// An object, as a violation names it.
+    pub fn describe(&self, id: Id) -> String {
+        self.with_object(id, |it| it.describe(&id))
+            .unwrap_or_else(|| Object::default().describe(&id))
     }
 
     /// Really submits.
@@ -147,10 +152,10 @@ impl Device {
         batches: Batches,
         fence: vk::Fence,
     ) -> VkResult<()> {
-        let queue_lock = self.lock_queue(queue);
+        let real_queue = self.queues.lock_real(queue);
         // SAFETY: the caller's promise, and the queue is locked.
-        unsafe { batches.send(self, queue, fence) }.result()?;
-        drop(queue_lock);
+        unsafe { batches.send(self, *real_queue, fence) }.result()?;
+        drop(real_queue);
         let mut timelines = self.timelines.lock();
         batches.for_each_semaphore(|operation| timelines.note(queue, operation));
         Ok(())
@@ -218,8 +223,7 @@ impl Device {
     /// # Safety
     /// The device is alive.
     pub unsafe fn wait_idle(&self) -> vk::Result {
-        let _locks: smallvec::SmallVec<[_; 32]> =
-            self.queues.iter().map(|(_, lock)| lock.lock()).collect();
+        let _locks: smallvec::SmallVec<[_; 32]> = self.queues.lock_all().collect();
         // SAFETY: the device is alive, and all its queues are locked.
         unsafe { (self.real.device_wait_idle)(self.handle) }
     }

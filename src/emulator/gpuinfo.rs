@@ -7,7 +7,9 @@ use ash::vk;
 use super::{
     GpuLayout,
     json::{Object, Value},
-    layout_file,
+    layout::{STORAGE_ALIGNMENT, UNIFORM_ALIGNMENT},
+    layout_file::{self, GRANULARITY},
+    queue_families,
     text::Error,
 };
 
@@ -28,6 +30,10 @@ pub fn parse(root: &Object) -> Result<GpuLayout, Error> {
         LARGEST_ALLOCATION => largest_allocation(root),
         _ => limits.required(field),
     };
+    let alignment = |field| {
+        let bytes = limits.optional(field).map(number).transpose();
+        bytes.map(|bytes| bytes.filter(|&bytes| bytes != 0))
+    };
     let layout = GpuLayout {
         device_name: find("deviceName")?.string()?,
         device_type: device_type(find("deviceType")?)?,
@@ -36,8 +42,12 @@ pub fn parse(root: &Object) -> Result<GpuLayout, Error> {
         max_memory_allocation_size: number(find(LARGEST_ALLOCATION)?)?,
         min_memory_map_alignment: number(find("minMemoryMapAlignment")?)?,
         buffer_image_granularity: number(find("bufferImageGranularity")?)?,
+        min_uniform_buffer_offset_alignment: alignment(UNIFORM_ALIGNMENT)?,
+        min_storage_buffer_offset_alignment: alignment(STORAGE_ALIGNMENT)?,
         heaps: find("heaps")?.array()?.iter().map(heap).collect::<Result<_, _>>()?,
         types: find("types")?.array()?.iter().map(memory_type).collect::<Result<_, _>>()?,
+        optimal_image_types: Vec::new(),
+        queue_families: root.optional("queues").map_or(Ok(Vec::new()), families)?,
         source: "a vulkan.gpuinfo.org report, CC BY 4.0".into(),
         missing_heap: None,
     };
@@ -76,6 +86,30 @@ fn memory_type(value: &Value) -> Result<vk::MemoryType, Error> {
         heap_index: number(memory_type.required("heapIndex")?)?,
         property_flags: vk::MemoryPropertyFlags::from_raw(flags),
     })
+}
+
+/// Checks them too, since those that are left out shift the others from their lines.
+fn families(list: Value) -> Result<Vec<vk::QueueFamilyProperties>, Error> {
+    let mut kept = Vec::new();
+    for value in list.array()? {
+        let family = value.object()?;
+        let mut granularity = [1; 3];
+        if let Some(extent) = family.optional(GRANULARITY) {
+            for (side, name) in granularity.iter_mut().zip(["width", "height", "depth"]) {
+                *side = number(extent.object()?.required(name)?)?;
+            }
+        }
+        let flags = number(family.required("queueFlags")?)?;
+        let count = number(family.required("queueCount")?)?;
+        let reported = queue_families::family(flags, count, granularity);
+        if let Some(family) = queue_families::cut_down(&reported) {
+            if let Some(cause) = queue_families::flaw(kept.len(), &family) {
+                return Err(value.error(cause));
+            }
+            kept.push(family);
+        }
+    }
+    Ok(kept)
 }
 
 /// Which of the three forms a field has depends on the version of the program that reported it.

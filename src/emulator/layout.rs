@@ -4,7 +4,7 @@ use std::{fmt, path::Path};
 
 use ash::vk::{self, MemoryPropertyFlags as Flags};
 
-use super::{layout_file, text};
+use super::{layout_file, queue_families, text};
 
 const BUILTIN_FILES: [&str; 6] = [
     include_str!("../../gpus/nvidia.json"),
@@ -18,7 +18,10 @@ const BUILTIN_FILES: [&str; 6] = [
 /// Leaves room for the real device's name in Vulkan's 256 bytes.
 pub(super) const MAX_NAME_BYTES: usize = 128;
 
-/// A GPU's heaps, memory types and memory limits. `gpus/README.md` describes the file format.
+pub(super) const UNIFORM_ALIGNMENT: &str = "minUniformBufferOffsetAlignment";
+pub(super) const STORAGE_ALIGNMENT: &str = "minStorageBufferOffsetAlignment";
+
+/// A GPU's heaps, memory types, memory limits and queues. `gpus/README.md` describes the file format.
 ///
 /// ```
 /// # use vkstage::emulator::GpuLayout;
@@ -46,10 +49,20 @@ pub struct GpuLayout {
     pub min_memory_map_alignment: u64,
     /// The distance to keep between buffers and optimally tiled images in one allocation.
     pub buffer_image_granularity: u64,
+    /// The alignment of a uniform buffer's offset. The real driver's holds if it is larger.
+    pub min_uniform_buffer_offset_alignment: Option<u64>,
+    /// The alignment of a storage buffer's offset. The real driver's holds if it is larger.
+    pub min_storage_buffer_offset_alignment: Option<u64>,
     /// The memory heaps, in Vulkan's order.
     pub heaps: Vec<vk::MemoryHeap>,
     /// The memory types, in Vulkan's order.
     pub types: Vec<vk::MemoryType>,
+    /// The indices of the types that optimally tiled images may use. If it names none of
+    /// [`types`](field@Self::types), they may use all.
+    pub optimal_image_types: Vec<u32>,
+    /// The queue families, in Vulkan's order. If there are none, the real driver's are used.
+    /// `timestamp_valid_bits` is always the real driver's.
+    pub queue_families: Vec<vk::QueueFamilyProperties>,
     /// Where the figures come from. May be empty.
     pub source: String,
     /// A heap that `heap_size` was asked for and did not find.
@@ -130,8 +143,34 @@ impl GpuLayout {
         max_memory_allocation_size: u64,
         min_memory_map_alignment: u64,
         buffer_image_granularity: u64,
+        min_uniform_buffer_offset_alignment: u64,
+        min_storage_buffer_offset_alignment: u64,
         heaps: &[vk::MemoryHeap],
-        types: &[vk::MemoryType],
+        optimal_image_types: &[u32],
+        queue_families: &[vk::QueueFamilyProperties],
+    }
+
+    /// Sets [`types`](field@Self::types). Optimally tiled images may use a new type if they could
+    /// use an old one with the same flags, or, if there was none, one that is as host-visible.
+    #[must_use]
+    pub fn types(mut self, types: &[vk::MemoryType]) -> Self {
+        let takes_images = |new: &vk::MemoryType| {
+            [Flags::from_raw(u32::MAX), Flags::HOST_VISIBLE].into_iter().find_map(|compared| {
+                (0..)
+                    .zip(&self.types)
+                    .filter(|(_, old)| {
+                        !(old.property_flags ^ new.property_flags).intersects(compared)
+                    })
+                    .map(|(index, _)| self.optimal_image_types.contains(&index))
+                    .max()
+            })
+        };
+        if !self.optimal_image_types.is_empty() {
+            let kept = (0..).zip(types).filter(|(_, new)| takes_images(new) == Some(true));
+            self.optimal_image_types = kept.map(|(index, _)| index).collect();
+        }
+        self.types = types.into();
+        self
     }
 
     /// Sets the size of one heap.
@@ -147,7 +186,12 @@ impl GpuLayout {
     /// Removes every memory type that has any of `flags`. Later types move up.
     #[must_use]
     pub fn without_types(mut self, flags: vk::MemoryPropertyFlags) -> Self {
-        self.types.retain(|memory_type| !memory_type.property_flags.intersects(flags));
+        let stays = |memory_type: &vk::MemoryType| !memory_type.property_flags.intersects(flags);
+        let old_indices = (0..).zip(&self.types).filter(|(_, it)| stays(it)).map(|(old, _)| old);
+        let moved =
+            (0..).zip(old_indices).filter(|(_, old)| self.optimal_image_types.contains(old));
+        self.optimal_image_types = moved.map(|(new, _)| new).collect();
+        self.types.retain(stays);
         self
     }
 
@@ -169,6 +213,8 @@ impl GpuLayout {
             ("nonCoherentAtomSize", self.non_coherent_atom_size),
             ("minMemoryMapAlignment", self.min_memory_map_alignment),
             ("bufferImageGranularity", self.buffer_image_granularity),
+            (UNIFORM_ALIGNMENT, self.min_uniform_buffer_offset_alignment.unwrap_or(1)),
+            (STORAGE_ALIGNMENT, self.min_storage_buffer_offset_alignment.unwrap_or(1)),
         ] {
             if !value.is_power_of_two() || value > 1 << 30 {
                 return flaw(field, None, format!("{value} is not a power of two from 1 to 2^30"));
@@ -214,7 +260,17 @@ impl GpuLayout {
             };
             return flaw("types", Some(index), cause);
         }
+        for (index, family) in self.queue_families.iter().enumerate() {
+            if let Some(cause) = queue_families::flaw(index, family) {
+                return flaw("queueFamilies", Some(index), cause);
+            }
+        }
         Ok(())
+    }
+
+    /// Those of `optimal_image_types` that exist. A program may have shortened `types` itself.
+    pub(super) fn existing_image_types(&self) -> impl Iterator<Item = u32> {
+        (0..self.types.len() as u32).filter(|index| self.optimal_image_types.contains(index))
     }
 
     /// The `memoryTypeBits` of the types that have none of `flags`.

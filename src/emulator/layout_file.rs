@@ -1,10 +1,12 @@
 //! The JSON form of a [`GpuLayout`].
 
-use ash::vk::{self, MemoryHeapFlags, MemoryPropertyFlags, PhysicalDeviceType};
+use ash::vk::{self, MemoryHeapFlags, MemoryPropertyFlags, PhysicalDeviceType, QueueFlags};
 
 use super::{
     GpuLayout, gpuinfo,
     json::{self, Object, Value},
+    layout::{STORAGE_ALIGNMENT, UNIFORM_ALIGNMENT},
+    queue_families,
     text::Error,
 };
 
@@ -16,8 +18,12 @@ const FIELDS: &[&str] = &[
     "maxMemoryAllocationSize",
     "minMemoryMapAlignment",
     "bufferImageGranularity",
+    UNIFORM_ALIGNMENT,
+    STORAGE_ALIGNMENT,
     "heaps",
     "types",
+    "optimalImageTypes",
+    "queueFamilies",
     "source",
 ];
 
@@ -45,6 +51,14 @@ const TYPE_FLAGS: &[(&str, u32)] = &[
     ("DEVICE_UNCACHED_AMD", MemoryPropertyFlags::DEVICE_UNCACHED_AMD.as_raw()),
     ("RDMA_CAPABLE_NV", MemoryPropertyFlags::RDMA_CAPABLE_NV.as_raw()),
 ];
+
+const QUEUE_FLAGS: &[(&str, u32)] = &[
+    ("GRAPHICS", QueueFlags::GRAPHICS.as_raw()),
+    ("COMPUTE", QueueFlags::COMPUTE.as_raw()),
+    ("TRANSFER", QueueFlags::TRANSFER.as_raw()),
+];
+
+pub const GRANULARITY: &str = "minImageTransferGranularity";
 
 /// Files that are easily taken for a layout, each with a field that gives it away.
 const LOOKALIKES: [(&str, &str); 3] = [
@@ -88,7 +102,8 @@ fn report_with_bare_line_breaks(text: &str) -> Option<Result<GpuLayout, Error>> 
 
 fn layout(root: &Object) -> Result<GpuLayout, Error> {
     root.allow_only(FIELDS)?;
-    let layout = GpuLayout {
+    let alignment = |field| root.optional(field).map(|it| it.u64()).transpose();
+    let mut layout = GpuLayout {
         device_name: root.required("deviceName")?.string()?,
         device_type: root.required("deviceType")?.one_of(DEVICE_TYPES)?,
         non_coherent_atom_size: root.required("nonCoherentAtomSize")?.u64()?,
@@ -96,6 +111,8 @@ fn layout(root: &Object) -> Result<GpuLayout, Error> {
         max_memory_allocation_size: root.required("maxMemoryAllocationSize")?.u64()?,
         min_memory_map_alignment: root.required("minMemoryMapAlignment")?.u64()?,
         buffer_image_granularity: root.required("bufferImageGranularity")?.u64()?,
+        min_uniform_buffer_offset_alignment: alignment(UNIFORM_ALIGNMENT)?,
+        min_storage_buffer_offset_alignment: alignment(STORAGE_ALIGNMENT)?,
         heaps: root.required("heaps")?.array()?.iter().map(heap).collect::<Result<_, _>>()?,
         types: root
             .required("types")?
@@ -103,10 +120,33 @@ fn layout(root: &Object) -> Result<GpuLayout, Error> {
             .iter()
             .map(memory_type)
             .collect::<Result<_, _>>()?,
+        optimal_image_types: Vec::new(),
+        queue_families: optional_list(root, "queueFamilies", queue_family)?,
         source: root.optional("source").map_or(Ok(String::new()), |source| source.string())?,
         missing_heap: None,
     };
-    checked(layout, |field| root.required(field))
+    layout = checked(layout, |field| root.required(field))?;
+    let last = layout.types.len() as u32 - 1;
+    layout.optimal_image_types =
+        optional_list(root, "optimalImageTypes", |it| match it.u32()? {
+            index if index <= last => Ok(index),
+            index => Err(it.error(format!("there is no type {index}; the last is {last}"))),
+        })?;
+    Ok(layout)
+}
+
+fn optional_list<T>(
+    owner: &Object,
+    field: &'static str,
+    read: impl Fn(&Value) -> Result<T, Error>,
+) -> Result<Vec<T>, Error> {
+    let Some(list) = owner.optional(field) else {
+        return Ok(Vec::new());
+    };
+    match &list.array()?[..] {
+        [] => Err(list.error("must not be empty; leave the field out instead")),
+        elements => elements.iter().map(read).collect(),
+    }
 }
 
 /// Checks a layout that was read from a file. `find` gives the value behind each of its fields.
@@ -143,6 +183,18 @@ fn memory_type(value: &Value) -> Result<vk::MemoryType, Error> {
     })
 }
 
+fn queue_family(value: &Value) -> Result<vk::QueueFamilyProperties, Error> {
+    let family = value.object()?;
+    family.allow_only(&["flags", "count", GRANULARITY])?;
+    let granularity =
+        family.optional(GRANULARITY).map_or(Ok([1; 3]), |it| match it.array()?[..] {
+            [width, height, depth] => Ok([width.u32()?, height.u32()?, depth.u32()?]),
+            _ => Err(it.expected("a width, a height and a depth")),
+        })?;
+    let count = family.required("count")?.u32()?;
+    Ok(queue_families::family(flags(&family, QUEUE_FLAGS)?, count, granularity))
+}
+
 /// Bits that are newer than the names are given as a number.
 fn flags(owner: &Object, names: &[(&str, u32)]) -> Result<u32, Error> {
     let unnamed = |flag: &Value| flag.u32().ok().filter(|&bits| bits & all_bits(names) == 0);
@@ -169,6 +221,19 @@ impl GpuLayout {
             let flags = flag_list(memory_type.property_flags.as_raw(), TYPE_FLAGS);
             format!(r#"{{"heap": {}, "flags": [{flags}]}}"#, memory_type.heap_index)
         };
+        let family = |family: &vk::QueueFamilyProperties| {
+            let flags = flag_list(family.queue_flags.as_raw(), QUEUE_FLAGS);
+            let granularity = match queue_families::sides(family.min_image_transfer_granularity) {
+                [1, 1, 1] => String::new(),
+                sides => format!(r#", "{GRANULARITY}": {sides:?}"#),
+            };
+            format!(r#"{{"flags": [{flags}], "count": {}{granularity}}}"#, family.queue_count)
+        };
+        let families: Vec<_> = self.queue_families.iter().map(family).collect();
+        let image_types: Vec<_> = self.existing_image_types().collect();
+        // A field with no text is left out.
+        let optional = |text: Option<String>| text.unwrap_or_default();
+        let alignment = |bytes: Option<u64>| optional(bytes.map(|it| it.to_string()));
         let device_type = DEVICE_TYPES.iter().find(|(_, known)| *known == self.device_type);
         let fields = [
             ("deviceName", quoted(&self.device_name)),
@@ -178,11 +243,19 @@ impl GpuLayout {
             ("maxMemoryAllocationSize", self.max_memory_allocation_size.to_string()),
             ("minMemoryMapAlignment", self.min_memory_map_alignment.to_string()),
             ("bufferImageGranularity", self.buffer_image_granularity.to_string()),
+            (UNIFORM_ALIGNMENT, alignment(self.min_uniform_buffer_offset_alignment)),
+            (STORAGE_ALIGNMENT, alignment(self.min_storage_buffer_offset_alignment)),
             ("heaps", list(self.heaps.iter().map(heap).collect())),
             ("types", list(self.types.iter().map(memory_type).collect())),
+            (
+                "optimalImageTypes",
+                optional((!image_types.is_empty()).then(|| format!("{image_types:?}"))),
+            ),
+            ("queueFamilies", optional((!families.is_empty()).then(|| list(families)))),
             ("source", quoted(&self.source)),
         ];
-        let lines = fields.map(|(name, value)| format!("  \"{name}\": {value}"));
+        let given = fields.iter().filter(|(_, value)| !value.is_empty());
+        let lines: Vec<_> = given.map(|(name, value)| format!("  \"{name}\": {value}")).collect();
         format!("{{\n{}\n}}\n", lines.join(",\n"))
     }
 }

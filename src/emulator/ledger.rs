@@ -4,8 +4,10 @@ use std::{collections::HashMap, ops::Range};
 
 use ash::vk::{self, Handle};
 
+use super::queues::Shape;
+
 /// An object's identity. Handles are unique only within one kind and one owner.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Id {
     /// The raw handle of its device; of its instance, for a device; 0 for an instance.
     pub owner: u64,
@@ -26,6 +28,12 @@ pub struct Object {
     pub size: Option<u64>,
     /// Of a command buffer.
     pub pool: vk::CommandPool,
+    /// Of a command pool or a command buffer.
+    pub family: u32,
+    /// Of a `CONCURRENT` buffer or image: a bit for each emulated family that it lists.
+    pub shared_by: Option<u32>,
+    /// Of an image.
+    pub shape: Option<Shape>,
     /// Of an image: whether it is a transient attachment.
     pub transient: bool,
     /// Of an image.
@@ -45,6 +53,17 @@ pub struct Object {
 impl Object {
     pub fn sized(size: u64) -> Self {
         Self { size: Some(size), ..Self::default() }
+    }
+
+    pub fn image(info: &vk::ImageCreateInfo) -> Self {
+        Self {
+            shape: Some(Shape::of(info)),
+            transient: info.usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT),
+            format: info.format,
+            tiled: info.tiling != vk::ImageTiling::LINEAR,
+            sliced: info.flags.contains(vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE),
+            ..Self::default()
+        }
     }
 
     pub fn describe(&self, id: &Id) -> String {

@@ -2,9 +2,9 @@
 //!
 //! A software driver has one memory type, which forgives most mistakes. An [`Emulator`] stands
 //! between a program and that driver, and behaves like the GPU in a [`GpuLayout`]: it has that
-//! GPU's heaps, types and limits, its new memory is not zero, and its non-coherent memory needs
-//! flushing. It can also hold work unfinished, fail any call, lose the device, and count what it is
-//! asked to do.
+//! GPU's heaps, types, limits and queues, its new memory is not zero, and its non-coherent memory
+//! needs flushing. It can also hold work unfinished, fail any call, lose the device, and count what
+//! it is asked to do.
 //!
 //! Any ash code runs on it unchanged, given the emulator's [`entry`](Emulator::entry):
 //!
@@ -42,6 +42,8 @@ mod layout;
 mod layout_file;
 mod layout_query;
 mod ledger;
+mod queue_families;
+mod queues;
 mod raw;
 mod registry;
 mod schedule;
@@ -59,6 +61,7 @@ pub use layout::{GpuLayout, LayoutError};
 
 use entry::{SLOT_COUNT, Slot};
 use gpu::Gpu;
+use queues::QueueName;
 
 /// The byte that fills new memory, unless [`Emulator::set_poison`] turned that off.
 pub const POISON: u8 = 0xa5;
@@ -142,7 +145,7 @@ impl Emulator {
 
     /// How many submissions are held. Each call of `vkQueueSubmit` or `vkQueueSubmit2` is one.
     pub fn held(&self) -> usize {
-        self.gpu.schedule.held.load(SeqCst)
+        self.gpu.schedule.held(None)
     }
 
     /// Runs the oldest `count` held submissions, or all if there are fewer, and returns when they
@@ -153,9 +156,28 @@ impl Emulator {
         self.gpu.schedule.release(count);
     }
 
-    /// Stops holding, and [`release`](Self::release)s everything.
+    /// Stops holding, on every queue, and [`release`](Self::release)s everything.
     pub fn resume(&self) {
         self.gpu.schedule.resume();
+    }
+
+    /// Like [`hold`](Self::hold), for one queue of each device. The other queues run on, as far as
+    /// their semaphores let them.
+    pub fn hold_queue(&self, family: u32, index: u32) {
+        self.gpu.schedule.hold_queue(QueueName { family, index });
+    }
+
+    /// How many of the [`held`](Self::held) submissions are on one queue.
+    pub fn held_on(&self, family: u32, index: u32) -> usize {
+        self.gpu.schedule.held(Some(QueueName { family, index }))
+    }
+
+    /// Stops holding one queue, even after [`hold`](Self::hold). Runs what it held, and returns
+    /// when that has finished.
+    ///
+    /// If that work waits for a signal from the host or from a held queue, so does this call.
+    pub fn resume_queue(&self, family: u32, index: u32) {
+        self.gpu.schedule.resume_queue(QueueName { family, index });
     }
 
     /// How many threads are blocked now, waiting for a semaphore, a fence, or an idle queue or

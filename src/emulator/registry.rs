@@ -14,7 +14,7 @@ pub struct Registry<T>(RwLock<BTreeMap<usize, Arc<T>>>);
 
 /// # Safety
 /// `handle` is a live dispatchable handle from the Vulkan loader.
-unsafe fn key(handle: impl Handle) -> usize {
+pub unsafe fn key(handle: impl Handle) -> usize {
     // SAFETY: such a handle is the address of an object whose first word is the table's address.
     unsafe { *(handle.as_raw() as *const usize) }
 }

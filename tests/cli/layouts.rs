@@ -30,7 +30,7 @@ fn a_saved_device_opens_again_with_the_same_memory() {
 
 #[test]
 fn a_layout_that_is_asked_of_the_driver_has_all_its_limits() {
-    let layout = GpuLayout::from_json(REPORT).unwrap();
+    let layout = GpuLayout::from_json(REPORT).unwrap().optimal_image_types(&[0, 2]);
     let emulator = vkstage::emulator::Emulator::new(layout.clone()).unwrap();
     let descriptor = vkstage::DeviceDescriptor::default().entry(emulator.entry());
     let mut asked = GpuLayout::from_device(&vkstage::Device::new(&descriptor).unwrap());
@@ -72,6 +72,8 @@ fn a_database_report_gives_its_layout() {
         "maxMemoryAllocationSize": 4292870144u64,
         "minMemoryMapAlignment": 128,
         "bufferImageGranularity": 1024,
+        "minUniformBufferOffsetAlignment": 256,
+        "minStorageBufferOffsetAlignment": 256,
         "heaps": [
             {"size": 6u64 << 30, "flags": ["DEVICE_LOCAL"]},
             {"size": 8u64 << 30, "flags": []},
@@ -80,6 +82,10 @@ fn a_database_report_gives_its_layout() {
             {"heap": 0, "flags": ["DEVICE_LOCAL"]},
             {"heap": 1, "flags": ["HOST_VISIBLE", "HOST_COHERENT", "HOST_CACHED"]},
             {"heap": 1, "flags": ["HOST_VISIBLE", "HOST_COHERENT", 65536]},
+        ],
+        "queueFamilies": [
+            {"flags": ["GRAPHICS", "COMPUTE", "TRANSFER"], "count": 2},
+            {"flags": ["TRANSFER"], "count": 1, "minImageTransferGranularity": [16, 4, 8]},
         ],
         "source": "a vulkan.gpuinfo.org report, CC BY 4.0",
     });
@@ -106,6 +112,7 @@ fn a_bad_report_gets_its_line_and_cause() {
         ("4096", "4294967296", "line 25: `maxMemoryAllocationCount`: expected a whole 32-bit"),
         ("\"0x40\"", "\"0x30\"", "line 27: `nonCoherentAtomSize`: 48 is not a power of two"),
         ("\"deviceType\": 2", "\"deviceType\": 9", "line 21: `deviceType`: expected a Vk"),
+        ("\"width\": 16", "\"width\": 12", "line 35: `queues`: the granularity [12, 4, 8]"),
         ("memoryHeaps", "heaps", "line 5: `memory`: missing field `memoryHeaps`"),
         ("core11", "core", "choose a report of Vulkan 1.2 or later"),
     ] {

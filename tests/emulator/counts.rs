@@ -163,7 +163,7 @@ fn the_validation_layer_sees_hazards_through_the_emulator() {
 fn leaks_are_named_and_outlast_their_device() {
     let emulator = emulate(layout("nvidia"));
     let validated = Validated::new(&emulator.entry(), &[]).unwrap();
-    let (_, device) = validated.create_device(&[]).unwrap();
+    let (_, device) = validated.create_device(&[], &[(0, 1)]).unwrap();
     let debug = ash::ext::debug_utils::Device::new(&validated.instance, &device);
     let info =
         vk::MemoryAllocateInfo::default().memory_type_index(NVIDIA_VIDEO).allocation_size(64);

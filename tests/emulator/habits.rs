@@ -20,17 +20,6 @@ fn image_info_to_write() -> vk::ImageCreateInfo<'static> {
     image_info(vk::ImageUsageFlags::TRANSFER_DST)
 }
 
-fn bound_image(rig: &Rig, info: vk::ImageCreateInfo) -> vk::Image {
-    // SAFETY: every driver supports the tests' images, and the memory has the size asked for.
-    unsafe {
-        let image =
-            rig.own(rig.device.create_image(&info, None).unwrap(), ash::Device::destroy_image);
-        let size = rig.device.get_image_memory_requirements(image).size;
-        rig.device.bind_image_memory(image, rig.allocate(NVIDIA_VIDEO, size).unwrap(), 0).unwrap();
-        image
-    }
-}
-
 fn record_clear(rig: &Rig, commands: Commands, image: vk::Image) -> VkResult<()> {
     let (layout, black) = (vk::ImageLayout::GENERAL, vk::ClearColorValue::default());
     // SAFETY: the command buffer is recording, and is never submitted.
@@ -110,7 +99,7 @@ fn a_format_that_cannot_be_rendered_to_cannot_be_cleared() {
     let rig = Rig::new("nvidia");
     let commands = rig.commands().unwrap();
     let images = [vk::Format::E5B9G9R9_UFLOAT_PACK32, vk::Format::R8G8B8A8_UNORM]
-        .map(|format| bound_image(&rig, image_info_to_write().format(format)));
+        .map(|format| rig.bound_image(image_info_to_write().format(format)));
     let clear_each = || images.map(|image| record_clear(&rig, commands, image));
     assert_eq!(clear_each(), [Ok(()); 2]);
     rig.emulator.set_habit(Habit::ClearsByRendering, true);
@@ -122,7 +111,7 @@ fn writes_to_one_resource_can_be_refused() {
     let rig = Rig::new("nvidia");
     let commands = rig.commands().unwrap();
     let [refused, other] = [(); 2].map(|()| rig.buffer(NVIDIA_HOST, 256).unwrap());
-    let image = bound_image(&rig, image_info_to_write());
+    let image = rig.bound_image(image_info_to_write());
     rig.emulator.refuse_writes_to(refused.raw);
     rig.emulator.refuse_writes_to(image);
 
@@ -154,8 +143,8 @@ fn a_barrier_must_name_every_slice_of_a_volume() {
     let rig = rig_with(Habit::SliceBarriers);
     let volume =
         image_info_to_write().image_type(vk::ImageType::TYPE_3D).extent(IMAGE_EXTENT.depth(4));
-    let plain = bound_image(&rig, volume);
-    let sliced = bound_image(&rig, volume.flags(vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE));
+    let plain = rig.bound_image(volume);
+    let sliced = rig.bound_image(volume.flags(vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE));
     let barrier = |image, layers| {
         let barriers = [vk::ImageMemoryBarrier::default()
             .image(image)
@@ -225,7 +214,7 @@ fn a_portability_driver_wants_its_extension_and_its_features_enabled() {
     assert_eq!(had, [vk::TRUE, vk::FALSE, vk::TRUE]);
 
     let volume = image_info_to_write().image_type(vk::ImageType::TYPE_3D);
-    bound_image(&rig, volume);
-    bound_image(&rig, volume.flags(vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE));
+    rig.bound_image(volume);
+    rig.bound_image(volume.flags(vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE));
     rig.claim_violation("needs imageView2DOn3DImage");
 }

@@ -22,6 +22,13 @@ const TOY: &str = r#"{
   "types": [
     {"heap": 0, "flags": ["DEVICE_LOCAL"]},
     {"heap": 1, "flags": ["HOST_VISIBLE", "HOST_CACHED"]}
+  ],
+  "minUniformBufferOffsetAlignment": 32,
+  "minStorageBufferOffsetAlignment": 8,
+  "optimalImageTypes": [0],
+  "queueFamilies": [
+    {"flags": ["GRAPHICS", "COMPUTE"], "count": 3},
+    {"flags": ["TRANSFER"], "count": 1, "minImageTransferGranularity": [16, 4, 8]}
   ]
 }
 "#;
@@ -49,6 +56,14 @@ fn every_field_is_read() {
     assert_eq!(heaps, [(1000, 1), (2000, 0)]);
     let types: Vec<_> = toy.types.iter().map(|it| (it.heap_index, it.property_flags)).collect();
     assert_eq!(types, [(0, Flags::DEVICE_LOCAL), (1, Flags::HOST_VISIBLE | Flags::HOST_CACHED)]);
+    let offsets =
+        [toy.min_uniform_buffer_offset_alignment, toy.min_storage_buffer_offset_alignment];
+    assert_eq!((offsets, &toy.optimal_image_types[..]), ([Some(32), Some(8)], &[0][..]));
+    let families: Vec<_> = (toy.queue_families.iter())
+        .map(|it| (it.queue_flags.as_raw(), it.queue_count, it.min_image_transfer_granularity))
+        .collect();
+    let extent = |width, height, depth| vk::Extent3D { width, height, depth };
+    assert_eq!(families, [(3, 3, extent(1, 1, 1)), (4, 1, extent(16, 4, 8))]);
 }
 
 #[test]
@@ -115,10 +130,20 @@ fn a_mistake_gets_its_file_line_and_cause() {
         ("\"HOST_CACHED", "\n\"HOST_CASHED", 16, "found \"HOST_CASHED\""),
         ("HOST_VISIBLE", "DEVICE_LOCAL", 15, "need HOST_VISIBLE"),
         ("HOST_CACHED", "PROTECTED", 15, "cannot be HOST_VISIBLE"),
+        (": 32", ": 24", 17, "`minUniformBufferOffsetAlignment`: 24 is not a power of two"),
+        (": 8,", ": 0,", 18, "`minStorageBufferOffsetAlignment`: 0 is not a power of two"),
+        ("[0]", "[0,\n2]", 20, "`optimalImageTypes`: there is no type 2; the last is 1"),
+        ("[0]", "[]", 19, "`optimalImageTypes`: must not be empty"),
+        ("\"count\": 3", "\"count\": 0", 21, "`queueFamilies[0]`: the count must not be 0"),
+        ("\"TRANSFER\"", "", 22, "`queueFamilies[1]`: the flags must be one or more of"),
+        ("\"TRANSFER\"", "\"VIDEO\"", 22, "expected one of GRAPHICS, COMPUTE, TRANSFER"),
+        ("\"TRANSFER\"", "\"COMPUTE\"", 22, "need a granularity of [1, 1, 1]"),
+        ("16, 4, 8", "16, 0, 8", 22, "neither three powers of two nor [0, 0, 0]"),
+        ("16, 4, 8", "16, 4", 22, "expected a width, a height and a depth"),
         ("128,", "128", 8, "invalid JSON at column 3: expected `,` or `}`"),
         ("Toy™\"", "Toy™", 2, "invalid JSON"),
         ("  ]\n}", "  ]", 1, "the file ends before"),
-        ("  ]\n}", "  ]\n}\n\n{}", 19, "expected nothing after the layout"),
+        ("  ]\n}", "  ]\n}\n\n{}", 26, "expected nothing after the layout"),
         (TOY, "\n", 1, "expected a layout, found nothing"),
         (TOY, "[]", 1, "expected an object"),
     ] {
@@ -173,4 +198,21 @@ fn setters_change_a_layout_and_their_nonsense_is_refused() {
         let error = Emulator::new(nonsense).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
+}
+
+#[test]
+fn the_types_for_images_follow_changes_to_the_types() {
+    let nvidia = || layout("nvidia");
+    let picked = nvidia().optimal_image_types(&[2, 5]).without_types(Flags::HOST_CACHED);
+    assert_eq!(picked.optimal_image_types, [2, 4]);
+    let mut types = nvidia().types;
+    types.reverse();
+    types[0].property_flags |= Flags::HOST_CACHED;
+    types[3].property_flags |= Flags::RDMA_CAPABLE_NV;
+    assert_eq!(nvidia().types(&types).optimal_image_types, [3, 4, 5]);
+    assert_eq!(nvidia().types(&types[..3]).optimal_image_types, [0; 0]);
+
+    let mut shortened = nvidia();
+    shortened.types.truncate(2);
+    assert_eq!(GpuLayout::from_json(&shortened.to_json()).unwrap().optimal_image_types, [0, 1]);
 }

@@ -10,4 +10,5 @@ mod memory;
 mod overhead;
 #[cfg(target_os = "linux")]
 mod presenting;
+mod queues;
 mod rig;

@@ -292,3 +292,28 @@ fn threads_can_be_parked_in_memory_calls() {
     assert_eq!(meanwhile, (Ok(()), 100));
     assert_eq!((rig.emulator.parked(), used()), (0, 30));
 }
+
+#[test]
+fn a_layout_can_keep_optimal_images_out_of_some_types() {
+    let rig = Rig::new("nvidia");
+    let (device, usage) = (&rig.device, ImageUsage::TRANSFER_DST);
+    // SAFETY: the objects are live, and the emulator refuses the binding.
+    unsafe {
+        let image = rig.unbound_image(usage).unwrap();
+        assert_eq!(device.get_image_memory_requirements(image).memory_type_bits, 0b111);
+        let mappable = rig.allocate(NVIDIA_BAR, 1 << 16).unwrap();
+        assert_eq!(device.bind_image_memory(image, mappable, 0), Err(REFUSED));
+        rig.claim_violation("memoryTypeBits");
+
+        for (tiling, bits) in
+            [(vk::ImageTiling::OPTIMAL, 0b111), (vk::ImageTiling::LINEAR, 0b111111)]
+        {
+            let info = image_info(usage).tiling(tiling);
+            let info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(&[0, 2]);
+            let planned = vk::DeviceImageMemoryRequirements::default().create_info(&info);
+            let mut out = vk::MemoryRequirements2::default();
+            device.get_device_image_memory_requirements(&planned, &mut out);
+            assert_eq!(out.memory_requirements.memory_type_bits, bits);
+        }
+    }
+}

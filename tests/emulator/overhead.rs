@@ -10,7 +10,13 @@ use heap::heap_use;
 
 #[test]
 fn a_steady_frame_makes_no_heap_allocation() {
-    let rig = Rig::new("mali");
+    for queues in [1, 2] {
+        steady_frames(&with_queues(layout("mali"), &[(0, queues)]));
+    }
+}
+
+fn steady_frames(rig: &Rig) {
+    let gate = rig.timeline().unwrap();
     let [from, to] = [(); 2].map(|()| rig.buffer(MALI_NON_COHERENT, 256).unwrap());
     let (commands, timeline) = (rig.commands().unwrap(), rig.timeline().unwrap());
     let fence = rig.fence().unwrap();
@@ -26,7 +32,9 @@ fn a_steady_frame_makes_no_heap_allocation() {
             debug.cmd_insert_debug_utils_label(it, &label);
             rig.device.cmd_copy_buffer(it, from.raw, to.raw, &shuffled);
         });
-        rig.submit(recorded.unwrap(), None, Some((timeline, n.into())), fence).unwrap();
+        rig.submit(recorded.unwrap(), Some((gate, n.into())), Some((timeline, n.into())), fence)
+            .unwrap();
+        rig.signal(gate, n.into()).unwrap();
         rig.wait(timeline, n.into(), u64::MAX).unwrap();
         rig.wait_fence(fence, u64::MAX).unwrap();
         rig.counter(timeline).unwrap();

@@ -62,7 +62,8 @@ fn a_present_lets_held_work_run_and_reports_a_loss() {
     let emulator = emulate(layout("nvidia"));
     let entry = emulator.entry();
     let validated = Validated::new(&entry, &[khr::surface::NAME, khr::xcb_surface::NAME]).unwrap();
-    let rig = Rig::with(&emulator, validated, &[khr::swapchain::NAME]).unwrap();
+    let rig =
+        Rig::with_queues(&emulator, validated, &[khr::swapchain::NAME], &[(0, 1), (1, 1)]).unwrap();
     let surfaces = khr::surface::Instance::new(&entry, rig.instance());
     let swapchains = khr::swapchain::Device::new(rig.instance(), &rig.device);
     let queue = *rig.queue.lock().unwrap();
@@ -76,6 +77,10 @@ fn a_present_lets_held_work_run_and_reports_a_loss() {
         let surface = khr::xcb_surface::Instance::new(&entry, rig.instance())
             .create_xcb_surface(&window, None)
             .unwrap();
+        let presents = [0, 1, 2].map(|family| {
+            surfaces.get_physical_device_surface_support(rig.physical, family, surface).unwrap()
+        });
+        assert_eq!(presents, [true, false, false]);
         let limits =
             surfaces.get_physical_device_surface_capabilities(rig.physical, surface).unwrap();
         let format =
@@ -87,6 +92,8 @@ fn a_present_lets_held_work_run_and_reports_a_loss() {
             .image_extent(limits.current_extent)
             .image_array_layers(1)
             .image_usage(vk::ImageUsageFlags::COLOR_ATTACHMENT)
+            .image_sharing_mode(vk::SharingMode::CONCURRENT)
+            .queue_family_indices(&[0, 1])
             .pre_transform(limits.current_transform)
             .composite_alpha(vk::CompositeAlphaFlagsKHR::OPAQUE)
             .present_mode(vk::PresentModeKHR::FIFO);
@@ -123,6 +130,11 @@ fn a_present_lets_held_work_run_and_reports_a_loss() {
         for _ in 0..5 {
             frame(&|| assert_eq!(emulator.held(), 0)).unwrap();
         }
+        emulator.hold_queue(1, 0);
+        rig.device.queue_submit(rig.device.get_device_queue(1, 0), &[], vk::Fence::null()).unwrap();
+        frame(&|| ()).unwrap();
+        assert_eq!(emulator.held_on(1, 0), 1, "a queue that is held by itself stays so");
+        emulator.resume();
         emulator.hold();
         for _ in 0..5 {
             frame(&|| assert_eq!(emulator.held(), 1)).unwrap();

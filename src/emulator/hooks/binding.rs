@@ -7,30 +7,38 @@ use ash::{
     vk::{self, Handle, MemoryPropertyFlags as Flags},
 };
 
-use super::memory::find_allocation;
+use super::{memory::find_allocation, sharing::unshare};
 use crate::emulator::{
-    Habit,
+    GpuLayout, Habit,
     device::{DEVICES, Device},
     faults::MayFail,
-    ledger::Id,
+    ledger::{Id, Object},
     raw::array,
 };
 
-/// Vulkan keeps lazily allocated memory for transient attachments. All other types are offered,
-/// even those that need a feature: drivers do so too, and a program must pass them over itself.
-fn refused_flags(transient: bool) -> Flags {
-    if transient { Flags::empty() } else { Flags::LAZILY_ALLOCATED }
+/// Vulkan keeps lazily allocated memory for transient attachments, and a layout may keep optimally
+/// tiled images to some types. All others are offered, even those that need a feature: drivers do
+/// so too, and a program must pass them over itself.
+fn type_bits(layout: &GpuLayout, resource: &Object) -> u32 {
+    let refused = if resource.transient { Flags::empty() } else { Flags::LAZILY_ALLOCATED };
+    let bits = layout.type_bits_without(refused);
+    match bits & layout.existing_image_types().map(|index| 1 << index).sum::<u32>() {
+        for_images if resource.tiled && for_images != 0 => for_images,
+        _ => bits,
+    }
 }
 
-fn is_transient(device: &Device, resource: Id) -> bool {
-    device.with_object(resource, |it| it.transient) == Some(true)
+fn type_bits_of(device: &Device, resource: Id) -> u32 {
+    let layout = &device.gpu.layout;
+    (device.with_object(resource, |it| type_bits(layout, it)))
+        .unwrap_or_else(|| type_bits(layout, &Object::default()))
 }
 
 /// Replaces the real memory types in `requirements` with the layout's.
-fn translate(device: &Device, requirements: &mut vk::MemoryRequirements, transient: bool) {
+fn translate(device: &Device, requirements: &mut vk::MemoryRequirements, type_bits: u32) {
     let backed = requirements.memory_type_bits & (1 << device.backing.type_index) != 0;
     requirements.memory_type_bits = if backed {
-        device.gpu.layout.type_bits_without(refused_flags(transient))
+        type_bits
     } else {
         let cause = "the real driver cannot put this resource in host-visible memory; use a software driver";
         device.gpu.violation("memory requirements", cause);
@@ -38,47 +46,59 @@ fn translate(device: &Device, requirements: &mut vk::MemoryRequirements, transie
     };
 }
 
-/// Defines hooks that ask the driver for requirements, and translate them.
+/// Defines hooks that ask the driver for a resource's requirements, and translate them.
 macro_rules! requirement_hooks {
-    ($(
-        $name:ident($device:ident, $subject:ident: $Subject:ty) -> $Out:ident$(.$field:ident)?,
-        transient: $transient:expr;
-    )*) => {$(
+    ($($name:ident($subject:ident: $Subject:ty) -> $Out:ident$(.$field:ident)? of $resource:expr;)*) => {$(
         /// # Safety
         /// As for the Vulkan function of this name.
         pub unsafe extern "system" fn $name(handle: vk::Device, $subject: $Subject, out: *mut vk::$Out) {
             // SAFETY: the arguments are the caller's, and the driver initialises `out`.
             unsafe {
-                let $device = DEVICES.get(handle);
-                ($device.real.$name)(handle, $subject, out);
-                translate(&$device, &mut (*out)$(.$field)?, $transient);
+                let device = DEVICES.get(handle);
+                (device.real.$name)(handle, $subject, out);
+                let type_bits = type_bits_of(&device, device.id($resource));
+                translate(&device, &mut (*out)$(.$field)?, type_bits);
             }
         }
     )*};
 }
 
 requirement_hooks! {
-    get_buffer_memory_requirements(device, buffer: vk::Buffer) -> MemoryRequirements,
-    transient: false;
+    get_buffer_memory_requirements(buffer: vk::Buffer) -> MemoryRequirements of buffer;
+    get_image_memory_requirements(image: vk::Image) -> MemoryRequirements of image;
+    get_buffer_memory_requirements2(info: *const vk::BufferMemoryRequirementsInfo2)
+        -> MemoryRequirements2.memory_requirements of (*info).buffer;
+    get_image_memory_requirements2(info: *const vk::ImageMemoryRequirementsInfo2)
+        -> MemoryRequirements2.memory_requirements of (*info).image;
+}
 
-    get_buffer_memory_requirements2(device, info: *const vk::BufferMemoryRequirementsInfo2)
-        -> MemoryRequirements2.memory_requirements,
-    transient: false;
+/// The same for a resource that is only planned. `$describe` gives what its ledger entry would be.
+macro_rules! planned_requirement_hooks {
+    ($($call:literal: $name:ident($Info:ident), $describe:expr;)*) => {$(
+        /// # Safety
+        /// As for the Vulkan function of this name.
+        pub unsafe extern "system" fn $name(
+            handle: vk::Device,
+            info: *const vk::$Info,
+            out: *mut vk::MemoryRequirements2,
+        ) {
+            // SAFETY: the arguments are the caller's, and the driver initialises `out`.
+            unsafe {
+                let (device, mut plan) = (DEVICES.get(handle), *(*info).p_create_info);
+                unshare(&device, $call, &mut plan);
+                (device.real.$name)(handle, &(*info).create_info(&plan), out);
+                let type_bits = type_bits(&device.gpu.layout, &$describe(&plan));
+                translate(&device, &mut (*out).memory_requirements, type_bits);
+            }
+        }
+    )*};
+}
 
-    get_device_buffer_memory_requirements(device, info: *const vk::DeviceBufferMemoryRequirements)
-        -> MemoryRequirements2.memory_requirements,
-    transient: false;
-
-    get_image_memory_requirements(device, image: vk::Image) -> MemoryRequirements,
-    transient: is_transient(&device, device.id(image));
-
-    get_image_memory_requirements2(device, info: *const vk::ImageMemoryRequirementsInfo2)
-        -> MemoryRequirements2.memory_requirements,
-    transient: is_transient(&device, device.id((*info).image));
-
-    get_device_image_memory_requirements(device, info: *const vk::DeviceImageMemoryRequirements)
-        -> MemoryRequirements2.memory_requirements,
-    transient: (*(*info).p_create_info).usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT);
+planned_requirement_hooks! {
+    "vkGetDeviceBufferMemoryRequirements":
+    get_device_buffer_memory_requirements(DeviceBufferMemoryRequirements), |_| Object::default();
+    "vkGetDeviceImageMemoryRequirements":
+    get_device_image_memory_requirements(DeviceImageMemoryRequirements), Object::image;
 }
 
 /// Checks a binding, and gives its offset in the real allocation.
@@ -97,8 +117,7 @@ unsafe fn real_offset(
         return Ok(offset);
     }
     let (gpu, allocation) = (&device.gpu, find_allocation(device, call, memory)?);
-    let refused = refused_flags(is_transient(device, resource));
-    if allocation.memory_type.property_flags.intersects(refused) {
+    if type_bits_of(device, resource) >> allocation.type_index & 1 == 0 {
         return Err(gpu.refuse(call, "the memory's type is not in the resource's memoryTypeBits"));
     }
     if allocation.dedicated_to.is_some_and(|owner| owner != resource) {

@@ -2,17 +2,41 @@
 
 use ash::vk::{self, Handle};
 
-use super::objects::strike_off;
+use super::objects::{enter, strike_off};
 use crate::emulator::{
     device::{DEVICES, Device},
     faults::MayFail,
-    ledger::Object,
+    ledger::{Id, Object},
     raw::array,
 };
 
 fn check_pool_unused(device: &Device, call: &str, pool: vk::CommandPool) {
     let in_pool = |id| device.gpu.ledger.lock().live.get(&id).is_some_and(|it| it.pool == pool);
     device.gpu.schedule.check_unused(device, call, in_pool);
+}
+
+/// # Safety
+/// As for `vkCreateCommandPool`.
+pub unsafe extern "system" fn create_command_pool(
+    handle: vk::Device,
+    info: *const vk::CommandPoolCreateInfo,
+    allocator: *const vk::AllocationCallbacks,
+    out: *mut vk::CommandPool,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's, and the real family has the device's queue.
+    unsafe {
+        let (device, family) = (DEVICES.get(handle), (*info).queue_family_index);
+        device.fallible(MayFail::Memory, || {
+            let real_family = device.queues.real_family;
+            if real_family.is_some() && !device.queues.names().any(|it| it.family == family) {
+                let rule = format!("the device has no queue of family {family}");
+                return Err(device.gpu.refuse("vkCreateCommandPool", rule));
+            }
+            let info = (*info).queue_family_index(real_family.unwrap_or(family));
+            let result = (device.real.create_command_pool)(handle, &info, allocator, out);
+            enter(&device, result, out, Object { family, ..Object::default() })
+        })
+    }
 }
 
 /// # Safety
@@ -29,7 +53,9 @@ pub unsafe extern "system" fn destroy_command_pool(
     let device = unsafe { DEVICES.get(handle) };
     check_pool_unused(&device, "vkDestroyCommandPool", pool);
     strike_off(&device, pool);
-    device.gpu.ledger.lock().live.retain(|id, it| id.owner != handle.as_raw() || it.pool != pool);
+    let in_pool = |id: &Id, it: &mut Object| id.owner == handle.as_raw() && it.pool == pool;
+    let freed: Vec<_> = device.gpu.ledger.lock().live.extract_if(in_pool).collect();
+    device.track(|tracker| freed.iter().for_each(|&(id, _)| tracker.forget(id)));
     // SAFETY: the arguments are the caller's.
     unsafe { (device.real.destroy_command_pool)(handle, pool, allocator) };
 }
@@ -49,8 +75,11 @@ pub unsafe extern "system" fn allocate_command_buffers(
         out.write_bytes(0, count as usize);
         device.fallible(MayFail::Memory, || {
             (device.real.allocate_command_buffers)(handle, info, out).result()?;
+            let family = device.with_object(device.id(pool), |it| it.family).unwrap_or_default();
             for &commands in array(out, count) {
-                device.gpu.created(device.id(commands), Object { pool, ..Object::default() });
+                device
+                    .gpu
+                    .created(device.id(commands), Object { pool, family, ..Object::default() });
             }
             Ok(vk::Result::SUCCESS)
         })
@@ -117,6 +146,7 @@ pub unsafe extern "system" fn begin_command_buffer(
         let device = DEVICES.get(commands);
         device.check_unused("vkBeginCommandBuffer", commands);
         device.with_object(device.id(commands), |it| it.spoiled = false);
+        device.track(|tracker| tracker.recording(commands).clear());
         device.fallible(MayFail::Memory, || Ok((device.real.begin_command_buffer)(commands, info)))
     }
 }

@@ -1,4 +1,4 @@
-//! Counting and checking the commands that move bytes and order them.
+//! Counting and checking the commands that move bytes.
 
 use std::{ffi::c_void, ops::Range};
 
@@ -7,6 +7,8 @@ use ash::vk::{self, Handle};
 use crate::emulator::{
     Habit,
     device::{DEVICES, Device},
+    queue_families::SHADING,
+    queues::{Access, Recorder},
     raw::array,
 };
 
@@ -23,9 +25,26 @@ fn spoil(device: &Device, commands: vk::CommandBuffer) {
     device.with_object(device.id(commands), |it| it.spoiled = true);
 }
 
+/// The regions of a copy between a buffer and an image, of either version, in the first one's form.
+macro_rules! buffer_image_regions {
+    ($first:expr, $count:expr) => {
+        array($first, $count).iter().map(|it| vk::BufferImageCopy {
+            buffer_offset: it.buffer_offset,
+            buffer_row_length: it.buffer_row_length,
+            buffer_image_height: it.buffer_image_height,
+            image_subresource: it.image_subresource,
+            image_offset: it.image_offset,
+            image_extent: it.image_extent,
+        })
+    };
+}
+
 /// Defines hooks that add one to a count, and record the command unchanged unless it is refused.
 macro_rules! counted_hooks {
-    ($($count:ident $name:ident($($arg:ident: $Arg:ty),* $(,)?) writes $target:expr;)*) => {$(
+    ($(
+        $count:ident $call:literal $name:ident($($arg:ident: $Arg:ty),* $(,)?) writes $target:expr,
+        $note:expr;
+    )*) => {$(
         /// # Safety
         /// As for the Vulkan function of this name.
         pub unsafe extern "system" fn $name(commands: vk::CommandBuffer, $($arg: $Arg),*) {
@@ -34,6 +53,7 @@ macro_rules! counted_hooks {
                 let device = DEVICES.get(commands);
                 if accepts_write(&device, commands, $target) {
                     device.gpu.count(|counts| counts.$count += 1);
+                    Recorder::note(&device, commands, $call, $note);
                     (device.real.$name)(commands, $($arg),*);
                 }
             }
@@ -42,30 +62,55 @@ macro_rules! counted_hooks {
 }
 
 counted_hooks! {
-    buffer_updates cmd_update_buffer(
+    buffer_updates "vkCmdUpdateBuffer" cmd_update_buffer(
         buffer: vk::Buffer, offset: u64, size: u64, data: *const c_void,
-    ) writes buffer;
-    image_copies cmd_copy_buffer_to_image(
+    ) writes buffer,
+    |it| it.buffer(buffer, Access::Replace, [(offset, size)]);
+
+    image_copies "vkCmdCopyBufferToImage" cmd_copy_buffer_to_image(
         from: vk::Buffer, to: vk::Image, layout: vk::ImageLayout,
         count: u32, regions: *const vk::BufferImageCopy,
-    ) writes to;
-    image_copies cmd_copy_image_to_buffer(
+    ) writes to,
+    |it| it.upload(from, to, array(regions, count).iter().copied());
+
+    image_copies "vkCmdCopyImageToBuffer" cmd_copy_image_to_buffer(
         from: vk::Image, layout: vk::ImageLayout, to: vk::Buffer,
         count: u32, regions: *const vk::BufferImageCopy,
-    ) writes to;
-    image_copies cmd_copy_image(
+    ) writes to,
+    |it| it.download(from, to, array(regions, count).iter().copied());
+
+    image_copies "vkCmdCopyImage" cmd_copy_image(
         from: vk::Image, from_layout: vk::ImageLayout, to: vk::Image, to_layout: vk::ImageLayout,
         count: u32, regions: *const vk::ImageCopy,
-    ) writes to;
-    image_copies cmd_copy_buffer_to_image2(info: *const vk::CopyBufferToImageInfo2)
-        writes (*info).dst_image;
-    image_copies cmd_copy_image_to_buffer2(info: *const vk::CopyImageToBufferInfo2)
-        writes (*info).dst_buffer;
-    image_copies cmd_copy_image2(info: *const vk::CopyImageInfo2) writes (*info).dst_image;
-    image_clears cmd_clear_depth_stencil_image(
+    ) writes to,
+    |it| it.copy_image(from, to, image_regions!(regions, count));
+
+    image_copies "vkCmdCopyBufferToImage2"
+    cmd_copy_buffer_to_image2(info: *const vk::CopyBufferToImageInfo2) writes (*info).dst_image,
+    |it| {
+        let regions = buffer_image_regions!((*info).p_regions, (*info).region_count);
+        it.upload((*info).src_buffer, (*info).dst_image, regions);
+    };
+
+    image_copies "vkCmdCopyImageToBuffer2"
+    cmd_copy_image_to_buffer2(info: *const vk::CopyImageToBufferInfo2) writes (*info).dst_buffer,
+    |it| {
+        let regions = buffer_image_regions!((*info).p_regions, (*info).region_count);
+        it.download((*info).src_image, (*info).dst_buffer, regions);
+    };
+
+    image_copies "vkCmdCopyImage2"
+    cmd_copy_image2(info: *const vk::CopyImageInfo2) writes (*info).dst_image,
+    |it| {
+        let regions = image_regions!((*info).p_regions, (*info).region_count);
+        it.copy_image((*info).src_image, (*info).dst_image, regions);
+    };
+
+    image_clears "vkCmdClearDepthStencilImage" cmd_clear_depth_stencil_image(
         image: vk::Image, layout: vk::ImageLayout, value: *const vk::ClearDepthStencilValue,
         count: u32, ranges: *const vk::ImageSubresourceRange,
-    ) writes image;
+    ) writes image,
+    |it| it.clear(vk::QueueFlags::GRAPHICS, image, array(ranges, count));
 }
 
 /// # Safety
@@ -95,6 +140,9 @@ pub unsafe extern "system" fn cmd_clear_color_image(
         }
         if accepts_write(&device, commands, image) {
             device.gpu.count(|counts| counts.image_clears += 1);
+            Recorder::note(&device, commands, "vkCmdClearColorImage", |it| {
+                it.clear(SHADING, image, array(ranges, count));
+            });
             (device.real.cmd_clear_color_image)(commands, image, layout, value, count, ranges);
         }
     }
@@ -155,11 +203,12 @@ pub unsafe extern "system" fn cmd_copy_buffer(
         if !accepts_write(&device, commands, to) {
             return;
         }
-        note_copy(
-            &device,
-            "vkCmdCopyBuffer",
-            array(regions, count).iter().map(|it| (it.dst_offset, it.size)),
-        );
+        let copied = array(regions, count).iter();
+        note_copy(&device, "vkCmdCopyBuffer", copied.clone().map(|it| (it.dst_offset, it.size)));
+        Recorder::note(&device, commands, "vkCmdCopyBuffer", |it| {
+            it.buffer(from, Access::Read, copied.clone().map(|it| (it.src_offset, it.size)));
+            it.buffer(to, Access::Replace, copied.map(|it| (it.dst_offset, it.size)));
+        });
         (device.real.cmd_copy_buffer)(commands, from, to, count, regions);
     }
 }
@@ -178,6 +227,11 @@ pub unsafe extern "system" fn cmd_copy_buffer2(
         }
         let regions = array((*info).p_regions, (*info).region_count);
         note_copy(&device, "vkCmdCopyBuffer2", regions.iter().map(|it| (it.dst_offset, it.size)));
+        Recorder::note(&device, commands, "vkCmdCopyBuffer2", |it| {
+            let (from, to) = ((*info).src_buffer, (*info).dst_buffer);
+            it.buffer(from, Access::Read, regions.iter().map(|it| (it.src_offset, it.size)));
+            it.buffer(to, Access::Replace, regions.iter().map(|it| (it.dst_offset, it.size)));
+        });
         (device.real.cmd_copy_buffer2)(commands, info);
     }
 }
@@ -210,84 +264,9 @@ pub unsafe extern "system" fn cmd_fill_buffer(
         counts.fills += 1;
         counts.bytes_filled = counts.bytes_filled.saturating_add(bytes);
     });
+    Recorder::note(&device, commands, "vkCmdFillBuffer", |it| {
+        it.buffer(buffer, Access::Replace, [(offset, bytes)]);
+    });
     // SAFETY: the arguments are the caller's.
     unsafe { (device.real.cmd_fill_buffer)(commands, buffer, offset, size, value) };
-}
-
-fn check_layers(device: &Device, call: &str, image: vk::Image, range: vk::ImageSubresourceRange) {
-    if device.gpu.habits.has(Habit::SliceBarriers)
-        && range.layer_count != vk::REMAINING_ARRAY_LAYERS
-        && device.with_object(device.id(image), |it| it.sliced) == Some(true)
-    {
-        let (count, remedy) = (range.layer_count, "use VK_REMAINING_ARRAY_LAYERS");
-        let rule =
-            format!("a layer count of {count} counts slices of 3D image {image:?}; {remedy}");
-        device.gpu.violation(call, rule);
-    }
-}
-
-fn note_barrier(device: &Device, to_host: bool) {
-    device.gpu.count(|counts| {
-        counts.barriers += 1;
-        counts.host_barriers += u64::from(to_host);
-    });
-}
-
-/// # Safety
-/// As for `vkCmdPipelineBarrier`.
-pub unsafe extern "system" fn cmd_pipeline_barrier(
-    commands: vk::CommandBuffer,
-    from: vk::PipelineStageFlags,
-    to: vk::PipelineStageFlags,
-    flags: vk::DependencyFlags,
-    global_count: u32,
-    globals: *const vk::MemoryBarrier,
-    buffer_count: u32,
-    buffers: *const vk::BufferMemoryBarrier,
-    image_count: u32,
-    images: *const vk::ImageMemoryBarrier,
-) {
-    // SAFETY: the arguments are the caller's.
-    unsafe {
-        let device = DEVICES.get(commands);
-        for it in array(images, image_count) {
-            check_layers(&device, "vkCmdPipelineBarrier", it.image, it.subresource_range);
-        }
-        note_barrier(&device, to.contains(vk::PipelineStageFlags::HOST));
-        (device.real.cmd_pipeline_barrier)(
-            commands,
-            from,
-            to,
-            flags,
-            global_count,
-            globals,
-            buffer_count,
-            buffers,
-            image_count,
-            images,
-        );
-    }
-}
-
-/// # Safety
-/// As for `vkCmdPipelineBarrier2`.
-pub unsafe extern "system" fn cmd_pipeline_barrier2(
-    commands: vk::CommandBuffer,
-    info: *const vk::DependencyInfo,
-) {
-    // SAFETY: the arguments are the caller's.
-    unsafe {
-        let (device, it) = (DEVICES.get(commands), &*info);
-        let globals = array(it.p_memory_barriers, it.memory_barrier_count);
-        let buffers = array(it.p_buffer_memory_barriers, it.buffer_memory_barrier_count);
-        let images = array(it.p_image_memory_barriers, it.image_memory_barrier_count);
-        for it in images {
-            check_layers(&device, "vkCmdPipelineBarrier2", it.image, it.subresource_range);
-        }
-        let mut stages = (globals.iter().map(|it| it.dst_stage_mask))
-            .chain(buffers.iter().map(|it| it.dst_stage_mask))
-            .chain(images.iter().map(|it| it.dst_stage_mask));
-        note_barrier(&device, stages.any(|to| to.contains(vk::PipelineStageFlags2::HOST)));
-        (device.real.cmd_pipeline_barrier2)(commands, info);
-    }
 }

@@ -20,7 +20,10 @@ pub unsafe extern "system" fn set_debug_utils_object_name_ext(
     unsafe {
         let (device, info) = (DEVICES.get(handle), &*info);
         device.fallible(MayFail::Memory, || {
-            (device.real.set_debug_utils_object_name_ext)(handle, info).result()?;
+            let real_queue = (info.object_type == vk::ObjectType::QUEUE)
+                .then(|| device.queues.lock_real(vk::Queue::from_raw(info.object_handle)));
+            let real_info = real_queue.as_deref().map_or(*info, |&it| info.object_handle(it));
+            (device.real.set_debug_utils_object_name_ext)(handle, &real_info).result()?;
             let name = info
                 .object_name_as_c_str()
                 .filter(|name| !name.is_empty())
@@ -59,7 +62,10 @@ macro_rules! label_hooks {
             unsafe {
                 let device = DEVICES.get(target);
                 note_label(&device, label);
-                $(let _queue = device.$lock(target);)?
+                $(
+                    let real_queue = device.queues.$lock(target);
+                    let target = *real_queue;
+                )?
                 (device.real.$name)(target, label);
             }
         }
@@ -69,8 +75,8 @@ macro_rules! label_hooks {
 label_hooks! {
     cmd_begin_debug_utils_label_ext(CommandBuffer);
     cmd_insert_debug_utils_label_ext(CommandBuffer);
-    queue_begin_debug_utils_label_ext(Queue) lock_queue;
-    queue_insert_debug_utils_label_ext(Queue) lock_queue;
+    queue_begin_debug_utils_label_ext(Queue) lock_real;
+    queue_insert_debug_utils_label_ext(Queue) lock_real;
 }
 
 /// # Safety
@@ -79,7 +85,7 @@ pub unsafe extern "system" fn queue_end_debug_utils_label_ext(queue: vk::Queue) 
     // SAFETY: the argument is the caller's.
     unsafe {
         let device = DEVICES.get(queue);
-        let _queue = device.lock_queue(queue);
-        (device.real.queue_end_debug_utils_label_ext)(queue);
+        let real_queue = device.queues.lock_real(queue);
+        (device.real.queue_end_debug_utils_label_ext)(*real_queue);
     }
 }

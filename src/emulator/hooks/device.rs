@@ -16,7 +16,7 @@ use ash::{
 use parking_lot::Mutex;
 
 use super::{
-    DeviceFns,
+    DeviceFns, families,
     instance::{INSTANCES, Instance, MEMORY_BUDGET},
     portability::{self, PORTABILITY_SUBSET},
 };
@@ -27,6 +27,7 @@ use crate::emulator::{
     entry::loader,
     faults::MayFail,
     ledger::{Id, Object},
+    queues::{Queues, Tracker},
     raw::{array, find},
 };
 
@@ -65,6 +66,18 @@ pub unsafe extern "system" fn create_device(
                 }
             }
             let mut info = (*info).enabled_extension_names(&passed);
+            let wanted = array(info.p_queue_create_infos, info.queue_create_info_count);
+            let real_family =
+                families::behind_emulated(&instance, physical).map(|(index, _)| index);
+            let only_queue = real_family.map(|family| {
+                vk::DeviceQueueCreateInfo::default()
+                    .queue_family_index(family)
+                    .queue_priorities(&[1.0])
+            });
+            if only_queue.is_some() {
+                families::check_wanted(gpu, wanted)?;
+                info = info.queue_create_infos(only_queue.as_slice());
+            }
             let backing = backing(&instance, physical)?;
             let real_info = &raw mut info;
             let real_create = instance.real.create_device;
@@ -75,6 +88,8 @@ pub unsafe extern "system" fn create_device(
 
             let handle = *out;
             let driver = ash::Instance::load(loader().static_fn(), instance.handle);
+            let queues =
+                Queues::new(&ash::Device::load(driver.fp_v1_0(), handle), wanted, real_family);
             let mut device = Device {
                 gpu: gpu.clone(),
                 handle,
@@ -87,7 +102,8 @@ pub unsafe extern "system" fn create_device(
                 forbids_slice_views: is_subset
                     && find::<portability::Features>(info.p_next)
                         .is_none_or(|it| it.image_view2_d_on3_d_image == vk::FALSE),
-                queues: queues(&ash::Device::load(driver.fp_v1_0(), handle), &info),
+                tracker: queues.share_one().then(|| Mutex::new(Tracker::new(queues.count()))),
+                queues,
                 lost: AtomicBool::new(false),
                 abandoned: Mutex::default(),
                 allocations: Mutex::default(),
@@ -146,29 +162,6 @@ unsafe fn forbidden_memory(info: &vk::DeviceCreateInfo) -> Flags {
         if feature == Some(vk::TRUE) { Flags::empty() } else { flag }
     };
     unless(protected, Flags::PROTECTED) | unless(amd_coherent, Flags::DEVICE_COHERENT_AMD)
-}
-
-/// # Safety
-/// `device` was created from `info`.
-unsafe fn queues(device: &ash::Device, info: &vk::DeviceCreateInfo) -> Vec<(vk::Queue, Mutex<()>)> {
-    let mut queues = Vec::new();
-    // SAFETY: the caller's promise. Only queues that `info` asked for are fetched.
-    unsafe {
-        for family in array(info.p_queue_create_infos, info.queue_create_info_count) {
-            for index in 0..family.queue_count {
-                let queue = if family.flags.is_empty() {
-                    device.get_device_queue(family.queue_family_index, index)
-                } else {
-                    let info = vk::DeviceQueueInfo2::default().flags(family.flags);
-                    device.get_device_queue2(
-                        &info.queue_family_index(family.queue_family_index).queue_index(index),
-                    )
-                };
-                queues.push((queue, Mutex::new(())));
-            }
-        }
-    }
-    queues
 }
 
 /// # Safety

@@ -197,6 +197,19 @@ fn dress(properties: &mut vk::PhysicalDeviceProperties, layout: &GpuLayout) {
     limits.max_memory_allocation_count = layout.max_memory_allocation_count;
     limits.min_memory_map_alignment = layout.min_memory_map_alignment as usize;
     limits.buffer_image_granularity = layout.buffer_image_granularity;
+    // The real driver still has to run the program, so its own alignment is the least.
+    for (limit, wanted) in [
+        (
+            &mut limits.min_uniform_buffer_offset_alignment,
+            layout.min_uniform_buffer_offset_alignment,
+        ),
+        (
+            &mut limits.min_storage_buffer_offset_alignment,
+            layout.min_storage_buffer_offset_alignment,
+        ),
+    ] {
+        *limit = wanted.unwrap_or(1).max(*limit);
+    }
 }
 
 /// # Safety

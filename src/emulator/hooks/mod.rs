@@ -21,16 +21,33 @@ macro_rules! fallible_hooks {
     )*};
 }
 
+/// The regions of any kind of copy between images, in the plainest one's form.
+macro_rules! image_regions {
+    ($first:expr, $count:expr) => {
+        array($first, $count).iter().map(|it| vk::ImageCopy {
+            src_subresource: it.src_subresource,
+            src_offset: it.src_offset,
+            dst_subresource: it.dst_subresource,
+            dst_offset: it.dst_offset,
+            extent: it.extent,
+        })
+    };
+}
+
+mod barriers;
 mod binding;
 mod command_buffers;
 mod commands;
 mod debug;
 mod device;
+mod families;
 pub mod instance;
 mod memory;
 mod objects;
 mod portability;
 mod queue;
+mod restricted;
+mod sharing;
 
 type VoidFunction = unsafe extern "system" fn();
 
@@ -103,6 +120,14 @@ table! {
     instance::get_physical_device_image_format_properties2: PFN_vkGetPhysicalDeviceImageFormatProperties2,
     instance::create_debug_utils_messenger_ext: PFN_vkCreateDebugUtilsMessengerEXT,
 
+    families::get_physical_device_queue_family_properties: PFN_vkGetPhysicalDeviceQueueFamilyProperties,
+    families::get_physical_device_queue_family_properties2: PFN_vkGetPhysicalDeviceQueueFamilyProperties2,
+    families::get_physical_device_surface_support_khr: PFN_vkGetPhysicalDeviceSurfaceSupportKHR,
+    families::xcb_presentation_support: PFN_vkGetPhysicalDeviceXcbPresentationSupportKHR,
+    families::xlib_presentation_support: PFN_vkGetPhysicalDeviceXlibPresentationSupportKHR,
+    families::wayland_presentation_support: PFN_vkGetPhysicalDeviceWaylandPresentationSupportKHR,
+    families::win32_presentation_support: PFN_vkGetPhysicalDeviceWin32PresentationSupportKHR,
+
     portability::get_physical_device_features2: PFN_vkGetPhysicalDeviceFeatures2,
     device::create_device: PFN_vkCreateDevice,
 }
@@ -111,6 +136,8 @@ table! {
     DeviceFns;
     device::get_device_proc_addr: PFN_vkGetDeviceProcAddr,
     device::destroy_device: PFN_vkDestroyDevice,
+    families::get_device_queue: PFN_vkGetDeviceQueue,
+    families::get_device_queue2: PFN_vkGetDeviceQueue2,
 
     memory::allocate_memory: PFN_vkAllocateMemory,
     memory::free_memory: PFN_vkFreeMemory,
@@ -140,7 +167,6 @@ table! {
     objects::destroy_semaphore: PFN_vkDestroySemaphore,
     objects::create_fence: PFN_vkCreateFence,
     objects::destroy_fence: PFN_vkDestroyFence,
-    objects::create_command_pool: PFN_vkCreateCommandPool,
     objects::create_buffer_view: PFN_vkCreateBufferView,
     objects::destroy_buffer_view: PFN_vkDestroyBufferView,
     objects::create_image_view: PFN_vkCreateImageView,
@@ -172,6 +198,7 @@ table! {
     objects::create_graphics_pipelines: PFN_vkCreateGraphicsPipelines,
     objects::destroy_pipeline: PFN_vkDestroyPipeline,
 
+    command_buffers::create_command_pool: PFN_vkCreateCommandPool,
     command_buffers::destroy_command_pool: PFN_vkDestroyCommandPool,
     command_buffers::allocate_command_buffers: PFN_vkAllocateCommandBuffers,
     command_buffers::free_command_buffers: PFN_vkFreeCommandBuffers,
@@ -192,8 +219,41 @@ table! {
     commands::cmd_copy_image2: PFN_vkCmdCopyImage2,
     commands::cmd_clear_color_image: PFN_vkCmdClearColorImage,
     commands::cmd_clear_depth_stencil_image: PFN_vkCmdClearDepthStencilImage,
-    commands::cmd_pipeline_barrier: PFN_vkCmdPipelineBarrier,
-    commands::cmd_pipeline_barrier2: PFN_vkCmdPipelineBarrier2,
+
+    barriers::cmd_pipeline_barrier: PFN_vkCmdPipelineBarrier,
+    barriers::cmd_pipeline_barrier2: PFN_vkCmdPipelineBarrier2,
+
+    restricted::cmd_draw: PFN_vkCmdDraw,
+    restricted::cmd_draw_indexed: PFN_vkCmdDrawIndexed,
+    restricted::cmd_draw_indirect: PFN_vkCmdDrawIndirect,
+    restricted::cmd_draw_indexed_indirect: PFN_vkCmdDrawIndexedIndirect,
+    restricted::cmd_draw_indirect_count: PFN_vkCmdDrawIndirectCount,
+    restricted::cmd_draw_indexed_indirect_count: PFN_vkCmdDrawIndexedIndirectCount,
+    restricted::cmd_begin_render_pass: PFN_vkCmdBeginRenderPass,
+    restricted::cmd_begin_render_pass2: PFN_vkCmdBeginRenderPass2,
+    restricted::cmd_begin_rendering: PFN_vkCmdBeginRendering,
+    restricted::cmd_bind_index_buffer: PFN_vkCmdBindIndexBuffer,
+    restricted::cmd_bind_vertex_buffers: PFN_vkCmdBindVertexBuffers,
+    restricted::cmd_set_viewport: PFN_vkCmdSetViewport,
+    restricted::cmd_set_scissor: PFN_vkCmdSetScissor,
+    restricted::cmd_dispatch: PFN_vkCmdDispatch,
+    restricted::cmd_dispatch_base: PFN_vkCmdDispatchBase,
+    restricted::cmd_dispatch_indirect: PFN_vkCmdDispatchIndirect,
+    restricted::cmd_bind_pipeline: PFN_vkCmdBindPipeline,
+    restricted::cmd_bind_descriptor_sets: PFN_vkCmdBindDescriptorSets,
+    restricted::cmd_push_constants: PFN_vkCmdPushConstants,
+    restricted::cmd_set_event: PFN_vkCmdSetEvent,
+    restricted::cmd_set_event2: PFN_vkCmdSetEvent2,
+    restricted::cmd_reset_event: PFN_vkCmdResetEvent,
+    restricted::cmd_reset_event2: PFN_vkCmdResetEvent2,
+    restricted::cmd_reset_query_pool: PFN_vkCmdResetQueryPool,
+    restricted::cmd_begin_query: PFN_vkCmdBeginQuery,
+    restricted::cmd_copy_query_pool_results: PFN_vkCmdCopyQueryPoolResults,
+    restricted::cmd_blit_image: PFN_vkCmdBlitImage,
+    restricted::cmd_blit_image2: PFN_vkCmdBlitImage2,
+    restricted::cmd_resolve_image: PFN_vkCmdResolveImage,
+    restricted::cmd_resolve_image2: PFN_vkCmdResolveImage2,
+    restricted::cmd_execute_commands: PFN_vkCmdExecuteCommands,
 
     queue::queue_submit: PFN_vkQueueSubmit,
     queue::queue_submit2: PFN_vkQueueSubmit2,

@@ -5,6 +5,7 @@ use ash::{
     vk::{self, Handle},
 };
 
+use super::sharing::unshare;
 use crate::emulator::{
     device::{DEVICES, Device},
     faults::MayFail,
@@ -16,7 +17,7 @@ use crate::emulator::{
 ///
 /// # Safety
 /// `out` is initialised if `result` is a success.
-unsafe fn enter<H: Handle + Copy>(
+pub unsafe fn enter<H: Handle + Copy>(
     device: &Device,
     result: vk::Result,
     out: *mut H,
@@ -32,6 +33,7 @@ unsafe fn enter<H: Handle + Copy>(
 pub fn strike_off(device: &Device, object: impl Handle + Copy) {
     device.check_unused("destroying an object", object);
     device.gpu.ledger.lock().live.remove(&device.id(object));
+    device.track(|tracker| tracker.forget(device.id(object)));
 }
 
 macro_rules! create_hooks {
@@ -58,7 +60,6 @@ macro_rules! create_hooks {
 
 create_hooks! {
     create_fence(FenceCreateInfo) -> Fence;
-    create_command_pool(CommandPoolCreateInfo) -> CommandPool;
     create_buffer_view(BufferViewCreateInfo) -> BufferView;
     create_image_view(ImageViewCreateInfo) -> ImageView;
     create_sampler(SamplerCreateInfo) -> Sampler;
@@ -161,8 +162,10 @@ pub unsafe extern "system" fn create_buffer(
         device.fallible(MayFail::Memory, || match (*info).size {
             0 => Err(device.gpu.refuse("vkCreateBuffer", "the size is 0")),
             size => {
-                let result = (device.real.create_buffer)(handle, info, allocator, out);
-                enter(&device, result, out, Object::sized(size))
+                let mut info = *info;
+                let shared_by = unshare(&device, "vkCreateBuffer", &mut info);
+                let result = (device.real.create_buffer)(handle, &info, allocator, out);
+                enter(&device, result, out, Object { shared_by, ..Object::sized(size) })
             }
         })
     }
@@ -179,18 +182,14 @@ pub unsafe extern "system" fn create_image(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        let image = Object {
-            transient: (*info).usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT),
-            format: (*info).format,
-            tiled: (*info).tiling != vk::ImageTiling::LINEAR,
-            sliced: (*info).flags.contains(vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE),
-            ..Object::default()
-        };
+        let mut info = *info;
+        let shared_by = unshare(&device, "vkCreateImage", &mut info);
+        let image = Object { shared_by, ..Object::image(&info) };
         if image.sliced && device.forbids_slice_views {
             device.gpu.violation("vkCreateImage", "2D_ARRAY_COMPATIBLE needs imageView2DOn3DImage");
         }
         device.fallible(MayFail::Memory, || {
-            let result = (device.real.create_image)(handle, info, allocator, out);
+            let result = (device.real.create_image)(handle, &info, allocator, out);
             enter(&device, result, out, image)
         })
     }
@@ -208,7 +207,9 @@ pub unsafe extern "system" fn create_swapchain_khr(
     unsafe {
         let device = DEVICES.get(handle);
         device.fallible(MayFail::MemoryOrLoss, || {
-            let result = (device.real.create_swapchain_khr)(handle, info, allocator, out);
+            let mut info = *info;
+            unshare(&device, "vkCreateSwapchainKHR", &mut info);
+            let result = (device.real.create_swapchain_khr)(handle, &info, allocator, out);
             enter(&device, result, out, Object::default())
         })
     }
@@ -232,6 +233,7 @@ pub unsafe extern "system" fn create_semaphore(
             let result = enter(&device, result, out, Object::default())?;
             if let Some(timeline) = timeline {
                 device.timelines.lock().add(*out, timeline.initial_value);
+                device.track(|tracker| tracker.order.add_timeline(*out, timeline.initial_value));
             }
             Ok(result)
         })

@@ -4,9 +4,11 @@ use std::ffi::c_void;
 
 use ash::{prelude::VkResult, vk};
 
+use super::families::presents;
 use crate::emulator::{
     device::{DEVICES, Device},
     faults::MayFail,
+    queues::Order,
     raw::array,
     schedule::submission::Batches,
 };
@@ -23,15 +25,32 @@ unsafe fn submit(queue: vk::Queue, batches: Batches, fence: vk::Fence) -> vk::Re
             Ok(vk::Result::SUCCESS)
         });
         if result == vk::Result::ERROR_DEVICE_LOST {
-            device.abandon(&batches.keep(), fence);
+            batches.keep(fence).for_each(|batch| device.abandon(&batch));
         }
         device.admit(result)
     }
 }
 
-/// Runs a wait. One that meets a loss has succeeded, as far as pending work goes.
-fn wait(device: &Device, call: impl FnOnce() -> VkResult<vk::Result>) -> vk::Result {
+/// Runs a call whose success tells the host that work has finished. `learn` says which.
+fn observe(
+    device: &Device,
+    call: impl FnOnce() -> VkResult<vk::Result>,
+    learn: impl FnOnce(&mut Order),
+) -> vk::Result {
     let result = device.fallible(MayFail::MemoryOrLoss, call);
+    if result == vk::Result::SUCCESS {
+        device.track(|tracker| learn(&mut tracker.order));
+    }
+    result
+}
+
+/// Runs a wait. One that meets a loss has succeeded, as far as pending work goes.
+fn wait(
+    device: &Device,
+    call: impl FnOnce() -> VkResult<vk::Result>,
+    learn: impl FnOnce(&mut Order),
+) -> vk::Result {
+    let result = observe(device, call, learn);
     if result == vk::Result::ERROR_DEVICE_LOST {
         device.abandoned.lock().clear();
     }
@@ -66,11 +85,12 @@ pub unsafe extern "system" fn queue_submit2(
 fn after_held_work(
     device: &Device,
     queue: vk::Queue,
-    call: impl FnOnce() -> vk::Result,
+    semaphores: &[vk::Semaphore],
+    call: impl FnOnce(vk::Queue) -> vk::Result,
 ) -> vk::Result {
     device.fallible(MayFail::MemoryOrLoss, || {
-        let _queue = device.gpu.schedule.send_held(device, queue)?;
-        Ok(call())
+        let real_queue = device.gpu.schedule.send_held(device, queue, semaphores)?;
+        Ok(call(*real_queue))
     })
 }
 
@@ -83,7 +103,13 @@ pub unsafe extern "system" fn queue_present_khr(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(queue);
-        after_held_work(&device, queue, || (device.real.queue_present_khr)(queue, info))
+        let family = device.queues.name(queue).family;
+        if device.gpu.layout.queue_families.get(family as usize).is_some_and(|it| !presents(it)) {
+            let rule = format!("queue family {family} cannot run a present");
+            device.gpu.violation("vkQueuePresentKHR", rule);
+        }
+        let waits = array((*info).p_wait_semaphores, (*info).wait_semaphore_count);
+        after_held_work(&device, queue, waits, |real| (device.real.queue_present_khr)(real, info))
     }
 }
 
@@ -98,8 +124,11 @@ pub unsafe extern "system" fn queue_bind_sparse(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(queue);
-        after_held_work(&device, queue, || {
-            (device.real.queue_bind_sparse)(queue, count, infos, fence)
+        let waits = array(infos, count)
+            .iter()
+            .flat_map(|it| array(it.p_wait_semaphores, it.wait_semaphore_count));
+        after_held_work(&device, queue, &waits.copied().collect::<Vec<_>>(), |real| {
+            (device.real.queue_bind_sparse)(real, count, infos, fence)
         })
     }
 }
@@ -111,10 +140,11 @@ pub unsafe extern "system" fn queue_wait_idle(queue: vk::Queue) -> vk::Result {
     unsafe {
         let device = DEVICES.get(queue);
         let ask = || {
-            let _queue = device.lock_queue(queue);
-            (device.real.queue_wait_idle)(queue)
+            let real_queue = device.queues.lock_real(queue);
+            (device.real.queue_wait_idle)(*real_queue)
         };
-        wait(&device, || device.gpu.schedule.wait_idle(&device, Some(queue), ask))
+        let learn = |order: &mut Order| order.observe_queue(device.queues.place(queue));
+        wait(&device, || device.gpu.schedule.wait_idle(&device, Some(queue), ask), learn)
     }
 }
 
@@ -124,7 +154,11 @@ pub unsafe extern "system" fn device_wait_idle(handle: vk::Device) -> vk::Result
     // SAFETY: the argument is the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        wait(&device, || device.gpu.schedule.wait_idle(&device, None, || device.wait_idle()))
+        wait(
+            &device,
+            || device.gpu.schedule.wait_idle(&device, None, || device.wait_idle()),
+            Order::observe_all,
+        )
     }
 }
 
@@ -141,7 +175,13 @@ pub unsafe extern "system" fn wait_for_fences(
     unsafe {
         let device = DEVICES.get(handle);
         let ask = |timeout| (device.real.wait_for_fences)(handle, count, fences, all, timeout);
-        wait(&device, || device.gpu.schedule.wait(&device, timeout, || true, ask))
+        let learn = |order: &mut Order| {
+            // A wait for any of several does not say which.
+            if all == vk::TRUE || count == 1 {
+                array(fences, count).iter().for_each(|&fence| order.observe_fence(fence));
+            }
+        };
+        wait(&device, || device.gpu.schedule.wait(&device, timeout, || true, ask), learn)
     }
 }
 
@@ -165,7 +205,15 @@ pub unsafe extern "system" fn wait_semaphores(
                 .all(|(&semaphore, &value)| timelines.is_promised(semaphore, value))
         };
         let ask = |timeout| (device.real.wait_semaphores)(handle, info, timeout);
-        wait(&device, || device.gpu.schedule.wait(&device, timeout, is_submitted, ask))
+        let learn = |order: &mut Order| {
+            if !(*info).flags.contains(vk::SemaphoreWaitFlags::ANY) || values.len() == 1 {
+                semaphores
+                    .iter()
+                    .zip(values)
+                    .for_each(|(&it, &value)| order.observe_value(it, value));
+            }
+        };
+        wait(&device, || device.gpu.schedule.wait(&device, timeout, is_submitted, ask), learn)
     }
 }
 
@@ -176,9 +224,8 @@ pub unsafe extern "system" fn get_fence_status(handle: vk::Device, fence: vk::Fe
     unsafe {
         let device = DEVICES.get(handle);
         let ask = || (device.real.get_fence_status)(handle, fence);
-        device.admit(
-            device.fallible(MayFail::MemoryOrLoss, || device.gpu.schedule.query(&device, ask)),
-        )
+        let query = || device.gpu.schedule.query(&device, ask);
+        device.admit(observe(&device, query, |order| order.observe_fence(fence)))
     }
 }
 
@@ -193,8 +240,8 @@ pub unsafe extern "system" fn get_semaphore_counter_value(
     unsafe {
         let device = DEVICES.get(handle);
         let ask = || (device.real.get_semaphore_counter_value)(handle, semaphore, out);
-        let result =
-            device.fallible(MayFail::MemoryOrLoss, || device.gpu.schedule.query(&device, ask));
+        let query = || device.gpu.schedule.query(&device, ask);
+        let result = observe(&device, query, |order| order.observe_value(semaphore, *out));
         let admitted = device.admit(result);
         if admitted != result {
             out.write(u64::MAX);

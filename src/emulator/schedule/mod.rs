@@ -3,15 +3,17 @@
 //! A held submission is a copy that the driver has not seen. So it cannot run, it needs no device
 //! feature, and a lost device can simply drop it.
 //!
-//! The schedule's lock comes before a device's timeline and queue locks. It is held over every real
-//! submit and over the drain of a lost device, so whoever takes it sees a loss whole or not at all.
+//! The schedule's lock comes before a device's tracker, timeline and queue locks. It is held over
+//! every real submit and over the drain of a lost device, so whoever takes it sees a loss whole or
+//! not at all.
 
+mod backlog;
 pub mod submission;
 pub mod timelines;
 mod waits;
 
 use std::{
-    collections::VecDeque,
+    collections::BTreeMap,
     ptr,
     sync::{
         Arc,
@@ -26,48 +28,41 @@ use super::{
     device::{DEVICES, Device},
     gpu::Gpu,
     ledger::Id,
+    queues::QueueName,
 };
-use submission::{Batches, KeptBatches, SemaphoreOp};
-
-struct Held {
-    device: Arc<Device>,
-    queue: vk::Queue,
-    batches: KeptBatches,
-    fence: vk::Fence,
-}
-
-impl Held {
-    fn is_on(&self, device: &Device) -> bool {
-        ptr::eq(&*self.device, device)
-    }
-
-    fn send(&self) {
-        // SAFETY: the program made this call, and keeps its objects alive until the work is done.
-        let sent = self
-            .batches
-            .lend(|batches| unsafe { self.device.submit(self.queue, batches, self.fence) });
-        if let Err(error) = sent {
-            self.device
-                .gpu
-                .violation("vkQueueSubmit", format!("the driver refused held work with {error:?}"));
-        }
-    }
-}
+use backlog::{Backlog, Unsent};
+use submission::{Batches, SemaphoreOp};
 
 #[derive(Default)]
 pub struct State {
     holding: bool,
-    held: VecDeque<Held>,
+    /// The queues for which `holding` is the other way round.
+    exceptions: Vec<QueueName>,
+    backlog: Backlog,
+    /// How many submit calls have gone into the backlog.
+    calls: u64,
     /// One entry for each fence that a `release` is waiting on. These devices must stay alive.
     releasing: Vec<vk::Device>,
+}
+
+impl State {
+    fn hold_all(&mut self, holding: bool) {
+        self.holding = holding;
+        self.exceptions.clear();
+    }
+
+    fn hold_one(&mut self, queue: QueueName, holding: bool) {
+        self.exceptions.retain(|&it| it != queue);
+        self.exceptions.extend((holding != self.holding).then_some(queue));
+    }
 }
 
 #[derive(Default)]
 pub struct Schedule {
     state: Mutex<State>,
     changed: Condvar,
-    /// The length of `State::held`, for callers that would otherwise take the lock for nothing.
-    pub held: AtomicUsize,
+    /// The length of the backlog, for callers that would otherwise take the lock for nothing.
+    unsent: AtomicUsize,
     pub waiters: AtomicUsize,
 }
 
@@ -78,12 +73,21 @@ impl Schedule {
     }
 
     fn publish(&self, state: &State) {
-        self.held.store(state.held.len(), SeqCst);
+        self.unsent.store(state.backlog.0.len(), SeqCst);
         self.changed.notify_all();
     }
 
     pub fn hold(&self) {
-        self.lock().holding = true;
+        self.lock().hold_all(true);
+    }
+
+    pub fn hold_queue(&self, queue: QueueName) {
+        self.lock().hold_one(queue, true);
+    }
+
+    /// How many submit calls are held on one queue, or with `None` on all.
+    pub fn held(&self, queue: Option<QueueName>) -> usize {
+        self.lock().backlog.held_calls().filter(|it| it.is_named(queue)).count()
     }
 
     /// # Safety
@@ -97,24 +101,23 @@ impl Schedule {
     ) -> VkResult<()> {
         let mut state = self.lock();
         device.check_not_lost()?;
-        if !state.holding {
+        let is_held = state.holding != state.exceptions.contains(&device.queues.name(queue));
+        if !is_held && state.backlog.can_send(state.backlog.0.len(), device, queue, batches) {
             // SAFETY: the caller's promise.
             unsafe { device.submit(queue, batches, fence) }?;
-            self.changed.notify_all();
-            return Ok(());
+        } else {
+            if let Some(tag) = batches.unknown_extension() {
+                let cause = format!("the emulator cannot hold {tag:?}, and left it out");
+                device.gpu.violation("vkQueueSubmit", cause);
+            }
+            state.calls += 1;
+            let call = state.calls;
+            let unsent = |batch| Unsent { device: device.clone(), queue, batch, call, is_held };
+            state.backlog.0.extend(batches.keep(fence).map(unsent));
         }
-        if let Some(tag) = batches.unknown_extension() {
-            device.gpu.violation(
-                "vkQueueSubmit",
-                format!("the emulator cannot hold {tag:?}, and left it out"),
-            );
-        }
-        state.held.push_back(Held {
-            device: device.clone(),
-            queue,
-            batches: batches.keep(),
-            fence,
-        });
+        // Under the lock, so that no thread sees the work finish before the tracker knows of it.
+        device.track(|tracker| tracker.submit(device, queue, batches, fence));
+        state.backlog.send_ready();
         self.publish(&state);
         Ok(())
     }
@@ -122,45 +125,56 @@ impl Schedule {
     /// # Safety
     /// As for `vkSignalSemaphore`.
     pub unsafe fn signal(&self, device: &Device, info: &vk::SemaphoreSignalInfo) -> VkResult<()> {
-        let _state = self.lock();
+        let mut state = self.lock();
         // The drain of a lost device may have signalled this value already, and no one can look.
         if device.check_not_lost().is_ok() {
             // SAFETY: the caller's promise.
             unsafe { (device.real.signal_semaphore)(device.handle, info) }.result()?;
             let signal = SemaphoreOp::Signal(info.semaphore, info.value);
             device.timelines.lock().note(vk::Queue::null(), signal);
-            self.changed.notify_all();
+            device.track(|tracker| tracker.signal_from_host(device, info.semaphore, info.value));
+            state.backlog.send_ready();
+            self.publish(&state);
         }
         Ok(())
     }
 
     /// Runs the oldest `count` held submissions to their end.
     pub fn release(&self, count: usize) {
-        self.run_oldest(self.lock(), count);
+        let state = self.lock();
+        let last = state.backlog.held_calls().take(count).last().map_or(0, |it| it.call);
+        self.run(state, |it| it.call <= last);
     }
 
     pub fn resume(&self) {
         let mut state = self.lock();
-        state.holding = false;
-        self.run_oldest(state, usize::MAX);
+        state.hold_all(false);
+        self.run(state, |_| true);
     }
 
-    fn run_oldest(&self, mut state: MutexGuard<State>, count: usize) {
-        let count = count.min(state.held.len());
-        let mut released: Vec<_> = state.held.drain(..count).collect();
-        released.iter().for_each(Held::send);
-        released.sort_by_key(|held| held.queue);
-        released.dedup_by_key(|held| held.queue);
-        // SAFETY: a device with held work is alive, and `retire` needs the lock held here.
-        let mark_end = |held: &Held| unsafe { held.device.mark_end(held.queue) };
-        let ends: Vec<_> = released.iter().map(mark_end).collect();
-        state.releasing.extend(released.iter().map(|held| held.device.handle));
+    pub fn resume_queue(&self, queue: QueueName) {
+        let mut state = self.lock();
+        state.hold_one(queue, false);
+        self.run(state, |it| it.is_named(Some(queue)));
+    }
+
+    /// Runs the chosen held submissions to their end.
+    fn run(&self, mut state: MutexGuard<State>, is_chosen: impl Fn(&Unsent) -> bool) {
+        let chosen = state.backlog.held_calls().filter(|it| is_chosen(it));
+        let last_calls: BTreeMap<_, _> =
+            chosen.map(|it| (it.queue, (it.device.clone(), it.call))).collect();
+        state.releasing.extend(last_calls.values().map(|(device, _)| device.handle));
+        state.backlog.release(is_chosen);
         self.publish(&state);
 
-        for (Held { device, queue, .. }, end) in released.iter().zip(ends) {
+        for (queue, (device, last)) in last_calls {
+            while state.backlog.on(&device).any(|it| it.queue == queue && it.call <= last) {
+                self.changed.wait(&mut state);
+            }
             // SAFETY: `releasing` keeps the device alive, and the fence is fresh from `mark_end`.
             let finished = unsafe {
-                while device.awaits_host(Some(*queue)) {
+                let end = device.mark_end(queue);
+                while device.awaits_host(Some(queue)) {
                     self.changed.wait_for(&mut state, waits::POLL_INTERVAL);
                 }
                 MutexGuard::unlocked(&mut state, || device.wait_for_end(end?))
@@ -177,19 +191,28 @@ impl Schedule {
         }
     }
 
-    /// Hands a device's held work to the driver, ahead of a queue operation that cannot be held.
+    /// Hands held work to the driver, ahead of a queue operation that cannot be held and that waits
+    /// for `semaphores`. A queue that is held by itself stays so, unless work is still in the way.
     /// The queue comes back locked, so that no loss can drain it before that operation is made.
     pub fn send_held<'d>(
         &self,
         device: &'d Device,
         queue: vk::Queue,
-    ) -> VkResult<Option<MutexGuard<'d, ()>>> {
+        semaphores: &[vk::Semaphore],
+    ) -> VkResult<MutexGuard<'d, vk::Queue>> {
         let mut state = self.lock();
-        device.check_not_lost()?;
-        state.held.iter().filter(|held| held.is_on(device)).for_each(Held::send);
-        state.held.retain(|held| !held.is_on(device));
+        let in_the_way = |it: &Unsent| {
+            it.queue == queue || semaphores.iter().any(|&semaphore| it.batch.signals(semaphore))
+        };
+        let all_are_held = state.holding;
+        state.backlog.release(|it| it.is_on(device) && (all_are_held || it.queue == queue));
+        if state.backlog.on(device).any(in_the_way) {
+            state.backlog.release(|it| it.is_on(device));
+        }
         self.publish(&state);
-        Ok(device.lock_queue(queue))
+        self.changed.wait_while(&mut state, |state| state.backlog.on(device).any(in_the_way));
+        device.check_not_lost()?;
+        Ok(device.queues.lock_real(queue))
     }
 
     /// Takes a device that is about to be destroyed out of the emulator's reach.
@@ -198,9 +221,9 @@ impl Schedule {
     /// The device is alive.
     pub unsafe fn retire(&self, device: &Device) {
         let mut state = self.lock();
-        if state.held.iter().any(|held| held.is_on(device)) {
+        if state.backlog.on(device).next().is_some() {
             device.gpu.violation("vkDestroyDevice", "the device has unfinished work");
-            state.held.retain(|held| !held.is_on(device));
+            state.backlog.0.retain(|it| !it.is_on(device));
             self.publish(&state);
         }
         self.changed.wait_while(&mut state, |state| state.releasing.contains(&device.handle));
@@ -210,7 +233,7 @@ impl Schedule {
 
     pub fn lose_devices(&self, gpu: &Gpu) {
         let mut state = self.lock();
-        state.held.drain(..).for_each(|held| held.device.abandon(&held.batches, held.fence));
+        state.backlog.0.drain(..).for_each(|it| it.device.abandon(&it.batch));
         for device in DEVICES.filter(|device| ptr::eq(&*device.gpu, gpu)) {
             // SAFETY: a registered device is alive, and `retire` needs the lock held here.
             unsafe { device.lose() };
@@ -222,12 +245,14 @@ impl Schedule {
     /// cannot, since it has not seen that work.
     pub fn check_unused(&self, device: &Device, call: &str, is_affected: impl Fn(Id) -> bool) {
         device.check_not_abandoned(call, &is_affected);
-        if self.held.load(SeqCst) == 0 {
+        if self.unsent.load(SeqCst) == 0 {
             return;
         }
         let state = self.lock();
-        let used = (state.held.iter().filter(|held| held.is_on(device)))
-            .flat_map(|held| device.named_by(&held.batches, held.fence))
+        let used = state
+            .backlog
+            .on(device)
+            .flat_map(|it| it.batch.objects(device))
             .find(|&id| is_affected(id));
         if let Some(Id { kind, handle, .. }) = used {
             device

@@ -1,9 +1,12 @@
 //! One call of `vkQueueSubmit` or `vkQueueSubmit2`: as the program made it, and as a copy to keep.
 
+use std::{iter, slice};
+
 use ash::vk::{self, Handle};
 
 use crate::emulator::{
     device::Device,
+    ledger::Id,
     raw::{array, chain, find},
 };
 
@@ -60,10 +63,12 @@ impl<'a> Batches<'a> {
                 for info in infos {
                     // SAFETY: the pointers are valid for `'a`.
                     let parts = unsafe { Parts::of(info) };
-                    for (&semaphore, &value) in parts.waits.iter().zip(parts.wait_values) {
+                    for (&semaphore, &value) in parts.waits.iter().zip(padded(parts.wait_values)) {
                         visit(SemaphoreOp::Wait(semaphore, value));
                     }
-                    for (&semaphore, &value) in parts.signals.iter().zip(parts.signal_values) {
+                    for (&semaphore, &value) in
+                        parts.signals.iter().zip(padded(parts.signal_values))
+                    {
                         visit(SemaphoreOp::Signal(semaphore, value));
                     }
                 }
@@ -81,6 +86,34 @@ impl<'a> Batches<'a> {
         }
     }
 
+    pub fn for_each_command_buffer(self, mut visit: impl FnMut(vk::CommandBuffer)) {
+        // SAFETY: the pointers are valid for `'a`.
+        unsafe {
+            match self.0 {
+                Form::Original(infos) => {
+                    infos.iter().flat_map(|it| Parts::of(it).commands).for_each(|&it| visit(it));
+                }
+                Form::Two(infos) => {
+                    infos
+                        .iter()
+                        .flat_map(|it| parts2(it).1)
+                        .for_each(|it| visit(it.command_buffer));
+                }
+            }
+        }
+    }
+
+    /// Whether every wait, given as a semaphore and a value, passes a test.
+    pub fn all_waits(self, mut test: impl FnMut(vk::Semaphore, u64) -> bool) -> bool {
+        let mut all = true;
+        self.for_each_semaphore(|operation| {
+            if let SemaphoreOp::Wait(semaphore, value) = operation {
+                all &= test(semaphore, value);
+            }
+        });
+        all
+    }
+
     /// The first extension structure that [`keep`](Self::keep) would lose.
     pub fn unknown_extension(self) -> Option<vk::StructureType> {
         let known = vk::StructureType::TIMELINE_SEMAPHORE_SUBMIT_INFO;
@@ -94,19 +127,30 @@ impl<'a> Batches<'a> {
         }
     }
 
-    pub fn keep(self) -> KeptBatches {
-        // SAFETY: the pointers are valid for `'a`.
-        unsafe {
-            match self.0 {
-                Form::Original(infos) => {
-                    KeptBatches::Original(infos.iter().map(|it| Parts::of(it).keep()).collect())
+    /// Copies each batch. A call with none gives an empty one, to carry its fence.
+    pub fn keep(self, fence: vk::Fence) -> impl Iterator<Item = KeptBatch> {
+        let count = match self.0 {
+            Form::Original(infos) => infos.len(),
+            Form::Two(infos) => infos.len(),
+        };
+        (0..count.max(1)).map(move |index| {
+            // SAFETY: the pointers are valid for `'a`.
+            let form = unsafe {
+                match self.0 {
+                    _ if count == 0 => KeptForm::Original(Kept::default()),
+                    Form::Original(infos) => KeptForm::Original(Parts::of(&infos[index]).keep()),
+                    Form::Two(infos) => KeptForm::Two(Kept2::of(&infos[index])),
                 }
-                Form::Two(infos) => {
-                    KeptBatches::Two(infos.iter().map(|it| Kept2::of(it)).collect())
-                }
-            }
-        }
+            };
+            let ends_call = index + 1 >= count;
+            KeptBatch { form, ends_call, fence: if ends_call { fence } else { vk::Fence::null() } }
+        })
     }
+}
+
+/// Binary semaphores need have no values.
+fn padded(values: &[u64]) -> impl Iterator<Item = &u64> {
+    values.iter().chain(iter::repeat(&0))
 }
 
 /// The arrays of a `VkSubmitInfo`. The values are empty if it has no timeline structure.
@@ -178,13 +222,17 @@ unsafe fn parts2<'a>(
     }
 }
 
-pub struct Kept {
-    waits: Vec<vk::Semaphore>,
-    wait_values: Vec<u64>,
-    wait_stages: Vec<vk::PipelineStageFlags>,
-    commands: Vec<vk::CommandBuffer>,
-    signals: Vec<vk::Semaphore>,
-    signal_values: Vec<u64>,
+/// Inline, so that keeping an ordinary batch does not allocate.
+type Few<T> = smallvec::SmallVec<[T; 4]>;
+
+#[derive(Default)]
+struct Kept {
+    waits: Few<vk::Semaphore>,
+    wait_values: Few<u64>,
+    wait_stages: Few<vk::PipelineStageFlags>,
+    commands: Few<vk::CommandBuffer>,
+    signals: Few<vk::Semaphore>,
+    signal_values: Few<u64>,
 }
 
 impl Kept {
@@ -212,11 +260,11 @@ impl Kept {
     }
 }
 
-pub struct Kept2 {
+struct Kept2 {
     flags: vk::SubmitFlags,
-    waits: Vec<vk::SemaphoreSubmitInfo<'static>>,
-    commands: Vec<vk::CommandBufferSubmitInfo<'static>>,
-    signals: Vec<vk::SemaphoreSubmitInfo<'static>>,
+    waits: Few<vk::SemaphoreSubmitInfo<'static>>,
+    commands: Few<vk::CommandBufferSubmitInfo<'static>>,
+    signals: Few<vk::SemaphoreSubmitInfo<'static>>,
 }
 
 impl Kept2 {
@@ -254,53 +302,47 @@ impl Kept2 {
     }
 }
 
-/// [`Batches`] that own their arrays.
-pub enum KeptBatches {
-    Original(Vec<Kept>),
-    Two(Vec<Kept2>),
+#[allow(clippy::large_enum_variant, reason = "a box would allocate in every frame")]
+enum KeptForm {
+    Original(Kept),
+    Two(Kept2),
 }
 
-impl KeptBatches {
+/// One batch that owns its arrays.
+pub struct KeptBatch {
+    form: KeptForm,
+    /// Whether it is the last of its call. Only that one has the call's fence.
+    pub ends_call: bool,
+    pub fence: vk::Fence,
+}
+
+impl KeptBatch {
     pub fn lend<R>(&self, borrower: impl FnOnce(Batches) -> R) -> R {
-        match self {
-            Self::Original(batches) => {
-                let mut timelines: Vec<_> = batches.iter().map(Kept::timeline).collect();
-                let infos: Vec<_> = batches
-                    .iter()
-                    .zip(&mut timelines)
-                    .map(|(it, timeline)| it.info(timeline))
-                    .collect();
-                borrower(Batches(Form::Original(&infos)))
+        match &self.form {
+            KeptForm::Original(it) => {
+                borrower(Batches(Form::Original(slice::from_ref(&it.info(&mut it.timeline())))))
             }
-            Self::Two(batches) => {
-                let infos: Vec<_> = batches.iter().map(Kept2::info).collect();
-                borrower(Batches(Form::Two(&infos)))
-            }
+            KeptForm::Two(it) => borrower(Batches(Form::Two(&[it.info()]))),
         }
     }
 
-    /// The semaphores and command buffers that the batches name.
-    pub fn objects(&self) -> Vec<(vk::ObjectType, u64)> {
-        fn erase<H: Handle>(handle: H) -> (vk::ObjectType, u64) {
-            (H::TYPE, handle.as_raw())
+    pub fn signals(&self, semaphore: vk::Semaphore) -> bool {
+        match &self.form {
+            KeptForm::Original(it) => it.signals.contains(&semaphore),
+            KeptForm::Two(it) => it.signals.iter().any(|it| it.semaphore == semaphore),
         }
+    }
+
+    /// The semaphores, command buffers and fence that it names.
+    pub fn objects(&self, device: &Device) -> Vec<Id> {
         let mut objects = Vec::new();
-        match self {
-            Self::Original(batches) => {
-                for batch in batches {
-                    objects.extend(batch.waits.iter().chain(&batch.signals).map(|&it| erase(it)));
-                    objects.extend(batch.commands.iter().map(|&it| erase(it)));
-                }
-            }
-            Self::Two(batches) => {
-                for batch in batches {
-                    objects.extend(
-                        batch.waits.iter().chain(&batch.signals).map(|it| erase(it.semaphore)),
-                    );
-                    objects.extend(batch.commands.iter().map(|it| erase(it.command_buffer)));
-                }
-            }
-        }
+        self.lend(|batch| {
+            batch.for_each_semaphore(|(SemaphoreOp::Wait(it, _) | SemaphoreOp::Signal(it, _))| {
+                objects.push(device.id(it));
+            });
+            batch.for_each_command_buffer(|it| objects.push(device.id(it)));
+        });
+        objects.extend((!self.fence.is_null()).then(|| device.id(self.fence)));
         objects
     }
 }

@@ -36,6 +36,10 @@ impl Timelines {
         self.debts.retain(|debt| debt.semaphore != semaphore);
     }
 
+    pub fn has(&self, semaphore: vk::Semaphore) -> bool {
+        self.promised.contains_key(&semaphore)
+    }
+
     pub fn is_promised(&self, semaphore: vk::Semaphore, value: u64) -> bool {
         self.promised.get(&semaphore).is_some_and(|&promised| promised >= value)
     }

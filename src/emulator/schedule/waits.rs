@@ -14,7 +14,7 @@ use std::{
 use ash::{prelude::VkResult, vk};
 use parking_lot::MutexGuard;
 
-use super::{Held, Schedule};
+use super::{Schedule, backlog::Unsent};
 use crate::emulator::device::Device;
 
 /// How long a wait stays in the driver before it looks for a device loss.
@@ -48,7 +48,7 @@ impl Schedule {
             device.check_not_lost()?;
             let left = timeout.saturating_sub(start.elapsed());
             let polling = left.is_zero()
-                || state.held.iter().any(|held| held.is_on(device))
+                || state.backlog.on(device).next().is_some()
                 // SAFETY: the caller's promise.
                 || unsafe { device.awaits_host(None) }
                 || !is_submitted();
@@ -85,10 +85,9 @@ impl Schedule {
         let mut state = self.lock();
         device.check_not_lost()?;
         let _waiter = Waiter::new(self, device);
-        let in_the_way =
-            |held: &Held| held.is_on(device) && queue.is_none_or(|queue| queue == held.queue);
+        let in_the_way = |it: &Unsent| queue.is_none_or(|queue| queue == it.queue);
         // SAFETY: the caller's promise.
-        while state.held.iter().any(in_the_way) || unsafe { device.awaits_host(queue) } {
+        while state.backlog.on(device).any(in_the_way) || unsafe { device.awaits_host(queue) } {
             self.changed.wait_for(&mut state, POLL_INTERVAL);
         }
         let result = MutexGuard::unlocked(&mut state, ask);

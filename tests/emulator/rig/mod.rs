@@ -39,6 +39,12 @@ pub fn emulate(layout: GpuLayout) -> Emulator {
     Emulator::new(layout).unwrap_or_else(|error| panic!("{error}"))
 }
 
+pub fn with_queues(layout: GpuLayout, families: &[(u32, usize)]) -> Rig {
+    let emulator = emulate(layout);
+    let validated = Validated::new(&emulator.entry(), &[]).unwrap();
+    Rig::with_queues(&emulator, validated, &[], families).unwrap()
+}
+
 /// Spins until another thread has got somewhere. The deadline only turns a hang into a failure.
 pub fn wait_until(arrived: impl Fn() -> bool) {
     let start = Instant::now();
@@ -111,12 +117,22 @@ impl Rig {
         validated: Validated,
         extensions: &[&std::ffi::CStr],
     ) -> VkResult<Self> {
-        let (physical, device) = validated.create_device(extensions)?;
+        Self::with_queues(emulator, validated, extensions, &[(0, 1)])
+    }
+
+    /// The rig's own queue is the first of the first of `families`.
+    pub fn with_queues(
+        emulator: &Emulator,
+        validated: Validated,
+        extensions: &[&std::ffi::CStr],
+        families: &[(u32, usize)],
+    ) -> VkResult<Self> {
+        let (physical, device) = validated.create_device(extensions, families)?;
         Ok(Self {
             emulator: emulator.clone(),
             physical,
             // SAFETY: the device was made with this queue.
-            queue: Mutex::new(unsafe { device.get_device_queue(0, 0) }),
+            queue: Mutex::new(unsafe { device.get_device_queue(families[0].0, 0) }),
             device,
             validated: Some(validated),
             cleanups: Mutex::default(),
@@ -191,7 +207,10 @@ impl Rig {
     }
 
     pub fn buffer(&self, memory_type: u32, size: u64) -> VkResult<Buffer> {
-        let raw = self.unbound_buffer(size)?;
+        self.bind(self.unbound_buffer(size)?, memory_type, size)
+    }
+
+    pub fn bind(&self, raw: vk::Buffer, memory_type: u32, size: u64) -> VkResult<Buffer> {
         // SAFETY: the buffer is new, and the memory has the size that it asks for.
         let memory = unsafe {
             let memory =
@@ -212,6 +231,18 @@ impl Rig {
         // SAFETY: every driver supports such an image.
         let image = unsafe { self.device.create_image(&image_info(usage), None) }?;
         Ok(self.own(image, ash::Device::destroy_image))
+    }
+
+    pub fn bound_image(&self, info: vk::ImageCreateInfo) -> vk::Image {
+        // SAFETY: every driver supports the tests' images, and the memory is what they ask for.
+        unsafe {
+            let image = self.device.create_image(&info, None).unwrap();
+            self.own(image, ash::Device::destroy_image);
+            let size = self.device.get_image_memory_requirements(image).size;
+            let memory = self.allocate(NVIDIA_VIDEO, size).unwrap();
+            self.device.bind_image_memory(image, memory, 0).unwrap();
+            image
+        }
     }
 
     pub fn fence(&self) -> VkResult<vk::Fence> {

@@ -73,12 +73,17 @@ impl Validated {
         }
     }
 
-    /// A device on the first physical device, with one queue.
+    /// A device on the first physical device, with so many queues of each of some families.
     pub fn create_device(
         &self,
         extensions: &[&std::ffi::CStr],
+        families: &[(u32, usize)],
     ) -> VkResult<(vk::PhysicalDevice, ash::Device)> {
-        let queues = [vk::DeviceQueueCreateInfo::default().queue_priorities(&[1.0])];
+        let queues = |&(family, count): &(u32, usize)| {
+            let info = vk::DeviceQueueCreateInfo::default().queue_family_index(family);
+            info.queue_priorities(&[1.0; 4][..count])
+        };
+        let queues: Vec<_> = families.iter().map(queues).collect();
         let extensions: Vec<_> = extensions.iter().map(|name| name.as_ptr()).collect();
         let mut v12 = vk::PhysicalDeviceVulkan12Features::default().timeline_semaphore(true);
         let mut v13 =

@@ -1,14 +1,21 @@
 //! Recording, submitting and waiting.
 
+use std::sync::Mutex;
+
 use ash::{prelude::VkResult, vk};
 
 use super::{Buffer, Commands, Rig, WHOLE_IMAGE};
 
 impl Rig {
     pub fn commands(&self) -> VkResult<Commands> {
+        self.commands_for(0)
+    }
+
+    pub fn commands_for(&self, family: u32) -> VkResult<Commands> {
+        let info = vk::CommandPoolCreateInfo::default().queue_family_index(family);
         // SAFETY: the structures are valid, and the pool is this thread's alone.
         unsafe {
-            let pool = self.device.create_command_pool(&Default::default(), None)?;
+            let pool = self.device.create_command_pool(&info, None)?;
             self.own(pool, ash::Device::destroy_command_pool);
             let info =
                 vk::CommandBufferAllocateInfo::default().command_pool(pool).command_buffer_count(1);
@@ -71,6 +78,17 @@ impl Rig {
         signal: Option<(vk::Semaphore, u64)>,
         fence: vk::Fence,
     ) -> VkResult<()> {
+        self.submit_to(&self.queue, commands, wait, signal, fence)
+    }
+
+    pub fn submit_to(
+        &self,
+        queue: &Mutex<vk::Queue>,
+        commands: vk::CommandBuffer,
+        wait: Option<(vk::Semaphore, u64)>,
+        signal: Option<(vk::Semaphore, u64)>,
+        fence: vk::Fence,
+    ) -> VkResult<()> {
         let ((wait, wait_value), (signal, signal_value)) = (wait.unzip(), signal.unzip());
         let stage = wait.map(|_| vk::PipelineStageFlags::TRANSFER);
         let mut values = vk::TimelineSemaphoreSubmitInfo::default()
@@ -83,7 +101,7 @@ impl Rig {
             .signal_semaphores(signal.as_slice())
             .push_next(&mut values);
         // SAFETY: the structure is valid, and the queue is locked.
-        unsafe { self.device.queue_submit(*self.queue.lock().unwrap(), &[info], fence) }
+        unsafe { self.device.queue_submit(*queue.lock().unwrap(), &[info], fence) }
     }
 
     pub fn submit_signalling(
@@ -125,7 +143,7 @@ impl Rig {
 
     pub fn device_idle(&self) -> VkResult<()> {
         let _queue = self.queue.lock();
-        // SAFETY: the only queue is locked.
+        // SAFETY: the rig's queue is locked, and tests leave any others alone meanwhile.
         unsafe { self.device.device_wait_idle() }
     }
 

@@ -1,0 +1,193 @@
+//! Counting and checking barriers, and fitting their queue families to the one real queue.
+//!
+//! There a release changes the layout, and orders all later work after itself. An acquire, which
+//! may never come, then has nothing left to change.
+
+use std::borrow::Cow;
+
+use ash::vk::{self, PipelineStageFlags2 as Stages};
+
+use crate::emulator::{
+    Habit,
+    device::{DEVICES, Device},
+    queues::{Access, Handover, Recorder},
+    raw::array,
+};
+
+/// A buffer or image barrier, of either version.
+trait Barrier: Copy {
+    fn handover(&self) -> Handover;
+    /// Checks and tracks it, and says what it does to its resource.
+    fn note(&self, recorder: &Recorder) -> Access;
+    /// Makes it what the real queue needs.
+    fn fit(&mut self, families: [u32; 2], access: Option<Access>);
+}
+
+macro_rules! barriers {
+    ($(
+        $Barrier:ident($Flags:ident): $note:ident($($subject:ident),*)
+        $(, layouts($old:ident, $new:ident))? $(, stages($src:ident, $dst:ident))?;
+    )*) => {$(
+        impl Barrier for vk::$Barrier<'_> {
+            fn handover(&self) -> Handover {
+                let families = [self.src_queue_family_index, self.dst_queue_family_index];
+                Handover { families, layouts: None$(.or(Some([self.$old, self.$new])))? }
+            }
+
+            fn note(&self, recorder: &Recorder) -> Access {
+                let access = recorder.barrier_access(self.handover());
+                recorder.$note($(self.$subject,)* access);
+                $(
+                    // Each half of a handover ignores the other's stages.
+                    let (mut from, mut to) = (self.$src, self.$dst);
+                    match access {
+                        Access::Release(_) => to = Stages::NONE,
+                        Access::Acquire(_) => from = Stages::NONE,
+                        _ => {}
+                    }
+                    recorder.stages(from | to);
+                )?
+                access
+            }
+
+            fn fit(&mut self, families: [u32; 2], access: Option<Access>) {
+                [self.src_queue_family_index, self.dst_queue_family_index] = families;
+                match access {
+                    Some(Access::Release(_)) => {
+                        self.dst_access_mask = vk::$Flags::MEMORY_READ | vk::$Flags::MEMORY_WRITE;
+                        $(self.$dst = Stages::ALL_COMMANDS;)?
+                    }
+                    Some(Access::Acquire(_)) => {
+                        self.src_access_mask = vk::$Flags::empty();
+                        $(self.$src = Stages::NONE;)?
+                        $(self.$old = self.$new;)?
+                    }
+                    _ => {}
+                }
+            }
+        }
+    )*};
+}
+
+barriers! {
+    BufferMemoryBarrier(AccessFlags): bytes(buffer, offset, size);
+    BufferMemoryBarrier2(AccessFlags2): bytes(buffer, offset, size),
+        stages(src_stage_mask, dst_stage_mask);
+    ImageMemoryBarrier(AccessFlags): subresources(image, subresource_range),
+        layouts(old_layout, new_layout);
+    ImageMemoryBarrier2(AccessFlags2): subresources(image, subresource_range),
+        layouts(old_layout, new_layout), stages(src_stage_mask, dst_stage_mask);
+}
+
+/// The barriers for the real queue, and whether any is a release. They are copied only to be changed.
+fn fitted<'a, B: Barrier>(
+    device: &Device,
+    recorder: Option<&Recorder>,
+    barriers: &'a [B],
+) -> (Cow<'a, [B]>, bool) {
+    let (mut fitted, mut releases) = (Cow::Borrowed(barriers), false);
+    let emulated = 0..device.gpu.layout.queue_families.len() as u32;
+    for (index, barrier) in barriers.iter().enumerate() {
+        let access = recorder.map(|recorder| barrier.note(recorder));
+        releases |= matches!(access, Some(Access::Release(_)));
+        let families = barrier.handover().families;
+        let real = families
+            .map(|it| device.queues.real_family.filter(|_| emulated.contains(&it)).unwrap_or(it));
+        if real != families {
+            fitted.to_mut()[index].fit(real, access);
+        }
+    }
+    (fitted, releases)
+}
+
+fn check_layers(device: &Device, call: &str, image: vk::Image, range: vk::ImageSubresourceRange) {
+    if device.gpu.habits.has(Habit::SliceBarriers)
+        && range.layer_count != vk::REMAINING_ARRAY_LAYERS
+        && device.with_object(device.id(image), |it| it.sliced) == Some(true)
+    {
+        let (count, remedy) = (range.layer_count, "use VK_REMAINING_ARRAY_LAYERS");
+        let rule =
+            format!("a layer count of {count} counts slices of 3D image {image:?}; {remedy}");
+        device.gpu.violation(call, rule);
+    }
+}
+
+fn note_barrier(device: &Device, to_host: bool) {
+    device.gpu.count(|counts| {
+        counts.barriers += 1;
+        counts.host_barriers += u64::from(to_host);
+    });
+}
+
+/// # Safety
+/// As for `vkCmdPipelineBarrier`.
+pub unsafe extern "system" fn cmd_pipeline_barrier(
+    commands: vk::CommandBuffer,
+    from: vk::PipelineStageFlags,
+    to: vk::PipelineStageFlags,
+    flags: vk::DependencyFlags,
+    global_count: u32,
+    globals: *const vk::MemoryBarrier,
+    buffer_count: u32,
+    buffers: *const vk::BufferMemoryBarrier,
+    image_count: u32,
+    images: *const vk::ImageMemoryBarrier,
+) {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let device = DEVICES.get(commands);
+        for it in array(images, image_count) {
+            check_layers(&device, "vkCmdPipelineBarrier", it.image, it.subresource_range);
+        }
+        note_barrier(&device, to.contains(vk::PipelineStageFlags::HOST));
+        let recorder = Recorder::new(&device, commands, "vkCmdPipelineBarrier");
+        let recorder = recorder.as_ref();
+        recorder.inspect(|it| it.stages(Stages::from_raw((from | to).as_raw().into())));
+        let (buffers, releases_buffer) = fitted(&device, recorder, array(buffers, buffer_count));
+        let (images, releases_image) = fitted(&device, recorder, array(images, image_count));
+        let releases = releases_buffer || releases_image;
+        (device.real.cmd_pipeline_barrier)(
+            commands,
+            from,
+            if releases { to | vk::PipelineStageFlags::ALL_COMMANDS } else { to },
+            flags,
+            global_count,
+            globals,
+            buffer_count,
+            buffers.as_ptr(),
+            image_count,
+            images.as_ptr(),
+        );
+    }
+}
+
+/// # Safety
+/// As for `vkCmdPipelineBarrier2`.
+pub unsafe extern "system" fn cmd_pipeline_barrier2(
+    commands: vk::CommandBuffer,
+    info: *const vk::DependencyInfo,
+) {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let (device, it) = (DEVICES.get(commands), &*info);
+        let globals = array(it.p_memory_barriers, it.memory_barrier_count);
+        let buffers = array(it.p_buffer_memory_barriers, it.buffer_memory_barrier_count);
+        let images = array(it.p_image_memory_barriers, it.image_memory_barrier_count);
+        for it in images {
+            check_layers(&device, "vkCmdPipelineBarrier2", it.image, it.subresource_range);
+        }
+        let mut stages = (globals.iter().map(|it| it.dst_stage_mask))
+            .chain(buffers.iter().map(|it| it.dst_stage_mask))
+            .chain(images.iter().map(|it| it.dst_stage_mask));
+        note_barrier(&device, stages.any(|to| to.contains(Stages::HOST)));
+        let recorder = Recorder::new(&device, commands, "vkCmdPipelineBarrier2");
+        let recorder = recorder.as_ref();
+        for global in globals {
+            recorder.inspect(|it| it.stages(global.src_stage_mask | global.dst_stage_mask));
+        }
+        let (buffers, _) = fitted(&device, recorder, buffers);
+        let (images, _) = fitted(&device, recorder, images);
+        let info = it.buffer_memory_barriers(&buffers).image_memory_barriers(&images);
+        (device.real.cmd_pipeline_barrier2)(commands, &info);
+    }
+}

@@ -1,0 +1,129 @@
+//! A device's queues, and the rules between them that the validation layer cannot see.
+//!
+//! If the layout has queue families, all their queues run on one real queue. A [`Recorder`] then
+//! checks each command against its family and notes what it touches, and a [`Tracker`] checks those
+//! uses against other queues' when they are submitted.
+
+mod order;
+mod ownership;
+mod range_map;
+mod recorder;
+mod recording;
+mod shape;
+mod tracker;
+
+use std::{fmt, ptr, sync::atomic::AtomicUsize};
+
+use ash::vk::{self, Handle};
+use parking_lot::{Mutex, MutexGuard};
+
+pub use order::Order;
+pub use recorder::Recorder;
+pub use recording::{Access, Handover};
+pub use shape::Shape;
+pub use tracker::Tracker;
+
+use super::registry;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct QueueName {
+    pub family: u32,
+    pub index: u32,
+}
+
+impl fmt::Display for QueueName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "queue {} of family {}", self.index, self.family)
+    }
+}
+
+pub struct Queues {
+    /// The family of the one real queue, if the program's are emulated.
+    pub real_family: Option<u32>,
+    /// What the program has. A queue's place is its index here.
+    offered: Vec<(QueueName, vk::Queue)>,
+    /// The emulator uses queues from threads of its own choosing, so it must synchronize them.
+    real: Vec<Mutex<vk::Queue>>,
+    /// What the made-up handles point to. Each is a dispatch key, which a loader may write again.
+    _objects: Vec<AtomicUsize>,
+}
+
+impl Queues {
+    /// # Safety
+    /// `device` was created with one queue of `real_family`, or if there is none, with `wanted`.
+    pub unsafe fn new(
+        device: &ash::Device,
+        wanted: &[vk::DeviceQueueCreateInfo],
+        real_family: Option<u32>,
+    ) -> Self {
+        let wanted = wanted.iter().flat_map(|it| {
+            (0..it.queue_count)
+                .map(|index| (QueueName { family: it.queue_family_index, index }, it.flags))
+        });
+        // SAFETY: the caller's promise. Only queues that the device was created with are fetched.
+        let (key, real) = unsafe {
+            let fetch = |(QueueName { family, index }, flags): (_, vk::DeviceQueueCreateFlags)| {
+                if flags.is_empty() {
+                    return device.get_device_queue(family, index);
+                }
+                let info = vk::DeviceQueueInfo2::default().flags(flags);
+                device.get_device_queue2(&info.queue_family_index(family).queue_index(index))
+            };
+            let real: Vec<_> = match real_family {
+                Some(family) => vec![device.get_device_queue(family, 0)],
+                None => wanted.clone().map(fetch).collect(),
+            };
+            (registry::key(device.handle()), real)
+        };
+        // Real handles go first, since only they work in calls that the emulator does not know.
+        let objects: Vec<_> =
+            wanted.clone().skip(real.len()).map(|_| AtomicUsize::new(key)).collect();
+        let address =
+            |it: &AtomicUsize| vk::Queue::from_raw(ptr::from_ref(it).expose_provenance() as u64);
+        let handles = real.iter().copied().chain(objects.iter().map(address));
+        Self {
+            real_family,
+            offered: wanted.map(|(name, _)| name).zip(handles).collect(),
+            real: real.into_iter().map(Mutex::new).collect(),
+            _objects: objects,
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.offered.len()
+    }
+
+    /// Whether several emulated queues run on the real one.
+    pub fn share_one(&self) -> bool {
+        self.offered.len() > self.real.len()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = QueueName> {
+        self.offered.iter().map(|&(name, _)| name)
+    }
+
+    pub fn handle(&self, name: QueueName) -> Option<vk::Queue> {
+        self.offered.iter().find(|it| it.0 == name).map(|&(_, handle)| handle)
+    }
+
+    pub fn place(&self, queue: vk::Queue) -> usize {
+        self.offered.iter().position(|it| it.1 == queue).expect("this is not a queue of the device")
+    }
+
+    pub fn name_at(&self, place: usize) -> QueueName {
+        self.offered[place].0
+    }
+
+    pub fn name(&self, queue: vk::Queue) -> QueueName {
+        self.name_at(self.place(queue))
+    }
+
+    /// The real queue that runs one of the program's.
+    pub fn lock_real(&self, queue: vk::Queue) -> MutexGuard<'_, vk::Queue> {
+        self.real[if self.share_one() { 0 } else { self.place(queue) }].lock()
+    }
+
+    pub fn lock_all(&self) -> impl Iterator<Item = MutexGuard<'_, vk::Queue>> {
+        self.real.iter().map(Mutex::lock)
+    }
+}

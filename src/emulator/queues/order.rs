@@ -1,0 +1,150 @@
+//! Which batches are sure to finish before which, by semaphores and by what the host has seen.
+//!
+//! Every queue, signal and the host has a [`Clock`]: how many batches of each queue come before it.
+//! This follows the program's calls alone, so holding work changes nothing here.
+
+use std::collections::{HashMap, VecDeque};
+
+use ash::vk::{self, Handle};
+use smallvec::{SmallVec, smallvec};
+
+use crate::emulator::{
+    ledger::Id,
+    schedule::submission::{Batches, KeptBatch, SemaphoreOp},
+};
+
+/// Room for this many batches in flight is made at once, so that steady frames do not allocate.
+const USUAL_DEPTH: usize = 64;
+
+/// A count of batches for each queue, by its place.
+pub type Clock = SmallVec<[u64; 4]>;
+
+fn join(clock: &mut Clock, other: &Clock) {
+    clock.iter_mut().zip(other).for_each(|(ours, theirs)| *ours = *theirs.max(ours));
+}
+
+/// A batch that has no place in the order yet.
+struct Submitted {
+    queue: usize,
+    /// The host's clock at the submit call.
+    seen: Clock,
+    batch: KeptBatch,
+}
+
+/// A timeline semaphore's signals, from the last one that the host knows to be past.
+struct Timeline(VecDeque<(u64, Clock)>);
+
+impl Timeline {
+    fn reaching(&self, value: u64) -> Option<&Clock> {
+        self.0.iter().find(|signal| signal.0 >= value).map(|(_, clock)| clock)
+    }
+
+    fn signal(&mut self, value: u64, clock: &Clock, host: &Clock) {
+        let is_past =
+            |(_, clock): &(u64, Clock)| clock.iter().zip(host).all(|(it, seen)| it <= seen);
+        while self.0.get(1).is_some_and(is_past) {
+            self.0.pop_front();
+        }
+        // The host can signal a lower value than one that a queue has yet to reach.
+        self.0.insert(self.0.partition_point(|it| it.0 <= value), (value, clock.clone()));
+    }
+}
+
+pub struct Order {
+    host: Clock,
+    queues: Vec<Clock>,
+    timelines: HashMap<vk::Semaphore, Timeline>,
+    /// The last signal of each binary semaphore, and of each fence.
+    binaries: HashMap<vk::Semaphore, Clock>,
+    fences: HashMap<vk::Fence, Clock>,
+    submitted: VecDeque<Submitted>,
+}
+
+impl Order {
+    pub fn new(queues: usize) -> Self {
+        Self {
+            host: smallvec![0; queues],
+            queues: vec![smallvec![0; queues]; queues],
+            timelines: HashMap::new(),
+            binaries: HashMap::new(),
+            fences: HashMap::new(),
+            submitted: VecDeque::new(),
+        }
+    }
+
+    pub fn add_timeline(&mut self, semaphore: vk::Semaphore, value: u64) {
+        let mut signals = VecDeque::with_capacity(USUAL_DEPTH);
+        signals.push_back((value, smallvec![0; self.queues.len()]));
+        self.timelines.insert(semaphore, Timeline(signals));
+    }
+
+    pub fn forget(&mut self, object: Id) {
+        if object.kind == vk::ObjectType::SEMAPHORE {
+            self.timelines.remove(&vk::Semaphore::from_raw(object.handle));
+            self.binaries.remove(&vk::Semaphore::from_raw(object.handle));
+        } else if object.kind == vk::ObjectType::FENCE {
+            self.fences.remove(&vk::Fence::from_raw(object.handle));
+        }
+    }
+
+    pub fn submit(&mut self, queue: usize, batches: Batches, fence: vk::Fence) {
+        let submitted = |batch| Submitted { queue, seen: self.host.clone(), batch };
+        self.submitted.extend(batches.keep(fence).map(submitted));
+    }
+
+    pub fn signal_from_host(&mut self, semaphore: vk::Semaphore, value: u64) {
+        if let Some(timeline) = self.timelines.get_mut(&semaphore) {
+            timeline.signal(value, &self.host, &self.host);
+        }
+    }
+
+    /// Takes the oldest batch whose waits all have their signals. Gives its queue and its clock too.
+    pub fn next_batch(&mut self) -> Option<(usize, Clock, KeptBatch)> {
+        let has_signal = |semaphore, value| {
+            self.timelines.get(&semaphore).is_none_or(|it| it.reaching(value).is_some())
+        };
+        let place = self.submitted.iter().enumerate().position(|(place, it)| {
+            !self.submitted.range(..place).any(|ahead| ahead.queue == it.queue)
+                && it.batch.lend(|batch| batch.all_waits(has_signal))
+        })?;
+        let Submitted { queue, seen, batch } = self.submitted.remove(place)?;
+        let clock = &mut self.queues[queue];
+        join(clock, &seen);
+        clock[queue] += 1;
+        let follow = |operation| match operation {
+            SemaphoreOp::Wait(semaphore, value) => {
+                let timeline = self.timelines.get(&semaphore).and_then(|it| it.reaching(value));
+                timeline.or(self.binaries.get(&semaphore)).inspect(|signal| join(clock, signal));
+            }
+            SemaphoreOp::Signal(semaphore, value) => match self.timelines.get_mut(&semaphore) {
+                Some(timeline) => timeline.signal(value, clock, &self.host),
+                None => drop(self.binaries.insert(semaphore, clock.clone())),
+            },
+        };
+        batch.lend(|batch| batch.for_each_semaphore(follow));
+        if !batch.fence.is_null() {
+            self.fences.insert(batch.fence, clock.clone());
+        }
+        Some((queue, clock.clone(), batch))
+    }
+
+    pub fn observe_value(&mut self, semaphore: vk::Semaphore, value: u64) {
+        if let Some(signal) = self.timelines.get(&semaphore).and_then(|it| it.reaching(value)) {
+            join(&mut self.host, signal);
+        }
+    }
+
+    pub fn observe_fence(&mut self, fence: vk::Fence) {
+        if let Some(signal) = self.fences.get(&fence) {
+            join(&mut self.host, signal);
+        }
+    }
+
+    pub fn observe_queue(&mut self, queue: usize) {
+        join(&mut self.host, &self.queues[queue]);
+    }
+
+    pub fn observe_all(&mut self) {
+        self.queues.iter().for_each(|queue| join(&mut self.host, queue));
+    }
+}

@@ -1,0 +1,87 @@
+//! What the commands in one command buffer do to buffers and images.
+
+use std::{fmt, ops::Range};
+
+use ash::vk;
+
+use super::order::Clock;
+use crate::emulator::ledger::Id;
+
+/// A barrier's families and, for an image, layouts. A release and its acquire have the same.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Handover {
+    pub families: [u32; 2],
+    pub layouts: Option<[vk::ImageLayout; 2]>,
+}
+
+impl Handover {
+    pub fn discards(self) -> bool {
+        self.layouts.is_some_and(|[old, new]| old == vk::ImageLayout::UNDEFINED && new != old)
+    }
+}
+
+impl fmt::Display for Handover {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "from family {} to {}", self.families[0], self.families[1])?;
+        self.layouts.map_or(Ok(()), |[old, new]| write!(f, " ({old:?} to {new:?})"))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    Read,
+    /// A write that keeps some of what was there.
+    Update,
+    /// A write that keeps nothing.
+    Replace,
+    Release(Handover),
+    Acquire(Handover),
+}
+
+/// What one command does to one resource.
+#[derive(Clone, Copy)]
+pub struct Use {
+    pub call: &'static str,
+    pub resource: Id,
+    pub is_exclusive: bool,
+    pub access: Access,
+}
+
+/// Its storage is kept from one recording to the next, so that a steady frame does not allocate.
+#[derive(Default)]
+pub struct Recording {
+    /// Each with its part of `ranges`.
+    uses: Vec<(Use, Range<usize>)>,
+    /// Bytes of a buffer, or subresources of an image as its `Shape` numbers them. None is empty.
+    ranges: Vec<Range<u64>>,
+    /// For each queue, the last batch that ran this, or 0.
+    pub ran_in: Clock,
+}
+
+impl Recording {
+    /// Its writes can be forgotten: a command buffer is reused only once its work is seen to be done.
+    pub fn clear(&mut self) {
+        self.uses.clear();
+        self.ranges.clear();
+        self.ran_in.clear();
+    }
+
+    pub fn add(&mut self, what: Use, ranges: impl IntoIterator<Item = Range<u64>>) {
+        let first = self.ranges.len();
+        for range in ranges.into_iter().filter(|range| !range.is_empty()) {
+            match self.ranges[first..].last_mut() {
+                Some(last) if last.end == range.start => last.end = range.end,
+                _ => self.ranges.push(range),
+            }
+        }
+        self.uses.push((what, first..self.ranges.len()));
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        other.uses().for_each(|(what, ranges)| self.add(what, ranges.iter().cloned()));
+    }
+
+    pub fn uses(&self) -> impl Iterator<Item = (Use, &[Range<u64>])> {
+        self.uses.iter().map(|(what, part)| (*what, &self.ranges[part.clone()]))
+    }
+}

@@ -1,0 +1,140 @@
+//! Checks what a batch uses against what other queues have written.
+//!
+//! The only record of a write is its command buffer's recording. So while one queue does all the
+//! work, a submit looks at no range of a `CONCURRENT` resource.
+
+use std::{collections::HashMap, mem, ops::Range};
+
+use ash::vk::{self, Handle};
+
+use super::{
+    order::{Clock, Order},
+    ownership::Owners,
+    range_map::RangeMap,
+    recording::{Access, Recording},
+};
+use crate::emulator::{device::Device, ledger::Id, schedule::submission::Batches};
+
+pub struct Tracker {
+    pub order: Order,
+    recordings: HashMap<vk::CommandBuffer, Recording>,
+    owners: Owners,
+}
+
+impl Tracker {
+    pub fn new(queues: usize) -> Self {
+        Self { order: Order::new(queues), recordings: HashMap::new(), owners: Owners::default() }
+    }
+
+    pub fn recording(&mut self, commands: vk::CommandBuffer) -> &mut Recording {
+        self.recordings.entry(commands).or_default()
+    }
+
+    pub fn execute(&mut self, primary: vk::CommandBuffer, secondary: vk::CommandBuffer) {
+        let taken = mem::take(self.recording(secondary));
+        self.recording(primary).append(&taken);
+        *self.recording(secondary) = taken;
+    }
+
+    /// Call it when any object is destroyed.
+    pub fn forget(&mut self, object: Id) {
+        if object.kind == vk::ObjectType::COMMAND_BUFFER {
+            self.recordings.remove(&vk::CommandBuffer::from_raw(object.handle));
+        }
+        self.order.forget(object);
+        self.owners.forget(object);
+    }
+
+    pub fn submit(
+        &mut self,
+        device: &Device,
+        queue: vk::Queue,
+        batches: Batches,
+        fence: vk::Fence,
+    ) {
+        let name = device.queues.name(queue);
+        batches.for_each_command_buffer(|commands| {
+            let family = device.with_object(device.id(commands), |it| it.family);
+            if let Some(family) = family.filter(|&it| it != name.family) {
+                let commands = device.describe(device.id(commands));
+                let rule =
+                    format!("{name} cannot run {commands}, whose pool is of family {family}");
+                device.gpu.violation("vkQueueSubmit", rule);
+            }
+        });
+        self.order.submit(device.queues.place(queue), batches, fence);
+        self.check_batches(device);
+    }
+
+    pub fn signal_from_host(&mut self, device: &Device, semaphore: vk::Semaphore, value: u64) {
+        self.order.signal_from_host(semaphore, value);
+        self.check_batches(device);
+    }
+
+    fn check_batches(&mut self, device: &Device) {
+        while let Some((queue, clock, batch)) = self.order.next_batch() {
+            let unordered = self.writes_not_before(&clock);
+            let check = |commands| {
+                self.check_uses(device, queue, commands, &unordered);
+                let ran_in = &mut self.recording(commands).ran_in;
+                ran_in.resize(clock.len(), 0);
+                ran_in[queue] = clock[queue];
+            };
+            batch.lend(|batch| batch.for_each_command_buffer(check));
+        }
+    }
+
+    /// What batches that may still be running at `clock` write, with the place of their queue.
+    fn writes_not_before(&self, clock: &Clock) -> RangeMap<usize> {
+        let mut writes = RangeMap::default();
+        for recording in self.recordings.values() {
+            let mut batches = recording.ran_in.iter().zip(clock);
+            if let Some(queue) = batches.position(|(ran_in, finished)| ran_in > finished) {
+                for (what, ranges) in recording.uses().filter(|(it, _)| it.access != Access::Read) {
+                    ranges.iter().for_each(|range| writes.set(what.resource, range, queue));
+                }
+            }
+        }
+        writes
+    }
+
+    /// Reports each rule at most once for each command and resource.
+    fn check_uses(
+        &mut self,
+        device: &Device,
+        queue: usize,
+        commands: vk::CommandBuffer,
+        unordered: &RangeMap<usize>,
+    ) {
+        let name = device.queues.name_at(queue);
+        for (what, ranges) in self.recordings.get(&commands).into_iter().flat_map(Recording::uses) {
+            let report = |range: &Range<u64>, rule: String| {
+                let part = describe_part(device, what.resource, range);
+                device.gpu.violation(what.call, format!("{name} uses {part} {rule}"));
+            };
+            if !unordered.is_empty()
+                && let Some((range, (_, writer))) = (ranges.iter())
+                    .find_map(|it| Some((it, unordered.overlapping(what.resource, it).next()?)))
+            {
+                let writer = device.queues.name_at(writer);
+                report(range, format!("with no semaphore or host wait after a write by {writer}"));
+            }
+            if what.is_exclusive {
+                let flaws = (ranges.iter())
+                    .filter_map(|it| Some((it, self.owners.follow(name.family, what, it)?)));
+                // Unlike `next`, this follows every range.
+                if let Some((range, flaw)) = flaws.reduce(|first, _| first) {
+                    report(range, format!("without ownership: {flaw}"));
+                }
+            }
+        }
+    }
+}
+
+fn describe_part(device: &Device, resource: Id, range: &Range<u64>) -> String {
+    let part = match device.with_object(resource, |it| it.shape).flatten() {
+        Some(shape) => shape.describe(range.start),
+        None => format!("bytes {range:?}"),
+    };
+    format!("{part} of {}", device.describe(resource))
+}

@@ -1,0 +1,94 @@
+//! The batches that the driver has not seen, and when each may go to it.
+//!
+//! Emulated queues share one real queue, where a wait would stop them all. So a batch stays here,
+//! with those behind it on its queue, until the driver has the signals that it waits for.
+
+use std::{collections::VecDeque, ptr, sync::Arc};
+
+use ash::vk;
+
+use super::submission::{Batches, KeptBatch};
+use crate::emulator::{device::Device, queues::QueueName};
+
+pub struct Unsent {
+    pub device: Arc<Device>,
+    pub queue: vk::Queue,
+    pub batch: KeptBatch,
+    /// The number of the submit call that it came in.
+    pub call: u64,
+    /// Whether it waits for a release, and not only for semaphores.
+    pub is_held: bool,
+}
+
+impl Unsent {
+    pub fn is_on(&self, device: &Device) -> bool {
+        ptr::eq(&*self.device, device)
+    }
+
+    /// Whether it is on a queue of this name. `None` stands for all.
+    pub fn is_named(&self, name: Option<QueueName>) -> bool {
+        name.is_none_or(|name| self.device.queues.name(self.queue) == name)
+    }
+
+    fn send(&self) {
+        let Self { device, queue, batch, .. } = self;
+        // SAFETY: the program made this call, and keeps its objects alive until the work is done.
+        if let Err(error) = batch.lend(|it| unsafe { device.submit(*queue, it, batch.fence) }) {
+            let cause = format!("the driver refused held work with {error:?}");
+            device.gpu.violation("vkQueueSubmit", cause);
+        }
+    }
+}
+
+/// In the order of submission.
+#[derive(Default)]
+pub struct Backlog(pub VecDeque<Unsent>);
+
+impl Backlog {
+    pub fn on(&self, device: &Device) -> impl Iterator<Item = &Unsent> {
+        self.0.iter().filter(move |it| it.is_on(device))
+    }
+
+    /// The last batch of each held call.
+    pub fn held_calls(&self) -> impl Iterator<Item = &Unsent> {
+        self.0.iter().filter(|it| it.is_held && it.batch.ends_call)
+    }
+
+    /// Whether batches that were submitted after the first `place` of these can go to the driver.
+    pub fn can_send(
+        &self,
+        place: usize,
+        device: &Device,
+        queue: vk::Queue,
+        batches: Batches,
+    ) -> bool {
+        let ahead = || self.0.range(..place).filter(|it| it.is_on(device));
+        !ahead().any(|it| it.queue == queue)
+            && batches.all_waits(|semaphore, value| {
+                let timelines = device.timelines.lock();
+                if timelines.has(semaphore) {
+                    !device.queues.share_one() || timelines.is_promised(semaphore, value)
+                } else {
+                    !ahead().any(|it| it.batch.signals(semaphore))
+                }
+            })
+    }
+
+    pub fn send_ready(&mut self) {
+        while let Some(ready) = self.first_ready().and_then(|place| self.0.remove(place)) {
+            ready.send();
+        }
+    }
+
+    fn first_ready(&self) -> Option<usize> {
+        self.0.iter().enumerate().position(|(place, it)| {
+            !it.is_held && it.batch.lend(|batch| self.can_send(place, &it.device, it.queue, batch))
+        })
+    }
+
+    /// Stops holding the chosen batches, and sends those that can go.
+    pub fn release(&mut self, is_chosen: impl Fn(&Unsent) -> bool) {
+        self.0.iter_mut().for_each(|it| it.is_held &= !is_chosen(it));
+        self.send_ready();
+    }
+}
