@@ -16,7 +16,7 @@ fn a_steady_frame_makes_no_heap_allocation() {
 }
 
 fn steady_frames(rig: &Rig) {
-    let gate = rig.timeline().unwrap();
+    let (gate, spare) = (rig.timeline().unwrap(), rig.commands().unwrap());
     let [from, to] = [(); 2].map(|()| rig.buffer(MALI_NON_COHERENT, 256).unwrap());
     let (commands, timeline) = (rig.commands().unwrap(), rig.timeline().unwrap());
     let fence = rig.fence().unwrap();
@@ -34,6 +34,8 @@ fn steady_frames(rig: &Rig) {
         });
         rig.submit(recorded.unwrap(), Some((gate, n.into())), Some((timeline, n.into())), fence)
             .unwrap();
+        // This is checked against the work that waits.
+        rig.record(spare, |_| ()).unwrap();
         rig.signal(gate, n.into()).unwrap();
         rig.wait(timeline, n.into(), u64::MAX).unwrap();
         rig.wait_fence(fence, u64::MAX).unwrap();

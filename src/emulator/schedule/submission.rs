@@ -3,6 +3,7 @@
 use std::{iter, slice};
 
 use ash::vk::{self, Handle};
+use smallvec::SmallVec;
 
 use crate::emulator::{
     device::Device,
@@ -223,7 +224,7 @@ unsafe fn parts2<'a>(
 }
 
 /// Inline, so that keeping an ordinary batch does not allocate.
-type Few<T> = smallvec::SmallVec<[T; 4]>;
+type Few<T> = SmallVec<[T; 4]>;
 
 #[derive(Default)]
 struct Kept {
@@ -334,8 +335,8 @@ impl KeptBatch {
     }
 
     /// The semaphores, command buffers and fence that it names.
-    pub fn objects(&self, device: &Device) -> Vec<Id> {
-        let mut objects = Vec::new();
+    pub fn objects(&self, device: &Device) -> SmallVec<[Id; 16]> {
+        let mut objects = SmallVec::new();
         self.lend(|batch| {
             batch.for_each_semaphore(|(SemaphoreOp::Wait(it, _) | SemaphoreOp::Signal(it, _))| {
                 objects.push(device.id(it));
