@@ -5,6 +5,7 @@ mod contestants;
 mod crowding;
 #[path = "../../tests/common/heap.rs"]
 mod heap;
+mod loading;
 mod memory;
 mod race;
 mod runner;
@@ -22,6 +23,7 @@ use clap::Parser;
 use serde::Serialize;
 
 use crate::crowding::Crowding;
+use crate::loading::Loading;
 use crate::race::{Entry, Race};
 use crate::scaling::Growth;
 
@@ -53,6 +55,7 @@ struct Results {
     device: String,
     software_driver: bool,
     races: Vec<Race>,
+    loading: Vec<Loading>,
     scaling: Vec<Growth>,
     crowding: Vec<Crowding>,
     targets_missed: usize,
@@ -65,7 +68,7 @@ fn main() -> Result<ExitCode> {
     let workloads: Vec<_> =
         workloads::all().into_iter().filter(|workload| wanted(workload.name)).collect();
     ensure!(
-        !workloads.is_empty() || wanted("scaling"),
+        !workloads.is_empty() || wanted(loading::NAME) || wanted("scaling"),
         "no workload's name contains {:?}",
         arguments.filter.unwrap_or_default()
     );
@@ -89,6 +92,7 @@ fn main() -> Result<ExitCode> {
         device: info.name,
         software_driver,
         races: Vec::new(),
+        loading: Vec::new(),
         scaling: Vec::new(),
         crowding: Vec::new(),
         targets_missed: 0,
@@ -100,6 +104,12 @@ fn main() -> Result<ExitCode> {
         table::print_race(out, &race)?;
         results.targets_missed += race.entries.iter().filter(|entry| entry.misses_target()).count();
         results.races.push(race);
+    }
+    if wanted(loading::NAME) {
+        let ratio = |row: &Loading| row.times_faster_than_peer;
+        results.loading = median_of(runs, ratio, || loading::run(&results.device, rounds))?;
+        table::print_loading(out, &results.loading)?;
+        results.targets_missed += results.loading.iter().filter(|row| row.misses_target()).count();
     }
     if wanted("scaling") {
         results.scaling = median_of(runs, |row: &Growth| row.time, || scaling::run(rounds))?;

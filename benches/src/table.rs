@@ -6,13 +6,11 @@ use anyhow::Result;
 
 use crate::contestants::Calls;
 use crate::crowding::{self, Crowding};
+use crate::loading::{self, Loading};
 use crate::race::{Entry, Race};
 use crate::scaling::{self, Growth};
 
 pub fn print_race(out: &mut dyn Write, race: &Race) -> Result<()> {
-    let mebibytes = |bytes: Option<u64>| {
-        bytes.map_or(String::new(), |bytes| format!("{:.1}", bytes as f64 / f64::from(1 << 20)))
-    };
     writeln!(
         out,
         "\n{}\n{:22} median ms    p99 ms  x peer  target  peak MiB  staging MiB  submits  barriers  commands  allocations",
@@ -36,6 +34,20 @@ pub fn print_race(out: &mut dyn Write, race: &Race) -> Result<()> {
             "  {title:20} {median_ms:9.4} {p99_ms:9.4} {ratio:7.2} {target:>7} {peak:>9} {staging:>12} {calls}{floor}{verdict}"
         );
         writeln!(out, "{}", line.trim_end())?;
+    }
+    Ok(())
+}
+
+pub fn print_loading(out: &mut dyn Write, rows: &[Loading]) -> Result<()> {
+    let (name, target) = (loading::NAME, loading::TARGET);
+    writeln!(out, "\n{name}: {target} times as fast, in no more than the buffers and the cap")?;
+    writeln!(out, "{:22} median ms  x peer  peak MiB  submits", "")?;
+    for row in rows {
+        let Loading { median_ms, times_faster_than_peer: ratio, .. } = row;
+        let (title, peak) = (row.contestant.title(), mebibytes(row.peak_resident_bytes));
+        let submits = row.submits.map_or(String::new(), |count| format!(" {count:8}"));
+        let verdict = verdict(row.misses_target());
+        writeln!(out, "  {title:20} {median_ms:9.1} {ratio:7.2} {peak:>9}{submits}{verdict}")?;
     }
     Ok(())
 }
@@ -69,6 +81,10 @@ pub fn print_crowding(out: &mut dyn Write, rows: &[Crowding]) -> Result<()> {
         writeln!(out, "  {case:39} {title:15} {easy:9.3} {crowded:9.3} {time:6.1}{verdict}")?;
     }
     Ok(())
+}
+
+fn mebibytes(bytes: Option<u64>) -> String {
+    bytes.map_or(String::new(), |bytes| format!("{:.1}", bytes as f64 / f64::from(1 << 20)))
 }
 
 fn verdict(missed: bool) -> &'static str {

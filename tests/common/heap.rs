@@ -18,8 +18,17 @@ thread_local!(static HEAP: Cell<Option<Heap>> = const { Cell::new(None) });
 
 /// The allocations that `code` makes, and how far it takes the heap above where it was.
 pub fn heap_use(code: impl FnOnce()) -> Heap {
-    HEAP.set(Some(Heap { allocations: 0, live: 0, peak: 0 }));
+    start();
     code();
+    stop()
+}
+
+/// The two halves of [`heap_use`], for a thread that a test can visit and not wrap.
+pub fn start() {
+    HEAP.set(Some(Heap { allocations: 0, live: 0, peak: 0 }));
+}
+
+pub fn stop() -> Heap {
     HEAP.take().expect("calls of heap_use do not nest")
 }
 

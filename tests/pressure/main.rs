@@ -15,6 +15,7 @@ mod extreme_options;
 mod fault_sweep;
 mod forgotten_guards;
 mod idle_memory;
+mod loader;
 mod memory_report;
 mod odd_types;
 mod other_device;

@@ -1,5 +1,6 @@
 //! Fails each fallible Vulkan call of a scenario in turn.
 
+mod loads;
 mod model;
 mod scenario;
 

@@ -251,6 +251,15 @@ impl Scenario<'_> {
             }
         })?;
         model.put(target, 3 * SMALL, &[0xff; 16]);
+        let mipped = model.call(|| device.create_texture(&rgba(2, 2).mip_level_count(2)))?;
+        model.add(&mipped, zeros(16));
+        model.call(|| {
+            let mut uses = device.create_command_encoder();
+            uses.generate_mipmaps([&mipped])?;
+            uses.use_texture_always(&mipped, TextureAccess::TRANSFER_READ)?;
+            uses.use_buffer(target, .., Access::STORAGE_WRITE)?;
+            queue.submit_raw(uses, drop)
+        })?;
         target.raw()?;
         texture.raw()?;
         if device.options().buffer_device_address {

@@ -1,0 +1,68 @@
+//! Knowing when to stop.
+
+use vkstage::*;
+
+use super::cramped;
+use crate::support::*;
+
+fn fitting(size: u64) -> BufferDescriptor<'static> {
+    BufferDescriptor::new(size, COPY).must_fit(true)
+}
+
+#[test]
+fn what_is_left_follows_the_drivers_budget_or_else_the_heap() {
+    for (has_budget, expected) in [(true, 40 * MIB), (false, 64 * MIB)] {
+        let emulator = emulate(with_video_memory(64 * MIB));
+        emulator.set_memory_budget(has_budget);
+        emulator.set_heap_budget(0, 40 * MIB);
+        let rig = Rig::open(Some(emulator), DeviceDescriptor::default().options(untimed()));
+        assert_eq!(rig.device.video_memory_left(), expected);
+
+        let first = rig.device.create_buffer(&fitting(16 * MIB)).unwrap();
+        let left = rig.device.video_memory_left();
+        assert_eq!(left, expected - 16 * MIB);
+        let error = rig.device.create_buffer(&fitting(left + 64)).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::OutOfMemory);
+        assert!(
+            error.to_string().ends_with(&format!("video memory, which has {left} left")),
+            "{error}"
+        );
+        let second = rig.device.create_buffer(&fitting(left)).unwrap();
+        assert_eq!(rig.device.video_memory_left(), 0);
+
+        // Empty blocks are still the library's, and make way.
+        drop((first, second));
+        assert_eq!(rig.device.video_memory_left(), expected);
+        rig.device.create_buffer(&fitting(expected)).unwrap();
+        assert_eq!(rig.device.counters().spills, 0);
+    }
+}
+
+#[test]
+fn a_resource_that_must_fit_neither_spills_nor_waits_nor_takes_the_frames_staging() {
+    let rig = Rig::with(with_video_memory(8 * MIB), untimed());
+    let (full, loader) = (rig.buffer(8 * MIB, COPY), rig.device.create_loader(&cramped()).unwrap());
+    rig.hold();
+    rig.queue.write_buffer(&full, 0, &[1u32]).unwrap();
+    rig.queue.submit([]).unwrap();
+
+    let (before, blank) = (rig.device.counters(), || LoadSource::with(|_| Ok(())));
+    let refused = [
+        kind(rig.device.create_buffer(&fitting(4))),
+        kind(
+            rig.device.create_buffer_init(&BufferInitDescriptor::new(&[1u32], COPY).must_fit(true)),
+        ),
+        kind(rig.device.create_texture(&rgba(1, 1).must_fit(true))),
+        kind(loader.load_buffer(&fitting(4), blank()).unwrap().wait()),
+        kind(
+            loader
+                .load_texture(&rgba(1, 1).must_fit(true), TexelOrder::MipMajor, blank())
+                .unwrap()
+                .wait(),
+        ),
+    ];
+    assert_eq!(refused, [ErrorKind::OutOfMemory; 5]);
+    assert_eq!(rig.device.counters().since(&before), Counters::default());
+    rig.buffer(4, COPY);
+    assert_eq!(rig.device.counters().spills, 1);
+}
