@@ -43,7 +43,8 @@
 //!
 //! Offsets, sizes and ranges are in bytes. Every failure is an [`Error`] from the call that caused
 //! it, and a refused call changes nothing. Handles are cheap to clone, can go to any thread, and
-//! can be dropped in any order.
+//! can be dropped in any order. An adopted `VkDevice` must outlive them all, unless
+//! [`Device::close`] is called first.
 //!
 //! # Which call
 //!
@@ -54,12 +55,14 @@
 //! | give one frame its uniforms and vertices | a [`FrameRing`] |
 //! | generate data with no copy of your own | [`Queue::write_buffer_with`], or a [`StagingRing`] for a slice |
 //! | create a buffer with its data | [`Device::create_buffer_init`], or [map it at creation](field@BufferDescriptor::mapped_at_creation) |
-//! | update it between two commands | [`CommandEncoder::write_buffer`] |
+//! | load buffers and textures in the background | a [`Loader`], and [`Device::video_memory_left`] to know when to stop |
+//! | update a buffer between two commands | [`CommandEncoder::write_buffer`] |
 //! | read it now | [`Queue::read_buffer`] |
 //! | read it without blocking | [`CommandEncoder::read_buffer`], or a copy to a [`Usage::MAP_READ`] buffer, and [`Buffer::map_async`] |
-//! | move texels | [`Queue::write_texture`], [`Queue::read_texture`], and the encoder's writes, reads and copies |
-//! | live inside your own device | [`Device::from_raw`], [`Queue::with_lock`] |
-//! | draw and dispatch | [`CommandEncoder::use_buffer`] and [`record_raw`](CommandEncoder::record_raw), [`Queue::submit_with`] |
+//! | move texels | [`Queue::write_texture`], [`Queue::read_texture`], [`CommandEncoder::generate_mipmaps`], and the encoder's writes, reads and copies |
+//! | live inside your own device | [`Device::from_raw`], [`Queue::lock`], [`Device::close`] |
+//! | draw and dispatch, in your own submit | [`CommandEncoder::use_buffer`] and [`Queue::submit_raw`] |
+//! | the same in the library's | [`CommandEncoder::record_raw`] and [`Queue::submit_with`] |
 //! | see what happened, and why | [`Device::counters`], [`Device::record_events`], [`Device::memory_report`] |
 //!
 //! The crate's `docs` folder has a guide to integration, the guarantees, the differences from
@@ -70,6 +73,7 @@
 //! None is on by default.
 //!
 //! - `emulator`: the `emulator` module, which gives the installed driver another GPU's memory.
+//! - `tracing`: spans round submits, waits, allocations and large copies, for a profiler.
 //! - `cli`: the `vkstage` binary.
 //! - `spirv`, `shaders` and `viewer`: what the tests and examples need. They add nothing to the
 //!   library. `spirv` uses an installed shader compiler, and `shaders` builds a bundled one.
@@ -138,3 +142,7 @@ struct Readme;
 #[cfg(doctest)]
 #[doc = include_str!("../docs/integration.md")]
 struct IntegrationGuide;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/loading.md")]
+struct LoadingGuide;
