@@ -325,7 +325,7 @@ mod tests {
                 }
                 let best = flags(&ranked[0]);
                 match purpose {
-                    Purpose::Staging => {
+                    Purpose::Staging | Purpose::LoaderStaging => {
                         prop_assert!(ranked.iter().all(|c| flags(c).contains(Flags::HOST_VISIBLE)));
                         prop_assert!(layout.unified || !best.contains(Flags::DEVICE_LOCAL));
                     }

@@ -315,7 +315,6 @@ impl Resources {
         let buffer = &mut self.buffers[id];
         self.bindless.count += usize::from(!buffer.is_always_in_use());
         self.bindless.scope = self.bindless.scope.union(scope);
-        self.forgotten.add(std::mem::take(buffer.uses()));
         buffer.make_always_in_use();
     }
 

@@ -7,7 +7,7 @@ use crate::common::*;
 use crate::support::*;
 
 /// The columns of `BEST_TYPES`.
-const PURPOSES: [Purpose; 9] = [
+const PURPOSES: [Purpose; 10] = [
     Purpose::Buffer,
     Purpose::BufferMappedAtCreation,
     Purpose::BufferInResizableBar,
@@ -17,16 +17,17 @@ const PURPOSES: [Purpose; 9] = [
     Purpose::Texture,
     Purpose::SmallFrameRing,
     Purpose::LargeFrameRing,
+    Purpose::LoaderStaging,
 ];
 
 /// Indices into the `types` of each file in `gpus/`.
-const BEST_TYPES: [(&str, [u32; 9]); 6] = [
-    ("nvidia", [1, 1, 1, 4, 4, 4, 1, 5, 3]),
-    ("amd-rebar", [0, 0, 2, 3, 3, 3, 0, 2, 2]),
-    ("amd-apu", [0, 0, 0, 3, 3, 3, 0, 2, 1]),
-    ("intel", [2, 2, 2, 2, 2, 2, 0, 2, 2]),
-    ("apple", [1, 1, 1, 1, 1, 1, 0, 1, 1]),
-    ("mali", [0, 1, 0, 1, 0, 1, 0, 0, 0]),
+const BEST_TYPES: [(&str, [u32; 10]); 6] = [
+    ("nvidia", [1, 1, 1, 4, 4, 4, 1, 5, 3, 4]),
+    ("amd-rebar", [0, 0, 2, 3, 3, 3, 0, 2, 2, 3]),
+    ("amd-apu", [0, 0, 0, 3, 3, 3, 0, 2, 1, 3]),
+    ("intel", [2, 2, 2, 2, 2, 2, 0, 2, 2, 2]),
+    ("apple", [1, 1, 1, 1, 1, 1, 0, 1, 1, 1]),
+    ("mali", [0, 1, 0, 1, 0, 1, 0, 0, 0, 0]),
 ];
 
 /// The heap of `nvidia` and of `amd-apu` that is the CPU's small window onto video memory.
