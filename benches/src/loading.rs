@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
+use vkstage::emulator::GpuLayout;
 use vkstage::{BufferDescriptor, LoadSource, LoaderDescriptor, Options, Usage};
 
 use crate::contestants::{Contestant, Name, Needs, Ours, Peer};
@@ -46,7 +47,9 @@ pub fn run(device_name: &str, rounds: usize) -> Result<Vec<Loading>> {
     for turn in 0..rounds * names.len() {
         let (name, times, peak, submits) = &mut results[(turn + turn / names.len()) % names.len()];
         let (time, resident) = if matches!(name, Name::Direct | Name::Staged) {
-            let ours = Ours::new(*name, false)?;
+            let ours = Ours::on(
+                (*name == Name::Staged).then(|| GpuLayout::builtin("nvidia")).transpose()?,
+            )?;
             measure(&ours, &data, || {
                 let buffers = with_loader(&ours, file.path());
                 *submits = Some(ours.device.counters().submits);

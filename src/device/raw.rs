@@ -138,7 +138,8 @@ impl Device {
         let device = device.map_err(|missing| {
             error!(
                 Unsupported,
-                "the device has no {missing}: {OLD_INSTANCE}, and the device with `Requirements::create_device`"
+                "the device has no {missing}, in the core or by its KHR extension: {OLD_INSTANCE}, and the \
+                 device with `Requirements::create_device`"
             )
         })?;
         let properties = &physical.properties;

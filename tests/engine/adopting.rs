@@ -225,12 +225,15 @@ fn an_old_instance_is_refused() {
 /// The layer withholds Vulkan 1.2's functions, so a call of one would panic.
 #[test]
 fn a_device_on_a_1_1_instance_is_adopted() {
-    let (rig, options) = (Rig::on("nvidia"), Options::default().buffer_device_address(true));
+    let rig = Rig::on("nvidia");
+    // SwiftShader has addresses only as a part of 1.2.
+    let options =
+        Options::default().buffer_device_address(!rig.device.info().name.contains("SwiftShader"));
     on_instance(&rig, vk::API_VERSION_1_1, LAYER, Some(Device::requirements(&options)), |raw| {
         let device = adopt(raw, &options).unwrap();
         exercise(&device);
         let buffer = device.create_buffer(&BufferDescriptor::new(4, DATA)).unwrap();
-        assert_ne!(buffer.device_address().unwrap(), 0);
+        assert_eq!(buffer.device_address().is_ok_and(|it| it != 0), options.buffer_device_address);
     });
 }
 

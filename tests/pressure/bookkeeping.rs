@@ -11,9 +11,10 @@ fn assert_heap_grows_at_most(limit: u64, work: impl FnOnce()) {
     assert!(0 < peak && peak <= limit, "the heap grew by {peak}, and the limit is {limit}");
 }
 
-/// Without validation, which compares every region of a copy with every other.
+/// Without validation, which compares every region of a copy with every other. And with one queue,
+/// since for two the emulator keeps a list of them on this heap.
 fn open(gpus: &[&str]) -> impl Iterator<Item = Rig> {
-    Rig::unvalidated(gpus.iter().map(|gpu| layout(gpu)), small_cap())
+    Rig::unvalidated(gpus.iter().map(|gpu| layout(gpu).queue_families(&[])), small_cap())
 }
 
 #[test]

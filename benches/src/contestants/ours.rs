@@ -35,12 +35,16 @@ pub struct Ours {
 impl Ours {
     /// `name` is direct or staged. To be counted, direct too runs on an emulator, of its own layout.
     pub fn new(name: Name, is_counted: bool) -> Result<Self> {
-        let mut descriptor = DeviceDescriptor::default();
-        let layout = match name {
-            Name::Staged => Some(GpuLayout::builtin("nvidia")?),
-            _ if is_counted => Some(GpuLayout::from_device(&Device::new(&descriptor)?)),
+        Self::on(match name {
+            // With a second queue, the emulator would spend its time checking each region against it.
+            Name::Staged => Some(GpuLayout::builtin("nvidia")?.queue_families(&[])),
+            _ if is_counted => Some(GpuLayout::from_device(&Device::new(&Default::default())?)),
             _ => None,
-        };
+        })
+    }
+
+    pub fn on(layout: Option<GpuLayout>) -> Result<Self> {
+        let mut descriptor = DeviceDescriptor::default();
         let emulator = layout.map(Emulator::new).transpose()?;
         if let Some(emulator) = &emulator {
             emulator.set_poison(false);
