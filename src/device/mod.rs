@@ -105,7 +105,7 @@ impl Device {
         in_call!(("trim"), self.shared.trim())
     }
 
-    /// Waits until the queue is idle, and frees everything that the library made. An adopted
+    /// Waits until its queues are idle, and frees everything that the library made. An adopted
     /// `VkDevice` can be destroyed straight after.
     ///
     /// Loads that have not finished are aborted. Handles that are left, of any kind, are inert: they can be dropped at any time, and calls that

@@ -103,8 +103,9 @@ impl Device {
     /// # Safety
     /// - The handles are valid, belong together, and were created with the requirements enabled,
     ///   as by [`Requirements::create_device`](crate::Requirements::create_device).
-    /// - They outlive this device and every buffer, view, texture, encoder and request made from
-    ///   it, or last until [`close`](Self::close) has succeeded. Nothing then uses [`raw`](Self::raw).
+    /// - They outlive this device and every handle that came from it, of any kind, or last until
+    ///   [`close`](Self::close) has succeeded. Nothing then uses [`raw`](Self::raw). Only `close` will do
+    ///   if a waker or a load's source could hold the last handle, since the library's threads drop those.
     /// - For that long, the queues are used only under
     ///   [the lock](crate::Queue::with_lock). That includes `vkDeviceWaitIdle`, and rules
     ///   out a second `Device` on the same queue.

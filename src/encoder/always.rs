@@ -53,8 +53,8 @@ impl Texture {
 }
 
 impl CommandEncoder {
-    /// [`Buffer::use_always`] with no submit of its own. It holds for what is submitted after these
-    /// commands are.
+    /// [`Buffer::use_always`] with no submit of its own. It holds from the end of the submit that has
+    /// these commands.
     ///
     /// # Errors
     /// Validation, as for `use_always`, or if the buffer is of another device. Whether it is mapped
@@ -63,8 +63,8 @@ impl CommandEncoder {
         in_call!(("use_buffer_always of {}", buffer.0.key.label), self.keep_buffer(buffer, access))
     }
 
-    /// [`Texture::use_always`] with no submit of its own. It holds for what is submitted after these
-    /// commands are. Any number share one barrier.
+    /// [`Texture::use_always`] with no submit of its own. It holds from the end of the submit that has
+    /// these commands. Any number share one barrier.
     ///
     /// # Errors
     /// Validation, as for `use_always`, or if the texture is of another device. Whether it is

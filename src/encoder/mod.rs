@@ -186,6 +186,8 @@ impl CommandEncoder {
     /// Device lost.
     pub fn finish(mut self) -> Result<CommandBuffer> {
         in_call!(("finish"), self.commands.shared.gpu.check_not_lost())?;
+        // The commands that were to overwrite them may have failed.
+        self.declared_overwrites.clear();
         if !self.declared_buffers.is_empty() || !self.declared_textures.is_empty() {
             self.push_raw(None);
         }

@@ -10,7 +10,6 @@ use std::time::Duration;
 use super::desk::{Desk, Route};
 use super::parcel::{Parcel, fail};
 use crate::error::Result;
-use crate::submit::Rider;
 use crate::track::Serial;
 use crate::vulkan::{Deadline, Recorder, Timeline};
 
@@ -29,7 +28,7 @@ struct Lane {
     /// The transfer queue's is the loader's own.
     timeline: Arc<Timeline>,
     /// The next to go. On the main queue, it waits for a submit to take its rider.
-    waiting: Option<(Parcel, Arc<Rider>)>,
+    waiting: Option<Parcel>,
     in_flight: VecDeque<(Serial, Parcel)>,
     spare_recorders: Vec<Recorder>,
 }
@@ -88,8 +87,7 @@ impl Lane {
         // A lack of memory may pass, so that is asked about again.
         let completed = self.timeline.refresh().unwrap_or(0);
         if let Err(error) = desk.shared.gpu.check_not_lost() {
-            let parcels =
-                self.in_flight.iter().map(|it| &it.1).chain(self.waiting.iter().map(|it| &it.0));
+            let parcels = self.in_flight.iter().map(|it| &it.1).chain(&self.waiting);
             parcels.for_each(|parcel| fail(&parcel.pieces, &error));
             return self.abandon(desk);
         }
@@ -102,28 +100,33 @@ impl Lane {
     }
 
     fn send(&mut self, desk: &Desk) {
-        let Some((parcel, rider)) = self.waiting.take().or_else(|| self.pack(desk)) else { return };
+        // The queue's lock may be held by the very thread that is closing the device.
+        if self
+            .waiting
+            .as_ref()
+            .is_some_and(|it| !it.pieces.iter().any(|it| it.is_wanted(&desk.shared)))
+        {
+            self.withdraw(desk);
+        }
+        let Some(parcel) = self.waiting.take().or_else(|| self.pack(desk)) else { return };
         let (shared, deadline) = (&desk.shared, Deadline::after(TICK));
         // SAFETY: the commands are for that queue, and the parcel is kept until they have finished.
         let sent = unsafe {
             match self.route {
-                Route::Transfer => shared.submit_transfer(&rider, &self.timeline, deadline),
-                Route::Main => shared.ride(&rider, desk.settings.submit_after, deadline),
+                Route::Transfer => shared.submit_transfer(&parcel.rider, &self.timeline, deadline),
+                Route::Main => shared.ride(&parcel.rider, desk.settings.submit_after, deadline),
             }
         };
         match sent {
             Ok(Some(serial)) => self.in_flight.push_back((serial, parcel)),
-            Ok(None) => self.waiting = Some((parcel, rider)),
+            Ok(None) => self.waiting = Some(parcel),
             Err(error) => fail(&parcel.pieces, &error),
         }
     }
 
-    fn pack(&mut self, desk: &Desk) -> Option<(Parcel, Arc<Rider>)> {
+    fn pack(&mut self, desk: &Desk) -> Option<Parcel> {
         let (shared, mut pieces) = (&desk.shared, desk.take_pieces(self.route));
-        pieces.retain(|piece| {
-            let ticket = &piece.cargo.ticket;
-            ticket.check_wanted(shared).map_err(|error| ticket.fail(error)).is_ok()
-        });
+        pieces.retain(|piece| piece.is_wanted(shared));
         if pieces.is_empty() {
             return None;
         }
@@ -132,16 +135,20 @@ impl Lane {
             Some(mut recorder) => unsafe { recorder.reset() }.map(|()| recorder),
             None => Recorder::new(shared.gpu.clone(), self.family),
         };
-        let parcel = Parcel::record(&shared.gpu, recorder, pieces)?;
-        let rider = Arc::new(Rider::new(parcel.commands, parcel.summary));
-        Some((parcel, rider))
+        Parcel::record(&shared.gpu, recorder, pieces)
+    }
+
+    /// Gives up the waiting parcel, unless it turns out to have gone.
+    fn withdraw(&mut self, desk: &Desk) {
+        if let Some(parcel) = self.waiting.take() {
+            self.in_flight
+                .extend(desk.shared.withdraw(&parcel.rider).map(|serial| (serial, parcel)));
+        }
     }
 
     /// Lets go of every parcel, once the GPU has finished with it or is lost.
     fn abandon(&mut self, desk: &Desk) {
-        if let Some((parcel, rider)) = self.waiting.take() {
-            self.in_flight.extend(desk.shared.withdraw(&rider).map(|serial| (serial, parcel)));
-        }
+        self.withdraw(desk);
         let parcels = std::mem::take(&mut self.in_flight);
         // If the driver cannot even say that the GPU is done, leaking is the only safe course.
         if parcels.back().is_some_and(|&(serial, _)| !self.timeline.drain_to(serial)) {

@@ -12,6 +12,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::Loader;
+use super::desk::Desk;
 use crate::buffer::Buffer;
 use crate::error::{Error, Result, ensure, error, in_call};
 use crate::label::Label;
@@ -95,7 +96,7 @@ impl<T> Load<T> {
     ///   closed. Whatever a closure returns.
     /// - Validation or unsupported, for a texture that this device cannot have.
     /// - Timeout, after the [`stall_timeout`](field@crate::Options::stall_timeout), if this thread has
-    ///   the queue's lock, which the loader needs. The load goes on.
+    ///   the queue's lock or is the loader's own, since the loader needs both. The load goes on.
     /// - Out of memory, or device lost.
     pub fn wait(&self) -> Result<T> {
         self.wait_timeout(Duration::MAX)
@@ -106,11 +107,18 @@ impl<T> Load<T> {
     /// # Errors
     /// Timeout, after which the load goes on. Otherwise as for `wait`.
     pub fn wait_timeout(&self, timeout: Duration) -> Result<T> {
-        let shared = &self.loader.0.desk.shared;
-        let (limit, hint) = match shared.queue.is_owned_by_current_thread() {
-            true => (timeout.min(shared.options.stall_timeout), "; release the queue's lock first"),
-            false => (timeout, ""),
+        let (Desk { shared, settings, .. }, stall) =
+            (&*self.loader.0.desk, self.loader.0.desk.shared.options.stall_timeout);
+        let (limit, hint) = if shared.queue.is_owned_by_current_thread() {
+            (timeout.min(stall), "; release the queue's lock first")
+        } else if self.loader.0.is_this_thread() {
+            (timeout.min(stall), "; a source or a waker must not wait for its own loader")
+        } else {
+            (timeout, "")
         };
+        if limit >= settings.submit_after && self.ticket.state.lock().outcome.is_none() {
+            shared.note_wait_for_load();
+        }
         self.outcome(limit).unwrap_or_else(|| {
             let LoadProgress { done, total } = self.progress();
             self.ticket.named(Err(error!(

@@ -43,7 +43,8 @@ pub struct LoaderDescriptor {
     /// 64 KiB. It does not limit the transfer queue.
     pub bytes_per_submit: u64,
     /// How long the program must have made no submit, before the loader submits to the main queue by
-    /// itself: 100 ms by default. It does not wait for a program that has never submitted.
+    /// itself: 100 ms by default. It does not wait for a program that has never submitted, or whose
+    /// submitting thread is blocked in [`Load::wait`].
     pub submit_after: Duration,
     /// Whether it copies on the transfer queue, if the device has one. On by default.
     pub transfer_queue: bool,
@@ -222,6 +223,10 @@ impl Loader {
 }
 
 impl Crew {
+    fn is_this_thread(&self) -> bool {
+        self.threads.iter().any(|it| it.thread().id() == thread::current().id())
+    }
+
     fn start(&mut self, name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
         let spawned = thread::Builder::new().name(name.into()).spawn(work);
         self.threads.push(

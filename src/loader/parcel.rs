@@ -14,9 +14,10 @@ use super::staging::Room;
 use crate::error::{Error, Result};
 use crate::memory::Place;
 use crate::record::Decision;
-use crate::submit::layout_change;
+use crate::submit::{Rider, layout_change};
 use crate::texels::TexelBox;
 use crate::texture::{Texture, TextureUsage};
+use crate::top::Shared;
 use crate::track::Range;
 use crate::vulkan::{Gpu, Recorder};
 
@@ -49,9 +50,7 @@ pub(super) struct Piece {
 pub(super) struct Parcel {
     pub pieces: Vec<Piece>,
     pub recorder: Recorder,
-    pub commands: vk::CommandBuffer,
-    /// What to put on record once it is submitted.
-    pub summary: Decision,
+    pub rider: Arc<Rider>,
 }
 
 impl Cargo {
@@ -95,6 +94,12 @@ impl Part {
 impl Piece {
     pub fn size(&self) -> u64 {
         self.part.size()
+    }
+
+    /// Whether its load goes on. If not, that has ended.
+    pub fn is_wanted(&self, shared: &Shared) -> bool {
+        let ticket = &self.cargo.ticket;
+        ticket.check_wanted(shared).map_err(|error| ticket.fail(error)).is_ok()
     }
 
     /// Pieces that agree in this share a command.
@@ -160,7 +165,7 @@ impl Parcel {
         });
         let (recorder, commands, summary) =
             recorded.inspect_err(|error| fail(&pieces, error)).ok()?;
-        Some(Self { pieces, recorder, commands, summary })
+        Some(Self { pieces, recorder, rider: Arc::new(Rider::new(commands, summary)) })
     }
 }
 

@@ -41,12 +41,20 @@ impl Staging {
 
     /// Waits for `size` bytes, which are no more than it has, for as long as `is_wanted` succeeds.
     pub fn take(self: &Arc<Self>, size: u64, is_wanted: impl Fn() -> Result<()>) -> Result<Room> {
-        let (size, mut free) = (size.next_multiple_of(self.alignment), self.free.lock());
+        let size = size.next_multiple_of(self.alignment);
+        let take = |free: &mut Packer| {
+            let (_, start) = free.take(size, self.alignment)?;
+            Some(Room { staging: self.clone(), range: start..start + size })
+        };
+        if let Some(room) = take(&mut self.free.lock()) {
+            return Ok(room);
+        }
+        span!("wait", reason = "the loader's staging is full");
+        let mut free = self.free.lock();
         loop {
-            if let Some((_, start)) = free.take(size, self.alignment) {
-                return Ok(Room { staging: self.clone(), range: start..start + size });
+            if let Some(room) = take(&mut free) {
+                return Ok(room);
             }
-            span!("wait", reason = "the loader's staging is full");
             self.has_room.wait_for(&mut free, PATIENCE);
             is_wanted()?;
         }

@@ -1,6 +1,7 @@
 //! How much more fits in video memory.
 
 use super::{Memory, Request};
+use crate::error::{Error, error};
 use crate::ranking::Purpose;
 
 impl Memory {
@@ -13,7 +14,9 @@ impl Memory {
         let left = |heap: usize| {
             let warm = self.warm.bytes_in(heap) + self.warm_staging.bytes_in(heap);
             let advised = budget.map_or(u64::MAX, |it| {
-                it.heap_budget[heap].saturating_add(warm).saturating_sub(it.heap_usage[heap])
+                it.heap_budget[heap]
+                    .saturating_add(warm)
+                    .saturating_sub(it.heap_usage[heap] + self.on_order[heap])
             });
             advised.min(self.ledger.supply(heap).room + warm)
         };
@@ -23,6 +26,14 @@ impl Memory {
     /// The largest new block that the request may have, by the driver's budget.
     pub(super) fn allowance(&self, request: &Request<'_>, heap: usize) -> u64 {
         let budget = request.must_fit.then(|| self.gpu.memory_budget()).flatten();
-        budget.map_or(u64::MAX, |it| it.heap_budget[heap].saturating_sub(it.heap_usage[heap]))
+        budget.map_or(u64::MAX, |it| {
+            it.heap_budget[heap].saturating_sub(it.heap_usage[heap] + self.on_order[heap])
+        })
+    }
+
+    /// The error for a request that must fit.
+    pub fn misfit(&self, request: &Request<'_>) -> Error {
+        let (size, left) = (request.size, self.video_memory_left());
+        error!(OutOfMemory, "{size} bytes do not fit in video memory, which has {left} left")
     }
 }

@@ -74,6 +74,7 @@ impl Memory {
         let recipe =
             Recipe { class: pool.class, memory_type: pool.memory_type, heap, size, only_for };
         self.ledger.add(heap, size);
+        self.on_order[heap] += size;
         self.in_transit += 1;
         self.make_room_in_budget(heap, size, record);
         Some(Order {
@@ -95,6 +96,7 @@ impl Memory {
         let Recipe { size, memory_type, heap, .. } = recipe;
         self.in_transit -= 1;
         self.ledger.remove(heap, size);
+        self.on_order[heap] -= size;
         let block = match outcome {
             Err(error) if error.is_out_of_memory() => {
                 self.ledger.note_refusal(heap, size, self.now());

@@ -90,6 +90,8 @@ pub(crate) struct Memory {
     /// Blocks to free as soon as the lock is released.
     doomed: Vec<Block>,
     in_transit: usize,
+    /// The bytes of each heap that are being allocated, which the driver may not count yet.
+    on_order: [u64; vk::MAX_MEMORY_HEAPS],
     unflushed: coherence::Unflushed,
     submits: u64,
 }
@@ -130,6 +132,7 @@ impl Memory {
             staging_bytes: 0,
             doomed: Vec::new(),
             in_transit: 0,
+            on_order: Default::default(),
             unflushed: Default::default(),
             submits: 0,
         })
@@ -225,7 +228,7 @@ impl Memory {
 
     /// Returns a span that nothing uses any more. A block that this empties stays warm.
     pub fn free(&mut self, span: Span, record: &mut Record) {
-        if self.gpu.is_closed() {
+        if !self.slots.contains(span.place.block) {
             return;
         }
         self.unbind(&span);

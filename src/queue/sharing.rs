@@ -22,6 +22,7 @@ pub struct QueueGuard {
 
 /// The engine's turn at the queue, with what it declared for that.
 pub(crate) struct Turn<'a> {
+    shared: &'a Shared,
     pub(super) slot: &'a QueueSlot,
     pub(super) declared: CommandList,
 }
@@ -61,7 +62,7 @@ impl Queue {
         let (commands, declared) = encoder.finish_for_engine();
         let slot = self.shared.queue.lock();
         in_call!(("submit_raw"), slot.check_not_lent())?;
-        let mut turn = Turn { slot: &slot, declared };
+        let mut turn = Turn { shared: &self.shared, slot: &slot, declared };
         in_call!(
             ("submit_raw"),
             self.submit_all([commands], Semaphores::default(), Some(&mut turn))
@@ -88,7 +89,7 @@ impl Queue {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        self.slot.is_lent.set(false);
+        self.shared.end_turn(self.slot);
     }
 }
 

@@ -297,6 +297,7 @@ reasons! {
         LargeWrite = "the GPU can copy one piece while the next is filled",
         OutOfMemory = "finishing it will free memory",
         FrameRingFull = "a full frame ring must learn when the engine's submits end",
+        Layout = "a texture that is always in use must return to its layout",
         Load = "a loader's copies found no submit to ride in",
     }
 }

@@ -41,6 +41,8 @@ impl Recording<'_> {
         match step.op {
             // The engine's submits come with no warning, so any barrier for them is now.
             Op::Always => {
+                // These have a new layout to stay in, once the driver has the submission.
+                self.submitter.strays.retain(|&id| step.textures.iter().all(|used| used.id != id));
                 if conflict {
                     self.closing_barrier.get_or_insert(BarrierReason::Engine);
                 }

@@ -13,6 +13,7 @@ mod zeroing;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::thread::ThreadId;
 use std::time::Instant;
 
 use ash::vk;
@@ -126,8 +127,8 @@ pub(crate) struct Submitter {
     recordings: u64,
     /// At most one from each loader.
     riders: Vec<Arc<Rider>>,
-    /// When the program last asked for a submit.
-    last_request: Option<Instant>,
+    /// When the program last asked for a submit, and on which thread.
+    last_request: Option<(Instant, ThreadId)>,
     scratch: Scratch,
     in_flight: VecDeque<(Serial, Recorder)>,
     spare_recorders: Vec<Recorder>,
@@ -215,6 +216,11 @@ impl Submitter {
     /// Whether the engine's own submits followed the last submission.
     pub fn precedes_raw_submit(&self) -> bool {
         self.precedes_raw_submit
+    }
+
+    /// Whether they left a texture that is always in use out of its layout.
+    pub fn has_strays(&self) -> bool {
+        !self.strays.is_empty()
     }
 
     /// A recorder with nothing in it.

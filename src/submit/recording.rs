@@ -123,24 +123,26 @@ impl<'a> Recording<'a> {
     }
 
     /// The driver has the submission: everything that it uses now waits for its serial.
-    pub fn commit(self, lists: &[CommandList], own_serial: Serial) {
-        self.submitter.timeline.mark_submitted(own_serial);
-        let serial = if ends_with_raw_submit(lists) {
-            self.resources.claim_after_engine()
-        } else {
-            own_serial
-        };
-        for used in lists.iter().flat_map(|list| &list.buffers) {
-            // Even for an empty range: raw commands can bind that, and so use the `VkBuffer`.
-            let writes = if used.scope.writes { &used.range } else { &(0..0) };
-            self.resources.buffer(used.id).gpu_uses(serial, writes);
-        }
+    pub fn commit(self, lists: &[CommandList], serial: Serial) {
+        self.submitter.timeline.mark_submitted(serial);
+        let last_serial =
+            if ends_with_raw_submit(lists) { self.resources.claim_after_engine() } else { serial };
         for (id, range) in &self.scratch.gaps {
             self.resources.buffer(*id).gpu_uses(serial, range);
         }
-        let textures = lists.iter().flat_map(|list| &list.textures);
-        for used in textures.chain(&self.scratch.queued_textures) {
-            self.resources.texture(used.id).gpu_uses(serial);
+        self.scratch
+            .queued_textures
+            .iter()
+            .for_each(|used| self.resources.texture(used.id).gpu_uses(serial));
+        for list in lists {
+            let serial = if list.ends_with_raw_submit() { last_serial } else { serial };
+            for used in &list.buffers {
+                // An empty range is a frame ring's, or one that raw commands can still bind.
+                let serial = if used.range.is_empty() { last_serial } else { serial };
+                let writes = if used.scope.writes { &used.range } else { &(0..0) };
+                self.resources.buffer(used.id).gpu_uses(serial, writes);
+            }
+            list.textures.iter().for_each(|used| self.resources.texture(used.id).gpu_uses(serial));
         }
         for step in
             lists.iter().flat_map(CommandList::steps).filter(|it| matches!(it.op, Op::Always))
@@ -155,9 +157,9 @@ impl<'a> Recording<'a> {
         }
         self.submitter.strays.retain(|&id| self.resources.owed_layout(id).is_some());
         self.submitter.owed_barrier = self.closing_barrier;
-        self.submitter.precedes_raw_submit = serial > own_serial;
+        self.submitter.precedes_raw_submit = last_serial > serial;
         let (submitter, recorder) = self.finish();
-        submitter.in_flight.push_back((own_serial, recorder));
+        submitter.in_flight.push_back((serial, recorder));
     }
 
     pub fn roll_back(mut self) {
@@ -170,9 +172,13 @@ impl<'a> Recording<'a> {
                 Undo::Acquire(id, family) => {
                     *self.resources.texture(id).released_by() = Some(family)
                 }
-                Undo::Layout(id, layout) => self.resources.texture(id).set_layout(layout),
+                Undo::Layout(id, layout) => {
+                    self.resources.texture(id).set_layout(layout);
+                    self.submitter.strays.push(id);
+                }
             }
         }
+        self.submitter.strays.retain(|&id| self.resources.owed_layout(id).is_some());
         if self.has_used_tracker {
             // It has seen barriers that will never run.
             self.submitter.hazards.assume_anything();
@@ -323,7 +329,7 @@ impl<'a> Recording<'a> {
     }
 }
 
-/// What such a submission uses is then kept, and its closing barrier left, for the next one.
+/// What that step uses is then kept, and its closing barrier left, for the next submission.
 fn ends_with_raw_submit(lists: &[CommandList]) -> bool {
     lists.last().is_some_and(CommandList::ends_with_raw_submit)
 }

@@ -1,6 +1,7 @@
 //! A loader's copies, waiting for the next submission to carry them.
 
 use std::sync::{Arc, OnceLock};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use ash::vk;
@@ -35,7 +36,7 @@ impl Submitter {
             self.riders.push(rider.clone());
             self.timeline.claim_next();
         }
-        self.last_request.is_none_or(|time| time.elapsed() >= patience)
+        self.last_request.is_none_or(|(time, _)| time.elapsed() >= patience)
     }
 
     pub fn withdraw(&mut self, rider: &Arc<Rider>) {
@@ -43,6 +44,11 @@ impl Submitter {
     }
 
     pub fn note_request(&mut self) {
-        self.last_request = Some(Instant::now());
+        self.last_request = Some((Instant::now(), thread::current().id()));
+    }
+
+    /// If this thread is the one that submits, riders need not wait for it while it waits for them.
+    pub fn expect_no_request(&mut self) {
+        self.last_request.take_if(|(_, thread)| *thread == thread::current().id());
     }
 }

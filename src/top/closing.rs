@@ -26,7 +26,10 @@ impl Shared {
             // Only the engine's own buffers and images could show these writes.
             self.flush_if_possible(SubmitReason::Idle, self.stall_deadline());
             // SAFETY: the queue's lock is held.
-            unsafe { self.wait_for_queue(queue.raw) }?;
+            unsafe {
+                self.wait_for_queue(queue.raw)?;
+                self.gpu.transfer_queue.map_or(Ok(()), |other| self.wait_for_queue(other.raw))?;
+            }
 
             let mut state = self.lock_even_if_lost();
             state.resources.check_no_views()?;

@@ -33,6 +33,14 @@ impl Locked<'_> {
             return Ok(span);
         }
         self.reclaim()?;
+        // A streamer asks for too much often, and the answer must cost the frames nothing.
+        if request.must_fit
+            && request.size
+                > self.memory.video_memory_left() + self.resources.dropped().bytes_from(0)
+        {
+            let hole = choices.iter().filter(|it| !it.spill).find_map(|&it| self.take(request, it));
+            return hole.ok_or_else(|| self.memory.misfit(request));
+        }
         let (shared, dropped) = (self.shared, self.resources.dropped());
         let next = shared.timeline.submitted() + 1;
         if dropped.bytes_from(next) >= MOST_UNSUBMITTED && patience == Patience::Wait {
@@ -48,13 +56,8 @@ impl Locked<'_> {
         let may_spill = self.shared.options.spill && !request.must_fit;
         let allowed = || choices.iter().copied().filter(|choice| may_spill || !choice.spill);
         for is_last_resort in [false, true] {
-            // A streamer is told this often, and it must not cost the frames their staging.
             if is_last_resort && request.must_fit {
-                let (size, left) = (request.size, self.memory.video_memory_left());
-                return Err(error!(
-                    OutOfMemory,
-                    "{size} bytes do not fit in video memory, which has {left} left"
-                ));
+                return Err(self.memory.misfit(request));
             }
             if is_last_resort {
                 let staging = self.staging.serials().map(|(_, last)| last);

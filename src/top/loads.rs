@@ -121,6 +121,11 @@ impl Shared {
         }
     }
 
+    /// This thread is about to block on a load.
+    pub fn note_wait_for_load(&self) {
+        self.lock_even_if_lost().submitter.expect_no_request();
+    }
+
     /// Takes an offer back, unless a submission has taken it: then this is its serial.
     pub fn withdraw(&self, rider: &Arc<Rider>) -> Option<Serial> {
         self.lock_even_if_lost().submitter.withdraw(rider);

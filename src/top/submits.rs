@@ -84,6 +84,13 @@ impl Shared {
         let _ = self.submit(Work { is_reported: false, ..Work::new(&mut [], reason) }, deadline);
     }
 
+    /// Ends the engine's turn at the queue. Its next submit may come with no warning.
+    pub fn end_turn(&self, queue: &QueueSlot) {
+        if queue.is_lent.replace(false) && self.lock_even_if_lost().submitter.has_strays() {
+            self.flush_if_possible(SubmitReason::Layout, self.stall_deadline());
+        }
+    }
+
     /// Blocks until `serial` completes, and first submits it if that is still to do.
     pub fn finish(
         &self,

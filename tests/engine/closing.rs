@@ -33,6 +33,17 @@ fn every_kind_of_handle_outlives_the_vk_device() {
         texture.use_always(TextureAccess::SAMPLED).unwrap();
         (0..2048).for_each(|word| queue.write_buffer(&buffer, 8 * word, &[1u32]).unwrap());
         let submission = queue.submit([]).unwrap();
+        // These two are still in flight as far as the library knows.
+        let mut uses = device.create_command_encoder();
+        uses.use_texture(&device.create_texture(&descriptor).unwrap(), TextureAccess::SAMPLED)
+            .unwrap();
+        uses.use_buffer(
+            &create(BufferDescriptor::new(4, DATA).dedicated(true)),
+            ..,
+            Access::STORAGE_READ,
+        )
+        .unwrap();
+        queue.submit_raw(uses, drop).unwrap();
         let request = readback.map_async(MapMode::Read, ..).unwrap();
 
         let mut encoder = device.create_command_encoder();

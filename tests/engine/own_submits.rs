@@ -224,3 +224,14 @@ fn the_guard_keeps_other_threads_from_submitting() {
         assert_eq!(other.join().unwrap(), 2);
     });
 }
+
+#[test]
+fn what_only_the_encoders_commands_use_does_not_wait_for_it() {
+    let rig = Rig::any("nvidia", Options::default());
+    let (from, to) = (rig.holding(&[6], DATA), rig.buffer(4, READBACK));
+    let mut uses = rig.device.create_command_encoder();
+    uses.copy_buffer_to_buffer(&from, 0, &to, 0, 4).unwrap();
+    rig.queue.submit_raw(uses, drop).unwrap();
+    let cost = rig.counting(|| to.map_async(MapMode::Read, ..).unwrap().wait().unwrap());
+    assert_eq!((cost.submits, to.get_mapped_range::<u32>(..).unwrap()[0]), (0, 6));
+}

@@ -109,6 +109,16 @@ fn levels_that_raw_commands_overwrite_are_not_cleared_and_the_others_are() {
     );
 }
 
+#[test]
+fn an_overwrite_that_no_commands_follow_shows_no_old_bytes() {
+    let rig = Rig::any("nvidia", Options::default());
+    let texture = rig.texture([1; 3], F::R32_UINT);
+    // SAFETY: this stands for commands that could not be recorded.
+    let access = unsafe { TextureAccess::TRANSFER_WRITE.overwriting(..) };
+    rig.run(|encoder| encoder.use_texture(&texture, access).map(drop));
+    assert_eq!(read::<u32>(&rig, &texture, 0), [0]);
+}
+
 /// A texture of one texel, and a command buffer that puts that plus 1 in `seen`, with no declaration.
 fn sampled(engine: &Engine, seen: RawBuffer) -> (Texture, impl Fn(vk::CommandBuffer) + use<>) {
     let descriptor =
@@ -152,8 +162,12 @@ fn a_texture_that_is_always_in_use_returns_to_its_layout() {
         let mut uses = rig.device.create_command_encoder();
         uses.use_texture(&texture, TextureAccess::TRANSFER_READ).unwrap();
         let layout = rig.queue.submit_raw(uses, |_| texture.layout()).unwrap();
-        rig.queue.submit([]).unwrap();
         assert_eq!((layout, engine_sees()), (ImageLayout::TRANSFER_SRC_OPTIMAL, 2));
+
+        // A second declaration replaces the first, even for a texture that is out of its layout.
+        rig.queue.write_texture(&texture, &[3u32], tight(), [1; 3]).unwrap();
+        texture.use_always(TextureAccess::TRANSFER_READ).unwrap();
+        assert_eq!(texture.layout(), ImageLayout::TRANSFER_SRC_OPTIMAL);
         drop(sample);
     }
 }

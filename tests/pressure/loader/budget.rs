@@ -66,3 +66,37 @@ fn a_resource_that_must_fit_neither_spills_nor_waits_nor_takes_the_frames_stagin
     rig.buffer(4, COPY);
     assert_eq!(rig.device.counters().spills, 1);
 }
+
+fn with_budget(gpu: &str, budget: u64) -> Rig {
+    let rig = Rig::with(layout(gpu), brief_stalls());
+    rig.emulator().set_heap_budget(0, budget);
+    rig
+}
+
+#[test]
+fn what_can_never_fit_waits_for_nothing_that_was_dropped_and_trims_nothing() {
+    for gpu in BOTH_KINDS {
+        let rig = with_budget(gpu, 16 * MIB);
+        let texture = rig.device.create_texture(&rgba(4, 4)).unwrap();
+        read_whole(&rig.queue, &texture).unwrap();
+        rig.hold();
+        rig.run(|encoder| encoder.clear_buffer(&rig.buffer(4, COPY), ..));
+        let before = rig.device.counters();
+        assert_eq!(kind(rig.device.create_buffer(&fitting(100 * MIB))), ErrorKind::OutOfMemory);
+        assert_eq!(rig.device.counters().since(&before), Counters::default());
+    }
+}
+
+#[test]
+fn two_threads_cannot_both_fit_in_room_for_one() {
+    let (_watchdog, rig) = (watchdog(), with_budget("nvidia", 40 * MIB));
+    let create = || rig.device.create_buffer(&fitting(32 * MIB));
+    rig.emulator().park_memory_calls(1);
+    std::thread::scope(|scope| {
+        let first = scope.spawn(create);
+        until(|| rig.emulator().parked() == 1);
+        let second = create();
+        rig.emulator().park_memory_calls(0);
+        assert_eq!([first.join().unwrap().is_ok(), second.is_ok()], [true, false]);
+    });
+}

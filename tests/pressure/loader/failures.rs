@@ -240,3 +240,23 @@ fn closing_the_device_ends_its_loads() {
         assert_eq!(kind(rig.device.create_loader(&cramped())), ErrorKind::DeviceLost);
     }
 }
+
+#[test]
+fn closing_under_the_queues_lock_ends_them_too() {
+    let (_watchdog, rig) = (watchdog(), Rig::with(layout("nvidia"), untimed()));
+    let (loader, _lock) = (rig.device.create_loader(&cramped()).unwrap(), rig.queue.lock());
+    let load = load_pattern(&loader, 1, MIB);
+    until(|| rig.emulator().counts().copy_commands > 0);
+    rig.device.clone().close().unwrap();
+    assert_eq!(kind(load.wait()), ErrorKind::Aborted);
+}
+
+#[test]
+fn a_source_that_waits_for_its_own_loader_times_out() {
+    let (_watchdog, rig) = (watchdog(), impatient("nvidia"));
+    let loader = rig.device.create_loader(&cramped()).unwrap();
+    let inner = loader.clone();
+    let source = LoadSource::with(move |_| load_pattern(&inner, 1, 64).wait().map(drop));
+    let error = load(&loader, 4, source).wait().unwrap_err();
+    assert!(error.to_string().ends_with("must not wait for its own loader"), "{error}");
+}

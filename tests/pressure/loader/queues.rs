@@ -198,3 +198,15 @@ fn threads_load_cancel_and_draw_at_once() {
         assert_eq!(rig.device.memory_report().total(), MemoryUse::default());
     }
 }
+
+#[test]
+fn a_thread_that_waits_for_a_load_does_not_wait_for_its_own_next_submit() {
+    let (_watchdog, rig) = (watchdog(), Rig::like("nvidia", untimed()));
+    let loader =
+        rig.device.create_loader(&cramped().transfer_queue(false).submit_after(FOREVER)).unwrap();
+    rig.queue.submit([]).unwrap();
+    assert_same(
+        &rig.read(&load_pattern(&loader, 1, 100 * KIB).wait().unwrap()),
+        &pattern(1, 100 * KIB),
+    );
+}
