@@ -19,7 +19,7 @@ pub enum ErrorKind {
     /// A size is out of range: `RangeError`.
     Range,
     /// A map request was cancelled by `unmap`, `destroy` or a drop: `AbortError`. Or a closure
-    /// gave up, with [`Error::aborted`].
+    /// gave up, with [`Error::aborted`]. Or a load's source panicked, or its device was being closed.
     Aborted,
     /// Host or device memory ran out. The device still works.
     OutOfMemory,
@@ -29,6 +29,8 @@ pub enum ErrorKind {
     Timeout,
     /// The driver or device lacks something that the call needs.
     Unsupported,
+    /// A load's file or reader failed, or ended early.
+    Io,
 }
 
 impl fmt::Display for ErrorKind {
@@ -42,6 +44,7 @@ impl fmt::Display for ErrorKind {
             Self::DeviceLost => "device lost",
             Self::Timeout => "timeout",
             Self::Unsupported => "unsupported",
+            Self::Io => "input",
         })
     }
 }
@@ -59,6 +62,8 @@ struct Details {
     kind: ErrorKind,
     message: String,
     bytes_written: u64,
+    /// A load's bytes take no effect, so its message speaks of them in its own way.
+    is_of_load: bool,
 }
 
 impl Error {
@@ -88,7 +93,12 @@ impl Error {
 
     #[cold]
     pub(crate) fn new(kind: ErrorKind, message: fmt::Arguments<'_>) -> Self {
-        Self(Box::new(Details { kind, message: message.to_string(), bytes_written: 0 }))
+        Self(Box::new(Details {
+            kind,
+            message: message.to_string(),
+            bytes_written: 0,
+            is_of_load: false,
+        }))
     }
 
     /// Puts the public call in front of the rule that it broke.
@@ -109,6 +119,13 @@ impl Error {
     #[cold]
     pub(crate) fn after_writing(mut self, bytes: u64) -> Self {
         self.0.bytes_written = bytes;
+        self
+    }
+
+    #[cold]
+    pub(crate) fn after_loading(mut self, bytes: u64, of: u64) -> Self {
+        self.0.message += &format!(" (the source had given {bytes} of {of} bytes)");
+        (self.0.bytes_written, self.0.is_of_load) = (bytes, true);
         self
     }
 
@@ -133,7 +150,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.message)?;
         match self.0.bytes_written {
-            0 => Ok(()),
+            bytes if bytes == 0 || self.0.is_of_load => Ok(()),
             bytes => write!(f, " (the first {bytes} bytes were written)"),
         }
     }

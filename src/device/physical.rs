@@ -9,9 +9,10 @@ use ash::vk::{self, TaggedStructure};
 
 use crate::error::{Result, ensure, error};
 use crate::vulkan::pointers::{array, chain};
-use crate::vulkan::{driver_error, supports_extension};
+use crate::vulkan::{Limits, driver_error, supports_extension};
 
-pub(super) const OLD_INSTANCE: &str = "create the instance with a VkApplicationInfo::apiVersion of 1.2 or later, or of 1.1 for a device with VK_KHR_timeline_semaphore";
+pub(super) const OLD_INSTANCE: &str =
+    "set the instance's VkApplicationInfo::apiVersion to 1.1 or later";
 
 /// A physical device with timeline semaphores, of an instance whose `vkGetPhysicalDevice*2` can be called.
 pub(super) struct Physical<'a> {
@@ -19,6 +20,7 @@ pub(super) struct Physical<'a> {
     handle: vk::PhysicalDevice,
     pub name: String,
     pub properties: vk::PhysicalDeviceProperties,
+    pub limits: Limits,
     extensions: Vec<vk::ExtensionProperties>,
 }
 
@@ -45,9 +47,29 @@ impl<'a> Physical<'a> {
         ensure!(
             !ptr::fn_addr_eq(instance.fp_v1_1().get_physical_device_properties2, withheld),
             Unsupported,
-            "the instance lacks Vulkan 1.1 (it has no vkGetPhysicalDeviceProperties2): {OLD_INSTANCE}"
+            "the instance is of Vulkan 1.0: {OLD_INSTANCE}"
         );
-        Ok(Self { instance, handle, name, properties, extensions })
+        let mut allocations = vk::PhysicalDeviceMaintenance3Properties::default();
+        let mut buffers =
+            vk::PhysicalDeviceMaintenance4Properties::default().max_buffer_size(u64::MAX);
+        let mut query = vk::PhysicalDeviceProperties2::default().push_next(&mut allocations);
+        if supports_extension(&extensions, khr::maintenance4::NAME) {
+            query = query.push_next(&mut buffers);
+        }
+        // SAFETY: the device knows both structures, by its version and its extensions.
+        unsafe { instance.get_physical_device_properties2(handle, &mut query) };
+        // For a 1.0 instance the loader answers in the driver's place, and skips the chain.
+        ensure!(
+            allocations.max_memory_allocation_size != 0,
+            Unsupported,
+            "the instance is of Vulkan 1.0: {OLD_INSTANCE}"
+        );
+        let limits = Limits::new(
+            &properties.limits,
+            allocations.max_memory_allocation_size,
+            buffers.max_buffer_size,
+        );
+        Ok(Self { instance, handle, name, properties, limits, extensions })
     }
 
     pub fn has_extension(&self, name: &CStr) -> bool {

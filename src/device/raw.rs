@@ -4,17 +4,17 @@ use std::ffi::c_void;
 use std::sync::{Arc, Mutex};
 use std::{fmt, ptr};
 
-use ash::{ext, khr, vk};
+use ash::{ext, vk};
 use gpu_allocator::vulkan::Allocator;
 
-use super::physical::{OLD_INSTANCE, Physical};
+use super::physical::Physical;
 use super::requirements::{Feature, QUEUE_KINDS};
 use super::{Device, DeviceInfo};
 use crate::error::{Result, ensure, error, in_call};
 use crate::options::Options;
 use crate::ranking::Layout;
 use crate::top::Shared;
-use crate::vulkan::{Gpu, Limits, OwnedDevice, TransferQueue, with_promoted_functions};
+use crate::vulkan::{Gpu, OwnedDevice, TransferQueue, with_promoted_functions};
 
 /// The Vulkan handles behind a [`Device`].
 #[derive(Clone)]
@@ -139,9 +139,9 @@ impl Device {
         let device = device.map_err(|missing| {
             error!(
                 Unsupported,
-                "the device has no {missing}, in the core or by its KHR extension: {OLD_INSTANCE}, and the \
-                 device with `Requirements::create_device`"
-            )
+                "the device has no {missing}: create it with `Requirements::create_device`, on an instance \
+                 with an apiVersion of 1.2, or of 1.1 if the GPU has that function's KHR extension"
+)
         })?;
         let properties = &physical.properties;
 
@@ -168,32 +168,12 @@ impl Device {
             raw.queue_family
         );
 
-        let mut allocations = vk::PhysicalDeviceMaintenance3Properties::default();
-        let mut buffers =
-            vk::PhysicalDeviceMaintenance4Properties::default().max_buffer_size(u64::MAX);
-        let mut query = vk::PhysicalDeviceProperties2::default().push_next(&mut allocations);
-        if physical.has_extension(khr::maintenance4::NAME) {
-            query = query.push_next(&mut buffers);
-        }
-        // SAFETY: the device knows both structures, by its version and its extensions.
-        unsafe { instance.get_physical_device_properties2(physical_device, &mut query) };
-        // For a 1.0 instance the loader answers in the driver's place, and skips the chain.
-        ensure!(
-            allocations.max_memory_allocation_size != 0,
-            Unsupported,
-            "the instance lacks Vulkan 1.1 (it gives no \
-             maxMemoryAllocationSize): {OLD_INSTANCE}"
-        );
         let has_slice_views = physical.portability().is_none_or(|had| {
             // SAFETY: the chain is valid, by the contract.
             had.image_view2_d_on3_d_image == vk::TRUE
                 && unsafe { Feature::SliceViews.switched_off(features) }.is_none()
         });
-        let limits = Limits::new(
-            &properties.limits,
-            allocations.max_memory_allocation_size,
-            buffers.max_buffer_size,
-        );
+        let limits = physical.limits;
         options.check(limits.max_buffer_size)?;
 
         let layout = Layout::new(memory, properties.device_type);

@@ -31,7 +31,7 @@ pub struct Requirements {
     pub api_version: u32,
     /// The queue's family must have at least one of these.
     pub queue_flags: vk::QueueFlags,
-    /// The device extensions. There are none at present.
+    /// The device extensions that this version needs. There are none at present.
     pub device_extensions: &'static [&'static CStr],
     /// The features. Vulkan forbids chaining this structure beside another of its type, or beside
     /// one that it absorbed, such as `VkPhysicalDeviceDescriptorIndexingFeatures`.
@@ -61,7 +61,7 @@ impl Requirements {
     /// was when this returns. The device is the caller's to destroy.
     ///
     /// # Errors
-    /// Unsupported, naming what the device lacks. Validation, if features were added to
+    /// Unsupported, naming what the instance or the device lacks. Validation, if features were added to
     /// [`features`](Self::features) instead of `info`. Out of memory, or device lost.
     ///
     /// # Safety

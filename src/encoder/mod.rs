@@ -160,7 +160,7 @@ impl CommandEncoder {
             ensure!(
                 size.is_multiple_of(4),
                 Operation,
-                "the data's {size} bytes are not a multiple of 4"
+                "the data's {size} bytes are not a multiple of 4; pad it, as create_buffer_init does"
             );
             let to = self.check(buffer, Usage::COPY_DST, Extent::new(offset, size))?;
             if size == 0 {

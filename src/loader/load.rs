@@ -22,7 +22,8 @@ use crate::top::Shared;
 /// A buffer or a texture on its way. [Wait](Self::wait) for it, `.await` it on any executor, or
 /// [ask](Self::is_ready) without blocking. It ends once, and then always gives the same answer.
 ///
-/// Dropping it cancels the load. Its memory is freed once the GPU has finished the copies it has.
+/// Dropping it cancels the load. Its memory is freed once the GPU has finished the copies it has. A
+/// load that has finished is a handle to its resource, so drop it too when you evict that.
 #[must_use = "dropping a load cancels it"]
 pub struct Load<T> {
     ticket: Arc<Ticket>,
@@ -92,8 +93,8 @@ impl<T> Load<T> {
     ///
     /// # Errors
     /// [`bytes_written`](Error::bytes_written) says how much the source had given.
-    /// - Aborted, if the source ended early, could not be read or panicked, or the device was being
-    ///   closed. Whatever a closure returns.
+    /// - Io, if a file or a reader ended early, or could not be read. Whatever a closure returns.
+    /// - Aborted, if the source panicked, or the device was being closed.
     /// - Validation or unsupported, for a texture that this device cannot have.
     /// - Timeout, after the [`stall_timeout`](field@crate::Options::stall_timeout), if this thread has
     ///   the queue's lock or is the loader's own, since the loader needs both. The load goes on.
@@ -110,7 +111,7 @@ impl<T> Load<T> {
         let (Desk { shared, settings, .. }, stall) =
             (&*self.loader.0.desk, self.loader.0.desk.shared.options.stall_timeout);
         let (limit, hint) = if shared.queue.is_owned_by_current_thread() {
-            (timeout.min(stall), "; release the queue's lock first")
+            (timeout.min(stall), "; leave submit_raw, or release the queue's lock first")
         } else if self.loader.0.is_this_thread() {
             (timeout.min(stall), "; a source or a waker must not wait for its own loader")
         } else {
@@ -190,11 +191,9 @@ impl Ticket {
     }
 
     pub fn fail(&self, error: Error) {
-        self.end(
-            self.named(Err(
-                error.after_writing(self.fetched.load(Ordering::Relaxed).min(self.size))
-            )),
-        );
+        self.end(self.named(Err(
+            error.after_loading(self.fetched.load(Ordering::Relaxed).min(self.size), self.size),
+        )));
     }
 
     fn named<T>(&self, result: Result<T>) -> Result<T> {

@@ -48,7 +48,8 @@ impl LoadSource {
             while left > 0 {
                 let room = left.min(chunk.len() as u64) as usize;
                 let count =
-                    read_some("the reader", left, || reader.read(&mut chunk[..room]))?.min(room);
+                    read_some(format_args!("the reader"), || reader.read(&mut chunk[..room]))?
+                        .min(room);
                 writer.write(&chunk[..count])?;
                 left -= count as u64;
             }
@@ -77,7 +78,9 @@ impl LoadSource {
             for Range { mut start, end } in ranges {
                 while start < end {
                     let read = |out: &mut [u8]| {
-                        read_some("the file", end - start, || read_at(&file, out, start))
+                        read_some(format_args!("the file, at byte {start},"), || {
+                            read_at(&file, out, start)
+                        })
                     };
                     // SAFETY: the system only writes to the slice.
                     start += unsafe { writer.append_in_place(end - start, read) }?;
@@ -93,7 +96,7 @@ impl LoadSource {
         ensure!(
             size == needed,
             Validation,
-            "the source has {size} bytes, and the resource takes {needed}"
+            "the source has {size} bytes, and the resource takes {needed}, with any mip levels and layers"
         );
         Ok(())
     }
@@ -105,15 +108,16 @@ impl fmt::Debug for LoadSource {
     }
 }
 
-/// At least one byte, of the `left` that are still wanted.
-fn read_some(what: &str, left: u64, mut read: impl FnMut() -> io::Result<usize>) -> Result<usize> {
+/// At least one byte.
+fn read_some(
+    what: fmt::Arguments<'_>,
+    mut read: impl FnMut() -> io::Result<usize>,
+) -> Result<usize> {
     loop {
         return match read() {
-            Ok(0) => Err(error!(Aborted, "{what} ended {left} bytes early")),
+            Ok(0) => Err(error!(Io, "{what} has no more")),
             Err(cause) if cause.kind() == ErrorKind::Interrupted => continue,
-            outcome => {
-                outcome.map_err(|cause| error!(Aborted, "{what} could not be read: {cause}"))
-            }
+            outcome => outcome.map_err(|cause| error!(Io, "{what} could not be read: {cause}")),
         };
     }
 }

@@ -34,6 +34,7 @@ impl Memory {
     /// The error for a request that must fit.
     pub fn misfit(&self, request: &Request<'_>) -> Error {
         let (size, left) = (request.size, self.video_memory_left());
-        error!(OutOfMemory, "{size} bytes do not fit in video memory, which has {left} left")
+        let catch = if size <= left { ", but not in one piece" } else { "" };
+        error!(OutOfMemory, "{size} bytes do not fit in video memory, which has {left} left{catch}")
     }
 }

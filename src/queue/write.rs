@@ -146,7 +146,7 @@ impl Queue {
         ensure!(
             size.is_multiple_of(4),
             Operation,
-            "the data's {size} bytes are not a multiple of 4"
+            "the data's {size} bytes are not a multiple of 4; pad it, as create_buffer_init does"
         );
         buffer.check(&self.shared, Usage::COPY_DST)?;
         Extent::new(offset, size).aligned(4, 4)?.within(buffer.size())

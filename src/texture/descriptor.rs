@@ -107,6 +107,15 @@ impl<'a> TextureDescriptor<'a> {
         must_fit: bool,
     }
 
+    /// The bytes of all its mip levels and layers as tight rows, which is what a
+    /// [`Loader`](crate::Loader) takes.
+    ///
+    /// # Errors
+    /// Validation or unsupported, if no device would create it.
+    pub fn data_size(&self) -> Result<u64> {
+        self.check().map(|geometry| geometry.tight_size())
+    }
+
     pub(crate) fn check(&self) -> Result<Geometry> {
         let usage = self.usage;
         ensure!(!usage.is_empty(), Validation, "the usage is empty");

@@ -29,6 +29,12 @@ impl Locked<'_> {
         let &best = choices
             .first()
             .ok_or_else(|| error!(Unsupported, "the device has no memory type for this"))?;
+        if request.must_fit {
+            // A warm block may be from before the budget fell.
+            let State { memory, record, .. } = &mut **self;
+            memory.yield_to_budget(record);
+            self.free_blocks();
+        }
         if let Some(span) = self.take(request, best) {
             return Ok(span);
         }

@@ -81,7 +81,7 @@ fn queue_and_encoder_errors_name_the_label_the_rule_and_the_numbers() {
     refused(
         rig.queue.write_buffer(&uniforms, 0, &[0u16; 3]),
         Operation,
-        r#"write_buffer to "uniforms": the data's 6 bytes are not a multiple of 4"#,
+        r#"write_buffer to "uniforms": the data's 6 bytes are not a multiple of 4; pad it, as create_buffer_init does"#,
     );
     refused(
         rig.queue.write_buffer_elements(&uniforms, 0, &[0u32; 3], 2, 2),

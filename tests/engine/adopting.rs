@@ -165,7 +165,7 @@ fn a_device_that_cannot_be_created_says_why() {
 fn assert_too_old(raw: RawDevice) {
     let error = adopt(raw, &Options::default()).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Unsupported);
-    assert!(error.to_string().contains("apiVersion of 1.2"), "{error}");
+    assert!(error.to_string().contains("apiVersion"), "{error}");
 }
 
 /// Lends a device on an instance of this version, under the rig's emulator.

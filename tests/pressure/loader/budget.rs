@@ -35,6 +35,8 @@ fn what_is_left_follows_the_drivers_budget_or_else_the_heap() {
         assert_eq!(rig.device.video_memory_left(), expected);
         rig.device.create_buffer(&fitting(expected)).unwrap();
         assert_eq!(rig.device.counters().spills, 0);
+        rig.emulator().set_heap_budget(0, 32 * MIB);
+        assert_eq!(rig.device.create_buffer(&fitting(expected)).is_ok(), !has_budget);
     }
 }
 

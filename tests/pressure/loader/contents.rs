@@ -113,6 +113,7 @@ fn check_texture(
     }
     let data = pattern(3, parts.iter().map(|&(level, _)| block.bytes_in(extent(level))).sum());
 
+    assert_eq!(descriptor.data_size(), Ok(data.len() as u64));
     let load = loader.load_texture(&descriptor, order, LoadSource::slice(data.clone())).unwrap();
     let texture = load.wait().unwrap();
     let is_sampled = descriptor.usage.contains(TextureUsage::TEXTURE_BINDING);

@@ -38,9 +38,9 @@ fn a_bad_source_ends_its_own_load_and_no_other() {
         let cases = [
             (
                 LoadSource::file(file_of(&pattern(1, GIVEN)), 0..SIZE),
-                "the file ended 104799 bytes early",
+                "the file, at byte 100001, has no more",
             ),
-            (LoadSource::reader(some()), "the reader ended 104799 bytes early"),
+            (LoadSource::reader(some()), "the reader has no more"),
             (LoadSource::reader(some().chain(Broken)), "the reader could not be read: bad sector"),
             (after_some(|_| Err(Error::aborted("bad checksum"))), "bad checksum"),
             (
@@ -53,9 +53,12 @@ fn a_bad_source_ends_its_own_load_and_no_other() {
         });
         for (bad, good, cause) in loads {
             let error = bad.wait().unwrap_err();
-            let expected =
-                format!("the load of \"rock\": {cause} (the first {GIVEN} bytes were written)");
-            assert_eq!((error.kind(), error.to_string()), (ErrorKind::Aborted, expected));
+            let expected = format!(
+                "the load of \"rock\": {cause} (the source had given {GIVEN} of {SIZE} bytes)"
+            );
+            let is_input = cause.starts_with("the file") || cause.starts_with("the reader");
+            assert_eq!((error.to_string(), error.bytes_written()), (expected, GIVEN));
+            assert_eq!(error.kind(), if is_input { ErrorKind::Io } else { ErrorKind::Aborted });
             assert_same(&rig.read(&good.wait().unwrap()), &pattern(2, SIZE));
             assert_eq!(
                 [bad.is_ready().unwrap_err(), pollster::block_on(bad).unwrap_err()],
@@ -173,10 +176,7 @@ fn a_cancelled_loads_memory_waits_for_the_copies_that_the_gpu_has() {
     until(|| rig.emulator().held() > 0);
     drop(load);
     // This runs once the other has stopped.
-    assert_eq!(
-        kind(super::load(&loader, 4, LoadSource::reader(Broken)).wait()),
-        ErrorKind::Aborted
-    );
+    assert_eq!(kind(super::load(&loader, 4, LoadSource::reader(Broken)).wait()), ErrorKind::Io);
     assert!(rig.device.memory_report().heaps[0].buffers.used >= MIB);
     rig.resume();
     until_nothing_is_used(&rig.device);
@@ -218,7 +218,7 @@ fn waiting_under_the_queues_lock_times_out_with_the_reason() {
     let rig = Rig::like("nvidia", untimed().stall_timeout(BRIEF));
     let (loader, lock) = (rig.device.create_loader(&cramped()).unwrap(), rig.queue.lock());
     let load = load_pattern(&loader, 1, KIB);
-    assert!(load.wait().unwrap_err().to_string().ends_with("release the queue's lock first"));
+    assert!(load.wait().unwrap_err().to_string().contains("release the queue's lock first"));
     drop(lock);
     assert_same(&rig.read(&load.wait().unwrap()), &pattern(1, KIB));
 }
@@ -258,5 +258,5 @@ fn a_source_that_waits_for_its_own_loader_times_out() {
     let inner = loader.clone();
     let source = LoadSource::with(move |_| load_pattern(&inner, 1, 64).wait().map(drop));
     let error = load(&loader, 4, source).wait().unwrap_err();
-    assert!(error.to_string().ends_with("must not wait for its own loader"), "{error}");
+    assert!(error.to_string().contains("must not wait for its own loader"), "{error}");
 }
