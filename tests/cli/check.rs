@@ -13,6 +13,7 @@ fn the_device_passes_away_from_the_checkout() {
     for text in [version, "seed 1", name, "\ndriver  ", "heap 0: ", "874 of 874", "read_texture"] {
         assert!(ran.stdout.contains(text), "{text}: {ran:?}");
     }
+    assert!(ran.stdout.contains("; has the main queue\n"), "{ran:?}");
     assert!(ran.stdout.ends_with("PASSED: every byte was right.\n"), "{ran:?}");
     assert!(device["type"] != "CPU" || ran.stdout.contains("This driver is software"), "{ran:?}");
     assert_eq!(ran.stdout.contains("This GPU is emulated"), name.contains("emulated"));
@@ -32,6 +33,17 @@ fn an_emulated_gpu_passes_under_validation_and_says_what_it_is() {
     assert_eq!(gpu["paths"]["total"], measurements.len());
     let texture = measurements.iter().find(|it| it["path"] == "write_texture").unwrap();
     assert_eq!(texture["counters"]["bytes_staged"], texture["bytes"]);
+}
+
+#[test]
+fn loads_are_checked_on_the_transfer_queue() {
+    let gpu = &vkstage(&["check", "--json", "--gpu", "nvidia"]).exits(0).json()["gpus"][0];
+    assert_eq!(gpu["queue_families"][1]["role"], "transfer");
+    let measurements = gpu["measurements"].as_array().unwrap().iter();
+    let loads = Vec::from_iter(measurements.filter(|it| it["counters"]["transfer_submits"] != 0));
+    let paths = Vec::from_iter(loads.iter().map(|it| &it["path"]));
+    assert_eq!(paths, ["load_buffer, 4 at once", "load_texture, mipped"]);
+    assert!(loads.iter().all(|it| it["counters"]["bytes_loaded"] == it["bytes"]), "{loads:?}");
 }
 
 #[test]
@@ -99,7 +111,13 @@ mod on_a_bad_driver {
     #[test]
     fn wrong_texels_fail_the_check_though_every_case_passes() {
         let ran = failed_check("skip:vkCmdCopyBufferToImage", &[]);
-        for text in ["conformance  ok", "stress       FAILED", "- write_texture: ", "\nFAILED\n"] {
+        for text in [
+            "conformance  ok",
+            "stress       FAILED",
+            "- write_texture: ",
+            "- load_texture, mipped: ",
+            "\nFAILED\n",
+        ] {
             assert!(ran.stdout.contains(text), "{text}: {ran:?}");
         }
     }

@@ -1,4 +1,4 @@
-//! `vkstage info`: a GPU's heaps and types, and which type each kind of memory gets.
+//! `vkstage info`: a GPU's queue families, heaps and types, and which type each kind of memory gets.
 
 use std::io::{self, Write};
 
@@ -7,12 +7,14 @@ use vkstage::ash::vk;
 use vkstage::{Device, DeviceInfo, MemoryChoice, Purpose};
 
 use crate::gpu::Gpu;
-use crate::page;
+use crate::{families, page};
 
 pub fn print(out: &mut impl Write, gpu: &Gpu, device: &Device) -> io::Result<()> {
     let info = device.info();
     page::heading(out, &gpu.name)?;
     writeln!(out, "{}\n{:?}, {}", info.name, info.device_type, memory_model(info))?;
+    writeln!(out)?;
+    families::of(device).iter().try_for_each(|family| writeln!(out, "queue {family}"))?;
 
     for (heap_index, heap) in (0..).zip(info.memory.memory_heaps_as_slice()) {
         writeln!(out, "\nheap {heap_index}: {}", heap_text(heap))?;
@@ -54,6 +56,7 @@ pub fn json(gpu: &Gpu, device: &Device) -> Value {
     json!({
         "gpu": gpu.name,
         "device": device_json(device.info()),
+        "queue_families": families::json(&families::of(device)),
         "choices": Purpose::ALL.iter().map(ranking).collect::<Value>(),
     })
 }

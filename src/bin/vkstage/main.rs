@@ -9,6 +9,7 @@ mod case;
 mod case_file;
 mod check;
 mod driver;
+mod families;
 mod gpu;
 mod info;
 #[path = "../../emulator/json.rs"]

@@ -2,6 +2,7 @@
 
 mod bytes;
 mod conformance;
+mod loads;
 mod measure;
 mod paths;
 mod report;
@@ -17,6 +18,7 @@ use vkstage::DeviceInfo;
 
 use crate::case::Case;
 use crate::driver::Driver;
+use crate::families::{self, Family};
 use crate::gpu::Gpu;
 use measure::Measurement;
 use watch::{Findings, Watch, progress};
@@ -37,6 +39,7 @@ struct Subject {
     gpu: Gpu,
     info: DeviceInfo,
     driver: Driver,
+    families: Vec<Family>,
 }
 
 /// All that was found on one GPU. Each part has its own devices, so one can fail and the rest run.
@@ -66,7 +69,8 @@ impl Check {
         let mut opened = Watch { name: "device", total: 1, timeout }.run(gpu, move |gpu, log| {
             let open = gpu.open(self.validate)?;
             let (info, driver) = (open.device.info().clone(), Driver::of(&open.device));
-            log.passed(Subject { gpu: gpu.clone(), info, driver });
+            let families = families::of(&open.device);
+            log.passed(Subject { gpu: gpu.clone(), info, driver, families });
             Ok(())
         });
         let failure = || anyhow!("GPU {:?}: {}", gpu.name, opened.failures.join("; "));

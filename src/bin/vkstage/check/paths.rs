@@ -7,16 +7,17 @@ use vkstage::{
     Texture, TextureDescriptor, TextureUsage, Usage,
 };
 
+use super::loads;
 use super::measure::{Measurement, Rounds};
 
 const EXTENT: [u32; 3] = [2048, 2048, 1];
 /// 16 MiB, which fills that extent.
 pub const SIZE: usize = (EXTENT[0] * EXTENT[1] * 4) as usize;
-const USAGE: Usage = Usage::VERTEX.union(Usage::COPY_SRC).union(Usage::COPY_DST);
+pub const USAGE: Usage = Usage::VERTEX.union(Usage::COPY_SRC).union(Usage::COPY_DST);
 
 type Path = fn(Rounds<'_>) -> Result<Measurement>;
 
-pub const ALL: [(&str, Path); 12] = [
+pub const ALL: [(&str, Path); 14] = [
     ("write_buffer", write_buffer),
     ("write_buffer, 64 B each", small_writes),
     ("write_buffer_with", write_buffer_with),
@@ -26,6 +27,8 @@ pub const ALL: [(&str, Path); 12] = [
     ("MAP_WRITE and a copy", map_write),
     ("StagingRing", staging_ring),
     ("write_texture", write_texture),
+    ("load_buffer, 4 at once", loads::buffers),
+    ("load_texture, mipped", loads::mipped_texture),
     ("read_buffer", read_buffer),
     ("a copy and MAP_READ", map_read),
     ("read_texture", read_texture),

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::measure::{Measurement, ROUNDS};
 use super::watch::Findings;
 use super::{Check, Checked, Subject};
-use crate::{info, page};
+use crate::{families, info, page};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const BUILD: &str = if cfg!(debug_assertions) { "debug" } else { "release" };
@@ -37,6 +37,9 @@ fn print_subject(out: &mut impl Write, subject: &Subject) -> io::Result<()> {
     let Subject { info, driver, .. } = subject;
     writeln!(out, "device  {}, {:?}", info.name, info.device_type)?;
     writeln!(out, "driver  {driver}")?;
+    for (index, family) in subject.families.iter().enumerate() {
+        writeln!(out, "{:<8}{family}", if index == 0 { "queues" } else { "" })?;
+    }
     writeln!(out, "memory  {}", info::memory_model(info))?;
     for (index, heap) in (0..).zip(info.memory.memory_heaps_as_slice()) {
         let types = info.memory.memory_types_as_slice().iter().enumerate();
@@ -112,7 +115,7 @@ pub fn json(check: Check, checked: &[Checked]) -> Value {
 }
 
 fn gpu_json(checked: &Checked) -> Value {
-    let Subject { gpu, info, driver } = &checked.subject;
+    let Subject { gpu, info, driver, families } = &checked.subject;
     let measurement = |Measurement { name, bytes, time, counters }: &Measurement| {
         let counters: Value = counters.iter().collect();
         json!({ "path": name, "bytes": bytes, "seconds": time.as_secs_f64(), "counters": counters })
@@ -120,6 +123,7 @@ fn gpu_json(checked: &Checked) -> Value {
     json!({
         "gpu": gpu.name,
         "device": info::device_json(info),
+        "queue_families": families::json(families),
         "driver": {
             "name": driver.name,
             "info": driver.info,
