@@ -57,9 +57,11 @@ fn the_staging_guide_is_current() {
 }
 
 #[test]
-fn the_staging_guide_shows_a_current_picture_of_every_scenario() {
+fn the_docs_show_a_current_picture_of_every_scenario() {
     let docs = Path::new(ROOT).join("docs");
-    let guide = fs::read_to_string(docs.join("staging.md")).unwrap();
+    let paths = fs::read_dir(&docs).unwrap().map(|entry| entry.unwrap().path());
+    let pages = paths.filter(|path| path.extension().is_some_and(|it| it == "md"));
+    let pages: String = pages.map(|page| fs::read_to_string(page).unwrap()).collect();
     for scenario in vkstage(&["explain", "--json"]).json()["scenarios"].as_array().unwrap() {
         let name = scenario["name"].as_str().unwrap();
         let image = format!("images/{name}.svg");
@@ -69,7 +71,7 @@ fn the_staging_guide_shows_a_current_picture_of_every_scenario() {
         }
         let shown = fs::read_to_string(docs.join(&image)).unwrap_or_default();
         assert!(shown == drawn, "{image} is out of date; run this test with UPDATE_DOCS=1");
-        assert!(guide.contains(&format!("]({image})")), "the guide does not show {image}");
+        assert!(pages.contains(&format!("]({image})")), "no page shows {image}");
     }
 }
 

@@ -28,7 +28,8 @@ fn every_scenario_passes_on_every_gpu_and_its_events_add_up_to_its_totals() {
             "frame-ring",
             "texture-upload",
             "readback",
-            "zero-init"
+            "zero-init",
+            "loader"
         ]
     );
 
@@ -44,6 +45,7 @@ fn every_scenario_passes_on_every_gpu_and_its_events_add_up_to_its_totals() {
                 ("StagedWrite", "bytes_staged"),
                 ("ZeroedOnCpu", "bytes_zeroed_on_cpu"),
                 ("ZeroedOnGpu", "bytes_zeroed_on_gpu"),
+                ("Loaded", "bytes_loaded"),
             ] {
                 let of_kind = events(run).filter(|event| event["kind"] == kind);
                 let bytes: u64 = of_kind.map(|event| event["size"].as_u64().unwrap()).sum();
@@ -88,6 +90,12 @@ fn info_gives_programs_the_layout_and_the_choices() {
     assert_eq!(gpu["device"]["types"][1], json!({"heap": 0, "flags": ["DEVICE_LOCAL"]}));
     assert_eq!(gpu["choices"]["Buffer"][0]["memory_type"], 1);
     assert_eq!(gpu["choices"]["Buffer"][1]["spill"], true);
+    let roles: Value = items(&gpu["queue_families"]).map(|it| it["role"].clone()).collect();
+    assert_eq!(roles, json!(["main", "transfer", null]));
+    assert_eq!(
+        gpu["queue_families"][1],
+        json!({"flags": ["TRANSFER"], "count": 2, "granularity": [1, 1, 1], "role": "transfer"})
+    );
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod docs;
 mod explain;
 mod files;
 mod layouts;
+mod loads;
 mod pictures;
 mod replay;
 

@@ -144,6 +144,31 @@ fn each_scenario_shows_its_lanes_and_where_its_bytes_go() {
 }
 
 #[test]
+fn only_a_gpu_that_loads_on_a_transfer_queue_has_its_lane() {
+    let svg = fs::read_to_string(format!("{ROOT}/docs/images/loader.svg")).unwrap();
+    let document = Document::parse(&svg).unwrap();
+    let root = document.root();
+    assert_eq!(
+        texts(root, "lane").join(", "),
+        "CPU, staging, GPU queue, transfer queue, ring, mesh, wall, \
+         CPU, staging, GPU queue, ring, mesh, wall"
+    );
+    assert_eq!(
+        arrows(root).join(", "),
+        "CPU > ring, CPU > ring, ring > GPU queue, \
+         CPU > staging, staging > mesh, transfer queue > CPU, \
+         CPU > staging, staging > wall, transfer queue > CPU, \
+         wall > staging, GPU queue > CPU, staging > CPU"
+    );
+    for gpu in all(root, "gpu") {
+        let (barriers, submits) = (all(gpu, "barrier").len(), all(gpu, "submit").len());
+        let drawn = format!("{barriers} barriers, {submits} submissions");
+        assert!(texts(gpu, "totals")[1].starts_with(&drawn), "{drawn}");
+    }
+    assert!(!svg.contains('…'), "some text is cut short");
+}
+
+#[test]
 fn writes_wait_in_staging_and_a_strip_shows_what_was_zeroed_around_them() {
     let svg = draw("strips", &["explain", "zero-init", "--gpu", "nvidia"], 0).1;
     let document = Document::parse(&svg).unwrap();

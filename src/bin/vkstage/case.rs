@@ -7,6 +7,9 @@ use vkstage::{MapMode, TexelCopyBufferLayout, TextureDescriptor, Usage};
 
 use crate::outcome::Expectation;
 
+/// A loader batches its pieces by time, so only a load of one piece runs the same way every time.
+pub const MAX_LOAD_BYTES: u64 = 4 << 20;
+
 pub struct Case {
     pub name: String,
     pub file: String,
@@ -39,6 +42,8 @@ pub enum Call {
     WriteTexture { texture: String, texels: Texels, data: Data, layout: TexelCopyBufferLayout },
     ReadTexture { texture: String, texels: Texels },
     CreateFrameRing { ring: String, capacity: u64, usage: Usage },
+    LoadBuffer { buffer: String, usage: Usage, data: Data },
+    LoadTexture { texture: String, descriptor: TextureDescriptor<'static>, data: Data },
 }
 
 pub enum Command {
@@ -83,6 +88,7 @@ impl Call {
     pub fn resource(&self) -> Option<&str> {
         match self {
             Self::CreateBuffer { buffer, .. }
+            | Self::LoadBuffer { buffer, .. }
             | Self::WriteBuffer { buffer, .. }
             | Self::MapAsync { buffer, .. }
             | Self::AwaitMap { buffer }
@@ -92,6 +98,7 @@ impl Call {
             | Self::MapState { buffer }
             | Self::ReadBuffer { buffer } => Some(buffer),
             Self::CreateTexture { texture, .. }
+            | Self::LoadTexture { texture, .. }
             | Self::WriteTexture { texture, .. }
             | Self::ReadTexture { texture, .. } => Some(texture),
             Self::CreateFrameRing { ring, .. } => Some(ring),
@@ -178,6 +185,14 @@ impl Display for Call {
             Self::ReadTexture { texture, texels } => write!(f, "readTexture {texture:?}: {texels}"),
             Self::CreateFrameRing { ring, capacity, usage } => {
                 write!(f, "createFrameRing {ring:?}: {capacity} B, {usage}")
+            }
+            Self::LoadBuffer { buffer, usage, data } => {
+                write!(f, "loadBuffer {buffer:?}: {} B, {usage}", data.len())
+            }
+            Self::LoadTexture { texture, descriptor, data } => {
+                let TextureDescriptor { size: [x, y, z], format, usage, .. } = descriptor;
+                let bytes = data.len();
+                write!(f, "loadTexture {texture:?}: {bytes} B, {x}x{y}x{z}, {format:?}, {usage}")
             }
         }
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use vkstage::emulator::Emulator;
-use vkstage::{Decision, Device, Event};
+use vkstage::{Decision, Device, Event, SubmitReason};
 
 const POLL_INTERVAL: Duration = Duration::from_micros(200);
 
@@ -34,6 +34,10 @@ impl Pacer {
     /// The device is new, and is recording events.
     pub fn start(device: &Device, emulator: Emulator) -> io::Result<Self> {
         emulator.hold();
+        // A load is waited for in its own step, so holding its queue would change nothing.
+        if let Some((_, family)) = device.raw().transfer_queue {
+            emulator.resume_queue(family, 0);
+        }
         let watch = Watch { device: device.clone(), emulator, events: Vec::new(), released: 0 };
         let watch = Arc::new(Mutex::new(watch));
         let (stop, stopped) = mpsc::channel();
@@ -58,7 +62,9 @@ impl Pacer {
 impl Watch {
     fn catch_up(&mut self) {
         for event in self.device.take_events() {
-            if let Decision::Waited { serial, .. } = event.decision
+            // A loader waits for each submission of its own, with no event.
+            if let Decision::Waited { serial, .. }
+            | Decision::Submitted { serial, reason: SubmitReason::Load, .. } = event.decision
                 && serial > self.released
             {
                 self.emulator.release((serial - self.released) as usize);

@@ -7,13 +7,15 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::ops::Range;
+use std::time::Duration;
 
 use vkstage::{
     Buffer, BufferDescriptor, BufferView, BufferViewMut, CommandBuffer, Device, ErrorKind,
-    FrameRing, FrameRingDescriptor, MapMode, MapRequest, TexelCopyTextureInfo, Texture, Usage,
+    FrameRing, FrameRingDescriptor, LoadSource, Loader, LoaderDescriptor, MapMode, MapRequest,
+    TexelCopyTextureInfo, TexelOrder, Texture, Usage,
 };
 
-use crate::case::{Call, Command, Data, Elements, Span, Texels};
+use crate::case::{Call, Command, Data, Elements, MAX_LOAD_BYTES, Span, Texels};
 use crate::outcome::{Answer, Refusal};
 
 type Result<T> = std::result::Result<T, Refusal>;
@@ -120,13 +122,38 @@ impl<'a> Player<'a> {
                 let descriptor = FrameRingDescriptor::new(*capacity, *usage).label(ring);
                 self.rings.insert(ring, self.device.create_frame_ring(&descriptor)?);
             }
+            Call::LoadBuffer { buffer, usage, data } => {
+                self.unbind(buffer);
+                let descriptor = BufferDescriptor::new(data.len(), *usage).label(buffer);
+                let loaded = self.loader()?.load_buffer(&descriptor, source(data))?.wait()?;
+                self.buffers.insert(buffer, Binding::new(loaded, true));
+            }
+            Call::LoadTexture { texture, descriptor, data } => {
+                self.textures.remove(texture.as_str());
+                let (descriptor, order) = (descriptor.label(texture), TexelOrder::MipMajor);
+                let loaded =
+                    self.loader()?.load_texture(&descriptor, order, source(data))?.wait()?;
+                self.textures.insert(texture, loaded);
+            }
         }
         Ok(Answer::Nothing)
     }
 
+    /// Each step has its own, whose threads end with it, so that none of their events comes late.
+    fn loader(&self) -> vkstage::Result<Loader> {
+        // A piece is a quarter of each. No submit of the case's can come while its step waits.
+        let room = 4 * MAX_LOAD_BYTES;
+        let descriptor = LoaderDescriptor::default().staging_cap(room).bytes_per_submit(room);
+        self.device.create_loader(&descriptor.submit_after(Duration::ZERO))
+    }
+
+    fn unbind(&mut self, buffer: &str) {
+        self.buffers.remove(buffer);
+        self.refused.remove(buffer);
+    }
+
     fn create(&mut self, name: &'a str, descriptor: BufferDescriptor<'a>) -> Result<()> {
-        self.buffers.remove(name);
-        self.refused.remove(name);
+        self.unbind(name);
         let buffer = self.device.create_buffer(&descriptor).inspect_err(|error| {
             // An invalid buffer is still mapped at creation. Other errors leave nothing to map.
             let mapped = descriptor.mapped_at_creation && error.kind() == ErrorKind::Validation;
@@ -262,6 +289,10 @@ fn write(
             queue.write_buffer_elements(buffer, offset, data, bytes(first), count.map(bytes))
         }
     }
+}
+
+fn source(data: &Data) -> LoadSource {
+    LoadSource::slice(data.bytes().into_owned())
 }
 
 fn validation(message: String) -> Refusal {

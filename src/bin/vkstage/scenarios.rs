@@ -13,7 +13,7 @@ pub const DEFAULT_GPUS: [&str; 2] = ["nvidia", "intel"];
 
 /// The first buffer in each block has at least 256 bytes, the largest offset alignment that Vulkan
 /// allows. A smaller one would let the real driver's alignment show in the block's size.
-const FILES: [(&str, &str); 8] = [
+const FILES: [(&str, &str); 9] = [
     ("write-buffer", include_str!("scenarios/write-buffer.json")),
     ("staging-cap", include_str!("scenarios/staging-cap.json")),
     ("mapped-at-creation", include_str!("scenarios/mapped-at-creation.json")),
@@ -22,6 +22,7 @@ const FILES: [(&str, &str); 8] = [
     ("texture-upload", include_str!("scenarios/texture-upload.json")),
     ("readback", include_str!("scenarios/readback.json")),
     ("zero-init", include_str!("scenarios/zero-init.json")),
+    ("loader", include_str!("scenarios/loader.json")),
 ];
 
 pub fn load(name: &str) -> Result<Vec<Case>> {

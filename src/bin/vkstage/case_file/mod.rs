@@ -9,7 +9,7 @@ use anyhow::anyhow;
 use bitflags::Flags;
 use vkstage::{ErrorKind, MapMode};
 
-use crate::case::{Call, Case, Command, Data, Elements, Span, Step};
+use crate::case::{Call, Case, Command, Data, Elements, MAX_LOAD_BYTES, Span, Step};
 use crate::json::{self, Object, Value};
 use crate::outcome::{Expectation, STATES};
 use crate::text::{self, Error};
@@ -31,7 +31,7 @@ type Result<T> = std::result::Result<T, Error>;
 /// The fields that an `op` can have, and how to read them.
 type Syntax<T> = (&'static [&'static str], fn(&Object<'_>, &mut Scope) -> Result<T>);
 
-const CALLS: [(&str, Syntax<Call>); 15] = [
+const CALLS: [(&str, Syntax<Call>); 17] = [
     ("createBuffer", (&["buffer", "size", "usage", "mappedAtCreation"], create_buffer)),
     (
         "writeBuffer",
@@ -53,6 +53,8 @@ const CALLS: [(&str, Syntax<Call>); 15] = [
     ("writeTexture", textures::WRITE),
     ("readTexture", textures::READ),
     ("createFrameRing", (&["ring", "capacity", "usage"], create_frame_ring)),
+    ("loadBuffer", (&["buffer", "usage", "data"], load_buffer)),
+    ("loadTexture", textures::LOAD),
 ];
 
 const COMMANDS: [(&str, Syntax<Command>); 3] = [
@@ -136,6 +138,26 @@ fn create_frame_ring(step: &Object<'_>, scope: &mut Scope) -> Result<Call> {
         capacity: step.required("capacity")?.u64()?,
         usage: usage(step)?,
     })
+}
+
+fn load_buffer(step: &Object<'_>, scope: &mut Scope) -> Result<Call> {
+    Ok(Call::LoadBuffer {
+        buffer: scope.bind(step, "buffer", |scope| &mut scope.buffers)?,
+        usage: usage(step)?,
+        data: data_to_load(step)?,
+    })
+}
+
+fn data_to_load(step: &Object<'_>) -> Result<Data> {
+    let value = step.required("data")?;
+    let data = data(&value)?;
+    match data.len() {
+        ..=MAX_LOAD_BYTES => Ok(data),
+        bytes => Err(value.error(format!(
+            "{bytes} bytes are over a load's limit of {MAX_LOAD_BYTES} ({} MiB)",
+            MAX_LOAD_BYTES >> 20
+        ))),
+    }
 }
 
 fn usage<T: Flags + Copy + FromIterator<T>>(step: &Object<'_>) -> Result<T> {

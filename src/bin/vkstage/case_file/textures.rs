@@ -3,7 +3,7 @@
 use ash::vk::Format;
 use vkstage::{TexelCopyBufferLayout, TextureDescriptor};
 
-use super::{Result, Scope, Syntax, data, optional, usage};
+use super::{Result, Scope, Syntax, data, data_to_load, optional, usage};
 use crate::case::{Call, Texels};
 use crate::json::{Object, Value};
 
@@ -11,6 +11,8 @@ pub const CREATE: Syntax<Call> = (&["texture", "size", "format", "usage", "mipLe
 pub const WRITE: Syntax<Call> =
     (&["texture", "size", "origin", "mipLevel", "data", "bytesPerRow", "rowsPerImage"], write);
 pub const READ: Syntax<Call> = (&["texture", "size", "origin", "mipLevel"], read);
+/// With no mip levels, since each would be a piece of its own.
+pub const LOAD: Syntax<Call> = (&["texture", "size", "format", "usage", "data"], load);
 
 /// By WebGPU's names. Staging depends only on a format's block, and these have every kind.
 const FORMATS: [(&str, Format); 10] = [
@@ -27,11 +29,24 @@ const FORMATS: [(&str, Format); 10] = [
 ];
 
 fn create(step: &Object<'_>, scope: &mut Scope) -> Result<Call> {
+    new_texture(step, scope)
+        .map(|(texture, descriptor)| Call::CreateTexture { texture, descriptor })
+}
+
+fn load(step: &Object<'_>, scope: &mut Scope) -> Result<Call> {
+    let (texture, descriptor) = new_texture(step, scope)?;
+    Ok(Call::LoadTexture { texture, descriptor, data: data_to_load(step)? })
+}
+
+fn new_texture(
+    step: &Object<'_>,
+    scope: &mut Scope,
+) -> Result<(String, TextureDescriptor<'static>)> {
     let texture = scope.bind(step, "texture", |scope| &mut scope.textures)?;
     let (size, format) = (size(step)?, step.required("format")?.one_of(&FORMATS)?);
     let levels = optional(step, "mipLevelCount", Value::u32)?.unwrap_or(1);
     let descriptor = TextureDescriptor::new(size, format, usage(step)?).mip_level_count(levels);
-    Ok(Call::CreateTexture { texture, descriptor })
+    Ok((texture, descriptor))
 }
 
 fn write(step: &Object<'_>, scope: &mut Scope) -> Result<Call> {

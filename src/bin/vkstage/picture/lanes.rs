@@ -17,14 +17,22 @@ pub enum Lane {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Queue {
     Main,
+    Transfer,
 }
 
 impl Queue {
-    pub const ALL: &[Self] = &[Self::Main];
-
     pub fn heading(self) -> &'static str {
         match self {
             Self::Main => "GPU queue",
+            Self::Transfer => "transfer queue",
+        }
+    }
+
+    /// Room for its heading's longest word.
+    pub fn width(self) -> i32 {
+        match self {
+            Self::Main => 46,
+            Self::Transfer => 58,
         }
     }
 }

@@ -11,7 +11,6 @@ use super::shapes::{self, STRIP_WIDTH};
 
 const CPU_WIDTH: i32 = 30;
 const STAGING_WIDTH: i32 = 60;
-const QUEUE_WIDTH: i32 = 46;
 const NARROWEST_RESOURCE: i32 = 58;
 /// The part of the staging lane that stands for the cap.
 const GAUGE_WIDTH: i32 = 44;
@@ -39,11 +38,14 @@ pub fn gauge(load: &Load) -> i32 {
     (load.staged.min(cap) * GAUGE_WIDTH as u64 / cap) as i32
 }
 
+fn width_before_resources(queues: &[Queue]) -> i32 {
+    CPU_WIDTH + STAGING_WIDTH + queues.iter().map(|queue| queue.width()).sum::<i32>()
+}
+
 impl<'a> Panel<'a> {
-    /// How many resources can have lanes beside so many queues.
-    pub fn capacity(width: i32, queues: usize) -> usize {
-        ((width - CPU_WIDTH - STAGING_WIDTH - QUEUE_WIDTH * queues as i32) / NARROWEST_RESOURCE)
-            as usize
+    /// How many resources can have lanes beside these queues.
+    pub fn capacity(width: i32, queues: &[Queue]) -> usize {
+        ((width - width_before_resources(queues)) / NARROWEST_RESOURCE) as usize
     }
 
     pub fn new(left: i32, width: i32, queues: &'a [Queue], resources: &'a Resources<'a>) -> Self {
@@ -170,7 +172,7 @@ impl<'a> Panel<'a> {
     /// Each lane, with its heading and width.
     fn lanes(&self) -> impl Iterator<Item = (Lane, &'a str, i32)> {
         let fixed = [(Lane::Cpu, "CPU", CPU_WIDTH), (Lane::Staging, "staging", STAGING_WIDTH)];
-        let queues = self.queues.iter().map(|&it| (Lane::Queue(it), it.heading(), QUEUE_WIDTH));
+        let queues = self.queues.iter().map(|&it| (Lane::Queue(it), it.heading(), it.width()));
         let headings = &self.resources.headings;
         let width = (self.right - self.resources_left()) / headings.len().max(1) as i32;
         let resources = headings.iter().enumerate();
@@ -179,7 +181,7 @@ impl<'a> Panel<'a> {
     }
 
     fn resources_left(&self) -> i32 {
-        self.left + CPU_WIDTH + STAGING_WIDTH + QUEUE_WIDTH * self.queues.len() as i32
+        self.left + width_before_resources(self.queues)
     }
 
     /// The middle of a lane.

@@ -3,9 +3,9 @@
 use std::mem::discriminant;
 
 use super::canvas::{Canvas, LINE, MARGIN, Pitch, WIDTH};
-use super::lanes::{Lane, Queue, Resources};
+use super::lanes::{Queue, Resources};
 use super::legend::Legend;
-use super::mark::{Mark, count, size};
+use super::mark::{count, size};
 use super::panel::Panel;
 use super::summary::{self, Block};
 use super::{strip, trace};
@@ -36,9 +36,9 @@ pub fn draw(canvas: &mut Canvas, legend: &mut Legend, case: &Case, runs: &[Run<'
     let (titles, top) = (canvas.y + 28, canvas.y + 66);
     let mut panels = Vec::new();
     canvas.text("name", MARGIN, top - 6, "calls");
-    for (index, run) in (0..).zip(runs) {
+    for ((index, run), queues) in (0..).zip(runs).zip(&queues) {
         gpu_title(canvas, run, left(index), titles, width);
-        let panel = Panel::new(left(index), width, &queues, &resources);
+        let panel = Panel::new(left(index), width, queues, &resources);
         panel.headings(canvas, top - 6);
         panels.push(panel);
     }
@@ -67,27 +67,18 @@ pub fn draw(canvas: &mut Canvas, legend: &mut Legend, case: &Case, runs: &[Run<'
     canvas.y = y + 3 * LINE + 6;
 }
 
-/// Resources get the room that the queues in use leave, and only a trace says which those are.
+/// Gives each GPU's queues. Resources get the room that they leave on the most crowded.
 fn plan<'a>(
     case: &'a Case,
     runs: &[Run<'_>],
     width: i32,
-) -> (Vec<Queue>, Resources<'a>, Vec<Block>) {
-    let mut queues = vec![Queue::Main];
-    loop {
-        let resources = Resources::new(case, Panel::capacity(width, queues.len()));
-        let mut traces = Vec::from_iter(runs.iter().map(|run| trace::marks(case, run, &resources)));
-        let is_used = |&queue: &Queue| {
-            let is_on_it = |mark: &Mark| mark.from == Lane::Queue(queue);
-            queues.contains(&queue) || traces.iter().flatten().flatten().any(is_on_it)
-        };
-        let used = Vec::from_iter(Queue::ALL.iter().copied().filter(is_used));
-        if used == queues {
-            strip::paint(&mut traces, resources.shared);
-            return (queues, resources, summary::blocks(&case.steps, &traces));
-        }
-        queues = used;
-    }
+) -> (Vec<Vec<Queue>>, Resources<'a>, Vec<Block>) {
+    let queues = Vec::from_iter(runs.iter().map(trace::queues));
+    let capacity = queues.iter().map(|queues| Panel::capacity(width, queues)).min();
+    let resources = Resources::new(case, capacity.unwrap_or(1));
+    let mut traces = Vec::from_iter(runs.iter().map(|run| trace::marks(case, run, &resources)));
+    strip::paint(&mut traces, resources.shared);
+    (queues, resources, summary::blocks(&case.steps, &traces))
 }
 
 fn gpu_title(canvas: &mut Canvas, run: &Run<'_>, x: i32, y: i32, width: i32) {

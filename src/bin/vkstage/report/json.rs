@@ -113,6 +113,9 @@ fn event(event: &Event) -> Value {
         ZeroedOnCpu { offset, size }
         ZeroedOnGpu { offset, size }
         TextureZeroed { mip_level, layer }
+        MipGenerated { mip_level }
+        LoadsCopied { size, regions, commands, barriers, transfer_queue }
+        Loaded { size }
         FramePushed { pushes, size }
         WritesCopied { writes, regions, commands }
         ZerosCopied { regions, commands }

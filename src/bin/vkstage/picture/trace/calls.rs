@@ -34,10 +34,11 @@ impl<'a> Trace<'a> {
         match call {
             Call::CreateBuffer { buffer: name, size: bytes, .. }
             | Call::CreateFrameRing { ring: name, capacity: bytes, .. } => {
-                self.shapes.insert(name, Shape::Bytes(*bytes));
-                self.create(name, &size(*bytes), *bytes, ran);
+                self.create_bytes(name, *bytes, ran);
             }
-            Call::CreateTexture { texture, descriptor } => {
+            Call::LoadBuffer { buffer, data, .. } => self.create_bytes(buffer, data.len(), ran),
+            Call::CreateTexture { texture, descriptor }
+            | Call::LoadTexture { texture, descriptor, .. } => {
                 let [width, height, _] = descriptor.size;
                 self.shapes.insert(texture, Shape::Rows { height });
                 let rows = self.level(texture, descriptor.mip_level_count).start;
@@ -99,11 +100,24 @@ impl<'a> Trace<'a> {
         start..start + u64::from(texels.size[1])
     }
 
+    /// The strip of a buffer, or of a texture with one mip level.
+    pub(super) fn whole(&self, name: &str) -> Range<u64> {
+        match self.shapes.get(name) {
+            Some(Shape::Bytes(size)) => 0..*size,
+            _ => self.level(name, 0),
+        }
+    }
+
     fn size_from(&self, buffer: &str, offset: u64) -> u64 {
         match self.shapes.get(buffer) {
             Some(Shape::Bytes(size)) => size.saturating_sub(offset),
             _ => 0,
         }
+    }
+
+    fn create_bytes(&mut self, name: &'a str, bytes: u64, ran: &StepRun) {
+        self.shapes.insert(name, Shape::Bytes(bytes));
+        self.create(name, &size(bytes), bytes, ran);
     }
 
     fn create(&mut self, name: &str, amount: &str, extent: u64, ran: &StepRun) {

@@ -9,7 +9,7 @@ use crate::picture::lanes::Queue;
 use crate::picture::mark::{Kind, Mark, size as amount};
 
 /// Stands for the queue of a recorded command, until its submission says which that is.
-const RECORDING: Lane = Lane::Queue(Queue::Main);
+pub(super) const RECORDING: Lane = Lane::Queue(Queue::Main);
 
 impl<'a> Trace<'a> {
     pub(super) fn event(&mut self, event: &'a Event, call: &'a Call) {
@@ -31,6 +31,14 @@ impl<'a> Trace<'a> {
                     self.add(mark.filling(offset..offset + size));
                 }
             },
+            Decision::StagedWrite { size, reason: StagingReason::Loader, .. } => {
+                self.stage_load(size)
+            }
+            Decision::LoadsCopied { size, barriers, transfer_queue, .. } => {
+                let queue = if transfer_queue { Queue::Transfer } else { Queue::Main };
+                self.copy_load(name, size, barriers, queue);
+            }
+            Decision::Loaded { .. } => self.end_load(decision),
             Decision::StagedWrite { offset, size, reason, .. } => {
                 let (range, is_texture) = match call {
                     Call::WriteTexture { texels, .. } => (self.rows(name, texels), true),
@@ -181,9 +189,9 @@ impl<'a> Trace<'a> {
         self.waiting = 0;
     }
 
-    fn wait(&mut self, queue: Queue, serial: u64, decision: Decision) {
+    pub(super) fn wait(&mut self, queue: Queue, serial: u64, words: impl ToString) {
         self.in_flight.retain(|it| it.queue != queue || it.serial > serial);
         self.in_flight_bytes = self.in_flight.iter().map(|it| it.staged).sum();
-        self.add(Mark::arrow(Kind::Wait, Lane::Queue(queue), Cpu, 0, decision));
+        self.add(Mark::arrow(Kind::Wait, Lane::Queue(queue), Cpu, 0, words));
     }
 }

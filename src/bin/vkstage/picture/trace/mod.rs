@@ -5,11 +5,12 @@
 
 mod calls;
 mod events;
+mod loads;
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::ops::Range;
 
-use vkstage::{DeviceInfo, StagingReason};
+use vkstage::{Decision, DeviceInfo, StagingReason};
 
 use super::lanes::{Lane, Queue, Resources};
 use super::mark::{Load, Mark};
@@ -38,6 +39,8 @@ struct Trace<'a> {
     /// The copies of each command buffer, and those of this step that no event has claimed.
     encoded: HashMap<&'a str, Vec<Mark>>,
     copies: VecDeque<Mark>,
+    /// The queue that copies this step's load.
+    loading_on: Option<Queue>,
 }
 
 struct QueuedWrite {
@@ -51,6 +54,14 @@ struct Submission {
     queue: Queue,
     serial: u64,
     staged: u64,
+}
+
+/// The queues that have a lane.
+pub fn queues(run: &Run<'_>) -> Vec<Queue> {
+    let mut events = run.steps.iter().flat_map(|step| &step.events);
+    let has_transfers =
+        events.any(|it| matches!(it.decision, Decision::LoadsCopied { transfer_queue: true, .. }));
+    [Queue::Main].into_iter().chain(has_transfers.then_some(Queue::Transfer)).collect()
 }
 
 pub fn marks(case: &Case, run: &Run<'_>, resources: &Resources<'_>) -> Vec<Vec<Mark>> {
@@ -71,6 +82,7 @@ pub fn marks(case: &Case, run: &Run<'_>, resources: &Resources<'_>) -> Vec<Vec<M
         shapes: HashMap::new(),
         encoded: HashMap::new(),
         copies: VecDeque::new(),
+        loading_on: None,
     };
     let steps = case.steps.iter().zip(&run.steps).map(|(step, ran)| {
         trace.before(&step.call, ran);
@@ -89,11 +101,9 @@ impl Trace<'_> {
     }
 
     fn load(&self) -> Load {
-        let is_busy = |queue: &Queue| self.in_flight.iter().any(|it| it.queue == *queue);
-        Load {
-            waiting: self.waiting,
-            staged: self.queued_bytes + self.in_flight_bytes,
-            busy: Queue::ALL.iter().copied().filter(is_busy).collect(),
-        }
+        let mut busy = Vec::from_iter(self.in_flight.iter().map(|it| it.queue));
+        // A load's submission is always the last.
+        busy.dedup();
+        Load { waiting: self.waiting, staged: self.queued_bytes + self.in_flight_bytes, busy }
     }
 }
