@@ -177,26 +177,15 @@ pub(super) fn fail(pieces: &[Piece], error: &Error) {
 /// `commands` is recording, for the pieces' queue. Each load's earlier pieces are submitted first.
 unsafe fn record_copies(gpu: &Gpu, commands: vk::CommandBuffer, pieces: &[Piece]) -> Decision {
     let (device, mut barriers, mut copies) = (&gpu.device, 0, 0);
-    let mut barrier = |before, after, images: Vec<_>| {
+    let mut barrier = |stages, images: Vec<_>| {
         if !images.is_empty() {
             // SAFETY: any queue has these stages, and each image is in the layout that is named.
-            unsafe {
-                device.cmd_pipeline_barrier(
-                    commands,
-                    before,
-                    after,
-                    Default::default(),
-                    &[],
-                    &[],
-                    &images,
-                )
-            };
+            unsafe { gpu.image_barrier(commands, stages, &images) };
             barriers += 1;
         }
     };
     barrier(
-        Stages::TOP_OF_PIPE,
-        Stages::TRANSFER,
+        [Stages::TOP_OF_PIPE, Stages::TRANSFER],
         pieces.iter().filter_map(Piece::opening_barrier).collect(),
     );
     for group in pieces.chunk_by(|a, b| a.ends() == b.ends()) {
@@ -215,8 +204,7 @@ unsafe fn record_copies(gpu: &Gpu, commands: vk::CommandBuffer, pieces: &[Piece]
         copies += 1;
     }
     barrier(
-        Stages::TRANSFER,
-        Stages::BOTTOM_OF_PIPE,
+        [Stages::TRANSFER, Stages::BOTTOM_OF_PIPE],
         pieces.iter().filter_map(|it| it.closing_barrier(gpu)).collect(),
     );
 

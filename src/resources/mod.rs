@@ -20,7 +20,6 @@ pub(crate) use texture::{TextureId, TextureState};
 
 use crate::error::{Result, error};
 use crate::host::HostPtr;
-use crate::label::Label;
 use crate::memory::{Place, Span};
 use crate::record::{Decision, Record, StagingReason};
 use crate::track::{Forgotten, Range, Scope, Serial};
@@ -124,15 +123,8 @@ impl Resources {
         self.forgotten.add(std::mem::take(buffer.uses()));
         self.destinations.has_dropped_buffer |= !buffer.queued().is_empty();
         let (last_use, is_bindless) = (buffer.last_use(), buffer.is_always_in_use());
-        let serial = self.free_after(last_use, is_bindless);
-        Self::drop_memory(
-            &mut self.dropped,
-            &self.timeline,
-            span,
-            serial,
-            self.buffers[id].label(),
-            record,
-        );
+        let deferred = self.release(span, last_use, is_bindless);
+        deferred.inspect(|&it| record.note(self.buffers[id].label(), it));
         staging.into_iter().for_each(|lease| self.dropped.add_lease(lease));
         result
     }
@@ -149,15 +141,8 @@ impl Resources {
         if let Some(span) = texture.take_memory_if_unreachable() {
             self.forgotten.add(std::mem::take(texture.uses()));
             let (last_use, is_bindless) = (texture.last_use(), texture.is_always_in_use());
-            let serial = self.free_after(last_use, is_bindless);
-            Self::drop_memory(
-                &mut self.dropped,
-                &self.timeline,
-                span,
-                serial,
-                self.textures[id].label(),
-                record,
-            );
+            let deferred = self.release(span, last_use, is_bindless);
+            deferred.inspect(|&it| record.note(self.textures[id].label(), it));
         }
         if self.textures[id].is_forgotten() {
             self.textures.remove(id);
@@ -165,34 +150,23 @@ impl Resources {
         result
     }
 
-    /// The serial that a resource which is gone must be kept for.
+    /// Drops the memory of a resource that is gone. Says so if that has to wait for the GPU.
     #[inline]
-    fn free_after(&mut self, last_use: Serial, is_bindless: bool) -> Serial {
-        if !is_bindless {
-            return last_use;
-        }
-        self.bindless.count -= 1;
-        if self.bindless.count == 0 {
-            self.bindless.scope = Scope::default();
-        }
-        self.forgotten.add_unknown();
-        self.claim_after_engine()
-    }
-
-    #[inline]
-    fn drop_memory(
-        dropped: &mut Dropped,
-        timeline: &Timeline,
+    fn release(
+        &mut self,
         span: Option<Span>,
-        serial: Serial,
-        label: &Label,
-        record: &mut Record,
-    ) {
-        let Some(span) = span else { return };
-        if serial > timeline.completed() {
-            record.note(label, Decision::FreeDeferred { serial });
+        mut serial: Serial,
+        is_bindless: bool,
+    ) -> Option<Decision> {
+        if is_bindless {
+            let count = self.bindless.count - 1;
+            let scope = if count > 0 { self.bindless.scope } else { Scope::default() };
+            (self.bindless, serial) = (Bindless { count, scope }, self.claim_after_engine());
+            self.forgotten.add_unknown();
         }
-        dropped.add(span, serial, timeline.completed());
+        let completed = self.timeline.completed();
+        self.dropped.add(span?, serial, completed);
+        (serial > completed).then_some(Decision::FreeDeferred { serial })
     }
 
     /// The serial that will cover the engine's own submits so far. Only a later submission can.

@@ -28,20 +28,10 @@ impl Recording<'_> {
     /// The CPU has seen the release finish, so this barrier waits for nothing, and starts no epoch.
     pub fn record_acquires(&mut self) -> Result<()> {
         if !self.scratch.acquires.is_empty() {
-            let (commands, before, after) =
-                (self.commands()?, Stages::TOP_OF_PIPE, Stages::ALL_COMMANDS);
+            let (commands, stages) =
+                (self.commands()?, [Stages::TOP_OF_PIPE, Stages::ALL_COMMANDS]);
             // SAFETY: each matches its release, and no render pass is open.
-            unsafe {
-                self.gpu().device.cmd_pipeline_barrier(
-                    commands,
-                    before,
-                    after,
-                    Default::default(),
-                    &[],
-                    &[],
-                    &self.scratch.acquires,
-                )
-            };
+            unsafe { self.gpu().image_barrier(commands, stages, &self.scratch.acquires) };
             self.scratch.acquires.clear();
             self.record.note(Label::NONE, Decision::Barrier { reason: BarrierReason::Ownership });
         }

@@ -83,6 +83,23 @@ impl Gpu {
         if valid.contains(stages) && !stages.is_empty() { stages } else { Stages::ALL_COMMANDS }
     }
 
+    /// Records a barrier for some images and no other memory.
+    ///
+    /// # Safety
+    /// `commands` is recording, outside a render pass, and the stages and barriers are valid in it.
+    pub unsafe fn image_barrier(
+        &self,
+        commands: vk::CommandBuffer,
+        [before, after]: [vk::PipelineStageFlags; 2],
+        images: &[vk::ImageMemoryBarrier<'_>],
+    ) {
+        let flags = vk::DependencyFlags::empty();
+        // SAFETY: by the contract.
+        unsafe {
+            self.device.cmd_pipeline_barrier(commands, before, after, flags, &[], &[], images)
+        };
+    }
+
     /// Names an object for debug tools. A failure costs only the name.
     ///
     /// # Safety
