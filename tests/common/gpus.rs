@@ -79,7 +79,8 @@ impl Rig {
         if emulator.is_some() {
             need_emulator();
         }
-        descriptor.entry = emulator.as_ref().or(stand_in_emulator()).map(Emulator::entry);
+        let stand_in = stand_in_emulators().get(usize::from(descriptor.validation.is_none()));
+        descriptor.entry = emulator.as_ref().or(stand_in).map(Emulator::entry);
         let device = Device::new(&descriptor).unwrap_or_else(|error| {
             // A device that opens only when it is asked for nothing more lacks something optional.
             let mut plain = DeviceDescriptor::default();
@@ -143,11 +144,13 @@ fn or_the_device(
     is_system_pass().then_some(None).into_iter().chain(emulated.map(|it| Some(emulate(it))))
 }
 
-/// Tests get its entry and nothing else, so to them it is a device like any other.
-pub(super) fn stand_in_emulator() -> Option<&'static Emulator> {
-    static STAND_IN: OnceLock<Option<Emulator>> = OnceLock::new();
-    let load = |name| Emulator::new(GpuLayout::load(name).unwrap()).unwrap();
-    STAND_IN.get_or_init(|| stand_in().map(load)).as_ref()
+/// Tests get an entry and nothing else, so to them it is a device like any other. The second is for
+/// those that meter the heap: it has one queue, since for two the emulator lists every region there.
+pub(super) fn stand_in_emulators() -> &'static [Emulator] {
+    static STAND_INS: OnceLock<Vec<Emulator>> = OnceLock::new();
+    let layouts = stand_in().map(|name| GpuLayout::load(name).unwrap()).into_iter();
+    let both = layouts.flat_map(|layout| [layout.clone(), layout.queue_families(&[])]);
+    STAND_INS.get_or_init(|| both.map(|layout| Emulator::new(layout).unwrap()).collect())
 }
 
 /// Some builds of the layer leak a thread-local key each time that they are loaded, and abort when

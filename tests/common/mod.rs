@@ -214,7 +214,7 @@ impl Drop for Audit {
                 _ => {}
             }
         }
-        problems.extend(gpus::stand_in_emulator().iter().flat_map(|it| it.violations()));
+        problems.extend(gpus::stand_in_emulators().iter().flat_map(|it| it.violations()));
         if std::thread::panicking() {
             eprintln!("on {}: {problems:#?}", self.name);
         } else {
