@@ -35,6 +35,21 @@ has_driver() {
     [[ -n ${VK_DRIVER_FILES:-}${VK_ICD_FILENAMES:-}${VK_ADD_DRIVER_FILES:-} ]] || has_manifest icd.d '*.json'
 }
 
+# Prints the path of a software driver's manifest.
+manifest() {
+    local file files
+    case $1 in
+    lavapipe) files=(/usr/{,local/}share/vulkan/icd.d/lvp_icd{".$(uname -m)",}.json) ;;
+    swiftshader) files=({/usr/lib{,64}/chromium{,-browser},/opt/google/chrome}/vk_swiftshader_icd.json) ;;
+    esac
+    for file in "${files[@]}"; do
+        [[ -f $file ]] && echo "$file" && return
+    done
+    return 1
+}
+
+is_installed() { manifest "$1" >/dev/null; }
+
 has_validation_layer() {
     [[ -n ${VK_LAYER_PATH:-}${VK_ADD_LAYER_PATH:-} ]] || has_manifest explicit_layer.d '*khronos_validation*.json'
 }
@@ -46,6 +61,15 @@ need_vulkan() {
     need mesa-vulkan-drivers has_driver
     need g++ has_command c++
     need glslang-tools has_shader_compiler
+}
+
+# built --bin|--example NAME FLAGS...: builds a program, and prints its path. VKSTAGE_CARGO_FLAGS replaces the flags,
+# so that an earlier build can be reused.
+built() {
+    local flags=("${@:3}")
+    [[ -z ${VKSTAGE_CARGO_FLAGS:-} ]] || read -ra flags <<<"$VKSTAGE_CARGO_FLAGS"
+    cargo build --locked --quiet --message-format json-render-diagnostics "$1" "$2" "${flags[@]}" </dev/null |
+        sed -n "s|.*\"executable\":\"\([^\"]*/$2\)\".*|\1|p"
 }
 
 install_missing() {

@@ -10,7 +10,7 @@ use std::{
     sync::{Arc, LazyLock, OnceLock},
 };
 
-use ash::vk;
+use ash::vk::{self, Handle};
 use parking_lot::Mutex;
 
 use super::{
@@ -36,10 +36,6 @@ pub struct Slot(usize);
 
 impl Slot {
     pub fn claim(gpu: Arc<Gpu>) -> Result<Self, EmulatorError> {
-        if LOADER.get().is_none() {
-            let loader = load_driver().map_err(EmulatorError::NoDriver)?;
-            LOADER.get_or_init(|| loader);
-        }
         let index = FREE_SLOTS.lock().pop_front().ok_or(EmulatorError::TooMany)?;
         *GPUS[index].lock() = Some(gpu);
         Ok(Self(index))
@@ -59,8 +55,12 @@ impl Drop for Slot {
 }
 
 /// The real Vulkan loader.
-pub fn loader() -> &'static ash::Entry {
-    LOADER.get().expect("an entry exists only after the loader was found")
+pub fn loader() -> Result<ash::Entry, EmulatorError> {
+    if let Some(loader) = LOADER.get() {
+        return Ok(loader.clone());
+    }
+    let loader = load_driver().map_err(EmulatorError::NoDriver)?;
+    Ok(LOADER.get_or_init(|| loader).clone())
 }
 
 fn gpu_in(slot: usize) -> Arc<Gpu> {
@@ -116,7 +116,7 @@ unsafe extern "system" fn get_instance_proc_addr<const SLOT: usize>(
         enumerate_extensions::<SLOT> as *const (),
     ];
     // SAFETY: the arguments are the caller's, and `globals` is in the order of `GLOBAL_NAMES`.
-    unsafe { look_up(instance, name, &globals) }
+    unsafe { look_up(SLOT, instance, name, &globals) }
 }
 
 const GLOBAL_NAMES: [&CStr; 5] = [
@@ -130,19 +130,22 @@ const GLOBAL_NAMES: [&CStr; 5] = [
 /// # Safety
 /// As for `vkGetInstanceProcAddr`, and `globals` are the functions of `GLOBAL_NAMES`.
 unsafe fn look_up(
+    slot: usize,
     instance: vk::Instance,
     name: *const c_char,
     globals: &[*const (); 5],
 ) -> vk::PFN_vkVoidFunction {
     // SAFETY: the caller's promise.
     unsafe {
-        let real = loader().get_instance_proc_addr(instance, name)?;
+        let real = gpu_in(slot).driver.get_instance_proc_addr(instance, name)?;
         let name = CStr::from_ptr(name);
         let hook = match GLOBAL_NAMES.iter().position(|&global| global == name) {
             Some(index) => Some(erase(globals[index])),
-            None => hooks::instance::INSTANCES.find(instance).and_then(|_| {
+            // Inside a layer chain, `vkCreateDevice` may be asked for with no instance.
+            None if instance.is_null() || hooks::instance::INSTANCES.find(instance).is_some() => {
                 hooks::InstanceFns::hook(name).or_else(|| hooks::DeviceFns::hook(name))
-            }),
+            }
+            None => None,
         };
         hook.or(Some(real))
     }
@@ -170,7 +173,7 @@ unsafe extern "system" fn enumerate_version<const SLOT: usize>(out: *mut u32) ->
     match injected_error(SLOT, MayFail::HostMemory) {
         Some(error) => error,
         // SAFETY: the argument is the caller's.
-        None => unsafe { (loader().fp_v1_1().enumerate_instance_version)(out) },
+        None => unsafe { (gpu_in(SLOT).driver.fp_v1_1().enumerate_instance_version)(out) },
     }
 }
 
@@ -183,7 +186,9 @@ unsafe extern "system" fn enumerate_layers<const SLOT: usize>(
     match injected_error(SLOT, MayFail::Memory) {
         Some(error) => error,
         // SAFETY: the arguments are the caller's.
-        None => unsafe { (loader().fp_v1_0().enumerate_instance_layer_properties)(count, out) },
+        None => unsafe {
+            (gpu_in(SLOT).driver.fp_v1_0().enumerate_instance_layer_properties)(count, out)
+        },
     }
 }
 
@@ -198,7 +203,9 @@ unsafe extern "system" fn enumerate_extensions<const SLOT: usize>(
         Some(error) => error,
         // SAFETY: the arguments are the caller's.
         None => unsafe {
-            (loader().fp_v1_0().enumerate_instance_extension_properties)(layer, count, out)
+            (gpu_in(SLOT).driver.fp_v1_0().enumerate_instance_extension_properties)(
+                layer, count, out,
+            )
         },
     }
 }

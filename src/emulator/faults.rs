@@ -81,6 +81,8 @@ pub(super) struct Faults {
     /// Whether `plan` has entries, so that a healthy call takes no lock.
     armed: AtomicBool,
     plan: Mutex<Vec<(Range<u64>, Effect)>>,
+    /// Which allocation from now on fails, or 0 for none.
+    failing_allocation: AtomicU64,
 }
 
 impl Faults {
@@ -96,6 +98,15 @@ impl Faults {
         let mut plan = self.plan.lock();
         plan.clear();
         self.armed.store(false, SeqCst);
+    }
+
+    pub fn fail_allocation(&self, nth: u64) {
+        self.failing_allocation.store(nth, SeqCst);
+    }
+
+    /// Counts an allocation, and says whether it fails.
+    pub fn next_allocation_fails(&self) -> bool {
+        self.failing_allocation.fetch_update(SeqCst, SeqCst, |nth| nth.checked_sub(1)) == Ok(1)
     }
 
     /// Counts a fallible call, and says what befalls it.

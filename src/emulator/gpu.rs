@@ -24,6 +24,8 @@ const MAX_LOG_ENTRIES: usize = 4096;
 /// The mutexes here are leaves: no other lock is taken while one is held.
 pub struct Gpu {
     pub layout: GpuLayout,
+    /// The Vulkan loader, or in a layer, the rest of the chain.
+    pub driver: ash::Entry,
     pub poison: AtomicBool,
     pub memory_budget: AtomicBool,
     /// Whether new devices are refused. Each device has a flag of its own, which never clears.
@@ -37,15 +39,17 @@ pub struct Gpu {
     pub budgets: Mutex<Vec<u64>>,
     pub ledger: Mutex<Ledger>,
     pub violations: Mutex<Vec<String>>,
+    pub on_violation: fn(),
     pub debug_names: Mutex<BTreeSet<String>>,
 }
 
 impl Gpu {
-    pub fn new(layout: GpuLayout) -> Self {
+    pub fn new(layout: GpuLayout, driver: ash::Entry) -> Self {
         Self {
             heaps: Mutex::new(vec![HeapUsage::default(); layout.heaps.len()]),
             budgets: Mutex::new(layout.heaps.iter().map(|heap| heap.size).collect()),
             layout,
+            driver,
             poison: AtomicBool::new(true),
             memory_budget: AtomicBool::new(true),
             lost: AtomicBool::new(false),
@@ -56,6 +60,7 @@ impl Gpu {
             counts: Mutex::default(),
             ledger: Mutex::default(),
             violations: Mutex::default(),
+            on_violation: || {},
             debug_names: Mutex::default(),
         }
     }
@@ -107,6 +112,8 @@ impl Gpu {
         let mut violations = self.violations.lock();
         if violations.len() < MAX_LOG_ENTRIES {
             violations.push(format!("{call}: {rule}"));
+            drop(violations);
+            (self.on_violation)();
         }
     }
 

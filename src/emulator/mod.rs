@@ -82,8 +82,36 @@ impl Emulator {
     /// # Errors
     /// The layout makes no sense, there is no Vulkan driver, or 256 emulators are alive already.
     pub fn new(layout: GpuLayout) -> Result<Self, EmulatorError> {
-        layout.check().map_err(|flaw| EmulatorError::Layout(LayoutError(flaw.to_string())))?;
-        let gpu = Arc::new(Gpu::new(layout));
+        Self::start(Gpu::new(checked(layout)?, entry::loader()?))
+    }
+
+    /// For the repository's layer only, and no part of the stable API: emulates `layout` over
+    /// whatever `driver` leads to. The `failing_allocation`th `vkAllocateMemory` fails, unless that
+    /// is 0. `on_violation` runs after each violation that is kept, and may read the emulator.
+    ///
+    /// # Errors
+    /// As for [`new`](Self::new), but it does not look for a device.
+    ///
+    /// # Safety
+    /// `driver` follows the rules of `vkGetInstanceProcAddr` for as long as the process lives. Its
+    /// dispatchable handles start with the loader's dispatch pointer.
+    #[doc(hidden)]
+    pub unsafe fn for_layer(
+        layout: GpuLayout,
+        driver: ash::vk::PFN_vkGetInstanceProcAddr,
+        failing_allocation: u64,
+        on_violation: fn(),
+    ) -> Result<Self, EmulatorError> {
+        // SAFETY: the caller's promise.
+        let driver =
+            unsafe { ash::Entry::from_static_fn(ash::StaticFn { get_instance_proc_addr: driver }) };
+        let gpu = Gpu { on_violation, ..Gpu::new(checked(layout)?, driver) };
+        gpu.faults.fail_allocation(failing_allocation);
+        Self::start(gpu)
+    }
+
+    fn start(gpu: Gpu) -> Result<Self, EmulatorError> {
+        let gpu = Arc::new(gpu);
         Ok(Self { slot: Arc::new(Slot::claim(gpu.clone())?), gpu })
     }
 
@@ -266,6 +294,11 @@ impl Emulator {
     pub fn debug_names(&self) -> Vec<String> {
         self.gpu.debug_names.lock().iter().cloned().collect()
     }
+}
+
+fn checked(layout: GpuLayout) -> Result<GpuLayout, LayoutError> {
+    layout.check().map_err(|flaw| LayoutError(flaw.to_string()))?;
+    Ok(layout)
 }
 
 impl fmt::Debug for Emulator {

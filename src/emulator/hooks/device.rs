@@ -24,7 +24,6 @@ use crate::emulator::{
     Habit,
     allocation::Backing,
     device::{DEVICES, Device},
-    entry::loader,
     faults::MayFail,
     ledger::{Id, Object},
     queues::{Queues, Tracker},
@@ -87,16 +86,15 @@ pub unsafe extern "system" fn create_device(
             if is_subset { portability::hidden(chain, create) } else { create() }.result()?;
 
             let handle = *out;
-            let driver = ash::Instance::load(loader().static_fn(), instance.handle);
-            let queues =
-                Queues::new(&ash::Device::load(driver.fp_v1_0(), handle), wanted, real_family);
+            let driver = &instance.unhooked;
+            let queues = Queues::new(&ash::Device::load(driver, handle), wanted, real_family);
             let mut device = Device {
                 gpu: gpu.clone(),
                 handle,
                 instance: instance.handle,
-                real: DeviceFns::load(|name| driver.get_device_proc_addr(handle, name.as_ptr())),
+                real: DeviceFns::load(|name| (driver.get_device_proc_addr)(handle, name.as_ptr())),
                 physical,
-                format_properties: driver.fp_v1_0().get_physical_device_format_properties,
+                format_properties: driver.get_physical_device_format_properties,
                 backing,
                 forbidden_memory: forbidden_memory(&info),
                 forbids_slice_views: is_subset

@@ -11,7 +11,6 @@ use ash::{prelude::VkResult, vk};
 use super::{InstanceFns, portability::PORTABILITY_SUBSET};
 use crate::emulator::{
     GpuLayout, Habit,
-    entry::loader,
     faults::MayFail,
     gpu::Gpu,
     ledger::{Id, Object},
@@ -27,6 +26,9 @@ pub struct Instance {
     pub gpu: Arc<Gpu>,
     pub handle: vk::Instance,
     pub real: InstanceFns,
+    /// For the functions that have no hook. Below the loader, they can be looked up only while the
+    /// instance is being created: later, the answers lead back to the top of the chain.
+    pub unhooked: ash::InstanceFnV1_0,
     pub api_version: u32,
 }
 
@@ -50,11 +52,19 @@ pub unsafe fn create_instance(
 ) -> vk::Result {
     // SAFETY: the arguments are the caller's, and `out` holds a live instance after a success.
     gpu.fallible(MayFail::Memory, || unsafe {
-        (loader().fp_v1_0().create_instance)(info, allocator, out).result()?;
+        (gpu.driver.fp_v1_0().create_instance)(info, allocator, out).result()?;
         let handle = *out;
-        let real = InstanceFns::load(|name| loader().get_instance_proc_addr(handle, name.as_ptr()));
         let api_version = (*info).p_application_info.as_ref().map_or(0, |it| it.api_version);
-        INSTANCES.insert(handle, Instance { gpu: gpu.clone(), handle, real, api_version });
+        let get = |name: &CStr| gpu.driver.get_instance_proc_addr(handle, name.as_ptr());
+        // Layers hand out an extension's function even when it is off, and then object to the call.
+        let get_core = |name: &CStr| {
+            let core = name.to_bytes().strip_suffix(b"KHR")?;
+            get(&CString::new(core).ok().filter(|_| api_version >= vk::API_VERSION_1_1)?)
+        };
+        let real = InstanceFns::load(|name| get_core(name).or_else(|| get(name)));
+        let unhooked = ash::Instance::load(gpu.driver.static_fn(), handle).fp_v1_0().clone();
+        INSTANCES
+            .insert(handle, Instance { gpu: gpu.clone(), handle, real, unhooked, api_version });
         gpu.created(Id::new(vk::Instance::null(), handle), Object::default());
         Ok(vk::Result::SUCCESS)
     })

@@ -40,6 +40,9 @@ pub unsafe extern "system" fn allocate_memory(
     let (gpu, size) = (&device.gpu, info.allocation_size);
     gpu.memory_gate.pass();
     let allocate = || {
+        if gpu.faults.next_allocation_fails() {
+            return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY);
+        }
         let memory_type = check_allocation(&device, info)?;
         let heap = memory_type.heap_index as usize;
         gpu.reserve(heap, size)?;

@@ -1,0 +1,83 @@
+//! A temporary folder, where the loader finds the layer and the layer leaves its reports.
+
+use std::{
+    env,
+    ffi::{CString, OsString},
+    fs, io,
+    os::unix::{ffi::OsStringExt, fs::symlink},
+    path::{self, PathBuf},
+};
+
+use anyhow::{Context, Result};
+use vkstage_layer::{report::Report, settings};
+
+const LAYER: &str = "VK_LAYER_VKSTAGE_emulator";
+const LIBRARY: &str = "libvkstage_layer.so";
+const MANIFEST: &str = include_str!("../../../VkLayer_vkstage_emulator.json");
+
+pub struct Folder(PathBuf);
+
+impl Folder {
+    pub fn new() -> Result<Self> {
+        let program = env::current_exe()?;
+        // Cargo builds it in `deps`, and does not bring it up for tests.
+        let library = [format!("deps/{LIBRARY}"), LIBRARY.into()]
+            .into_iter()
+            .map(|name| program.with_file_name(name))
+            .find(|path| path.exists())
+            .with_context(|| format!("there is no {LIBRARY} beside {}", program.display()))?;
+        let folder = Self(temporary().context("cannot make a temporary folder")?);
+        symlink(library, folder.0.join(LIBRARY))?;
+        fs::write(folder.0.join("layer.json"), MANIFEST)?;
+        fs::create_dir(folder.reports())?;
+        Ok(folder)
+    }
+
+    fn reports(&self) -> PathBuf {
+        self.0.join("reports")
+    }
+
+    /// Puts the layer above any others. Some loaders go by the order of the names, and some by that
+    /// of the paths.
+    pub fn variables(&self) -> [(&'static str, OsString); 3] {
+        let first_in = |name, mut value: OsString| {
+            if let Some(rest) = env::var_os(name).filter(|it| !it.is_empty()) {
+                value.extend([":".into(), rest]);
+            }
+            (name, value)
+        };
+        // The loader ignores the second if the first is set.
+        let paths = env::var_os("VK_LAYER_PATH").map_or("VK_ADD_LAYER_PATH", |_| "VK_LAYER_PATH");
+        [
+            first_in(paths, self.0.clone().into()),
+            first_in("VK_INSTANCE_LAYERS", LAYER.into()),
+            (settings::REPORTS, self.reports().into()),
+        ]
+    }
+
+    /// In the order in which the processes began to use Vulkan.
+    pub fn into_reports(self) -> Result<Vec<Report>> {
+        let entries = fs::read_dir(self.reports()).context("cannot read the reports")?;
+        let mut files = entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
+        files.retain(|file| file.extension().is_some_and(|it| it == "json"));
+        files.sort();
+        files.iter().map(|file| Ok(serde_json::from_slice(&fs::read(file)?)?)).collect()
+    }
+}
+
+impl Drop for Folder {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.0);
+    }
+}
+
+fn temporary() -> io::Result<PathBuf> {
+    let pattern = path::absolute(env::temp_dir().join("vkstage-emulate-XXXXXX"))?;
+    let mut path = CString::new(pattern.into_os_string().into_vec())?.into_bytes_with_nul();
+    // SAFETY: it is a writable string that ends in six X's and a nul.
+    if unsafe { libc::mkdtemp(path.as_mut_ptr().cast()) }.is_null() {
+        return Err(io::Error::last_os_error());
+    }
+    path.pop();
+    Ok(OsString::from_vec(path).into())
+}

@@ -1,0 +1,46 @@
+//! A plain Vulkan program that knows nothing of the emulator. Each argument is a step to take.
+
+mod gpu;
+
+use std::{env, process, thread, time::Duration};
+
+use gpu::Gpu;
+
+fn main() {
+    let mut open = Vec::new();
+    for step in env::args().skip(1) {
+        match step.as_str() {
+            "open" => open.push(Gpu::open()),
+            "close" => open.pop().unwrap().close(),
+            "exit-7" => process::exit(7),
+            "abort" => process::abort(),
+            // SAFETY: it only ends the process.
+            "skip-exit-handlers" => unsafe { libc::_exit(0) },
+            "hang" => {
+                // Long enough for the layer to have saved what came before.
+                thread::sleep(Duration::from_secs(1));
+                println!("hanging");
+                thread::sleep(Duration::from_secs(60));
+            }
+            // SAFETY: no device is open, so the driver has no threads. Both take the later steps.
+            "fork" => unsafe {
+                assert!(open.is_empty());
+                libc::waitpid(libc::fork(), &mut 0, 0);
+            },
+            _ => {
+                let gpu = open.last().unwrap();
+                match step.as_str() {
+                    "name" => println!("{}", gpu.name()),
+                    "upload" => println!("{:x}", gpu.upload(Gpu::flush)),
+                    "forget-flush" => println!("{:x}", gpu.upload(|_, _| ())),
+                    "peek" => println!("{:x}", gpu.peek_at_new_memory()),
+                    "leak-mebibyte" => println!("{:?}", gpu.leak(1 << 20)),
+                    "usage" => println!("{}", gpu.usage_of_first_heap()),
+                    "unmap-twice" => gpu.unmap_twice(),
+                    "invalid-buffer" => gpu.create_buffer_with_no_usage(),
+                    _ => panic!("there is no step {step}"),
+                }
+            }
+        }
+    }
+}
