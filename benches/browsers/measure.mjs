@@ -11,7 +11,7 @@ const GPUS = ["nvidia", "intel", "mali"];
 const NVIDIA_BAR = 2;
 // Whether the driver has finished a submit by the next call is a race, and some paths depend on it.
 const RUNS = 5;
-// All of the explainer's but the frame ring, which WebGPU does not have.
+// Those of the explainer's that WebGPU can express.
 const EXPLAINED = [
   "write-buffer", "staging-cap", "mapped-at-creation", "staging-ring", "texture-upload", "readback", "zero-init",
 ];
