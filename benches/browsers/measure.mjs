@@ -27,9 +27,9 @@ const PLAYERS = {
 const COLUMNS = {
   "`VkBuffer`s": (counts) => counts.buffers,
   submits: (counts) => counts.submits,
-  copies: (counts) => counts.copyCommands + counts.imageCopies + counts.bufferUpdates,
-  regions: (counts) => counts.copyRegions,
-  "bytes filled": (counts) => counts.bytesFilled,
+  copies: (counts) => counts.copy_commands + counts.image_copies + counts.buffer_updates,
+  regions: (counts) => counts.copy_regions,
+  "bytes filled": (counts) => counts.bytes_filled,
   barriers: (counts) => counts.barriers,
 };
 

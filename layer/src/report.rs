@@ -20,7 +20,6 @@ pub struct Report {
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
 struct Heap {
     size: u64,
     device_local: bool,
@@ -31,7 +30,6 @@ struct Heap {
 macro_rules! counts {
     ($($line:literal: $($field:ident),*;)*) => {
         #[derive(PartialEq, Serialize, Deserialize)]
-        #[serde(rename_all = "camelCase")]
         struct Counts {
             $($($field: u64,)*)*
         }

@@ -22,10 +22,10 @@ fn the_report_has_what_the_program_did() {
     for (name, count) in [
         ("allocations", 4),
         ("submits", 1),
-        ("copyCommands", 1),
-        ("bytesCopied", 4),
+        ("copy_commands", 1),
+        ("bytes_copied", 4),
         ("fills", 1),
-        ("bytesFilled", 8),
+        ("bytes_filled", 8),
         ("barriers", 1),
         ("flushes", 1),
     ] {
@@ -49,7 +49,7 @@ fn the_report_has_what_the_program_did() {
 #[test]
 fn an_exit_with_a_live_device_keeps_its_code_and_is_reported() {
     let ran = run(&mut subject("mali --json --strict", "open upload unmap-twice exit-7"));
-    assert_eq!((ran.status.code(), &ran.report()["exitCode"]), (Some(7), &json!(7)));
+    assert_eq!((ran.status.code(), &ran.report()["exit_code"]), (Some(7), &json!(7)));
     let process = ran.only_process();
     assert_eq!(process["counts"]["submits"], 1);
     assert_eq!(process["leaks"].as_array().unwrap().len(), 2, "the instance and the device");
@@ -129,7 +129,7 @@ fn options_make_allocations_fail() {
         let ran = pass(&mut subject(&format!("nvidia --json {options}"), steps));
         assert_eq!(Vec::from_iter(ran.out.lines()), expected);
         let refused = expected.iter().filter(|&&it| it == no).count();
-        assert_eq!(ran.only_process()["counts"]["refusedAllocations"], refused);
+        assert_eq!(ran.only_process()["counts"]["refused_allocations"], refused);
     }
 }
 

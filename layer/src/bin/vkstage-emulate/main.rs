@@ -114,7 +114,7 @@ fn run(arguments: &Arguments) -> Result<ExitCode> {
 
 fn json(status: ExitStatus, reports: &[Report]) -> String {
     let (code, signal) = (status.code(), status.signal());
-    format!("{}\n", serde_json::json!({ "exitCode": code, "signal": signal, "processes": reports }))
+    format!("{}\n", serde_json::json!({ "exit_code": code, "signal": signal, "processes": reports }))
 }
 
 fn text(reports: &[Report]) -> String {
