@@ -32,6 +32,8 @@ pub struct Object {
     pub family: u32,
     /// Of a `CONCURRENT` buffer or image: a bit for each emulated family that it lists.
     pub shared_by: Option<u32>,
+    /// Of a buffer or an image: whether a shader or a render pass can write it.
+    pub is_shader_writable: bool,
     /// Of an image.
     pub shape: Option<Shape>,
     /// Of an image: whether it is a transient attachment.
@@ -55,10 +57,27 @@ impl Object {
         Self { size: Some(size), ..Self::default() }
     }
 
+    pub fn buffer(info: &vk::BufferCreateInfo) -> Self {
+        use vk::BufferUsageFlags as Usage;
+        let unwritable = Usage::TRANSFER_SRC
+            | Usage::TRANSFER_DST
+            | Usage::UNIFORM_BUFFER
+            | Usage::UNIFORM_TEXEL_BUFFER
+            | Usage::VERTEX_BUFFER
+            | Usage::INDEX_BUFFER
+            | Usage::INDIRECT_BUFFER;
+        // With no flags here, they are in an extension's structure.
+        let is_shader_writable = info.usage.is_empty() || !unwritable.contains(info.usage);
+        Self { is_shader_writable, ..Self::sized(info.size) }
+    }
+
     pub fn image(info: &vk::ImageCreateInfo) -> Self {
+        use vk::ImageUsageFlags as Usage;
+        let unwritable = Usage::TRANSFER_SRC | Usage::TRANSFER_DST | Usage::SAMPLED;
         Self {
+            is_shader_writable: !unwritable.contains(info.usage),
             shape: Some(Shape::of(info)),
-            transient: info.usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT),
+            transient: info.usage.contains(Usage::TRANSIENT_ATTACHMENT),
             format: info.format,
             tiled: info.tiling != vk::ImageTiling::LINEAR,
             sliced: info.flags.contains(vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE),

@@ -18,14 +18,14 @@ use crate::emulator::{
 trait Barrier: Copy {
     fn handover(&self) -> Handover;
     /// Checks and tracks it, and says what it does to its resource.
-    fn note(&self, recorder: &Recorder) -> Access;
+    fn note(&self, recorder: &Recorder) -> Option<Access>;
     /// Makes it what the real queue needs.
     fn fit(&mut self, families: [u32; 2], access: Option<Access>);
 }
 
 macro_rules! barriers {
     ($(
-        $Barrier:ident($Flags:ident): $note:ident($($subject:ident),*)
+        $Barrier:ident($Flags:ident): $note:ident($resource:ident $(, $part:ident)*)
         $(, layouts($old:ident, $new:ident))? $(, stages($src:ident, $dst:ident))?;
     )*) => {$(
         impl Barrier for vk::$Barrier<'_> {
@@ -34,15 +34,15 @@ macro_rules! barriers {
                 Handover { families, layouts: None$(.or(Some([self.$old, self.$new])))? }
             }
 
-            fn note(&self, recorder: &Recorder) -> Access {
-                let access = recorder.barrier_access(self.handover());
-                recorder.$note($(self.$subject,)* access);
+            fn note(&self, recorder: &Recorder) -> Option<Access> {
+                let access = recorder.barrier_access(self.$resource, self.handover());
+                access.inspect(|&it| recorder.$note(self.$resource, $(self.$part,)* it));
                 $(
                     // Each half of a handover ignores the other's stages.
                     let (mut from, mut to) = (self.$src, self.$dst);
                     match access {
-                        Access::Release(_) => to = Stages::NONE,
-                        Access::Acquire(_) => from = Stages::NONE,
+                        Some(Access::Release(_)) => to = Stages::NONE,
+                        Some(Access::Acquire(_)) => from = Stages::NONE,
                         _ => {}
                     }
                     recorder.stages(from | to);
@@ -88,7 +88,7 @@ fn fitted<'a, B: Barrier>(
     let (mut fitted, mut releases) = (Cow::Borrowed(barriers), false);
     let emulated = 0..device.gpu.layout.queue_families.len() as u32;
     for (index, barrier) in barriers.iter().enumerate() {
-        let access = recorder.map(|recorder| barrier.note(recorder));
+        let access = recorder.and_then(|recorder| barrier.note(recorder));
         releases |= matches!(access, Some(Access::Release(_)));
         let families = barrier.handover().families;
         let real = families

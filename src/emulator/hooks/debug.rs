@@ -1,4 +1,4 @@
-//! The names and labels of `VK_EXT_debug_utils`.
+//! What a program attaches to objects: names, tags, labels and private data.
 
 use std::ffi::CStr;
 
@@ -10,6 +10,60 @@ use crate::emulator::{
     ledger::Id,
 };
 
+/// The driver must never see the handle of an emulated queue.
+fn with_real_handle<R>(
+    device: &Device,
+    kind: vk::ObjectType,
+    handle: u64,
+    call: impl FnOnce(u64) -> R,
+) -> R {
+    match kind {
+        vk::ObjectType::QUEUE => call(device.queues.lock_real(Handle::from_raw(handle)).as_raw()),
+        _ => call(handle),
+    }
+}
+
+/// # Safety
+/// As for `vkSetDebugUtilsObjectTagEXT`.
+pub unsafe extern "system" fn set_debug_utils_object_tag_ext(
+    handle: vk::Device,
+    info: *const vk::DebugUtilsObjectTagInfoEXT,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let (device, info) = (DEVICES.get(handle), &*info);
+        with_real_handle(&device, info.object_type, info.object_handle, |object_handle| {
+            let info = vk::DebugUtilsObjectTagInfoEXT { object_handle, ..*info };
+            (device.real.set_debug_utils_object_tag_ext)(handle, &info)
+        })
+    }
+}
+
+macro_rules! private_data_hooks {
+    ($($name:ident($Data:ty) $(-> $Out:ty)?;)*) => {$(
+        /// # Safety
+        /// As for the Vulkan function of this name.
+        pub unsafe extern "system" fn $name(
+            handle: vk::Device,
+            kind: vk::ObjectType,
+            object: u64,
+            slot: vk::PrivateDataSlot,
+            data: $Data,
+        ) $(-> $Out)? {
+            // SAFETY: the arguments are the caller's.
+            unsafe {
+                let device = DEVICES.get(handle);
+                with_real_handle(&device, kind, object, |it| (device.real.$name)(handle, kind, it, slot, data))
+            }
+        }
+    )*};
+}
+
+private_data_hooks! {
+    set_private_data(u64) -> vk::Result;
+    get_private_data(*mut u64);
+}
+
 /// # Safety
 /// As for `vkSetDebugUtilsObjectNameEXT`.
 pub unsafe extern "system" fn set_debug_utils_object_name_ext(
@@ -20,10 +74,10 @@ pub unsafe extern "system" fn set_debug_utils_object_name_ext(
     unsafe {
         let (device, info) = (DEVICES.get(handle), &*info);
         device.fallible(MayFail::Memory, || {
-            let real_queue = (info.object_type == vk::ObjectType::QUEUE)
-                .then(|| device.queues.lock_real(vk::Queue::from_raw(info.object_handle)));
-            let real_info = real_queue.as_deref().map_or(*info, |&it| info.object_handle(it));
-            (device.real.set_debug_utils_object_name_ext)(handle, &real_info).result()?;
+            with_real_handle(&device, info.object_type, info.object_handle, |object_handle| {
+                let info = vk::DebugUtilsObjectNameInfoEXT { object_handle, ..*info };
+                (device.real.set_debug_utils_object_name_ext)(handle, &info).result()
+            })?;
             let name = info
                 .object_name_as_c_str()
                 .filter(|name| !name.is_empty())

@@ -1,6 +1,6 @@
 //! The layout's queue families, as a program finds them and asks for their queues.
 
-use std::ptr;
+use std::{ffi::c_void, ptr};
 
 use ash::{prelude::VkResult, vk};
 
@@ -53,8 +53,24 @@ pub fn check_wanted(gpu: &Gpu, wanted: &[vk::DeviceQueueCreateInfo]) -> VkResult
     Ok(())
 }
 
+/// Fills the structures that extend an emulated family's properties with the real family's.
+///
+/// # Safety
+/// `physical` belongs to `instance`, and `chain` may follow a `VkQueueFamilyProperties2`.
+unsafe fn fill_chain(instance: &Instance, physical: vk::PhysicalDevice, chain: *mut c_void) {
+    // SAFETY: the caller's promise, and there is room for `count`.
+    unsafe {
+        let Some((family, _)) = behind_emulated(instance, physical) else { return };
+        let mut count = family + 1;
+        let mut real = vec![vk::QueueFamilyProperties2::default(); count as usize];
+        real[family as usize].p_next = chain;
+        let ask = instance.real.get_physical_device_queue_family_properties2;
+        ask(physical, &mut count, real.as_mut_ptr());
+    }
+}
+
 macro_rules! property_hooks {
-    ($($name:ident($Out:ident$(.$field:ident)?);)*) => {$(
+    ($($name:ident($Out:ident$(.$field:ident)?) $(and $fill:ident)?;)*) => {$(
         /// # Safety
         /// As for the Vulkan function of this name.
         pub unsafe extern "system" fn $name(
@@ -72,6 +88,7 @@ macro_rules! property_hooks {
                 if !out.is_null() {
                     families = &families[..families.len().min(*count as usize)];
                     for (index, family) in families.iter().enumerate() {
+                        $($fill(&instance, physical, (*out.add(index)).p_next);)?
                         (*out.add(index))$(.$field)? =
                             family.timestamp_valid_bits(real.timestamp_valid_bits);
                     }
@@ -84,7 +101,7 @@ macro_rules! property_hooks {
 
 property_hooks! {
     get_physical_device_queue_family_properties(QueueFamilyProperties);
-    get_physical_device_queue_family_properties2(QueueFamilyProperties2.queue_family_properties);
+    get_physical_device_queue_family_properties2(QueueFamilyProperties2.queue_family_properties) and fill_chain;
 }
 
 /// The real family to ask whether `family` can present. `None` if it cannot.

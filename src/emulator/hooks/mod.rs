@@ -85,9 +85,9 @@ macro_rules! table {
     };
 }
 
-/// A function has the same signature in the core as in the KHR extension that it came from.
+/// A function has the same signature in the core as in the extension that it came from.
 fn core_name(name: &str) -> &str {
-    name.trim_start_matches("PFN_").trim_end_matches("KHR")
+    name.trim_start_matches("PFN_").trim_end_matches("KHR").trim_end_matches("EXT")
 }
 
 fn load(get: &dyn Fn(&CStr) -> vk::PFN_vkVoidFunction, type_name: &str) -> VoidFunction {
@@ -96,7 +96,7 @@ fn load(get: &dyn Fn(&CStr) -> vk::PFN_vkVoidFunction, type_name: &str) -> VoidF
     }
     let with_suffix = |suffix| get(&CString::new([core_name(type_name), suffix].concat()).ok()?);
     // A driver may hand out the core function to a program whose version has only the extension's.
-    with_suffix("KHR").or_else(|| with_suffix("")).unwrap_or(missing)
+    ["KHR", "EXT", ""].into_iter().find_map(with_suffix).unwrap_or(missing)
 }
 
 /// # Safety
@@ -277,5 +277,8 @@ table! {
     debug::cmd_insert_debug_utils_label_ext: PFN_vkCmdInsertDebugUtilsLabelEXT,
     debug::queue_begin_debug_utils_label_ext: PFN_vkQueueBeginDebugUtilsLabelEXT,
     debug::queue_insert_debug_utils_label_ext: PFN_vkQueueInsertDebugUtilsLabelEXT,
+    debug::set_debug_utils_object_tag_ext: PFN_vkSetDebugUtilsObjectTagEXT,
+    debug::set_private_data: PFN_vkSetPrivateData,
+    debug::get_private_data: PFN_vkGetPrivateData,
     debug::queue_end_debug_utils_label_ext: PFN_vkQueueEndDebugUtilsLabelEXT,
 }

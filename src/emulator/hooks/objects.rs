@@ -161,11 +161,11 @@ pub unsafe extern "system" fn create_buffer(
         let device = DEVICES.get(handle);
         device.fallible(MayFail::Memory, || match (*info).size {
             0 => Err(device.gpu.refuse("vkCreateBuffer", "the size is 0")),
-            size => {
+            _ => {
                 let mut info = *info;
                 let shared_by = unshare(&device, "vkCreateBuffer", &mut info);
                 let result = (device.real.create_buffer)(handle, &info, allocator, out);
-                enter(&device, result, out, Object { shared_by, ..Object::sized(size) })
+                enter(&device, result, out, Object { shared_by, ..Object::buffer(&info) })
             }
         })
     }

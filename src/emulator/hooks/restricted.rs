@@ -49,11 +49,12 @@ restricted_hooks! {
     ) needs GRAPHICS;
     "vkCmdBeginRenderPass" cmd_begin_render_pass(
         info: *const vk::RenderPassBeginInfo, contents: vk::SubpassContents,
-    ) needs GRAPHICS;
+    ) needs GRAPHICS, Recorder::shades;
     "vkCmdBeginRenderPass2" cmd_begin_render_pass2(
         info: *const vk::RenderPassBeginInfo, subpass: *const vk::SubpassBeginInfo,
-    ) needs GRAPHICS;
-    "vkCmdBeginRendering" cmd_begin_rendering(info: *const vk::RenderingInfo) needs GRAPHICS;
+    ) needs GRAPHICS, Recorder::shades;
+    "vkCmdBeginRendering" cmd_begin_rendering(info: *const vk::RenderingInfo)
+        needs GRAPHICS, Recorder::shades;
     "vkCmdBindIndexBuffer" cmd_bind_index_buffer(
         buffer: vk::Buffer, offset: u64, kind: vk::IndexType,
     ) needs GRAPHICS;
@@ -69,7 +70,7 @@ restricted_hooks! {
         needs COMPUTE;
     "vkCmdDispatchIndirect" cmd_dispatch_indirect(buffer: vk::Buffer, offset: u64) needs COMPUTE;
     "vkCmdBindPipeline" cmd_bind_pipeline(point: vk::PipelineBindPoint, pipeline: vk::Pipeline)
-        needs bound_at(point);
+        needs bound_at(point), Recorder::shades;
     "vkCmdBindDescriptorSets" cmd_bind_descriptor_sets(
         point: vk::PipelineBindPoint, layout: vk::PipelineLayout, first: u32,
         count: u32, sets: *const vk::DescriptorSet, offset_count: u32, offsets: *const u32,

@@ -73,7 +73,8 @@ impl<'a> Recorder<'a> {
             | Stages::COPY
             | Stages::BLIT
             | Stages::RESOLVE
-            | Stages::CLEAR;
+            | Stages::CLEAR
+            | Stages::ACCELERATION_STRUCTURE_COPY_KHR;
         let graphics = Stages::ALL_GRAPHICS
             | Stages::VERTEX_INPUT
             | Stages::INDEX_INPUT
@@ -106,6 +107,10 @@ impl<'a> Recorder<'a> {
         self.device.track(|tracker| tracker.execute(self.commands, secondary));
     }
 
+    pub fn shades(&self) {
+        self.device.track(|tracker| tracker.owners.note_shading(self.family));
+    }
+
     fn touch(
         &self,
         resource: impl Handle,
@@ -113,14 +118,22 @@ impl<'a> Recorder<'a> {
         ranges: impl Iterator<Item = Range<u64>>,
     ) {
         let (device, resource) = (self.device, self.device.id(resource));
-        let shared_by = device.with_object(resource, |it| it.shared_by).flatten();
+        let (shared_by, is_shader_writable) = device
+            .with_object(resource, |it| (it.shared_by, it.is_shader_writable))
+            .unwrap_or_default();
         if shared_by.is_some_and(|families| families >> self.family & 1 == 0) {
             let resource = device.describe(resource);
             self.violation(format_args!(
                 "has no share in the ownership of {resource}, which is CONCURRENT and does not list it"
             ));
         }
-        let what = Use { call: self.call, resource, is_exclusive: shared_by.is_none(), access };
+        let what = Use {
+            call: self.call,
+            resource,
+            is_exclusive: shared_by.is_none(),
+            is_shader_writable,
+            access,
+        };
         device.track(|tracker| tracker.recording(self.commands).add(what, ranges));
     }
 
@@ -155,14 +168,16 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    /// What a barrier with these families and layouts does to its resource.
-    pub fn barrier_access(&self, handover: Handover) -> Access {
+    /// What a barrier with these families and layouts does to its resource, if anything.
+    pub fn barrier_access(&self, resource: impl Handle, handover: Handover) -> Option<Access> {
         let [from, to] = handover.families;
         let is_emulated = |family| (family as usize) < self.device.gpu.layout.queue_families.len();
-        if from != to && is_emulated(from) && is_emulated(to) {
+        let shared_by = || self.device.with_object(self.device.id(resource), |it| it.shared_by);
+        // A `CONCURRENT` resource has no owner, whatever the barrier says.
+        if from != to && is_emulated(from) && is_emulated(to) && shared_by().flatten().is_none() {
             match self.family {
-                family if family == from => return Access::Release(handover),
-                family if family == to => return Access::Acquire(handover),
+                family if family == from => return Some(Access::Release(handover)),
+                family if family == to => return Some(Access::Acquire(handover)),
                 _ => {
                     self.violation(format_args!("is no party to an ownership transfer {handover}"))
                 }
@@ -170,9 +185,9 @@ impl<'a> Recorder<'a> {
         }
         let is_import = [vk::QUEUE_FAMILY_EXTERNAL, vk::QUEUE_FAMILY_FOREIGN_EXT].contains(&from);
         match handover.layouts {
-            _ if is_import || handover.discards() => Access::Replace,
-            Some([old, new]) if old != new => Access::Update,
-            _ => Access::Read,
+            _ if is_import || handover.discards() => Some(Access::Replace),
+            Some([old, new]) if old != new => Some(Access::Update),
+            _ => None,
         }
     }
 

@@ -44,6 +44,7 @@ pub struct Use {
     pub call: &'static str,
     pub resource: Id,
     pub is_exclusive: bool,
+    pub is_shader_writable: bool,
     pub access: Access,
 }
 

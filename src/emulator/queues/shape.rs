@@ -115,11 +115,13 @@ impl Shape {
     /// or at the level's edge. Only 0 is a multiple of 0, so that allows whole levels alone.
     pub fn fits(self, texels: Texels, granularity: [u32; 3]) -> bool {
         let size = self.level_size(texels.layers.mip_level);
+        // Chroma planes may be smaller, so their edges are not known.
+        let is_chroma = texels.layers.aspect_mask.intersects(Aspect::PLANE_1 | Aspect::PLANE_2);
         (0..3).all(|axis| {
             let unit = u64::from(granularity[axis]) * u64::from(self.block[axis]);
             let (offset, extent) = (u64::from(texels.offset[axis]), u64::from(texels.extent[axis]));
             // A copy between unlike images can pass the edge: in part of a block, or in layers.
-            let reaches_edge = offset + extent >= size[axis].into();
+            let reaches_edge = is_chroma || offset + extent >= size[axis].into();
             offset.is_multiple_of(unit) && (extent.is_multiple_of(unit) || reaches_edge)
         })
     }
@@ -143,5 +145,23 @@ impl Shape {
             .map(move |row| {
                 (region.buffer_offset.saturating_add(row.saturating_mul(row_pitch)), row_size)
             })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_whole_chroma_plane_fits_any_granularity() {
+        let extent = vk::Extent3D { width: 1920, height: 1080, depth: 1 };
+        let info =
+            vk::ImageCreateInfo::default().format(F::G8_B8R8_2PLANE_420_UNORM).extent(extent);
+        let fits = |aspect| {
+            let layers = vk::ImageSubresourceLayers::default().aspect_mask(aspect);
+            let quarter = Texels { layers, offset: [0; 3], extent: [960, 540, 1] };
+            Shape::of(&info).fits(quarter, [16, 16, 8])
+        };
+        assert_eq!([Aspect::PLANE_0, Aspect::PLANE_1].map(fits), [false, true]);
     }
 }

@@ -18,7 +18,7 @@ use crate::emulator::{device::Device, ledger::Id, schedule::submission::Batches}
 pub struct Tracker {
     pub order: Order,
     recordings: HashMap<vk::CommandBuffer, Recording>,
-    owners: Owners,
+    pub owners: Owners,
 }
 
 impl Tracker {

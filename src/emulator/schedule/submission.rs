@@ -104,12 +104,15 @@ impl<'a> Batches<'a> {
         }
     }
 
-    /// Whether every wait, given as a semaphore and a value, passes a test.
+    /// Whether every wait, given as a semaphore and a value, passes a test. Those that an earlier
+    /// batch of the call satisfies are left out.
     pub fn all_waits(self, mut test: impl FnMut(vk::Semaphore, u64) -> bool) -> bool {
-        let mut all = true;
-        self.for_each_semaphore(|operation| {
-            if let SemaphoreOp::Wait(semaphore, value) = operation {
-                all &= test(semaphore, value);
+        let (mut all, mut signals) = (true, SmallVec::<[_; 16]>::new());
+        self.for_each_semaphore(|operation| match operation {
+            SemaphoreOp::Signal(semaphore, value) => signals.push((semaphore, value)),
+            SemaphoreOp::Wait(semaphore, value) => {
+                let is_satisfied = signals.iter().any(|&(it, to)| it == semaphore && to >= value);
+                all &= is_satisfied || test(semaphore, value);
             }
         });
         all

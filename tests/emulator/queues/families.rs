@@ -6,8 +6,8 @@ use vkstage::emulator::GpuLayout;
 
 use super::*;
 
-/// The first device's families, and its uniform and storage alignments.
-fn reported(entry: &ash::Entry) -> (String, [u64; 2]) {
+/// The first device's families, its uniform and storage alignments, and its number of priorities.
+fn reported(entry: &ash::Entry) -> (String, [u64; 2], u32) {
     let application = vk::ApplicationInfo::default().api_version(vk::API_VERSION_1_1);
     let info = vk::InstanceCreateInfo::default().application_info(&application);
     // SAFETY: plain queries, and the instance is destroyed after its last use.
@@ -15,7 +15,8 @@ fn reported(entry: &ash::Entry) -> (String, [u64; 2]) {
         let instance = entry.create_instance(&info, None).unwrap();
         let physical = instance.enumerate_physical_devices().unwrap()[0];
         let families = instance.get_physical_device_queue_family_properties(physical);
-        let mut first = [vk::QueueFamilyProperties2::default()];
+        let mut priorities = vk::QueueFamilyGlobalPriorityPropertiesKHR::default();
+        let mut first = [vk::QueueFamilyProperties2::default().push_next(&mut priorities)];
         instance.get_physical_device_queue_family_properties2(physical, &mut first);
         let limits = instance.get_physical_device_properties(physical).limits;
         instance.destroy_instance(None);
@@ -24,7 +25,7 @@ fn reported(entry: &ash::Entry) -> (String, [u64; 2]) {
             limits.min_uniform_buffer_offset_alignment,
             limits.min_storage_buffer_offset_alignment,
         ];
-        (describe(&families), alignments)
+        (describe(&families), alignments, priorities.priority_count)
     }
 }
 
@@ -44,7 +45,7 @@ fn a_layout_shows_its_queues_and_alignments_or_else_the_drivers() {
     let amd = layout("amd-rebar")
         .min_uniform_buffer_offset_alignment(1024)
         .min_storage_buffer_offset_alignment(1);
-    let expected = (describe(&amd.queue_families), [1024, real.1[1]]);
+    let expected = (describe(&amd.queue_families), [1024, real.1[1]], real.2);
     assert_eq!(reported(&emulate(amd).entry()), expected);
 }
 
@@ -61,6 +62,8 @@ fn each_queue_has_a_handle_of_its_own_and_no_other_can_be_had() {
             assert_eq!(rig.device.get_device_queue(family, index), queue);
             let name = vk::DebugUtilsObjectNameInfoEXT::default().object_handle(queue);
             debug.set_debug_utils_object_name(&name.object_name(c"lane")).unwrap();
+            let tag = vk::DebugUtilsObjectTagInfoEXT::default().object_handle(queue);
+            debug.set_debug_utils_object_tag(&tag.tag(b"tag")).unwrap();
             debug.queue_insert_debug_utils_label(
                 queue,
                 &vk::DebugUtilsLabelEXT::default().label_name(c"here"),
@@ -68,6 +71,10 @@ fn each_queue_has_a_handle_of_its_own_and_no_other_can_be_had() {
             queue
         });
         assert_eq!(HashSet::from(queues).len(), 3);
+        let slot = rig.device.create_private_data_slot(&Default::default(), None).unwrap();
+        rig.own(slot, ash::Device::destroy_private_data_slot);
+        rig.device.set_private_data(queues[2], slot, 7).unwrap();
+        assert_eq!(rig.device.get_private_data(queues[2], slot), 7);
         assert_eq!(rig.device.get_device_queue(MAIN, 1), vk::Queue::null());
     }
     rig.claim_violation("without queue 1 of family 0");

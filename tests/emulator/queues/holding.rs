@@ -89,3 +89,22 @@ fn the_batches_of_one_call_go_apart_and_binary_semaphores_order_them() {
     rig.emulator.release(1);
     assert_eq!((rig.wait_fence(fence, 0), buffer.read()[0]), (Ok(()), 3));
 }
+
+#[test]
+fn a_call_that_waits_for_its_own_signal_goes_to_the_driver_whole() {
+    let rig = three_queues();
+    let (main, fence) = (Lane::new(&rig, MAIN), rig.fence().unwrap());
+    let done = [main.done];
+    let mut signalled = vk::TimelineSemaphoreSubmitInfo::default().signal_semaphore_values(&[1]);
+    let mut waited = vk::TimelineSemaphoreSubmitInfo::default().wait_semaphore_values(&[1]);
+    let mut cannot_be_held = vk::ProtectedSubmitInfo::default();
+    let waiting =
+        vk::SubmitInfo::default().wait_dst_stage_mask(&[vk::PipelineStageFlags::TRANSFER]);
+    let batches = [
+        vk::SubmitInfo::default().signal_semaphores(&done).push_next(&mut signalled),
+        waiting.wait_semaphores(&done).push_next(&mut waited).push_next(&mut cannot_be_held),
+    ];
+    // SAFETY: the structures are valid, and the queue is locked.
+    unsafe { rig.device.queue_submit(*main.queue.lock().unwrap(), &batches, fence) }.unwrap();
+    assert_eq!((rig.wait_fence(fence, u64::MAX), rig.emulator.violations()), (Ok(()), vec![]));
+}

@@ -47,6 +47,7 @@ fn a_use_needs_a_semaphore_or_a_host_that_saw_the_write_finish() {
     let (done, value) = transfer.submit(None, |it| it.fill(written, 0..4, 1));
     assert_eq!(rig.wait(done, value, 0), Err(vk::Result::TIMEOUT));
     main.run(|it| it.buffer_barrier(written, 0..4, NO_HANDOVER));
+    main.run(|it| it.copy(written, seen, 0..4));
     rig.claim_violation(UNORDERED);
 }
 
@@ -101,6 +102,6 @@ fn a_secondary_command_buffer_counts_where_it_runs() {
         rig.claim_violation("cannot run a command buffer of family 1");
         transfer.submit(None, |it| device.cmd_execute_commands(it.raw, &[raw]));
     }
-    main.run(|it| it.buffer_barrier(buffer, 0..4, NO_HANDOVER));
+    main.run(|it| it.fill(buffer, 0..4, 2));
     rig.claim_violation(UNORDERED);
 }

@@ -89,3 +89,56 @@ fn a_buffer_is_owned_by_the_byte() {
     compute.record(|it| it.fill(seen, 0..4, 1));
     rig.claim_violation("is CONCURRENT and does not list it");
 }
+
+#[test]
+fn a_barrier_that_changes_nothing_is_no_use() {
+    let rig = three_queues();
+    let [main, transfer, _] = Lane::all(&rig);
+    let buffer = rig.buffer(NVIDIA_HOST, 256).unwrap();
+    transfer.run(|it| it.fill(buffer, 0..256, 1));
+    main.run(|it| {
+        it.buffer_barrier(buffer, 0..256, NO_HANDOVER);
+        it.fill(buffer, 0..256, 2);
+    });
+    // Nor does a CONCURRENT buffer change hands, so this acquire needs no release.
+    let shared = shared_buffer(&rig, &[MAIN, TRANSFER]);
+    main.run(|it| it.buffer_barrier(shared, 0..256, [COMPUTE, TRANSFER]));
+    assert_eq!(rig.emulator.violations(), [""; 0]);
+}
+
+#[test]
+fn a_family_that_renders_may_have_replaced_what_it_can_render_to() {
+    let rig = three_queues();
+    let [main, transfer, _] = Lane::all(&rig);
+    let release_from_main = |usage| {
+        let image = rig.bound_image(texture_info().usage(texture_info().usage | usage));
+        transfer.run(|it| it.change_layout(image, TO_WRITE));
+        main.run(|it| it.image_barrier(Version::Original, MAIN, image, [MAIN, COMPUTE], TO_READ));
+    };
+    release_from_main(vk::ImageUsageFlags::COLOR_ATTACHMENT);
+    rig.claim_violation("ownership");
+
+    let (device, size) = (&rig.device, vk::Extent2D { width: 8, height: 8 });
+    let subpasses = [vk::SubpassDescription::default()];
+    // SAFETY: the structures are valid, and the rig destroys the objects after their last use.
+    unsafe {
+        let info = vk::RenderPassCreateInfo::default().subpasses(&subpasses);
+        let pass = device.create_render_pass(&info, None).unwrap();
+        let pass = rig.own(pass, ash::Device::destroy_render_pass);
+        let info = vk::FramebufferCreateInfo::default().render_pass(pass).width(8).height(8);
+        let framebuffer = device.create_framebuffer(&info.layers(1), None).unwrap();
+        let begin = vk::RenderPassBeginInfo::default()
+            .render_pass(pass)
+            .framebuffer(rig.own(framebuffer, ash::Device::destroy_framebuffer))
+            .render_area(size.into());
+        main.run(|it| {
+            device.cmd_begin_render_pass(it.raw, &begin, vk::SubpassContents::INLINE);
+            device.cmd_end_render_pass(it.raw);
+        });
+    }
+    // Only the second is reported: nothing unseen can write an image that is only sampled.
+    release_from_main(vk::ImageUsageFlags::COLOR_ATTACHMENT);
+    assert_eq!(rig.emulator.violations().len(), 1);
+    release_from_main(vk::ImageUsageFlags::SAMPLED);
+    rig.claim_violation("ownership");
+}

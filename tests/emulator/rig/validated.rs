@@ -86,8 +86,10 @@ impl Validated {
         let queues: Vec<_> = families.iter().map(queues).collect();
         let extensions: Vec<_> = extensions.iter().map(|name| name.as_ptr()).collect();
         let mut v12 = vk::PhysicalDeviceVulkan12Features::default().timeline_semaphore(true);
-        let mut v13 =
-            vk::PhysicalDeviceVulkan13Features::default().synchronization2(true).maintenance4(true);
+        let mut v13 = vk::PhysicalDeviceVulkan13Features::default()
+            .synchronization2(true)
+            .maintenance4(true)
+            .private_data(true);
         let info = vk::DeviceCreateInfo::default()
             .queue_create_infos(&queues)
             .enabled_extension_names(&extensions)
