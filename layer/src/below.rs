@@ -29,6 +29,7 @@ struct Instance {
 struct Device {
     get_proc_addr: vk::PFN_vkGetDeviceProcAddr,
     set_loader_data: SetDeviceLoaderData,
+    destroy: vk::PFN_vkDestroyDevice,
 }
 
 static INSTANCES: Mutex<BTreeMap<usize, Instance>> = Mutex::new(BTreeMap::new());
@@ -117,7 +118,9 @@ unsafe extern "system" fn create_instance(
                 // Later, the loader would answer with the top of the chain.
                 destroy: typed(get_proc_addr(*out, c"vkDestroyInstance".as_ptr()))?,
             };
-            INSTANCES.lock().insert(dispatch_key(*out), instance);
+            let key = dispatch_key(*out);
+            INSTANCES.lock().insert(key, instance);
+            process::keep_saving(move || INSTANCES.lock().contains_key(&key));
         }
         Some(result)
     };
@@ -155,7 +158,10 @@ unsafe extern "system" fn create_device(
             typed((link.get_instance_proc_addr)(instance, c"vkCreateDevice".as_ptr()))?;
         let result = create(physical, info, allocator, out);
         if result == vk::Result::SUCCESS {
-            let device = Device { get_proc_addr: link.get_proc_addr, set_loader_data };
+            let get_proc_addr: vk::PFN_vkGetDeviceProcAddr = link.get_proc_addr;
+            // In a static's destructor, the validation layer can no longer look up a name.
+            let destroy = typed(get_proc_addr(*out, c"vkDestroyDevice".as_ptr()))?;
+            let device = Device { get_proc_addr, set_loader_data, destroy };
             DEVICES.lock().insert(dispatch_key(*out), device);
         }
         Some(result)
@@ -182,9 +188,8 @@ unsafe extern "system" fn destroy_device(
 ) {
     // SAFETY: the arguments are the caller's.
     unsafe {
-        let (_, destroy) = next_function::<vk::PFN_vkDestroyDevice>(handle, c"vkDestroyDevice");
-        DEVICES.lock().remove(&dispatch_key(handle));
-        destroy(handle, allocator);
+        let device = DEVICES.lock().remove(&dispatch_key(handle));
+        device.inspect(|it| (it.destroy)(handle, allocator));
     }
 }
 

@@ -11,21 +11,32 @@ use std::{
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU32, Ordering::SeqCst},
+        mpsc,
     },
     thread,
-    time::{Duration, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use vkstage::emulator::Emulator;
 
-use crate::{report::Report, settings, signals::Blocked};
+use crate::{
+    report::Report,
+    settings,
+    signals::{self, Blocked},
+};
 
 const SAVE_INTERVAL: Duration = Duration::from_millis(100);
 
-/// A crash often follows a violation, so the first are saved at once. Each rewrites the whole file.
+/// How long a process that is ending waits for its report, which may be stuck on a lock.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// A sudden end often follows a violation, so the first are saved at once. Each rewrites the whole file.
 const URGENT_VIOLATIONS: u32 = 64;
+
+/// How often a thread has saved, which a crash waits to see go up.
+static SAVES: AtomicU32 = AtomicU32::new(0);
 
 struct Process {
     id: u32,
@@ -54,15 +65,33 @@ pub fn entry() -> Result<ash::Entry> {
     if let Some(process) = own(&current) {
         return Ok(process.emulator.entry());
     }
-    let started = Process::start()?;
-    if current.replace(started.clone()).is_none() {
-        // SAFETY: the library is never unloaded, so the handler stays valid.
-        unsafe { libc::atexit(on_exit) };
-    }
-    Ok(started.emulator.entry())
+    Ok(current.insert(Process::start()?).emulator.entry())
 }
 
-/// Brings the file up to date. Even after the exit handler, a static's destructor may clean up.
+/// Saves from a thread while an instance lives. A thread that stayed could keep the process alive.
+pub fn keep_saving(is_alive: impl Fn() -> bool + Send + 'static) {
+    let Some(process) = current().filter(|it| it.file.is_some()) else { return };
+    spawn(move || {
+        while is_alive() {
+            let _ = process.save();
+            SAVES.fetch_add(1, SeqCst);
+            thread::sleep(SAVE_INTERVAL);
+        }
+    });
+    for signal in [libc::SIGABRT, libc::SIGSEGV] {
+        // SAFETY: it only reads an atomic and the clock, sleeps and raises, and is never unloaded.
+        unsafe { signals::catch_once_if_unhandled(signal, on_crash) };
+    }
+}
+
+/// With no thread to be had, the report is only less fresh.
+fn spawn(work: impl FnOnce() + Send + 'static) {
+    // The thread inherits the mask, and so takes none of the program's signals.
+    let _blocked = Blocked::all();
+    let _ = thread::Builder::new().name("vkstage report".into()).spawn(work);
+}
+
+/// Brings the file up to date. Even after the exit handler, another library's may clean up.
 pub fn save() {
     // The folder may be gone if this process has outlived the launcher.
     let _ = current().map(|process| process.save());
@@ -74,13 +103,36 @@ pub fn on_violation() {
     }
 }
 
+// SAFETY: the section holds pointers to such functions. Unlike `atexit`, it runs them after the
+// program's static destructors, which may be what destroys the device.
+#[unsafe(link_section = ".fini_array")]
+#[used]
+static ON_EXIT: extern "C" fn() = on_exit;
+
 extern "C" fn on_exit() {
     let Some(process) = current() else { return };
     process.exited.store(true, SeqCst);
-    match process.file {
-        Some(_) => save(),
-        None => say(Report::of(&process.emulator, true)),
+    // A signal's handler may have called `exit` while this very thread held the emulator's locks.
+    let (working, done) = mpsc::channel::<()>();
+    spawn(move || {
+        match process.file {
+            Some(_) => save(),
+            None => say(Report::of(&process.emulator, true)),
+        }
+        drop(working);
+    });
+    let _ = done.recv_timeout(PATIENCE);
+}
+
+/// A failed `assert` is how many tests end. A handler cannot save, so it lets the thread do so.
+extern "C" fn on_crash(signal: libc::c_int) {
+    // The first save to end may have started too early.
+    let (saves, start) = (SAVES.load(SeqCst), Instant::now());
+    while SAVES.load(SeqCst).wrapping_sub(saves) < 2 && start.elapsed() < PATIENCE {
+        thread::sleep(SAVE_INTERVAL);
     }
+    // SAFETY: a handler may call it. The signal's action is the default again.
+    unsafe { libc::raise(signal) };
 }
 
 /// Unlike `eprint!`, this cannot panic if the program has closed its standard error.
@@ -104,15 +156,6 @@ impl Process {
         });
         if let Some(file) = &process.file {
             process.save().with_context(|| format!("cannot write {}", file.display()))?;
-            let watched = process.clone();
-            // The thread inherits the mask, and so takes none of the program's signals.
-            let _blocked = Blocked::all();
-            thread::Builder::new().name("vkstage report".into()).spawn(move || {
-                while !watched.exited.load(SeqCst) {
-                    let _ = watched.save();
-                    thread::sleep(SAVE_INTERVAL);
-                }
-            })?;
         }
         Ok(process)
     }

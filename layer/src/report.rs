@@ -1,6 +1,6 @@
 //! What one process asked of its emulated GPU, as JSON and as text.
 
-use std::{env, fmt, process};
+use std::{collections::HashMap, env, fmt, process};
 
 use ash::vk;
 use serde::{Deserialize, Serialize};
@@ -23,6 +23,8 @@ pub struct Report {
 struct Heap {
     size: u64,
     device_local: bool,
+    /// Whether any of its types is.
+    host_visible: bool,
     peak: u64,
 }
 
@@ -51,12 +53,12 @@ macro_rules! counts {
 }
 
 counts! {
-    "allocations  {} of {} bytes; refused: {}": allocations, bytes_allocated, refused_allocations;
+    "allocations  {}; bytes: {}; refused: {}": allocations, bytes_allocated, refused_allocations;
     "buffers      {}; images: {}": buffers, images;
     "submits      {}; waits that blocked: {}": submits, blocked_waits;
-    "copies       {} of {} bytes; regions: {}; inline updates: {}; image copies: {}":
+    "copies       between buffers: {}; bytes: {}; regions: {}; inline updates: {}; of images: {}":
         copy_commands, bytes_copied, copy_regions, buffer_updates, image_copies;
-    "fills        {} of {} bytes; image clears: {}": fills, bytes_filled, image_clears;
+    "fills        {}; bytes: {}; image clears: {}": fills, bytes_filled, image_clears;
     "barriers     {}; to the host: {}": barriers, host_barriers;
     "flushes      {}; invalidates: {}": flushes, invalidates;
 }
@@ -64,9 +66,14 @@ counts! {
 impl Report {
     pub(crate) fn of(emulator: &Emulator, exited: bool) -> Self {
         let layout = emulator.layout();
-        let heaps = layout.heaps.iter().zip(emulator.heap_usage()).map(|(heap, usage)| Heap {
+        let heaps = (0..).zip(&layout.heaps).zip(emulator.heap_usage());
+        let heaps = heaps.map(|((index, heap), usage)| Heap {
             size: heap.size,
             device_local: heap.flags.contains(vk::MemoryHeapFlags::DEVICE_LOCAL),
+            host_visible: layout.types.iter().any(|it| {
+                it.heap_index == index
+                    && it.property_flags.contains(vk::MemoryPropertyFlags::HOST_VISIBLE)
+            }),
             peak: usage.peak,
         });
         let program = env::current_exe().unwrap_or_default();
@@ -92,7 +99,11 @@ impl fmt::Display for Report {
             self.program, self.pid, self.gpu
         )?;
         for (index, heap) in self.heaps.iter().enumerate() {
-            let kind = if heap.device_local { "device-local" } else { "system memory" };
+            let kind = match (heap.device_local, heap.host_visible) {
+                (true, true) => "device-local and mappable",
+                (true, false) => "device-local",
+                (false, _) => "system memory",
+            };
             writeln!(
                 f,
                 "  heap {index:<7} peak {} of {}, {kind}",
@@ -105,13 +116,20 @@ impl fmt::Display for Report {
         if self.exited {
             return list(f, "leaks", &self.leaks);
         }
-        writeln!(f, "  It had not exited normally, so leaks are unknown and counts may lag.")
+        writeln!(f, "  It did not exit normally, so leaks are unknown and counts may lag.")
     }
 }
 
+/// A mistake that is made in every frame gets one line.
 fn list(f: &mut fmt::Formatter<'_>, title: &str, items: &[String]) -> fmt::Result {
     writeln!(f, "  {title:<12} {}", items.len())?;
-    items.iter().try_for_each(|item| writeln!(f, "    {item}"))
+    let mut repeats = HashMap::<_, usize>::new();
+    items.iter().for_each(|item| *repeats.entry(item).or_default() += 1);
+    items.iter().try_for_each(|item| match repeats.remove(item) {
+        None => Ok(()),
+        Some(1) => writeln!(f, "    {item}"),
+        Some(times) => writeln!(f, "    {item} ({times} times)"),
+    })
 }
 
 fn size(bytes: u64) -> String {

@@ -19,7 +19,7 @@ pub fn emulator(variable: impl Fn(&str) -> Option<OsString>) -> Result<Emulator>
     let text = |name| variable(name).map(|value| value.to_string_lossy().into_owned());
 
     let gpu = variable(GPU).with_context(|| format!("set {GPU} to a GPU's name or file"))?;
-    let mut layout = GpuLayout::load(&gpu).with_context(|| format!("GPU {gpu:?}"))?;
+    let mut layout = GpuLayout::load(&gpu)?;
     for heap in text(HEAPS).iter().flat_map(|heaps| heaps.split(',')) {
         layout = resize_heap(layout, heap).with_context(|| format!("heap {heap:?}"))?;
     }
@@ -46,7 +46,8 @@ fn resize_heap(layout: GpuLayout, setting: &str) -> Result<GpuLayout> {
     let (heap, size) = setting
         .split_once('=')
         .and_then(|(heap, size)| Some((heap.parse::<usize>().ok()?, parse_size(size)?)))
-        .context("expected INDEX=SIZE, such as 0=64M, with a size in bytes, K, M or G")?;
+        .filter(|&(_, size)| size > 0)
+        .context("expected INDEX=SIZE, such as 0=512M, with a size above 0 in bytes, K, M or G")?;
     let count = layout.heaps.len();
     ensure!(heap < count, "the last heap of {} is {}", layout.device_name, count - 1);
     Ok(layout.heap_size(heap, size))

@@ -1,8 +1,24 @@
-//! Holds signals back from a thread.
+//! Holds signals back from a thread, and catches those that a program does not.
 
 use std::{mem, ptr};
 
 use libc::{c_int, sigset_t};
+
+/// Has `handler` run at the signal's first delivery, unless the program has an action of its own.
+///
+/// # Safety
+/// `handler` is async-signal-safe, and its code stays loaded.
+pub(crate) unsafe fn catch_once_if_unhandled(signal: c_int, handler: extern "C" fn(c_int)) {
+    // SAFETY: an action is plain data, for the first call to fill. The caller vouches for the handler.
+    unsafe {
+        let mut action = mem::zeroed();
+        libc::sigaction(signal, ptr::null(), &mut action);
+        if action.sa_sigaction == libc::SIG_DFL {
+            (action.sa_sigaction, action.sa_flags) = (handler as usize, libc::SA_RESETHAND);
+            libc::sigaction(signal, &action, ptr::null_mut());
+        }
+    }
+}
 
 /// The signals stay blocked on this thread until it is dropped.
 #[derive(Clone)]

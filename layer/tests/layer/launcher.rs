@@ -37,13 +37,37 @@ fn the_report_has_what_the_program_did() {
     let text = fs::read_to_string(Path::new(SCRATCH).join("report.txt")).unwrap();
     for expected in [
         "heap 0       peak 1.0 MiB of 6.0 GiB, device-local\n",
-        "fills        1 of 8 bytes",
+        "heap 2       peak 0 B of 246.0 MiB, device-local and mappable\n",
+        "fills        1; bytes: 8;",
         "violations   1\n    vkUnmapMemory: the memory is not mapped\n",
         "leaks        1\n    DEVICE_MEMORY",
         "\"terrain\" of 1048576 bytes, alive when its DEVICE was destroyed\n",
     ] {
         assert!(text.contains(expected), "no {expected:?} in {text}");
     }
+}
+
+#[test]
+fn a_repeated_violation_gets_one_line() {
+    let text = pass(&mut subject("mali", "open unmap-twice unmap-twice unmap-twice close")).err;
+    let expected = "violations   3\n    vkUnmapMemory: the memory is not mapped (3 times)\n  leaks";
+    assert!(text.contains(expected), "{text}");
+}
+
+#[test]
+fn a_report_is_replaced_only_by_a_new_one() {
+    let file = Path::new(SCRATCH).join("kept.txt");
+    fs::write(&file, "earlier").unwrap();
+    run(&mut emulate("mali --report kept.txt", "no-such-program"));
+    assert_eq!(fs::read_to_string(&file).unwrap(), "earlier");
+    pass(&mut emulate("mali --report kept.txt", "true"));
+    assert!(fs::read_to_string(&file).unwrap().starts_with("vkstage: nothing was emulated"));
+}
+
+#[test]
+fn a_report_that_nobody_reads_is_an_error_and_no_panic() {
+    let (_, unread) = std::io::pipe().unwrap();
+    assert_eq!(emulate("mali", "true").stderr(unread).status().unwrap().code(), Some(2));
 }
 
 #[test]
@@ -65,13 +89,14 @@ fn strict_fails_on_a_violation_however_the_program_ends() {
 }
 
 #[test]
-fn a_crash_is_passed_on_and_keeps_its_violations() {
-    let ran = run(&mut subject("mali --json", "open unmap-twice abort"));
+fn a_crash_is_passed_on_and_keeps_all_that_came_before() {
+    let ran = run(&mut subject("mali --json", "open unmap-twice upload abort"));
     assert_eq!(ran.status.signal(), Some(libc::SIGABRT));
     assert_eq!(ran.report()["signal"], libc::SIGABRT);
     let process = ran.only_process();
     assert_eq!((&process["exited"], &process["leaks"]), (&json!(false), &json!([])));
     assert_eq!(process["violations"].as_array().unwrap().len(), 1);
+    assert_eq!(process["counts"]["submits"], 1);
 }
 
 #[test]
@@ -107,7 +132,7 @@ fn bad_arguments_are_refused_before_the_program_starts() {
         ("mali --heap 0=1T", "INDEX=SIZE"),
         ("mali --heap 0=99999999999G", "INDEX=SIZE"),
         ("nvidia --heap 3=1M", "the last heap of NVIDIA GeForce RTX 2060 is 2"),
-        ("mali --heap 0=0", "bad GPU layout"),
+        ("mali --heap 0=0", "a size above 0"),
         ("mali --fail-allocation 0", "from 1 up"),
         ("mali --report no-such-folder/report", "cannot write"),
     ] {

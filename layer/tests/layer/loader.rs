@@ -22,6 +22,22 @@ fn the_validation_layer_checks_from_below() {
 }
 
 #[test]
+fn what_a_static_destructor_destroys_has_not_leaked() {
+    let ran = pass(subject("nvidia --json", "open-global").envs([VALIDATION]));
+    assert_eq!(ran.validation_messages(), [""; 0]);
+    let process = ran.only_process();
+    assert_eq!((&process["exited"], &process["leaks"]), (&json!(true), &json!([])));
+}
+
+#[test]
+fn the_layers_thread_does_not_keep_a_process_alive() {
+    // Only KILL would end it.
+    let mut command = emulate("mali --json", "timeout");
+    command.args(["--signal=KILL", "60", SUBJECT, "open", "upload", "close", "end-thread"]);
+    assert_eq!(pass(&mut command).only_process()["counts"]["submits"], 1);
+}
+
+#[test]
 fn counts_outlast_an_instance_and_its_loader() {
     let process = pass(&mut subject("mali --json", "open upload close open upload close"));
     assert_eq!(process.only_process()["counts"]["submits"], 2);

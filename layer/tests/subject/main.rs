@@ -2,9 +2,16 @@
 
 mod gpu;
 
-use std::{env, process, thread, time::Duration};
+use std::{env, process, sync::Mutex, thread, time::Duration};
 
 use gpu::Gpu;
+
+/// As a C++ program's global engine is, it is closed after `main` has returned.
+static GLOBAL: Mutex<Option<Gpu>> = Mutex::new(None);
+
+extern "C" fn close_global() {
+    GLOBAL.lock().unwrap().take().unwrap().close();
+}
 
 fn main() {
     let mut open = Vec::new();
@@ -12,6 +19,13 @@ fn main() {
         match step.as_str() {
             "open" => open.push(Gpu::open()),
             "close" => open.pop().unwrap().close(),
+            "open-global" => {
+                // SAFETY: the handler is a function of this program.
+                unsafe { libc::atexit(close_global) };
+                *GLOBAL.lock().unwrap() = Some(Gpu::open());
+            }
+            // SAFETY: it ends this thread, and nothing refers to its stack.
+            "end-thread" => _ = unsafe { libc::syscall(libc::SYS_exit, 0) },
             "exit-7" => process::exit(7),
             "abort" => process::abort(),
             // SAFETY: it only ends the process.

@@ -1,21 +1,16 @@
 //! A temporary folder, where the loader finds the layer and the layer leaves its reports.
 
-use std::{
-    env,
-    ffi::{CString, OsString},
-    fs, io,
-    os::unix::{ffi::OsStringExt, fs::symlink},
-    path::{self, PathBuf},
-};
+use std::{env, ffi::OsString, fs, os::unix::fs::symlink, path::PathBuf};
 
 use anyhow::{Context, Result};
+use tempfile::TempDir;
 use vkstage_layer::{report::Report, settings};
 
 const LAYER: &str = "VK_LAYER_VKSTAGE_emulator";
 const LIBRARY: &str = "libvkstage_layer.so";
 const MANIFEST: &str = include_str!("../../../VkLayer_vkstage_emulator.json");
 
-pub struct Folder(PathBuf);
+pub struct Folder(TempDir);
 
 impl Folder {
     pub fn new() -> Result<Self> {
@@ -26,15 +21,16 @@ impl Folder {
             .map(|name| program.with_file_name(name))
             .find(|path| path.exists())
             .with_context(|| format!("there is no {LIBRARY} beside {}", program.display()))?;
-        let folder = Self(temporary().context("cannot make a temporary folder")?);
-        symlink(library, folder.0.join(LIBRARY))?;
-        fs::write(folder.0.join("layer.json"), MANIFEST)?;
+        let folder = TempDir::with_prefix("vkstage-emulate-");
+        let folder = Self(folder.context("cannot make a temporary folder")?);
+        symlink(library, folder.0.path().join(LIBRARY))?;
+        fs::write(folder.0.path().join("layer.json"), MANIFEST)?;
         fs::create_dir(folder.reports())?;
         Ok(folder)
     }
 
     fn reports(&self) -> PathBuf {
-        self.0.join("reports")
+        self.0.path().join("reports")
     }
 
     /// Puts the layer above any others. Some loaders go by the order of the names, and some by that
@@ -49,7 +45,7 @@ impl Folder {
         // The loader ignores the second if the first is set.
         let paths = env::var_os("VK_LAYER_PATH").map_or("VK_ADD_LAYER_PATH", |_| "VK_LAYER_PATH");
         [
-            first_in(paths, self.0.clone().into()),
+            first_in(paths, self.0.path().into()),
             first_in("VK_INSTANCE_LAYERS", LAYER.into()),
             (settings::REPORTS, self.reports().into()),
         ]
@@ -63,21 +59,4 @@ impl Folder {
         files.sort();
         files.iter().map(|file| Ok(serde_json::from_slice(&fs::read(file)?)?)).collect()
     }
-}
-
-impl Drop for Folder {
-    fn drop(&mut self) {
-        let _ = fs::remove_dir_all(&self.0);
-    }
-}
-
-fn temporary() -> io::Result<PathBuf> {
-    let pattern = path::absolute(env::temp_dir().join("vkstage-emulate-XXXXXX"))?;
-    let mut path = CString::new(pattern.into_os_string().into_vec())?.into_bytes_with_nul();
-    // SAFETY: it is a writable string that ends in six X's and a nul.
-    if unsafe { libc::mkdtemp(path.as_mut_ptr().cast()) }.is_null() {
-        return Err(io::Error::last_os_error());
-    }
-    path.pop();
-    Ok(OsString::from_vec(path).into())
 }

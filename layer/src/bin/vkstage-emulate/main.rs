@@ -6,14 +6,14 @@ mod folder;
 use std::{
     collections::HashMap,
     ffi::OsString,
-    fs::File,
+    fs::{self, File},
     io::{self, Write},
     os::unix::process::ExitStatusExt,
     path::{self, PathBuf},
     process::{Command, ExitCode, ExitStatus},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use clap::Parser;
 use vkstage::emulator::GpuLayout;
 use vkstage_layer::{report::Report, settings};
@@ -32,7 +32,7 @@ const NOT_FOUND: u8 = 127;
 struct Arguments {
     #[arg(help = format!("{}, or a layout's file", Vec::from_iter(GpuLayout::builtin_names()).join(", ")))]
     gpu: PathBuf,
-    /// Sets a heap's size, as in 0=64M. It can be repeated
+    /// Sets a heap's size, as in 0=512M. It can be repeated
     #[arg(long, value_name = "INDEX=SIZE")]
     heap: Vec<String>,
     /// Leaves new memory as the driver gave it
@@ -72,22 +72,24 @@ impl Arguments {
 }
 
 fn main() -> ExitCode {
-    run(&Arguments::parse()).unwrap_or_else(|error| {
-        eprintln!("error: {error:#}");
-        ExitCode::from(REFUSED)
-    })
+    run(&Arguments::parse()).unwrap_or_else(|error| complain(error, REFUSED))
+}
+
+fn complain(error: anyhow::Error, code: u8) -> ExitCode {
+    // Standard error may be closed, which must not change the code.
+    let _ = writeln!(io::stderr(), "error: {error:#}");
+    ExitCode::from(code)
 }
 
 fn run(arguments: &Arguments) -> Result<ExitCode> {
     let variables = arguments.variables()?;
     // What the layer would refuse is refused before the program starts.
     settings::emulator(|name| variables.get(name).cloned())?;
-    let mut out: Box<dyn Write> = match &arguments.report {
-        Some(path) => Box::new(
-            File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
-        ),
-        None => Box::new(io::stderr()),
-    };
+    if let Some(path) = &arguments.report {
+        // An earlier report stays until there is a new one.
+        let opened = File::options().create(true).append(true).open(path);
+        opened.with_context(|| format!("cannot write {}", path.display()))?;
+    }
     let folder = Folder::new()?;
 
     let program = &arguments.command[0];
@@ -96,15 +98,18 @@ fn run(arguments: &Arguments) -> Result<ExitCode> {
     let status = match child::run(command) {
         Ok(status) => status,
         Err(error) => {
-            eprintln!("error: cannot run {}: {error}", program.display());
-            let is_missing = error.kind() == io::ErrorKind::NotFound;
-            return Ok(ExitCode::from(if is_missing { NOT_FOUND } else { CANNOT_RUN }));
+            let code = if error.kind() == io::ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN };
+            return Ok(complain(anyhow!("cannot run {}: {error}", program.display()), code));
         }
     };
 
     let reports = folder.into_reports()?;
     let text = if arguments.json { json(status, &reports) } else { text(&reports) };
-    out.write_all(text.as_bytes()).context("cannot write the report")?;
+    let written = match &arguments.report {
+        Some(path) => fs::write(path, text),
+        None => io::stderr().write_all(text.as_bytes()),
+    };
+    written.context("cannot write the report")?;
     let is_violated = reports.iter().any(|report| !report.violations.is_empty());
     if arguments.strict && is_violated && status.success() {
         return Ok(ExitCode::from(VIOLATED));
@@ -114,13 +119,16 @@ fn run(arguments: &Arguments) -> Result<ExitCode> {
 
 fn json(status: ExitStatus, reports: &[Report]) -> String {
     let (code, signal) = (status.code(), status.signal());
-    format!("{}\n", serde_json::json!({ "exit_code": code, "signal": signal, "processes": reports }))
+    format!(
+        "{}\n",
+        serde_json::json!({ "exit_code": code, "signal": signal, "processes": reports })
+    )
 }
 
 fn text(reports: &[Report]) -> String {
     if reports.is_empty() {
         return "vkstage: nothing was emulated. The program created no Vulkan instance, or its \
-                loader did not load the layer; VK_LOADER_DEBUG=layer tells which.\n"
+                loader found no driver or did not load the layer; VK_LOADER_DEBUG=all tells which.\n"
             .into();
     }
     reports.iter().map(Report::to_string).collect()
