@@ -99,7 +99,8 @@ fn main() -> Result<ExitCode> {
     };
     for workload in &workloads {
         let ratio = |entry: &Entry| entry.times_faster_than_peer;
-        let entries = median_of(runs, ratio, || race::run(workload, &results.device, rounds))?;
+        let entries =
+            medians(&repeat(runs, || race::run(workload, &results.device, rounds))?, ratio);
         let race = Race { workload: workload.name, entries };
         table::print_race(out, &race)?;
         results.targets_missed += race.entries.iter().filter(|entry| entry.misses_target()).count();
@@ -107,14 +108,20 @@ fn main() -> Result<ExitCode> {
     }
     if wanted(loading::NAME) {
         let ratio = |row: &Loading| row.times_faster_than_peer;
-        results.loading = median_of(runs, ratio, || loading::run(&results.device, rounds))?;
+        let all = repeat(runs, || loading::run(&results.device, rounds))?;
+        results.loading = medians(&all, ratio);
+        // A later run can reuse memory that `malloc` has kept, and so seem to need less.
+        for (index, row) in results.loading.iter_mut().enumerate() {
+            row.peak_resident_bytes =
+                all.iter().filter_map(|run| run[index].peak_resident_bytes).max();
+        }
         table::print_loading(out, &results.loading)?;
         results.targets_missed += results.loading.iter().filter(|row| row.misses_target()).count();
     }
     if wanted("scaling") {
-        results.scaling = median_of(runs, |row: &Growth| row.time, || scaling::run(rounds))?;
+        results.scaling = medians(&repeat(runs, || scaling::run(rounds))?, |row| row.time);
         table::print_scaling(out, &results.scaling)?;
-        results.crowding = median_of(runs, |row: &Crowding| row.time, || crowding::run(rounds))?;
+        results.crowding = medians(&repeat(runs, || crowding::run(rounds))?, |row| row.time);
         table::print_crowding(out, &results.crowding)?;
         results.targets_missed += results.crowding.iter().filter(|row| row.misses_target()).count();
         results.targets_missed +=
@@ -135,17 +142,16 @@ fn main() -> Result<ExitCode> {
     Ok(ExitCode::from(u8::from(arguments.check && results.targets_missed > 0)))
 }
 
-/// Runs `measure` that many times. Each row comes from the run in which its `key` was the median.
-fn median_of<T: Clone>(
-    runs: usize,
-    key: fn(&T) -> f64,
-    measure: impl Fn() -> Result<Vec<T>>,
-) -> Result<Vec<T>> {
-    let runs = (0..runs).map(|_| measure()).collect::<Result<Vec<_>>>()?;
+fn repeat<T>(runs: usize, measure: impl Fn() -> Result<T>) -> Result<Vec<T>> {
+    (0..runs).map(|_| measure()).collect()
+}
+
+/// Each row comes from the run in which its `key` was the median.
+fn medians<T: Clone>(runs: &[Vec<T>], key: fn(&T) -> f64) -> Vec<T> {
     let median = |row| {
         let mut versions = Vec::from_iter(runs.iter().map(|run| &run[row]));
         versions.sort_by(|a: &&T, b: &&T| key(a).total_cmp(&key(b)));
         versions[(versions.len() - 1) / 2].clone()
     };
-    Ok((0..runs[0].len()).map(|row: usize| median(row)).collect())
+    (0..runs[0].len()).map(|row: usize| median(row)).collect()
 }
