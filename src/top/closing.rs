@@ -26,10 +26,7 @@ impl Shared {
             // Only the engine's own buffers and images could show these writes.
             self.flush_if_possible(SubmitReason::Idle, self.stall_deadline());
             // SAFETY: the queue's lock is held.
-            unsafe {
-                self.wait_for_queue(queue.raw)?;
-                self.gpu.transfer_queue.map_or(Ok(()), |other| self.wait_for_queue(other.raw))?;
-            }
+            unsafe { self.wait_for_both_queues(queue.raw) }?;
 
             let mut state = self.lock_even_if_lost();
             state.resources.check_no_views()?;
@@ -57,6 +54,14 @@ impl Shared {
     /// How often closing has been tried. Loads from before the last time give up.
     pub fn closings(&self) -> u64 {
         self.closings.load(Ordering::Relaxed)
+    }
+
+    /// # Safety
+    /// The caller holds the lock of `main`, which covers the transfer queue too.
+    pub(super) unsafe fn wait_for_both_queues(&self, main: vk::Queue) -> Result<()> {
+        let mut queues = [main].into_iter().chain(self.gpu.transfer_queue.map(|it| it.raw));
+        // SAFETY: by the contract.
+        queues.try_for_each(|queue| unsafe { self.wait_for_queue(queue) })
     }
 
     /// Blocks until all that is on the queue, the engine's work too, has finished or is lost.

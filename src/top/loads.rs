@@ -121,6 +121,20 @@ impl Shared {
         }
     }
 
+    /// Blocks until a loader's `serial` has finished or the GPU has stopped, and says whether that
+    /// could be confirmed.
+    pub fn drain_loads(&self, timeline: &Timeline, serial: Serial) -> bool {
+        // A submit that found the device lost may never signal. The lock's holder may be waiting for
+        // this very thread, so it is not waited for long.
+        if self.gpu.is_lost()
+            && let Some(main) = self.queue.try_lock_for(Duration::from_millis(100))
+        {
+            // SAFETY: the lock is held.
+            return unsafe { self.wait_for_both_queues(main.raw) }.is_ok();
+        }
+        timeline.drain_to(serial)
+    }
+
     /// This thread is about to block on a load.
     pub fn note_wait_for_load(&self) {
         self.lock_even_if_lost().submitter.expect_no_request();

@@ -124,7 +124,9 @@ mod on_a_bad_driver {
 
     #[test]
     fn a_lost_device_ends_in_a_report() {
-        every_part_reports(&failed_check("lose:vkQueueSubmit", &["--json"]), ["lost"; 3]);
+        let ran = failed_check("lose:vkQueueSubmit", &["--json"]);
+        every_part_reports(&ran, ["lost"; 3]);
+        assert!(!ran.stdout.contains("hung"), "nothing may wait for the submit that failed");
     }
 
     #[test]
