@@ -85,6 +85,7 @@ mod setters;
 
 mod buffer;
 mod bytes;
+mod completion;
 mod device;
 #[cfg(feature = "emulator")]
 pub mod emulator;

@@ -1,164 +1,136 @@
-//! Wakes futures when the GPU gets to their serial.
+//! Wakes futures when the GPU reaches their serial, or the device is lost or closed.
 //!
-//! Vulkan has no callbacks, so some thread must block on the semaphore. It starts the first time
-//! that a future has to wait: a program that never awaits never has it.
+//! Vulkan has no callbacks, so some thread must block on the timeline semaphore. That thread starts
+//! the first time that a future has to wait, so a program that never awaits never has it.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
-use std::task::{Context, Poll, Waker};
+use std::task::Waker;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::error::{Result, attempt, error};
+use crate::error::{Result, error};
 use crate::track::Serial;
 use crate::vulkan::{Deadline, Timeline};
 
-/// What one future is waiting for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Interest {
-    pub serial: Serial,
-    /// Tells apart the futures that wait for one serial.
-    key: u64,
-}
+/// The serial that a waker waits for, and a number that tells it from others with that serial.
+pub(crate) type WakerKey = (Serial, u64);
 
+/// Stands for the serial of a future that waits for another thread, and not for the GPU.
+const NO_SERIAL: Serial = Serial::MAX;
+
+/// The wakers of one device's pending futures.
 pub(crate) struct Wakers {
-    inner: Arc<Inner>,
-    next_key: AtomicU64,
-}
-
-struct Inner {
     /// Weak, because the thread can outlive the device by the length of a wake.
     timeline: Weak<Timeline>,
-    list: Mutex<List>,
+    state: Mutex<State>,
     changed: Condvar,
 }
 
 /// Cloning, waking and dropping a waker all run user code, so none is done under this lock.
 #[derive(Default)]
-struct List {
-    waiting: BTreeMap<Interest, Waker>,
+struct State {
+    waiting: BTreeMap<WakerKey, Waker>,
+    inserted: u64,
     thread: Option<JoinHandle<()>>,
     is_waking: bool,
-    stopped: bool,
+    is_stopped: bool,
 }
 
 impl Wakers {
-    pub fn new(timeline: &Arc<Timeline>) -> Self {
-        let timeline = Arc::downgrade(timeline);
-        let inner = Arc::new(Inner { timeline, list: Mutex::default(), changed: Condvar::new() });
-        Self { inner, next_key: AtomicU64::new(0) }
+    pub fn new(timeline: &Arc<Timeline>) -> Arc<Self> {
+        let (timeline, state, changed) =
+            (Arc::downgrade(timeline), Mutex::default(), Condvar::new());
+        Arc::new(Self { timeline, state, changed })
     }
 
-    pub fn interest_in(&self, serial: Serial) -> Interest {
-        Interest { serial, key: self.next_key.fetch_add(1, Ordering::Relaxed) }
-    }
-
-    /// One poll of a future, which is over when `is_ready` says so or fails.
-    pub fn poll(
-        &self,
-        interest: Interest,
-        context: &Context<'_>,
-        is_ready: impl Fn() -> Result<bool>,
-    ) -> Poll<Result<()>> {
-        let outcome = attempt(|| {
-            if is_ready()? {
-                return Ok(true);
-            }
-            self.register(interest, context.waker())?;
-            // An abort that came before the waker was there would wake nothing.
-            is_ready()
-        });
-        if outcome == Ok(false) {
-            return Poll::Pending;
-        }
-        self.remove(interest);
-        Poll::Ready(outcome.map(drop))
-    }
-
-    fn register(&self, interest: Interest, waker: &Waker) -> Result<()> {
-        let waker = waker.clone();
-        let mut list = self.inner.list.lock();
-        if list.thread.is_none() {
-            let inner = self.inner.clone();
+    /// Starts the thread, unless it is running. Call this before [`insert`](Self::insert).
+    pub fn start_thread(self: &Arc<Self>) -> Result<()> {
+        let mut state = self.state.lock();
+        if state.thread.is_none() {
+            let this = self.clone();
             let spawned =
-                thread::Builder::new().name("vkstage waker".into()).spawn(move || inner.run());
-            list.thread = Some(spawned.map_err(|cause| {
+                thread::Builder::new().name("vkstage waker".into()).spawn(move || this.run());
+            state.thread = Some(spawned.map_err(|cause| {
                 error!(OutOfMemory, "could not start the waker thread: {cause}")
             })?);
         }
-        let replaced = list.waiting.insert(interest, waker);
-        drop(list);
-        drop(replaced);
-        self.inner.changed.notify_one();
         Ok(())
     }
 
-    pub fn remove(&self, interest: Interest) -> Option<Waker> {
-        self.inner.list.lock().waiting.remove(&interest)
+    /// Keeps a waker until the GPU reaches `serial`, if there is one, or the device is lost.
+    pub fn insert(&self, serial: Option<Serial>, waker: Waker) -> WakerKey {
+        let mut state = self.state.lock();
+        state.inserted += 1;
+        let key = (serial.unwrap_or(NO_SERIAL), state.inserted);
+        state.waiting.insert(key, waker);
+        self.changed.notify_one();
+        key
     }
 
-    /// Wakes a future that has ended early. The caller holds no lock.
-    pub fn wake(&self, interest: Option<Interest>) {
-        if let Some(waker) = interest.and_then(|interest| self.remove(interest)) {
-            waker.wake();
-        }
+    pub fn remove(&self, key: WakerKey) -> Option<Waker> {
+        self.state.lock().waiting.remove(&key)
     }
 
-    pub fn stop(&self) {
-        let mut list = self.inner.list.lock();
-        list.stopped = true;
+    /// Wakes every future now, on this thread. `close` calls this.
+    pub fn wake_all(&self) {
+        let waiting = std::mem::take(&mut self.state.lock().waiting);
+        waiting.into_values().for_each(wake_catching_panic);
+    }
+
+    /// Ends the thread, when the device's last handle is dropped.
+    pub fn stop_thread(&self) {
+        let mut state = self.state.lock();
+        state.is_stopped = true;
         // A waker may be waiting for a lock that our caller holds, or may be our caller.
-        let thread = list.thread.take().filter(|_| !list.is_waking);
-        drop(list);
-        self.inner.changed.notify_one();
-        if let Some(thread) = thread {
-            let _ = thread.join();
+        let thread = state.thread.take().filter(|_| !state.is_waking);
+        drop(state);
+        self.changed.notify_one();
+        // The thread catches its wakers' panics, so the join has no error to give.
+        thread.map(JoinHandle::join);
+    }
+
+    fn run(&self) {
+        let mut state = self.state.lock();
+        while !state.is_stopped {
+            let Some(&(first, _)) = state.waiting.keys().next() else {
+                self.changed.wait(&mut state);
+                continue;
+            };
+            if first == NO_SERIAL && !self.changed.wait_for(&mut state, Deadline::SLICE).timed_out()
+            {
+                continue;
+            }
+            let reached = MutexGuard::unlocked(&mut state, || self.wait_for_progress(first));
+            let later = state.waiting.split_off(&(reached, u64::MAX));
+            let due = std::mem::replace(&mut state.waiting, later);
+            state.is_waking = true;
+            MutexGuard::unlocked(&mut state, || due.into_values().for_each(wake_catching_panic));
+            state.is_waking = false;
         }
+    }
+
+    /// Waits for the GPU to move towards `first`, the earliest serial that a future waits for.
+    /// Returns the serial up to which futures should look again. After an error that is all of them.
+    fn wait_for_progress(&self, first: Serial) -> Serial {
+        let Some(timeline) = self.timeline.upgrade() else { return Serial::MAX };
+        let waited = if first == NO_SERIAL {
+            timeline.probe_for_loss();
+            timeline.gpu.check_not_lost()
+        } else {
+            // One serial at a time, so that a future that comes with an earlier one is not kept waiting.
+            let next = first.min(timeline.completed() + 1);
+            timeline.wait(next, Deadline::after(Duration::MAX), || self.state.lock().is_stopped)
+        };
+        waited.map_or(Serial::MAX, |()| timeline.completed())
     }
 }
 
-impl Inner {
-    fn run(&self) {
-        let mut list = self.list.lock();
-        while !list.stopped {
-            if list.waiting.is_empty() {
-                self.changed.wait(&mut list);
-                continue;
-            }
-            let reached = MutexGuard::unlocked(&mut list, || self.wait_for_progress());
-            let later =
-                list.waiting.split_off(&Interest { serial: reached.saturating_add(1), key: 0 });
-            let due = std::mem::replace(&mut list.waiting, later);
-            list.is_waking = true;
-            MutexGuard::unlocked(&mut list, || {
-                for waker in due.into_values() {
-                    // One executor's panic must not strand every other future.
-                    let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| waker.wake()));
-                }
-            });
-            list.is_waking = false;
-        }
-    }
-
-    /// Returns the serial up to which futures should look again. After an error, that is all of
-    /// them.
-    fn wait_for_progress(&self) -> Serial {
-        let Some(timeline) = self.timeline.upgrade() else { return Serial::MAX };
-        let completed = timeline.completed();
-        let is_due =
-            self.list.lock().waiting.keys().next().is_none_or(|first| first.serial <= completed);
-        if is_due {
-            return completed;
-        }
-        // One serial at a time, so that a future that arrives with an earlier one is not kept
-        // waiting.
-        let stopped = || self.list.lock().stopped;
-        match timeline.wait(completed + 1, Deadline::after(Duration::MAX), stopped) {
-            Ok(()) => timeline.completed(),
-            Err(_) => Serial::MAX,
-        }
-    }
+/// Wakes a future on behalf of many, where one executor's panic must not leave the others waiting.
+pub(crate) fn wake_catching_panic(waker: Waker) {
+    // The panic's message has been printed, and there is no caller to pass it to.
+    let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-const LAYERS: [&str; 16] = [
+const LAYERS: [&str; 17] = [
     "error",
     "label",
     "options",
@@ -15,6 +15,7 @@ const LAYERS: [&str; 16] = [
     "record",
     "vulkan",
     "wakers",
+    "completion",
     "memory",
     "upload",
     "resources",

@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use super::{Buffer, Usage};
 use crate::bytes::Extent;
+use crate::completion::Completion;
 use crate::error::{ErrorKind, Result, in_call};
 use crate::label::Label;
 use crate::record::WaitReason;
-use crate::resources::{BufferId, Ticket};
+use crate::resources::BufferId;
 use crate::top::Shared;
 use crate::vulkan::Deadline;
 
@@ -63,8 +64,13 @@ impl Buffer {
             let range = Extent::of_range(&range, self.size(), ErrorKind::Validation)?
                 .aligned(8, 4)?
                 .within(self.size())?;
-            let ticket = shared.request_map(id, range, mode == MapMode::Write)?;
-            Ok(MapRequest { shared: shared.clone(), id, label: self.0.key.label.clone(), ticket })
+            let completion = shared.request_map(id, range, mode == MapMode::Write)?;
+            Ok(MapRequest {
+                shared: shared.clone(),
+                id,
+                label: self.0.key.label.clone(),
+                completion,
+            })
         })
     }
 
@@ -101,7 +107,7 @@ pub struct MapRequest {
     shared: Arc<Shared>,
     id: BufferId,
     label: Label,
-    ticket: Arc<Ticket>,
+    completion: Arc<Completion>,
 }
 
 impl MapRequest {
@@ -119,19 +125,9 @@ impl MapRequest {
     /// # Errors
     /// Timeout, after which the request is still pending. Otherwise as for [`wait`](Self::wait).
     pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
-        let ended = || self.ticket.outcome.get().is_some();
-        if !ended() {
-            let waited = self.shared.wait_unless(
-                self.ticket.interest.serial,
-                WaitReason::Map,
-                Deadline::after(timeout),
-                ended,
-            );
-            // A loss ends the request, and is reported as its outcome.
-            if !self.shared.gpu.is_lost() {
-                in_call!(("map_async of {}", self.label), waited)?;
-            }
-        }
+        let waited =
+            self.shared.wait_for(&self.completion, WaitReason::Map, Deadline::after(timeout));
+        in_call!(("map_async of {}", self.label), waited)?;
         self.is_ready().map(drop)
     }
 
@@ -140,18 +136,13 @@ impl MapRequest {
     /// # Errors
     /// As for [`wait`](Self::wait).
     pub fn is_ready(&self) -> Result<bool> {
-        let (shared, outcome) = (&self.shared, &self.ticket.outcome);
-        in_call!(("map_async of {}", self.label), {
-            if outcome.get().is_none() {
-                match shared.timeline.has_reached(self.ticket.interest.serial) {
-                    Ok(false) => return Ok(false),
-                    Err(error) if !shared.gpu.is_lost() => return Err(error),
-                    _ => {}
-                }
-                shared.resolve_map(self.id, &self.ticket);
-            }
-            outcome.get().cloned().transpose().map(|ended| ended.is_some())
-        })
+        let mut ready = self.completion.is_ready();
+        if ready == Ok(true) || self.shared.gpu.is_lost() {
+            // The buffer is pending until this, which can still fail.
+            self.shared.resolve_map(self.id, &self.completion);
+            ready = self.completion.is_ready();
+        }
+        in_call!(("map_async of {}", self.label), ready)
     }
 }
 
@@ -159,12 +150,12 @@ impl Future for MapRequest {
     type Output = Result<()>;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<()>> {
-        self.shared.wakers.poll(self.ticket.interest, context, || self.is_ready())
+        self.completion.poll(context, || self.is_ready())
     }
 }
 
 impl Drop for MapRequest {
     fn drop(&mut self) {
-        self.shared.wakers.remove(self.ticket.interest);
+        self.completion.take_waker();
     }
 }

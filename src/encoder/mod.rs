@@ -2,7 +2,6 @@
 
 mod access;
 mod always;
-mod fate;
 mod flags;
 mod raw;
 mod read;
@@ -25,7 +24,7 @@ use crate::resources::TextureId;
 use crate::submit::{BufferUse, CommandList, Op, TextureUse};
 use crate::texture::Texture;
 use crate::top::{Leased, Shared};
-use crate::track::{Range, Serial};
+use crate::track::Range;
 
 /// A list of commands in the making. They run in order, with barriers wherever they need them.
 ///
@@ -54,8 +53,7 @@ pub struct CommandBuffer {
     /// What is always in use once it has been submitted.
     pub(crate) always_buffers: Vec<BufferUse>,
     pub(crate) always_textures: Vec<TextureUse>,
-    /// Set if it has reads, which must learn what became of it.
-    messenger: Option<fate::Messenger>,
+    pub(crate) reads: read::UnsubmittedReads,
     pins: Vec<raw::Pin>,
     pub(crate) shared: Arc<Shared>,
 }
@@ -70,7 +68,7 @@ impl CommandEncoder {
             frames: Vec::new(),
             always_buffers: Vec::new(),
             always_textures: Vec::new(),
-            messenger: None,
+            reads: Default::default(),
             pins: Vec::new(),
             shared,
         };
@@ -206,10 +204,6 @@ impl CommandBuffer {
         self.staging.iter_mut().for_each(Leased::will_be_submitted);
         self.frames.iter().for_each(OpenFrame::close);
         std::mem::take(&mut self.list)
-    }
-
-    pub(crate) fn tell_reads(&self, serial: Serial) {
-        self.messenger.iter().for_each(|it| it.tell(fate::Outcome::Submitted(serial)));
     }
 }
 

@@ -5,19 +5,18 @@ use std::marker::PhantomData;
 use std::ops::RangeBounds;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytemuck::Pod;
 
 use super::CommandEncoder;
-use super::fate::{Fate, Outcome};
 use crate::buffer::{Buffer, Usage};
 use crate::bytes::{self, Extent};
+use crate::completion::Completion;
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
 use crate::host::zeroed_vec;
 use crate::label::Label;
-use crate::queue::Submission;
 use crate::ranking::Purpose;
 use crate::record::WaitReason;
 use crate::submit::{BufferUse, Op};
@@ -79,8 +78,28 @@ impl CommandEncoder {
         // Nothing reads the rest of its last word, so that need not be zeroed first.
         let to = BufferUse::copy_destination(landing.0.key.id, 0..size.next_multiple_of(4));
         commands.buffers.push(landing.clone());
-        let fate = commands.messenger.get_or_insert_default().0.clone();
-        Ok((ReadRequest { landing, fate, submission: None, elements: PhantomData }, to))
+        let completion = Arc::new(commands.shared.completion(None));
+        commands.reads.0.push(completion.clone());
+        Ok((ReadRequest { landing, completion, elements: PhantomData }, to))
+    }
+}
+
+/// The completions of a command buffer's reads. Any that are still here when it is dropped are aborted.
+#[derive(Default)]
+pub(crate) struct UnsubmittedReads(Vec<Arc<Completion>>);
+
+impl UnsubmittedReads {
+    /// Tells the reads which submission has their copies, and yields their wakers.
+    pub fn set_serial(&mut self, serial: Serial) -> impl Iterator<Item = Waker> {
+        self.0.drain(..).filter_map(move |read| read.set_serial(serial))
+    }
+}
+
+impl Drop for UnsubmittedReads {
+    fn drop(&mut self) {
+        let aborted = || error!(Aborted, "its commands were dropped, or their submit failed");
+        let wakers = Vec::from_iter(self.0.iter().filter_map(|read| read.abort(aborted())));
+        wakers.into_iter().for_each(Waker::wake);
     }
 }
 
@@ -93,9 +112,7 @@ impl CommandEncoder {
 #[must_use = "the bytes are lost unless they are asked for"]
 pub struct ReadRequest<T = u8> {
     pub(crate) landing: Buffer,
-    fate: Arc<Fate>,
-    /// Set once this has been polled as a future, and found submitted.
-    submission: Option<Submission>,
+    completion: Arc<Completion>,
     elements: PhantomData<fn() -> T>,
 }
 
@@ -105,10 +122,7 @@ impl<T: Pod> ReadRequest<T> {
     /// # Errors
     /// Aborted, if its commands were dropped or their submit failed. Out of memory, or device lost.
     pub fn is_ready(&self) -> Result<bool> {
-        self.in_call(|| match self.fate.wait(Duration::ZERO) {
-            Some(outcome) => self.landing.0.shared.timeline.has_reached(self.serial(outcome)?),
-            None => self.landing.0.shared.gpu.check_not_lost().map(|()| false),
-        })
+        self.in_call(|| self.completion.is_ready())
     }
 
     /// Blocks until the bytes are there, and returns them. It can be called again.
@@ -149,21 +163,14 @@ impl<T: Pod> ReadRequest<T> {
         let (shared, deadline) = (&self.landing.0.shared, Deadline::after(timeout));
         // The caller may be the very thread that has yet to submit.
         let limit = timeout.min(shared.options.stall_timeout);
-        let outcome = self.fate.wait(limit);
-        let outcome = outcome.ok_or_else(|| {
-            error!(Timeout, "its commands were not submitted within {limit:?}; submit them first")
-        })?;
-        shared.wait(self.serial(outcome)?, WaitReason::Read, deadline)
-    }
-
-    fn serial(&self, outcome: Outcome) -> Result<Serial> {
-        self.landing.0.shared.gpu.check_not_lost()?;
-        match outcome {
-            Outcome::Submitted(serial) => Ok(serial),
-            Outcome::Lost => {
-                Err(error!(Aborted, "its commands were dropped, or their submit failed"))
-            }
-        }
+        self.completion.wait_for_serial_or_outcome(Deadline::after(limit));
+        shared.wait_for(&self.completion, WaitReason::Read, deadline)?;
+        ensure!(
+            self.completion.is_ready()?,
+            Timeout,
+            "its commands were not submitted within {limit:?}; submit them first"
+        );
+        Ok(())
     }
 
     fn copy_to(&self, out: &mut [T]) -> Result<()> {
@@ -180,15 +187,14 @@ impl<T: Pod> Future for ReadRequest<T> {
     type Output = Result<Vec<T>>;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.get_mut();
-        match this.fate.poll(this.landing.0.key.id, context.waker()) {
-            None => return Poll::Pending,
-            Some(Outcome::Lost) => {}
-            Some(Outcome::Submitted(serial)) => {
-                let new = || Submission::new(this.landing.0.shared.clone(), serial);
-                ready!(Pin::new(this.submission.get_or_insert_with(new)).poll(context))?;
-            }
-        }
-        Poll::Ready(this.wait())
+        self.completion
+            .poll(context, || self.is_ready())
+            .map(|ready| ready.and_then(|()| self.wait()))
+    }
+}
+
+impl<T> Drop for ReadRequest<T> {
+    fn drop(&mut self) {
+        self.completion.take_waker();
     }
 }

@@ -2,22 +2,22 @@
 
 use std::fmt;
 use std::future::Future;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::task::{Context, Poll, Waker};
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
 use std::time::Duration;
-
-use parking_lot::{Condvar, Mutex};
 
 use super::Loader;
 use super::desk::Desk;
 use crate::buffer::Buffer;
-use crate::error::{Error, Result, ensure, error, in_call};
+use crate::completion::Completion;
+use crate::error::{Error, Result, ensure, error};
 use crate::label::Label;
 use crate::texture::Texture;
 use crate::top::Shared;
+use crate::vulkan::Deadline;
+use crate::wakers::wake_catching_panic;
 
 /// A buffer or a texture on its way. [Wait](Self::wait) for it, `.await` it on any executor, or
 /// [ask](Self::is_ready) without blocking. It ends once, and then always gives the same answer.
@@ -28,6 +28,8 @@ use crate::top::Shared;
 pub struct Load<T> {
     ticket: Arc<Ticket>,
     pick: fn(Resource) -> Option<T>,
+    /// The error as it was first reported. A source that still runs must not change its byte count.
+    error: OnceLock<Error>,
     loader: Loader,
 }
 
@@ -55,15 +57,7 @@ pub(super) struct Ticket {
     pub fetched: AtomicU64,
     pub done: AtomicU64,
     closings: u64,
-    state: Mutex<State>,
-    ended: Condvar,
-}
-
-/// Dropping either part runs code that takes locks, so that is not done under this one.
-#[derive(Default)]
-struct State {
-    outcome: Option<Result<Resource>>,
-    waker: Option<Waker>,
+    completion: Completion<Resource>,
 }
 
 impl<T> Load<T> {
@@ -72,7 +66,7 @@ impl<T> Load<T> {
         pick: fn(Resource) -> Option<T>,
         loader: Loader,
     ) -> Self {
-        Self { ticket, pick, loader }
+        Self { ticket, pick, error: OnceLock::new(), loader }
     }
 
     /// How far it has come. This never blocks.
@@ -86,7 +80,11 @@ impl<T> Load<T> {
     /// # Errors
     /// As for `wait`.
     pub fn is_ready(&self) -> Result<bool> {
-        self.outcome(Duration::ZERO).transpose().map(|it| it.is_some())
+        let Ticket { completion, fetched, size, .. } = &*self.ticket;
+        completion.is_ready().map_err(|error| {
+            let given = fetched.load(Ordering::Relaxed).min(*size);
+            self.error.get_or_init(|| self.named(error.after_loading(given, *size))).clone()
+        })
     }
 
     /// Blocks until all the data is there, and returns the resource. It can be called again.
@@ -117,24 +115,22 @@ impl<T> Load<T> {
         } else {
             (timeout, "")
         };
-        if limit >= settings.submit_after && self.ticket.state.lock().outcome.is_none() {
+        if limit >= settings.submit_after && !self.ticket.completion.has_outcome() {
             shared.note_wait_for_load();
         }
-        self.outcome(limit).unwrap_or_else(|| {
+        self.ticket.completion.wait_for_serial_or_outcome(Deadline::after(limit));
+        let outcome = self.is_ready()?.then(|| self.ticket.completion.outcome()?.ok());
+        outcome.flatten().and_then(self.pick).ok_or_else(|| {
             let LoadProgress { done, total } = self.progress();
-            self.ticket.named(Err(error!(
+            self.named(error!(
                 Timeout,
                 "only {done} of {total} bytes arrived within {limit:?}{hint}"
-            )))
+            ))
         })
     }
 
-    fn outcome(&self, timeout: Duration) -> Option<Result<T>> {
-        let mut state = self.ticket.state.lock();
-        if !timeout.is_zero() {
-            self.ticket.ended.wait_while_for(&mut state, |it| it.outcome.is_none(), timeout);
-        }
-        state.outcome.clone()?.map(self.pick).transpose()
+    fn named(&self, error: Error) -> Error {
+        error.during(format_args!("the load of {}", self.ticket.label))
     }
 }
 
@@ -142,17 +138,15 @@ impl<T> Future for Load<T> {
     type Output = Result<T>;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {
-        let waker = context.waker().clone();
-        let _earlier = self.ticket.state.lock().waker.replace(waker);
-        self.outcome(Duration::ZERO).map_or(Poll::Pending, Poll::Ready)
+        let ready = self.ticket.completion.poll(context, || self.is_ready());
+        ready.map(|ready| ready.and_then(|()| self.wait()))
     }
 }
 
 impl<T> Drop for Load<T> {
     fn drop(&mut self) {
-        let cancelled =
-            State { outcome: Some(Err(error!(Aborted, "it was cancelled"))), waker: None };
-        let _earlier = std::mem::replace(&mut *self.ticket.state.lock(), cancelled);
+        self.ticket.completion.replace_outcome(Err(error!(Aborted, "it was cancelled")));
+        self.ticket.completion.take_waker();
     }
 }
 
@@ -174,42 +168,30 @@ impl Resource {
 
 impl Ticket {
     pub fn new(shared: &Shared, label: Label, size: u64) -> Self {
-        let (fetched, done, state, ended) = Default::default();
-        Self { label, size, fetched, done, closings: shared.closings(), state, ended }
+        let (fetched, done) = Default::default();
+        Self {
+            label,
+            size,
+            fetched,
+            done,
+            closings: shared.closings(),
+            completion: shared.completion(None),
+        }
     }
 
     /// An error if there is no point in going on.
     pub fn check_wanted(&self, shared: &Shared) -> Result<()> {
         shared.gpu.check_not_lost()?;
         ensure!(shared.closings() == self.closings, Aborted, "the device is being closed");
-        ensure!(self.state.lock().outcome.is_none(), Aborted, "the load is over");
+        ensure!(!self.completion.has_outcome(), Aborted, "the load is over");
         Ok(())
     }
 
     pub fn succeed(&self, resource: Resource) {
-        self.end(Ok(resource));
+        self.completion.end(Ok(resource)).into_iter().for_each(wake_catching_panic);
     }
 
     pub fn fail(&self, error: Error) {
-        self.end(self.named(Err(
-            error.after_loading(self.fetched.load(Ordering::Relaxed).min(self.size), self.size),
-        )));
-    }
-
-    fn named<T>(&self, result: Result<T>) -> Result<T> {
-        in_call!(("the load of {}", self.label), result)
-    }
-
-    fn end(&self, outcome: Result<Resource>) {
-        let mut state = self.state.lock();
-        if state.outcome.is_some() {
-            return drop(state);
-        }
-        state.outcome = Some(outcome);
-        let waker = state.waker.take();
-        drop(state);
-        self.ended.notify_all();
-        // One executor's panic must not strand the other loads.
-        let _ = catch_unwind(AssertUnwindSafe(|| waker.map(Waker::wake)));
+        self.completion.end(Err(error)).into_iter().for_each(wake_catching_panic);
     }
 }

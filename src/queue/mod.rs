@@ -8,6 +8,7 @@ mod write_many;
 mod writer;
 
 use std::sync::Arc;
+use std::task::Waker;
 
 use ash::vk;
 use smallvec::SmallVec;
@@ -118,12 +119,13 @@ impl Queue {
         // The engine's submits have no serial, so what they read waits for the next.
         let read_until = serial + u64::from(turn.is_some());
         turn.inspect(|turn| turn.slot.is_lent.set(true));
-        // The frames first: telling a read runs its waker, which may panic.
         buffers
             .iter_mut()
             .flat_map(|buffer| &mut buffer.frames)
             .for_each(|frame| frame.serial = read_until);
-        buffers.iter().for_each(|buffer| buffer.tell_reads(serial));
+        // A waker may panic, so every frame and read has its serial before the first is woken.
+        let wakers = Vec::from_iter(buffers.iter_mut().flat_map(|it| it.reads.set_serial(serial)));
+        wakers.into_iter().for_each(Waker::wake);
         Ok(Submission::new(self.shared.clone(), serial))
     }
 }

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use ash::vk;
 
+use crate::completion::Completion;
 use crate::error::{Result, in_call};
 use crate::record::WaitReason;
 use crate::top::Shared;
 use crate::track::Serial;
 use crate::vulkan::Deadline;
-use crate::wakers::Interest;
 
 /// Some submitted work, and all that came before it. [Wait](Self::wait) for it, `.await` it on any
 /// executor, [ask](Self::is_done) without blocking, or just drop it.
@@ -23,13 +23,12 @@ pub struct Submission {
     serial: Serial,
     /// Whether seeing it finish also ends the map requests that were waiting for it.
     ends_maps: bool,
-    /// Set once this has been polled as a future.
-    interest: Option<Interest>,
+    completion: Completion,
 }
 
 impl Submission {
     pub(crate) fn new(shared: Arc<Shared>, serial: Serial) -> Self {
-        Self { shared, serial, ends_maps: false, interest: None }
+        Self { completion: shared.completion(Some(serial)), shared, serial, ends_maps: false }
     }
 
     pub(super) fn ending_maps(mut self) -> Self {
@@ -61,7 +60,7 @@ impl Submission {
     /// # Errors
     /// As for [`wait`](Self::wait).
     pub fn is_done(&self) -> Result<bool> {
-        let done = in_call!(("is_done"), self.shared.timeline.has_reached(self.serial))?;
+        let done = in_call!(("is_done"), self.completion.is_ready())?;
         if done {
             self.seen_done();
         }
@@ -89,7 +88,8 @@ impl Submission {
 
 impl Clone for Submission {
     fn clone(&self) -> Self {
-        Self { shared: self.shared.clone(), interest: None, ..*self }
+        let completion = self.shared.completion(Some(self.serial));
+        Self { shared: self.shared.clone(), completion, ..*self }
     }
 }
 
@@ -97,17 +97,12 @@ impl Future for Submission {
     type Output = Result<()>;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<()>> {
-        let this = self.get_mut();
-        let interest =
-            *this.interest.get_or_insert_with(|| this.shared.wakers.interest_in(this.serial));
-        this.shared.wakers.poll(interest, context, || this.is_done())
+        self.completion.poll(context, || self.is_done())
     }
 }
 
 impl Drop for Submission {
     fn drop(&mut self) {
-        if let Some(interest) = self.interest {
-            self.shared.wakers.remove(interest);
-        }
+        self.completion.take_waker();
     }
 }

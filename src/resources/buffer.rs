@@ -4,7 +4,7 @@ use std::thread::{self, ThreadId};
 
 use smallvec::SmallVec;
 
-use super::mapping::{Mapping, OpenView, Pending};
+use super::mapping::{Mapping, OpenView, PendingMap};
 use crate::error::{Error, Result, ensure, error};
 use crate::host::HeapCopy;
 use crate::label::Label;
@@ -68,7 +68,7 @@ struct Rest {
     /// How many encoders have been given its raw handle.
     pins: usize,
     writer: Option<ThreadId>,
-    pending: Option<Box<Pending>>,
+    pending: Option<Box<PendingMap>>,
     /// It outlives `destroy` for as long as its views do.
     mapping: Option<Box<Mapping>>,
     heap_copy: Option<Box<HeapCopy>>,
@@ -378,12 +378,16 @@ impl BufferState {
         self.always_in_use = true;
     }
 
-    pub(super) fn request_map(&mut self, pending: Pending) {
+    pub(super) fn request_map(&mut self, pending: PendingMap) {
         (self.status, self.awaited) = (Status::Pending, false);
         self.rest.pending = Some(Box::new(pending));
     }
 
-    pub(super) fn take_map_request(&mut self) -> Option<Pending> {
+    pub(super) fn map_request(&self) -> Option<&PendingMap> {
+        self.rest.pending.as_deref()
+    }
+
+    pub(super) fn take_map_request(&mut self) -> Option<PendingMap> {
         let pending = self.rest.pending.take()?;
         self.status = Status::Available;
         Some(*pending)

@@ -5,29 +5,24 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use crate::completion::Completion;
 use crate::error::{Result, ensure, error};
 use crate::host::HostPtr;
 use crate::memory::Place;
-use crate::track::Range;
+use crate::track::{Range, Serial};
 use crate::upload::Lease;
-use crate::wakers::Interest;
 
-/// Where a map request and its buffer meet. The first outcome stands, so a request ends once.
-#[derive(Debug)]
-pub(crate) struct Ticket {
-    /// The serial that the request waits for.
-    pub interest: Interest,
-    pub outcome: OnceLock<Result<()>>,
-}
-
-pub(crate) struct Pending {
+/// A map that has been asked for, and is not yet granted or aborted.
+pub(crate) struct PendingMap {
     pub range: Range,
     pub writable: bool,
-    pub ticket: Arc<Ticket>,
+    /// The last submission that uses the buffer.
+    pub serial: Serial,
+    pub completion: Arc<Completion>,
 }
 
 /// A view that has been granted. Its holder alone may touch these bytes, until it is closed.

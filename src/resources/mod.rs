@@ -15,9 +15,10 @@ use slab::Slab;
 
 pub(crate) use buffer::{BufferId, BufferState, CopyKind};
 pub(crate) use dropped::Dropped;
-pub(crate) use mapping::{OpenView, Ticket};
+pub(crate) use mapping::{OpenView, PendingMap};
 pub(crate) use texture::{TextureId, TextureState};
 
+use crate::completion::Completion;
 use crate::error::{Result, error};
 use crate::host::HostPtr;
 use crate::memory::{Place, Span};
@@ -316,15 +317,21 @@ impl Resources {
     }
 
     /// Accepts a map request, for a buffer that has no queued write.
-    pub fn request_map(&mut self, id: BufferId, range: Range, writable: bool, ticket: Arc<Ticket>) {
-        self.pending_maps.insert((ticket.interest.serial, id));
-        self.buffers[id].request_map(mapping::Pending { range, writable, ticket });
+    pub fn request_map(&mut self, id: BufferId, pending: PendingMap) {
+        self.pending_maps.insert((pending.serial, id));
+        self.buffers[id].request_map(pending);
+    }
+
+    /// Whether the buffer's pending request is the one with this completion. The id may be out of date.
+    pub fn is_map_request(&self, id: BufferId, completion: &Arc<Completion>) -> bool {
+        let pending = self.buffers.get(id).and_then(BufferState::map_request);
+        pending.is_some_and(|it| Arc::ptr_eq(&it.completion, completion))
     }
 
     /// Ends a buffer's map request, if it has one, for the caller to grant or refuse.
-    pub fn take_map_request(&mut self, id: BufferId) -> Option<mapping::Pending> {
+    pub fn take_map_request(&mut self, id: BufferId) -> Option<PendingMap> {
         let pending = self.buffers[id].take_map_request()?;
-        self.pending_maps.remove(&(pending.ticket.interest.serial, id));
+        self.pending_maps.remove(&(pending.serial, id));
         Some(pending)
     }
 

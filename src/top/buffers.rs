@@ -1,5 +1,7 @@
 //! A buffer's life, from finding its memory to giving it up.
 
+use std::task::Waker;
+
 use super::locked::{Locked, State};
 use super::{Patience, Shared};
 use crate::error::{Result, error};
@@ -7,7 +9,6 @@ use crate::label::Label;
 use crate::memory::{Address, Place, Request};
 use crate::resources::{BufferId, BufferState};
 use crate::track::Written;
-use crate::wakers::Interest;
 
 /// What never changes about a buffer, so that its handle can carry it.
 #[derive(Debug)]
@@ -57,7 +58,7 @@ impl Shared {
 
     pub fn destroy_buffer(&self, id: BufferId) {
         let aborted = self.lock_even_if_lost().destroy_buffer(id, "destroyed");
-        self.wakers.wake(aborted);
+        aborted.into_iter().for_each(Waker::wake);
     }
 
     pub fn drop_buffer(&self, id: BufferId) {
@@ -65,7 +66,7 @@ impl Shared {
         let aborted = state.destroy_buffer(id, "dropped");
         state.resources.remove_buffer(id);
         drop(state);
-        self.wakers.wake(aborted);
+        aborted.into_iter().for_each(Waker::wake);
     }
 
     /// Runs a check or a change on the buffer's record, unless the device is lost.
@@ -85,15 +86,13 @@ impl Shared {
 }
 
 impl Locked<'_> {
-    /// Ends the buffer's pending request, if it has one, and returns that for the caller to wake.
-    pub fn abort_map(&mut self, id: BufferId, how: &str) -> Option<Interest> {
-        let ticket = self.resources.take_map_request(id)?.ticket;
-        let aborted = || Err(error!(Aborted, "the buffer was {how} before the map finished"));
-        let _ = ticket.outcome.set(self.shared.gpu.check_not_lost().and_then(|()| aborted()));
-        Some(ticket.interest)
+    /// Ends the buffer's pending request, if it has one, and returns its waker for the caller to wake.
+    pub fn abort_map(&mut self, id: BufferId, how: &str) -> Option<Waker> {
+        let completion = self.resources.take_map_request(id)?.completion;
+        completion.abort(error!(Aborted, "the buffer was {how} before the map finished"))
     }
 
-    fn destroy_buffer(&mut self, id: BufferId, how: &str) -> Option<Interest> {
+    fn destroy_buffer(&mut self, id: BufferId, how: &str) -> Option<Waker> {
         let aborted = self.abort_map(id, how);
         let State { resources, record, .. } = &mut **self;
         resources.change_buffer(id, record, BufferState::destroy);

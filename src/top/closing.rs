@@ -48,6 +48,7 @@ impl Shared {
         }
         // Another thread may have closed it, and be freeing still.
         drop(self.lock_even_if_lost());
+        self.wakers.wake_all();
         Ok(())
     }
 
@@ -108,7 +109,7 @@ impl Locked<'_> {
 impl Drop for Shared {
     fn drop(&mut self) {
         let drained = self.drain();
-        self.wakers.stop();
+        self.wakers.stop_thread();
         // If the driver cannot even say that the GPU is done, leaking is the only safe course.
         if drained {
             self.lock_even_if_lost().retire(Serial::MAX);

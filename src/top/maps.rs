@@ -1,15 +1,17 @@
 //! Passing a buffer from the GPU to the CPU, and back.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 
 use super::locked::{Locked, State};
 use super::writes::queue_range;
 use super::{BufferKey, Shared};
+use crate::completion::Completion;
 use crate::error::Result;
 use crate::host::HostPtr;
 use crate::record::{StagingReason, SubmitReason};
-use crate::resources::{BufferId, OpenView, Ticket};
+use crate::resources::{BufferId, OpenView, PendingMap};
 use crate::track::{Range, Serial};
 use crate::upload::Term;
 use crate::vulkan::Deadline;
@@ -33,7 +35,12 @@ impl Shared {
     }
 
     /// Accepts a map request, once the buffer has no host copy running and no write queued.
-    pub fn request_map(&self, id: BufferId, range: Range, writable: bool) -> Result<Arc<Ticket>> {
+    pub fn request_map(
+        &self,
+        id: BufferId,
+        range: Range,
+        writable: bool,
+    ) -> Result<Arc<Completion>> {
         let deadline = self.stall_deadline();
         loop {
             let mut state = self.lock()?;
@@ -45,19 +52,20 @@ impl Shared {
             } else if serial > self.timeline.submitted() {
                 state.unlocked(|| self.flush(SubmitReason::Map, deadline))?;
             } else {
-                let interest = self.wakers.interest_in(serial);
-                let ticket = Arc::new(Ticket { interest, outcome: OnceLock::new() });
-                state.resources.request_map(id, range, writable, ticket.clone());
-                return Ok(ticket);
+                let completion = Arc::new(self.completion(Some(serial)));
+                state.resources.request_map(
+                    id,
+                    PendingMap { range, writable, serial, completion: completion.clone() },
+                );
+                return Ok(completion);
             }
         }
     }
 
-    /// Ends a request whose serial has completed, or whose device is lost.
-    pub fn resolve_map(&self, id: BufferId, ticket: &Ticket) {
+    /// Ends a request whose serial has completed, or whose device is lost, unless it is over already.
+    pub fn resolve_map(&self, id: BufferId, completion: &Arc<Completion>) {
         let mut state = self.lock_even_if_lost();
-        // With no outcome yet, the buffer is alive and this is its pending request.
-        if ticket.outcome.get().is_none() {
+        if state.resources.is_map_request(id, completion) {
             state.resolve_map(id);
         }
     }
@@ -73,7 +81,7 @@ impl Shared {
         let was_staged = self.gpu.check_not_lost().and_then(|()| state.unmap(key, keep_heap_copy));
         let is_over_cap = state.staging.is_over_cap(&state.memory);
         drop(state);
-        self.wakers.wake(aborted);
+        aborted.into_iter().for_each(Waker::wake);
         if was_staged? && is_over_cap {
             self.flush_if_possible(SubmitReason::StagingFull, Deadline::after(Duration::ZERO));
         }
@@ -112,7 +120,8 @@ impl Locked<'_> {
             buffer.invalidate(memory, record)?;
             buffer.map(pending.range, pending.writable, &mut None, record)
         });
-        let _ = pending.ticket.outcome.set(outcome);
+        // The waker thread wakes its future, as the serial is reached or the device lost.
+        pending.completion.set_outcome(outcome);
     }
 
     /// Says whether the buffer had been mapped in staging.

@@ -34,6 +34,7 @@ pub(crate) use upload::Upload;
 pub(crate) use writes::{HostCopy, Pieces, Sink};
 
 use self::locked::{Locked, State};
+use crate::completion::Completion;
 use crate::error::{Result, ensure};
 use crate::memory::{Memory, MemoryReport, SharedAllocator};
 use crate::options::Options;
@@ -41,6 +42,7 @@ use crate::ranking::{Layout, MemoryChoice, Purpose};
 use crate::record::Record;
 use crate::resources::Resources;
 use crate::submit::Submitter;
+use crate::track::Serial;
 use crate::upload::policy::Cap;
 use crate::upload::{Batch, Scatter, Staging};
 use crate::vulkan::{Deadline, Gpu, Timeline};
@@ -52,7 +54,7 @@ pub(crate) struct Shared {
     pub timeline: Arc<Timeline>,
     pub options: Options,
     pub cap: Cap,
-    pub wakers: Wakers,
+    wakers: Arc<Wakers>,
     /// Reentrant, so that the engine can call the library while it has the queue.
     pub queue: Arc<ReentrantMutex<QueueSlot>>,
     state: ManuallyDrop<Mutex<State>>,
@@ -114,6 +116,11 @@ impl Shared {
 
     pub fn stall_deadline(&self) -> Deadline {
         Deadline::after(self.options.stall_timeout)
+    }
+
+    /// A new completion, which waits for `serial` if that is known yet.
+    pub fn completion<T: Clone>(&self, serial: Option<Serial>) -> Completion<T> {
+        Completion::new(&self.timeline, &self.wakers, serial)
     }
 
     /// Catches up with the GPU, and ends the map requests that no longer have to wait.

@@ -6,6 +6,7 @@ use parking_lot::ReentrantMutexGuard;
 use super::aids::Aids;
 use super::locked::{Locked, State};
 use super::{Patience, QueueSlot, Shared};
+use crate::completion::Completion;
 use crate::error::{Result, attempt, ensure};
 use crate::label::Label;
 use crate::record::{Decision, SubmitReason, WaitReason};
@@ -110,8 +111,22 @@ impl Shared {
         self.wait_unless(serial, reason, deadline, || false)
     }
 
+    /// Blocks until the GPU reaches the completion's serial, or the completion gets an outcome. A loss
+    /// is such an outcome, so it is no error here.
+    pub fn wait_for(
+        &self,
+        completion: &Completion,
+        reason: WaitReason,
+        deadline: Deadline,
+    ) -> Result<()> {
+        let has_outcome = || completion.has_outcome();
+        let Some(serial) = completion.serial().filter(|_| !has_outcome()) else { return Ok(()) };
+        let waited = self.wait_unless(serial, reason, deadline, has_outcome);
+        if self.gpu.is_lost() { Ok(()) } else { waited }
+    }
+
     /// Blocks until a submitted `serial` completes, or `cancelled` says so.
-    pub fn wait_unless(
+    fn wait_unless(
         &self,
         serial: Serial,
         reason: WaitReason,

@@ -20,7 +20,7 @@ pub(crate) struct Deadline {
 
 impl Deadline {
     /// Waits are cut into slices this long, to notice a loss or an abort on another thread.
-    const SLICE: Duration = Duration::from_millis(50);
+    pub const SLICE: Duration = Duration::from_millis(50);
 
     pub fn after(timeout: Duration) -> Self {
         Self { end: Instant::now().checked_add(timeout), timeout }
@@ -39,7 +39,7 @@ impl Deadline {
 
 #[derive(Debug)]
 pub(crate) struct Timeline {
-    gpu: Arc<Gpu>,
+    pub gpu: Arc<Gpu>,
     pub semaphore: vk::Semaphore,
     /// One more than `submitted`, if anything is waiting for the next submission.
     claimed: AtomicU64,
@@ -100,17 +100,18 @@ impl Timeline {
         self.gpu.check_not_lost()?;
         let submitted = self.submitted();
         if self.completed() < submitted {
-            let _visit = self.gpu.visit()?;
-            // SAFETY: the semaphore is a live timeline semaphore of this device.
-            let value = with_one_retry(|| unsafe {
-                self.gpu.device.get_semaphore_counter_value(self.semaphore)
-            });
-            let value =
-                self.gpu.check("vkGetSemaphoreCounterValue", value.and_then(unless_lost))?;
+            let value = self.read_semaphore()?;
             // Another thread's submission can finish before it is marked as submitted.
             self.completed.fetch_max(value.min(submitted), Ordering::AcqRel);
         }
         Ok(self.completed())
+    }
+
+    /// Asks the driver something, only so that it can say if the device is lost. A wait for another
+    /// thread calls this now and then, since nothing else may be calling the driver meanwhile.
+    pub fn probe_for_loss(&self) {
+        // A loss is noted in the `Gpu`. Any other error leaves the question for the next probe.
+        let _ = self.read_semaphore();
     }
 
     pub fn has_reached(&self, serial: Serial) -> Result<bool> {
@@ -162,6 +163,15 @@ impl Timeline {
             Err(_) => self.gpu.is_lost(),
         };
         self.completed() >= serial || (0..Self::DRAIN_ATTEMPTS).any(|_| ended())
+    }
+
+    fn read_semaphore(&self) -> Result<Serial> {
+        let _visit = self.gpu.visit()?;
+        // SAFETY: the semaphore is a live timeline semaphore of this device.
+        let value = with_one_retry(|| unsafe {
+            self.gpu.device.get_semaphore_counter_value(self.semaphore)
+        });
+        self.gpu.check("vkGetSemaphoreCounterValue", value.and_then(unless_lost))
     }
 
     fn wait_in_driver(&self, serial: Serial, timeout: Duration) -> Result<bool> {

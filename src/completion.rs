@@ -1,0 +1,181 @@
+//! Something that ends later: a submission, a map, a read or a load.
+//!
+//! Each of those has a [`Completion`], which the program can ask about, wait for or await. It ends
+//! in the first of three ways:
+//!
+//! - The GPU reaches its serial. A read has no serial until its commands are submitted, and a load
+//!   never has one.
+//! - Another call gives it an outcome, as `unmap` does to abort a map, and a loader does to hand
+//!   over a buffer.
+//! - The device is lost or closed. [`Completion::is_ready`] is the one place that turns this into an
+//!   outcome, and everything that sleeps on a completion wakes up to call it.
+
+use std::fmt;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::error::{Error, Result, attempt};
+use crate::track::Serial;
+use crate::vulkan::{Deadline, Timeline};
+use crate::wakers::{WakerKey, Wakers};
+
+/// The end of one operation, which gives a `T` if another call ends it with success.
+///
+/// Methods that return a waker leave it for the caller to wake or drop, once it holds no lock. Both
+/// run user code.
+pub(crate) struct Completion<T = ()> {
+    timeline: Arc<Timeline>,
+    wakers: Arc<Wakers>,
+    state: Mutex<State<T>>,
+    /// Signalled when the completion gets a serial or an outcome.
+    changed: Condvar,
+}
+
+struct State<T> {
+    serial: Option<Serial>,
+    outcome: Option<Result<T>>,
+    /// Where the waker of the future that awaits the completion is kept, if there is one.
+    waker: Option<WakerKey>,
+}
+
+impl<T: Clone> Completion<T> {
+    pub fn new(timeline: &Arc<Timeline>, wakers: &Arc<Wakers>, serial: Option<Serial>) -> Self {
+        let state = Mutex::new(State { serial, outcome: None, waker: None });
+        Self { timeline: timeline.clone(), wakers: wakers.clone(), state, changed: Condvar::new() }
+    }
+
+    /// The submission that the completion waits for, if that is known.
+    pub fn serial(&self) -> Option<Serial> {
+        self.state.lock().serial
+    }
+
+    /// The outcome, if a call or a lost device has given the completion one.
+    pub fn outcome(&self) -> Option<Result<T>> {
+        self.state.lock().outcome.clone()
+    }
+
+    pub fn has_outcome(&self) -> bool {
+        self.state.lock().outcome.is_some()
+    }
+
+    /// Names the submission to wait for, now that the driver has accepted it.
+    #[must_use]
+    pub fn set_serial(&self, serial: Serial) -> Option<Waker> {
+        self.state.lock().serial = Some(serial);
+        self.notify()
+    }
+
+    /// Gives the completion an outcome, unless it has one already.
+    #[must_use]
+    pub fn end(&self, outcome: Result<T>) -> Option<Waker> {
+        self.set_outcome(outcome);
+        self.notify()
+    }
+
+    /// Ends the completion with `reason`, or with a device-lost error if the device is known to be lost.
+    #[must_use]
+    pub fn abort(&self, reason: Error) -> Option<Waker> {
+        self.end(self.timeline.gpu.check_not_lost().and(Err(reason)))
+    }
+
+    /// Like [`end`](Self::end), for a completion whose serial is reached or whose device is lost.
+    /// Whoever waits for that is woken anyway, so the caller may hold locks.
+    pub fn set_outcome(&self, outcome: Result<T>) {
+        let mut state = self.state.lock();
+        if state.outcome.is_none() {
+            state.outcome = Some(outcome);
+        }
+    }
+
+    /// Whether the completion has ended with success. This never blocks.
+    ///
+    /// An error is the completion's outcome, unless the driver had no memory to answer with.
+    pub fn is_ready(&self) -> Result<bool> {
+        let mut state = self.state.lock();
+        if state.outcome.is_none() {
+            let reached = match state.serial {
+                Some(serial) => self.timeline.has_reached(serial),
+                None => self.timeline.gpu.check_not_lost().map(|()| false),
+            };
+            match reached {
+                Err(lost) if self.timeline.gpu.is_lost() => state.outcome = Some(Err(lost)),
+                reached => return reached,
+            }
+        }
+        match &state.outcome {
+            Some(Err(error)) => Err(error.clone()),
+            _ => Ok(true),
+        }
+    }
+
+    /// Blocks until the completion has a serial or an outcome, or the deadline passes. The wait for
+    /// the serial itself is the caller's, as that one is counted and can free memory.
+    pub fn wait_for_serial_or_outcome(&self, deadline: Deadline) {
+        let is_open = |state: &mut State<T>| state.serial.is_none() && state.outcome.is_none();
+        while !self.timeline.gpu.is_lost() && !deadline.has_passed() {
+            let slept =
+                self.changed.wait_while_for(&mut self.state.lock(), is_open, deadline.next_slice());
+            if !slept.timed_out() {
+                return;
+            }
+            self.timeline.probe_for_loss();
+        }
+    }
+
+    /// One poll of the future that awaits the completion. `is_ready` is the future's own form of
+    /// [`Self::is_ready`], which names the call in an error and may have more to do at the end.
+    pub fn poll(
+        &self,
+        context: &Context<'_>,
+        is_ready: impl Fn() -> Result<bool>,
+    ) -> Poll<Result<()>> {
+        let ready = attempt(|| {
+            if is_ready()? {
+                return Ok(true);
+            }
+            self.set_waker(context.waker())?;
+            // An outcome that came before the waker was there has woken nothing.
+            is_ready()
+        });
+        if ready == Ok(false) {
+            return Poll::Pending;
+        }
+        self.take_waker();
+        Poll::Ready(ready.map(drop))
+    }
+
+    fn set_waker(&self, waker: &Waker) -> Result<()> {
+        self.wakers.start_thread()?;
+        let (waker, _earlier) = (waker.clone(), self.take_waker());
+        let mut state = self.state.lock();
+        state.waker = Some(self.wakers.insert(state.serial, waker));
+        Ok(())
+    }
+
+    fn notify(&self) -> Option<Waker> {
+        self.changed.notify_all();
+        self.take_waker()
+    }
+}
+
+impl<T> Completion<T> {
+    /// Forgets the future that awaits the completion. A future calls this when it is dropped.
+    pub fn take_waker(&self) -> Option<Waker> {
+        let key = self.state.lock().waker.take()?;
+        self.wakers.remove(key)
+    }
+
+    /// Replaces any outcome with `outcome`, and returns the old one. A load that is dropped lets go
+    /// of its resource in this way.
+    pub fn replace_outcome(&self, outcome: Result<T>) -> Option<Result<T>> {
+        self.state.lock().outcome.replace(outcome)
+    }
+}
+
+impl<T> fmt::Debug for Completion<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Completion").finish_non_exhaustive()
+    }
+}
