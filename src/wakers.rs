@@ -8,7 +8,6 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
@@ -123,7 +122,7 @@ impl Wakers {
         } else {
             // One serial at a time, so that a future that comes with an earlier one is not kept waiting.
             let next = first.min(timeline.completed() + 1);
-            timeline.wait(next, Deadline::after(Duration::MAX), || self.state.lock().is_stopped)
+            timeline.wait(next, Deadline::NEVER, || self.state.lock().is_stopped)
         };
         waited.map_or(Serial::MAX, |()| timeline.completed())
     }

@@ -117,7 +117,7 @@ impl Device {
     /// # Errors
     /// The device then works as before, though after the last two some loads may have been aborted.
     /// - Operation, naming the buffer, if a view is alive. Or inside [`Queue::submit_raw`].
-    /// - Timeout, if another call is still running after the
+    /// - Timeout, if another call is still running, or another thread has the queue's lock, after the
     ///   [`stall_timeout`](field@Options::stall_timeout).
     /// - Out of memory, if the driver cannot wait.
     pub fn close(&mut self) -> Result<()> {

@@ -60,8 +60,8 @@ impl RingFrame {
     ) -> Result<RawBuffer> {
         let ring = &*self.ring;
         in_call!(("push to frame ring {}", ring.buffer.0.key.label), {
-            let _visit = ring.buffer.0.shared.gpu.visit()?;
             let claim = Claim { frame: self, range: self.find_room(size)? };
+            let _visit = ring.buffer.0.shared.gpu.visit()?;
             let (range, host) = (claim.range.clone(), ring.host.at(claim.range.start));
             // SAFETY: the claim makes these bytes ours alone, and the GPU has finished with them.
             unsafe { Writer::fill(host, size, fill) }?;
@@ -119,7 +119,9 @@ impl RingFrame {
                 full(),
                 deadline.timeout
             );
-            ring.space_returned.wait_for(&mut space, deadline.next_slice());
+            if ring.space_returned.wait_for(&mut space, deadline.next_slice()).timed_out() {
+                shared.timeline.probe_for_loss();
+            }
         }
     }
 }

@@ -10,8 +10,10 @@ use parking_lot::{ArcReentrantMutexGuard, RawMutex, RawThreadId};
 use super::Queue;
 use crate::encoder::CommandEncoder;
 use crate::error::{Result, in_call};
+use crate::record::SubmitReason;
 use crate::submit::{CommandList, Semaphores};
 use crate::top::{QueueSlot, Shared};
+use crate::vulkan::Deadline;
 
 /// The queue's lock, from [`Queue::lock`]. It derefs to the raw queue, and borrows nothing.
 #[must_use = "the lock is released when this is dropped"]
@@ -60,7 +62,10 @@ impl Queue {
         submit: impl FnOnce(vk::Queue) -> R,
     ) -> Result<R> {
         let (commands, declared) = encoder.finish_for_engine();
-        let slot = self.shared.queue.lock();
+        let slot = in_call!(
+            ("submit_raw"),
+            self.shared.lock_queue_to_submit(SubmitReason::Requested, Deadline::NEVER)
+        )?;
         in_call!(("submit_raw"), slot.check_not_lent())?;
         let mut turn = Turn { shared: &self.shared, slot: &slot, declared };
         in_call!(

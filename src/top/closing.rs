@@ -19,7 +19,12 @@ impl Shared {
     pub fn close(&self) -> Result<()> {
         let mut deadline = None;
         while !self.gpu.is_closed() {
-            let queue = self.queue.lock();
+            let queue = match self.lock_queue(self.stall_deadline(), || self.gpu.visit().map(drop))
+            {
+                // Another thread has closed it meanwhile.
+                Err(_) if self.gpu.is_closed() => break,
+                queue => queue?,
+            };
             queue.check_not_lent()?;
             self.lock_even_if_lost().resources.check_no_views()?;
             self.closings.fetch_add(1, Ordering::Relaxed);

@@ -168,7 +168,7 @@ impl Locked<'_> {
         self.retire(shared.timeline.completed());
         self.free_blocks();
         while self.memory.has_blocks_in_transit() && !deadline.has_passed() {
-            self.wait_for_other_threads(deadline);
+            self.wait_for_other_threads(deadline)?;
         }
         shared.gpu.check_not_lost()
     }

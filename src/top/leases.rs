@@ -112,10 +112,7 @@ impl Locked<'_> {
                     shared.wait(serial, stall.reason, deadline)
                 })
                 .map_err(|error| error.during(full())),
-            None => {
-                self.wait_for_other_threads(deadline);
-                shared.gpu.check_not_lost()
-            }
+            None => self.wait_for_other_threads(deadline),
         }
     }
 

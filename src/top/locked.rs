@@ -46,9 +46,12 @@ impl<'a> Locked<'a> {
     }
 
     /// Blocks until another thread may have ended a host copy, or given memory back.
-    pub fn wait_for_other_threads(&mut self, deadline: Deadline) {
-        let _visit = self.shared.gpu.visit();
-        self.shared.changed.wait_for(&mut self.guard, deadline.next_slice());
+    pub fn wait_for_other_threads(&mut self, deadline: Deadline) -> Result<()> {
+        let _visit = self.shared.gpu.visit()?;
+        if self.shared.changed.wait_for(&mut self.guard, deadline.next_slice()).timed_out() {
+            self.shared.timeline.probe_for_loss();
+        }
+        self.shared.gpu.check_not_lost()
     }
 
     /// Frees whatever was waiting for GPU work that has finished.

@@ -26,11 +26,13 @@ impl Shared {
     /// Submits the queued writes and `work`, and returns the serial that covers them.
     pub fn submit(&self, mut work: Work<'_>, deadline: Deadline) -> Result<Serial> {
         span!("submit", reason = %work.reason);
-        let _visit = self.gpu.visit()?;
+        // It is taken after the queue's lock, so that the lock's holder can close the device.
+        let mut visit = None;
         let (mut aids, mut copy_deadline, mut has_trimmed) = (Aids::default(), None, false);
         let submitted = attempt(|| {
             loop {
-                let queue = self.lock_queue(work.reason, deadline)?;
+                let queue = self.lock_queue_to_submit(work.reason, deadline)?;
+                visit = Some(self.gpu.visit()?);
                 queue.check_not_lent()?;
                 let mut state = self.lock()?;
                 // SAFETY: the queue is the device's and is locked, and the aids are kept below.
@@ -148,11 +150,27 @@ impl Shared {
         self.lock()?.submitter.take_recorder()
     }
 
-    /// A submit that the program asked for waits its turn. One that the library needs has a limit.
-    fn lock_queue(
+    /// Takes the queue's lock, unless the device is lost or closed first. A submit that the program
+    /// asked for waits its turn for as long as that takes. One that the library needs has a limit.
+    pub fn lock_queue_to_submit(
         &self,
         reason: SubmitReason,
+        mut deadline: Deadline,
+    ) -> Result<ReentrantMutexGuard<'_, QueueSlot>> {
+        if reason == SubmitReason::Requested {
+            deadline = Deadline::NEVER;
+        }
+        self.lock_queue(deadline, || {
+            self.timeline.probe_for_loss();
+            self.gpu.check_not_lost()
+        })
+    }
+
+    /// Takes the queue's lock. While another thread has it, `keep_waiting` is asked now and then.
+    pub(super) fn lock_queue(
+        &self,
         deadline: Deadline,
+        keep_waiting: impl Fn() -> Result<()>,
     ) -> Result<ReentrantMutexGuard<'_, QueueSlot>> {
         if let Some(queue) = self.queue.try_lock() {
             return Ok(queue);
@@ -162,15 +180,13 @@ impl Shared {
             if let Some(queue) = self.queue.try_lock_for(deadline.next_slice()) {
                 return Ok(queue);
             }
-            if reason == SubmitReason::Requested {
-                return Ok(self.queue.lock());
-            }
             ensure!(
                 !deadline.has_passed(),
                 Timeout,
                 "another thread kept the queue's lock for {:?}",
                 deadline.timeout
             );
+            keep_waiting()?;
         }
     }
 }
@@ -188,8 +204,7 @@ impl Locked<'_> {
             deadline.timeout
         );
         buffer.await_host_copies();
-        self.wait_for_other_threads(deadline);
-        Ok(())
+        self.wait_for_other_threads(deadline)
     }
 
     /// # Safety

@@ -22,6 +22,8 @@ impl Deadline {
     /// Waits are cut into slices this long, to notice a loss or an abort on another thread.
     pub const SLICE: Duration = Duration::from_millis(50);
 
+    pub const NEVER: Self = Self { end: None, timeout: Duration::MAX };
+
     pub fn after(timeout: Duration) -> Self {
         Self { end: Instant::now().checked_add(timeout), timeout }
     }

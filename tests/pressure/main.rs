@@ -11,6 +11,7 @@ mod bookkeeping;
 mod device_loss;
 mod driver_habits;
 mod drop_order;
+mod endings;
 mod extreme_options;
 mod fault_sweep;
 mod forgotten_guards;

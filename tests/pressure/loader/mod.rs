@@ -33,7 +33,7 @@ pub fn load_pattern(loader: &Loader, seed: u64, size: u64) -> Load<Buffer> {
 }
 
 /// A load that has written `first` bytes, and goes on when the sender is dropped.
-fn load_and_pause(loader: &Loader, first: u64, size: u64) -> (Load<Buffer>, mpsc::Sender<()>) {
+pub fn load_and_pause(loader: &Loader, first: u64, size: u64) -> (Load<Buffer>, mpsc::Sender<()>) {
     let ((arrive, arrived), (resume, resumed)) = (mpsc::channel(), mpsc::channel());
     let source = LoadSource::with(move |writer| {
         writer.write(&pattern(1, first))?;
