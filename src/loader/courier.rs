@@ -151,10 +151,7 @@ impl Lane {
         self.withdraw(desk);
         let parcels = std::mem::take(&mut self.in_flight);
         // If the driver cannot even say that the GPU is done, leaking is the only safe course.
-        if parcels
-            .back()
-            .is_some_and(|&(serial, _)| !desk.shared.drain_loads(&self.timeline, serial))
-        {
+        if parcels.back().is_some_and(|&(serial, _)| !self.timeline.drain_to(serial)) {
             std::mem::forget((parcels, self.timeline.clone()));
         }
     }

@@ -154,8 +154,8 @@ impl Submitter {
         }
     }
 
-    /// Submits the queued writes and `work`. After an error nothing has changed, unless the device
-    /// is lost or the error says that a write was dropped.
+    /// Submits the queued writes and `work`. After an error nothing has changed, unless the error
+    /// says that a write was dropped.
     ///
     /// # Safety
     /// `queue` is the device's queue and its lock is held. [`Work::check`] has just returned `None`,
@@ -190,13 +190,9 @@ impl Submitter {
             return Err(if work.is_reported { self.explain(error, parts, zeros) } else { error });
         }
         // SAFETY: the caller holds the queue's lock, and has checked the work.
-        let sent = unsafe { send(&mut recording, queue, &work.semaphores, serial) };
-        // Vulkan counts the work as pending after a loss, so all that it uses must then be kept too.
-        if let Err(error) = &sent
-            && !recording.gpu().is_lost()
-        {
+        if let Err(error) = unsafe { send(&mut recording, queue, &work.semaphores, serial) } {
             recording.roll_back();
-            return Err(error.clone());
+            return Err(error);
         }
         recording.commit(work.lists, serial);
 
@@ -208,7 +204,6 @@ impl Submitter {
             rider.serial.get_or_init(|| serial);
             record.note(Label::NONE, rider.summary);
         }
-        sent?;
         record.note(Label::NONE, Decision::Submitted { serial, reason: work.reason });
         Ok(Outcome::Submitted(serial))
     }
@@ -280,8 +275,7 @@ unsafe fn send(
         .command_buffers(&recording.scratch.order)
         .signal_semaphores(&signals)
         .push_next(&mut values);
-    let gpu = recording.gpu();
     // SAFETY: the contract covers the queue, and our command buffers are ended. The engine's
     // command buffers, semaphores and fence came in through `unsafe` calls that vouch for them.
-    gpu.check("vkQueueSubmit", unsafe { gpu.device.queue_submit(queue, &[info], engine.fence) })
+    unsafe { recording.gpu().submit(queue, info, engine.fence) }
 }

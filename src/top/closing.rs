@@ -12,7 +12,6 @@ use super::locked::{Locked, State};
 use crate::error::{Result, ensure};
 use crate::record::SubmitReason;
 use crate::track::Serial;
-use crate::vulkan::Timeline;
 
 impl Shared {
     /// Destroys every Vulkan object. The records stay, so handles can still be asked and dropped.
@@ -67,21 +66,7 @@ impl Shared {
     pub(super) unsafe fn wait_for_both_queues(&self, main: vk::Queue) -> Result<()> {
         let mut queues = [main].into_iter().chain(self.gpu.transfer_queue.map(|it| it.raw));
         // SAFETY: by the contract.
-        queues.try_for_each(|queue| unsafe { self.wait_for_queue(queue) })
-    }
-
-    /// Blocks until all that is on the queue, the engine's work too, has finished or is lost.
-    ///
-    /// # Safety
-    /// Nothing else is using the queue.
-    unsafe fn wait_for_queue(&self, queue: vk::Queue) -> Result<()> {
-        let Ok(_visit) = self.gpu.visit() else { return Ok(()) };
-        // SAFETY: by the contract.
-        let wait = || match unsafe { self.gpu.device.queue_wait_idle(queue) } {
-            Ok(()) | Err(vk::Result::ERROR_DEVICE_LOST) => Ok(()),
-            Err(code) => Err(self.gpu.error("vkQueueWaitIdle", code)),
-        };
-        (1..Timeline::DRAIN_ATTEMPTS).fold(wait(), |waited, _| waited.or_else(|_| wait()))
+        queues.try_for_each(|queue| unsafe { self.gpu.wait_for_queue(queue) })
     }
 
     /// Blocks until the GPU is done or lost, and says whether that could be confirmed.
@@ -89,7 +74,7 @@ impl Shared {
         // No serial covers the engine's submits since our last, or work that a loss interrupted.
         if self.gpu.is_lost() || self.state.get_mut().resources.awaits_engine() {
             // SAFETY: the queue is used only through a handle, and none is left.
-            return unsafe { self.wait_for_queue(self.queue.lock().raw) }.is_ok();
+            return unsafe { self.gpu.wait_for_queue(self.queue.lock().raw) }.is_ok();
         }
         self.timeline.drain_to(self.timeline.submitted())
     }

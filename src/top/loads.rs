@@ -86,15 +86,7 @@ impl Shared {
         let info = vk::SubmitInfo::default().command_buffers(&commands).signal_semaphores(&signals);
         let info = info.push_next(&mut values);
         // SAFETY: by the contract, and the lock covers this queue.
-        let sent = state.unlocked(|| unsafe {
-            self.gpu.device.queue_submit(queue.raw, &[info], vk::Fence::null())
-        });
-        // Vulkan counts the work as pending after a loss.
-        if let Err(error) = self.gpu.check("vkQueueSubmit", sent)
-            && !self.gpu.is_lost()
-        {
-            return Err(error);
-        }
+        state.unlocked(|| unsafe { self.gpu.submit(queue.raw, info, vk::Fence::null()) })?;
         timeline.mark_submitted(serial[0]);
         state.record.note(Label::NONE, rider.summary);
         Ok(Some(serial[0]))
@@ -119,20 +111,6 @@ impl Shared {
             }
             _ => Ok(rider.serial.get().copied()),
         }
-    }
-
-    /// Blocks until a loader's `serial` has finished or the GPU has stopped, and says whether that
-    /// could be confirmed.
-    pub fn drain_loads(&self, timeline: &Timeline, serial: Serial) -> bool {
-        // A submit that found the device lost may never signal. The lock's holder may be waiting for
-        // this very thread, so it is not waited for long.
-        if self.gpu.is_lost()
-            && let Some(main) = self.queue.try_lock_for(Duration::from_millis(100))
-        {
-            // SAFETY: the lock is held.
-            return unsafe { self.wait_for_both_queues(main.raw) }.is_ok();
-        }
-        timeline.drain_to(serial)
     }
 
     /// This thread is about to block on a load.

@@ -61,6 +61,40 @@ impl Gpu {
         driver_error(call, code)
     }
 
+    /// Calls `vkQueueSubmit`. After an error the work is not pending, so what it uses can be freed.
+    ///
+    /// Vulkan counts a submit that reports a loss as pending, though it may never signal anything.
+    /// Waiting for the queue is the one sure way to end it, and on a lost device that wait is short.
+    ///
+    /// # Safety
+    /// As for `vkQueueSubmit`. The caller holds the queue's lock.
+    pub unsafe fn submit(
+        &self,
+        queue: vk::Queue,
+        info: vk::SubmitInfo<'_>,
+        fence: vk::Fence,
+    ) -> Result<()> {
+        // SAFETY: by the contract.
+        let submitted = unsafe { self.device.queue_submit(queue, &[info], fence) };
+        if submitted == Err(vk::Result::ERROR_DEVICE_LOST) {
+            self.lost.store(true, Ordering::Relaxed);
+            // SAFETY: the caller holds the queue's lock.
+            unsafe { self.wait_for_queue(queue) }?;
+        }
+        self.check("vkQueueSubmit", submitted)
+    }
+
+    /// Blocks until all that is on the queue, the engine's work too, has finished or is lost.
+    ///
+    /// # Safety
+    /// Nothing else is using the queue.
+    pub unsafe fn wait_for_queue(&self, queue: vk::Queue) -> Result<()> {
+        let Ok(_visit) = self.visit() else { return Ok(()) };
+        // SAFETY: by the contract.
+        let waited = until_idle_or_lost(|| unsafe { self.device.queue_wait_idle(queue) });
+        self.check("vkQueueWaitIdle", waited)
+    }
+
     /// The families that share buffers. That costs nothing on any known GPU, and many resources
     /// are in one `VkBuffer`. Sharing an image can turn its compression off, so those change hands.
     pub fn buffer_families(&self) -> Vec<u32> {
@@ -137,6 +171,17 @@ impl std::fmt::Debug for Gpu {
     }
 }
 
+/// Makes a wait that comes before objects are destroyed, and asks again if the driver has no memory
+/// for it. A lost device is as good as an idle one here.
+pub(super) fn until_idle_or_lost(wait: impl Fn() -> VkResult<()>) -> VkResult<()> {
+    const ATTEMPTS: usize = 8;
+    let attempt = || {
+        wait()
+            .or_else(|code| if code == vk::Result::ERROR_DEVICE_LOST { Ok(()) } else { Err(code) })
+    };
+    (1..ATTEMPTS).fold(attempt(), |waited, _| waited.or_else(|_| attempt()))
+}
+
 pub(crate) fn sharing_mode(families: &[u32]) -> vk::SharingMode {
     if families.len() == 1 { vk::SharingMode::EXCLUSIVE } else { vk::SharingMode::CONCURRENT }
 }
@@ -210,7 +255,8 @@ impl Drop for OwnedDevice {
         // no thread can reach the queue. The wait is for what the user submitted, such as a
         // present.
         unsafe {
-            let _ = self.device.device_wait_idle();
+            // The library's own work is known to be over, and a drop has nobody to give an error to.
+            let _ = until_idle_or_lost(|| self.device.device_wait_idle());
             self.device.destroy_device(None);
         }
     }

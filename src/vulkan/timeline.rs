@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use ash::prelude::VkResult;
 use ash::vk;
 
+use super::gpu::until_idle_or_lost;
 use super::{Gpu, Tracked};
 use crate::error::{Result, ensure};
 use crate::track::Serial;
@@ -51,9 +52,6 @@ pub(crate) struct Timeline {
 }
 
 impl Timeline {
-    /// How often a teardown asks a driver that keeps running out of memory.
-    pub const DRAIN_ATTEMPTS: usize = 8;
-
     pub fn new(gpu: Arc<Gpu>) -> Result<Self> {
         let mut kind =
             vk::SemaphoreTypeCreateInfo::default().semaphore_type(vk::SemaphoreType::TIMELINE);
@@ -140,12 +138,17 @@ impl Timeline {
         debug_assert!(serial <= self.submitted(), "nothing will ever signal this serial");
         loop {
             self.gpu.check_not_lost()?;
-            if cancelled()
-                || self.completed() >= serial
-                // A lost device can end the wait with success. Only the value tells the two apart.
-                || self.wait_in_driver(serial, deadline.next_slice())? && self.refresh()? >= serial
-            {
+            if cancelled() || self.completed() >= serial {
                 return Ok(());
+            }
+            let _visit = self.gpu.visit()?;
+            let waited = self.wait_in_driver(serial, deadline.next_slice());
+            if waited != Err(vk::Result::TIMEOUT) {
+                self.gpu.check("vkWaitSemaphores", waited)?;
+                // A lost device can end the wait with success. Only the value tells the two apart.
+                if self.refresh()? >= serial {
+                    return Ok(());
+                }
             }
             ensure!(
                 !deadline.has_passed(),
@@ -159,12 +162,11 @@ impl Timeline {
     /// Blocks until the GPU has got to `serial` or is lost. Says whether that could be
     /// confirmed.
     pub fn drain_to(&self, serial: Serial) -> bool {
-        // Only a lack of memory is worth asking again about.
-        let ended = || match self.wait_in_driver(serial, Duration::MAX) {
-            Ok(finished) => finished,
-            Err(_) => self.gpu.is_lost(),
-        };
-        self.completed() >= serial || (0..Self::DRAIN_ATTEMPTS).any(|_| ended())
+        if self.completed() >= serial {
+            return true;
+        }
+        let Ok(_visit) = self.gpu.visit() else { return true };
+        until_idle_or_lost(|| self.wait_in_driver(serial, Duration::MAX)).is_ok()
     }
 
     fn read_semaphore(&self) -> Result<Serial> {
@@ -176,15 +178,13 @@ impl Timeline {
         self.gpu.check("vkGetSemaphoreCounterValue", value.and_then(unless_lost))
     }
 
-    fn wait_in_driver(&self, serial: Serial, timeout: Duration) -> Result<bool> {
-        let (_visit, semaphores, values) = (self.gpu.visit()?, [self.semaphore], [serial]);
+    /// The caller keeps the device from being closed.
+    fn wait_in_driver(&self, serial: Serial, timeout: Duration) -> VkResult<()> {
+        let (semaphores, values) = ([self.semaphore], [serial]);
         let info = vk::SemaphoreWaitInfo::default().semaphores(&semaphores).values(&values);
         let nanoseconds = u64::try_from(timeout.as_nanos()).unwrap_or(u64::MAX);
         // SAFETY: the semaphore is a live timeline semaphore of this device.
-        match with_one_retry(|| unsafe { self.gpu.device.wait_semaphores(&info, nanoseconds) }) {
-            Err(vk::Result::TIMEOUT) => Ok(false),
-            result => self.gpu.check("vkWaitSemaphores", result).map(|()| true),
-        }
+        with_one_retry(|| unsafe { self.gpu.device.wait_semaphores(&info, nanoseconds) })
     }
 }
 

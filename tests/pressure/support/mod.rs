@@ -140,3 +140,20 @@ pub fn adopting<R>(host: &Device, options: Options, body: impl FnOnce(Result<Dev
     // needs. Its own lock keeps it off the queue meanwhile.
     host.queue().with_lock(|_| body(unsafe { Device::from_raw(host.raw().clone(), &options) }))
 }
+
+/// Adopts the rig's device a second time, with some of the driver's functions replaced.
+///
+/// # Safety
+/// The replacements are sound to call. The rig outlives the result, and leaves the queue to it.
+pub unsafe fn with_functions(
+    rig: &Rig,
+    replace: impl FnOnce(&mut ash::DeviceFnV1_0, &mut ash::DeviceFnV1_2),
+) -> Device {
+    let (mut raw, real) = (rig.device.raw().clone(), &rig.device.raw().device);
+    let (mut v1_0, mut v1_2) = (real.fp_v1_0().clone(), real.fp_v1_2().clone());
+    replace(&mut v1_0, &mut v1_2);
+    let (v1_1, v1_3) = (real.fp_v1_1().clone(), real.fp_v1_3().clone());
+    raw.device = ash::Device::from_parts_1_3(real.handle(), v1_0, v1_1, v1_2, v1_3);
+    // SAFETY: by the contract.
+    unsafe { Device::from_raw(raw, &Options::default()) }.unwrap()
+}
