@@ -11,7 +11,7 @@ use super::desk::{Desk, Route};
 use super::parcel::{Parcel, fail};
 use crate::error::Result;
 use crate::track::Serial;
-use crate::vulkan::{Deadline, Recorder, Timeline};
+use crate::vulkan::{Deadline, Gpu, Recorder, Timeline};
 
 /// Vulkan cannot wait for a semaphore and a new piece at once, so a busy courier looks this often.
 const TICK: Duration = Duration::from_millis(1);
@@ -25,7 +25,7 @@ pub(super) struct Courier {
 struct Lane {
     route: Route,
     family: u32,
-    /// The transfer queue's is the loader's own.
+    /// The loader's own, which each submit of one of these parcels signals.
     timeline: Arc<Timeline>,
     /// The next to go. On the main queue, it waits for a submit to take its rider.
     waiting: Option<Parcel>,
@@ -35,17 +35,12 @@ struct Lane {
 
 impl Courier {
     pub fn new(desk: Arc<Desk>) -> Result<Self> {
-        let (shared, gpu) = (&desk.shared, &desk.shared.gpu);
+        let gpu = &desk.shared.gpu;
         let _visit = gpu.visit()?;
         gpu.check_not_lost()?;
-        let mut lanes =
-            vec![Lane::new(Route::Main, gpu.queue_families[0], shared.timeline.clone())];
+        let mut lanes = vec![Lane::new(gpu, Route::Main, gpu.queue_families[0])?];
         if let Some(queue) = gpu.transfer_queue.filter(|_| desk.best_route() == Route::Transfer) {
-            lanes.push(Lane::new(
-                Route::Transfer,
-                queue.family,
-                Arc::new(Timeline::new(gpu.clone())?),
-            ));
+            lanes.push(Lane::new(gpu, Route::Transfer, queue.family)?);
         }
         Ok(Self { desk: desk.clone(), lanes })
     }
@@ -74,9 +69,10 @@ impl Courier {
 }
 
 impl Lane {
-    fn new(route: Route, family: u32, timeline: Arc<Timeline>) -> Self {
+    fn new(gpu: &Arc<Gpu>, route: Route, family: u32) -> Result<Self> {
+        let timeline = Arc::new(Timeline::new(gpu.clone())?);
         let (waiting, in_flight, spare_recorders) = Default::default();
-        Self { route, family, timeline, waiting, in_flight, spare_recorders }
+        Ok(Self { route, family, timeline, waiting, in_flight, spare_recorders })
     }
 
     fn is_busy(&self) -> bool {
@@ -109,17 +105,21 @@ impl Lane {
             self.withdraw(desk);
         }
         let Some(parcel) = self.waiting.take().or_else(|| self.pack(desk)) else { return };
-        let (shared, deadline) = (&desk.shared, Deadline::after(TICK));
+        let (shared, rider, deadline) = (&desk.shared, &parcel.rider, Deadline::after(TICK));
+        let transfer_queue = shared.gpu.transfer_queue.map(|it| it.raw);
         // SAFETY: the commands are for that queue, and the parcel is kept until they have finished.
         let sent = unsafe {
             match self.route {
-                Route::Transfer => shared.submit_transfer(&parcel.rider, &self.timeline, deadline),
-                Route::Main => shared.ride(&parcel.rider, desk.settings.submit_after, deadline),
+                Route::Transfer => shared.submit_alone(rider, transfer_queue, deadline),
+                Route::Main => shared.ride(rider, desk.settings.submit_after, deadline),
             }
         };
+        if sent.is_err() {
+            shared.withdraw(rider);
+        }
         match sent {
-            Ok(Some(serial)) => self.in_flight.push_back((serial, parcel)),
-            Ok(None) => self.waiting = Some(parcel),
+            _ if rider.is_submitted() => self.in_flight.push_back((rider.serial, parcel)),
+            Ok(()) => self.waiting = Some(parcel),
             Err(error) => fail(&parcel.pieces, &error),
         }
     }
@@ -135,14 +135,16 @@ impl Lane {
             Some(mut recorder) => unsafe { recorder.reset() }.map(|()| recorder),
             None => Recorder::new(shared.gpu.clone(), self.family),
         };
-        Parcel::record(&shared.gpu, recorder, pieces)
+        Parcel::record(&self.timeline, recorder, pieces)
     }
 
     /// Gives up the waiting parcel, unless it turns out to have gone.
     fn withdraw(&mut self, desk: &Desk) {
         if let Some(parcel) = self.waiting.take() {
-            self.in_flight
-                .extend(desk.shared.withdraw(&parcel.rider).map(|serial| (serial, parcel)));
+            desk.shared.withdraw(&parcel.rider);
+            if parcel.rider.is_submitted() {
+                self.in_flight.push_back((parcel.rider.serial, parcel));
+            }
         }
     }
 

@@ -19,7 +19,7 @@ use crate::texels::TexelBox;
 use crate::texture::{Texture, TextureUsage};
 use crate::top::Shared;
 use crate::track::Range;
-use crate::vulkan::{Gpu, Recorder};
+use crate::vulkan::{Gpu, Recorder, Timeline};
 
 const COPYING: ImageLayout = ImageLayout::TRANSFER_DST_OPTIMAL;
 
@@ -50,7 +50,7 @@ pub(super) struct Piece {
 pub(super) struct Parcel {
     pub pieces: Vec<Piece>,
     pub recorder: Recorder,
-    pub rider: Arc<Rider>,
+    pub rider: Rider,
 }
 
 impl Cargo {
@@ -154,7 +154,12 @@ impl Piece {
 
 impl Parcel {
     /// `recorder` is empty, and for the pieces' route. After an error, their loads have failed.
-    pub fn record(gpu: &Gpu, recorder: Result<Recorder>, mut pieces: Vec<Piece>) -> Option<Self> {
+    pub fn record(
+        timeline: &Arc<Timeline>,
+        recorder: Result<Recorder>,
+        mut pieces: Vec<Piece>,
+    ) -> Option<Self> {
+        let (gpu, serial) = (&timeline.gpu, timeline.submitted() + 1);
         pieces.sort_by_key(Piece::ends);
         let recorded = recorder.and_then(|mut recorder| {
             let commands = recorder.begin()?;
@@ -165,7 +170,11 @@ impl Parcel {
         });
         let (recorder, commands, summary) =
             recorded.inspect_err(|error| fail(&pieces, error)).ok()?;
-        Some(Self { pieces, recorder, rider: Arc::new(Rider::new(commands, summary)) })
+        Some(Self {
+            pieces,
+            recorder,
+            rider: Rider { commands, summary, timeline: timeline.clone(), serial },
+        })
     }
 }
 

@@ -126,7 +126,7 @@ pub(crate) struct Submitter {
     /// How many recordings have been started, whatever came of them.
     recordings: u64,
     /// At most one from each loader.
-    riders: Vec<Arc<Rider>>,
+    riders: Vec<Rider>,
     /// When the program last asked for a submit, and on which thread.
     last_request: Option<(Instant, ThreadId)>,
     scratch: Scratch,
@@ -201,7 +201,7 @@ impl Submitter {
         batch.clear();
         resources.clear_queued(record);
         for rider in self.riders.drain(..) {
-            rider.serial.get_or_init(|| serial);
+            rider.timeline.mark_submitted(rider.serial);
             record.note(Label::NONE, rider.summary);
         }
         record.note(Label::NONE, Decision::Submitted { serial, reason: work.reason });
@@ -261,11 +261,15 @@ unsafe fn send(
     engine: &Semaphores<'_>,
     serial: Serial,
 ) -> Result<()> {
-    recording.scratch.order.extend(recording.submitter.riders.iter().map(|it| it.commands));
     let mut signals = SmallVec::<[_; 4]>::from_slice(engine.signals);
     let mut signal_values = SmallVec::<[_; 4]>::from_slice(engine.signal_values);
     signals.push(recording.submitter.timeline.semaphore);
     signal_values.push(serial);
+    for rider in &recording.submitter.riders {
+        recording.scratch.order.push(rider.commands);
+        signals.push(rider.timeline.semaphore);
+        signal_values.push(rider.serial);
+    }
     let mut values = vk::TimelineSemaphoreSubmitInfo::default()
         .wait_semaphore_values(engine.wait_values)
         .signal_semaphore_values(&signal_values);

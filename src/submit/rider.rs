@@ -1,6 +1,6 @@
 //! A loader's copies, waiting for the next submission to carry them.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -9,38 +9,40 @@ use ash::vk;
 use super::Submitter;
 use crate::record::Decision;
 use crate::track::Serial;
+use crate::vulkan::Timeline;
 
-/// Its commands touch nothing that the library tracks, so they need no barrier.
-#[derive(Debug)]
+/// A loader's copy commands. Their targets have no other user yet, so they need no barrier.
+#[derive(Clone, Debug)]
 pub(crate) struct Rider {
     pub commands: vk::CommandBuffer,
     pub summary: Decision,
-    /// Set under the state's lock, by the submission that takes it.
-    pub serial: OnceLock<Serial>,
+    /// The loader's own timeline. Whichever submit takes the commands signals `serial` on it.
+    pub timeline: Arc<Timeline>,
+    pub serial: Serial,
 }
 
 impl Rider {
-    pub fn new(commands: vk::CommandBuffer, summary: Decision) -> Self {
-        Self { commands, summary, serial: OnceLock::new() }
+    pub fn is_submitted(&self) -> bool {
+        self.timeline.submitted() >= self.serial
     }
 }
 
 impl Submitter {
     /// Lists a rider, unless it is or was listed. Says whether it still waits, though the program has
     /// asked for no submit within `patience`.
-    pub fn offer(&mut self, rider: &Arc<Rider>, patience: Duration) -> bool {
-        if rider.serial.get().is_some() {
+    pub fn offer(&mut self, rider: &Rider, patience: Duration) -> bool {
+        if rider.is_submitted() {
             return false;
         }
-        if !self.riders.iter().any(|other| Arc::ptr_eq(other, rider)) {
+        if !self.riders.iter().any(|other| other.commands == rider.commands) {
             self.riders.push(rider.clone());
             self.timeline.claim_next();
         }
         self.last_request.is_none_or(|(time, _)| time.elapsed() >= patience)
     }
 
-    pub fn withdraw(&mut self, rider: &Arc<Rider>) {
-        self.riders.retain(|other| !Arc::ptr_eq(other, rider));
+    pub fn withdraw(&mut self, rider: &Rider) {
+        self.riders.retain(|other| other.commands != rider.commands);
     }
 
     pub fn note_request(&mut self) {

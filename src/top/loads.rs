@@ -1,20 +1,19 @@
 //! All that a loader asks of the rest of the library.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use ash::vk;
 
 use super::locked::State;
 use super::{BufferKey, Shared};
-use crate::error::{ErrorKind, Result, error};
+use crate::error::{ErrorKind, Result};
 use crate::label::Label;
 use crate::memory::Place;
 use crate::record::{Decision, StagingReason, SubmitReason};
 use crate::resources::TextureId;
 use crate::submit::{Rider, Work};
-use crate::track::{Range, Serial};
-use crate::vulkan::{Deadline, Timeline};
+use crate::track::Range;
+use crate::vulkan::Deadline;
 
 impl Shared {
     /// The CPU has put `part` of a load at `place`: in its buffer, or in the loader's staging.
@@ -57,59 +56,67 @@ impl Shared {
         record.note(texture.label(), Decision::Loaded { size: texture.geometry().tight_size() });
     }
 
-    /// Submits to the transfer queue, and gives the serial on `timeline`. That is `None` if the lock
-    /// could not be had in time. After an error, the commands will never run.
+    /// Submits a loader's commands by themselves, to `transfer_queue` or else to the main queue. It
+    /// does nothing if the queue's lock cannot be had in time. After an error, they will never run.
     ///
     /// # Safety
-    /// They are valid there, and are kept until that serial completes. Only the caller signals `timeline`.
-    pub unsafe fn submit_transfer(
+    /// The commands are valid on that queue, and are kept until their serial completes.
+    pub unsafe fn submit_alone(
         &self,
         rider: &Rider,
-        timeline: &Timeline,
+        transfer_queue: Option<vk::Queue>,
         deadline: Deadline,
-    ) -> Result<Option<Serial>> {
-        let queue = self
-            .gpu
-            .transfer_queue
-            .ok_or_else(|| error!(Unsupported, "there is no transfer queue"))?;
+    ) -> Result<()> {
         // One lock for both queues is what lets the engine call `vkDeviceWaitIdle` under it.
-        let Some(_lock) = self.queue.try_lock_for(deadline.timeout) else { return Ok(None) };
-        span!("submit", reason = "a loader's copies go to the transfer queue");
-        let mut state = self.lock()?;
+        let Some(main) = self.queue.try_lock_for(deadline.timeout) else { return Ok(()) };
+        span!("submit", reason = "a loader submits its copies");
+        let mut state = self.lock_even_if_lost();
+        state.submitter.withdraw(rider);
+        if rider.is_submitted() {
+            return Ok(());
+        }
+        self.gpu.check_not_lost()?;
         let State { memory, record, .. } = &mut *state;
         memory.flush(record)?;
 
         let (commands, signals, serial) =
-            ([rider.commands], [timeline.semaphore], [timeline.submitted() + 1]);
+            ([rider.commands], [rider.timeline.semaphore], [rider.serial]);
         let mut values =
             vk::TimelineSemaphoreSubmitInfo::default().signal_semaphore_values(&serial);
         let info = vk::SubmitInfo::default().command_buffers(&commands).signal_semaphores(&signals);
-        let info = info.push_next(&mut values);
-        // SAFETY: by the contract, and the lock covers this queue.
-        state.unlocked(|| unsafe { self.gpu.submit(queue.raw, info, vk::Fence::null()) })?;
-        timeline.mark_submitted(serial[0]);
+        let (queue, info) = (transfer_queue.unwrap_or(main.raw), info.push_next(&mut values));
+        // SAFETY: by the contract, and the lock covers both queues.
+        state.unlocked(|| unsafe { self.gpu.submit(queue, info, vk::Fence::null()) })?;
+        rider.timeline.mark_submitted(rider.serial);
         state.record.note(Label::NONE, rider.summary);
-        Ok(Some(serial[0]))
+        if transfer_queue.is_none() {
+            let reason = SubmitReason::Load;
+            state.record.note(Label::NONE, Decision::Submitted { serial: rider.serial, reason });
+        }
+        Ok(())
     }
 
-    /// Offers commands to the next submission, and gives its serial once there has been one. If the
-    /// program has made none for `patience`, this makes it. After an error they will never run.
+    /// Offers commands to the next submission. If the program has made none for `patience`, this
+    /// makes it. After an error the caller withdraws them.
     ///
     /// # Safety
-    /// They are valid on the queue, and are kept until that serial completes or they are withdrawn.
-    pub unsafe fn ride(
-        &self,
-        rider: &Arc<Rider>,
-        patience: Duration,
-        deadline: Deadline,
-    ) -> Result<Option<Serial>> {
-        let is_overdue = self.lock_even_if_lost().submitter.offer(rider, patience);
+    /// They are valid on the queue, and are kept until their serial completes or they are withdrawn.
+    pub unsafe fn ride(&self, rider: &Rider, patience: Duration, deadline: Deadline) -> Result<()> {
+        let mut state = self.lock()?;
+        if !state.submitter.offer(rider, patience) {
+            return Ok(());
+        }
+        // A queued write can be waiting for a thread that is itself waiting for this load.
+        let is_held_up = state.resources.find_host_copy(std::iter::empty()).is_some();
+        drop(state);
+        if is_held_up {
+            // SAFETY: by the contract.
+            return unsafe { self.submit_alone(rider, None, deadline) };
+        }
         let work = Work { is_reported: false, ..Work::new(&mut [], SubmitReason::Load) };
-        match is_overdue.then(|| self.submit(work, deadline)) {
-            Some(Err(error)) if error.kind() != ErrorKind::Timeout => {
-                self.withdraw(rider).map(Some).ok_or(error)
-            }
-            _ => Ok(rider.serial.get().copied()),
+        match self.submit(work, deadline) {
+            Err(error) if error.kind() != ErrorKind::Timeout => Err(error),
+            _ => Ok(()),
         }
     }
 
@@ -118,9 +125,8 @@ impl Shared {
         self.lock_even_if_lost().submitter.expect_no_request();
     }
 
-    /// Takes an offer back, unless a submission has taken it: then this is its serial.
-    pub fn withdraw(&self, rider: &Arc<Rider>) -> Option<Serial> {
+    /// Takes an offer back, unless a submission has taken it.
+    pub fn withdraw(&self, rider: &Rider) {
         self.lock_even_if_lost().submitter.withdraw(rider);
-        rider.serial.get().copied()
     }
 }

@@ -2,7 +2,10 @@
 
 use std::io::{self, Read};
 use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
 
+use vkstage::ash::vk;
 use vkstage::emulator::Habit;
 use vkstage::*;
 
@@ -259,4 +262,56 @@ fn a_source_that_waits_for_its_own_loader_times_out() {
     let source = LoadSource::with(move |_| load_pattern(&inner, 1, 64).wait().map(drop));
     let error = load(&loader, 4, source).wait().unwrap_err();
     assert!(error.to_string().contains("must not wait for its own loader"), "{error}");
+}
+
+#[test]
+fn a_load_finishes_while_a_write_that_is_being_filled_holds_up_every_submit() {
+    let (_watchdog, rig) = (watchdog(), Rig::like("intel", untimed()));
+    let loader = rig.device.create_loader(&cramped().transfer_queue(false)).unwrap();
+    let waits: [fn(Load<Texture>) -> Result<Texture>; 2] =
+        [|load| load.wait_timeout(Duration::from_secs(20)), pollster::block_on];
+    for wait in waits {
+        let (buffer, mut loaded) = (rig.buffer(4, COPY), None);
+        let fill = |writer: &mut Writer<'_>| {
+            let other_write = || rig.queue.write_buffer(&buffer, 0, &[2u32]);
+            thread::scope(|scope| scope.spawn(other_write).join().unwrap())?;
+            let source = LoadSource::slice(pattern(1, SIZE));
+            loaded =
+                Some(wait(loader.load_texture(&rgba(256, 200), TexelOrder::MipMajor, source)?)?);
+            writer.push(1u32)
+        };
+        rig.queue.write_buffer_with(&buffer, .., fill).unwrap();
+        assert_same(&read_whole(&rig.queue, &loaded.unwrap()).unwrap(), &pattern(1, SIZE));
+        assert_eq!(rig.queue.read_buffer::<u32>(&buffer, ..).unwrap(), [2]);
+    }
+}
+
+#[test]
+fn a_loader_can_be_dropped_after_a_submit_that_found_the_device_lost_and_signalled_nothing() {
+    extern "system" fn lost(
+        _: vk::Queue,
+        _: u32,
+        _: *const vk::SubmitInfo<'_>,
+        _: vk::Fence,
+    ) -> vk::Result {
+        vk::Result::ERROR_DEVICE_LOST
+    }
+
+    let (_watchdog, rig) = (watchdog(), Rig::real());
+    // SAFETY: the stand-in does nothing, and the rig outlives the device and leaves it the queue.
+    let device = unsafe { with_functions(&rig, |v1_0, _| v1_0.queue_submit = lost) };
+    let (queue, descriptor) = (device.queue(), cramped().transfer_queue(false));
+    let (loader, lock) = (device.create_loader(&descriptor).unwrap(), queue.lock());
+    let source = LoadSource::slice(pattern(1, 64));
+    let load = loader.load_texture(&rgba(4, 4), TexelOrder::MipMajor, source).unwrap();
+    // A submit reaches the driver only once it has the load's copies to carry.
+    until(|| queue.submit([]).is_err());
+    assert_eq!(kind(load.wait()), ErrorKind::DeviceLost);
+
+    // The lock is held for as long as the drop takes.
+    let (dropped, has_dropped) = mpsc::channel();
+    let dropping = thread::spawn(move || dropped.send(drop((load, loader))));
+    has_dropped.recv_timeout(Duration::from_secs(20)).expect("the loader's drop hangs");
+    drop(lock);
+    dropping.join().unwrap().unwrap();
 }
