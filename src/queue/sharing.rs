@@ -35,7 +35,11 @@ impl Queue {
     ///
     /// The queued writes, the encoder's commands, zeroing and barriers come first, in one submit of
     /// the library's. The resources then stay in use until all that `submit` sent has finished, even
-    /// if it fails or panics. That takes no second submit: the library's next one marks the end.
+    /// if it fails or panics. The library's next submit marks the end.
+    ///
+    /// A second submit follows the closure only if the engine's later submits could need it: to put
+    /// a texture that is always in use back in its layout, or for a barrier after a declared use
+    /// that conflicts with those of a resource that is always in use or imported.
     ///
     /// ```
     /// # use vkstage::{ash::vk, *};
@@ -55,7 +59,9 @@ impl Queue {
     /// hold back none of the library's part, so do not declare an acquired swapchain image.
     ///
     /// # Errors
-    /// As for [`submit`](Self::submit), and then the closure is not run.
+    /// As for [`submit`](Self::submit), and then the closure is not run. If the second submit
+    /// fails, the message says that the closure has run. Then call `submit([])` until it succeeds,
+    /// before any submit of your own uses the declared resources.
     pub fn submit_raw<R>(
         &self,
         encoder: CommandEncoder,
@@ -72,7 +78,9 @@ impl Queue {
             ("submit_raw"),
             self.submit_all([commands], Semaphores::default(), Some(&mut turn))
         )?;
-        Ok(submit(slot.raw))
+        let result = submit(slot.raw);
+        in_call!(("submit_raw, after the closure had run"), self.shared.end_turn(&slot))?;
+        Ok(result)
     }
 
     /// Lends the raw queue: for presenting, waiting idle, and submits that use only the engine's own
@@ -94,7 +102,10 @@ impl Queue {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        self.shared.end_turn(self.slot);
+        if self.slot.is_lent.get() {
+            // Something panicked, so an error has nowhere to go. The next submit does what this cannot.
+            let _ = self.shared.end_turn(self.slot);
+        }
     }
 }
 

@@ -299,6 +299,7 @@ reasons! {
         FrameRingFull = "a full frame ring must learn when the engine's submits end",
         Layout = "a texture that is always in use must return to its layout",
         Load = "a loader's copies found no submit to ride in",
+        Barrier = "the engine's later submits need a barrier after submit_raw",
     }
 }
 

@@ -13,6 +13,28 @@ use crate::track::{Range, Scope, Uses};
 
 const EVERYTHING: Range = 0..u64::MAX;
 
+/// Who needs a barrier at the end of a submission.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct ClosingBarrier {
+    /// The CPU may use memory that the submission wrote.
+    pub for_host: bool,
+    /// The engine's own submits, which declare nothing, may use the same memory.
+    pub for_engine: bool,
+    /// The submission wrote to a dropped buffer, whose memory will have another owner.
+    pub for_next_owner: bool,
+}
+
+impl ClosingBarrier {
+    fn reason(self) -> Option<BarrierReason> {
+        match self {
+            Self { for_host: true, .. } => Some(BarrierReason::Host),
+            Self { for_engine: true, .. } => Some(BarrierReason::Engine),
+            Self { for_next_owner: true, .. } => Some(BarrierReason::Hazard),
+            _ => None,
+        }
+    }
+}
+
 /// Whose command a use is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum By {
@@ -43,9 +65,7 @@ impl Recording<'_> {
             Op::Always => {
                 // These have a new layout to stay in, once the driver has the submission.
                 self.submitter.strays.retain(|&id| step.textures.iter().all(|used| used.id != id));
-                if conflict {
-                    self.closing_barrier.get_or_insert(BarrierReason::Engine);
-                }
+                self.closing_barrier.for_engine |= conflict;
                 return self.pay_barrier(conflict);
             }
             // A barrier after this step would come before the work that it stands for.
@@ -58,6 +78,10 @@ impl Recording<'_> {
             self.note_use(used.id, used.range.clone(), used.scope, by);
         }
         step.textures.iter().for_each(|used| self.note_texture_use(used, by));
+        // The engine orders its own submits where it has declared nothing, and asks for a barrier
+        // after `submit_raw` by declaring. So this comes before the uses that were not declared.
+        self.must_follow_raw_submit =
+            matches!(step.op, Op::RawSubmit) && self.closing_barrier.for_engine;
         if let Some(scope) = bindless {
             self.note_bindless_use();
             self.fence_off_from_engine(by, scope);
@@ -88,9 +112,7 @@ impl Recording<'_> {
     /// What a use of the buffer means for the CPU, and for the engine's own submits.
     pub fn note_other_users(&mut self, id: BufferId, scope: Scope, by: By) {
         let buffer = self.resources.buffer(id);
-        if scope.writes && buffer.is_seen_by_host() {
-            self.closing_barrier = Some(BarrierReason::Host);
-        }
+        self.closing_barrier.for_host |= scope.writes && buffer.is_seen_by_host();
         if buffer.is_always_in_use() {
             self.note_use_of_bindless(as_bindless(id), scope, by);
         } else if buffer.is_imported() {
@@ -187,7 +209,7 @@ impl Recording<'_> {
 
     /// The same, but one that is also the closing barrier, if that is wanted.
     pub fn pay_barrier(&mut self, conflict: bool) -> Result<()> {
-        match self.closing_barrier.take() {
+        match std::mem::take(&mut self.closing_barrier).reason() {
             Some(reason) => self.barrier(reason),
             None => self.barrier_if(conflict),
         }
@@ -231,16 +253,14 @@ impl Recording<'_> {
         };
         self.scratch.transitions.clear();
         // It holds back the engine's later submits as well as a closing one would.
-        self.closing_barrier.take_if(|closing| *closing == BarrierReason::Engine);
+        self.closing_barrier.for_engine = false;
         self.record.note(Label::NONE, Decision::Barrier { reason });
         Ok(())
     }
 
     /// For memory that the engine's own submits use with no declaration, and so with no barrier.
     fn fence_off_from_engine(&mut self, by: By, scope: Scope) {
-        if by == By::Library || scope.writes {
-            self.closing_barrier.get_or_insert(BarrierReason::Engine);
-        }
+        self.closing_barrier.for_engine |= by == By::Library || scope.writes;
     }
 }
 

@@ -25,11 +25,12 @@ pub(crate) struct Scattering<'a> {
 }
 
 impl Recording<'_> {
-    /// `closing` is what the queued writes had asked for, before any barrier among them.
+    /// `for_engine` is whether the queued writes had asked for a closing barrier for the engine. A
+    /// barrier among them takes that request back, so it is made again after the last dispatch.
     pub fn record_dispatches(
         &mut self,
         scattering: Scattering<'_>,
-        closing: Option<BarrierReason>,
+        for_engine: bool,
     ) -> Result<()> {
         let Scattering { plan, table, pipeline } = scattering;
         let zeroed =
@@ -60,7 +61,7 @@ impl Recording<'_> {
             self.record.note(Label::NONE, Decision::WritesScattered { regions: count.into() });
         }
         self.submitter.hazards.owe_barrier();
-        self.closing_barrier = self.closing_barrier.or(closing);
+        self.closing_barrier.for_engine |= for_engine;
         Ok(())
     }
 }

@@ -24,11 +24,12 @@ pub(crate) use commands::{BufferUse, CommandList, Op, TextureUse};
 pub(crate) use dispatches::Scattering;
 pub(crate) use rider::Rider;
 
+use self::barriers::ClosingBarrier;
 use self::recording::{Recording, Scratch};
 use crate::error::Result;
 use crate::label::Label;
 use crate::memory::Address;
-use crate::record::{BarrierReason, Decision, Record, SubmitReason};
+use crate::record::{Decision, Record, SubmitReason};
 use crate::resources::{BufferId, Resources, TextureId};
 use crate::track::{Hazards, Serial, Uses};
 use crate::upload::Batch;
@@ -121,7 +122,9 @@ pub(crate) struct Submitter {
     /// Textures that are always in use, and may be out of their layout.
     strays: Vec<TextureId>,
     /// The barrier that the engine's own submits, since the last submission, need after them.
-    owed_barrier: Option<BarrierReason>,
+    owed_barrier: ClosingBarrier,
+    /// Whether the engine's next submit, which the library will not hear of, needs that barrier.
+    engine_needs_barrier: bool,
     precedes_raw_submit: bool,
     /// How many recordings have been started, whatever came of them.
     recordings: u64,
@@ -143,7 +146,8 @@ impl Submitter {
             hazards: Hazards::default(),
             bindless_uses: Uses::default(),
             strays: Vec::new(),
-            owed_barrier: None,
+            owed_barrier: ClosingBarrier::default(),
+            engine_needs_barrier: false,
             precedes_raw_submit: false,
             riders: Vec::new(),
             last_request: None,
@@ -213,9 +217,10 @@ impl Submitter {
         self.precedes_raw_submit
     }
 
-    /// Whether they left a texture that is always in use out of its layout.
-    pub fn has_strays(&self) -> bool {
-        !self.strays.is_empty()
+    /// Why the library must submit before the engine next does, if it must.
+    pub fn owed_to_engine(&self) -> Option<SubmitReason> {
+        let barrier = self.engine_needs_barrier.then_some(SubmitReason::Barrier);
+        (!self.strays.is_empty()).then_some(SubmitReason::Layout).or(barrier)
     }
 
     /// A recorder with nothing in it.

@@ -7,7 +7,7 @@ use super::recording::Recording;
 use super::{Scattering, TextureUse, Zeros};
 use crate::error::Result;
 use crate::label::Label;
-use crate::record::{BarrierReason, Decision};
+use crate::record::Decision;
 use crate::track::{Scope, Uses, hull};
 use crate::upload::{Batch, Entry, Region};
 
@@ -34,7 +34,7 @@ impl Recording<'_> {
         self.scratch.queued_textures = textures;
 
         self.open_with_one_barrier(scattering.is_some())?;
-        let closing = self.closing_barrier;
+        let for_engine = self.closing_barrier.for_engine;
         self.record_zeroing(zeros)?;
         let (regions, commands) = match scattering {
             Some(scattering) => self.copy_regions(scattering.plan.rest()),
@@ -45,7 +45,7 @@ impl Recording<'_> {
             self.record.note(Label::NONE, Decision::WritesCopied { writes, regions, commands });
         }
         self.copy_boxes(boxes, texture_writes)?;
-        scattering.map_or(Ok(()), |scattering| self.record_dispatches(scattering, closing))
+        scattering.map_or(Ok(()), |scattering| self.record_dispatches(scattering, for_engine))
     }
 
     /// Records each group of regions as a command. Returns how many regions and commands that was.
@@ -108,7 +108,7 @@ impl Recording<'_> {
         if has_dropped_buffer {
             // Whatever has its memory next must come after the write.
             self.note_untracked_write();
-            self.closing_barrier.get_or_insert(BarrierReason::Hazard);
+            self.closing_barrier.for_next_owner = true;
             // The engine's bytes can have a new handle already.
             if self.resources.has_write_to_imported_buffer() {
                 self.submitter.hazards.owe_barrier();

@@ -11,11 +11,12 @@
 
 use ash::vk;
 
+use super::barriers::ClosingBarrier;
 use super::commands::Step;
 use super::{CommandList, Op, Scattering, Submitter, TextureUse, Work, Zeros};
 use crate::error::Result;
 use crate::label::Label;
-use crate::record::{BarrierReason, Decision, Record};
+use crate::record::{Decision, Record};
 use crate::resources::{BufferId, Resources, TextureId};
 use crate::track::{Range, Serial};
 use crate::upload::{Batch, Ranges};
@@ -54,8 +55,9 @@ pub(super) struct Recording<'a> {
     pub resources: &'a mut Resources,
     pub record: &'a mut Record,
     pub scratch: Scratch,
-    /// Why the submission must end with a barrier, if it must.
-    pub closing_barrier: Option<BarrierReason>,
+    pub closing_barrier: ClosingBarrier,
+    /// Whether the closing barrier, which `submit_raw` leaves to the next submission, cannot wait for one.
+    pub must_follow_raw_submit: bool,
     pub recorder: Recorder,
     /// The command buffer being recorded. The engine's commands come between two of ours.
     open: Option<vk::CommandBuffer>,
@@ -79,6 +81,7 @@ impl<'a> Recording<'a> {
             record,
             scratch,
             closing_barrier,
+            must_follow_raw_submit: false,
             recorder,
             open,
             has_used_tracker,
@@ -113,7 +116,7 @@ impl<'a> Recording<'a> {
             .try_for_each(|step| self.record_step(step))?;
         if work.lists.iter().any(|list| list.writes_staging) {
             self.note_untracked_write();
-            self.closing_barrier = Some(BarrierReason::Host);
+            self.closing_barrier.for_host = true;
         }
         if !ends_with_raw_submit(work.lists) {
             self.return_strays(&[]);
@@ -157,6 +160,7 @@ impl<'a> Recording<'a> {
         }
         self.submitter.strays.retain(|&id| self.resources.owed_layout(id).is_some());
         self.submitter.owed_barrier = self.closing_barrier;
+        self.submitter.engine_needs_barrier = self.must_follow_raw_submit;
         self.submitter.precedes_raw_submit = last_serial > serial;
         let (submitter, recorder) = self.finish();
         submitter.in_flight.push_back((serial, recorder));

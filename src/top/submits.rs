@@ -87,11 +87,12 @@ impl Shared {
         let _ = self.submit(Work { is_reported: false, ..Work::new(&mut [], reason) }, deadline);
     }
 
-    /// Ends the engine's turn at the queue. Its next submit may come with no warning.
-    pub fn end_turn(&self, queue: &QueueSlot) {
-        if queue.is_lent.replace(false) && self.lock_even_if_lost().submitter.has_strays() {
-            self.flush_if_possible(SubmitReason::Layout, self.stall_deadline());
-        }
+    /// Ends the engine's turn at the queue. Its next submit may come with no warning, so any barrier
+    /// or layout change that it needs is submitted now.
+    pub fn end_turn(&self, queue: &QueueSlot) -> Result<()> {
+        queue.is_lent.set(false);
+        let reason = self.lock_even_if_lost().submitter.owed_to_engine();
+        reason.map_or(Ok(()), |reason| self.flush(reason, self.stall_deadline()).map(drop))
     }
 
     /// Blocks until `serial` completes, and first submits it if that is still to do.
