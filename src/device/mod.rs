@@ -105,8 +105,8 @@ impl Device {
         in_call!(("trim"), self.shared.trim())
     }
 
-    /// Waits until its queues are idle, and frees everything that the library made. An adopted
-    /// `VkDevice` can be destroyed straight after.
+    /// Delivers the queued writes to imported buffers and textures, waits until the queues are idle,
+    /// and frees everything that the library made. An adopted `VkDevice` can be destroyed straight after.
     ///
     /// Loads that have not finished are aborted. Handles that are left, of any kind, are inert: they can be dropped at any time, and calls that
     /// need the device give a device-lost error. Closing a lost or a closed device is fine.
@@ -115,11 +115,12 @@ impl Device {
     /// engine's is the last. Each clone of it keeps that until it is closed or dropped too.
     ///
     /// # Errors
-    /// The device then works as before, though after the last two some loads may have been aborted.
+    /// The device then works as before and can be closed again, though some loads may have been aborted.
     /// - Operation, naming the buffer, if a view is alive. Or inside [`Queue::submit_raw`].
     /// - Timeout, if another call is still running, or another thread has the queue's lock, after the
     ///   [`stall_timeout`](field@Options::stall_timeout).
-    /// - Out of memory, if the driver cannot wait.
+    /// - Out of memory, if the driver cannot wait. As for [`Queue::submit`], if those writes cannot
+    ///   be delivered.
     pub fn close(&mut self) -> Result<()> {
         in_call!(("close"), self.shared.close())?;
         *self = self.without_allocator();

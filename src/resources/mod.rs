@@ -248,6 +248,12 @@ impl Resources {
         self.destinations.has_imported_buffer
     }
 
+    /// Whether a queued write goes to a buffer or an image of the engine's, which outlives the device.
+    pub fn has_write_for_engine(&self) -> bool {
+        let mut textures = self.destinations.textures.iter();
+        self.has_write_to_imported_buffer() || textures.any(|&id| self.textures[id].is_imported())
+    }
+
     /// Whether a queued write to the texture could ever be seen.
     pub fn wants_writes(&self, id: TextureId) -> bool {
         self.textures[id].wants_writes()

@@ -26,15 +26,14 @@ impl Shared {
             };
             queue.check_not_lent()?;
             self.lock_even_if_lost().resources.check_no_views()?;
+            self.deliver_to_engine()?;
             self.closings.fetch_add(1, Ordering::Relaxed);
-            // Only the engine's own buffers and images could show these writes.
-            self.flush_if_possible(SubmitReason::Idle, self.stall_deadline());
             // SAFETY: the queue's lock is held.
             unsafe { self.wait_for_both_queues(queue.raw) }?;
 
             let mut state = self.lock_even_if_lost();
             state.resources.check_no_views()?;
-            if self.gpu.try_close() {
+            if !state.has_work_for_engine() && self.gpu.try_close() {
                 // SAFETY: the queue is idle and locked, and no call is running or can start.
                 unsafe { state.destroy_everything() };
                 break;
@@ -54,6 +53,15 @@ impl Shared {
         drop(self.lock_even_if_lost());
         self.wakers.wake_all();
         Ok(())
+    }
+
+    /// Submits the queued writes if the engine could see their effect once the library is gone.
+    fn deliver_to_engine(&self) -> Result<()> {
+        if !self.lock_even_if_lost().has_work_for_engine() {
+            return Ok(());
+        }
+        let flushed = self.flush(SubmitReason::Idle, self.stall_deadline());
+        if self.gpu.is_lost() { Ok(()) } else { flushed.map(drop) }
     }
 
     /// How often closing has been tried. Loads from before the last time give up.
@@ -81,6 +89,12 @@ impl Shared {
 }
 
 impl Locked<'_> {
+    fn has_work_for_engine(&self) -> bool {
+        let is_owed =
+            self.resources.has_write_for_engine() || self.submitter.owed_to_engine().is_some();
+        is_owed && !self.shared.gpu.is_lost()
+    }
+
     /// # Safety
     /// The device has just been closed, and its work has finished.
     unsafe fn destroy_everything(&mut self) {
@@ -98,6 +112,9 @@ impl Locked<'_> {
 
 impl Drop for Shared {
     fn drop(&mut self) {
+        // A drop cannot report an error, so a program that must know calls `close`. A second attempt
+        // delivers the other writes, if the first ended by dropping one that the driver refused.
+        let _ = self.deliver_to_engine().or_else(|_| self.deliver_to_engine());
         let drained = self.drain();
         self.wakers.stop_thread();
         // If the driver cannot even say that the GPU is done, leaking is the only safe course.
