@@ -64,6 +64,10 @@ pub(crate) struct Resources {
     host_copies: usize,
     /// How many writes since the last submit found their buffer in flight.
     busy_writes: u32,
+    /// The last submission whose writes, and all earlier ones, a barrier has shown to the CPU.
+    last_host_barrier: Serial,
+    /// Whether a dropped buffer's memory is waiting for the next submission to have such a barrier.
+    needs_host_barrier: bool,
     dropped: Dropped,
     forgotten: Forgotten,
 }
@@ -80,6 +84,8 @@ impl Resources {
             after_engine: 0,
             host_copies: 0,
             busy_writes: 0,
+            last_host_barrier: 0,
+            needs_host_barrier: false,
             dropped: Dropped::default(),
             forgotten: Forgotten::default(),
         }
@@ -123,7 +129,14 @@ impl Resources {
         let Some((span, staging)) = buffer.take_memory_if_unreachable() else { return result };
         self.forgotten.add(std::mem::take(buffer.uses()));
         self.destinations.has_dropped_buffer |= !buffer.queued().is_empty();
-        let (last_use, is_bindless) = (buffer.last_use(), buffer.is_always_in_use());
+        let (mut last_use, is_bindless) = (buffer.last_use(), buffer.is_always_in_use());
+        // The CPU may write to the memory's next owner. That must not happen before a host barrier
+        // has followed the GPU's writes, which a buffer that the CPU never used has not had.
+        let has_unseen_writes = buffer.last_write() > self.last_host_barrier
+            || is_bindless && self.bindless.scope.writes;
+        if has_unseen_writes && buffer.place().host.is_some() {
+            (last_use, self.needs_host_barrier) = (self.timeline.claim_next(), true);
+        }
         let deferred = self.release(span, last_use, is_bindless);
         deferred.inspect(|&it| record.note(self.buffers[id].label(), it));
         staging.into_iter().for_each(|lease| self.dropped.add_lease(lease));
@@ -174,6 +187,15 @@ impl Resources {
     pub fn claim_after_engine(&mut self) -> Serial {
         self.after_engine = self.timeline.claim_next();
         self.after_engine
+    }
+
+    pub fn needs_host_barrier(&self) -> bool {
+        self.needs_host_barrier
+    }
+
+    /// Notes that a host barrier follows every write up to and in the submission `serial`.
+    pub fn note_host_barrier(&mut self, serial: Serial) {
+        (self.last_host_barrier, self.needs_host_barrier) = (serial, false);
     }
 
     pub fn check_no_views(&self) -> Result<()> {

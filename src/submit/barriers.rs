@@ -209,6 +209,7 @@ impl Recording<'_> {
 
     /// The same, but one that is also the closing barrier, if that is wanted.
     pub fn pay_barrier(&mut self, conflict: bool) -> Result<()> {
+        self.closing_barrier.for_host |= self.owes_host_barrier;
         match std::mem::take(&mut self.closing_barrier).reason() {
             Some(reason) => self.barrier(reason),
             None => self.barrier_if(conflict),
@@ -225,7 +226,10 @@ impl Recording<'_> {
             (Stages::ALL_COMMANDS, Access::MEMORY_READ | Access::MEMORY_WRITE);
         // Waiting on a semaphore orders the CPU after the GPU, but does not show it the writes.
         // They may be from any earlier epoch, which the barriers since have made available.
-        if reason == BarrierReason::Host {
+        if std::mem::take(&mut self.owes_host_barrier) || reason == BarrierReason::Host {
+            // Only a closing barrier has that reason, and so follows this submission's own writes.
+            let is_closing = reason == BarrierReason::Host;
+            self.shown_to_host = Some(self.submitter.timeline.submitted() + u64::from(is_closing));
             after |= Stages::HOST;
             visible_to |= Access::HOST_READ | Access::HOST_WRITE;
         }

@@ -109,6 +109,7 @@ impl Recording<'_> {
             // Whatever has its memory next must come after the write.
             self.note_untracked_write();
             self.closing_barrier.for_next_owner = true;
+            self.closing_barrier.for_host |= self.resources.needs_host_barrier();
             // The engine's bytes can have a new handle already.
             if self.resources.has_write_to_imported_buffer() {
                 self.submitter.hazards.owe_barrier();

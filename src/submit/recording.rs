@@ -58,6 +58,11 @@ pub(super) struct Recording<'a> {
     pub closing_barrier: ClosingBarrier,
     /// Whether the closing barrier, which `submit_raw` leaves to the next submission, cannot wait for one.
     pub must_follow_raw_submit: bool,
+    /// Whether dropped memory waits for a host barrier that is not yet recorded. The first barrier
+    /// that the submission needs anyway becomes that one, so a steady frame gets no extra barrier.
+    pub owes_host_barrier: bool,
+    /// The last submission whose writes a barrier in this one shows to the CPU.
+    pub shown_to_host: Option<Serial>,
     pub recorder: Recorder,
     /// The command buffer being recorded. The engine's commands come between two of ours.
     open: Option<vk::CommandBuffer>,
@@ -76,6 +81,8 @@ impl<'a> Recording<'a> {
         submitter.hazards.forget(resources.take_forgotten());
         let (closing_barrier, open, has_used_tracker) = (submitter.owed_barrier, None, false);
         Ok(Self {
+            owes_host_barrier: resources.needs_host_barrier(),
+            shown_to_host: None,
             submitter,
             resources,
             record,
@@ -128,6 +135,7 @@ impl<'a> Recording<'a> {
     /// The driver has the submission: everything that it uses now waits for its serial.
     pub fn commit(self, lists: &[CommandList], serial: Serial) {
         self.submitter.timeline.mark_submitted(serial);
+        self.shown_to_host.into_iter().for_each(|shown| self.resources.note_host_barrier(shown));
         let last_serial =
             if ends_with_raw_submit(lists) { self.resources.claim_after_engine() } else { serial };
         for (id, range) in &self.scratch.gaps {

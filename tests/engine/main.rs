@@ -12,6 +12,7 @@ mod barriers;
 mod bindless;
 mod build_script;
 mod closing;
+mod delivery;
 mod futures;
 mod opening;
 mod own_submits;
