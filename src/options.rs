@@ -36,7 +36,8 @@ pub struct Options {
     /// Whether buffers and textures go to system memory when video memory is full. On by default.
     pub spill: bool,
     /// Whether a compute shader applies queued writes, where a copy between two blocks would have 1,024
-    /// or more regions of up to 256 bytes. The first such submit compiles it. On by default.
+    /// or more regions of up to 256 bytes. The first such submit compiles it, and if that fails,
+    /// [`scatter_failures`](crate::Counters::scatter_failures) says so. On by default.
     pub scatter: bool,
     /// Whether buffers have device addresses. It needs the `bufferDeviceAddress` feature.
     pub buffer_device_address: bool,

@@ -81,6 +81,8 @@ counters! {
     bytes_loaded,
     /// Those of the submits that went to the transfer queue.
     transfer_submits,
+    /// 1 if the scatter shader's pipeline could not be made, which turns scattering off, and otherwise 0.
+    scatter_failures,
 }
 
 impl Counters {
@@ -109,6 +111,7 @@ impl Counters {
                 self.scatter_dispatches += 1;
                 self.scatter_regions += regions;
             }
+            Decision::ScatterFailed { .. } => self.scatter_failures += 1,
             Decision::FramePushed { size, .. } => self.bytes_pushed += size,
             Decision::LoadsCopied { regions, commands, barriers, transfer_queue, .. } => {
                 self.copy_commands += commands;

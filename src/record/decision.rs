@@ -1,5 +1,6 @@
 //! What the library can decide, and the reasons that it can give.
 
+use crate::error::ErrorKind;
 use crate::ranking::{MemoryChoice, Purpose};
 
 /// One thing that the library did. `Display` puts it in words.
@@ -228,6 +229,12 @@ pub enum Decision {
     EventsDropped {
         /// How many.
         count: u64,
+    },
+    /// The driver could not make the scatter shader's pipeline, so from now on all writes are copied.
+    #[non_exhaustive]
+    ScatterFailed {
+        /// What sort of error the driver gave.
+        error: ErrorKind,
     },
 }
 

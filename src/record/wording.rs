@@ -69,6 +69,10 @@ impl Display for Decision {
             Self::WritesScattered { regions } => {
                 write!(f, "one dispatch scatters {}", Count(regions, "region"))
             }
+            Self::ScatterFailed { error } => write!(
+                f,
+                "the scatter pipeline could not be made ({error} error), so all writes are copied"
+            ),
             Self::FramePushed { pushes, size } => {
                 write!(
                     f,

@@ -12,6 +12,7 @@ use crate::host::HostPtr;
 use crate::label::Label;
 use crate::memory::{Owner, Request, Span};
 use crate::ranking::Purpose;
+use crate::record::Decision;
 use crate::submit::{Zeros, ZerosNeeded};
 use crate::upload::{Lease, SCATTER_FROM, Scatter, ScatterLimits, Term, Want};
 use crate::vulkan::{Gpu, ScatterPipeline};
@@ -92,8 +93,11 @@ impl Locked<'_> {
         aids.has_tried_scatter = true;
         if matches!(self.shader, Shader::NotMade) && patience == Patience::Wait {
             self.shader = Shader::Unavailable;
-            if let Ok(pipeline) = self.unlocked(|| ScatterPipeline::new(gpu.clone())) {
-                self.shader = Shader::Made(Arc::new(pipeline));
+            match self.unlocked(|| ScatterPipeline::new(gpu.clone())) {
+                Ok(pipeline) => self.shader = Shader::Made(Arc::new(pipeline)),
+                Err(error) => {
+                    self.record.note(Label::NONE, Decision::ScatterFailed { error: error.kind() })
+                }
             }
         }
         if let Shader::Made(pipeline) = self.shader.clone() {

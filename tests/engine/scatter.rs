@@ -104,6 +104,7 @@ fn others_go_on_while_the_pipeline_is_made_and_if_it_fails_the_writes_are_copied
         Device::from_raw(raw, &Options::default()).unwrap()
     };
     let buffer = target(&device);
+    device.record_events(true);
     let ((has_begun, begun), (finish, finished)) = (channel(), channel::<()>());
     std::thread::scope(|scope| {
         let _finish = finish;
@@ -127,4 +128,10 @@ fn others_go_on_while_the_pipeline_is_made_and_if_it_fails_the_writes_are_copied
     device.queue().submit([]).unwrap();
     assert_holds(&device, &buffer, [4, 0]);
     assert_eq!(device.counters().scatter_dispatches, 0);
+    assert_eq!(device.counters().scatter_failures, 1);
+    let failures = device.take_events().into_iter().filter_map(|event| match event.decision {
+        Decision::ScatterFailed { error, .. } => Some(error),
+        _ => None,
+    });
+    assert_eq!(Vec::from_iter(failures), [ErrorKind::Unsupported]);
 }
