@@ -89,6 +89,32 @@ impl Shared {
 }
 
 impl Locked<'_> {
+    /// Gives back all of a lost device's memory that has no owner, so that a new device can have it.
+    ///
+    /// No serial will ever complete, but Vulkan counts nothing as in use once a wait for the queue has
+    /// returned. That wait takes the queue's lock. If another thread has it, a later call tries again.
+    #[cold]
+    pub fn release_after_loss(&mut self) {
+        let shared = self.shared;
+        if shared.gpu.is_closed() {
+            return;
+        }
+        let State { staging, memory, .. } = &mut **self;
+        staging.close_page(memory);
+        let is_any_in_flight =
+            self.resources.dropped().last_serial().is_some() || self.staging.serials().is_some();
+        // Inside `submit_raw`, the engine may still submit work that uses what it declared.
+        if is_any_in_flight
+            && let Some(queue) = shared.queue.try_lock().filter(|queue| !queue.is_lent.get())
+            // SAFETY: the queue's lock is held.
+            && unsafe { shared.wait_for_both_queues(queue.raw) }.is_ok()
+        {
+            self.retire(Serial::MAX);
+        }
+        self.free_blocks();
+        self.release_idle(|_| true);
+    }
+
     fn has_work_for_engine(&self) -> bool {
         let is_owed =
             self.resources.has_write_for_engine() || self.submitter.owed_to_engine().is_some();

@@ -133,7 +133,7 @@ impl<'a> Locked<'a> {
         }
     }
 
-    fn release_idle(&mut self, is_old: impl Fn(Age) -> bool) {
+    pub fn release_idle(&mut self, is_old: impl Fn(Age) -> bool) {
         let State { memory, record, batch, scatter, submitter, .. } = &mut **self;
         memory.release_old(is_old, record);
         // When memory goes back with nothing queued, the lists that grew to describe it go as well.
@@ -146,6 +146,9 @@ impl<'a> Locked<'a> {
 
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
+        if self.shared.gpu.is_lost() {
+            self.release_after_loss();
+        }
         self.free_blocks();
     }
 }

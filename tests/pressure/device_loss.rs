@@ -239,18 +239,36 @@ fn a_timeline_that_jumps_to_its_last_value_is_a_loss_and_not_success() {
     }
 
     let rig = Rig::real();
-    let mut raw = rig.device.raw().clone();
-    let (real, mut v1_2) = (&raw.device, raw.device.fp_v1_2().clone());
-    v1_2.get_semaphore_counter_value = as_if_lost;
-    let (v1_0, v1_1, v1_3) =
-        (real.fp_v1_0().clone(), real.fp_v1_1().clone(), real.fp_v1_3().clone());
-    raw.device = ash::Device::from_parts_1_3(real.handle(), v1_0, v1_1, v1_2, v1_3);
     // SAFETY: the rig outlives this device, and leaves the queue to it.
-    let device = unsafe { Device::from_raw(raw, &Options::default()) }.unwrap();
+    let device =
+        unsafe { with_functions(&rig, |_, v1_2| v1_2.get_semaphore_counter_value = as_if_lost) };
     let buffer = device.create_buffer(&BufferDescriptor::new(4, COPY)).unwrap();
     let mut encoder = device.create_command_encoder();
     encoder.clear_buffer(&buffer, ..).unwrap();
     let submission = device.queue().submit([encoder.finish().unwrap()]).unwrap();
     assert_eq!(kind(submission.is_done()), ErrorKind::DeviceLost);
     assert!(device.is_lost());
+}
+
+#[test]
+fn what_is_dropped_after_a_loss_goes_back_to_the_driver_while_a_handle_is_left() {
+    let _watchdog = watchdog();
+    for (gpu, drops_first) in BOTH_KINDS.into_iter().flat_map(|gpu| [(gpu, true), (gpu, false)]) {
+        let rig = Rig::with(layout(gpu), untimed());
+        rig.emulator().set_habit(emulator::Habit::PendingAfterLoss, true);
+        rig.hold();
+        let mut level = Vec::from_iter((0..4).map(|_| rig.filled(&pattern(1, 5 * MIB), COPY)));
+        let texture = rig.device.create_texture(&rgba(64, 64)).unwrap();
+        rig.copy(&level[0], &level[1]);
+        level[2].use_always(Access::TRANSFER_READ).unwrap();
+        rig.queue.write_buffer(&level[1], 0, &[1u32]).unwrap();
+        write_whole(&rig.queue, &texture, &zeros(16 * KIB)).unwrap();
+        if drops_first {
+            level.clear();
+        }
+        lose(&rig);
+        drop((level, texture));
+        assert_eq!(rig.emulator().live_allocations(), 0);
+        rig.assert_report_agrees();
+    }
 }
