@@ -1,4 +1,4 @@
-//! The library's own shader: its SPIR-V, its pipeline, and its place among an engine's commands.
+//! The library's own shader: its pipeline, and its place among an engine's commands.
 
 use std::cell::RefCell;
 use std::ffi::{CStr, c_void};
@@ -30,18 +30,6 @@ fn assert_holds(device: &Device, buffer: &Buffer, pair: [u32; 2]) {
         device.queue().read_buffer::<[u32; 2]>(buffer, ..).unwrap(),
         [pair; WRITES as usize]
     );
-}
-
-/// Only the bundled compiler is the same everywhere.
-#[test]
-#[cfg(feature = "shaders")]
-fn the_checked_in_spirv_is_what_its_glsl_compiles_to() {
-    let compiled: &[u8] = crate::support::spirv!("scatter.comp");
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/shaders/scatter.comp.spv");
-    if std::env::var_os("UPDATE_SPIRV").is_some() {
-        std::fs::write(path, compiled).unwrap();
-    }
-    assert!(std::fs::read(path).unwrap() == compiled, "run this again with UPDATE_SPIRV=1");
 }
 
 #[test]

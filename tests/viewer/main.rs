@@ -1,7 +1,7 @@
 //! Runs the built `viewer` example as a user would, under validation, and looks at what it draws.
 //!
-//! Plain `cargo test --all-features` builds the example. With `--test viewer`, build it first:
-//! `cargo build --profile test --all-features --example viewer`.
+//! Plain `scripts/test` builds the example. With `--test viewer`, build it first:
+//! `scripts/test --no-run`.
 
 #![cfg(target_os = "linux")]
 

@@ -20,7 +20,7 @@ pub fn viewer(screen: Option<&Screen>, arguments: &str) -> Command {
     let program = env::current_exe().unwrap().parent().unwrap().with_file_name("examples/viewer");
     assert!(
         program.exists(),
-        "{} is not built: run `cargo test --all-features`, which builds the examples too",
+        "{} is not built: run `scripts/test --no-run`, which builds the examples too",
         program.display()
     );
     let mut command = Command::new("timeout");
