@@ -6,7 +6,6 @@ mod heap;
 
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
 use vkstage::ash::vk::{self, MemoryPropertyFlags};
 use vkstage::emulator::GpuLayout;
 use vkstage::*;
@@ -28,8 +27,6 @@ impl Rig {
     fn assert_creates_nothing(&self, code: impl FnOnce()) {
         let blocks = || self.device.counters().blocks_allocated;
         let objects = || self.emulated().map_or_else(blocks, |it| it.counts().objects);
-        // parking_lot makes its table when a thread first sleeps, which a slow driver can cause at any time.
-        Condvar::new().wait_for(&mut Mutex::new(()).lock(), Duration::ZERO);
         let before = objects();
         let allocations = heap_use(code).allocations;
         assert_eq!((allocations, objects() - before), (0, 0), "on {}", self.audit.name);

@@ -5,6 +5,9 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
 
 #[derive(Clone, Copy)]
 pub struct Heap {
@@ -25,6 +28,9 @@ pub fn heap_use(code: impl FnOnce()) -> Heap {
 
 /// The two halves of [`heap_use`], for a thread that a test can visit and not wrap.
 pub fn start() {
+    // parking_lot allocates its table when a thread first sleeps, which a slow driver can cause at
+    // any time. Sleeping once here keeps that allocation out of the count.
+    Condvar::new().wait_for(&mut Mutex::new(()).lock(), Duration::ZERO);
     HEAP.set(Some(Heap { allocations: 0, live: 0, peak: 0 }));
 }
 

@@ -47,9 +47,6 @@ fn steady_frames(rig: &Rig) {
         rig.invalidate(to, 0, 256).unwrap();
     };
     frame(1);
-    // parking_lot makes its table when a thread first sleeps, which the first frame may not have done.
-    parking_lot::Condvar::new()
-        .wait_for(&mut parking_lot::Mutex::new(()).lock(), Default::default());
     assert_eq!(heap_use(|| (2..=100).for_each(frame)).allocations, 0);
     let reading = heap_use(|| assert_eq!(to.read(), [100; 256]));
     assert!(reading.allocations > 0, "reading allocates, so the count works");
