@@ -15,6 +15,7 @@ use std::ffi::{CStr, c_char};
 use ash::vk;
 
 use interface::{Negotiation, erased, typed};
+pub use process::say;
 
 /// The first version with negotiation and `vk_layerGetPhysicalDeviceProcAddr`.
 const INTERFACE_VERSION: u32 = 2;
@@ -40,7 +41,7 @@ unsafe extern "system" fn negotiate(negotiation: *mut Negotiation) -> vk::Result
         }
         // The loader skips a layer that fails here, and the program would run unemulated.
         Err(error) => {
-            process::say(format_args!("vkstage layer: {error:#}\n"));
+            say(format_args!("vkstage layer: {error:#}\n"));
             negotiation.get_instance_proc_addr = Some(refuse_instances);
         }
     }

@@ -135,7 +135,7 @@ extern "C" fn on_crash(signal: libc::c_int) {
     unsafe { libc::raise(signal) };
 }
 
-/// Unlike `eprint!`, this cannot panic if the program has closed its standard error.
+/// Writes to standard error. Unlike `eprint!`, this cannot panic if standard error is closed.
 pub fn say(text: impl fmt::Display) {
     let _ = io::stderr().write_all(text.to_string().as_bytes());
 }

@@ -16,7 +16,7 @@ use std::{
 use anyhow::{Context, Result, anyhow};
 use clap::Parser;
 use vkstage::emulator::GpuLayout;
-use vkstage_layer::{report::Report, settings};
+use vkstage_layer::{report::Report, say, settings};
 
 use folder::Folder;
 
@@ -76,8 +76,7 @@ fn main() -> ExitCode {
 }
 
 fn complain(error: anyhow::Error, code: u8) -> ExitCode {
-    // Standard error may be closed, which must not change the code.
-    let _ = writeln!(io::stderr(), "error: {error:#}");
+    say(format_args!("error: {error:#}\n"));
     ExitCode::from(code)
 }
 
