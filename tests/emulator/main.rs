@@ -7,6 +7,7 @@ mod holding;
 mod identity;
 mod layouts;
 mod memory;
+mod odd_drivers;
 mod overhead;
 #[cfg(target_os = "linux")]
 mod presenting;

@@ -53,14 +53,19 @@ pub fn check_wanted(gpu: &Gpu, wanted: &[vk::DeviceQueueCreateInfo]) -> VkResult
     Ok(())
 }
 
-/// Fills the structures that extend an emulated family's properties with the real family's.
+/// Fills the structures that extend an emulated family's properties with those of the real `family`.
 ///
 /// # Safety
-/// `physical` belongs to `instance`, and `chain` may follow a `VkQueueFamilyProperties2`.
-unsafe fn fill_chain(instance: &Instance, physical: vk::PhysicalDevice, chain: *mut c_void) {
+/// `physical` belongs to `instance` and has `family`, and `chain` may follow a
+/// `VkQueueFamilyProperties2`.
+unsafe fn fill_chain(
+    instance: &Instance,
+    physical: vk::PhysicalDevice,
+    family: u32,
+    chain: *mut c_void,
+) {
     // SAFETY: the caller's promise, and there is room for `count`.
     unsafe {
-        let Some((family, _)) = behind_emulated(instance, physical) else { return };
         let mut count = family + 1;
         let mut real = vec![vk::QueueFamilyProperties2::default(); count as usize];
         real[family as usize].p_next = chain;
@@ -81,16 +86,16 @@ macro_rules! property_hooks {
             // SAFETY: the arguments are the caller's, and no more than `*count` elements are written.
             unsafe {
                 let instance = INSTANCES.get(physical);
-                let Some((_, real)) = behind_emulated(&instance, physical) else {
+                let Some(real) = behind_emulated(&instance, physical) else {
                     return (instance.real.$name)(physical, count, out);
                 };
                 let mut families = &instance.gpu.layout.queue_families[..];
                 if !out.is_null() {
                     families = &families[..families.len().min(*count as usize)];
                     for (index, family) in families.iter().enumerate() {
-                        $($fill(&instance, physical, (*out.add(index)).p_next);)?
+                        $($fill(&instance, physical, real.0, (*out.add(index)).p_next);)?
                         (*out.add(index))$(.$field)? =
-                            family.timestamp_valid_bits(real.timestamp_valid_bits);
+                            family.timestamp_valid_bits(real.1.timestamp_valid_bits);
                     }
                 }
                 *count = families.len() as u32;

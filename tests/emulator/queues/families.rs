@@ -6,8 +6,8 @@ use vkstage::emulator::GpuLayout;
 
 use super::*;
 
-/// The first device's families, its uniform and storage alignments, and its number of priorities.
-fn reported(entry: &ash::Entry) -> (String, [u64; 2], u32) {
+/// The first device's families, and its uniform and storage alignments.
+fn reported(entry: &ash::Entry) -> (String, [u64; 2]) {
     let application = vk::ApplicationInfo::default().api_version(vk::API_VERSION_1_1);
     let info = vk::InstanceCreateInfo::default().application_info(&application);
     // SAFETY: plain queries, and the instance is destroyed after its last use.
@@ -15,8 +15,7 @@ fn reported(entry: &ash::Entry) -> (String, [u64; 2], u32) {
         let instance = entry.create_instance(&info, None).unwrap();
         let physical = instance.enumerate_physical_devices().unwrap()[0];
         let families = instance.get_physical_device_queue_family_properties(physical);
-        let mut priorities = vk::QueueFamilyGlobalPriorityPropertiesKHR::default();
-        let mut first = [vk::QueueFamilyProperties2::default().push_next(&mut priorities)];
+        let mut first = [vk::QueueFamilyProperties2::default()];
         instance.get_physical_device_queue_family_properties2(physical, &mut first);
         let limits = instance.get_physical_device_properties(physical).limits;
         instance.destroy_instance(None);
@@ -25,7 +24,7 @@ fn reported(entry: &ash::Entry) -> (String, [u64; 2], u32) {
             limits.min_uniform_buffer_offset_alignment,
             limits.min_storage_buffer_offset_alignment,
         ];
-        (describe(&families), alignments, priorities.priority_count)
+        (describe(&families), alignments)
     }
 }
 
@@ -45,7 +44,7 @@ fn a_layout_shows_its_queues_and_alignments_or_else_the_drivers() {
     let amd = layout("amd-rebar")
         .min_uniform_buffer_offset_alignment(1024)
         .min_storage_buffer_offset_alignment(1);
-    let expected = (describe(&amd.queue_families), [1024, real.1[1]], real.2);
+    let expected = (describe(&amd.queue_families), [1024, real.1[1]]);
     assert_eq!(reported(&emulate(amd).entry()), expected);
 }
 
