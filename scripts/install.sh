@@ -6,6 +6,13 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
 # Without this, Mesa prints an error about Wayland each time that an instance is made.
 export XDG_RUNTIME_DIR=${XDG_RUNTIME_DIR:-${TMPDIR:-/tmp}}
 
+target=${CARGO_TARGET_DIR:-target}
+[[ $target == /* ]] || target=$PWD/$target
+
+# What the tests are built with: every feature but the bundled shader compiler, whose C++ takes minutes.
+# shellcheck disable=SC2034 # The scripts that source this file use it.
+test_features=cli,tracing,viewer-spirv
+
 missing=()
 
 has_command() { command -v "$1" >/dev/null; }
@@ -35,11 +42,18 @@ has_driver() {
     [[ -n ${VK_DRIVER_FILES:-}${VK_ICD_FILENAMES:-}${VK_ADD_DRIVER_FILES:-} ]] || has_manifest icd.d '*.json'
 }
 
-# Prints the path of a software driver's manifest.
+has_vulkan_1_4() { grep -qE '"api_version": *"1\.([4-9]|[1-9][0-9])\.' "$1"; }
+
+# Prints the path of a software driver's manifest. "modern" is a lavapipe with Vulkan 1.4, as Mesa 25's
+# has: the system's if that is new enough, and otherwise the one that use_driver unpacks.
 manifest() {
     local file files
     case $1 in
     lavapipe) files=(/usr/{,local/}share/vulkan/icd.d/lvp_icd{".$(uname -m)",}.json) ;;
+    modern)
+        file=$(manifest lavapipe) && has_vulkan_1_4 "$file" && echo "$file" && return
+        files=("$target"/modern-driver/usr/share/vulkan/icd.d/lvp_icd{".$(uname -m)",}.json)
+        ;;
     swiftshader) files=({/usr/lib{,64}/chromium{,-browser},/opt/google/chrome}/vk_swiftshader_icd.json) ;;
     esac
     for file in "${files[@]}"; do
@@ -94,4 +108,63 @@ install_missing() {
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
         apt-get install -y -qq --no-install-recommends "${missing[@]}" >&2
     missing=()
+}
+
+# Unpacks Debian 12's backport of lavapipe into a folder, from the mirror that the machine uses
+# already. apt works on lists of its own, so this needs no root and installs nothing.
+unpack_backported_lavapipe() (
+    folder=$1
+    # Other vendors' repositories have a suite called bookworm too, so a source of its updates comes first.
+    # shellcheck disable=SC2016 # apt expands these fields.
+    sources=$(apt-get indextargets --no-release-info --format '$(RELEASE) $(COMPONENT) $(REPO_URI)' 2>/dev/null)
+    source=$(grep -m1 '^bookworm-updates main ' <<<"$sources" || grep -m1 '^bookworm main ' <<<"$sources") || {
+        echo "The modern driver is lavapipe from Mesa 25 or later. Install that: this script can fetch it" \
+            "only on Debian 12, from a Debian mirror in apt's sources." >&2
+        exit 1
+    }
+    echo "Unpacking lavapipe from bookworm-backports into $folder" >&2
+    mkdir -p "${folder%/*}" && scratch=$(mktemp -d "$folder.XXXXXX") || exit
+    trap 'rm -rf "$scratch"' EXIT
+    cd "$scratch" && mkdir -p lists/partial unpacked || exit
+    echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] ${source##* } bookworm-backports main" >sources.list
+    apt=(apt-get -qq -o Dir::Etc::SourceList="$scratch/sources.list" -o Dir::Etc::SourceParts=-
+        -o Dir::State::Lists="$scratch/lists" -o Dir::Cache="$scratch" -o APT::Sandbox::User="$(id -un)")
+    "${apt[@]}" update --error-on=any >&2 || exit
+    "${apt[@]}" download {mesa-vulkan-drivers,libdrm2,libdrm-amdgpu1}/bookworm-backports >&2 || exit
+    for package in *.deb; do
+        dpkg -x "$package" unpacked || exit
+    done
+    # The folder appears whole or not at all, so an interrupted run leaves nothing that looks finished.
+    mv -T unpacked "$folder" || [[ -d $folder ]]
+)
+
+# Ubuntu, for one, has no chromium-common.
+need_chromium() {
+    [[ $(. /etc/os-release 2>/dev/null && echo "$ID") != debian ]] || need chromium-common is_installed swiftshader
+}
+
+# need_driver NAME: notes the packages of a software driver. The backport of lavapipe links to the same
+# libraries as Debian 12's own.
+need_driver() {
+    case $1 in
+    lavapipe | modern) need mesa-vulkan-drivers is_installed lavapipe ;;
+    swiftshader) need_chromium ;;
+    *) echo "Unknown driver \"$1\": the software drivers are lavapipe, modern and swiftshader." >&2 && exit 2 ;;
+    esac
+}
+
+# use_driver NAME: makes that software driver the only one that the Vulkan loader finds.
+use_driver() {
+    local file backport=$target/modern-driver
+    [[ $1 != modern ]] || is_installed modern || unpack_backported_lavapipe "$backport" || return
+    if ! file=$(manifest "$1"); then
+        echo "The $1 driver is not installed. lavapipe comes with Mesa's Vulkan drivers, and SwiftShader" \
+            "with Chromium." >&2
+        return 1
+    fi
+    export VK_DRIVER_FILES=$file VK_ICD_FILENAMES=$file
+    if [[ $file == "$backport"/* ]]; then
+        local libraries=("$backport"/usr/lib/*/libvulkan_lvp.so)
+        export LD_LIBRARY_PATH=${libraries[0]%/*}${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
+    fi
 }

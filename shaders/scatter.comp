@@ -1,7 +1,8 @@
 #version 450
 
 // The library's own shader: applies many small queued writes, one an invocation.
-// After a change, run the engine tests with UPDATE_SPIRV=1 to write scatter.comp.spv again.
+// After a change, write scatter.comp.spv again with
+// UPDATE_SPIRV=1 cargo test --features shaders --test bundled_compiler
 
 layout(local_size_x = 64) in;
 

@@ -56,9 +56,11 @@ fn steady_frames(rig: &Rig) {
 #[cfg(target_os = "linux")]
 #[test]
 fn without_poison_a_large_allocation_touches_no_pages() {
+    // Every kind of page counts, so that the emulator's writes show wherever the driver keeps its
+    // memory. Mesa 22 takes that from the heap, and Mesa 25 maps it from a file.
     let resident_mib = || {
         let status = std::fs::read_to_string("/proc/self/status").unwrap();
-        let line = status.lines().find(|line| line.starts_with("RssAnon:")).unwrap();
+        let line = status.lines().find(|line| line.starts_with("VmRSS:")).unwrap();
         line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() >> 10
     };
     if !in_own_process("overhead::without_poison_a_large_allocation_touches_no_pages", &[]) {
@@ -82,5 +84,7 @@ fn without_poison_a_large_allocation_touches_no_pages() {
         assert!(cost_mib(&rig, memory_type) < driver + 16, "type {memory_type}");
     }
     rig.emulator.set_poison(true);
+    // Poison fills the bytes that the GPU sees, and the CPU's copy too where there is one.
+    assert!(cost_mib(&rig, MALI_COHERENT) > 120);
     assert!(cost_mib(&rig, MALI_NON_COHERENT) > 240);
 }
