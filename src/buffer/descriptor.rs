@@ -126,9 +126,12 @@ pub struct BufferDescriptor<'a> {
     pub dedicated: bool,
     /// Where it would like to live.
     pub placement: Placement,
-    /// A power of two for its offset to be a multiple of, such as `shaderGroupBaseAlignment`. It
-    /// always gets what [`RawBuffer::offset`](crate::RawBuffer::offset) says. Its device address is
-    /// as aligned, up to the alignment that the driver gives an allocation.
+    /// A power of two that both its offset and its device address are a multiple of, such as
+    /// `minAccelerationStructureScratchOffsetAlignment`. The offset always has the alignment that
+    /// [`RawBuffer::offset`](crate::RawBuffer::offset) describes as well.
+    ///
+    /// Where the driver's allocation has a less aligned address, the buffer gets a `VkBuffer` of
+    /// its own. If that cannot be aligned either, creating the buffer fails as unsupported.
     pub alignment: u64,
     /// Whether creating it fails, with an out-of-memory error, where it would otherwise spill to
     /// system memory or go past the driver's budget. See

@@ -56,6 +56,9 @@ impl<'a> Plan<'a> {
         };
         let mut plan =
             Self { raw_usage, ..Self::unchecked(shared, size, usage, purpose, dedicated, label) };
+        if shared.gpu.device_address && !usage.is_mappable() {
+            plan.spec.address_alignment = alignment;
+        }
         let request = &mut plan.spec.request;
         (request.align, request.must_fit) = (request.align.max(alignment), descriptor.must_fit);
         if raw_usage.contains(RawUsage::ACCELERATION_STRUCTURE_STORAGE_KHR) {
@@ -79,6 +82,7 @@ impl<'a> Plan<'a> {
         let spec = BufferSpec {
             request: Request::buffer(size, align, purpose, label),
             dedicated,
+            address_alignment: 1,
             has_host_usage: usage.is_mappable()
                 || usage.intersects(Usage::COPY_SRC | Usage::COPY_DST),
         };

@@ -90,6 +90,43 @@ impl Memory {
         })
     }
 
+    /// The bytes from a span's device address up to a multiple of `align`. An `align` above 1 is
+    /// only for a span that has an address.
+    #[inline]
+    pub fn address_padding(&self, span: &Span, align: u64) -> u64 {
+        if align <= 1 {
+            return 0;
+        }
+        let Address { buffer, offset } = span.place.gpu;
+        let info = vk::BufferDeviceAddressInfo::default().buffer(buffer);
+        // SAFETY: the span keeps the buffer alive and bound, and the buffer has the usage.
+        let address = unsafe { self.gpu.device.get_buffer_device_address(&info) } + offset;
+        address.wrapping_neg() & (align - 1)
+    }
+
+    /// Frees the start of a span that has `align` spare bytes, up to an aligned device address. The
+    /// span stays as it is if a `VkBuffer` cannot be bound there, or if that would split an atom.
+    pub fn align_address(&mut self, span: &mut Span, align: u64) -> Result<()> {
+        let (padding, block) = (self.address_padding(span, align), span.place.block);
+        if padding == 0 {
+            return Ok(());
+        }
+        let slot = &mut self.slots[block];
+        let (pool, start) = (&mut self.pools[slot.pool], span.start + padding);
+        let needs = pool.class.requirements(&self.gpu, 4)?;
+        if start.is_multiple_of(needs.alignment.max(pool.granule)) {
+            if super::sizes::stands_alone(span.size, slot.block.recipe.size) {
+                span.slack += padding;
+            } else {
+                pool.packer.give(block, span.start..start);
+            }
+            slot.used -= padding;
+            (span.place, span.start) = (span.place.at(padding), start);
+            span.size -= padding;
+        }
+        Ok(())
+    }
+
     /// Gives a span from [`for_own_buffer`](Self::for_own_buffer) a `VkBuffer` of exactly `size`
     /// bytes, so that no descriptor of it can reach what the memory held before.
     pub fn bind_own_buffer(&mut self, span: &mut Span, size: u64, label: &Label) -> Result<()> {

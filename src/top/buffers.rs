@@ -6,7 +6,7 @@ use super::locked::{Locked, State};
 use super::{Patience, Shared};
 use crate::error::{Result, error};
 use crate::label::Label;
-use crate::memory::{Address, Place, Request};
+use crate::memory::{Address, Place, Request, Span};
 use crate::resources::{BufferId, BufferState};
 use crate::track::Written;
 
@@ -21,6 +21,8 @@ pub(crate) struct BufferKey {
 pub(crate) struct BufferSpec<'a> {
     pub request: Request<'a>,
     pub dedicated: bool,
+    /// What its device address must be a multiple of. This is 1 for a buffer that has no address.
+    pub address_alignment: u64,
     /// Whether its usage lets the CPU read or write it.
     pub has_host_usage: bool,
 }
@@ -32,19 +34,28 @@ impl Shared {
         if !request.raw_usage.is_empty() {
             request = state.memory.for_raw_usage(request)?;
         }
-        let span = if spec.dedicated {
-            // Lazy zeroing is in whole words.
-            let own_size = size.max(1).next_multiple_of(Written::WORD);
-            let request = state.memory.for_own_buffer(request, own_size)?;
-            let mut span = state.allocate(&request, Patience::Wait)?;
-            if let Err(error) = state.memory.bind_own_buffer(&mut span, own_size, label) {
-                state.resources.drop_span(span, 0);
-                return Err(error);
-            }
-            span
+        let align = spec.address_alignment;
+        let mut span = if spec.dedicated {
+            state.allocate_own_buffer(request, 0)?
         } else {
             state.allocate(&request, Patience::Wait)?
         };
+        // An aligned offset gives an aligned address only if the block's own address is aligned,
+        // and Vulkan has no way to ask for that. A `VkBuffer` can be bound further on instead.
+        if state.memory.address_padding(&span, align) != 0
+            && size + align <= self.gpu.limits.max_buffer_size
+        {
+            state.resources.drop_span(span, 0);
+            span = state.allocate_own_buffer(request, align)?;
+        }
+        if state.memory.address_padding(&span, align) != 0 {
+            state.resources.drop_span(span, 0);
+            return Err(error!(
+                Unsupported,
+                "the driver gives {size} bytes no device address that is a multiple of {align}; \
+                 ask for a smaller alignment"
+            ));
+        }
         let place = *span.place();
         let buffer = BufferState::new(place, Some(span), size, label.clone(), spec.has_host_usage);
         Ok(BufferKey { id: state.resources.add_buffer(buffer), place, label: label.clone() })
@@ -86,6 +97,23 @@ impl Shared {
 }
 
 impl Locked<'_> {
+    /// Finds a span and gives it a `VkBuffer` of its own. If `padding` is not 0, the span has that
+    /// many spare bytes, and the `VkBuffer` starts where the device address is a multiple of it.
+    fn allocate_own_buffer(&mut self, request: Request<'_>, padding: u64) -> Result<Span> {
+        // Lazy zeroing is in whole words.
+        let own_size = request.size.max(1).next_multiple_of(Written::WORD);
+        let request = self.memory.for_own_buffer(request, own_size)?;
+        let size = request.size + padding;
+        let mut span = self.allocate(&Request { size, unit: size, ..request }, Patience::Wait)?;
+        let bound = (self.memory.align_address(&mut span, padding))
+            .and_then(|()| self.memory.bind_own_buffer(&mut span, own_size, request.label));
+        if let Err(error) = bound {
+            self.resources.drop_span(span, 0);
+            return Err(error);
+        }
+        Ok(span)
+    }
+
     /// Ends the buffer's pending request, if it has one, and returns its waker for the caller to wake.
     pub fn abort_map(&mut self, id: BufferId, how: &str) -> Option<Waker> {
         let completion = self.resources.take_map_request(id)?.completion;

@@ -8,6 +8,7 @@ mod kit;
 mod support;
 
 mod adopting;
+mod alignment;
 mod barriers;
 mod bindless;
 mod build_script;
