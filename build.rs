@@ -27,19 +27,29 @@ fn compile_all() -> Result<()> {
     for entry in fs::read_dir("shaders").map_err(|error| format!("shaders: {error}"))? {
         let entry = entry?;
         let path = entry.path();
-        if path.extension().is_some_and(|it| it == "vert" || it == "frag" || it == "comp") {
+        if is_ray_tracing(&path) || has_extension(&path, ["vert", "frag", "comp"]) {
             compile(&path, &out_dir.join(format!("{}.spv", entry.file_name().display())))?;
         }
     }
     Ok(())
 }
 
+fn has_extension(path: &Path, extensions: [&str; 3]) -> bool {
+    path.extension().is_some_and(|it| extensions.iter().any(|&extension| it == extension))
+}
+
+/// Ray tracing needs SPIR-V 1.4, so its stages are compiled for Vulkan 1.2, and the others for 1.1.
+fn is_ray_tracing(source: &Path) -> bool {
+    has_extension(source, ["rgen", "rmiss", "rchit"])
+}
+
 /// Runs the first compiler that is installed.
 #[cfg(not(feature = "shaders"))]
 fn compile(source: &Path, output: &Path) -> Result<()> {
+    let target = if is_ray_tracing(source) { "vulkan1.2" } else { "vulkan1.1" };
     let compilers: [(&str, &[&str]); 2] = [
-        ("glslangValidator", &["--quiet", "--target-env", "vulkan1.1"]),
-        ("glslc", &["--target-env=vulkan1.1"]),
+        ("glslangValidator", &["--quiet", "--target-env", target]),
+        ("glslc", &[&format!("--target-env={target}")]),
     ];
     for (name, flags) in compilers {
         match process::Command::new(name).args(flags).arg("-o").args([output, source]).output() {
@@ -71,10 +81,16 @@ fn compile(source: &Path, output: &Path) -> Result<()> {
     let stage = match source.extension().and_then(|it| it.to_str()) {
         Some("vert") => ShaderStage::Vertex,
         Some("frag") => ShaderStage::Fragment,
+        Some("rgen") => ShaderStage::RayGeneration,
+        Some("rmiss") => ShaderStage::Miss,
+        Some("rchit") => ShaderStage::ClosestHit,
         _ => ShaderStage::Compute,
     };
-    let target =
-        Target::Vulkan { version: VulkanVersion::Vulkan1_1, spirv_version: SpirvVersion::SPIRV1_3 };
+    let target = if is_ray_tracing(source) {
+        Target::Vulkan { version: VulkanVersion::Vulkan1_2, spirv_version: SpirvVersion::SPIRV1_5 }
+    } else {
+        Target::Vulkan { version: VulkanVersion::Vulkan1_1, spirv_version: SpirvVersion::SPIRV1_3 }
+    };
     let options = CompilerOptions { target, ..CompilerOptions::default() };
     let text = fs::read_to_string(source).map_err(|error| locate(source, &error.to_string()))?;
     let text = ShaderSource::from(text);

@@ -1,6 +1,7 @@
 //! Just enough of an engine to test with.
 
 mod canvas;
+mod extensions;
 mod host;
 mod spy;
 
@@ -13,6 +14,7 @@ use bytemuck::cast_slice;
 use vkstage::*;
 
 pub use canvas::Canvas;
+pub use extensions::{properties, rigs_with};
 pub use host::Host;
 pub use spy::{Command, Spy};
 
