@@ -58,6 +58,16 @@ fn a_plain_submit_sees_what_submit_raw_wrote_to_a_buffer_that_it_need_not_declar
         assert!(
             [Command::Barrier(Stages::TRANSFER, true), Command::HostBarrier].contains(&barrier)
         );
+
+        // The library knows nothing of the copy's write, so ordering it is the engine's job.
+        let written = [vk::MemoryBarrier::default()
+            .src_access_mask(vk::AccessFlags::TRANSFER_WRITE)
+            .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE)];
+        let (from, to, flags) = (Stages::TRANSFER, Stages::ALL_COMMANDS, Default::default());
+        // SAFETY: a memory barrier names no object.
+        unsafe {
+            engine.run(|it| engine.vk.cmd_pipeline_barrier(it, from, to, flags, &written, &[], &[]))
+        };
         assert_eq!(queue.read_buffer::<u32>(&result, ..).unwrap(), [word]);
     }
 }
