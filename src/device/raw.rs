@@ -7,7 +7,7 @@ use std::{fmt, ptr};
 use ash::{ext, vk};
 use gpu_allocator::vulkan::Allocator;
 
-use super::physical::Physical;
+use super::physical::{OLD_INSTANCE, Physical};
 use super::requirements::{Feature, QUEUE_KINDS};
 use super::{Device, DeviceInfo};
 use crate::error::{Result, ensure, error, in_call};
@@ -124,6 +124,13 @@ impl Device {
         owned: Option<OwnedDevice>,
     ) -> Result<Self> {
         let (instance, physical_device) = (&raw.instance, raw.physical_device);
+        // `Physical::new` calls a function of Vulkan 1.1, which a 1.0 instance does not allow. The
+        // instance cannot be asked its version, but most drivers then withhold 1.1's functions.
+        // SAFETY: the device is of this instance, by the contract.
+        let trim = unsafe {
+            instance.get_device_proc_addr(raw.device.handle(), c"vkTrimCommandPool".as_ptr())
+        };
+        ensure!(trim.is_some(), Unsupported, "the device has only Vulkan 1.0: {OLD_INSTANCE}");
         // SAFETY: the physical device is of this instance, by the contract.
         let (physical, memory, families) = unsafe {
             (

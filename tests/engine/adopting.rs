@@ -222,6 +222,24 @@ fn an_old_instance_is_refused() {
     }
 }
 
+#[test]
+fn a_1_0_instance_is_refused_without_a_call_that_it_forbids() {
+    thread_local!(static CALLS: std::cell::Cell<u32> = const { std::cell::Cell::new(0) });
+    extern "system" fn count(_: vk::PhysicalDevice, _: *mut vk::PhysicalDeviceProperties2) {
+        CALLS.set(CALLS.get() + 1);
+    }
+
+    on_instance(&Rig::on("intel"), vk::API_VERSION_1_0, LAYER, None, |mut raw| {
+        let old = &raw.instance;
+        let v1_1 =
+            ash::InstanceFnV1_1 { get_physical_device_properties2: count, ..old.fp_v1_1().clone() };
+        let (v1_0, v1_3) = (old.fp_v1_0().clone(), old.fp_v1_3().clone());
+        raw.instance = ash::Instance::from_parts_1_3(old.handle(), v1_0, v1_1, v1_3);
+        assert_too_old(raw);
+    });
+    assert_eq!(CALLS.get(), 0);
+}
+
 /// The layer withholds Vulkan 1.2's functions, so a call of one would panic.
 #[test]
 fn a_device_on_a_1_1_instance_is_adopted() {
