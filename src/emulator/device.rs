@@ -154,8 +154,10 @@ impl Device {
     ) -> VkResult<()> {
         let real_queue = self.queues.lock_real(queue);
         // SAFETY: the caller's promise, and the queue is locked.
-        unsafe { batches.send(self, *real_queue, fence) }.result()?;
+        let result = unsafe { batches.send(self, *real_queue, fence) };
         drop(real_queue);
+        self.lost.fetch_or(result == vk::Result::ERROR_DEVICE_LOST, SeqCst);
+        result.result()?;
         let mut timelines = self.timelines.lock();
         batches.for_each_semaphore(|operation| timelines.note(queue, operation));
         Ok(())

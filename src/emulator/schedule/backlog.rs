@@ -3,7 +3,11 @@
 //! Emulated queues share one real queue, where a wait would stop them all. So a batch stays here,
 //! with those behind it on its queue, until the driver has the signals that it waits for.
 
-use std::{collections::VecDeque, ptr, sync::Arc};
+use std::{
+    collections::VecDeque,
+    ptr,
+    sync::{Arc, atomic::Ordering::SeqCst},
+};
 
 use ash::vk;
 
@@ -77,6 +81,14 @@ impl Backlog {
     pub fn send_ready(&mut self) {
         while let Some(ready) = self.first_ready().and_then(|place| self.0.remove(place)) {
             ready.send();
+            self.drop_if_lost(&ready.device);
+        }
+    }
+
+    /// Drops the batches of a device that the real driver has lost, since they can never run.
+    pub fn drop_if_lost(&mut self, device: &Device) {
+        if device.lost.load(SeqCst) {
+            self.0.retain(|it| !it.is_on(device));
         }
     }
 

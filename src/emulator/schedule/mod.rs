@@ -104,7 +104,10 @@ impl Schedule {
         let is_held = state.holding != state.exceptions.contains(&device.queues.name(queue));
         if !is_held && state.backlog.can_send(state.backlog.0.len(), device, queue, batches) {
             // SAFETY: the caller's promise.
-            unsafe { device.submit(queue, batches, fence) }?;
+            unsafe { device.submit(queue, batches, fence) }.inspect_err(|_| {
+                state.backlog.drop_if_lost(device);
+                self.publish(&state);
+            })?;
         } else {
             if let Some(tag) = batches.unknown_extension() {
                 let cause = format!("the emulator cannot hold {tag:?}, and left it out");
@@ -179,7 +182,9 @@ impl Schedule {
                 }
                 MutexGuard::unlocked(&mut state, || device.wait_for_end(end?))
             };
-            if let Err(error) = finished {
+            if let Err(error) = finished
+                && !device.lost.load(SeqCst)
+            {
                 device
                     .gpu
                     .violation("release", format!("waiting for the driver failed with {error:?}"));
