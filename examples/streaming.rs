@@ -39,8 +39,12 @@ fn main() -> Result<()> {
 
     let emulator = Emulator::new(GpuLayout::builtin("nvidia")?)?;
     emulator.set_poison(false);
-    let descriptor = DeviceDescriptor::default;
-    for descriptor in [descriptor(), descriptor().entry(emulator.entry())] {
+    let mut descriptors = vec![DeviceDescriptor::default()];
+    match emulator.check_images() {
+        Ok(()) => descriptors.push(DeviceDescriptor::default().entry(emulator.entry())),
+        Err(error) => println!("Skipping the emulated GPU: {error}."),
+    }
+    for descriptor in descriptors {
         println!("{}", Device::new(&descriptor)?.info().name);
         // Each has a device to itself, so that neither finds the other's memory warm.
         for load in [with_loader, with_plain_writes] {

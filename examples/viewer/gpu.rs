@@ -19,6 +19,7 @@ impl Gpu {
     pub fn new(layout: Option<&Path>, validate: bool) -> Result<Self> {
         let emulator = layout.map(GpuLayout::load).transpose()?.map(Emulator::new).transpose()?;
         if let Some(emulator) = &emulator {
+            emulator.check_images()?;
             // Poison shows up mistakes, and would also show up in the times.
             emulator.set_poison(validate);
         }

@@ -51,7 +51,7 @@ impl GpuLayout {
 }
 
 /// The `memoryTypeBits` of an ordinary texture, if one can be created.
-fn texture_type_bits(device: &ash::Device) -> Option<u32> {
+pub(super) fn texture_type_bits(device: &ash::Device) -> Option<u32> {
     let info = vk::ImageCreateInfo::default()
         .image_type(vk::ImageType::TYPE_2D)
         .format(vk::Format::R8G8B8A8_UNORM)

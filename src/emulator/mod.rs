@@ -59,6 +59,7 @@ pub use faults::Fault;
 pub use habit::Habit;
 pub use layout::{GpuLayout, LayoutError};
 
+use crate::{Device, DeviceDescriptor};
 use entry::{SLOT_COUNT, Slot};
 use gpu::Gpu;
 use queues::QueueName;
@@ -78,6 +79,9 @@ pub struct Emulator {
 
 impl Emulator {
     /// Emulates `layout` over the system's Vulkan driver.
+    ///
+    /// Where a software driver is installed, only its devices are listed, unless the environment
+    /// variable `VKSTAGE_DEVICE` is set. See [`check_images`](Self::check_images) for why.
     ///
     /// # Errors
     /// The layout makes no sense, there is no Vulkan driver, or 256 emulators are alive already.
@@ -121,6 +125,25 @@ impl Emulator {
     /// emulator takes over its place among the 256; new instances then belong to that one.
     pub fn entry(&self) -> ash::Entry {
         self.slot.entry()
+    }
+
+    /// Checks that images can be given memory on the device that [`Device::new`] would choose.
+    ///
+    /// Every emulated memory type is backed by host-visible memory. Some hardware keeps images out
+    /// of that memory, as NVIDIA's cards do, and there only buffers work. The check opens a device
+    /// on an emulator of its own, so this one's counts and faults are not touched.
+    ///
+    /// # Errors
+    /// [`EmulatorError::NeedsSoftwareDriver`], or too many emulators are alive. A device that
+    /// cannot be opened is no error here, since `Device::new` will say why.
+    pub fn check_images(&self) -> Result<(), EmulatorError> {
+        let probe = Self::start(Gpu::new(self.gpu.layout.clone(), self.gpu.driver.clone()))?;
+        match Device::new(&DeviceDescriptor::default().entry(probe.entry())) {
+            Ok(device) if layout_query::texture_type_bits(&device.raw().device) == Some(0) => {
+                Err(EmulatorError::NeedsSoftwareDriver(device.info().name.clone()))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The GPU that is emulated.
@@ -309,7 +332,7 @@ impl fmt::Debug for Emulator {
     }
 }
 
-/// Why an [`Emulator`] could not be made.
+/// Why an [`Emulator`] could not be made, or cannot do all its work.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum EmulatorError {
@@ -319,7 +342,12 @@ pub enum EmulatorError {
     NoDriver(String),
     /// Too many emulators are alive at once.
     TooMany,
+    /// The real device keeps images out of host-visible memory. Holds the emulated device's name.
+    NeedsSoftwareDriver(String),
 }
+
+const INSTALL_LAVAPIPE: &str =
+    "Mesa's lavapipe (on Debian and Ubuntu: apt install libvulkan1 mesa-vulkan-drivers)";
 
 impl fmt::Display for EmulatorError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -327,8 +355,14 @@ impl fmt::Display for EmulatorError {
             Self::Layout(error) => write!(f, "bad GPU layout: {error}"),
             Self::NoDriver(cause) => write!(
                 f,
-                "no Vulkan driver ({cause}); install the Vulkan loader and a driver such as Mesa's \
-                 lavapipe (on Debian and Ubuntu: apt install libvulkan1 mesa-vulkan-drivers)"
+                "no Vulkan driver ({cause}); install the Vulkan loader and a driver such as \
+                 {INSTALL_LAVAPIPE}"
+            ),
+            Self::NeedsSoftwareDriver(name) => write!(
+                f,
+                "textures on {name} need a software driver, because the real device keeps images \
+                 out of host-visible memory; install {INSTALL_LAVAPIPE}, and leave VKSTAGE_DEVICE \
+                 unset"
             ),
             Self::TooMany => write!(f, "{SLOT_COUNT} emulators are alive already; drop one first"),
         }

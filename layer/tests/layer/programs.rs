@@ -14,6 +14,21 @@ fn a_forgotten_flush_shows_on_mali_and_not_on_intel() {
     assert_eq!(seen("mali"), "a5a5a5a5\n12345678\n");
 }
 
+/// The layer plays the machine's only device, under a program that starts an emulator of its own.
+#[test]
+fn an_emulator_asks_for_a_software_driver_only_on_hardware_that_cannot_back_images() {
+    let on = |gpu| {
+        let ran = pass(subject(gpu, "emulate").envs([VALIDATION]));
+        assert_eq!(ran.validation_messages(), [""; 0]);
+        assert!(ran.err.contains("leaks        0"), "{ran:#?}");
+        ran.out
+    };
+    let error = on("nvidia --strict");
+    assert!(error.starts_with("textures on Mali-G710 (emulated on NVIDIA GeForce"), "{error}");
+    assert!(error.contains("need a software driver"), "{error}");
+    assert_eq!(on("intel --strict"), "emulated\n");
+}
+
 #[test]
 fn vulkaninfo_lists_the_layout() {
     let ran = pass(emulate("nvidia --strict --json", "vulkaninfo").env_remove("DISPLAY"));

@@ -1,10 +1,11 @@
-//! A plain Vulkan program that knows nothing of the emulator. Each argument is a step to take.
+//! A plain Vulkan program that knows nothing of the layer. Each argument is a step to take.
 
 mod gpu;
 
 use std::{env, process, sync::Mutex, thread, time::Duration};
 
 use gpu::Gpu;
+use vkstage::emulator::{Emulator, GpuLayout};
 
 /// As a C++ program's global engine is, it is closed after `main` has returned.
 static GLOBAL: Mutex<Option<Gpu>> = Mutex::new(None);
@@ -26,6 +27,12 @@ fn main() {
             }
             // SAFETY: it ends this thread, and nothing refers to its stack.
             "end-thread" => _ = unsafe { libc::syscall(libc::SYS_exit, 0) },
+            "emulate" => {
+                match Emulator::new(GpuLayout::builtin("mali").unwrap()).unwrap().check_images() {
+                    Ok(()) => println!("emulated"),
+                    Err(error) => println!("{error}"),
+                }
+            }
             "exit-7" => process::exit(7),
             "abort" => process::abort(),
             // SAFETY: it only ends the process.

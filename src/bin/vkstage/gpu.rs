@@ -41,6 +41,12 @@ impl Gpu {
         Ok(Self { name, layout: (!is_real).then(|| GpuLayout::load(name_or_path)).transpose()? })
     }
 
+    /// Fails if this GPU is emulated on hardware that cannot give its textures any memory.
+    pub fn check_textures(&self) -> Result<()> {
+        let emulator = self.layout.clone().map(Emulator::new).transpose()?;
+        Ok(emulator.iter().try_for_each(Emulator::check_images)?)
+    }
+
     /// With no pacer, validation, events or poison, which would all be timed too.
     pub fn open_for_timing(&self) -> Result<Device> {
         let mut descriptor = DeviceDescriptor::default();

@@ -5,7 +5,7 @@ use std::ops::Range;
 use anyhow::{Context, Result};
 use vkstage::{Counters, DeviceInfo, Event};
 
-use crate::case::Case;
+use crate::case::{Call, Case};
 use crate::gpu::{Gpu, OpenGpu};
 use crate::outcome::Outcome;
 use crate::player::Player;
@@ -46,6 +46,11 @@ pub struct Tally {
 
 impl Replay<'_> {
     pub fn run(&self, report: &mut dyn Report) -> Result<Tally> {
+        let mut calls = self.cases.iter().flat_map(|case| &case.steps).map(|step| &step.call);
+        if calls.any(|it| matches!(it, Call::CreateTexture { .. } | Call::LoadTexture { .. })) {
+            self.gpus.iter().try_for_each(Gpu::check_textures)?;
+        }
+
         let mut tally = Tally::default();
         let batch_size = if self.device_per_case { 1 } else { self.cases.len().max(1) };
         for batch in self.cases.chunks(batch_size) {

@@ -1,6 +1,7 @@
 //! Instances, and the physical devices that they dress as the layout.
 
 use std::{
+    env,
     ffi::{CStr, CString, c_char},
     ptr,
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -40,6 +41,56 @@ impl Instance {
     ) -> vk::Result {
         self.gpu.fallible(may_fail, call)
     }
+
+    /// The physical devices that the program sees. Where there are software devices, it sees only
+    /// those, because hardware may refuse images the host-visible memory that backs every emulated
+    /// type. A user who sets `VKSTAGE_DEVICE` is choosing, and sees them all.
+    fn listed_devices(&self) -> VkResult<Vec<vk::PhysicalDevice>> {
+        // SAFETY: the instance is alive, and the arguments are those of an enumeration.
+        let mut devices = unsafe {
+            enumerate(|count, out| (self.real.enumerate_physical_devices)(self.handle, count, out))?
+        };
+        let is_software = |&device: &vk::PhysicalDevice| {
+            let mut properties = vk::PhysicalDeviceProperties::default();
+            // SAFETY: the physical device is of this instance.
+            unsafe { (self.real.get_physical_device_properties)(device, &mut properties) };
+            properties.device_type == vk::PhysicalDeviceType::CPU
+        };
+        let user_chooses = env::var_os("VKSTAGE_DEVICE").is_some_and(|name| !name.is_empty());
+        if !user_chooses && devices.iter().any(is_software) {
+            devices.retain(is_software);
+        }
+        Ok(devices)
+    }
+}
+
+/// Collects the answer of a Vulkan call that is made once for a count, and again for the elements.
+fn enumerate<T: Default + Clone>(
+    call: impl Fn(*mut u32, *mut T) -> vk::Result,
+) -> VkResult<Vec<T>> {
+    let mut count = 0;
+    call(&mut count, ptr::null_mut()).result()?;
+    let mut all = vec![T::default(); count as usize];
+    call(&mut count, all.as_mut_ptr()).result()?;
+    all.truncate(count as usize);
+    Ok(all)
+}
+
+/// Answers such a call with `all`, or with as many as the program has room for.
+///
+/// # Safety
+/// `count` can be read and written, and `out` is null or has room for `*count` elements.
+unsafe fn answer<T: Copy>(all: &[T], count: *mut u32, out: *mut T) -> vk::Result {
+    let mut given = all.len();
+    // SAFETY: by the contract.
+    unsafe {
+        if !out.is_null() {
+            given = given.min(*count as usize);
+            out.copy_from_nonoverlapping(all.as_ptr(), given);
+        }
+        *count = given as u32;
+    }
+    if given < all.len() { vk::Result::INCOMPLETE } else { vk::Result::SUCCESS }
 }
 
 /// # Safety
@@ -89,10 +140,6 @@ pub unsafe extern "system" fn destroy_instance(
 
 fallible_hooks! {
     INSTANCES;
-    Memory enumerate_physical_devices(instance: vk::Instance, count: *mut u32, out: *mut vk::PhysicalDevice);
-    Memory enumerate_physical_device_groups(
-        instance: vk::Instance, count: *mut u32, out: *mut vk::PhysicalDeviceGroupProperties,
-    );
     Memory get_physical_device_image_format_properties(
         physical: vk::PhysicalDevice, format: vk::Format, kind: vk::ImageType,
         tiling: vk::ImageTiling, usage: vk::ImageUsageFlags, flags: vk::ImageCreateFlags,
@@ -109,6 +156,40 @@ fallible_hooks! {
 }
 
 /// # Safety
+/// As for `vkEnumeratePhysicalDevices`.
+pub unsafe extern "system" fn enumerate_physical_devices(
+    handle: vk::Instance,
+    count: *mut u32,
+    out: *mut vk::PhysicalDevice,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's.
+    unsafe {
+        let instance = INSTANCES.get(handle);
+        instance.fallible(MayFail::Memory, || Ok(answer(&instance.listed_devices()?, count, out)))
+    }
+}
+
+/// # Safety
+/// As for `vkEnumeratePhysicalDeviceGroups`.
+pub unsafe extern "system" fn enumerate_physical_device_groups(
+    handle: vk::Instance,
+    count: *mut u32,
+    out: *mut vk::PhysicalDeviceGroupProperties,
+) -> vk::Result {
+    // SAFETY: the arguments are the caller's. No structure extends this one, so no chain is lost.
+    unsafe {
+        let instance = INSTANCES.get(handle);
+        let real = instance.real.enumerate_physical_device_groups;
+        instance.fallible(MayFail::Memory, || {
+            let listed = instance.listed_devices()?;
+            let mut groups = enumerate(|count, out| real(handle, count, out))?;
+            groups.retain(|group| listed.contains(&group.physical_devices[0]));
+            Ok(answer(&groups, count, out))
+        })
+    }
+}
+
+/// # Safety
 /// As for `vkEnumerateDeviceExtensionProperties`.
 pub unsafe extern "system" fn enumerate_device_extension_properties(
     physical: vk::PhysicalDevice,
@@ -119,17 +200,12 @@ pub unsafe extern "system" fn enumerate_device_extension_properties(
     // SAFETY: the arguments are the caller's, and no more than `*count` elements are written.
     unsafe {
         let instance = INSTANCES.get(physical);
-        let enumerate = instance.real.enumerate_device_extension_properties;
+        let real = instance.real.enumerate_device_extension_properties;
         instance.fallible(MayFail::Memory, || {
             if !layer.is_null() {
-                return Ok(enumerate(physical, layer, count, out));
+                return Ok(real(physical, layer, count, out));
             }
-            let mut real_count = 0;
-            enumerate(physical, layer, &mut real_count, ptr::null_mut()).result()?;
-            let mut offered = vec![vk::ExtensionProperties::default(); real_count as usize];
-            enumerate(physical, layer, &mut real_count, offered.as_mut_ptr()).result()?;
-            offered.truncate(real_count as usize);
-
+            let mut offered = enumerate(|count, out| real(physical, layer, count, out))?;
             offered.retain(|it| it.extension_name_as_c_str() != Ok(MEMORY_BUDGET));
             if instance.gpu.memory_budget.load(Relaxed) {
                 let budget = vk::ExtensionProperties::default()
@@ -142,13 +218,7 @@ pub unsafe extern "system" fn enumerate_device_extension_properties(
                 offered.extend(subset.extension_name(PORTABILITY_SUBSET));
             }
 
-            let mut given = offered.len();
-            if !out.is_null() {
-                given = given.min(*count as usize);
-                out.copy_from_nonoverlapping(offered.as_ptr(), given);
-            }
-            *count = given as u32;
-            Ok(if given < offered.len() { vk::Result::INCOMPLETE } else { vk::Result::SUCCESS })
+            Ok(answer(&offered, count, out))
         })
     }
 }

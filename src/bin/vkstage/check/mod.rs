@@ -67,6 +67,7 @@ impl Check {
         // Loading a driver can take far longer than any step.
         let timeout = self.timeout.max(Duration::from_secs(DEFAULT_TIMEOUT));
         let mut opened = Watch { name: "device", total: 1, timeout }.run(gpu, move |gpu, log| {
+            gpu.check_textures()?;
             let open = gpu.open(self.validate)?;
             let (info, driver) = (open.device.info().clone(), Driver::of(&open.device));
             let families = families::of(&open.device);
