@@ -1,7 +1,7 @@
-//! Copies whose stores go round the cache.
+//! Large copies with non-temporal stores, which bypass the CPU's caches.
 //!
-//! An ordinary store first reads its line in, and then pushes something else out. Neither is any use
-//! when megabytes go to a GPU.
+//! An ordinary store first reads its cache line in, and so evicts another. Both are wasted when
+//! megabytes go to a GPU, since the CPU will not read those bytes again.
 
 /// Below this the destination may well be in the cache already, and a plain copy wins.
 const FROM: usize = 2 << 20;
@@ -13,41 +13,66 @@ const FROM: usize = 2 << 20;
 #[inline]
 pub(super) unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
     #[cfg(target_arch = "x86_64")]
-    if len >= FROM && is_x86_feature_detected!("avx2") {
+    if len >= FROM && is_x86_feature_detected!("avx") {
         // SAFETY: the same contract, and the processor has the feature.
-        return unsafe { avx2::copy(from, to, len) };
+        return unsafe { avx::copy(from, to, len) };
     }
     // SAFETY: the same contract.
     unsafe { std::ptr::copy_nonoverlapping(from, to, len) }
 }
 
 #[cfg(target_arch = "x86_64")]
-mod avx2 {
-    use std::arch::x86_64::{__m256i, _mm_sfence, _mm256_loadu_si256, _mm256_stream_si256};
+mod avx {
+    use std::arch::asm;
     use std::ptr::copy_nonoverlapping;
 
-    const LINE: usize = 64;
+    const CACHE_LINE: usize = 64;
 
+    /// Copies the whole cache lines of the destination with non-temporal stores, and its two ends
+    /// with ordinary ones.
+    ///
     /// # Safety
-    /// As for [`copy_nonoverlapping`].
-    #[target_feature(enable = "avx2")]
+    /// As for [`copy_nonoverlapping`], and the processor has AVX.
     pub unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
-        // Only whole lines are streamed: part of one would be read in after all.
-        let head = (to.addr().wrapping_neg() % LINE).min(len);
-        let tail = len - (len - head) % LINE;
-        // SAFETY: every access is within `len`, and each streamed store is aligned by `head`. The
-        // fence comes before anything else can touch those bytes.
+        let head = (to.addr().wrapping_neg() % CACHE_LINE).min(len);
+        let tail = len - (len - head) % CACHE_LINE;
+        // SAFETY: every access is within `len`, and `head` aligns the lines.
         unsafe {
             copy_nonoverlapping(from, to, head);
-            for offset in (head..tail).step_by(LINE) {
-                let (from, to) =
-                    (from.add(offset).cast::<__m256i>(), to.add(offset).cast::<__m256i>());
-                let halves = [_mm256_loadu_si256(from), _mm256_loadu_si256(from.add(1))];
-                _mm256_stream_si256(to, halves[0]);
-                _mm256_stream_si256(to.add(1), halves[1]);
+            if head < tail {
+                stream_lines(from.add(head), to.add(head), tail - head);
             }
-            _mm_sfence();
             copy_nonoverlapping(from.add(tail), to.add(tail), len - tail);
+        }
+    }
+
+    /// The loop is assembly so that it is as fast in a debug build, where each intrinsic would be a
+    /// call. Its fence orders the stores before whatever the thread does next.
+    ///
+    /// # Safety
+    /// As for [`copy`]. `to` is aligned to a cache line, and `len` is a positive multiple of one.
+    unsafe fn stream_lines(from: *const u8, to: *mut u8, len: usize) {
+        // SAFETY: the loop reads and writes exactly `len` bytes, and its stores are aligned, by the
+        // contract. The C ABI's clobbers cover every vector register that `vzeroupper` changes.
+        unsafe {
+            asm!(
+                "2:",
+                "vmovdqu ymm0, [rsi]",
+                "vmovdqu ymm1, [rsi + 32]",
+                "vmovntdq [rdi], ymm0",
+                "vmovntdq [rdi + 32], ymm1",
+                "add rsi, 64",
+                "add rdi, 64",
+                "sub rcx, 64",
+                "jnz 2b",
+                "sfence",
+                "vzeroupper",
+                inout("rsi") from => _,
+                inout("rdi") to => _,
+                inout("rcx") len => _,
+                clobber_abi("sysv64"),
+                options(nostack),
+            );
         }
     }
 }
@@ -83,7 +108,7 @@ mod tests {
     #[cfg(target_arch = "x86_64")]
     fn every_alignment_and_length_matches_a_plain_copy() {
         let source = bytes(400);
-        let chosen = if is_x86_feature_detected!("avx2") { avx2::copy as Copy } else { copy };
+        let chosen = if is_x86_feature_detected!("avx") { avx::copy as Copy } else { copy };
         for (from, to) in (0..64).flat_map(|from| (0..64).map(move |to| (from, to))) {
             (0..=260).for_each(|len| assert_plain(chosen, &source[from..][..len], to));
         }
