@@ -53,6 +53,30 @@ impl HostPtr {
         unsafe { streaming::copy(data.as_ptr(), self.as_ptr(), data.len()) }
     }
 
+    /// Copies the rows here with no padding between them, and returns the address after the last.
+    /// Call [`fence`](Self::fence) after the last write of a run.
+    ///
+    /// # Safety
+    /// As for [`write`](Self::write), for the bytes of all the rows.
+    pub unsafe fn write_rows(self, StridedRows { data, row_size, stride }: StridedRows) -> Self {
+        if data.len() == row_size {
+            // SAFETY: the same contract.
+            unsafe { self.write(data) };
+            return self.at(row_size as u64);
+        }
+        let (first, to, mut read, mut written) = (data.as_ptr(), self.as_ptr(), 0, 0);
+        let last = data.len() - row_size;
+        // In a debug build a call costs as much as copying a short row. So this loop has no
+        // iterator, and uses `copy`, whose checks are cheaper than `copy_nonoverlapping`'s.
+        while read <= last {
+            // SAFETY: the row is within `data`, and the contract covers its destination.
+            unsafe { std::ptr::copy(first.wrapping_add(read), to.wrapping_add(written), row_size) };
+            read += stride;
+            written += row_size;
+        }
+        self.at(written as u64)
+    }
+
     /// Writes `len` zeros here. Call [`fence`](Self::fence) after the last write of a run.
     ///
     /// # Safety
@@ -96,6 +120,14 @@ impl HostPtr {
             std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
         }
     }
+}
+
+/// Rows of `row_size` bytes that start `stride` bytes apart. `data` ends with the last of them.
+#[derive(Clone, Copy)]
+pub(crate) struct StridedRows<'a> {
+    pub data: &'a [u8],
+    pub row_size: usize,
+    pub stride: usize,
 }
 
 /// Zeroed heap memory that views use in place of uncached device memory.

@@ -2,6 +2,7 @@
 
 use super::TexelBox;
 use crate::error::{Result, ensure, error};
+use crate::host::StridedRows;
 use crate::track::Range;
 
 /// Where a copy's rows of texels are in a buffer or a slice.
@@ -119,15 +120,24 @@ impl<'a> Rows<'a> {
         Ok(Self { data, texels, pitch: layout.check_for_data(&texels, data.len() as u64)? })
     }
 
-    /// A range of the tight bytes, in whole rows and not empty, as few slices as can be.
-    pub fn runs(&self, tight: Range) -> impl Iterator<Item = &'a [u8]> {
+    /// A range of the tight bytes, in whole rows and not empty, as a run of rows for each image
+    /// that it reaches. Data with no padding at all is a single run of one long row.
+    pub fn runs(&self, tight: Range) -> impl Iterator<Item = StridedRows<'a>> {
         let Self { data, texels, pitch } = self;
         let (row_size, per_image) = (texels.row_size(), texels.rows_per_image());
-        let run = if pitch.is_tight(texels) { tight.end - tight.start } else { row_size };
-        tight.step_by(run as usize).map(move |offset| {
-            let (image, row) = (offset / row_size / per_image, offset / row_size % per_image);
+        let (mut next, end) = (tight.start / row_size, tight.end / row_size);
+        std::iter::from_fn(move || {
+            let left = end.checked_sub(next).filter(|&left| left > 0)?;
+            let (image, row) = (next / per_image, next % per_image);
+            let (count, row_size, stride) = match pitch.is_tight(texels) {
+                true => (left, left * row_size, left * row_size),
+                false => (left.min(per_image - row), row_size, pitch.row),
+            };
+            next += count;
             let start = pitch.bytes.start + (image * pitch.rows_per_image + row) * pitch.row;
-            &data[start as usize..][..run as usize]
+            let len = (count - 1) * pitch.row + texels.row_size();
+            let data = &data[start as usize..][..len as usize];
+            Some(StridedRows { data, row_size: row_size as usize, stride: stride as usize })
         })
     }
 }

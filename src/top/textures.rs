@@ -102,8 +102,7 @@ impl Shared {
 pub(super) unsafe fn pack(rows: &Rows<'_>, part: Range, mut to: HostPtr) {
     for run in rows.runs(part) {
         // SAFETY: the runs add up to the range, which the contract covers.
-        unsafe { to.write(run) };
-        to = to.at(run.len() as u64);
+        to = unsafe { to.write_rows(run) };
     }
     to.fence();
 }

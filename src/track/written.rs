@@ -107,10 +107,7 @@ impl Written {
                 }
             }
             Form::Bits { bits, unset } => {
-                for (index, mask) in masks(&range) {
-                    *unset -= u64::from((!bits[index] & mask).count_ones());
-                    bits[index] |= mask;
-                }
+                *unset -= set_bits(bits, &range);
                 if *unset == 0 {
                     self.form = Form::All;
                 }
@@ -131,7 +128,7 @@ impl Written {
 }
 
 /// The bits of a byte range, as an index and a mask for each `u64` that it reaches.
-fn masks(bytes: &Range) -> impl Iterator<Item = (usize, u64)> {
+fn masks(bytes: &Range) -> impl DoubleEndedIterator<Item = (usize, u64)> {
     let (start, end) = (bytes.start / Written::WORD, bytes.end / Written::WORD);
     let below = |bit: u64| u64::MAX.checked_shl(bit.min(64) as u32).map_or(!0, |m| !m);
     (start / 64..end.div_ceil(64)).map(move |index| {
@@ -139,6 +136,25 @@ fn masks(bytes: &Range) -> impl Iterator<Item = (usize, u64)> {
         let mask = below(end - base) & !below(start.saturating_sub(base));
         (index as usize, mask)
     })
+}
+
+/// Sets the bits of a byte range, and returns how many of them were clear.
+fn set_bits(bits: &mut [u64], bytes: &Range) -> u64 {
+    let (mut masks, mut newly_set) = (masks(bytes), 0);
+    let (first, last) = (masks.next(), masks.next_back());
+    for (index, mask) in first.into_iter().chain(last) {
+        newly_set += u64::from((!bits[index] & mask).count_ones());
+        bits[index] |= mask;
+    }
+    if let (Some((mut index, _)), Some((last, _))) = (first, last) {
+        // This is a `while` loop because an iterator is several times slower in a debug build.
+        while index + 1 < last {
+            index += 1;
+            newly_set += bits[index].count_zeros() as u64;
+            bits[index] = !0;
+        }
+    }
+    newly_set
 }
 
 /// The first bit in `within` that equals `value`, or its end.
