@@ -166,6 +166,21 @@ impl CommandList {
         matches!(self.ops.last(), Some((Op::RawSubmit, ..)))
     }
 
+    /// Whether both lists use some resource, and one of them writes it.
+    pub(super) fn conflicts_with(&self, other: &Self) -> bool {
+        fn conflict<T>(ours: &[T], theirs: &[T], key: impl Fn(&T) -> (usize, Scope)) -> bool {
+            ours.iter().map(&key).any(|(id, scope)| {
+                theirs.iter().map(&key).any(|other| other.0 == id && scope.union(other.1).writes)
+            })
+        }
+        conflict(&self.buffers, &other.buffers, |used| (used.id, used.scope))
+            || conflict(&self.textures, &other.textures, |used| (used.id, used.scope))
+    }
+
+    pub(super) fn declares_always_in_use(&self) -> bool {
+        matches!(self.ops.last(), Some((Op::Always, ..)))
+    }
+
     /// The steps that do anything.
     pub(super) fn steps(&self) -> impl Iterator<Item = Step<'_>> {
         let mut starts = (0, 0);

@@ -121,6 +121,14 @@ impl<'a> Recording<'a> {
             .iter()
             .flat_map(CommandList::steps)
             .try_for_each(|step| self.record_step(step))?;
+        // These resources count as always in use only after the commit, so no step has seen this.
+        if let [.., always, raw_submit] = &*work.lists
+            && always.declares_always_in_use()
+            && raw_submit.conflicts_with(always)
+        {
+            (self.closing_barrier.for_engine, self.must_follow_raw_submit) = (true, true);
+            self.submitter.hazards.owe_barrier();
+        }
         if work.lists.iter().any(|list| list.writes_staging) {
             self.note_untracked_write();
             self.closing_barrier.for_host = true;

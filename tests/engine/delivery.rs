@@ -35,12 +35,15 @@ fn a_plain_submit_sees_what_submit_raw_wrote_to_a_buffer_that_it_need_not_declar
     let (device, spy) = spied(&host);
     let (engine, queue) = (Engine::new(&device), device.queue());
     let create = || device.create_buffer_init(&BufferInitDescriptor::new(&[0u32], COPY)).unwrap();
-    let (always, owner, result) = (create(), create(), create());
+    let (always, owner, late, result) = (create(), create(), create(), create());
     always.use_always(Access::TRANSFER_READ).unwrap();
     let result_raw = result.use_always(Access::TRANSFER_READ).unwrap();
 
-    for (word, buffer) in [(7, always), (8, import(&device, &owner))] {
+    for (word, buffer) in [(7, always), (8, import(&device, &owner)), (9, late.clone())] {
         let mut uses = device.create_command_encoder();
+        if buffer == late {
+            uses.use_buffer_always(&late, Access::TRANSFER_READ).unwrap();
+        }
         let raw = uses.use_buffer(&buffer, .., Access::TRANSFER_WRITE).unwrap();
         let region =
             vk::BufferCopy { src_offset: raw.offset, dst_offset: result_raw.offset, size: 4 };
