@@ -4,10 +4,11 @@
 //! the first time that a future has to wait, so a program that never awaits never has it.
 
 use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 use std::thread::{self, JoinHandle};
+use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
@@ -94,15 +95,18 @@ impl Wakers {
 
     fn run(&self) {
         let mut state = self.state.lock();
+        let mut next_probe = Instant::now() + Deadline::SLICE;
         while !state.is_stopped {
             let Some(&(first, _)) = state.waiting.keys().next() else {
                 self.changed.wait(&mut state);
                 continue;
             };
-            if first == NO_SERIAL && !self.changed.wait_for(&mut state, Deadline::SLICE).timed_out()
-            {
+            // Each poll of a future wakes this thread, and that must not put off the probe for a loss.
+            if first == NO_SERIAL && Instant::now() < next_probe {
+                self.changed.wait_until(&mut state, next_probe);
                 continue;
             }
+            next_probe = Instant::now() + Deadline::SLICE;
             let reached = MutexGuard::unlocked(&mut state, || self.wait_for_progress(first));
             let later = state.waiting.split_off(&(reached, u64::MAX));
             let due = std::mem::replace(&mut state.waiting, later);
@@ -125,6 +129,16 @@ impl Wakers {
             timeline.wait(next, Deadline::NEVER, || self.state.lock().is_stopped)
         };
         waited.map_or(Serial::MAX, |()| timeline.completed())
+    }
+}
+
+/// Wakes futures on the program's thread. If a waker panics, the others are woken before the panic
+/// goes on to the caller.
+pub(crate) fn wake_each(wakers: impl IntoIterator<Item = Waker>) {
+    let wake = |waker: Waker| catch_unwind(AssertUnwindSafe(|| waker.wake())).err();
+    let first_panic = Vec::from_iter(wakers).into_iter().filter_map(wake).reduce(|first, _| first);
+    if let Some(panic) = first_panic.filter(|_| !thread::panicking()) {
+        resume_unwind(panic);
     }
 }
 

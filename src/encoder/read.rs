@@ -22,6 +22,7 @@ use crate::record::WaitReason;
 use crate::submit::{BufferUse, Op};
 use crate::track::Serial;
 use crate::vulkan::Deadline;
+use crate::wakers::wake_each;
 
 impl CommandEncoder {
     /// Reads a byte range of the buffer as it is at this point among the commands.
@@ -98,8 +99,7 @@ impl UnsubmittedReads {
 impl Drop for UnsubmittedReads {
     fn drop(&mut self) {
         let aborted = || error!(Aborted, "its commands were dropped, or their submit failed");
-        let wakers = Vec::from_iter(self.0.iter().filter_map(|read| read.abort(aborted())));
-        wakers.into_iter().for_each(Waker::wake);
+        wake_each(self.0.iter().filter_map(|read| read.abort(aborted())));
     }
 }
 

@@ -8,7 +8,6 @@ mod write_many;
 mod writer;
 
 use std::sync::Arc;
-use std::task::Waker;
 
 use ash::vk;
 use smallvec::SmallVec;
@@ -25,6 +24,7 @@ use crate::error::{Result, ensure, in_call};
 use crate::record::SubmitReason;
 use crate::submit::{CommandList, Op, Semaphores, TextureUse, Work};
 use crate::top::Shared;
+use crate::wakers::wake_each;
 
 /// The device's queue. Clones share it, and any thread may use it.
 #[derive(Clone, Debug)]
@@ -123,9 +123,7 @@ impl Queue {
             .iter_mut()
             .flat_map(|buffer| &mut buffer.frames)
             .for_each(|frame| frame.serial = read_until);
-        // A waker may panic, so every frame and read has its serial before the first is woken.
-        let wakers = Vec::from_iter(buffers.iter_mut().flat_map(|it| it.reads.set_serial(serial)));
-        wakers.into_iter().for_each(Waker::wake);
+        wake_each(buffers.iter_mut().flat_map(|it| it.reads.set_serial(serial)));
         Ok(Submission::new(self.shared.clone(), serial))
     }
 }

@@ -389,6 +389,41 @@ fn a_dropped_future_lets_go_of_its_waker() {
     }
 }
 
+fn unsubmitted_read(rig: &Rig, encoder: &mut CommandEncoder) -> ReadRequest {
+    encoder.read_buffer(&rig.buffer(4, COPY), ..).unwrap()
+}
+
+#[test]
+fn a_lost_device_ends_a_future_that_is_polled_all_the_time() {
+    let (_watchdog, rig) = (watchdog(), Rig::on("nvidia"));
+    let mut encoder = rig.device.create_command_encoder();
+    let (mut read, waker) = (unsubmitted_read(&rig, &mut encoder), waker(|| ()));
+    assert!(poll_with(&mut read, &waker).is_pending());
+    rig.emulator().lose_device();
+    while poll_with(&mut read, &waker).is_pending() {
+        thread::yield_now();
+    }
+    assert_eq!(read.is_ready().map_err(|it| it.kind()), Err(DeviceLost));
+}
+
+#[test]
+fn a_waker_that_panics_does_not_keep_another_read_waiting() {
+    let rig = Rig::real();
+    for is_submitted in [true, false] {
+        let mut encoder = rig.device.create_command_encoder();
+        let mut reads = [(); 2].map(|()| unsubmitted_read(&rig, &mut encoder));
+        let (wake, woken) = mpsc::channel();
+        let wakers = [waker(|| panic!("on purpose")), waker(move || _ = wake.send(()))];
+        for (read, waker) in reads.iter_mut().zip(&wakers) {
+            assert!(poll_with(read, waker).is_pending());
+        }
+        let commands = encoder.finish().unwrap();
+        let end = || drop(is_submitted.then(|| rig.queue.submit([commands])));
+        assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(end)).is_err());
+        assert_eq!(woken.try_recv(), Ok(()));
+    }
+}
+
 #[test]
 fn close_times_out_while_another_thread_has_the_queues_lock() {
     let (_watchdog, rig) = (watchdog(), Rig::any("nvidia", brief_stalls()));
