@@ -7,8 +7,8 @@
 //!   never has one.
 //! - Another call gives it an outcome, as `unmap` does to abort a map, and a loader does to hand
 //!   over a buffer.
-//! - The device is lost or closed. [`Completion::is_ready`] is the one place that turns this into an
-//!   outcome, and everything that sleeps on a completion wakes up to call it.
+//! - The device is lost or closed. [`Completion::is_ready`] turns this into an outcome,
+//!   and everything that sleeps on a completion wakes up to call it.
 
 use std::fmt;
 use std::sync::Arc;

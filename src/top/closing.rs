@@ -14,7 +14,7 @@ use crate::record::SubmitReason;
 use crate::track::Serial;
 
 impl Shared {
-    /// Destroys every Vulkan object. The records stay, so handles can still be asked and dropped.
+    /// Destroys every object that the library made from the `VkDevice`. The records stay, so handles can still be asked and dropped.
     pub fn close(&self) -> Result<()> {
         let mut deadline = None;
         while !self.gpu.is_closed() {
@@ -43,8 +43,8 @@ impl Shared {
             ensure!(
                 !deadline.has_passed(),
                 Timeout,
-                "another call was still running after {:?}; close it from no closure of the library's, \
-                 once other threads have stopped",
+                "another call was still running after {:?}; stop the other threads first, and do \
+                 not call close from a closure that vkstage is running",
                 deadline.timeout
             );
             std::thread::sleep(Duration::from_millis(1));

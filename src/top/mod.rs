@@ -2,7 +2,8 @@
 //!
 //! No part blocks, and none reaches into another. Each call of the API comes here, takes the lock,
 //! and goes from part to part. The queue's lock is taken before the state's. Neither is held during
-//! a wait, a large copy, or a call to allocate or free, and user code never runs under the state's.
+//! a wait, a large copy, or a call to allocate or free, until the device is being closed or is lost.
+//! User code never runs under the state's.
 
 mod aids;
 mod buffers;
