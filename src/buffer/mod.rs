@@ -74,7 +74,8 @@ impl Device {
     /// - Range, if it is mapped at creation and the size is not a multiple of 4.
     /// - Validation, if the usage is empty or not allowed, the alignment is not a power of two, or the size is past
     ///   [`max_buffer_size`](field@crate::Options::max_buffer_size).
-    /// - Unsupported, for a raw usage that the options or the memory types rule out.
+    /// - Unsupported, for a raw usage that the options or the memory types rule out, or an
+    ///   [alignment](field@BufferDescriptor::alignment) that the driver cannot give its address.
     /// - Timeout, if mapping it needs staging, and none came back under the cap.
     /// - Out of memory, or device lost.
     pub fn create_buffer(&self, descriptor: &BufferDescriptor<'_>) -> Result<Buffer> {

@@ -106,10 +106,13 @@ impl Device {
     }
 
     /// Delivers the queued writes to imported buffers and textures, waits until the queues are idle,
-    /// and frees everything that the library made. An adopted `VkDevice` can be destroyed straight after.
+    /// and frees all the library's memory and objects. An adopted `VkDevice` can be destroyed straight
+    /// after. One that [`new`](Self::new) opened is destroyed with the last handle.
     ///
-    /// Loads that have not finished are aborted. Handles that are left, of any kind, are inert: they can be dropped at any time, and calls that
-    /// need the device give a device-lost error. Closing a lost or a closed device is fine.
+    /// Loads that have not finished are aborted, once any source that is running has returned. Collect
+    /// [`ReadRequest`](crate::ReadRequest)s first, since their bytes are freed too. Handles that are
+    /// left, of any kind, can be dropped at any time, and calls that need the device give a
+    /// device-lost error. Closing a lost or a closed device is fine.
     ///
     /// This handle also lets go of a [shared allocator](field@RawDevice::allocator), so that the
     /// engine's is the last. Each clone of it keeps that until it is closed or dropped too.
@@ -117,7 +120,7 @@ impl Device {
     /// # Errors
     /// The device then works as before and can be closed again, though some loads may have been aborted.
     /// - Operation, naming the buffer, if a view is alive. Or inside [`Queue::submit_raw`].
-    /// - Timeout, if another call is still running, or another thread has the queue's lock, after the
+    /// - Timeout, if another call or a load's source is still running, or another thread has the queue's lock, after the
     ///   [`stall_timeout`](field@Options::stall_timeout).
     /// - Out of memory, if the driver cannot wait. As for [`Queue::submit`], if those writes cannot
     ///   be delivered.

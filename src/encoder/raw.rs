@@ -174,7 +174,8 @@ impl Buffer {
     ///
     /// # Errors
     /// Unsupported, without [`buffer_device_address`](field@crate::Options::buffer_device_address).
-    /// Validation, if the buffer is destroyed, or has `MAP_READ` or `MAP_WRITE`. Device lost.
+    /// Validation, if the buffer is destroyed, has `MAP_READ` or `MAP_WRITE`, or was imported without
+    /// the raw usage `SHADER_DEVICE_ADDRESS`. Device lost.
     pub fn device_address(&self) -> Result<vk::DeviceAddress> {
         let (shared, place) = (&self.0.shared, self.address(0));
         in_call!(("device_address of {}", self.0.key.label), {
@@ -186,7 +187,8 @@ impl Buffer {
             ensure!(
                 self.vulkan_usage().contains(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS),
                 Validation,
-                "a mappable buffer has no address, nor an imported one without that raw usage"
+                "a mappable buffer has no address, and an imported one needs the raw usage \
+                 SHADER_DEVICE_ADDRESS"
             );
             shared.with_buffer(self.0.key.id, |buffer| {
                 buffer.check_not_destroyed()?;

@@ -36,7 +36,7 @@ impl Shared {
         }
         let align = spec.address_alignment;
         let mut span = if spec.dedicated {
-            state.allocate_own_buffer(request, 0)?
+            state.allocate_own_buffer(request, None)?
         } else {
             state.allocate(&request, Patience::Wait)?
         };
@@ -46,7 +46,7 @@ impl Shared {
             && size + align <= self.gpu.limits.max_buffer_size
         {
             state.resources.drop_span(span, 0);
-            span = state.allocate_own_buffer(request, align)?;
+            span = state.allocate_own_buffer(request, Some(align))?;
         }
         if state.memory.address_padding(&span, align) != 0 {
             state.resources.drop_span(span, 0);
@@ -97,15 +97,19 @@ impl Shared {
 }
 
 impl Locked<'_> {
-    /// Finds a span and gives it a `VkBuffer` of its own. If `padding` is not 0, the span has that
-    /// many spare bytes, and the `VkBuffer` starts where the device address is a multiple of it.
-    fn allocate_own_buffer(&mut self, request: Request<'_>, padding: u64) -> Result<Span> {
+    /// Finds a span and gives it a `VkBuffer` of its own. With an `address_alignment`, the span has
+    /// that many spare bytes, and the `VkBuffer` starts at an aligned address if one can be bound there.
+    fn allocate_own_buffer(
+        &mut self,
+        request: Request<'_>,
+        address_alignment: Option<u64>,
+    ) -> Result<Span> {
         // Lazy zeroing is in whole words.
         let own_size = request.size.max(1).next_multiple_of(Written::WORD);
         let request = self.memory.for_own_buffer(request, own_size)?;
-        let size = request.size + padding;
+        let size = request.size + address_alignment.unwrap_or(0);
         let mut span = self.allocate(&Request { size, unit: size, ..request }, Patience::Wait)?;
-        let bound = (self.memory.align_address(&mut span, padding))
+        let bound = (self.memory.align_address(&mut span, address_alignment.unwrap_or(1)))
             .and_then(|()| self.memory.bind_own_buffer(&mut span, own_size, request.label));
         if let Err(error) = bound {
             self.resources.drop_span(span, 0);

@@ -43,8 +43,8 @@ impl Shared {
             ensure!(
                 !deadline.has_passed(),
                 Timeout,
-                "another call was still running after {:?}; stop the other threads first, and do \
-                 not call close from a closure that vkstage is running",
+                "another call, or a load's source, was still running after {:?}; let it return first, \
+                 and do not call close from a closure that vkstage is running",
                 deadline.timeout
             );
             std::thread::sleep(Duration::from_millis(1));
