@@ -34,7 +34,7 @@ const COLUMNS = {
 };
 
 function explained(name) {
-  const { steps } = JSON.parse(readFileSync(`${import.meta.dirname}/../../src/bin/vkstage/scenarios/${name}.json`));
+  const { steps } = JSON.parse(readFileSync(`${import.meta.dirname}/../../cli/scenarios/${name}.json`));
   // A map's state depends on the same race, and asking for it costs nothing.
   return steps.filter((step) => step.op !== "mapState");
 }

@@ -12,7 +12,7 @@ mod driver;
 mod families;
 mod gpu;
 mod info;
-#[path = "../../emulator/json.rs"]
+#[path = "../src/emulator/json.rs"]
 mod json;
 mod outcome;
 mod pacer;
@@ -23,7 +23,7 @@ mod replay;
 mod report;
 mod save;
 mod scenarios;
-#[path = "../../emulator/text.rs"]
+#[path = "../src/emulator/text.rs"]
 mod text;
 
 use std::io::{self, Write};

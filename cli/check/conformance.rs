@@ -12,8 +12,8 @@ use crate::gpu::Gpu;
 use crate::replay::Run;
 
 const FILES: [(&str, &str); 2] = [
-    ("rules.jsonl", include_str!("../../../../tests/conformance/rules.jsonl")),
-    ("programs.jsonl", include_str!("../../../../tests/conformance/programs.jsonl")),
+    ("rules.jsonl", include_str!("../../tests/conformance/rules.jsonl")),
+    ("programs.jsonl", include_str!("../../tests/conformance/programs.jsonl")),
 ];
 
 pub fn cases() -> Result<Vec<Case>> {
