@@ -83,28 +83,21 @@ mod profile;
 #[macro_use]
 mod setters;
 
-mod buffer;
+mod api;
 mod bytes;
 mod completion;
-mod device;
 #[cfg(feature = "emulator")]
 pub mod emulator;
-mod encoder;
 mod error;
-mod frame_ring;
 mod host;
 mod label;
-mod loader;
 mod memory;
 mod options;
-mod queue;
 mod ranking;
 mod record;
 mod resources;
-mod staging_ring;
 mod submit;
 mod texels;
-mod texture;
 mod top;
 mod track;
 mod upload;
@@ -113,27 +106,23 @@ mod wakers;
 
 pub use {ash, bytemuck, gpu_allocator};
 
-pub use buffer::{
-    Buffer, BufferDescriptor, BufferInitDescriptor, BufferView, BufferViewMut, MapMode, MapRequest,
-    MapState, Placement, RawBuffer, Usage,
+pub use api::{
+    Access, Buffer, BufferDescriptor, BufferInitDescriptor, BufferView, BufferViewMut, BufferWrite,
+    CommandBuffer, CommandEncoder, Device, DeviceDescriptor, DeviceInfo, FrameRing,
+    FrameRingDescriptor, Load, LoadProgress, LoadSource, Loader, LoaderDescriptor, MapMode,
+    MapRequest, MapState, Placement, PowerPreference, Queue, QueueGuard, RawBuffer, RawDevice,
+    ReadRequest, Requirements, RingFrame, StagingRing, Submission, SubmitDescriptor,
+    TexelCopyTextureInfo, Texture, TextureAccess, TextureDescriptor, TextureDimension,
+    TextureUsage, Usage, Writer,
 };
-pub use device::{Device, DeviceDescriptor, DeviceInfo, PowerPreference, RawDevice, Requirements};
-pub use encoder::{Access, CommandBuffer, CommandEncoder, ReadRequest, TextureAccess};
 pub use error::{Error, ErrorKind, Result};
-pub use frame_ring::{FrameRing, FrameRingDescriptor, RingFrame};
-pub use loader::{Load, LoadProgress, LoadSource, Loader, LoaderDescriptor};
 pub use memory::{HeapReport, MemoryReport, MemoryUse};
 pub use options::Options;
-pub use queue::{BufferWrite, Queue, QueueGuard, Submission, SubmitDescriptor, Writer};
 pub use ranking::{MemoryChoice, Purpose};
 pub use record::{
     BarrierReason, Counters, Decision, Event, MapRoute, StagingReason, SubmitReason, WaitReason,
 };
-pub use staging_ring::StagingRing;
 pub use texels::{TexelBlock, TexelCopyBufferLayout, TexelOrder};
-pub use texture::{
-    TexelCopyTextureInfo, Texture, TextureDescriptor, TextureDimension, TextureUsage,
-};
 pub use vulkan::ValidationLog;
 
 #[cfg(doctest)]

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use ash::vk;
 
+use super::Memory;
 use super::class::Class;
-use super::span::Handle;
-use super::{Address, Memory, Owner, Request, Span};
+use super::span::{Address, Handle, Owner, Request, Span};
 use crate::error::Result;
 use crate::label::Label;
 use crate::ranking::Purpose;

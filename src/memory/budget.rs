@@ -1,6 +1,7 @@
 //! How much more fits in video memory.
 
-use super::{Memory, Request};
+use super::Memory;
+use super::span::Request;
 use crate::error::{Error, error};
 use crate::ranking::Purpose;
 

@@ -2,7 +2,7 @@
 
 use ash::vk;
 
-use super::Request;
+use super::span::Request;
 use crate::error::Result;
 use crate::ranking::Purpose;
 use crate::vulkan::{Gpu, sharing_mode};

@@ -5,7 +5,8 @@
 
 use ash::vk;
 
-use super::{Memory, Place, Slot};
+use super::span::Place;
+use super::{Memory, Slot};
 use crate::error::Result;
 use crate::host::HostPtr;
 use crate::label::Label;

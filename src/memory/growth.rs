@@ -6,8 +6,9 @@ use ash::vk;
 
 use super::block::{Block, Recipe, SharedAllocator};
 use super::class::Class;
-use super::warm::Empty;
-use super::{Age, Memory, Owner, Request, Slot, Span, sizes};
+use super::span::{Owner, Request, Span};
+use super::warm::{Age, Empty};
+use super::{Memory, Slot, sizes};
 use crate::error::{Error, Result, error};
 use crate::label::Label;
 use crate::ranking::{MemoryChoice, Purpose};

@@ -1,6 +1,6 @@
 //! Running totals of the library's decisions.
 
-use super::{Decision, StagingReason};
+use super::decision::{Decision, StagingReason};
 
 macro_rules! counters {
     ($($(#[$doc:meta])* $name:ident,)*) => {

@@ -14,10 +14,10 @@ use ash::vk;
 use slab::Slab;
 
 pub(crate) use buffer::{BufferId, BufferState, CopyKind};
-pub(crate) use dropped::Dropped;
 pub(crate) use mapping::{OpenView, PendingMap};
 pub(crate) use texture::{TextureId, TextureState};
 
+use self::dropped::Dropped;
 use crate::completion::Completion;
 use crate::error::{Result, error};
 use crate::host::HostPtr;

@@ -2,9 +2,9 @@
 
 use ash::vk;
 
-use super::commands::Step;
+use super::Submitter;
+use super::commands::{Op, Step, TextureUse};
 use super::recording::{Recording, Undo};
-use super::{Op, Submitter, TextureUse};
 use crate::error::Result;
 use crate::label::Label;
 use crate::record::{BarrierReason, Decision};

@@ -5,8 +5,8 @@
 
 use ash::vk::{self, FormatFeatureFlags as Features, ImageLayout};
 
-use super::TextureUse;
 use super::barriers::layout_change;
+use super::commands::TextureUse;
 use super::recording::Recording;
 use crate::error::Result;
 use crate::record::{BarrierReason, Decision};

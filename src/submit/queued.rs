@@ -2,9 +2,11 @@
 
 use ash::vk;
 
+use super::Zeros;
 use super::barriers::By;
+use super::commands::TextureUse;
+use super::dispatches::Scattering;
 use super::recording::Recording;
-use super::{Scattering, TextureUse, Zeros};
 use crate::error::Result;
 use crate::label::Label;
 use crate::record::Decision;

@@ -12,8 +12,9 @@
 use ash::vk;
 
 use super::barriers::ClosingBarrier;
-use super::commands::Step;
-use super::{CommandList, Op, Scattering, Submitter, TextureUse, Work, Zeros};
+use super::commands::{CommandList, Op, Step, TextureUse};
+use super::dispatches::Scattering;
+use super::{Submitter, Work, Zeros};
 use crate::error::Result;
 use crate::label::Label;
 use crate::record::{Decision, Record};

@@ -5,8 +5,9 @@
 
 use ash::vk;
 
+use super::commands::{BufferUse, CommandList, TextureUse};
 use super::recording::{Recording, Undo};
-use super::{BufferUse, CommandList, TextureUse, Zeros, ZerosNeeded};
+use super::{Zeros, ZerosNeeded};
 use crate::error::Result;
 use crate::label::Label;
 use crate::record::Decision;

@@ -2,7 +2,8 @@
 
 use ash::vk;
 
-use super::{Pitch, TexelBlock};
+use super::format::TexelBlock;
+use super::layout::Pitch;
 use crate::error::{Result, ensure};
 use crate::track::{Range, hull};
 

@@ -1,6 +1,6 @@
 //! How the rows of a box of texels lie in a buffer or a slice.
 
-use super::TexelBox;
+use super::geometry::TexelBox;
 use crate::error::{Result, ensure, error};
 use crate::host::StridedRows;
 use crate::track::Range;

@@ -9,6 +9,6 @@ mod pieces;
 
 pub use format::TexelBlock;
 pub(crate) use geometry::{Geometry, TexelBox};
+pub(crate) use layout::Rows;
 pub use layout::TexelCopyBufferLayout;
-pub(crate) use layout::{Pitch, Rows};
 pub use pieces::TexelOrder;

@@ -1,6 +1,6 @@
 //! Cutting all of a texture into boxes, in the order that a file has its bytes.
 
-use super::{Geometry, TexelBox};
+use super::geometry::{Geometry, TexelBox};
 
 /// The order of a texture's mip levels and layers in one run of bytes. With one layer, or a 3D
 /// texture, the two are the same.

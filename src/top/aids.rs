@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ash::vk;
 
-use super::Patience;
+use super::leases::Patience;
 use super::locked::{Locked, State};
 use crate::error::Result;
 use crate::host::HostPtr;

@@ -2,8 +2,9 @@
 
 use std::task::Waker;
 
+use super::Shared;
+use super::leases::Patience;
 use super::locked::{Locked, State};
-use super::{Patience, Shared};
 use crate::error::{Result, error};
 use crate::label::Label;
 use crate::memory::{Address, Place, Request, Span};

@@ -9,7 +9,7 @@
 //! 7. Wait for all that holds memory, trim everything, and climb once more, this time asking the
 //!    driver even where it has refused before. Then **fail**.
 
-use super::Patience;
+use super::leases::Patience;
 use super::locked::{Locked, State};
 use crate::error::{Result, error};
 use crate::memory::{Fit, Request, Span};

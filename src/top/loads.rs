@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use ash::vk;
 
+use super::Shared;
+use super::buffers::BufferKey;
 use super::locked::State;
-use super::{BufferKey, Shared};
 use crate::error::{ErrorKind, Result};
 use crate::label::Label;
 use crate::memory::Place;

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
+use super::Shared;
+use super::buffers::BufferKey;
 use super::locked::{Locked, State};
 use super::writes::queue_range;
-use super::{BufferKey, Shared};
 use crate::completion::Completion;
 use crate::error::Result;
 use crate::host::HostPtr;

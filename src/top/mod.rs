@@ -31,8 +31,7 @@ use parking_lot::{Condvar, Mutex, ReentrantMutex};
 pub(crate) use buffers::{BufferKey, BufferSpec};
 pub(crate) use leases::{Leased, Patience};
 pub(crate) use small_writes::Write;
-pub(crate) use upload::Upload;
-pub(crate) use writes::{HostCopy, Pieces, Sink};
+pub(crate) use writes::{Pieces, Sink};
 
 use self::locked::{Locked, State};
 use crate::completion::Completion;
@@ -44,8 +43,7 @@ use crate::record::Record;
 use crate::resources::Resources;
 use crate::submit::Submitter;
 use crate::track::Serial;
-use crate::upload::policy::Cap;
-use crate::upload::{Batch, Scatter, Staging};
+use crate::upload::{Batch, Cap, Scatter, Staging};
 use crate::vulkan::{Deadline, Gpu, Timeline};
 use crate::wakers::Wakers;
 

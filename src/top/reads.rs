@@ -3,8 +3,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::Shared;
+use super::buffers::BufferKey;
+use super::leases::Leased;
 use super::locked::State;
-use super::{BufferKey, HostCopy, Leased, Shared};
+use super::writes::HostCopy;
 use crate::error::Result;
 use crate::label::Label;
 use crate::memory::Address;

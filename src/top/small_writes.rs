@@ -1,9 +1,10 @@
 //! Writes that are small enough to copy under the lock, one at a time or many.
 
-use super::leases::Stall;
+use super::Shared;
+use super::buffers::BufferKey;
+use super::leases::{Patience, Stall};
 use super::locked::{Locked, State};
 use super::writes::route;
-use super::{BufferKey, Patience, Shared};
 use crate::error::{Error, Result};
 use crate::host::HostPtr;
 use crate::memory::Place;
@@ -12,7 +13,7 @@ use crate::resources::Route;
 use crate::track::Written;
 use crate::upload::Want;
 
-pub(super) const CACHE_LINE: u64 = 64;
+pub(crate) const CACHE_LINE: u64 = 64;
 /// How many writes ahead a batch starts to fetch what it will touch.
 const LOOK_AHEAD: usize = 12;
 /// A longer list lets other threads have the lock each time that it has copied this much.

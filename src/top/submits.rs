@@ -4,8 +4,9 @@ use ash::vk;
 use parking_lot::ReentrantMutexGuard;
 
 use super::aids::Aids;
+use super::leases::Patience;
 use super::locked::{Locked, State};
-use super::{Patience, QueueSlot, Shared};
+use super::{QueueSlot, Shared};
 use crate::completion::Completion;
 use crate::error::{Result, attempt, ensure};
 use crate::label::Label;

@@ -2,9 +2,10 @@
 
 use ash::vk;
 
+use super::Shared;
+use super::leases::Patience;
 use super::locked::State;
-use super::upload::Target;
-use super::{Patience, Shared, Upload};
+use super::upload::{Target, Upload};
 use crate::error::Result;
 use crate::host::HostPtr;
 use crate::label::Label;

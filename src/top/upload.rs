@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::leases::{Stall, never_fits};
+use super::Shared;
+use super::buffers::BufferKey;
+use super::leases::{Patience, Stall, never_fits};
 use super::locked::{Locked, State};
 use super::writes::queue_range;
-use super::{BufferKey, Patience, Shared};
 use crate::error::{Result, ensure};
 use crate::host::HostPtr;
 use crate::memory::Place;
@@ -19,11 +20,10 @@ use crate::record::{Decision, StagingReason, SubmitReason, WaitReason};
 use crate::resources::TextureId;
 use crate::texels::TexelBox;
 use crate::track::{Range, Written};
-use crate::upload::policy::STREAM_FROM;
-use crate::upload::{Lease, Term, TexelWrite, Want};
+use crate::upload::{Lease, STREAM_FROM, Term, TexelWrite, Want};
 use crate::vulkan::{Deadline, Visit};
 
-pub(super) enum Target<'a> {
+pub(crate) enum Target<'a> {
     Buffer { key: &'a BufferKey, start: u64, reason: StagingReason },
     Texture { id: TextureId, texels: TexelBox },
 }

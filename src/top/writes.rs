@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use super::Shared;
+use super::buffers::BufferKey;
+use super::leases::{Leased, Patience};
 use super::locked::{Locked, State};
 use super::small_writes::CACHE_LINE;
-use super::upload::Target;
-use super::{BufferKey, Leased, Patience, Shared, Upload};
+use super::upload::{Target, Upload};
 use crate::error::Result;
 use crate::host::HostPtr;
 use crate::label::Label;

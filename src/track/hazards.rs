@@ -6,7 +6,8 @@
 
 use ash::vk::PipelineStageFlags as Stages;
 
-use super::{Range, RangeSet};
+use super::Range;
+use super::range_set::RangeSet;
 
 /// Where in the pipeline memory is used, and whether it is written there.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

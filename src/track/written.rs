@@ -3,7 +3,8 @@
 //! WebGPU buffers start as zeros, but most are overwritten before anything reads them. So nothing
 //! is cleared at creation: a read first asks here for the gaps, and only those are zeroed.
 
-use super::{Range, RangeSet};
+use super::Range;
+use super::range_set::RangeSet;
 
 /// Ranges are in whole 4-byte words, the unit of every WebGPU buffer write and of
 /// `vkCmdFillBuffer`.

@@ -4,15 +4,18 @@
 #![forbid(unsafe_code)]
 
 mod boxes;
-pub(crate) mod policy;
+mod policy;
 mod ranges;
 mod scatter;
 mod staging;
 
-pub(crate) use boxes::{Boxes, Entry, TexelWrite};
+pub(crate) use boxes::{Entry, TexelWrite};
+pub(crate) use policy::{Cap, STREAM_FROM};
 pub(crate) use ranges::{Ranges, Region};
 pub(crate) use scatter::{Dispatch, SCATTER_FROM, Scatter, ScatterLimits, Window};
 pub(crate) use staging::{Lease, Offer, Staging, Term, Want};
+
+use self::boxes::Boxes;
 
 /// The queued writes: what the next submission starts with.
 #[derive(Debug, Default)]

@@ -2,7 +2,7 @@
 //!
 //! A driver turns each region of a copy into a command of its own. One dispatch can do thousands.
 
-use super::Region;
+use super::ranges::Region;
 use crate::memory::Address;
 use crate::track::{Range, Written, hull};
 
@@ -120,7 +120,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::upload::Ranges;
+    use crate::upload::ranges::Ranges;
 
     proptest! {
         #![proptest_config(ProptestConfig::with_cases(40))]

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use ash::prelude::VkResult;
 use ash::{ext, vk};
 
-use super::{Life, OwnedInstance};
+use super::instance::OwnedInstance;
+use super::life::Life;
 use crate::error::{Error, Result, error};
 use crate::host::HostPtr;
 

@@ -4,7 +4,8 @@ use std::ffi::CStr;
 
 use ash::{ext, khr, vk};
 
-use super::{ValidationLog, driver_error, supports_extension};
+use super::gpu::{driver_error, supports_extension};
+use super::validation::ValidationLog;
 use crate::error::{Result, ensure, error};
 
 const VALIDATION_LAYER: &CStr = c"VK_LAYER_KHRONOS_validation";

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use ash::vk;
 use parking_lot::Mutex;
 
-use super::Gpu;
+use super::gpu::Gpu;
 use crate::error::{Error, Result, error};
 
 const CLOSED: usize = 1 << (usize::BITS - 1);

@@ -14,7 +14,7 @@ pub(crate) use gpu::{
     Gpu, Limits, OwnedDevice, TransferQueue, driver_error, sharing_mode, supports_extension,
 };
 pub(crate) use instance::OwnedInstance;
-pub(crate) use life::{Life, Tracked, Visit};
+pub(crate) use life::Visit;
 pub(crate) use promoted::with_promoted_functions;
 pub(crate) use recorder::Recorder;
 pub(crate) use scatter::ScatterPipeline;

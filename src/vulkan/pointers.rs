@@ -1,6 +1,7 @@
 //! Views of the pointers that Vulkan calls carry.
 
-use std::{ffi::c_void, iter};
+use std::ffi::c_void;
+use std::iter;
 
 use ash::vk;
 

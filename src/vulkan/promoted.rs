@@ -2,6 +2,8 @@
 
 use std::ffi::{CString, c_void};
 
+use crate::error::Result;
+
 /// A copy of `device` on which those that the library needs can be called by their core names.
 ///
 /// The error is the name of one that the device lacks. That is the only sign of an old instance:

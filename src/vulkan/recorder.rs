@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use ash::vk;
 
-use super::{Gpu, ScatterPipeline, Tracked};
+use super::gpu::Gpu;
+use super::life::Tracked;
+use super::scatter::ScatterPipeline;
 use crate::error::Result;
 
 /// Its owner must keep it until the GPU has finished with what it recorded. Having a pool to itself

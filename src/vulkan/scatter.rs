@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ash::vk;
 
-use super::Gpu;
+use super::gpu::Gpu;
 use crate::error::{Result, error};
 
 /// Checked in, so that users need no compiler.

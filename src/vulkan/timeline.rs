@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use ash::prelude::VkResult;
 use ash::vk;
 
-use super::gpu::until_idle_or_lost;
-use super::{Gpu, Tracked};
+use super::gpu::{Gpu, until_idle_or_lost};
+use super::life::Tracked;
 use crate::error::{Result, ensure};
 use crate::track::Serial;
 

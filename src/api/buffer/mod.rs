@@ -1,0 +1,258 @@
+//! Buffers: creating them, and what they are.
+
+mod descriptor;
+mod import;
+mod mapping;
+mod plan;
+mod view;
+
+use std::fmt;
+use std::sync::Arc;
+
+use ash::vk;
+
+pub use descriptor::{BufferDescriptor, BufferInitDescriptor, Placement, Usage};
+pub use mapping::{MapMode, MapRequest, MapState};
+pub(crate) use plan::Plan;
+pub use view::{BufferView, BufferViewMut};
+
+use crate::api::device::Device;
+use crate::api::queue::upload;
+use crate::error::{Result, ensure, in_call};
+use crate::label::Label;
+use crate::memory::Address;
+use crate::ranking::Purpose;
+use crate::top::{BufferKey, Patience, Shared};
+use crate::track::{Range, Written};
+
+/// Bytes on the GPU, which start as zeros.
+///
+/// Clones are handles to the same buffer. Its memory is freed when the last one is dropped, or at
+/// [`destroy`](Self::destroy), and in either case not before the GPU has finished with it.
+#[derive(Clone)]
+pub struct Buffer(pub(crate) Arc<BufferInner>);
+
+/// What never changes, and so can be checked with no lock.
+pub(crate) struct BufferInner {
+    pub shared: Arc<Shared>,
+    pub key: BufferKey,
+    pub size: u64,
+    pub usage: Usage,
+    /// The Vulkan usage that it has beyond that.
+    pub raw_usage: vk::BufferUsageFlags,
+}
+
+/// A buffer, or a range of it, as Vulkan sees it. Small buffers share a `VkBuffer`, so always use
+/// the offset.
+///
+/// The `VkBuffer` allows transfers and storage use and, unless the buffer is mappable, vertex, index,
+/// indirect and uniform use and any device address. Anything more takes
+/// [`raw_usage`](BufferDescriptor::raw_usage).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct RawBuffer {
+    /// The Vulkan buffer.
+    pub buffer: vk::Buffer,
+    /// Where the bytes start in it. A whole buffer's offset is a multiple of 64. With
+    /// `UNIFORM` or `STORAGE` usage, or that of a texel buffer, it is also one of the device's
+    /// alignment for that. For an acceleration structure it is one of 256.
+    pub offset: u64,
+    /// How many bytes there are.
+    pub size: u64,
+}
+
+/// Vulkan does not allow a descriptor of no bytes, so do not write one for an empty buffer.
+impl From<RawBuffer> for vk::DescriptorBufferInfo {
+    fn from(raw: RawBuffer) -> Self {
+        Self { buffer: raw.buffer, offset: raw.offset, range: raw.size }
+    }
+}
+
+impl Device {
+    /// Creates a buffer of zeros. They cost nothing until something reads them.
+    ///
+    /// # Errors
+    /// - Range, if it is mapped at creation and the size is not a multiple of 4.
+    /// - Validation, if the usage is empty or not allowed, the alignment is not a power of two, or the size is past
+    ///   [`max_buffer_size`](field@crate::Options::max_buffer_size).
+    /// - Unsupported, for a raw usage that the options or the memory types rule out, or an
+    ///   [alignment](field@BufferDescriptor::alignment) that the driver cannot give its address.
+    /// - Timeout, if mapping it needs staging, and none came back under the cap.
+    /// - Out of memory, or device lost.
+    pub fn create_buffer(&self, descriptor: &BufferDescriptor<'_>) -> Result<Buffer> {
+        let label = Label::new(descriptor.label);
+        in_call!(("create_buffer {label}"), Buffer::create(&self.shared, descriptor, &label))
+    }
+
+    /// Creates a buffer that holds some data, by the same path as a write. Nothing is zeroed first.
+    ///
+    /// # Errors
+    /// Validation, as for [`create_buffer`](Self::create_buffer). Timeout, if no staging came back
+    /// under the cap. Out of memory, or device lost.
+    pub fn create_buffer_init(&self, descriptor: &BufferInitDescriptor<'_>) -> Result<Buffer> {
+        let BufferInitDescriptor { label, contents, usage, .. } = *descriptor;
+        let label = Label::new(label);
+        in_call!(("create_buffer_init {label}"), {
+            let size = (contents.len() as u64).next_multiple_of(Written::WORD);
+            let buffer = Buffer::create(&self.shared, &descriptor.empty(size), &label)?;
+            if usage.contains(Usage::MAP_WRITE)
+                && buffer.0.key.place.host.is_some_and(|host| !host.cached)
+            {
+                // Later maps show a heap copy, so the data has to go through that.
+                self.shared.map_at_creation(&buffer.0.key, true)?;
+                // Dropping the view writes every byte from that copy, so none needs zeroing first.
+                self.shared.change_buffer(buffer.0.key.id, |it| it.mark_written(0..size));
+                buffer.get_mapped_range_mut(..)?[..contents.len()].copy_from_slice(contents);
+                buffer.unmap()?;
+            } else {
+                upload(&buffer, 0..size, contents, Patience::Wait)
+                    .map_err(crate::Error::without_progress)?;
+            }
+            Ok(buffer)
+        })
+    }
+}
+
+impl Buffer {
+    /// The size in bytes.
+    pub fn size(&self) -> u64 {
+        self.0.size
+    }
+
+    /// What it may be used for.
+    pub fn usage(&self) -> Usage {
+        self.0.usage
+    }
+
+    /// The label that it was created with.
+    pub fn label(&self) -> Option<&str> {
+        self.0.key.label.get()
+    }
+
+    /// Frees the memory as soon as the GPU and any live views are done with it.
+    ///
+    /// A pending map request is aborted, and the queue refuses the buffer from now on. Work that
+    /// was submitted earlier is not disturbed. Destroying it again does nothing.
+    pub fn destroy(&self) {
+        self.0.shared.destroy_buffer(self.0.key.id);
+    }
+
+    /// The whole buffer's raw form, for writing descriptor sets. It stays the same for life.
+    ///
+    /// This is no license to use it. Declare each use, with
+    /// [`use_buffer`](crate::CommandEncoder::use_buffer) or [`use_always`](Self::use_always):
+    /// until then its bytes may be garbage, and a lazy clear may come after your writes.
+    ///
+    /// # Errors
+    /// Validation, if the buffer is destroyed. Device lost.
+    pub fn raw(&self) -> Result<RawBuffer> {
+        in_call!(("raw of {}", self.0.key.label), {
+            self.0.shared.with_buffer(self.0.key.id, |it| it.check_not_destroyed())?;
+            Ok(self.raw_range(&(0..self.size())))
+        })
+    }
+
+    pub(crate) fn create(
+        shared: &Arc<Shared>,
+        descriptor: &BufferDescriptor<'_>,
+        label: &Label,
+    ) -> Result<Self> {
+        let plan = Plan::of(descriptor, shared, label)?;
+        let buffer = plan.build(shared)?;
+        if descriptor.mapped_at_creation {
+            shared.map_at_creation(&buffer.0.key, plan.usage.is_mappable())?;
+        }
+        Ok(buffer)
+    }
+
+    /// With none of WebGPU's checks, so that the library can make buffers of its own.
+    pub(crate) fn allocate(
+        shared: &Arc<Shared>,
+        size: u64,
+        usage: Usage,
+        purpose: Purpose,
+        dedicated: bool,
+        label: &Label,
+    ) -> Result<Self> {
+        Plan::unchecked(shared, size, usage, purpose, dedicated, label).build(shared)
+    }
+
+    /// The same, packed, at a multiple of `alignment`.
+    pub(crate) fn allocate_aligned(
+        shared: &Arc<Shared>,
+        size: u64,
+        alignment: u64,
+        purpose: Purpose,
+    ) -> Result<Self> {
+        Plan::unchecked(shared, size, Usage::empty(), purpose, false, Label::NONE)
+            .aligned(alignment)
+            .build(shared)
+    }
+
+    /// All that raw commands may do with it, in Vulkan's terms.
+    pub(crate) fn vulkan_usage(&self) -> vk::BufferUsageFlags {
+        let BufferInner { shared, key, usage, raw_usage, .. } = &*self.0;
+        let has_address =
+            shared.gpu.device_address && !usage.is_mappable() && !key.place.is_foreign();
+        let address = has_address.then_some(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS);
+        usage.to_vulkan() | *raw_usage | address.unwrap_or_default()
+    }
+
+    /// Checks that the buffer is of this device, and has all of `usage`.
+    #[inline]
+    pub(crate) fn check(&self, shared: &Arc<Shared>, usage: Usage) -> Result<()> {
+        let BufferInner { key: BufferKey { label, .. }, usage: has, .. } = &*self.0;
+        ensure!(
+            Arc::ptr_eq(&self.0.shared, shared),
+            Validation,
+            "buffer {label} belongs to another device"
+        );
+        ensure!(
+            has.contains(usage),
+            Validation,
+            "buffer {label} needs usage {}, and has {has}",
+            usage - *has
+        );
+        Ok(())
+    }
+
+    pub(crate) fn address(&self, offset: u64) -> Address {
+        self.0.key.place.gpu.plus(offset)
+    }
+
+    pub(crate) fn raw_range(&self, range: &Range) -> RawBuffer {
+        let Address { buffer, offset } = self.address(range.start);
+        RawBuffer { buffer, offset, size: range.end - range.start }
+    }
+}
+
+impl Drop for BufferInner {
+    fn drop(&mut self) {
+        self.shared.drop_buffer(self.key.id);
+    }
+}
+
+/// Handles are equal if they are to the same buffer.
+impl PartialEq for Buffer {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Buffer {}
+
+impl std::hash::Hash for Buffer {
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        Arc::as_ptr(&self.0).hash(hasher);
+    }
+}
+
+impl fmt::Debug for Buffer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Buffer")
+            .field("label", &self.label())
+            .field("size", &self.size())
+            .field("usage", &self.usage())
+            .finish()
+    }
+}

@@ -1,0 +1,110 @@
+//! From a descriptor to a buffer: WebGPU's checks, and what to ask of memory.
+
+use std::sync::Arc;
+
+use ash::vk::BufferUsageFlags as RawUsage;
+
+use super::descriptor::{BufferDescriptor, Placement, Usage};
+use super::{Buffer, BufferInner};
+use crate::error::{Result, ensure};
+use crate::host::HostPtr;
+use crate::label::Label;
+use crate::memory::Request;
+use crate::ranking::Purpose;
+use crate::top::{BufferSpec, Shared};
+
+/// Vulkan asks this of an acceleration structure's offset.
+const STRUCTURE_ALIGNMENT: u64 = 256;
+
+/// A buffer that is yet to be made.
+pub(crate) struct Plan<'a> {
+    pub usage: Usage,
+    raw_usage: RawUsage,
+    spec: BufferSpec<'a>,
+}
+
+impl<'a> Plan<'a> {
+    #[inline]
+    pub fn of(
+        descriptor: &BufferDescriptor<'_>,
+        shared: &Shared,
+        label: &'a Label,
+    ) -> Result<Self> {
+        let BufferDescriptor { size, mapped_at_creation, dedicated, alignment, .. } = *descriptor;
+        ensure!(
+            !mapped_at_creation || size.is_multiple_of(4),
+            Range,
+            "size {size} is not a multiple of 4, as it must be for a buffer mapped at creation"
+        );
+        let (usage, raw_usage) = descriptor.usages(&shared.gpu)?;
+        let (limit, most) = (shared.options.max_buffer_size, shared.gpu.limits.max_buffer_size);
+        ensure!(
+            size <= limit,
+            Validation,
+            "size {size} is past max_buffer_size, {limit}; that is an option, and this device allows {most}"
+        );
+        ensure!(
+            alignment.is_power_of_two(),
+            Validation,
+            "alignment {alignment} is not a power of two"
+        );
+
+        let purpose = match descriptor.placement {
+            _ if usage.is_mappable() => Purpose::MappableBuffer,
+            Placement::ResizableBar => Purpose::BufferInResizableBar,
+            Placement::Auto if mapped_at_creation => Purpose::BufferMappedAtCreation,
+            Placement::Auto => Purpose::Buffer,
+        };
+        let mut plan =
+            Self { raw_usage, ..Self::unchecked(shared, size, usage, purpose, dedicated, label) };
+        if shared.gpu.device_address && !usage.is_mappable() {
+            plan.spec.address_alignment = alignment;
+        }
+        let request = &mut plan.spec.request;
+        (request.align, request.must_fit) = (request.align.max(alignment), descriptor.must_fit);
+        if raw_usage.contains(RawUsage::ACCELERATION_STRUCTURE_STORAGE_KHR) {
+            request.align = request.align.max(STRUCTURE_ALIGNMENT);
+        }
+        // With the option, every block has that already.
+        request.raw_usage = raw_usage & !RawUsage::SHADER_DEVICE_ADDRESS;
+        Ok(plan)
+    }
+
+    #[inline]
+    pub(super) fn unchecked(
+        shared: &Shared,
+        size: u64,
+        usage: Usage,
+        purpose: Purpose,
+        dedicated: bool,
+        label: &'a Label,
+    ) -> Self {
+        let align = usage.binding_alignment(&shared.gpu.limits).max(HostPtr::ALIGN as u64);
+        let spec = BufferSpec {
+            request: Request::buffer(size, align, purpose, label),
+            dedicated,
+            address_alignment: 1,
+            has_host_usage: usage.is_mappable()
+                || usage.intersects(Usage::COPY_SRC | Usage::COPY_DST),
+        };
+        Self { usage, raw_usage: RawUsage::empty(), spec }
+    }
+
+    pub(super) fn aligned(mut self, alignment: u64) -> Self {
+        self.spec.request.align = self.spec.request.align.max(alignment);
+        self
+    }
+
+    #[inline]
+    pub fn build(&self, shared: &Arc<Shared>) -> Result<Buffer> {
+        let (&Self { usage, raw_usage, .. }, size) = (self, self.spec.request.size);
+        let limit = shared.gpu.limits.max_buffer_size;
+        ensure!(
+            size <= limit,
+            OutOfMemory,
+            "size {size} is past the device's largest allocation, {limit}"
+        );
+        let key = shared.create_buffer(&self.spec)?;
+        Ok(Buffer(Arc::new(BufferInner { shared: shared.clone(), key, size, usage, raw_usage })))
+    }
+}

@@ -1,0 +1,198 @@
+//! The device: where buffers, textures and encoders come from.
+
+mod descriptor;
+mod open;
+mod physical;
+mod raw;
+mod requirements;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ash::vk;
+
+pub use descriptor::{DeviceDescriptor, PowerPreference};
+pub use raw::RawDevice;
+pub use requirements::Requirements;
+
+use crate::api::encoder::CommandEncoder;
+use crate::api::queue::Queue;
+use crate::error::{Result, in_call};
+use crate::memory::MemoryReport;
+use crate::options::Options;
+use crate::ranking::{MemoryChoice, Purpose};
+use crate::record::{Counters, Event, Record, SubmitReason, WaitReason};
+use crate::top::Shared;
+use crate::vulkan::Deadline;
+
+/// A Vulkan device and one of its queues, opened by [`new`](Self::new) or adopted by
+/// [`from_raw`](Self::from_raw).
+///
+/// Clones share the device. It lives until every handle that came from it is gone, in any order.
+/// The last to be dropped waits for the GPU, and frees everything. [`close`](Self::close) does that
+/// at once.
+#[derive(Clone, Debug)]
+pub struct Device {
+    pub(crate) shared: Arc<Shared>,
+    facts: Arc<(RawDevice, DeviceInfo)>,
+}
+
+/// What a [`Device`] runs on.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DeviceInfo {
+    /// The driver's name for the device.
+    pub name: String,
+    /// Discrete, integrated, CPU and so on.
+    pub device_type: vk::PhysicalDeviceType,
+    /// Whether the CPU can map the GPU's main memory with no bus between them. Writes to idle
+    /// buffers then need no staging.
+    pub unified_memory: bool,
+    /// The heaps and types.
+    pub memory: vk::PhysicalDeviceMemoryProperties,
+    /// The most that [`Options::max_buffer_size`] can be raised to.
+    pub max_buffer_size: u64,
+}
+
+impl Device {
+    /// The queue. Every call gives a handle to the same one.
+    pub fn queue(&self) -> Queue {
+        Queue::new(self.shared.clone())
+    }
+
+    /// Starts an empty list of commands.
+    pub fn create_command_encoder(&self) -> CommandEncoder {
+        CommandEncoder::new(self.shared.clone())
+    }
+
+    /// Catches up with the GPU, without blocking or submitting: maps every buffer whose request is
+    /// ready, frees what finished work was holding, and gives back memory that has long been idle.
+    ///
+    /// Returns whether all submitted work is known to have finished, which for
+    /// [`Queue::submit_raw`]'s takes a later submit. No program has to call this: waits and
+    /// futures complete without it, and submits free memory too.
+    ///
+    /// # Errors
+    /// Device lost, which also ends every pending map request. Out of memory, from the driver.
+    pub fn poll(&self) -> Result<bool> {
+        in_call!(("poll"), self.shared.poll())?;
+        Ok(self.shared.is_idle())
+    }
+
+    /// Submits the queued writes, blocks until all work so far has finished, and
+    /// [polls](Self::poll).
+    ///
+    /// Pass [`Duration::MAX`] for no limit. Presents are not waited for, nor the engine's own submits
+    /// outside [`Queue::submit_raw`].
+    ///
+    /// # Errors
+    /// Timeout, device lost, or out of memory.
+    pub fn wait_idle(&self, timeout: Duration) -> Result<()> {
+        let deadline = Deadline::after(timeout);
+        let waited = in_call!(("wait_idle"), {
+            let serial = self.shared.flush(SubmitReason::Idle, deadline)?;
+            self.shared.wait(serial, WaitReason::Requested, deadline)
+        });
+        waited.and(self.poll().map(drop))
+    }
+
+    /// Gives all idle staging and empty blocks back to the driver now. It does not wait for the
+    /// GPU.
+    ///
+    /// # Errors
+    /// Device lost, or out of memory from the driver.
+    pub fn trim(&self) -> Result<()> {
+        in_call!(("trim"), self.shared.trim())
+    }
+
+    /// Delivers the queued writes to imported buffers and textures, waits until the queues are idle,
+    /// and frees all the library's memory and objects. An adopted `VkDevice` can be destroyed straight
+    /// after. One that [`new`](Self::new) opened is destroyed with the last handle.
+    ///
+    /// Loads that have not finished are aborted, once any source that is running has returned. Collect
+    /// [`ReadRequest`](crate::ReadRequest)s first, since their bytes are freed too. Handles that are
+    /// left, of any kind, can be dropped at any time, and calls that need the device give a
+    /// device-lost error. Closing a lost or a closed device is fine.
+    ///
+    /// This handle also lets go of a [shared allocator](field@RawDevice::allocator), so that the
+    /// engine's is the last. Each clone of it keeps that until it is closed or dropped too.
+    ///
+    /// # Errors
+    /// The device then works as before and can be closed again, though some loads may have been aborted.
+    /// - Operation, naming the buffer, if a view is alive. Or inside [`Queue::submit_raw`].
+    /// - Timeout, if another call or a load's source is still running, or another thread has the queue's lock, after the
+    ///   [`stall_timeout`](field@Options::stall_timeout).
+    /// - Out of memory, if the driver cannot wait. As for [`Queue::submit`], if those writes cannot
+    ///   be delivered.
+    pub fn close(&mut self) -> Result<()> {
+        in_call!(("close"), self.shared.close())?;
+        *self = self.without_allocator();
+        Ok(())
+    }
+
+    /// A clone for the library to keep, which cannot make the engine's allocator outlive its device.
+    pub(crate) fn without_allocator(&self) -> Self {
+        let (mut raw, info) = (*self.facts).clone();
+        raw.allocator = None;
+        Self { shared: self.shared.clone(), facts: Arc::new((raw, info)) }
+    }
+
+    /// Whether a call has found the device to be lost, or it is closed.
+    pub fn is_lost(&self) -> bool {
+        self.shared.gpu.is_lost()
+    }
+
+    /// What the device is.
+    pub fn info(&self) -> &DeviceInfo {
+        &self.facts.1
+    }
+
+    /// The options that the device was made with.
+    pub fn options(&self) -> &Options {
+        &self.shared.options
+    }
+
+    /// The Vulkan handles. Use the queue only inside [`Queue::with_lock`].
+    pub fn raw(&self) -> &RawDevice {
+        &self.facts.0
+    }
+
+    /// The entry that [`new`](Self::new) made the instance from. An adopted device has none.
+    pub fn entry(&self) -> Option<&ash::Entry> {
+        self.shared.gpu.owned.as_ref().map(|owned| &owned.instance.entry)
+    }
+
+    /// The memory types that a purpose would be given, best first, each with its reason.
+    pub fn memory_choices(&self, purpose: Purpose) -> Vec<MemoryChoice> {
+        self.shared.memory_choices(purpose)
+    }
+
+    /// How much memory is in use now, by heap and purpose.
+    pub fn memory_report(&self) -> MemoryReport {
+        self.shared.memory_report()
+    }
+
+    /// How many more bytes fit in video memory: by the driver's budget where it has
+    /// `VK_EXT_memory_budget`, which counts other programs too, and otherwise by the heap's size.
+    ///
+    /// It is cheap enough to ask each frame. It is only advice, and leaves out loads that have not
+    /// started. To be sure, create with [`must_fit`](field@crate::BufferDescriptor::must_fit).
+    pub fn video_memory_left(&self) -> u64 {
+        self.shared.video_memory_left()
+    }
+
+    /// Totals of what the library has done. They are always kept.
+    pub fn counters(&self) -> Counters {
+        self.shared.with_record(|record| record.counters)
+    }
+
+    /// Starts or stops keeping each decision for [`take_events`](Self::take_events). It starts off.
+    pub fn record_events(&self, on: bool) {
+        self.shared.with_record(|record| record.listening = on);
+    }
+
+    /// Removes and returns the events so far, oldest first. Up to 262,144 are kept between calls.
+    pub fn take_events(&self) -> Vec<Event> {
+        self.shared.with_record(Record::take_events)
+    }
+}

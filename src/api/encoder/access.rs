@@ -1,0 +1,229 @@
+//! The ways that the engine's own commands can use a buffer or a texture.
+
+use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
+
+use ash::vk::{
+    AccessFlags, AccessFlags2, BufferUsageFlags as RawUsage, ImageLayout,
+    PipelineStageFlags as Stages, PipelineStageFlags2 as Stages2,
+};
+
+use super::flags::{Needs, implied_usage, scope_of};
+use crate::api::buffer::{Buffer, Usage};
+use crate::api::texture::{Texture, TextureUsage};
+use crate::error::{Result, ensure};
+use crate::submit::{BufferUse, TextureUse};
+use crate::top::Shared;
+use crate::track::{Range, Scope};
+
+/// Which shader stages exist depends on the engine's features, and only this is sure to cover them.
+const ANY_SHADER: Stages = Stages::ALL_COMMANDS;
+
+/// How raw commands use a buffer. Combine several with `|`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Access {
+    scope: Scope,
+    /// What the buffer must have been created with: all of this, and what it takes to meet those.
+    usage: Usage,
+    needs: Needs,
+}
+
+impl Access {
+    /// Read as vertices.
+    pub const VERTEX: Self = Self::new(Scope::read(Stages::VERTEX_INPUT), Usage::VERTEX);
+    /// Read as indices.
+    pub const INDEX: Self = Self::new(Scope::read(Stages::VERTEX_INPUT), Usage::INDEX);
+    /// Read as a uniform buffer, by any shader.
+    pub const UNIFORM: Self = Self::new(Scope::read(ANY_SHADER), Usage::UNIFORM);
+    /// Read as a storage buffer, by any shader.
+    pub const STORAGE_READ: Self = Self::new(Scope::read(ANY_SHADER), Usage::STORAGE);
+    /// Written, and perhaps read, as a storage buffer by any shader.
+    pub const STORAGE_WRITE: Self = Self::new(Scope::write(ANY_SHADER), Usage::STORAGE);
+    /// Read as the arguments of an indirect draw or dispatch.
+    pub const INDIRECT: Self = Self::new(Scope::read(Stages::DRAW_INDIRECT), Usage::INDIRECT);
+    /// Read by a copy.
+    pub const TRANSFER_READ: Self = Self::new(Scope::TRANSFER_READ, Usage::COPY_SRC);
+    /// Written by a copy, a fill or an update.
+    pub const TRANSFER_WRITE: Self = Self::new(Scope::TRANSFER_WRITE, Usage::COPY_DST);
+    /// Written by `vkCmdCopyQueryPoolResults`.
+    pub const QUERY_RESOLVE: Self = Self::new(Scope::TRANSFER_WRITE, Usage::QUERY_RESOLVE);
+
+    /// Any other use, in Vulkan's terms. The buffer needs a usage that allows each access, which
+    /// may take [`raw_usage`](crate::BufferDescriptor::raw_usage).
+    pub fn raw(stages: Stages, access: AccessFlags) -> Self {
+        let (stages, access) = widen(stages, access);
+        Self::raw2(stages, access)
+    }
+
+    /// The same in the flags of `synchronization2`, which the device need not have.
+    pub fn raw2(stages: Stages2, access: AccessFlags2) -> Self {
+        let needs = Needs::of(stages, access);
+        Self { scope: scope_of(stages, access), usage: implied_usage(access), needs }
+    }
+
+    /// The same as `|`, for constants.
+    #[must_use]
+    pub const fn union(self, other: Self) -> Self {
+        let (scope, usage) = (self.scope.union(other.scope), self.usage.union(other.usage));
+        Self { scope, usage, needs: self.needs.union(other.needs) }
+    }
+
+    const fn new(scope: Scope, usage: Usage) -> Self {
+        Self { scope, usage, needs: Needs::NONE }
+    }
+
+    /// Checks that the buffer allows it. Returns what a range's start must then be a multiple of.
+    pub(super) fn check(self, buffer: &Buffer, shared: &Arc<Shared>) -> Result<u64> {
+        let mut usage = self.usage;
+        buffer.check(shared, usage)?;
+        if self.needs != Needs::NONE
+            && self.needs.check(buffer.vulkan_usage())? == RawUsage::STORAGE_BUFFER
+        {
+            usage |= Usage::STORAGE;
+        }
+        ensure!(
+            !(self.scope.writes && buffer.usage().contains(Usage::MAP_WRITE)),
+            Validation,
+            "the GPU cannot write a MAP_WRITE buffer"
+        );
+        Ok(usage.binding_alignment(&shared.gpu.limits))
+    }
+
+    /// The commands may write only some of the range, so even a write needs the zeros first.
+    pub(super) fn of(self, buffer: &Buffer, range: Range) -> BufferUse {
+        BufferUse { id: buffer.0.key.id, range, scope: self.scope, overwrites: false }
+    }
+}
+
+impl std::ops::BitOr for Access {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        self.union(other)
+    }
+}
+
+impl std::ops::BitOrAssign for Access {
+    fn bitor_assign(&mut self, other: Self) {
+        *self = self.union(other);
+    }
+}
+
+/// How raw commands use a texture, and the layout that they need it in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[must_use]
+pub struct TextureAccess {
+    pub(super) scope: Scope,
+    pub(super) usage: TextureUsage,
+    pub(super) layout: ImageLayout,
+    pub(super) final_layout: ImageLayout,
+    /// The first mip level that it replaces, and the end of those if it is not the texture's.
+    pub(super) overwritten: Option<(u32, Option<u32>)>,
+}
+
+impl TextureAccess {
+    /// Sampled by any shader, in `SHADER_READ_ONLY_OPTIMAL`.
+    pub const SAMPLED: Self = Self::new(
+        Scope::read(ANY_SHADER),
+        TextureUsage::TEXTURE_BINDING,
+        ImageLayout::SHADER_READ_ONLY_OPTIMAL,
+    );
+    /// Read as a storage image by any shader, in `GENERAL`.
+    pub const STORAGE_READ: Self =
+        Self::new(Scope::read(ANY_SHADER), TextureUsage::STORAGE_BINDING, ImageLayout::GENERAL);
+    /// Written, and perhaps read, as a storage image by any shader, in `GENERAL`.
+    pub const STORAGE_WRITE: Self =
+        Self::new(Scope::write(ANY_SHADER), TextureUsage::STORAGE_BINDING, ImageLayout::GENERAL);
+    /// Drawn to, in `COLOR_ATTACHMENT_OPTIMAL`.
+    pub const COLOR_ATTACHMENT: Self = Self::new(
+        Scope::write(Stages::COLOR_ATTACHMENT_OUTPUT),
+        TextureUsage::RENDER_ATTACHMENT,
+        ImageLayout::COLOR_ATTACHMENT_OPTIMAL,
+    );
+    /// Read by a copy or a blit, in `TRANSFER_SRC_OPTIMAL`.
+    pub const TRANSFER_READ: Self =
+        Self::new(Scope::TRANSFER_READ, TextureUsage::COPY_SRC, ImageLayout::TRANSFER_SRC_OPTIMAL);
+    /// Written by a copy, a blit or a clear, in `TRANSFER_DST_OPTIMAL`.
+    pub const TRANSFER_WRITE: Self =
+        Self::new(Scope::TRANSFER_WRITE, TextureUsage::COPY_DST, ImageLayout::TRANSFER_DST_OPTIMAL);
+
+    /// Any other use, in Vulkan's terms. For presenting, that is no stages, no access, and
+    /// `PRESENT_SRC_KHR`.
+    ///
+    /// # Safety
+    /// Every texture that this is declared for can validly be changed to `layout`.
+    pub unsafe fn raw(stages: Stages, access: AccessFlags, layout: ImageLayout) -> Self {
+        let (stages, access) = widen(stages, access);
+        // SAFETY: the same contract.
+        unsafe { Self::raw2(stages, access, layout) }
+    }
+
+    /// The same in the flags of `synchronization2`, which the device need not have.
+    ///
+    /// # Safety
+    /// As for [`raw`](Self::raw).
+    pub unsafe fn raw2(stages: Stages2, access: AccessFlags2, layout: ImageLayout) -> Self {
+        Self::new(scope_of(stages, access), TextureUsage::empty(), layout)
+    }
+
+    /// Says that the commands replace these mip levels, so that they need not be zeroed first. `..`
+    /// is all of them.
+    ///
+    /// # Safety
+    /// Each time that this is declared, raw commands follow which write every texel of those levels,
+    /// in every layer, before they read it. Until then it holds what the memory held before.
+    pub unsafe fn overwriting(mut self, mip_levels: impl RangeBounds<u32>) -> Self {
+        let start = match mip_levels.start_bound() {
+            Bound::Included(&first) => first,
+            Bound::Excluded(&before) => before.saturating_add(1),
+            Bound::Unbounded => 0,
+        };
+        let end = match mip_levels.end_bound() {
+            Bound::Included(&last) => Some(last.saturating_add(1)),
+            Bound::Excluded(&end) => Some(end),
+            Bound::Unbounded => None,
+        };
+        (self.overwritten, self.scope.writes) = (Some((start, end)), true);
+        self
+    }
+
+    /// Says that the commands leave the texture in another layout, as a render pass can.
+    ///
+    /// # Safety
+    /// Each time that this is declared, raw commands follow which leave the whole image in
+    /// `layout`.
+    pub unsafe fn ending_in(mut self, layout: ImageLayout) -> Self {
+        self.final_layout = layout;
+        self
+    }
+
+    const fn new(scope: Scope, usage: TextureUsage, layout: ImageLayout) -> Self {
+        Self { scope, usage, layout, final_layout: layout, overwritten: None }
+    }
+
+    /// Its use of the whole texture.
+    pub(super) fn of(self, texture: &Texture) -> TextureUse {
+        let Self { scope, layout, final_layout, .. } = self;
+        let (id, rows) = (texture.0.id, texture.0.geometry.rows());
+        TextureUse { id, rows, scope, overwrites: false, layout, final_layout }
+    }
+
+    /// Its use of the levels that it replaces, if there are any.
+    pub(super) fn overwrite_of(self, texture: &Texture) -> Result<Option<TextureUse>> {
+        let Some((start, end)) = self.overwritten else { return Ok(None) };
+        let count = texture.mip_level_count();
+        let levels = start..end.unwrap_or(count.max(start));
+        ensure!(
+            levels.start <= levels.end && levels.end <= count,
+            Validation,
+            "mip levels {levels:?} are not among the texture's {count}"
+        );
+        let rows = texture.0.geometry.rows_of(levels);
+        Ok(Some(TextureUse { rows, overwrites: true, ..self.of(texture) }))
+    }
+}
+
+/// Each of the old flags has the same bit among the new.
+fn widen(stages: Stages, access: AccessFlags) -> (Stages2, AccessFlags2) {
+    (Stages2::from_raw(stages.as_raw().into()), AccessFlags2::from_raw(access.as_raw().into()))
+}

@@ -1,0 +1,116 @@
+//! Resources whose uses the engine cannot list, declared once and for life.
+
+use std::sync::Arc;
+
+use ash::vk;
+
+use super::CommandEncoder;
+use super::access::{Access, TextureAccess};
+use crate::api::buffer::{Buffer, RawBuffer};
+use crate::api::queue::Queue;
+use crate::api::texture::Texture;
+use crate::error::{Result, ensure, in_call};
+use crate::submit::Semaphores;
+use crate::top::Shared;
+
+impl Buffer {
+    /// Declares, once and for life, that any work on the queue may use the buffer in this way. This
+    /// is for bindless and device-address buffers, whose uses the engine cannot list.
+    ///
+    /// It submits the queued writes, and zeroes what was never written. From then on, raw commands
+    /// and the engine's own submits to this queue can use the buffer without declaring it. Keep a
+    /// handle until the last commands that use it have been submitted. To declare many in one submit,
+    /// use [`CommandEncoder::use_buffer_always`].
+    ///
+    /// Its reads and writes are always staged, and writes take effect at the library's next submit.
+    /// If the access writes, there is a barrier between any two runs of raw commands.
+    ///
+    /// # Errors
+    /// Validation, if the buffer lacks the usage, has `MAP_READ` or `MAP_WRITE`, or is mapped or
+    /// destroyed. Otherwise as for [`Queue::submit`].
+    pub fn use_always(&self, access: Access) -> Result<RawBuffer> {
+        in_call!(
+            ("use_always of {}", self.0.key.label),
+            submit_alone(&self.0.shared, |encoder| encoder.keep_buffer(self, access))
+        )
+    }
+}
+
+impl Texture {
+    /// Like [`Buffer::use_always`], for a texture in a descriptor array. It is in the access's layout
+    /// for all raw commands that do not declare another, and for all the engine's own submits: the
+    /// library puts it back there after each write, read or copy. When it is dropped, its memory
+    /// outlives whatever the engine has submitted by then.
+    ///
+    /// # Errors
+    /// Validation, if the texture lacks the usage or is destroyed, or the access ends in another
+    /// layout or overwrites. Otherwise as for [`Queue::submit`].
+    pub fn use_always(&self, access: TextureAccess) -> Result<vk::Image> {
+        in_call!(
+            ("use_always of {}", self.0.label),
+            submit_alone(&self.0.shared, |encoder| encoder.keep_texture(self, access))
+        )
+    }
+}
+
+impl CommandEncoder {
+    /// [`Buffer::use_always`] with no submit of its own. It holds from the end of the submit that has
+    /// these commands.
+    ///
+    /// # Errors
+    /// Validation, as for `use_always`, or if the buffer is of another device. Whether it is mapped
+    /// or destroyed is checked at submit.
+    pub fn use_buffer_always(&mut self, buffer: &Buffer, access: Access) -> Result<RawBuffer> {
+        in_call!(("use_buffer_always of {}", buffer.0.key.label), self.keep_buffer(buffer, access))
+    }
+
+    /// [`Texture::use_always`] with no submit of its own. It holds from the end of the submit that has
+    /// these commands. Any number share one barrier.
+    ///
+    /// # Errors
+    /// Validation, as for `use_always`, or if the texture is of another device. Whether it is
+    /// destroyed is checked at submit.
+    pub fn use_texture_always(
+        &mut self,
+        texture: &Texture,
+        access: TextureAccess,
+    ) -> Result<vk::Image> {
+        in_call!(("use_texture_always of {}", texture.0.label), self.keep_texture(texture, access))
+    }
+
+    fn keep_buffer(&mut self, buffer: &Buffer, access: Access) -> Result<RawBuffer> {
+        let (commands, whole) = (&mut self.commands, 0..buffer.size());
+        access.check(buffer, &commands.shared)?;
+        ensure!(
+            !buffer.usage().is_mappable(),
+            Validation,
+            "a buffer that is always in use could never be mapped"
+        );
+        commands.always_buffers.push(access.of(buffer, whole.clone()));
+        commands.buffers.push(buffer.clone());
+        Ok(buffer.raw_range(&whole))
+    }
+
+    fn keep_texture(&mut self, texture: &Texture, access: TextureAccess) -> Result<vk::Image> {
+        let commands = &mut self.commands;
+        texture.check(&commands.shared, access.usage)?;
+        ensure!(
+            access.layout == access.final_layout && access.overwritten.is_none(),
+            Validation,
+            "an access for life cannot end in another layout, or overwrite"
+        );
+        commands.always_textures.push(access.of(texture));
+        commands.textures.push(texture.clone());
+        Ok(texture.0.image)
+    }
+}
+
+fn submit_alone<R>(
+    shared: &Arc<Shared>,
+    declare: impl FnOnce(&mut CommandEncoder) -> Result<R>,
+) -> Result<R> {
+    let mut encoder = CommandEncoder::new(shared.clone());
+    let raw = declare(&mut encoder)?;
+    Queue::new(shared.clone()).submit_all([encoder.commands], Semaphores::default(), None)?;
+    Ok(raw)
+}

@@ -1,0 +1,220 @@
+//! Recording commands to submit later.
+
+mod access;
+mod always;
+mod flags;
+mod raw;
+mod read;
+
+use std::collections::HashMap;
+use std::fmt;
+use std::ops::RangeBounds;
+use std::sync::Arc;
+
+use bytemuck::NoUninit;
+
+pub use access::{Access, TextureAccess};
+pub use read::ReadRequest;
+
+use crate::api::buffer::{Buffer, Usage};
+use crate::api::frame_ring::OpenFrame;
+use crate::api::texture::Texture;
+use crate::bytes::{self, Extent};
+use crate::error::{ErrorKind, Result, ensure, in_call};
+use crate::resources::TextureId;
+use crate::submit::{BufferUse, CommandList, Op, TextureUse};
+use crate::top::{Leased, Shared};
+use crate::track::Range;
+
+/// A list of commands in the making. They run in order, with barriers wherever they need them.
+///
+/// Each call checks its arguments at once. One that is refused adds nothing, and the encoder can go
+/// on. Whether a resource is mapped or destroyed is checked at submit.
+pub struct CommandEncoder {
+    pub(crate) commands: CommandBuffer,
+    /// Declared for the next raw commands.
+    declared_buffers: Vec<BufferUse>,
+    declared_overwrites: Vec<TextureUse>,
+    declared_textures: Vec<TextureUse>,
+    /// Where each is in that list.
+    declared_at: HashMap<TextureId, usize>,
+}
+
+/// A finished list of commands, for [`Queue::submit`](crate::Queue::submit).
+///
+/// It keeps its buffers and textures alive. Dropping it unsubmitted has no effect on them.
+#[must_use = "commands do nothing until they are submitted"]
+pub struct CommandBuffer {
+    pub(crate) list: CommandList,
+    pub(crate) buffers: Vec<Buffer>,
+    pub(crate) textures: Vec<Texture>,
+    pub(crate) staging: Vec<Leased>,
+    pub(crate) frames: Vec<OpenFrame>,
+    /// What is always in use once it has been submitted.
+    pub(crate) always_buffers: Vec<BufferUse>,
+    pub(crate) always_textures: Vec<TextureUse>,
+    pub(crate) reads: read::UnsubmittedReads,
+    pins: Vec<raw::Pin>,
+    pub(crate) shared: Arc<Shared>,
+}
+
+impl CommandEncoder {
+    pub(crate) fn new(shared: Arc<Shared>) -> Self {
+        let commands = CommandBuffer {
+            list: CommandList::default(),
+            buffers: Vec::new(),
+            textures: Vec::new(),
+            staging: Vec::new(),
+            frames: Vec::new(),
+            always_buffers: Vec::new(),
+            always_textures: Vec::new(),
+            reads: Default::default(),
+            pins: Vec::new(),
+            shared,
+        };
+        let (declared_buffers, declared_overwrites, declared_textures, declared_at) =
+            Default::default();
+        Self { commands, declared_buffers, declared_overwrites, declared_textures, declared_at }
+    }
+
+    /// Copies `size` bytes from one buffer to another. A `size` of `None` means the rest of the
+    /// source.
+    ///
+    /// # Errors
+    /// Validation, unless the buffers are different, of this device, and have [`Usage::COPY_SRC`]
+    /// and [`Usage::COPY_DST`]; and the offsets and size are multiples of 4 that fit in them.
+    pub fn copy_buffer_to_buffer(
+        &mut self,
+        source: &Buffer,
+        source_offset: u64,
+        destination: &Buffer,
+        destination_offset: u64,
+        size: impl Into<Option<u64>>,
+    ) -> Result<()> {
+        in_call!(
+            ("copy_buffer_to_buffer from {} to {}", source.0.key.label, destination.0.key.label),
+            {
+                let size = size.into().unwrap_or(source.size().saturating_sub(source_offset));
+                let from = self
+                    .check(source, Usage::COPY_SRC, Extent::new(source_offset, size))
+                    .map_err(|e| e.during("source"))?;
+                let to = self
+                    .check(destination, Usage::COPY_DST, Extent::new(destination_offset, size))
+                    .map_err(|e| e.during("destination"))?;
+                ensure!(
+                    source != destination,
+                    Validation,
+                    "the source and the destination are the same buffer"
+                );
+                let op = Op::copy(source.address(from.start), destination.address(to.start), size);
+                let uses = [
+                    BufferUse::copy_source(source.0.key.id, from),
+                    BufferUse::copy_destination(destination.0.key.id, to),
+                ];
+                self.commands.list.push(op, uses, []);
+                self.commands.buffers.extend([source.clone(), destination.clone()]);
+                Ok(())
+            }
+        )
+    }
+
+    /// Fills a byte range of the buffer with zeros.
+    ///
+    /// # Errors
+    /// Validation, unless the buffer is of this device and has [`Usage::COPY_DST`], and the range
+    /// is within it and starts and ends at multiples of 4.
+    pub fn clear_buffer(&mut self, buffer: &Buffer, range: impl RangeBounds<u64>) -> Result<()> {
+        in_call!(("clear_buffer of {}", buffer.0.key.label), {
+            let extent = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?;
+            let range = self.check(buffer, Usage::COPY_DST, extent)?;
+            self.commands.list.push(
+                if range.is_empty() { Op::Nothing } else { Op::Clear },
+                [BufferUse::copy_destination(buffer.0.key.id, range)],
+                [],
+            );
+            self.commands.buffers.push(buffer.clone());
+            Ok(())
+        })
+    }
+
+    /// Writes `data` to the buffer at this point among the commands, where
+    /// [`Queue::write_buffer`](crate::Queue::write_buffer) would come before them all.
+    ///
+    /// The data is copied into staging now. Until it is submitted, it may go past the staging cap.
+    ///
+    /// # Errors
+    /// - Operation, if the data's size in bytes is not a multiple of 4.
+    /// - Validation, as for [`clear_buffer`](Self::clear_buffer).
+    /// - Timeout, if earlier staging did not come back in time. Out of memory, or device lost.
+    pub fn write_buffer<T: NoUninit>(
+        &mut self,
+        buffer: &Buffer,
+        offset: u64,
+        data: &[T],
+    ) -> Result<()> {
+        in_call!(("write_buffer to {} in an encoder", buffer.0.key.label), {
+            let data = bytes::of(data);
+            let size = data.len() as u64;
+            ensure!(
+                size.is_multiple_of(4),
+                Operation,
+                "the data's {size} bytes are not a multiple of 4; pad it, as create_buffer_init does"
+            );
+            let to = self.check(buffer, Usage::COPY_DST, Extent::new(offset, size))?;
+            if size == 0 {
+                return self.clear_buffer(buffer, to);
+            }
+            let commands = &mut self.commands;
+            let staging = commands.shared.stage_bytes(data, &buffer.0.key.label, offset)?;
+            let op = Op::copy(staging.place.gpu, buffer.address(offset), size);
+            commands.list.push(op, [BufferUse::copy_destination(buffer.0.key.id, to)], []);
+            commands.buffers.push(buffer.clone());
+            commands.staging.push(staging);
+            Ok(())
+        })
+    }
+
+    /// Ends the list.
+    ///
+    /// Uses that were declared with no raw commands after them still take effect, at the end. That
+    /// is how to make resources ready for another queue, or to leave an image ready to present. It
+    /// does not cover the engine's own submits to this queue: [`submit_raw`](crate::Queue::submit_raw) does.
+    ///
+    /// # Errors
+    /// Device lost.
+    pub fn finish(mut self) -> Result<CommandBuffer> {
+        in_call!(("finish"), self.commands.shared.gpu.check_not_lost())?;
+        // The commands that were to overwrite them may have failed.
+        self.declared_overwrites.clear();
+        if !self.declared_buffers.is_empty() || !self.declared_textures.is_empty() {
+            self.push_raw(None);
+        }
+        Ok(self.commands)
+    }
+
+    fn check(&self, buffer: &Buffer, usage: Usage, extent: Extent) -> Result<Range> {
+        buffer.check(&self.commands.shared, usage)?;
+        extent.aligned(4, 4)?.within(buffer.size())
+    }
+}
+
+impl CommandBuffer {
+    /// Gives up its commands to a submit, which may still fail.
+    pub(crate) fn start_submit(&mut self) -> CommandList {
+        self.staging.iter_mut().for_each(Leased::will_be_submitted);
+        self.frames.iter().for_each(OpenFrame::close);
+        std::mem::take(&mut self.list)
+    }
+}
+
+impl fmt::Debug for CommandEncoder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CommandEncoder").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for CommandBuffer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CommandBuffer").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,200 @@
+//! Reads that ride in a frame's own submit, and are collected later.
+
+use std::future::Future;
+use std::marker::PhantomData;
+use std::ops::RangeBounds;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use bytemuck::Pod;
+
+use super::CommandEncoder;
+use crate::api::buffer::{Buffer, Usage};
+use crate::bytes::{self, Extent};
+use crate::completion::Completion;
+use crate::error::{ErrorKind, Result, ensure, error, in_call};
+use crate::host::zeroed_vec;
+use crate::label::Label;
+use crate::ranking::Purpose;
+use crate::record::WaitReason;
+use crate::submit::{BufferUse, Op};
+use crate::track::Serial;
+use crate::vulkan::Deadline;
+use crate::wakers::wake_each;
+
+impl CommandEncoder {
+    /// Reads a byte range of the buffer as it is at this point among the commands.
+    ///
+    /// Unlike [`Queue::read_buffer`](crate::Queue::read_buffer), it does not wait for the bytes. The
+    /// copy runs with these commands, and the request has them once those have finished. Only a lack
+    /// of memory can hold this call up, as it can [`create_buffer`](crate::Device::create_buffer).
+    ///
+    /// ```
+    /// # use vkstage::*;
+    /// # let device = Device::new(&DeviceDescriptor::default())?;
+    /// # let picked = device.create_buffer_init(&BufferInitDescriptor::new(&[7u32], Usage::COPY_SRC))?;
+    /// let mut encoder = device.create_command_encoder();
+    /// let request = encoder.read_buffer::<u32>(&picked, ..)?;
+    /// device.queue().submit([encoder.finish()?])?;
+    /// // Some frames later, when `request.is_ready()?` says so:
+    /// assert_eq!(request.wait()?, [7]);
+    /// # Ok::<(), Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// - Validation, if the buffer is of another device or lacks [`Usage::COPY_SRC`], or the range is
+    ///   not within it. It needs no alignment.
+    /// - Operation, if the range is not a whole number of `T`s.
+    /// - Out of memory, or device lost.
+    pub fn read_buffer<T: Pod>(
+        &mut self,
+        buffer: &Buffer,
+        range: impl RangeBounds<u64>,
+    ) -> Result<ReadRequest<T>> {
+        let key = &buffer.0.key;
+        in_call!(("read_buffer of {} in an encoder", key.label), {
+            buffer.check(&self.commands.shared, Usage::COPY_SRC)?;
+            let extent = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?;
+            let range = extent.within(buffer.size())?;
+            let (request, to) = self.begin_read(extent.size, &key.label)?;
+            let op = Op::copy(buffer.address(range.start), request.landing.address(0), extent.size);
+            self.commands.list.push(op, [BufferUse::copy_source(key.id, range), to], []);
+            self.commands.buffers.push(buffer.clone());
+            Ok(request)
+        })
+    }
+
+    /// A request for `size` bytes, and the use that the copy to its memory must list.
+    pub(crate) fn begin_read<T>(
+        &mut self,
+        size: u64,
+        label: &Label,
+    ) -> Result<(ReadRequest<T>, BufferUse)> {
+        Extent::new(0, size).count_of::<T>()?;
+        let (commands, usage) = (&mut self.commands, Usage::MAP_READ | Usage::COPY_DST);
+        let landing =
+            Buffer::allocate(&commands.shared, size, usage, Purpose::MappableBuffer, false, label)?;
+        // Nothing reads the rest of its last word, so that need not be zeroed first.
+        let to = BufferUse::copy_destination(landing.0.key.id, 0..size.next_multiple_of(4));
+        commands.buffers.push(landing.clone());
+        let completion = Arc::new(commands.shared.completion(None));
+        commands.reads.0.push(completion.clone());
+        Ok((ReadRequest { landing, completion, elements: PhantomData }, to))
+    }
+}
+
+/// The completions of a command buffer's reads. Any that are still here when it is dropped are aborted.
+#[derive(Default)]
+pub(crate) struct UnsubmittedReads(Vec<Arc<Completion>>);
+
+impl UnsubmittedReads {
+    /// Tells the reads which submission has their copies, and yields their wakers.
+    pub fn set_serial(&mut self, serial: Serial) -> impl Iterator<Item = Waker> {
+        self.0.drain(..).filter_map(move |read| read.set_serial(serial))
+    }
+}
+
+impl Drop for UnsubmittedReads {
+    fn drop(&mut self) {
+        let aborted = || error!(Aborted, "its commands were dropped, or their submit failed");
+        wake_each(self.0.iter().filter_map(|read| read.abort(aborted())));
+    }
+}
+
+/// A read that an encoder has recorded. Once its commands are submitted, [wait](Self::wait) for it,
+/// `.await` it on any executor, or [ask](Self::is_ready) without blocking.
+///
+/// Its memory is pooled with that of mappable buffers, outside the staging cap, and goes back when it
+/// is dropped.
+#[derive(Debug)]
+#[must_use = "the bytes are lost unless they are asked for"]
+pub struct ReadRequest<T = u8> {
+    pub(crate) landing: Buffer,
+    completion: Arc<Completion>,
+    elements: PhantomData<fn() -> T>,
+}
+
+impl<T: Pod> ReadRequest<T> {
+    /// Whether the bytes are there. This never blocks.
+    ///
+    /// # Errors
+    /// Aborted, if its commands were dropped or their submit failed. Out of memory, or device lost.
+    pub fn is_ready(&self) -> Result<bool> {
+        self.in_call(|| self.completion.is_ready())
+    }
+
+    /// Blocks until the bytes are there, and returns them. It can be called again.
+    ///
+    /// # Errors
+    /// Timeout, if its commands are not submitted within the
+    /// [`stall_timeout`](field@crate::Options::stall_timeout). Otherwise as for
+    /// [`is_ready`](Self::is_ready).
+    pub fn wait(&self) -> Result<Vec<T>> {
+        self.wait_timeout(Duration::MAX)
+    }
+
+    /// Like [`wait`](Self::wait), for at most `timeout`.
+    ///
+    /// # Errors
+    /// Timeout, after which the request still stands. Otherwise as for `wait`.
+    pub fn wait_timeout(&self, timeout: Duration) -> Result<Vec<T>> {
+        self.in_call(|| {
+            self.finish(timeout)?;
+            let mut out = zeroed_vec(self.landing.size() / size_of::<T>() as u64)?;
+            self.copy_to(&mut out).map(|()| out)
+        })
+    }
+
+    /// Like [`wait`](Self::wait), but fills `out`.
+    ///
+    /// # Errors
+    /// Operation, if `out` is not the size of the read. Otherwise as for `wait`.
+    pub fn wait_into(&self, out: &mut [T]) -> Result<()> {
+        self.in_call(|| {
+            let (room, size) = (size_of_val(out) as u64, self.landing.size());
+            ensure!(room == size, Operation, "the slice has {room} bytes, and the read has {size}");
+            self.finish(Duration::MAX).and_then(|()| self.copy_to(out))
+        })
+    }
+
+    fn finish(&self, timeout: Duration) -> Result<()> {
+        let (shared, deadline) = (&self.landing.0.shared, Deadline::after(timeout));
+        // The caller may be the very thread that has yet to submit.
+        let limit = timeout.min(shared.options.stall_timeout);
+        self.completion.wait_for_serial_or_outcome(Deadline::after(limit));
+        shared.wait_for(&self.completion, WaitReason::Read, deadline)?;
+        ensure!(
+            self.completion.is_ready()?,
+            Timeout,
+            "its commands were not submitted within {limit:?}; submit them first"
+        );
+        Ok(())
+    }
+
+    fn copy_to(&self, out: &mut [T]) -> Result<()> {
+        // SAFETY: the request keeps the buffer, nothing else can reach it, and its copy has finished.
+        unsafe { self.landing.0.shared.collect_read(&self.landing.0.key, bytes::of_mut(out)) }
+    }
+
+    fn in_call<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
+        in_call!(("the read of {}", self.landing.0.key.label), body())
+    }
+}
+
+impl<T: Pod> Future for ReadRequest<T> {
+    type Output = Result<Vec<T>>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        self.completion
+            .poll(context, || self.is_ready())
+            .map(|ready| ready.and_then(|()| self.wait()))
+    }
+}
+
+impl<T> Drop for ReadRequest<T> {
+    fn drop(&mut self) {
+        self.completion.take_waker();
+    }
+}

@@ -1,0 +1,24 @@
+//! What users call. Each call checks WebGPU's rules, and hands the work to an operation.
+
+mod buffer;
+mod device;
+mod encoder;
+mod frame_ring;
+mod loader;
+mod queue;
+mod staging_ring;
+mod texture;
+
+pub use buffer::{
+    Buffer, BufferDescriptor, BufferInitDescriptor, BufferView, BufferViewMut, MapMode, MapRequest,
+    MapState, Placement, RawBuffer, Usage,
+};
+pub use device::{Device, DeviceDescriptor, DeviceInfo, PowerPreference, RawDevice, Requirements};
+pub use encoder::{Access, CommandBuffer, CommandEncoder, ReadRequest, TextureAccess};
+pub use frame_ring::{FrameRing, FrameRingDescriptor, RingFrame};
+pub use loader::{Load, LoadProgress, LoadSource, Loader, LoaderDescriptor};
+pub use queue::{BufferWrite, Queue, QueueGuard, Submission, SubmitDescriptor, Writer};
+pub use staging_ring::StagingRing;
+pub use texture::{
+    TexelCopyTextureInfo, Texture, TextureDescriptor, TextureDimension, TextureUsage,
+};

@@ -1,0 +1,84 @@
+//! Reading back in one call: in place where that is fast, and otherwise through staging.
+
+use std::ops::RangeBounds;
+
+use bytemuck::Pod;
+
+use super::Queue;
+use crate::api::buffer::{Buffer, Usage};
+use crate::bytes::{self, Extent};
+use crate::error::{ErrorKind, Result, in_call};
+use crate::host::zeroed_vec;
+use crate::submit::{BufferUse, Op};
+use crate::track::Range;
+
+impl Queue {
+    /// Returns a byte range of the buffer, as it is after all writes and submits so far.
+    ///
+    /// This blocks until the GPU has caught up. Where the memory is host-visible, the CPU reads
+    /// it in place: any amount if it is cached, and up to 512 bytes of uncached unified memory. The range needs no alignment.
+    ///
+    /// # Errors
+    /// - Validation, if the buffer is of another device, has neither [`Usage::COPY_SRC`] nor
+    ///   [`Usage::MAP_READ`], or is mapped, pending or destroyed; or if the range is not within it.
+    /// - Operation, if the range is not a whole number of `T`s.
+    /// - Timeout, after [`read_timeout`](field@crate::Options::read_timeout), or if no staging came
+    ///   back under the cap.
+    /// - Out of memory, or device lost.
+    pub fn read_buffer<T: Pod>(
+        &self,
+        buffer: &Buffer,
+        range: impl RangeBounds<u64>,
+    ) -> Result<Vec<T>> {
+        in_call!(("read_buffer of {}", buffer.0.key.label), {
+            let extent = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?;
+            let range = self.check_read(buffer, extent)?;
+            let mut out = zeroed_vec(extent.count_of::<T>()?)?;
+            self.read_bytes(buffer, range, bytes::of_mut(&mut out))?;
+            Ok(out)
+        })
+    }
+
+    /// Like [`read_buffer`](Self::read_buffer), but fills `out`, from a byte offset in the buffer.
+    ///
+    /// # Errors
+    /// As for `read_buffer`. If the driver fails or the wait times out, `out` may be partly filled.
+    pub fn read_buffer_into<T: Pod>(
+        &self,
+        buffer: &Buffer,
+        offset: u64,
+        out: &mut [T],
+    ) -> Result<()> {
+        in_call!(("read_buffer_into from {}", buffer.0.key.label), {
+            let out = bytes::of_mut(out);
+            let range = self.check_read(buffer, Extent::new(offset, out.len() as u64))?;
+            self.read_bytes(buffer, range, out)
+        })
+    }
+
+    fn check_read(&self, buffer: &Buffer, extent: Extent) -> Result<Range> {
+        buffer.check(
+            &self.shared,
+            if buffer.usage().contains(Usage::MAP_READ) {
+                Usage::MAP_READ
+            } else {
+                Usage::COPY_SRC
+            },
+        )?;
+        self.shared.with_buffer(buffer.0.key.id, |it| it.check_available())?;
+        extent.within(buffer.size())
+    }
+
+    fn read_bytes(&self, buffer: &Buffer, range: Range, out: &mut [u8]) -> Result<()> {
+        span!("read", label = buffer.label(), size = out.len());
+        let key = &buffer.0.key;
+        if range.is_empty() || self.shared.read_in_place(key, &range, out)? {
+            return Ok(());
+        }
+        self.shared.read_through_staging(out, 4, |list, part, staging| {
+            let from = range.start + part.start..range.start + part.end;
+            let op = Op::copy(key.place.gpu.plus(from.start), staging, part.end - part.start);
+            list.push(op, [BufferUse::copy_source(key.id, from)], []);
+        })
+    }
+}

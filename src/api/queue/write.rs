@@ -1,0 +1,166 @@
+//! `write_buffer` and its relatives.
+
+use std::ops::RangeBounds;
+
+use bytemuck::NoUninit;
+
+use super::Queue;
+use super::write_many::BufferWrite;
+use super::writer::Writer;
+use crate::api::buffer::{Buffer, Usage};
+use crate::bytes::{self, Extent};
+use crate::error::{ErrorKind, Result, ensure, error, in_call};
+use crate::top::Patience;
+use crate::track::Range;
+
+impl Queue {
+    /// Writes `data` to the buffer at a byte offset. The data is copied before this returns.
+    /// For a single value, pass `&[value]`.
+    ///
+    /// The write comes after all work submitted so far, and before all that is submitted later,
+    /// even if that was encoded earlier. If the CPU can reach the buffer and the GPU is not using
+    /// it, the data goes straight in. Otherwise it is staged, for the GPU to copy at the next
+    /// submit. At the [staging cap](field@crate::Options::staging_cap), this submits the queued
+    /// writes and waits.
+    ///
+    /// # Errors
+    /// - Operation, if the data's size in bytes is not a multiple of 4.
+    /// - Validation, if the buffer is of another device, lacks [`Usage::COPY_DST`], or is mapped,
+    ///   pending or destroyed; or if the offset is not a multiple of 4, or the data does not fit.
+    /// - Timeout, if no staging came back in [time](field@crate::Options::stall_timeout).
+    /// - Out of memory, or device lost.
+    #[inline]
+    pub fn write_buffer<T: NoUninit>(
+        &self,
+        buffer: &Buffer,
+        offset: u64,
+        data: &[T],
+    ) -> Result<()> {
+        in_call!(
+            ("write_buffer to {}", buffer.0.key.label),
+            self.write_bytes(buffer, offset, bytes::of(data), Patience::Wait)
+        )
+    }
+
+    /// WebGPU's long form of [`write_buffer`](Self::write_buffer): writes `size` elements of
+    /// `data`, from element `data_offset`. A `size` of `None` means the rest.
+    ///
+    /// # Errors
+    /// Operation, if those elements are not all in `data`. Otherwise as for `write_buffer`.
+    pub fn write_buffer_elements<T: NoUninit>(
+        &self,
+        buffer: &Buffer,
+        offset: u64,
+        data: &[T],
+        data_offset: u64,
+        size: impl Into<Option<u64>>,
+    ) -> Result<()> {
+        in_call!(("write_buffer to {}", buffer.0.key.label), {
+            let len = data.len() as u64;
+            let size = size.into().unwrap_or(len.saturating_sub(data_offset));
+            let end = data_offset.checked_add(size).filter(|&end| end <= len);
+            let end = end.ok_or_else(|| {
+                error!(
+                    Operation,
+                    "data offset {data_offset} + size {size} is past the data's {len} elements"
+                )
+            })?;
+            self.write_bytes(
+                buffer,
+                offset,
+                bytes::of(&data[data_offset as usize..end as usize]),
+                Patience::Wait,
+            )
+        })
+    }
+
+    /// Like [`write_buffer`](Self::write_buffer), but it never waits: it writes all the data or
+    /// none.
+    ///
+    /// # Errors
+    /// - Timeout, if staging is at its cap. The queued writes have been submitted, so space will
+    ///   come.
+    /// - Out of memory, if the data must be staged, and no wait would bring room for all of it at
+    ///   once.
+    /// - Otherwise as for `write_buffer`.
+    pub fn try_write_buffer<T: NoUninit>(
+        &self,
+        buffer: &Buffer,
+        offset: u64,
+        data: &[T],
+    ) -> Result<()> {
+        in_call!(
+            ("try_write_buffer to {}", buffer.0.key.label),
+            self.write_bytes(buffer, offset, bytes::of(data), Patience::Refuse)
+        )
+    }
+
+    /// Like [`write_buffer`](Self::write_buffer), for data that `fill` makes as it goes. It lands
+    /// in staging or in the buffer itself, with no copy before that and no zero pass.
+    ///
+    /// The whole byte range is replaced, and what `fill` leaves unwritten becomes zero. That holds
+    /// if it fails or panics too, except that an error before its first byte changes nothing.
+    ///
+    /// `fill` runs with no lock held, but must not use this buffer, and other threads' submits that
+    /// need the buffer may wait for it.
+    ///
+    /// ```
+    /// # use vkstage::*;
+    /// # let device = Device::new(&DeviceDescriptor::default())?;
+    /// # let queue = device.queue();
+    /// # let buffer = device.create_buffer(&BufferDescriptor::new(20, Usage::COPY_SRC | Usage::COPY_DST))?;
+    /// queue.write_buffer_with(&buffer, .., |writer| writer.extend((1..=3u32).map(|n| n * n)))?;
+    /// assert_eq!(queue.read_buffer::<u32>(&buffer, ..)?, [1, 4, 9, 0, 0]);
+    /// # Ok::<(), Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// What `fill` returns. Otherwise as for `write_buffer`, but that a size which is not a
+    /// multiple of 4 is a validation error.
+    pub fn write_buffer_with(
+        &self,
+        buffer: &Buffer,
+        range: impl RangeBounds<u64>,
+        fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
+    ) -> Result<()> {
+        in_call!(("write_buffer_with to {}", buffer.0.key.label), {
+            buffer.check(&self.shared, Usage::COPY_DST)?;
+            let range = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?
+                .aligned(4, 4)?
+                .within(buffer.size())?;
+            Writer::run(buffer, range, Patience::Wait, fill)
+        })
+    }
+
+    fn write_bytes(
+        &self,
+        buffer: &Buffer,
+        offset: u64,
+        data: &[u8],
+        patience: Patience,
+    ) -> Result<()> {
+        upload(buffer, self.check_write(buffer, offset, data)?, data, patience)
+    }
+
+    #[inline(always)]
+    pub(super) fn check_write(&self, buffer: &Buffer, offset: u64, data: &[u8]) -> Result<Range> {
+        let size = data.len() as u64;
+        ensure!(
+            size.is_multiple_of(4),
+            Operation,
+            "the data's {size} bytes are not a multiple of 4; pad it, as create_buffer_init does"
+        );
+        buffer.check(&self.shared, Usage::COPY_DST)?;
+        Extent::new(offset, size).aligned(4, 4)?.within(buffer.size())
+    }
+}
+
+/// Fills `range`, which is whole words of the buffer, with `data` and then zeros.
+#[inline]
+pub(crate) fn upload(buffer: &Buffer, range: Range, data: &[u8], patience: Patience) -> Result<()> {
+    let (shared, size) = (&*buffer.0.shared, range.end - range.start);
+    if size == 0 || size > shared.cap.small_write || size != data.len() as u64 {
+        return Writer::run(buffer, range, patience, |writer| writer.write(data));
+    }
+    shared.write_small(BufferWrite::new(buffer, range.start, data), patience)
+}

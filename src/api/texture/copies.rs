@@ -1,0 +1,299 @@
+//! Moving texels to and from buffers and slices.
+
+use std::sync::Arc;
+
+use bytemuck::{NoUninit, Pod};
+
+use super::descriptor::TextureUsage;
+use super::{Texture, TextureInner};
+use crate::api::buffer::{Buffer, Usage};
+use crate::api::encoder::{CommandEncoder, ReadRequest};
+use crate::api::queue::Queue;
+use crate::bytes::{self, Extent};
+use crate::error::{Result, in_call};
+use crate::host::zeroed_vec;
+use crate::memory::Address;
+use crate::submit::{BufferUse, Op, TextureUse};
+use crate::texels::{Rows, TexelBox, TexelCopyBufferLayout};
+use crate::top::Shared;
+
+/// The texture's side of a copy. A plain `&Texture` converts to the corner of mip level 0.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+#[must_use]
+pub struct TexelCopyTextureInfo<'a> {
+    /// The texture.
+    pub texture: &'a Texture,
+    /// The mip level.
+    pub mip_level: u32,
+    /// The first texel: x, y, and array layer or z.
+    pub origin: [u32; 3],
+}
+
+impl<'a> From<&'a Texture> for TexelCopyTextureInfo<'a> {
+    fn from(texture: &'a Texture) -> Self {
+        Self::new(texture)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Direction {
+    IntoTexture,
+    OutOfTexture,
+}
+
+impl<'a> TexelCopyTextureInfo<'a> {
+    /// The corner of mip level 0.
+    pub fn new(texture: &'a Texture) -> Self {
+        Self { texture, mip_level: 0, origin: [0; 3] }
+    }
+
+    setters! {
+        mip_level: u32,
+        origin: [u32; 3],
+    }
+
+    fn check(
+        &self,
+        shared: &Arc<Shared>,
+        direction: Direction,
+        size: [u32; 3],
+    ) -> Result<TexelBox> {
+        let usage = if direction == Direction::IntoTexture {
+            TextureUsage::COPY_DST
+        } else {
+            TextureUsage::COPY_SRC
+        };
+        self.texture.check(shared, usage)?;
+        let (TextureInner { geometry, partial_blocks, .. }, Self { mip_level, origin, .. }) =
+            (&*self.texture.0, *self);
+        let size =
+            if *partial_blocks { geometry.with_edge_blocks(mip_level, origin, size) } else { size };
+        geometry.check_box(mip_level, origin, size)
+    }
+}
+
+impl CommandEncoder {
+    /// Copies rows of texels from a buffer into a box of `size` in a texture.
+    ///
+    /// # Errors
+    /// Validation, unless all of these hold:
+    /// - both are of this device, and have `COPY_SRC` and `COPY_DST` usage;
+    /// - the box is whole blocks, within its mip level;
+    /// - the layout's offset is a multiple of the texel block's size, its pitches follow the rules
+    ///   on [`TexelCopyBufferLayout`], and its rows are within the buffer.
+    ///
+    /// Unsupported, for a pitch of 2 GiB or more.
+    pub fn copy_buffer_to_texture<'a>(
+        &mut self,
+        source: &Buffer,
+        layout: TexelCopyBufferLayout,
+        destination: impl Into<TexelCopyTextureInfo<'a>>,
+        size: [u32; 3],
+    ) -> Result<()> {
+        let destination = destination.into();
+        in_call!(
+            (
+                "copy_buffer_to_texture from {} to {}",
+                source.0.key.label,
+                destination.texture.0.label
+            ),
+            self.copy_texels(source, layout, destination, size, Direction::IntoTexture)
+        )
+    }
+
+    /// Copies a box of `size` in a texture to rows in a buffer. The bytes between rows are not
+    /// changed.
+    ///
+    /// # Errors
+    /// As for [`copy_buffer_to_texture`](Self::copy_buffer_to_texture).
+    pub fn copy_texture_to_buffer<'a>(
+        &mut self,
+        source: impl Into<TexelCopyTextureInfo<'a>>,
+        destination: &Buffer,
+        layout: TexelCopyBufferLayout,
+        size: [u32; 3],
+    ) -> Result<()> {
+        let source = source.into();
+        in_call!(
+            (
+                "copy_texture_to_buffer from {} to {}",
+                source.texture.0.label,
+                destination.0.key.label
+            ),
+            self.copy_texels(destination, layout, source, size, Direction::OutOfTexture)
+        )
+    }
+
+    /// Writes rows of texels at this point among the commands, where
+    /// [`Queue::write_texture`] would come before them all.
+    ///
+    /// It runs in the submission that these commands do, so the waits of
+    /// [`submit_with`](Queue::submit_with) cover it. That makes it the way to write to an acquired
+    /// swapchain image. The data is copied into staging now, and until it is submitted it may go
+    /// past the staging cap.
+    ///
+    /// # Errors
+    /// - Validation, as for `Queue::write_texture`, but that a destroyed texture is refused at submit.
+    /// - Timeout, if earlier staging did not come back in time. Out of memory, or device lost.
+    pub fn write_texture<'a, T: NoUninit>(
+        &mut self,
+        destination: impl Into<TexelCopyTextureInfo<'a>>,
+        data: &[T],
+        layout: TexelCopyBufferLayout,
+        size: [u32; 3],
+    ) -> Result<()> {
+        let (info, commands) = (destination.into(), &mut self.commands);
+        let TextureInner { id, label, .. } = &*info.texture.0;
+        in_call!(("write_texture to {label} in an encoder"), {
+            let texels = info.check(&commands.shared, Direction::IntoTexture, size)?;
+            let rows = Rows::new(bytes::of(data), layout, texels)?;
+            let mut op = Op::Nothing;
+            if texels.tight_size() > 0 {
+                let staging = commands.shared.stage_rows(&rows, texels.tight_size(), label)?;
+                op = Op::copy_tight_rows(staging.place.gpu, &texels);
+                commands.staging.push(staging);
+            }
+            commands.list.push(op, [], [TextureUse::copy_destination(*id, &texels)]);
+            commands.textures.push(info.texture.clone());
+            Ok(())
+        })
+    }
+
+    /// Reads a box of `size` in a texture as tight rows, as it is at this point among the commands.
+    /// Otherwise this is like [`read_buffer`](Self::read_buffer).
+    ///
+    /// # Errors
+    /// - Validation, if the texture is of another device or lacks `COPY_SRC`, or if the box is not
+    ///   whole blocks within its mip level.
+    /// - Operation, if its bytes are not a whole number of `T`s.
+    /// - Out of memory, or device lost.
+    pub fn read_texture<'a, T: Pod>(
+        &mut self,
+        source: impl Into<TexelCopyTextureInfo<'a>>,
+        size: [u32; 3],
+    ) -> Result<ReadRequest<T>> {
+        let info = source.into();
+        let TextureInner { id, label, .. } = &*info.texture.0;
+        in_call!(("read_texture of {label} in an encoder"), {
+            let texels = info.check(&self.commands.shared, Direction::OutOfTexture, size)?;
+            let (request, to) = self.begin_read(texels.tight_size(), label)?;
+            let op = Op::copy_tight_rows(request.landing.address(0), &texels);
+            self.commands.list.push(op, [to], [TextureUse::copy_source(*id, &texels)]);
+            self.commands.textures.push(info.texture.clone());
+            Ok(request)
+        })
+    }
+
+    fn copy_texels(
+        &mut self,
+        buffer: &Buffer,
+        layout: TexelCopyBufferLayout,
+        info: TexelCopyTextureInfo<'_>,
+        size: [u32; 3],
+        direction: Direction,
+    ) -> Result<()> {
+        let commands = &mut self.commands;
+        buffer.check(
+            &commands.shared,
+            if direction == Direction::IntoTexture { Usage::COPY_SRC } else { Usage::COPY_DST },
+        )?;
+        let texels = info.check(&commands.shared, direction, size)?;
+        let pitch = layout.check_for_buffer(&texels, buffer.size())?;
+        let (id, texture, size) =
+            (buffer.0.key.id, info.texture.0.id, pitch.bytes.end - pitch.bytes.start);
+        let (op, bytes) = if texels.tight_size() == 0 {
+            (Op::Nothing, 0..0)
+        } else {
+            let Address { buffer, offset } = buffer.address(pitch.bytes.start);
+            let region = texels.region(&pitch)?.buffer_offset(offset);
+            (Op::CopyTexels { buffer, region, size }, pitch.bytes.clone())
+        };
+        let (buffer_use, texture_use) = match direction {
+            Direction::IntoTexture => {
+                (BufferUse::copy_source(id, bytes), TextureUse::copy_destination(texture, &texels))
+            }
+            Direction::OutOfTexture => {
+                // The gaps between padded rows are not written, so new ones must be zeroed.
+                let overwrites = pitch.is_tight(&texels);
+                let to = BufferUse { overwrites, ..BufferUse::copy_destination(id, bytes) };
+                (to, TextureUse::copy_source(texture, &texels))
+            }
+        };
+        commands.list.push(op, [buffer_use], [texture_use]);
+        commands.buffers.push(buffer.clone());
+        commands.textures.push(info.texture.clone());
+        Ok(())
+    }
+}
+
+impl Queue {
+    /// Writes rows of texels from `data` into a box of `size` in a texture.
+    ///
+    /// The default layout means tight rows, and no pitch or offset needs any alignment. The write
+    /// is ordered, staged and capped as [`write_buffer`](Self::write_buffer) is. So the library may
+    /// submit it at any time: for an acquired swapchain image, use
+    /// [`CommandEncoder::write_texture`].
+    ///
+    /// # Errors
+    /// - Validation, if the texture is of another device, is destroyed or lacks `COPY_DST`; if the
+    ///   box is not whole blocks within its mip level; or if its rows are not all within `data`.
+    /// - Timeout, if no staging came back in time.
+    /// - Out of memory, also for a single row of more than seven eighths of the staging cap.
+    /// - Device lost.
+    pub fn write_texture<'a, T: NoUninit>(
+        &self,
+        destination: impl Into<TexelCopyTextureInfo<'a>>,
+        data: &[T],
+        layout: TexelCopyBufferLayout,
+        size: [u32; 3],
+    ) -> Result<()> {
+        let (info, data) = (destination.into(), bytes::of(data));
+        in_call!(("write_texture to {}", info.texture.0.label), {
+            let texels = info.check(&self.shared, Direction::IntoTexture, size)?;
+            let (id, rows) = (info.texture.0.id, Rows::new(data, layout, texels)?);
+            match texels.tight_size() {
+                0 => self.shared.with_texture(id, |it| it.check_alive()),
+                _ => self.shared.write_texture(id, texels, &rows, &info.texture.0.label),
+            }
+        })
+    }
+
+    /// Returns a box of `size` in a texture as tight rows, as it is after all writes and submits so
+    /// far. This blocks until the GPU has caught up.
+    ///
+    /// # Errors
+    /// - Validation, if the texture is of another device, is destroyed or lacks `COPY_SRC`, or if
+    ///   the box is not whole blocks within its mip level.
+    /// - Operation, if its bytes are not a whole number of `T`s.
+    /// - Timeout, out of memory or device lost, as for [`read_buffer`](Self::read_buffer).
+    pub fn read_texture<'a, T: Pod>(
+        &self,
+        source: impl Into<TexelCopyTextureInfo<'a>>,
+        size: [u32; 3],
+    ) -> Result<Vec<T>> {
+        let info = source.into();
+        in_call!(("read_texture of {}", info.texture.0.label), {
+            let texels = info.check(&self.shared, Direction::OutOfTexture, size)?;
+            self.shared.with_texture(info.texture.0.id, |it| it.check_alive())?;
+            let mut out = zeroed_vec(Extent::new(0, texels.tight_size()).count_of::<T>()?)?;
+            if out.is_empty() {
+                return Ok(out);
+            }
+            span!("read", label = info.texture.label(), size = texels.tight_size());
+            let row_size = texels.row_size();
+            self.shared.read_through_staging(
+                bytes::of_mut(&mut out),
+                row_size,
+                |list, bytes, mut to| {
+                    for part in texels.split(bytes.start / row_size..bytes.end / row_size) {
+                        let from = TextureUse::copy_source(info.texture.0.id, &part);
+                        list.push(Op::copy_tight_rows(to, &part), [], [from]);
+                        to = to.plus(part.tight_size());
+                    }
+                },
+            )?;
+            Ok(out)
+        })
+    }
+}

@@ -1,0 +1,107 @@
+//! Asking the device what it can do with a format, and creating an image.
+
+use ash::vk;
+
+use super::descriptor::TextureUsage;
+use crate::error::{Result, ensure, error};
+use crate::label::Label;
+use crate::texels::Geometry;
+use crate::vulkan::{Gpu, sharing_mode};
+
+pub(super) fn features(gpu: &Gpu, geometry: &Geometry) -> vk::FormatFeatureFlags {
+    // SAFETY: the format is a core one.
+    unsafe {
+        gpu.instance.get_physical_device_format_properties(gpu.physical_device, geometry.format)
+    }
+    .optimal_tiling_features
+}
+
+pub(super) fn create_image(
+    gpu: &Gpu,
+    geometry: Geometry,
+    usage: TextureUsage,
+    label: &Label,
+) -> Result<vk::Image> {
+    let (format, [width, height, depth]) = (geometry.format, geometry.size);
+    let (kind, depth) =
+        if geometry.is_3d { (vk::ImageType::TYPE_3D, depth) } else { (vk::ImageType::TYPE_2D, 1) };
+    let mut flags = vk::ImageCreateFlags::empty();
+    if width == height && geometry.layers() >= 6 {
+        flags |= vk::ImageCreateFlags::CUBE_COMPATIBLE;
+    }
+    // Only a 2D view of a slice can be drawn to.
+    if geometry.is_3d && usage.contains(TextureUsage::RENDER_ATTACHMENT) {
+        ensure!(
+            gpu.has_slice_views,
+            Unsupported,
+            "a 3D texture with usage RENDER_ATTACHMENT needs imageView2DOn3DImage, a feature of \
+             VK_KHR_portability_subset that is off on this device; draw to a 2D array instead"
+        );
+        flags |= vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE;
+    }
+    // Zeroing is a transfer.
+    let (raw_usage, tiling) =
+        ((usage | TextureUsage::COPY_DST).to_vulkan(), vk::ImageTiling::OPTIMAL);
+
+    // SAFETY: the format is a core one, and the usage is not empty.
+    let limits = unsafe {
+        gpu.instance.get_physical_device_image_format_properties(
+            gpu.physical_device,
+            format,
+            kind,
+            tiling,
+            raw_usage,
+            flags,
+        )
+    };
+    let limits = limits.map_err(|code| match code {
+        vk::Result::ERROR_FORMAT_NOT_SUPPORTED => {
+            error!(Unsupported, "the device has no {kind:?} {format:?} with usage {usage}")
+        }
+        _ => gpu.error("vkGetPhysicalDeviceImageFormatProperties", code),
+    })?;
+    let vk::Extent3D { width: max_width, height: max_height, depth: max_depth } = limits.max_extent;
+    let (mut max_width, mut max_height) = (max_width, max_height);
+    if usage.contains(TextureUsage::RENDER_ATTACHMENT) {
+        max_width = max_width.min(gpu.limits.max_framebuffer_size[0]);
+        max_height = max_height.min(gpu.limits.max_framebuffer_size[1]);
+    }
+    let most =
+        [max_width, max_height, if geometry.is_3d { max_depth } else { limits.max_array_layers }];
+    ensure!(
+        (0..3).all(|axis| geometry.size[axis] <= most[axis])
+            && geometry.mip_levels <= limits.max_mip_levels,
+        Validation,
+        "size {:?} with {} mip levels is past the device's {most:?} with {}",
+        geometry.size,
+        geometry.mip_levels,
+        limits.max_mip_levels
+    );
+    let (size, largest) =
+        (geometry.tight_size(), limits.max_resource_size.min(gpu.limits.max_allocation_size));
+    ensure!(
+        size <= largest,
+        OutOfMemory,
+        "its {size} bytes are past the device's largest image, {largest}"
+    );
+
+    let info = vk::ImageCreateInfo::default()
+        .flags(flags)
+        .image_type(kind)
+        .format(format)
+        .extent(vk::Extent3D { width, height, depth })
+        .mip_levels(geometry.mip_levels)
+        .array_layers(geometry.layers())
+        .samples(vk::SampleCountFlags::TYPE_1)
+        .tiling(tiling)
+        .usage(raw_usage)
+        .sharing_mode(sharing_mode(&gpu.queue_families))
+        .queue_family_indices(&gpu.queue_families);
+    // SAFETY: the device has just said that it supports such an image, of this size.
+    let image = gpu.check("vkCreateImage", unsafe { gpu.device.create_image(&info, None) })?;
+    if let Some(name) = label.get() {
+        // SAFETY: the image is new, so nothing else has it.
+        unsafe { gpu.name(image, name) };
+    }
+    Ok(image)
+}

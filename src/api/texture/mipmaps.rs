@@ -1,0 +1,59 @@
+//! Filling a texture's smaller mip levels from its first.
+
+use ash::vk::{self, FormatFeatureFlags as Features};
+
+use super::Texture;
+use super::descriptor::TextureUsage;
+use crate::api::encoder::CommandEncoder;
+use crate::error::{Result, ensure, in_call};
+use crate::submit::{Op, TextureUse};
+
+impl CommandEncoder {
+    /// Fills every mip level of each texture but the first, from the one before it. None of them is
+    /// zeroed first.
+    ///
+    /// The filter is linear, or nearest for a format that cannot be filtered. The textures go level
+    /// by level together, so any number of them take one barrier for each level.
+    ///
+    /// # Errors
+    /// - Validation, if one is of another device, or lacks `COPY_SRC` or `COPY_DST`.
+    /// - Unsupported, if the device cannot blit its format, as with compressed ones, or the queue
+    ///   cannot draw.
+    /// - Device lost.
+    pub fn generate_mipmaps<'a>(
+        &mut self,
+        textures: impl IntoIterator<Item = &'a Texture>,
+    ) -> Result<()> {
+        let mut textures = Vec::from_iter(textures);
+        for texture in &textures {
+            in_call!(("generate_mipmaps of {}", texture.0.label), self.check_blit(texture))?;
+        }
+        textures.retain(|it| it.mip_level_count() > 1);
+        textures.sort_by_key(|it| it.0.id);
+        textures.dedup();
+
+        let uses = textures.iter().flat_map(|it| TextureUse::for_mipmaps(it.0.id, &it.0.geometry));
+        self.commands.list.push(Op::Mipmaps, [], uses);
+        self.commands.textures.extend(textures.into_iter().cloned());
+        Ok(())
+    }
+
+    fn check_blit(&self, texture: &Texture) -> Result<()> {
+        let shared = &self.commands.shared;
+        texture.check(shared, TextureUsage::COPY_SRC | TextureUsage::COPY_DST)?;
+        let features = shared.with_texture(texture.0.id, |it| Ok(it.features()))?;
+        ensure!(
+            features.contains(Features::BLIT_SRC | Features::BLIT_DST)
+                && !texture.0.geometry.block.is_compressed(),
+            Unsupported,
+            "the device cannot blit {:?}; write each level yourself",
+            texture.format()
+        );
+        ensure!(
+            shared.gpu.queue_flags.contains(vk::QueueFlags::GRAPHICS),
+            Unsupported,
+            "only a queue that can draw can blit; write each level yourself"
+        );
+        Ok(())
+    }
+}

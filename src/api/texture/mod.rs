@@ -1,0 +1,245 @@
+//! Textures, as far as copies go. Views, samplers and everything else stay the engine's.
+
+mod copies;
+mod descriptor;
+mod image;
+mod mipmaps;
+
+use std::fmt;
+use std::sync::Arc;
+
+use ash::vk;
+
+pub use copies::TexelCopyTextureInfo;
+pub use descriptor::{TextureDescriptor, TextureDimension, TextureUsage};
+
+use crate::api::device::Device;
+use crate::error::{Result, ensure, in_call};
+use crate::label::Label;
+use crate::memory::Span;
+use crate::resources::{TextureId, TextureState};
+use crate::texels::Geometry;
+use crate::top::Shared;
+
+/// An image that can be copied to and from, with its layout tracked.
+///
+/// Clones are handles to the same texture, and it is freed as a [`Buffer`](crate::Buffer) is.
+#[derive(Clone)]
+pub struct Texture(pub(crate) Arc<TextureInner>);
+
+pub(crate) struct TextureInner {
+    pub shared: Arc<Shared>,
+    pub id: TextureId,
+    pub image: vk::Image,
+    pub geometry: Geometry,
+    pub usage: TextureUsage,
+    pub partial_blocks: bool,
+    pub label: Label,
+}
+
+impl Device {
+    /// Creates a texture whose bytes are all zero. They cost nothing until something reads them.
+    ///
+    /// # Errors
+    /// - Validation, if the usage is empty, the size is zero, too large or not whole blocks, or
+    ///   there are more mip levels than it has room for.
+    /// - Unsupported, if the library does not know the format, or the device cannot use it so.
+    /// - Out of memory, or device lost.
+    pub fn create_texture(&self, descriptor: &TextureDescriptor<'_>) -> Result<Texture> {
+        let label = Label::new(descriptor.label);
+        in_call!(("create_texture {label}"), Texture::create(&self.shared, descriptor, &label))
+    }
+
+    /// Wraps the engine's image, which is now in `layout`. The library never destroys it.
+    ///
+    /// Its contents are kept. If the layout is `UNDEFINED` it has none, and reads as zeros if it
+    /// has [`TextureUsage::COPY_DST`]. The library's commands are ordered after and before the
+    /// engine's own submits to this queue.
+    ///
+    /// # Errors
+    /// Validation and unsupported, for the descriptor, as in
+    /// [`create_texture`](Self::create_texture). Out of memory, or device lost.
+    ///
+    /// # Safety
+    /// - The image is of this device, has memory bound and one sample, and can be used on this
+    ///   queue. It matches the descriptor, with at least that usage, and is imported only once.
+    /// - It lives until the last submission that uses the texture finishes, and is not used through
+    ///   the texture after that. A swapchain image is used only while it is acquired.
+    /// - Whenever the library uses it, all of it is in [`Texture::layout`].
+    pub unsafe fn import_texture(
+        &self,
+        image: vk::Image,
+        descriptor: &TextureDescriptor<'_>,
+        layout: vk::ImageLayout,
+    ) -> Result<Texture> {
+        let (shared, label, usage) = (&self.shared, Label::new(descriptor.label), descriptor.usage);
+        in_call!(("import_texture {label}"), {
+            let geometry = descriptor.check()?;
+            shared.gpu.check_not_lost()?;
+            let _visit = shared.gpu.visit()?;
+            let texture = Texture::new(shared, image, geometry, descriptor, &label, None);
+            if layout != vk::ImageLayout::UNDEFINED || !usage.contains(TextureUsage::COPY_DST) {
+                // SAFETY: the image is in that layout, by the contract.
+                unsafe { texture.assume_layout(layout) };
+            }
+            Ok(texture)
+        })
+    }
+}
+
+impl Texture {
+    /// Width, height, and array layers or depth, at mip level 0.
+    pub fn size(&self) -> [u32; 3] {
+        self.0.geometry.size
+    }
+
+    /// The same at a mip level, in texels: each side halves, down to 1. Layers do not.
+    pub fn mip_size(&self, mip_level: u32) -> [u32; 3] {
+        self.0.geometry.logical_size(mip_level)
+    }
+
+    /// The format.
+    pub fn format(&self) -> vk::Format {
+        self.0.geometry.format
+    }
+
+    /// What it may be used for.
+    pub fn usage(&self) -> TextureUsage {
+        self.0.usage
+    }
+
+    /// How many mip levels it has.
+    pub fn mip_level_count(&self) -> u32 {
+        self.0.geometry.mip_levels
+    }
+
+    /// Whether it is 2D or 3D.
+    pub fn dimension(&self) -> TextureDimension {
+        if self.0.geometry.is_3d { TextureDimension::D3 } else { TextureDimension::D2 }
+    }
+
+    /// The label that it was created with.
+    pub fn label(&self) -> Option<&str> {
+        self.0.label.get()
+    }
+
+    /// The image, for making views. Declare each use of it with
+    /// [`use_texture`](crate::CommandEncoder::use_texture).
+    ///
+    /// # Errors
+    /// Validation, if the texture is destroyed. Device lost.
+    pub fn raw(&self) -> Result<vk::Image> {
+        in_call!(
+            ("raw of {}", self.0.label),
+            self.0.shared.with_texture(self.0.id, |it| it.check_alive())
+        )?;
+        Ok(self.0.image)
+    }
+
+    /// The layout that the work submitted so far leaves the whole image in.
+    pub fn layout(&self) -> vk::ImageLayout {
+        self.0.shared.change_texture(self.0.id, |it| it.layout())
+    }
+
+    /// Tells the library that the engine's own submits have filled an imported image, and left it
+    /// in `layout`.
+    ///
+    /// # Safety
+    /// The whole image will be in that layout when the library's next submission starts.
+    pub unsafe fn assume_layout(&self, layout: vk::ImageLayout) {
+        self.0.shared.change_texture(self.0.id, |it| it.assume_filled(layout));
+    }
+
+    /// Frees the texture as soon as the GPU is done with it. The queue refuses it from now on.
+    pub fn destroy(&self) {
+        self.0.shared.change_texture(self.0.id, TextureState::destroy);
+    }
+
+    pub(crate) fn create(
+        shared: &Arc<Shared>,
+        descriptor: &TextureDescriptor<'_>,
+        label: &Label,
+    ) -> Result<Self> {
+        let geometry = descriptor.check()?;
+        shared.gpu.check_not_lost()?;
+        let _visit = shared.gpu.visit()?;
+        let image = image::create_image(&shared.gpu, geometry, descriptor.usage, label)?;
+        // SAFETY: the image is new.
+        let bound = unsafe { shared.bind_image(image, descriptor.must_fit, label) };
+        // SAFETY: after an error the image is still ours, and was never used.
+        let span =
+            bound.inspect_err(|_| unsafe { shared.gpu.device.destroy_image(image, None) })?;
+        Ok(Self::new(shared, image, geometry, descriptor, label, Some(span)))
+    }
+
+    /// Without a span, the image is the engine's.
+    fn new(
+        shared: &Arc<Shared>,
+        image: vk::Image,
+        geometry: Geometry,
+        descriptor: &TextureDescriptor<'_>,
+        label: &Label,
+        span: Option<Span>,
+    ) -> Self {
+        let features = image::features(&shared.gpu, &geometry);
+        let id =
+            shared.add_texture(TextureState::new(image, geometry, label.clone(), features, span));
+        Self(Arc::new(TextureInner {
+            shared: shared.clone(),
+            id,
+            image,
+            geometry,
+            usage: descriptor.usage,
+            partial_blocks: descriptor.partial_blocks,
+            label: label.clone(),
+        }))
+    }
+
+    /// Checks that the texture is of this device, and has all of `usage`.
+    pub(crate) fn check(&self, shared: &Arc<Shared>, usage: TextureUsage) -> Result<()> {
+        let TextureInner { label, usage: has, .. } = &*self.0;
+        ensure!(
+            Arc::ptr_eq(&self.0.shared, shared),
+            Validation,
+            "texture {label} belongs to another device"
+        );
+        ensure!(
+            has.contains(usage),
+            Validation,
+            "texture {label} needs usage {}, and has {has}",
+            usage - *has
+        );
+        Ok(())
+    }
+}
+
+impl Drop for TextureInner {
+    fn drop(&mut self) {
+        self.shared.change_texture(self.id, TextureState::drop_handle);
+    }
+}
+
+/// Handles are equal if they are to the same texture.
+impl PartialEq for Texture {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Texture {}
+
+impl std::hash::Hash for Texture {
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        Arc::as_ptr(&self.0).hash(hasher);
+    }
+}
+
+impl fmt::Debug for Texture {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Texture")
+            .field("label", &self.label())
+            .field("size", &self.size())
+            .field("format", &self.format())
+            .finish_non_exhaustive()
+    }
+}
