@@ -92,13 +92,13 @@ mod error;
 mod host;
 mod label;
 mod memory;
+mod operations;
 mod options;
 mod ranking;
-mod record;
 mod resources;
+mod stats;
 mod submit;
 mod texels;
-mod top;
 mod track;
 mod upload;
 mod vulkan;
@@ -119,7 +119,7 @@ pub use error::{Error, ErrorKind, Result};
 pub use memory::{HeapReport, MemoryReport, MemoryUse};
 pub use options::Options;
 pub use ranking::{MemoryChoice, Purpose};
-pub use record::{
+pub use stats::{
     BarrierReason, Counters, Decision, Event, MapRoute, StagingReason, SubmitReason, WaitReason,
 };
 pub use texels::{TexelBlock, TexelCopyBufferLayout, TexelOrder};

@@ -12,7 +12,7 @@ const LAYERS: [&str; 17] = [
     "host",
     "texels",
     "ranking",
-    "record",
+    "stats",
     "vulkan",
     "wakers",
     "completion",
@@ -20,7 +20,7 @@ const LAYERS: [&str; 17] = [
     "upload",
     "resources",
     "submit",
-    "top",
+    "operations",
 ];
 
 /// The code of a file, or of all those in a folder, without its comments.

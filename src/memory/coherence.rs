@@ -10,7 +10,7 @@ use super::{Memory, Slot};
 use crate::error::Result;
 use crate::host::HostPtr;
 use crate::label::Label;
-use crate::record::{Decision, Record};
+use crate::stats::{Decision, Record};
 use crate::track::{Range, hull, round_out};
 
 /// What the CPU has written since the last flush, as ranges of blocks.

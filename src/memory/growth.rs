@@ -12,7 +12,7 @@ use super::{Memory, Slot, sizes};
 use crate::error::{Error, Result, error};
 use crate::label::Label;
 use crate::ranking::{MemoryChoice, Purpose};
-use crate::record::{Decision, Record};
+use crate::stats::{Decision, Record};
 use crate::vulkan::Gpu;
 
 /// How large a block to settle for.

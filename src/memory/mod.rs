@@ -42,7 +42,7 @@ use crate::error::Result;
 use crate::host::HostPtr;
 use crate::options::Options;
 use crate::ranking::{Layout, MemoryChoice, Purpose};
-use crate::record::{Decision, Record};
+use crate::stats::{Decision, Record};
 use crate::track::Range;
 use crate::vulkan::Gpu;
 

@@ -9,7 +9,7 @@ use crate::error::{Error, Result, ensure, error};
 use crate::host::HeapCopy;
 use crate::label::Label;
 use crate::memory::{Memory, Place, Span};
-use crate::record::{Decision, MapRoute, Record, StagingReason};
+use crate::stats::{Decision, MapRoute, Record, StagingReason};
 use crate::track::{Range, Serial, Uses, Written, hull};
 use crate::upload::Lease;
 

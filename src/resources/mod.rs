@@ -22,7 +22,7 @@ use crate::completion::Completion;
 use crate::error::{Result, error};
 use crate::host::HostPtr;
 use crate::memory::{Place, Span};
-use crate::record::{Decision, Record, StagingReason};
+use crate::stats::{Decision, Record, StagingReason};
 use crate::track::{Forgotten, Range, Scope, Serial};
 use crate::vulkan::Timeline;
 

@@ -7,8 +7,8 @@ use super::commands::{Op, Step, TextureUse};
 use super::recording::{Recording, Undo};
 use crate::error::Result;
 use crate::label::Label;
-use crate::record::{BarrierReason, Decision};
 use crate::resources::{BufferId, TextureId};
+use crate::stats::{BarrierReason, Decision};
 use crate::track::{Range, Scope, Uses};
 
 const EVERYTHING: Range = 0..u64::MAX;

@@ -11,7 +11,7 @@ use super::recording::Recording;
 use crate::error::Result;
 use crate::label::Label;
 use crate::memory::Address;
-use crate::record::{BarrierReason, Decision};
+use crate::stats::{BarrierReason, Decision};
 use crate::track::{Scope, Uses};
 use crate::upload::{Dispatch, Scatter, Window};
 use crate::vulkan::ScatterPipeline;

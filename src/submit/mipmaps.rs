@@ -9,7 +9,7 @@ use super::barriers::layout_change;
 use super::commands::TextureUse;
 use super::recording::Recording;
 use crate::error::Result;
-use crate::record::{BarrierReason, Decision};
+use crate::stats::{BarrierReason, Decision};
 
 const SOURCE: ImageLayout = ImageLayout::TRANSFER_SRC_OPTIMAL;
 const DESTINATION: ImageLayout = ImageLayout::TRANSFER_DST_OPTIMAL;

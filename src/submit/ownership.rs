@@ -6,8 +6,8 @@ use super::barriers::layout_change;
 use super::recording::{Recording, Undo};
 use crate::error::Result;
 use crate::label::Label;
-use crate::record::{BarrierReason, Decision};
 use crate::resources::TextureId;
+use crate::stats::{BarrierReason, Decision};
 
 impl Recording<'_> {
     /// Queues the twin of the loader's release, if the texture has one.

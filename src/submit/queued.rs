@@ -9,7 +9,7 @@ use super::dispatches::Scattering;
 use super::recording::Recording;
 use crate::error::Result;
 use crate::label::Label;
-use crate::record::Decision;
+use crate::stats::Decision;
 use crate::track::{Scope, Uses, hull};
 use crate::upload::{Batch, Entry, Region};
 

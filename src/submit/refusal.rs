@@ -6,8 +6,8 @@
 use super::recording::Recording;
 use super::{Parts, Submitter, Work, Zeros};
 use crate::error::{Error, ErrorKind};
-use crate::record::{Record, SubmitReason};
 use crate::resources::Resources;
+use crate::stats::{Record, SubmitReason};
 use crate::upload::Batch;
 
 impl Submitter {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use ash::vk;
 
 use super::Submitter;
-use crate::record::Decision;
+use crate::stats::Decision;
 use crate::track::Serial;
 use crate::vulkan::Timeline;
 

@@ -10,7 +10,7 @@ use crate::host::HostPtr;
 use crate::label::Label;
 use crate::memory::{Memory, Owner, Place, Request, Span, size_class};
 use crate::ranking::Purpose;
-use crate::record::Record;
+use crate::stats::Record;
 use crate::track::Serial;
 
 /// For how many submissions after two threads have written they both count as active.

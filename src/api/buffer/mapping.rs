@@ -13,9 +13,9 @@ use crate::bytes::Extent;
 use crate::completion::Completion;
 use crate::error::{ErrorKind, Result, in_call};
 use crate::label::Label;
-use crate::record::WaitReason;
+use crate::operations::Shared;
 use crate::resources::BufferId;
-use crate::top::Shared;
+use crate::stats::WaitReason;
 use crate::vulkan::Deadline;
 
 /// What a map is for: WebGPU's `GPUMapMode`.

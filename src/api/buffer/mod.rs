@@ -21,8 +21,8 @@ use crate::api::queue::upload;
 use crate::error::{Result, ensure, in_call};
 use crate::label::Label;
 use crate::memory::Address;
+use crate::operations::{BufferKey, Patience, Shared};
 use crate::ranking::Purpose;
-use crate::top::{BufferKey, Patience, Shared};
 use crate::track::{Range, Written};
 
 /// Bytes on the GPU, which start as zeros.

@@ -19,10 +19,10 @@ use crate::api::encoder::CommandEncoder;
 use crate::api::queue::Queue;
 use crate::error::{Result, in_call};
 use crate::memory::MemoryReport;
+use crate::operations::Shared;
 use crate::options::Options;
 use crate::ranking::{MemoryChoice, Purpose};
-use crate::record::{Counters, Event, Record, SubmitReason, WaitReason};
-use crate::top::Shared;
+use crate::stats::{Counters, Event, Record, SubmitReason, WaitReason};
 use crate::vulkan::Deadline;
 
 /// A Vulkan device and one of its queues, opened by [`new`](Self::new) or adopted by

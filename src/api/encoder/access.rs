@@ -12,8 +12,8 @@ use super::flags::{Needs, implied_usage, scope_of};
 use crate::api::buffer::{Buffer, Usage};
 use crate::api::texture::{Texture, TextureUsage};
 use crate::error::{Result, ensure};
+use crate::operations::Shared;
 use crate::submit::{BufferUse, TextureUse};
-use crate::top::Shared;
 use crate::track::{Range, Scope};
 
 /// Which shader stages exist depends on the engine's features, and only this is sure to cover them.

@@ -10,8 +10,8 @@ use crate::api::buffer::{Buffer, RawBuffer};
 use crate::api::queue::Queue;
 use crate::api::texture::Texture;
 use crate::error::{Result, ensure, in_call};
+use crate::operations::Shared;
 use crate::submit::Semaphores;
-use crate::top::Shared;
 
 impl Buffer {
     /// Declares, once and for life, that any work on the queue may use the buffer in this way. This

@@ -18,7 +18,7 @@ use crate::error::{ErrorKind, Result, ensure, error, in_call};
 use crate::host::zeroed_vec;
 use crate::label::Label;
 use crate::ranking::Purpose;
-use crate::record::WaitReason;
+use crate::stats::WaitReason;
 use crate::submit::{BufferUse, Op};
 use crate::track::Serial;
 use crate::vulkan::Deadline;

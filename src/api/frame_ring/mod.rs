@@ -18,8 +18,8 @@ use crate::api::queue::upload;
 use crate::error::{Result, ensure, error, in_call};
 use crate::host::HostPtr;
 use crate::label::Label;
+use crate::operations::Patience;
 use crate::submit::{BufferUse, Op};
-use crate::top::Patience;
 use crate::track::{Range, Serial, Written};
 
 /// Enough for any vertex, index or texel.

@@ -11,7 +11,7 @@ use crate::api::buffer::RawBuffer;
 use crate::api::queue::Writer;
 use crate::bytes;
 use crate::error::{Error, Result, ensure, error, in_call};
-use crate::record::{SubmitReason, WaitReason};
+use crate::stats::{SubmitReason, WaitReason};
 use crate::track::Range;
 
 /// One encoder's share of a [`FrameRing`](super::FrameRing), from

@@ -12,7 +12,7 @@ use super::filler::Job;
 use super::parcel::Piece;
 use super::staging::Staging;
 use crate::error::Result;
-use crate::top::Shared;
+use crate::operations::Shared;
 
 /// A small piece waits this long for company, so that many small loads take few submits.
 const LINGER: Duration = Duration::from_millis(2);

@@ -14,8 +14,8 @@ use crate::api::queue::Writer;
 use crate::api::texture::{Texture, TextureDescriptor};
 use crate::error::{Error, Result, error};
 use crate::host::HostPtr;
+use crate::operations::Pieces;
 use crate::texels::TexelOrder;
-use crate::top::Pieces;
 use crate::track::{Range, Written};
 
 /// A write in place stops this often, to report its progress and see if it is cancelled.

@@ -15,7 +15,7 @@ use crate::api::texture::Texture;
 use crate::completion::Completion;
 use crate::error::{Error, Result, ensure, error};
 use crate::label::Label;
-use crate::top::Shared;
+use crate::operations::Shared;
 use crate::vulkan::Deadline;
 use crate::wakers::wake_catching_panic;
 

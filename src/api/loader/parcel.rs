@@ -14,10 +14,10 @@ use super::staging::Room;
 use crate::api::texture::{Texture, TextureUsage};
 use crate::error::{Error, Result};
 use crate::memory::Place;
-use crate::record::Decision;
+use crate::operations::Shared;
+use crate::stats::Decision;
 use crate::submit::{Rider, layout_change};
 use crate::texels::TexelBox;
-use crate::top::Shared;
 use crate::track::Range;
 use crate::vulkan::{Gpu, Recorder, Timeline};
 

@@ -21,9 +21,9 @@ pub use writer::Writer;
 use self::sharing::Turn;
 use crate::api::encoder::CommandBuffer;
 use crate::error::{Result, ensure, in_call};
-use crate::record::SubmitReason;
+use crate::operations::Shared;
+use crate::stats::SubmitReason;
 use crate::submit::{CommandList, Op, Semaphores, TextureUse, Work};
-use crate::top::Shared;
 use crate::wakers::wake_each;
 
 /// The device's queue. Clones share it, and any thread may use it.

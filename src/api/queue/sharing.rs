@@ -10,9 +10,9 @@ use parking_lot::{ArcReentrantMutexGuard, RawMutex, RawThreadId};
 use super::Queue;
 use crate::api::encoder::CommandEncoder;
 use crate::error::{Result, in_call};
-use crate::record::SubmitReason;
+use crate::operations::{QueueSlot, Shared};
+use crate::stats::SubmitReason;
 use crate::submit::{CommandList, Semaphores};
-use crate::top::{QueueSlot, Shared};
 use crate::vulkan::Deadline;
 
 /// The queue's lock, from [`Queue::lock`]. It derefs to the raw queue, and borrows nothing.

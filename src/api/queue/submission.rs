@@ -10,8 +10,8 @@ use ash::vk;
 
 use crate::completion::Completion;
 use crate::error::{Result, in_call};
-use crate::record::WaitReason;
-use crate::top::Shared;
+use crate::operations::Shared;
+use crate::stats::WaitReason;
 use crate::track::Serial;
 use crate::vulkan::Deadline;
 

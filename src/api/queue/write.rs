@@ -10,7 +10,7 @@ use super::writer::Writer;
 use crate::api::buffer::{Buffer, Usage};
 use crate::bytes::{self, Extent};
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
-use crate::top::Patience;
+use crate::operations::Patience;
 use crate::track::Range;
 
 impl Queue {

@@ -7,7 +7,7 @@ use super::write::upload;
 use crate::api::buffer::Buffer;
 use crate::bytes;
 use crate::error::{Result, in_call};
-use crate::top::{BufferKey, Patience, Write};
+use crate::operations::{BufferKey, Patience, Write};
 
 /// One of the writes of [`Queue::write_buffers`].
 #[derive(Clone, Copy, Debug)]

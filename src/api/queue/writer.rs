@@ -8,7 +8,7 @@ use crate::api::buffer::Buffer;
 use crate::bytes;
 use crate::error::{Error, Result, ensure};
 use crate::host::HostPtr;
-use crate::top::{Patience, Pieces, Sink};
+use crate::operations::{Patience, Pieces, Sink};
 use crate::track::Range;
 
 /// Where [`Queue::write_buffer_with`](crate::Queue::write_buffer_with),

@@ -8,7 +8,7 @@ use super::locked::{Locked, State};
 use crate::error::{Error, Result, ensure, error};
 use crate::host::HostPtr;
 use crate::memory::Place;
-use crate::record::{SubmitReason, WaitReason};
+use crate::stats::{SubmitReason, WaitReason};
 use crate::track::Serial;
 use crate::upload::{Lease, Offer, Term, Want};
 use crate::vulkan::Deadline;

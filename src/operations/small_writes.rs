@@ -8,8 +8,8 @@ use super::writes::route;
 use crate::error::{Error, Result};
 use crate::host::HostPtr;
 use crate::memory::Place;
-use crate::record::Decision;
 use crate::resources::Route;
+use crate::stats::Decision;
 use crate::track::Written;
 use crate::upload::Want;
 

@@ -10,7 +10,7 @@ use super::Shared;
 use super::aids::Shader;
 use super::locked::{Locked, State};
 use crate::error::{Result, ensure};
-use crate::record::SubmitReason;
+use crate::stats::SubmitReason;
 use crate::track::Serial;
 
 impl Shared {

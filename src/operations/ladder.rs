@@ -14,7 +14,7 @@ use super::locked::{Locked, State};
 use crate::error::{Result, error};
 use crate::memory::{Fit, Request, Span};
 use crate::ranking::MemoryChoice;
-use crate::record::{SubmitReason, WaitReason};
+use crate::stats::{SubmitReason, WaitReason};
 use crate::track::Serial;
 
 /// A program that writes to resources and drops them need never submit. With this much waiting for

@@ -12,7 +12,7 @@ use crate::host::HostPtr;
 use crate::label::Label;
 use crate::memory::{Owner, Request, Span};
 use crate::ranking::Purpose;
-use crate::record::Decision;
+use crate::stats::Decision;
 use crate::submit::{Zeros, ZerosNeeded};
 use crate::upload::{Lease, SCATTER_FROM, Scatter, ScatterLimits, Term, Want};
 use crate::vulkan::{Gpu, ScatterPipeline};
