@@ -79,18 +79,13 @@
 //!   library. `spirv` uses an installed shader compiler, and `shaders` builds a bundled one.
 
 #[macro_use]
-mod profile;
-#[macro_use]
-mod setters;
+mod util;
 
 mod api;
-mod bytes;
-mod completion;
 #[cfg(feature = "emulator")]
 pub mod emulator;
 mod error;
 mod host;
-mod label;
 mod memory;
 mod operations;
 mod options;
@@ -98,11 +93,10 @@ mod ranking;
 mod resources;
 mod stats;
 mod submit;
+mod sync;
 mod texels;
-mod track;
 mod upload;
 mod vulkan;
-mod wakers;
 
 pub use {ash, bytemuck, gpu_allocator};
 

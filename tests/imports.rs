@@ -3,19 +3,16 @@
 use std::fs;
 use std::path::Path;
 
-const LAYERS: [&str; 17] = [
+const LAYERS: [&str; 14] = [
     "error",
-    "label",
+    "util",
     "options",
-    "track",
-    "bytes",
     "host",
     "texels",
     "ranking",
     "stats",
     "vulkan",
-    "wakers",
-    "completion",
+    "sync",
     "memory",
     "upload",
     "resources",

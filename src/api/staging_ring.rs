@@ -10,8 +10,8 @@ use super::device::Device;
 use super::encoder::{CommandBuffer, CommandEncoder};
 use crate::api::buffer::{BufferDescriptor, BufferViewMut, MapMode, MapRequest, Usage};
 use crate::api::queue::Submission;
-use crate::bytes::Extent;
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
+use crate::util::Extent;
 
 /// Enough for a view of any type.
 const ALIGNMENT: u64 = 64;

@@ -9,8 +9,8 @@ use super::Memory;
 use super::class::Class;
 use super::span::{Address, Handle, Owner, Request, Span};
 use crate::error::Result;
-use crate::label::Label;
 use crate::ranking::Purpose;
+use crate::util::Label;
 use crate::vulkan::Gpu;
 
 /// The `VkBuffer` of the last dedicated buffer to go. The next is often its twin, in its place.

@@ -9,9 +9,8 @@ use super::span::Place;
 use super::{Memory, Slot};
 use crate::error::Result;
 use crate::host::HostPtr;
-use crate::label::Label;
 use crate::stats::{Decision, Record};
-use crate::track::{Range, hull, round_out};
+use crate::util::{Label, Range, hull, round_out};
 
 /// What the CPU has written since the last flush, as ranges of blocks.
 ///

@@ -10,9 +10,9 @@ use super::span::{Owner, Request, Span};
 use super::warm::{Age, Empty};
 use super::{Memory, Slot, sizes};
 use crate::error::{Error, Result, error};
-use crate::label::Label;
 use crate::ranking::{MemoryChoice, Purpose};
 use crate::stats::{Decision, Record};
+use crate::util::Label;
 use crate::vulkan::Gpu;
 
 /// How large a block to settle for.

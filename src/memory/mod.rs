@@ -43,7 +43,7 @@ use crate::host::HostPtr;
 use crate::options::Options;
 use crate::ranking::{Layout, MemoryChoice, Purpose};
 use crate::stats::{Decision, Record};
-use crate::track::Range;
+use crate::util::Range;
 use crate::vulkan::Gpu;
 
 /// The blocks of one class and memory type.

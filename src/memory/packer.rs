@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::track::Range;
+use crate::util::Range;
 
 /// How many holes that are large enough but badly aligned are tried, before one that must fit.
 const NEAR_MISSES: usize = 4;

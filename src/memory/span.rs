@@ -3,8 +3,8 @@
 use ash::vk;
 
 use crate::host::HostPtr;
-use crate::label::Label;
 use crate::ranking::Purpose;
+use crate::util::Label;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Request<'a> {

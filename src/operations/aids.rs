@@ -9,12 +9,12 @@ use super::leases::Patience;
 use super::locked::{Locked, State};
 use crate::error::Result;
 use crate::host::HostPtr;
-use crate::label::Label;
 use crate::memory::{Owner, Request, Span};
 use crate::ranking::Purpose;
 use crate::stats::Decision;
 use crate::submit::{Zeros, ZerosNeeded};
 use crate::upload::{Lease, SCATTER_FROM, Scatter, ScatterLimits, Term, Want};
+use crate::util::Label;
 use crate::vulkan::{Gpu, ScatterPipeline};
 
 /// The scatter shader is compiled when it is first worth having.

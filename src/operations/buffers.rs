@@ -6,10 +6,9 @@ use super::Shared;
 use super::leases::Patience;
 use super::locked::{Locked, State};
 use crate::error::{Result, error};
-use crate::label::Label;
 use crate::memory::{Address, Place, Request, Span};
 use crate::resources::{BufferId, BufferState};
-use crate::track::Written;
+use crate::util::{Label, WORD};
 
 /// What never changes about a buffer, so that its handle can carry it.
 #[derive(Debug)]
@@ -106,7 +105,7 @@ impl Locked<'_> {
         address_alignment: Option<u64>,
     ) -> Result<Span> {
         // Lazy zeroing is in whole words.
-        let own_size = request.size.max(1).next_multiple_of(Written::WORD);
+        let own_size = request.size.max(1).next_multiple_of(WORD);
         let request = self.memory.for_own_buffer(request, own_size)?;
         let size = request.size + address_alignment.unwrap_or(0);
         let mut span = self.allocate(&Request { size, unit: size, ..request }, Patience::Wait)?;

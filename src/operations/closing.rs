@@ -11,7 +11,7 @@ use super::aids::Shader;
 use super::locked::{Locked, State};
 use crate::error::{Result, ensure};
 use crate::stats::SubmitReason;
-use crate::track::Serial;
+use crate::sync::Serial;
 
 impl Shared {
     /// Destroys every object that the library made from the `VkDevice`. The records stay, so handles can still be asked and dropped.

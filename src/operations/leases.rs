@@ -9,9 +9,8 @@ use crate::error::{Error, Result, ensure, error};
 use crate::host::HostPtr;
 use crate::memory::Place;
 use crate::stats::{SubmitReason, WaitReason};
-use crate::track::Serial;
+use crate::sync::{Deadline, Serial};
 use crate::upload::{Lease, Offer, Term, Want};
-use crate::vulkan::Deadline;
 
 /// What a call does when it could only go on by waiting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,13 +8,12 @@ use super::Shared;
 use super::buffers::BufferKey;
 use super::locked::State;
 use crate::error::{ErrorKind, Result};
-use crate::label::Label;
 use crate::memory::Place;
 use crate::resources::TextureId;
 use crate::stats::{Decision, StagingReason, SubmitReason};
 use crate::submit::{Rider, Work};
-use crate::track::Range;
-use crate::vulkan::Deadline;
+use crate::sync::Deadline;
+use crate::util::{Label, Range};
 
 impl Shared {
     /// The CPU has put `part` of a load at `place`: in its buffer, or in the loader's staging.

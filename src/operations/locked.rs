@@ -11,9 +11,8 @@ use crate::memory::{Age, Memory};
 use crate::resources::Resources;
 use crate::stats::Record;
 use crate::submit::Submitter;
-use crate::track::Serial;
+use crate::sync::{Deadline, Serial};
 use crate::upload::{Batch, Lease, Scatter, Staging};
-use crate::vulkan::Deadline;
 
 /// Everything that changes. Each part keeps its fields to itself.
 pub(super) struct State {

@@ -8,14 +8,13 @@ use super::Shared;
 use super::buffers::BufferKey;
 use super::locked::{Locked, State};
 use super::writes::queue_range;
-use crate::completion::Completion;
 use crate::error::Result;
 use crate::host::HostPtr;
 use crate::resources::{BufferId, OpenView, PendingMap};
 use crate::stats::{StagingReason, SubmitReason};
-use crate::track::{Range, Serial};
+use crate::sync::{Completion, Deadline, Serial};
 use crate::upload::Term;
-use crate::vulkan::Deadline;
+use crate::util::Range;
 
 impl Shared {
     /// Maps all of a new buffer: in place if that suits, and otherwise in staging.

@@ -34,7 +34,6 @@ pub(crate) use small_writes::Write;
 pub(crate) use writes::{Pieces, Sink};
 
 use self::locked::{Locked, State};
-use crate::completion::Completion;
 use crate::error::{Result, ensure};
 use crate::memory::{Memory, MemoryReport, SharedAllocator};
 use crate::options::Options;
@@ -42,10 +41,9 @@ use crate::ranking::{Layout, MemoryChoice, Purpose};
 use crate::resources::Resources;
 use crate::stats::Record;
 use crate::submit::Submitter;
-use crate::track::Serial;
+use crate::sync::{Completion, Deadline, Serial, Timeline, Wakers};
 use crate::upload::{Batch, Cap, Scatter, Staging};
-use crate::vulkan::{Deadline, Gpu, Timeline};
-use crate::wakers::Wakers;
+use crate::vulkan::Gpu;
 
 /// What every handle of one device points to. The last one to go tears it down.
 pub(crate) struct Shared {

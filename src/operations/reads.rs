@@ -9,15 +9,14 @@ use super::leases::Leased;
 use super::locked::State;
 use super::writes::HostCopy;
 use crate::error::Result;
-use crate::label::Label;
 use crate::memory::Address;
 use crate::resources::CopyKind;
 use crate::stats::{Decision, SubmitReason, WaitReason};
 use crate::submit::{CommandList, Work};
+use crate::sync::{Deadline, Serial};
 use crate::texels::TexelBox;
-use crate::track::{Range, Serial, Written, round_out};
 use crate::upload::{Lease, Term, Want};
-use crate::vulkan::Deadline;
+use crate::util::{Label, Range, WORD, round_out};
 
 /// Reading this much uncached memory takes some microseconds, which is less than a submit does.
 /// That does not hold across a bus.
@@ -57,7 +56,7 @@ impl Shared {
         record.note(&key.label, Decision::DirectRead { offset, size });
         // What was never written reads as zeros without being touched.
         let mut gaps = Vec::new();
-        buffer.for_each_gap(&round_out(range, Written::WORD), |gap| gaps.push(gap));
+        buffer.for_each_gap(&round_out(range, WORD), |gap| gaps.push(gap));
         let copy = HostCopy::begin(&mut state, key, CopyKind::Read, host, range)?;
         drop(state);
 

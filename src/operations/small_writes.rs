@@ -10,8 +10,8 @@ use crate::host::HostPtr;
 use crate::memory::Place;
 use crate::resources::Route;
 use crate::stats::Decision;
-use crate::track::Written;
 use crate::upload::Want;
+use crate::util::WORD;
 
 pub(crate) const CACHE_LINE: u64 = 64;
 /// How many writes ahead a batch starts to fetch what it will touch.
@@ -178,8 +178,7 @@ fn try_write(state: &mut State, run: &[impl Write], len: u64) -> Result<bool> {
         Route::Staged(_) => {
             // A write that carries on from the last is packed against it, so that the two merge. Any
             // other starts a cache line, which bounds the batch to a region for each 64 bytes of cap.
-            let align =
-                if batch.ranges.is_continued_by(to.gpu) { Written::WORD } else { CACHE_LINE };
+            let align = if batch.ranges.is_continued_by(to.gpu) { WORD } else { CACHE_LINE };
             let Some((from, host)) = staging.take_from_page(len, align) else { return Ok(false) };
             batch.ranges.push_run(from.gpu, to.gpu, len, run.len() as u64);
             resources.queue_for_buffer(key.id, start..start + len);

@@ -7,14 +7,13 @@ use super::aids::Aids;
 use super::leases::Patience;
 use super::locked::{Locked, State};
 use super::{QueueSlot, Shared};
-use crate::completion::Completion;
 use crate::error::{Result, attempt, ensure};
-use crate::label::Label;
 use crate::resources::BufferId;
 use crate::stats::{Decision, SubmitReason, WaitReason};
 use crate::submit::{Outcome, Parts, Scattering, Work};
-use crate::track::Serial;
-use crate::vulkan::{Deadline, Recorder};
+use crate::sync::{Completion, Deadline, Serial};
+use crate::util::Label;
+use crate::vulkan::Recorder;
 
 /// How one attempt to submit ended, if not with an error.
 enum Attempt {

@@ -8,11 +8,10 @@ use super::locked::State;
 use super::upload::{Target, Upload};
 use crate::error::Result;
 use crate::host::HostPtr;
-use crate::label::Label;
 use crate::memory::{Request, Span};
 use crate::resources::{TextureId, TextureState};
 use crate::texels::{Rows, TexelBox};
-use crate::track::Range;
+use crate::util::{Label, Range};
 
 impl Shared {
     /// Binds memory to `image`, which then goes with the span. After an error it is the caller's.

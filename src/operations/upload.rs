@@ -18,10 +18,11 @@ use crate::host::HostPtr;
 use crate::memory::Place;
 use crate::resources::TextureId;
 use crate::stats::{Decision, StagingReason, SubmitReason, WaitReason};
+use crate::sync::Deadline;
 use crate::texels::TexelBox;
-use crate::track::{Range, Written};
 use crate::upload::{Lease, STREAM_FROM, Term, TexelWrite, Want};
-use crate::vulkan::{Deadline, Visit};
+use crate::util::{Range, WORD};
+use crate::vulkan::Visit;
 
 pub(crate) enum Target<'a> {
     Buffer { key: &'a BufferKey, start: u64, reason: StagingReason },
@@ -211,14 +212,14 @@ impl Target<'_> {
     /// What a write can be cut at multiples of.
     fn unit(&self) -> u64 {
         match self {
-            Self::Buffer { .. } => Written::WORD,
+            Self::Buffer { .. } => WORD,
             Self::Texture { texels, .. } => texels.row_size(),
         }
     }
 
     fn align(&self) -> u64 {
         match self {
-            Self::Buffer { .. } => Written::WORD,
+            Self::Buffer { .. } => WORD,
             Self::Texture { .. } => TexelBox::STAGING_ALIGNMENT,
         }
     }

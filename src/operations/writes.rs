@@ -10,13 +10,12 @@ use super::small_writes::CACHE_LINE;
 use super::upload::{Target, Upload};
 use crate::error::Result;
 use crate::host::HostPtr;
-use crate::label::Label;
 use crate::memory::Place;
 use crate::resources::{CopyKind, Route};
 use crate::stats::{Decision, StagingReason};
 use crate::texels::{Rows, TexelBox};
-use crate::track::Range;
 use crate::upload::Term;
+use crate::util::{Label, Range};
 use crate::vulkan::Visit;
 
 /// Where a write that is filled with no lock held goes.

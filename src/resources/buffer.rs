@@ -4,14 +4,16 @@ use std::thread::{self, ThreadId};
 
 use smallvec::SmallVec;
 
+use super::hazards::Uses;
+use super::init_tracker::Written;
 use super::mapping::{Mapping, OpenView, PendingMap};
 use crate::error::{Error, Result, ensure, error};
 use crate::host::HeapCopy;
-use crate::label::Label;
 use crate::memory::{Memory, Place, Span};
 use crate::stats::{Decision, MapRoute, Record, StagingReason};
-use crate::track::{Range, Serial, Uses, Written, hull};
+use crate::sync::Serial;
 use crate::upload::Lease;
+use crate::util::{Label, Range, WORD, hull};
 
 pub(crate) type BufferId = usize;
 
@@ -102,7 +104,7 @@ impl BufferState {
             rest: Rest {
                 label,
                 place,
-                size: size.next_multiple_of(Written::WORD),
+                size: size.next_multiple_of(WORD),
                 span,
                 released: false,
                 pins: 0,

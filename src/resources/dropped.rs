@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ash::vk;
 
 use crate::memory::Span;
-use crate::track::Serial;
+use crate::sync::Serial;
 use crate::upload::Lease;
 
 #[derive(Debug, Default)]

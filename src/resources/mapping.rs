@@ -9,12 +9,12 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::completion::Completion;
 use crate::error::{Result, ensure, error};
 use crate::host::HostPtr;
 use crate::memory::Place;
-use crate::track::{Range, Serial};
+use crate::sync::{Completion, Serial};
 use crate::upload::Lease;
+use crate::util::Range;
 
 /// A map that has been asked for, and is not yet granted or aborted.
 pub(crate) struct PendingMap {

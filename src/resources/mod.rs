@@ -4,6 +4,8 @@
 
 mod buffer;
 mod dropped;
+mod hazards;
+mod init_tracker;
 mod mapping;
 mod texture;
 
@@ -14,17 +16,18 @@ use ash::vk;
 use slab::Slab;
 
 pub(crate) use buffer::{BufferId, BufferState, CopyKind};
+pub(crate) use hazards::{Hazards, Scope, Uses};
 pub(crate) use mapping::{OpenView, PendingMap};
 pub(crate) use texture::{TextureId, TextureState};
 
 use self::dropped::Dropped;
-use crate::completion::Completion;
+use self::hazards::Forgotten;
 use crate::error::{Result, error};
 use crate::host::HostPtr;
 use crate::memory::{Place, Span};
 use crate::stats::{Decision, Record, StagingReason};
-use crate::track::{Forgotten, Range, Scope, Serial};
-use crate::vulkan::Timeline;
+use crate::sync::{Completion, Serial, Timeline};
+use crate::util::Range;
 
 /// Which way a write goes.
 #[derive(Clone, Copy, Debug)]

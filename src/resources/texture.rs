@@ -2,11 +2,12 @@
 
 use ash::vk;
 
+use super::hazards::Uses;
 use crate::error::{Result, ensure};
-use crate::label::Label;
 use crate::memory::Span;
+use crate::sync::Serial;
 use crate::texels::Geometry;
-use crate::track::{RangeSet, Serial, Uses};
+use crate::util::{Label, RangeSet};
 
 pub(crate) type TextureId = usize;
 

@@ -15,7 +15,7 @@ use std::fmt;
 pub use counters::Counters;
 pub use decision::{BarrierReason, Decision, MapRoute, StagingReason, SubmitReason, WaitReason};
 
-use crate::label::Label;
+use crate::util::Label;
 
 /// A [`Decision`], and the buffer or texture that it was about.
 #[derive(Clone, Debug)]

@@ -6,10 +6,9 @@ use super::Submitter;
 use super::commands::{Op, Step, TextureUse};
 use super::recording::{Recording, Undo};
 use crate::error::Result;
-use crate::label::Label;
-use crate::resources::{BufferId, TextureId};
+use crate::resources::{BufferId, Scope, TextureId, Uses};
 use crate::stats::{BarrierReason, Decision};
-use crate::track::{Range, Scope, Uses};
+use crate::util::{Label, Range};
 
 const EVERYTHING: Range = 0..u64::MAX;
 

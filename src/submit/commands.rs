@@ -6,9 +6,9 @@
 use ash::vk;
 
 use crate::memory::Address;
-use crate::resources::{BufferId, TextureId};
+use crate::resources::{BufferId, Scope, TextureId};
 use crate::texels::{Geometry, TexelBox};
-use crate::track::{Range, Scope};
+use crate::util::Range;
 use crate::vulkan::Recorder;
 
 #[derive(Clone, Debug)]

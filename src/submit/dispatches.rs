@@ -9,11 +9,11 @@ use smallvec::SmallVec;
 
 use super::recording::Recording;
 use crate::error::Result;
-use crate::label::Label;
 use crate::memory::Address;
+use crate::resources::{Scope, Uses};
 use crate::stats::{BarrierReason, Decision};
-use crate::track::{Scope, Uses};
 use crate::upload::{Dispatch, Scatter, Window};
+use crate::util::Label;
 use crate::vulkan::ScatterPipeline;
 
 /// A plan whose table is in staging, and what is needed to run it.

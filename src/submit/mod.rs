@@ -27,13 +27,13 @@ pub(crate) use rider::Rider;
 use self::barriers::ClosingBarrier;
 use self::recording::{Recording, Scratch};
 use crate::error::Result;
-use crate::label::Label;
 use crate::memory::Address;
-use crate::resources::{BufferId, Resources, TextureId};
+use crate::resources::{BufferId, Hazards, Resources, TextureId, Uses};
 use crate::stats::{Decision, Record, SubmitReason};
-use crate::track::{Hazards, Serial, Uses};
+use crate::sync::{Serial, Timeline};
 use crate::upload::Batch;
-use crate::vulkan::{Gpu, Recorder, Timeline};
+use crate::util::Label;
+use crate::vulkan::{Gpu, Recorder};
 
 const MAX_SPARE_RECORDERS: usize = 16;
 

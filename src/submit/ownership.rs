@@ -5,9 +5,9 @@ use ash::vk::{self, PipelineStageFlags as Stages};
 use super::barriers::layout_change;
 use super::recording::{Recording, Undo};
 use crate::error::Result;
-use crate::label::Label;
 use crate::resources::TextureId;
 use crate::stats::{BarrierReason, Decision};
+use crate::util::Label;
 
 impl Recording<'_> {
     /// Queues the twin of the loader's release, if the texture has one.

@@ -8,10 +8,10 @@ use super::commands::TextureUse;
 use super::dispatches::Scattering;
 use super::recording::Recording;
 use crate::error::Result;
-use crate::label::Label;
+use crate::resources::{Scope, Uses};
 use crate::stats::Decision;
-use crate::track::{Scope, Uses, hull};
 use crate::upload::{Batch, Entry, Region};
+use crate::util::{Label, hull};
 
 impl Recording<'_> {
     pub fn record_queued(

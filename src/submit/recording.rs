@@ -16,11 +16,11 @@ use super::commands::{CommandList, Op, Step, TextureUse};
 use super::dispatches::Scattering;
 use super::{Submitter, Work, Zeros};
 use crate::error::Result;
-use crate::label::Label;
 use crate::resources::{BufferId, Resources, TextureId};
 use crate::stats::{Decision, Record};
-use crate::track::{Range, Serial};
+use crate::sync::Serial;
 use crate::upload::{Batch, Ranges};
+use crate::util::{Label, Range};
 use crate::vulkan::{Gpu, Recorder};
 
 /// Lists that are reused from one submission to the next.

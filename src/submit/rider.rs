@@ -8,8 +8,7 @@ use ash::vk;
 
 use super::Submitter;
 use crate::stats::Decision;
-use crate::track::Serial;
-use crate::vulkan::Timeline;
+use crate::sync::{Serial, Timeline};
 
 /// A loader's copy commands. Their targets have no other user yet, so they need no barrier.
 #[derive(Clone, Debug)]

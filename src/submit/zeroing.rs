@@ -9,12 +9,11 @@ use super::commands::{BufferUse, CommandList, TextureUse};
 use super::recording::{Recording, Undo};
 use super::{Zeros, ZerosNeeded};
 use crate::error::Result;
-use crate::label::Label;
 use crate::resources::TextureId;
 use crate::stats::Decision;
 use crate::texels::TexelBox;
-use crate::track::{Range, Written, round_out};
 use crate::upload::Batch;
+use crate::util::{Label, Range, WORD, round_out};
 
 /// With more gaps than this, the small ones become regions of a copy from zeros, not a fill each.
 const MOST_FILLS: usize = 16;
@@ -89,7 +88,7 @@ impl Recording<'_> {
             return;
         }
         // A texel copy can end inside a word, and then the rest of that word must be zero.
-        let words = round_out(&used.range, Written::WORD);
+        let words = round_out(&used.range, WORD);
         let needs_zeros = !used.overwrites || words != used.range;
         let buffer = self.resources.buffer(used.id);
         buffer.for_each_gap(&words, |gap| {

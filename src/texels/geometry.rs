@@ -5,7 +5,7 @@ use ash::vk;
 use super::format::TexelBlock;
 use super::layout::Pitch;
 use crate::error::{Result, ensure};
-use crate::track::{Range, hull};
+use crate::util::{Range, hull};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Geometry {

@@ -3,7 +3,7 @@
 use super::geometry::TexelBox;
 use crate::error::{Result, ensure, error};
 use crate::host::StridedRows;
-use crate::track::Range;
+use crate::util::Range;
 
 /// Where a copy's rows of texels are in a buffer or a slice.
 ///

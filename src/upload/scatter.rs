@@ -4,13 +4,13 @@
 
 use super::ranges::Region;
 use crate::memory::Address;
-use crate::track::{Range, Written, hull};
+use crate::util::{Range, WORD, hull};
 
 /// With fewer small regions between two buffers, binding a pipeline costs more than it saves.
 pub(crate) const SCATTER_FROM: usize = 1024;
 /// An entry has six bits for a region's length in words, and the other 26 for its source.
-const LARGEST: u64 = 64 * Written::WORD;
-const LARGEST_SOURCE: u64 = (1 << 26) * Written::WORD;
+const LARGEST: u64 = 64 * WORD;
+const LARGEST_SOURCE: u64 = (1 << 26) * WORD;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ScatterLimits {
@@ -101,7 +101,7 @@ impl Scatter {
             first: self.table.len() as u32,
             count: count as u32,
         });
-        let words = |bytes: u64| (bytes / Written::WORD) as u32;
+        let words = |bytes: u64| (bytes / WORD) as u32;
         self.table.extend(small().map(|region| {
             let source = words(region.from.offset - from.start.offset);
             [words(region.to.offset - to.start.offset), source << 6 | (words(region.len) - 1)]

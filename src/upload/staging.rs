@@ -7,11 +7,11 @@ use std::collections::VecDeque;
 
 use super::policy::{Cap, Crowd};
 use crate::host::HostPtr;
-use crate::label::Label;
 use crate::memory::{Memory, Owner, Place, Request, Span, size_class};
 use crate::ranking::Purpose;
 use crate::stats::Record;
-use crate::track::Serial;
+use crate::sync::Serial;
+use crate::util::Label;
 
 /// For how many submissions after two threads have written they both count as active.
 const COMPANY_LASTS: Serial = 256;

@@ -174,7 +174,7 @@ impl std::fmt::Debug for Gpu {
 
 /// Makes a wait that comes before objects are destroyed, and asks again if the driver has no memory
 /// for it. A lost device is as good as an idle one here.
-pub(super) fn until_idle_or_lost(wait: impl Fn() -> VkResult<()>) -> VkResult<()> {
+pub(crate) fn until_idle_or_lost(wait: impl Fn() -> VkResult<()>) -> VkResult<()> {
     const ATTEMPTS: usize = 8;
     let attempt = || {
         wait()

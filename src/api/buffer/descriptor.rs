@@ -6,6 +6,7 @@ use ash::vk::{self, BufferUsageFlags as RawUsage};
 use bytemuck::NoUninit;
 
 use crate::error::{Result, ensure};
+use crate::util::bytes;
 use crate::vulkan::{Gpu, Limits};
 
 bitflags::bitflags! {
@@ -240,7 +241,7 @@ impl<'a> BufferInitDescriptor<'a> {
     pub fn new<T: NoUninit>(contents: &'a [T], usage: Usage) -> Self {
         Self {
             label: None,
-            contents: crate::bytes::of(contents),
+            contents: bytes::of(contents),
             usage,
             dedicated: false,
             placement: Placement::Auto,

@@ -8,8 +8,8 @@ use super::descriptor::BufferDescriptor;
 use super::{Buffer, BufferInner};
 use crate::api::device::Device;
 use crate::error::{Result, ensure, in_call};
-use crate::label::Label;
 use crate::memory::Address;
+use crate::util::Label;
 
 impl Device {
     /// Wraps the bytes of the engine's buffer that start at `offset`. The library never destroys it.

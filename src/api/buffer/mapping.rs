@@ -9,14 +9,12 @@ use std::time::Duration;
 
 use super::Buffer;
 use super::descriptor::Usage;
-use crate::bytes::Extent;
-use crate::completion::Completion;
 use crate::error::{ErrorKind, Result, in_call};
-use crate::label::Label;
 use crate::operations::Shared;
 use crate::resources::BufferId;
 use crate::stats::WaitReason;
-use crate::vulkan::Deadline;
+use crate::sync::{Completion, Deadline};
+use crate::util::{Extent, Label};
 
 /// What a map is for: WebGPU's `GPUMapMode`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -19,11 +19,10 @@ pub use view::{BufferView, BufferViewMut};
 use crate::api::device::Device;
 use crate::api::queue::upload;
 use crate::error::{Result, ensure, in_call};
-use crate::label::Label;
 use crate::memory::Address;
 use crate::operations::{BufferKey, Patience, Shared};
 use crate::ranking::Purpose;
-use crate::track::{Range, Written};
+use crate::util::{Label, Range, WORD};
 
 /// Bytes on the GPU, which start as zeros.
 ///
@@ -93,7 +92,7 @@ impl Device {
         let BufferInitDescriptor { label, contents, usage, .. } = *descriptor;
         let label = Label::new(label);
         in_call!(("create_buffer_init {label}"), {
-            let size = (contents.len() as u64).next_multiple_of(Written::WORD);
+            let size = (contents.len() as u64).next_multiple_of(WORD);
             let buffer = Buffer::create(&self.shared, &descriptor.empty(size), &label)?;
             if usage.contains(Usage::MAP_WRITE)
                 && buffer.0.key.place.host.is_some_and(|host| !host.cached)

@@ -8,10 +8,10 @@ use super::descriptor::{BufferDescriptor, Placement, Usage};
 use super::{Buffer, BufferInner};
 use crate::error::{Result, ensure};
 use crate::host::HostPtr;
-use crate::label::Label;
 use crate::memory::Request;
 use crate::operations::{BufferSpec, Shared};
 use crate::ranking::Purpose;
+use crate::util::Label;
 
 /// Vulkan asks this of an acceleration structure's offset.
 const STRUCTURE_ALIGNMENT: u64 = 256;

@@ -7,10 +7,10 @@ use std::ops::{Deref, DerefMut, RangeBounds};
 use bytemuck::{AnyBitPattern, Pod};
 
 use super::Buffer;
-use crate::bytes::Extent;
 use crate::error::{ErrorKind, Result, ensure, in_call};
 use crate::host::HostPtr;
 use crate::resources::OpenView;
+use crate::util::Extent;
 
 impl Buffer {
     /// Views a range of a mapped buffer as a slice of `T`. The range is in bytes.

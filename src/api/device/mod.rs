@@ -23,7 +23,7 @@ use crate::operations::Shared;
 use crate::options::Options;
 use crate::ranking::{MemoryChoice, Purpose};
 use crate::stats::{Counters, Event, Record, SubmitReason, WaitReason};
-use crate::vulkan::Deadline;
+use crate::sync::Deadline;
 
 /// A Vulkan device and one of its queues, opened by [`new`](Self::new) or adopted by
 /// [`from_raw`](Self::from_raw).

@@ -13,8 +13,9 @@ use crate::api::buffer::{Buffer, Usage};
 use crate::api::texture::{Texture, TextureUsage};
 use crate::error::{Result, ensure};
 use crate::operations::Shared;
+use crate::resources::Scope;
 use crate::submit::{BufferUse, TextureUse};
-use crate::track::{Range, Scope};
+use crate::util::Range;
 
 /// Which shader stages exist depends on the engine's features, and only this is sure to cover them.
 const ANY_SHADER: Stages = Stages::ALL_COMMANDS;

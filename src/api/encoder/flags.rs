@@ -7,7 +7,7 @@ use ash::vk::{
 
 use crate::api::buffer::Usage;
 use crate::error::{Result, error};
-use crate::track::Scope;
+use crate::resources::Scope;
 
 const READS: &[Flags] = &[
     Flags::INDIRECT_COMMAND_READ,

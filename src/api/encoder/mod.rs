@@ -19,12 +19,11 @@ pub use read::ReadRequest;
 use crate::api::buffer::{Buffer, Usage};
 use crate::api::frame_ring::OpenFrame;
 use crate::api::texture::Texture;
-use crate::bytes::{self, Extent};
 use crate::error::{ErrorKind, Result, ensure, in_call};
 use crate::operations::{Leased, Shared};
 use crate::resources::TextureId;
 use crate::submit::{BufferUse, CommandList, Op, TextureUse};
-use crate::track::Range;
+use crate::util::{Extent, Range, bytes};
 
 /// A list of commands in the making. They run in order, with barriers wherever they need them.
 ///

@@ -8,10 +8,10 @@ use super::access::{Access, TextureAccess};
 use super::{CommandBuffer, CommandEncoder};
 use crate::api::buffer::{Buffer, RawBuffer};
 use crate::api::texture::Texture;
-use crate::bytes::Extent;
 use crate::error::{ErrorKind, Result, ensure, in_call};
 use crate::resources::{BufferState, TextureState};
 use crate::submit::{CommandList, Op};
+use crate::util::Extent;
 
 /// Keeps a raw handle valid while commands are recorded with it, even through `destroy`.
 pub(super) enum Pin {

@@ -12,17 +12,13 @@ use bytemuck::Pod;
 
 use super::CommandEncoder;
 use crate::api::buffer::{Buffer, Usage};
-use crate::bytes::{self, Extent};
-use crate::completion::Completion;
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
 use crate::host::zeroed_vec;
-use crate::label::Label;
 use crate::ranking::Purpose;
 use crate::stats::WaitReason;
 use crate::submit::{BufferUse, Op};
-use crate::track::Serial;
-use crate::vulkan::Deadline;
-use crate::wakers::wake_each;
+use crate::sync::{Completion, Deadline, Serial, wake_each};
+use crate::util::{Extent, Label, bytes};
 
 impl CommandEncoder {
     /// Reads a byte range of the buffer as it is at this point among the commands.

@@ -17,10 +17,10 @@ use crate::api::encoder::CommandEncoder;
 use crate::api::queue::upload;
 use crate::error::{Result, ensure, error, in_call};
 use crate::host::HostPtr;
-use crate::label::Label;
 use crate::operations::Patience;
 use crate::submit::{BufferUse, Op};
-use crate::track::{Range, Serial, Written};
+use crate::sync::Serial;
+use crate::util::{Label, Range, WORD};
 
 /// Enough for any vertex, index or texel.
 const LEAST_ALIGNMENT: u64 = 16;
@@ -118,8 +118,7 @@ impl Device {
 
             let alignment = usage.binding_alignment(&shared.gpu.limits).max(LEAST_ALIGNMENT);
             let atoms = alignment.max(shared.gpu.limits.atom);
-            let (capacity, tail) =
-                (round_up(capacity, atoms), round_up(binding_size, Written::WORD));
+            let (capacity, tail) = (round_up(capacity, atoms), round_up(binding_size, WORD));
             let size = capacity.saturating_add(tail);
             let purpose = shared.frame_ring_purpose(size);
             let buffer = Buffer::allocate(shared, size, usage, purpose, true, &label)?;

@@ -9,10 +9,9 @@ use super::Ring;
 use super::space::FrameId;
 use crate::api::buffer::RawBuffer;
 use crate::api::queue::Writer;
-use crate::bytes;
 use crate::error::{Error, Result, ensure, error, in_call};
 use crate::stats::{SubmitReason, WaitReason};
-use crate::track::Range;
+use crate::util::{Range, bytes};
 
 /// One encoder's share of a [`FrameRing`](super::FrameRing), from
 /// [`use_frame_ring`](crate::CommandEncoder::use_frame_ring).

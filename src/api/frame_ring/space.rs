@@ -7,7 +7,8 @@ use std::collections::VecDeque;
 use slab::Slab;
 
 use crate::memory::Packer;
-use crate::track::{Range, Serial};
+use crate::sync::Serial;
+use crate::util::Range;
 
 /// What has been pushed for one list of commands.
 #[derive(Debug, Default)]

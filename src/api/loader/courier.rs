@@ -10,8 +10,8 @@ use std::time::Duration;
 use super::desk::{Desk, Route};
 use super::parcel::{Parcel, fail};
 use crate::error::Result;
-use crate::track::Serial;
-use crate::vulkan::{Deadline, Gpu, Recorder, Timeline};
+use crate::sync::{Deadline, Serial, Timeline};
+use crate::vulkan::{Gpu, Recorder};
 
 /// Vulkan cannot wait for a semaphore and a new piece at once, so a busy courier looks this often.
 const TICK: Duration = Duration::from_millis(1);

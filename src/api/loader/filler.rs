@@ -16,7 +16,7 @@ use crate::error::{Error, Result, error};
 use crate::host::HostPtr;
 use crate::operations::Pieces;
 use crate::texels::TexelOrder;
-use crate::track::{Range, Written};
+use crate::util::{Range, WORD};
 
 /// A write in place stops this often, to report its progress and see if it is cancelled.
 const PIECE_IN_PLACE: u64 = 4 << 20;
@@ -78,7 +78,7 @@ impl Job {
                 } else {
                     desk.piece_size(route)
                 };
-                let size = ticket.size.next_multiple_of(Written::WORD);
+                let size = ticket.size.next_multiple_of(WORD);
                 let parts = (0..size.div_ceil(step))
                     .map(move |n| Part::Bytes(n * step..size.min((n + 1) * step)));
                 (Resource::Buffer(buffer), route, size, Box::new(parts))

@@ -12,12 +12,10 @@ use super::Loader;
 use super::desk::Desk;
 use crate::api::buffer::Buffer;
 use crate::api::texture::Texture;
-use crate::completion::Completion;
 use crate::error::{Error, Result, ensure, error};
-use crate::label::Label;
 use crate::operations::Shared;
-use crate::vulkan::Deadline;
-use crate::wakers::wake_catching_panic;
+use crate::sync::{Completion, Deadline, wake_catching_panic};
+use crate::util::Label;
 
 /// A buffer or a texture on its way. [Wait](Self::wait) for it, `.await` it on any executor, or
 /// [ask](Self::is_ready) without blocking. It ends once, and then always gives the same answer.

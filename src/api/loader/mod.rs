@@ -28,8 +28,8 @@ use crate::api::buffer::{Buffer, BufferDescriptor, Plan};
 use crate::api::device::Device;
 use crate::api::texture::{Texture, TextureDescriptor};
 use crate::error::{Result, ensure, error, in_call};
-use crate::label::Label;
 use crate::texels::TexelOrder;
+use crate::util::Label;
 
 /// The argument of [`Device::create_loader`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -17,9 +17,10 @@ use crate::memory::Place;
 use crate::operations::Shared;
 use crate::stats::Decision;
 use crate::submit::{Rider, layout_change};
+use crate::sync::Timeline;
 use crate::texels::TexelBox;
-use crate::track::Range;
-use crate::vulkan::{Gpu, Recorder, Timeline};
+use crate::util::Range;
+use crate::vulkan::{Gpu, Recorder};
 
 const COPYING: ImageLayout = ImageLayout::TRANSFER_DST_OPTIMAL;
 

@@ -11,7 +11,7 @@ use crate::memory::{Packer, Place};
 use crate::operations::Shared;
 use crate::ranking::Purpose;
 use crate::texels::TexelBox;
-use crate::track::Range;
+use crate::util::Range;
 
 /// How often a filler that waits for room asks whether its load is still wanted.
 const PATIENCE: Duration = Duration::from_millis(20);

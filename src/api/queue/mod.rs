@@ -24,7 +24,7 @@ use crate::error::{Result, ensure, in_call};
 use crate::operations::Shared;
 use crate::stats::SubmitReason;
 use crate::submit::{CommandList, Op, Semaphores, TextureUse, Work};
-use crate::wakers::wake_each;
+use crate::sync::wake_each;
 
 /// The device's queue. Clones share it, and any thread may use it.
 #[derive(Clone, Debug)]

@@ -6,11 +6,10 @@ use bytemuck::Pod;
 
 use super::Queue;
 use crate::api::buffer::{Buffer, Usage};
-use crate::bytes::{self, Extent};
 use crate::error::{ErrorKind, Result, in_call};
 use crate::host::zeroed_vec;
 use crate::submit::{BufferUse, Op};
-use crate::track::Range;
+use crate::util::{Extent, Range, bytes};
 
 impl Queue {
     /// Returns a byte range of the buffer, as it is after all writes and submits so far.

@@ -13,7 +13,7 @@ use crate::error::{Result, in_call};
 use crate::operations::{QueueSlot, Shared};
 use crate::stats::SubmitReason;
 use crate::submit::{CommandList, Semaphores};
-use crate::vulkan::Deadline;
+use crate::sync::Deadline;
 
 /// The queue's lock, from [`Queue::lock`]. It derefs to the raw queue, and borrows nothing.
 #[must_use = "the lock is released when this is dropped"]

@@ -8,12 +8,10 @@ use std::time::Duration;
 
 use ash::vk;
 
-use crate::completion::Completion;
 use crate::error::{Result, in_call};
 use crate::operations::Shared;
 use crate::stats::WaitReason;
-use crate::track::Serial;
-use crate::vulkan::Deadline;
+use crate::sync::{Completion, Deadline, Serial};
 
 /// Some submitted work, and all that came before it. [Wait](Self::wait) for it, `.await` it on any
 /// executor, [ask](Self::is_done) without blocking, or just drop it.

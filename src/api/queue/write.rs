@@ -8,10 +8,9 @@ use super::Queue;
 use super::write_many::BufferWrite;
 use super::writer::Writer;
 use crate::api::buffer::{Buffer, Usage};
-use crate::bytes::{self, Extent};
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
 use crate::operations::Patience;
-use crate::track::Range;
+use crate::util::{Extent, Range, bytes};
 
 impl Queue {
     /// Writes `data` to the buffer at a byte offset. The data is copied before this returns.

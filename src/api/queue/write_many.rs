@@ -5,9 +5,9 @@ use bytemuck::NoUninit;
 use super::Queue;
 use super::write::upload;
 use crate::api::buffer::Buffer;
-use crate::bytes;
 use crate::error::{Result, in_call};
 use crate::operations::{BufferKey, Patience, Write};
+use crate::util::bytes;
 
 /// One of the writes of [`Queue::write_buffers`].
 #[derive(Clone, Copy, Debug)]

@@ -5,11 +5,10 @@ use std::fmt;
 use bytemuck::NoUninit;
 
 use crate::api::buffer::Buffer;
-use crate::bytes;
 use crate::error::{Error, Result, ensure};
 use crate::host::HostPtr;
 use crate::operations::{Patience, Pieces, Sink};
-use crate::track::Range;
+use crate::util::{Range, bytes};
 
 /// Where [`Queue::write_buffer_with`](crate::Queue::write_buffer_with),
 /// [`RingFrame::push_with`](crate::RingFrame::push_with) and [`LoadSource::with`](crate::LoadSource::with) put their data.

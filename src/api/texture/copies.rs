@@ -9,13 +9,13 @@ use super::{Texture, TextureInner};
 use crate::api::buffer::{Buffer, Usage};
 use crate::api::encoder::{CommandEncoder, ReadRequest};
 use crate::api::queue::Queue;
-use crate::bytes::{self, Extent};
 use crate::error::{Result, in_call};
 use crate::host::zeroed_vec;
 use crate::memory::Address;
 use crate::operations::Shared;
 use crate::submit::{BufferUse, Op, TextureUse};
 use crate::texels::{Rows, TexelBox, TexelCopyBufferLayout};
+use crate::util::{Extent, bytes};
 
 /// The texture's side of a copy. A plain `&Texture` converts to the corner of mip level 0.
 #[derive(Clone, Copy, Debug)]

@@ -4,8 +4,8 @@ use ash::vk;
 
 use super::descriptor::TextureUsage;
 use crate::error::{Result, ensure, error};
-use crate::label::Label;
 use crate::texels::Geometry;
+use crate::util::Label;
 use crate::vulkan::{Gpu, sharing_mode};
 
 pub(super) fn features(gpu: &Gpu, geometry: &Geometry) -> vk::FormatFeatureFlags {

@@ -15,11 +15,11 @@ pub use descriptor::{TextureDescriptor, TextureDimension, TextureUsage};
 
 use crate::api::device::Device;
 use crate::error::{Result, ensure, in_call};
-use crate::label::Label;
 use crate::memory::Span;
 use crate::operations::Shared;
 use crate::resources::{TextureId, TextureState};
 use crate::texels::Geometry;
+use crate::util::Label;
 
 /// An image that can be copied to and from, with its layout tracked.
 ///

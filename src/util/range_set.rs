@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
 
-use super::Range;
+use super::range::{Range, hull};
 
 /// Nearly every set is one range, so the highest is kept inline and needs no allocation.
 #[derive(Clone, Debug, Default)]
@@ -45,7 +45,7 @@ impl RangeSet {
             }
         }
         if range.end >= self.last.start {
-            self.last = super::hull(&self.last, &range);
+            self.last = hull(&self.last, &range);
         } else {
             self.lower.insert(range.end, range.start);
         }

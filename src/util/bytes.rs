@@ -5,8 +5,8 @@ use std::ops::{Bound, RangeBounds};
 
 use bytemuck::{NoUninit, Pod};
 
+use super::range::Range;
 use crate::error::{Error, ErrorKind, Result};
-use crate::track::Range;
 
 #[inline]
 pub(crate) fn of<T: NoUninit>(data: &[T]) -> &[u8] {

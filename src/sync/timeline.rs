@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 use ash::prelude::VkResult;
 use ash::vk;
 
-use super::gpu::{Gpu, until_idle_or_lost};
-use super::life::Tracked;
+use super::serial::Serial;
 use crate::error::{Result, ensure};
-use crate::track::Serial;
+use crate::vulkan::{Gpu, Tracked, until_idle_or_lost};
 
 /// When a wait gives up. One too far away to represent never does.
 #[derive(Clone, Copy, Debug)]

@@ -16,10 +16,10 @@ use std::task::{Context, Poll, Waker};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::serial::Serial;
+use super::timeline::{Deadline, Timeline};
+use super::wakers::{WakerKey, Wakers};
 use crate::error::{Error, Result, attempt};
-use crate::track::Serial;
-use crate::vulkan::{Deadline, Timeline};
-use crate::wakers::{WakerKey, Wakers};
 
 /// The end of one operation, which gives a `T` if another call ends it with success.
 ///

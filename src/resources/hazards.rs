@@ -6,8 +6,7 @@
 
 use ash::vk::PipelineStageFlags as Stages;
 
-use super::Range;
-use super::range_set::RangeSet;
+use crate::util::{Range, RangeSet};
 
 /// Where in the pipeline memory is used, and whether it is written there.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -12,9 +12,9 @@ use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::serial::Serial;
+use super::timeline::{Deadline, Timeline};
 use crate::error::{Result, error};
-use crate::track::Serial;
-use crate::vulkan::{Deadline, Timeline};
 
 /// The serial that a waker waits for, and a number that tells it from others with that serial.
 pub(crate) type WakerKey = (Serial, u64);

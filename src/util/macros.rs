@@ -1,4 +1,4 @@
-//! Builder methods in the style of ash.
+//! Macros for builder methods and for profiler spans.
 
 /// Defines a setter for each field. `name: some Type` is for a field of `Option<Type>`.
 macro_rules! setters {
@@ -18,5 +18,14 @@ macro_rules! setters {
             self
         }
         setters!($($rest)*);
+    };
+}
+
+/// `span!("name", field = value, ..)` lasts to the end of its block. Without the `tracing` feature it
+/// is nothing. A subscriber is user code, so no span may start or end under the state's lock.
+macro_rules! span {
+    ($($span:tt)+) => {
+        #[cfg(feature = "tracing")]
+        let _span = tracing::info_span!(target: "vkstage", $($span)+).entered();
     };
 }

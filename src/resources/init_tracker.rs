@@ -3,8 +3,7 @@
 //! WebGPU buffers start as zeros, but most are overwritten before anything reads them. So nothing
 //! is cleared at creation: a read first asks here for the gaps, and only those are zeroed.
 
-use super::Range;
-use super::range_set::RangeSet;
+use crate::util::{Range, RangeSet, WORD};
 
 /// Ranges are in whole 4-byte words, the unit of every WebGPU buffer write and of
 /// `vkCmdFillBuffer`.
@@ -26,12 +25,11 @@ enum Form {
 }
 
 impl Written {
-    pub const WORD: u64 = 4;
     /// A range costs about 32 bytes of tree, and so does a kibibyte of buffer as bits.
     const BYTES_PER_RANGE: u64 = 1024;
 
     pub fn nothing(size: u64) -> Self {
-        Self { size: size.next_multiple_of(Self::WORD), form: Form::Ranges(RangeSet::default()) }
+        Self { size: size.next_multiple_of(WORD), form: Form::Ranges(RangeSet::default()) }
     }
 
     pub fn is_all(&self) -> bool {
@@ -67,14 +65,14 @@ impl Written {
         match &self.form {
             Form::Ranges(ranges) => ranges.for_each_gap(range, visit),
             Form::Bits { bits, .. } => {
-                let (mut word, end) = (range.start / Self::WORD, range.end / Self::WORD);
+                let (mut word, end) = (range.start / WORD, range.end / WORD);
                 loop {
                     let gap_start = find(bits, word..end, false);
                     if gap_start == end {
                         break;
                     }
                     word = find(bits, gap_start..end, true);
-                    visit(gap_start * Self::WORD..word * Self::WORD);
+                    visit(gap_start * WORD..word * WORD);
                 }
             }
             Form::All => {}
@@ -95,7 +93,7 @@ impl Written {
     }
 
     fn mark_in_part(&mut self, range: Range) {
-        debug_assert!((range.start | range.end).is_multiple_of(Self::WORD));
+        debug_assert!((range.start | range.end).is_multiple_of(WORD));
         let whole = 0..self.size;
         match &mut self.form {
             Form::Ranges(ranges) => {
@@ -118,7 +116,7 @@ impl Written {
     }
 
     fn switch_to_bits(&mut self) {
-        let words = self.size / Self::WORD;
+        let words = self.size / WORD;
         let mut dense = Self {
             size: self.size,
             form: Form::Bits { bits: vec![0; words.div_ceil(64) as usize], unset: words },
@@ -130,7 +128,7 @@ impl Written {
 
 /// The bits of a byte range, as an index and a mask for each `u64` that it reaches.
 fn masks(bytes: &Range) -> impl DoubleEndedIterator<Item = (usize, u64)> {
-    let (start, end) = (bytes.start / Written::WORD, bytes.end / Written::WORD);
+    let (start, end) = (bytes.start / WORD, bytes.end / WORD);
     let below = |bit: u64| u64::MAX.checked_shl(bit.min(64) as u32).map_or(!0, |m| !m);
     (start / 64..end.div_ceil(64)).map(move |index| {
         let base = index * 64;
@@ -160,7 +158,7 @@ fn set_bits(bits: &mut [u64], bytes: &Range) -> u64 {
 
 /// The first bit in `within` that equals `value`, or its end.
 fn find(bits: &[u64], within: Range, value: bool) -> u64 {
-    let bytes = within.start * Written::WORD..within.end * Written::WORD;
+    let bytes = within.start * WORD..within.end * WORD;
     let mut hits = masks(&bytes).map(|(index, mask)| {
         let matching = if value { bits[index] } else { !bits[index] };
         (index as u64, matching & mask)

@@ -1,0 +1,11 @@
+//! Knowing when the GPU has finished, and waiting for it.
+
+mod completion;
+mod serial;
+mod timeline;
+mod wakers;
+
+pub(crate) use completion::Completion;
+pub(crate) use serial::Serial;
+pub(crate) use timeline::{Deadline, Timeline};
+pub(crate) use wakers::{Wakers, wake_catching_panic, wake_each};
