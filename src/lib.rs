@@ -85,38 +85,36 @@ mod api;
 #[cfg(feature = "emulator")]
 pub mod emulator;
 mod error;
-mod host;
 mod memory;
 mod operations;
-mod options;
-mod ranking;
 mod resources;
 mod stats;
 mod submit;
 mod sync;
 mod texels;
+mod types;
 mod upload;
 mod vulkan;
 
 pub use {ash, bytemuck, gpu_allocator};
 
 pub use api::{
-    Access, Buffer, BufferDescriptor, BufferInitDescriptor, BufferView, BufferViewMut, BufferWrite,
-    CommandBuffer, CommandEncoder, Device, DeviceDescriptor, DeviceInfo, FrameRing,
-    FrameRingDescriptor, Load, LoadProgress, LoadSource, Loader, LoaderDescriptor, MapMode,
-    MapRequest, MapState, Placement, PowerPreference, Queue, QueueGuard, RawBuffer, RawDevice,
-    ReadRequest, Requirements, RingFrame, StagingRing, Submission, SubmitDescriptor,
-    TexelCopyTextureInfo, Texture, TextureAccess, TextureDescriptor, TextureDimension,
-    TextureUsage, Usage, Writer,
+    Access, Buffer, BufferView, BufferViewMut, BufferWrite, CommandBuffer, CommandEncoder, Device,
+    DeviceDescriptor, DeviceInfo, FrameRing, FrameRingDescriptor, Load, LoadProgress, LoadSource,
+    Loader, MapMode, MapRequest, MapState, PowerPreference, Queue, QueueGuard, RawBuffer,
+    RawDevice, ReadRequest, Requirements, RingFrame, StagingRing, Submission, TexelCopyTextureInfo,
+    Texture, TextureAccess, Writer,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use memory::{HeapReport, MemoryReport, MemoryUse};
-pub use options::Options;
-pub use ranking::{MemoryChoice, Purpose};
 pub use stats::{
     BarrierReason, Counters, Decision, Event, MapRoute, StagingReason, SubmitReason, WaitReason,
 };
 pub use texels::{TexelBlock, TexelCopyBufferLayout, TexelOrder};
+pub use types::{
+    BufferDescriptor, BufferInitDescriptor, LoaderDescriptor, MemoryChoice, Options, Placement,
+    Purpose, SubmitDescriptor, TextureDescriptor, TextureDimension, TextureUsage, Usage,
+};
 pub use vulkan::ValidationLog;
 
 #[cfg(doctest)]

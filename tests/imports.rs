@@ -3,15 +3,13 @@
 use std::fs;
 use std::path::Path;
 
-const LAYERS: [&str; 14] = [
+const LAYERS: [&str; 12] = [
     "error",
     "util",
-    "options",
-    "host",
-    "texels",
-    "ranking",
-    "stats",
     "vulkan",
+    "texels",
+    "types",
+    "stats",
     "sync",
     "memory",
     "upload",

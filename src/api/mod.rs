@@ -9,16 +9,11 @@ mod queue;
 mod staging_ring;
 mod texture;
 
-pub use buffer::{
-    Buffer, BufferDescriptor, BufferInitDescriptor, BufferView, BufferViewMut, MapMode, MapRequest,
-    MapState, Placement, RawBuffer, Usage,
-};
+pub use buffer::{Buffer, BufferView, BufferViewMut, MapMode, MapRequest, MapState, RawBuffer};
 pub use device::{Device, DeviceDescriptor, DeviceInfo, PowerPreference, RawDevice, Requirements};
 pub use encoder::{Access, CommandBuffer, CommandEncoder, ReadRequest, TextureAccess};
 pub use frame_ring::{FrameRing, FrameRingDescriptor, RingFrame};
-pub use loader::{Load, LoadProgress, LoadSource, Loader, LoaderDescriptor};
-pub use queue::{BufferWrite, Queue, QueueGuard, Submission, SubmitDescriptor, Writer};
+pub use loader::{Load, LoadProgress, LoadSource, Loader};
+pub use queue::{BufferWrite, Queue, QueueGuard, Submission, Writer};
 pub use staging_ring::StagingRing;
-pub use texture::{
-    TexelCopyTextureInfo, Texture, TextureDescriptor, TextureDimension, TextureUsage,
-};
+pub use texture::{TexelCopyTextureInfo, Texture};

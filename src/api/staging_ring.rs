@@ -8,9 +8,10 @@ use bytemuck::Pod;
 use super::buffer::Buffer;
 use super::device::Device;
 use super::encoder::{CommandBuffer, CommandEncoder};
-use crate::api::buffer::{BufferDescriptor, BufferViewMut, MapMode, MapRequest, Usage};
+use crate::api::buffer::{BufferViewMut, MapMode, MapRequest};
 use crate::api::queue::Submission;
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
+use crate::types::{BufferDescriptor, Usage};
 use crate::util::Extent;
 
 /// Enough for a view of any type.

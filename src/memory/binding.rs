@@ -9,7 +9,7 @@ use super::Memory;
 use super::class::Class;
 use super::span::{Address, Handle, Owner, Request, Span};
 use crate::error::Result;
-use crate::ranking::Purpose;
+use crate::types::Purpose;
 use crate::util::Label;
 use crate::vulkan::Gpu;
 

@@ -12,8 +12,7 @@ use gpu_allocator::{AllocationError, MemoryLocation};
 use super::class::Class;
 use super::span::{Address, Place};
 use crate::error::{Error, Result, error};
-use crate::host::HostPtr;
-use crate::vulkan::Gpu;
+use crate::vulkan::{Gpu, HostPtr};
 
 pub(crate) type SharedAllocator = Arc<Mutex<vulkan::Allocator>>;
 

@@ -3,7 +3,7 @@
 use super::Memory;
 use super::span::Request;
 use crate::error::{Error, error};
-use crate::ranking::Purpose;
+use crate::types::Purpose;
 
 impl Memory {
     /// The room in the heaps that buffers go to before they spill. Warm blocks count, since they

@@ -4,7 +4,7 @@ use ash::vk;
 
 use super::span::Request;
 use crate::error::Result;
-use crate::ranking::Purpose;
+use crate::types::Purpose;
 use crate::vulkan::{Gpu, sharing_mode};
 
 /// A block holds one class. So a buffer is never beside an image, and `bufferImageGranularity`

@@ -8,9 +8,9 @@ use ash::vk;
 use super::span::Place;
 use super::{Memory, Slot};
 use crate::error::Result;
-use crate::host::HostPtr;
 use crate::stats::{Decision, Record};
 use crate::util::{Label, Range, hull, round_out};
+use crate::vulkan::HostPtr;
 
 /// What the CPU has written since the last flush, as ranges of blocks.
 ///

@@ -10,8 +10,8 @@ use super::span::{Owner, Request, Span};
 use super::warm::{Age, Empty};
 use super::{Memory, Slot, sizes};
 use crate::error::{Error, Result, error};
-use crate::ranking::{MemoryChoice, Purpose};
 use crate::stats::{Decision, Record};
+use crate::types::{MemoryChoice, Purpose};
 use crate::util::Label;
 use crate::vulkan::Gpu;
 

@@ -12,6 +12,7 @@ mod coherence;
 mod growth;
 mod ledger;
 mod packer;
+mod ranking;
 mod report;
 mod sizes;
 mod span;
@@ -27,6 +28,7 @@ use slab::Slab;
 pub(crate) use block::SharedAllocator;
 pub(crate) use growth::Fit;
 pub(crate) use packer::Packer;
+pub(crate) use ranking::Layout;
 pub use report::{HeapReport, MemoryReport, MemoryUse};
 pub(crate) use sizes::size_class;
 pub(crate) use span::{Address, Owner, Place, Request, Span};
@@ -39,12 +41,10 @@ use self::sizes::Supply;
 use self::span::Handle;
 use self::warm::{Empty, Warm};
 use crate::error::Result;
-use crate::host::HostPtr;
-use crate::options::Options;
-use crate::ranking::{Layout, MemoryChoice, Purpose};
 use crate::stats::{Decision, Record};
+use crate::types::{MemoryChoice, Options, Purpose};
 use crate::util::Range;
-use crate::vulkan::Gpu;
+use crate::vulkan::{Gpu, HostPtr};
 
 /// The blocks of one class and memory type.
 struct Pool {

@@ -2,9 +2,9 @@
 
 use ash::vk;
 
-use crate::host::HostPtr;
-use crate::ranking::Purpose;
+use crate::types::Purpose;
 use crate::util::Label;
+use crate::vulkan::HostPtr;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Request<'a> {

@@ -8,14 +8,13 @@ use ash::vk;
 use super::leases::Patience;
 use super::locked::{Locked, State};
 use crate::error::Result;
-use crate::host::HostPtr;
 use crate::memory::{Owner, Request, Span};
-use crate::ranking::Purpose;
 use crate::stats::Decision;
 use crate::submit::{Zeros, ZerosNeeded};
+use crate::types::Purpose;
 use crate::upload::{Lease, SCATTER_FROM, Scatter, ScatterLimits, Term, Want};
 use crate::util::Label;
-use crate::vulkan::{Gpu, ScatterPipeline};
+use crate::vulkan::{Gpu, HostPtr, ScatterPipeline};
 
 /// The scatter shader is compiled when it is first worth having.
 #[derive(Clone)]

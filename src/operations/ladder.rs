@@ -13,9 +13,9 @@ use super::leases::Patience;
 use super::locked::{Locked, State};
 use crate::error::{Result, error};
 use crate::memory::{Fit, Request, Span};
-use crate::ranking::MemoryChoice;
 use crate::stats::{SubmitReason, WaitReason};
 use crate::sync::Serial;
+use crate::types::MemoryChoice;
 
 /// A program that writes to resources and drops them need never submit. With this much waiting for
 /// a submit, the library makes one before it grows. If the GPU then falls behind, it waits as well.

@@ -6,11 +6,11 @@ use std::time::Duration;
 use super::Shared;
 use super::locked::{Locked, State};
 use crate::error::{Error, Result, ensure, error};
-use crate::host::HostPtr;
 use crate::memory::Place;
 use crate::stats::{SubmitReason, WaitReason};
 use crate::sync::{Deadline, Serial};
 use crate::upload::{Lease, Offer, Term, Want};
+use crate::vulkan::HostPtr;
 
 /// What a call does when it could only go on by waiting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

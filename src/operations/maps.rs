@@ -9,12 +9,12 @@ use super::buffers::BufferKey;
 use super::locked::{Locked, State};
 use super::writes::queue_range;
 use crate::error::Result;
-use crate::host::HostPtr;
 use crate::resources::{BufferId, OpenView, PendingMap};
 use crate::stats::{StagingReason, SubmitReason};
 use crate::sync::{Completion, Deadline, Serial};
 use crate::upload::Term;
 use crate::util::Range;
+use crate::vulkan::HostPtr;
 
 impl Shared {
     /// Maps all of a new buffer: in place if that suits, and otherwise in staging.

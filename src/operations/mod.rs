@@ -35,13 +35,12 @@ pub(crate) use writes::{Pieces, Sink};
 
 use self::locked::{Locked, State};
 use crate::error::{Result, ensure};
-use crate::memory::{Memory, MemoryReport, SharedAllocator};
-use crate::options::Options;
-use crate::ranking::{Layout, MemoryChoice, Purpose};
+use crate::memory::{Layout, Memory, MemoryReport, SharedAllocator};
 use crate::resources::Resources;
 use crate::stats::Record;
 use crate::submit::Submitter;
 use crate::sync::{Completion, Deadline, Serial, Timeline, Wakers};
+use crate::types::{MemoryChoice, Options, Purpose};
 use crate::upload::{Batch, Cap, Scatter, Staging};
 use crate::vulkan::Gpu;
 

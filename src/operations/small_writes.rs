@@ -6,12 +6,12 @@ use super::leases::{Patience, Stall};
 use super::locked::{Locked, State};
 use super::writes::route;
 use crate::error::{Error, Result};
-use crate::host::HostPtr;
 use crate::memory::Place;
 use crate::resources::Route;
 use crate::stats::Decision;
 use crate::upload::Want;
 use crate::util::WORD;
+use crate::vulkan::HostPtr;
 
 pub(crate) const CACHE_LINE: u64 = 64;
 /// How many writes ahead a batch starts to fetch what it will touch.

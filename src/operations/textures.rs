@@ -7,11 +7,11 @@ use super::leases::Patience;
 use super::locked::State;
 use super::upload::{Target, Upload};
 use crate::error::Result;
-use crate::host::HostPtr;
 use crate::memory::{Request, Span};
 use crate::resources::{TextureId, TextureState};
 use crate::texels::{Rows, TexelBox};
 use crate::util::{Label, Range};
+use crate::vulkan::HostPtr;
 
 impl Shared {
     /// Binds memory to `image`, which then goes with the span. After an error it is the caller's.

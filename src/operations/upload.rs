@@ -14,7 +14,6 @@ use super::leases::{Patience, Stall, never_fits};
 use super::locked::{Locked, State};
 use super::writes::queue_range;
 use crate::error::{Result, ensure};
-use crate::host::HostPtr;
 use crate::memory::Place;
 use crate::resources::TextureId;
 use crate::stats::{Decision, StagingReason, SubmitReason, WaitReason};
@@ -22,7 +21,7 @@ use crate::sync::Deadline;
 use crate::texels::TexelBox;
 use crate::upload::{Lease, STREAM_FROM, Term, TexelWrite, Want};
 use crate::util::{Range, WORD};
-use crate::vulkan::Visit;
+use crate::vulkan::{HostPtr, Visit};
 
 pub(crate) enum Target<'a> {
     Buffer { key: &'a BufferKey, start: u64, reason: StagingReason },

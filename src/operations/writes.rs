@@ -9,14 +9,13 @@ use super::locked::{Locked, State};
 use super::small_writes::CACHE_LINE;
 use super::upload::{Target, Upload};
 use crate::error::Result;
-use crate::host::HostPtr;
 use crate::memory::Place;
 use crate::resources::{CopyKind, Route};
 use crate::stats::{Decision, StagingReason};
 use crate::texels::{Rows, TexelBox};
 use crate::upload::Term;
 use crate::util::{Label, Range};
-use crate::vulkan::Visit;
+use crate::vulkan::{HostPtr, Visit};
 
 /// Where a write that is filled with no lock held goes.
 #[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each write")]

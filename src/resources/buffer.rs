@@ -8,12 +8,12 @@ use super::hazards::Uses;
 use super::init_tracker::Written;
 use super::mapping::{Mapping, OpenView, PendingMap};
 use crate::error::{Error, Result, ensure, error};
-use crate::host::HeapCopy;
 use crate::memory::{Memory, Place, Span};
 use crate::stats::{Decision, MapRoute, Record, StagingReason};
 use crate::sync::Serial;
 use crate::upload::Lease;
 use crate::util::{Label, Range, WORD, hull};
+use crate::vulkan::HeapCopy;
 
 pub(crate) type BufferId = usize;
 

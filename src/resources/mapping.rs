@@ -10,11 +10,11 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use crate::error::{Result, ensure, error};
-use crate::host::HostPtr;
 use crate::memory::Place;
 use crate::sync::{Completion, Serial};
 use crate::upload::Lease;
 use crate::util::Range;
+use crate::vulkan::HostPtr;
 
 /// A map that has been asked for, and is not yet granted or aborted.
 pub(crate) struct PendingMap {

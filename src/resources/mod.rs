@@ -23,11 +23,11 @@ pub(crate) use texture::{TextureId, TextureState};
 use self::dropped::Dropped;
 use self::hazards::Forgotten;
 use crate::error::{Result, error};
-use crate::host::HostPtr;
 use crate::memory::{Place, Span};
 use crate::stats::{Decision, Record, StagingReason};
 use crate::sync::{Completion, Serial, Timeline};
 use crate::util::Range;
+use crate::vulkan::HostPtr;
 
 /// Which way a write goes.
 #[derive(Clone, Copy, Debug)]

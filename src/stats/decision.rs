@@ -1,7 +1,7 @@
 //! What the library can decide, and the reasons that it can give.
 
 use crate::error::ErrorKind;
-use crate::ranking::{MemoryChoice, Purpose};
+use crate::types::{MemoryChoice, Purpose};
 
 /// One thing that the library did. `Display` puts it in words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

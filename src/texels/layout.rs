@@ -2,8 +2,8 @@
 
 use super::geometry::TexelBox;
 use crate::error::{Result, ensure, error};
-use crate::host::StridedRows;
 use crate::util::Range;
+use crate::vulkan::StridedRows;
 
 /// Where a copy's rows of texels are in a buffer or a slice.
 ///

@@ -6,12 +6,12 @@
 use std::collections::VecDeque;
 
 use super::policy::{Cap, Crowd};
-use crate::host::HostPtr;
 use crate::memory::{Memory, Owner, Place, Request, Span, size_class};
-use crate::ranking::Purpose;
 use crate::stats::Record;
 use crate::sync::Serial;
+use crate::types::Purpose;
 use crate::util::Label;
+use crate::vulkan::HostPtr;
 
 /// For how many submissions after two threads have written they both count as active.
 const COMPANY_LASTS: Serial = 256;

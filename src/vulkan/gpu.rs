@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use ash::prelude::VkResult;
 use ash::{ext, vk};
 
+use super::host_ptr::HostPtr;
 use super::instance::OwnedInstance;
 use super::life::Life;
 use crate::error::{Error, Result, error};
-use crate::host::HostPtr;
 
 pub(crate) struct Gpu {
     pub instance: ash::Instance,

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use ash::vk;
 
-use super::descriptor::BufferDescriptor;
 use super::{Buffer, BufferInner};
 use crate::api::device::Device;
 use crate::error::{Result, ensure, in_call};
 use crate::memory::Address;
+use crate::types::BufferDescriptor;
 use crate::util::Label;
 
 impl Device {

@@ -8,12 +8,12 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::Buffer;
-use super::descriptor::Usage;
 use crate::error::{ErrorKind, Result, in_call};
 use crate::operations::Shared;
 use crate::resources::BufferId;
 use crate::stats::WaitReason;
 use crate::sync::{Completion, Deadline};
+use crate::types::Usage;
 use crate::util::{Extent, Label};
 
 /// What a map is for: WebGPU's `GPUMapMode`.

@@ -1,6 +1,5 @@
 //! Buffers: creating them, and what they are.
 
-mod descriptor;
 mod import;
 mod mapping;
 mod plan;
@@ -11,7 +10,6 @@ use std::sync::Arc;
 
 use ash::vk;
 
-pub use descriptor::{BufferDescriptor, BufferInitDescriptor, Placement, Usage};
 pub use mapping::{MapMode, MapRequest, MapState};
 pub(crate) use plan::Plan;
 pub use view::{BufferView, BufferViewMut};
@@ -21,7 +19,7 @@ use crate::api::queue::upload;
 use crate::error::{Result, ensure, in_call};
 use crate::memory::Address;
 use crate::operations::{BufferKey, Patience, Shared};
-use crate::ranking::Purpose;
+use crate::types::{BufferDescriptor, BufferInitDescriptor, Purpose, Usage};
 use crate::util::{Label, Range, WORD};
 
 /// Bytes on the GPU, which start as zeros.

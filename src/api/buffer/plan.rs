@@ -4,14 +4,13 @@ use std::sync::Arc;
 
 use ash::vk::BufferUsageFlags as RawUsage;
 
-use super::descriptor::{BufferDescriptor, Placement, Usage};
 use super::{Buffer, BufferInner};
 use crate::error::{Result, ensure};
-use crate::host::HostPtr;
 use crate::memory::Request;
 use crate::operations::{BufferSpec, Shared};
-use crate::ranking::Purpose;
+use crate::types::{BufferDescriptor, Placement, Purpose, Usage};
 use crate::util::Label;
+use crate::vulkan::HostPtr;
 
 /// Vulkan asks this of an acceleration structure's offset.
 const STRUCTURE_ALIGNMENT: u64 = 256;

@@ -8,9 +8,9 @@ use bytemuck::{AnyBitPattern, Pod};
 
 use super::Buffer;
 use crate::error::{ErrorKind, Result, ensure, in_call};
-use crate::host::HostPtr;
 use crate::resources::OpenView;
 use crate::util::Extent;
+use crate::vulkan::HostPtr;
 
 impl Buffer {
     /// Views a range of a mapped buffer as a slice of `T`. The range is in bytes.

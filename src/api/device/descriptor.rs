@@ -5,7 +5,7 @@ use std::fmt;
 
 use ash::vk;
 
-use crate::options::Options;
+use crate::types::Options;
 use crate::vulkan::ValidationLog;
 
 /// Which device [`Device::new`](crate::Device::new) opens, when several would do. Among equals, it

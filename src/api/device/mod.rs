@@ -20,10 +20,9 @@ use crate::api::queue::Queue;
 use crate::error::{Result, in_call};
 use crate::memory::MemoryReport;
 use crate::operations::Shared;
-use crate::options::Options;
-use crate::ranking::{MemoryChoice, Purpose};
 use crate::stats::{Counters, Event, Record, SubmitReason, WaitReason};
 use crate::sync::Deadline;
+use crate::types::{MemoryChoice, Options, Purpose};
 
 /// A Vulkan device and one of its queues, opened by [`new`](Self::new) or adopted by
 /// [`from_raw`](Self::from_raw).

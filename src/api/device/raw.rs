@@ -11,9 +11,9 @@ use super::physical::{OLD_INSTANCE, Physical};
 use super::requirements::{Feature, QUEUE_KINDS};
 use super::{Device, DeviceInfo};
 use crate::error::{Result, ensure, error, in_call};
+use crate::memory::Layout;
 use crate::operations::Shared;
-use crate::options::Options;
-use crate::ranking::Layout;
+use crate::types::Options;
 use crate::vulkan::{Gpu, OwnedDevice, TransferQueue, with_promoted_functions};
 
 /// The Vulkan handles behind a [`Device`].

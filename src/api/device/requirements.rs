@@ -8,7 +8,7 @@ use ash::{khr, vk};
 use super::Device;
 use super::physical::{Physical, shortfall};
 use crate::error::{Result, ensure, in_call};
-use crate::options::Options;
+use crate::types::Options;
 use crate::vulkan::pointers::{array, chain};
 
 /// A queue needs one of these. A transfer-only one cannot clear images, and may not copy any box.

@@ -9,12 +9,13 @@ use ash::vk::{
 };
 
 use super::flags::{Needs, implied_usage, scope_of};
-use crate::api::buffer::{Buffer, Usage};
-use crate::api::texture::{Texture, TextureUsage};
+use crate::api::buffer::Buffer;
+use crate::api::texture::Texture;
 use crate::error::{Result, ensure};
 use crate::operations::Shared;
 use crate::resources::Scope;
 use crate::submit::{BufferUse, TextureUse};
+use crate::types::{TextureUsage, Usage};
 use crate::util::Range;
 
 /// Which shader stages exist depends on the engine's features, and only this is sure to cover them.

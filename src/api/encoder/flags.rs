@@ -5,9 +5,9 @@ use ash::vk::{
     PipelineStageFlags2 as Stages2,
 };
 
-use crate::api::buffer::Usage;
 use crate::error::{Result, error};
 use crate::resources::Scope;
+use crate::types::Usage;
 
 const READS: &[Flags] = &[
     Flags::INDIRECT_COMMAND_READ,

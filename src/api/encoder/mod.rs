@@ -16,13 +16,14 @@ use bytemuck::NoUninit;
 pub use access::{Access, TextureAccess};
 pub use read::ReadRequest;
 
-use crate::api::buffer::{Buffer, Usage};
+use crate::api::buffer::Buffer;
 use crate::api::frame_ring::OpenFrame;
 use crate::api::texture::Texture;
 use crate::error::{ErrorKind, Result, ensure, in_call};
 use crate::operations::{Leased, Shared};
 use crate::resources::TextureId;
 use crate::submit::{BufferUse, CommandList, Op, TextureUse};
+use crate::types::Usage;
 use crate::util::{Extent, Range, bytes};
 
 /// A list of commands in the making. They run in order, with barriers wherever they need them.

@@ -11,14 +11,14 @@ use std::time::Duration;
 use bytemuck::Pod;
 
 use super::CommandEncoder;
-use crate::api::buffer::{Buffer, Usage};
+use crate::api::buffer::Buffer;
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
-use crate::host::zeroed_vec;
-use crate::ranking::Purpose;
 use crate::stats::WaitReason;
 use crate::submit::{BufferUse, Op};
 use crate::sync::{Completion, Deadline, Serial, wake_each};
+use crate::types::{Purpose, Usage};
 use crate::util::{Extent, Label, bytes};
+use crate::vulkan::zeroed_vec;
 
 impl CommandEncoder {
     /// Reads a byte range of the buffer as it is at this point among the commands.

@@ -11,16 +11,17 @@ use smallvec::SmallVec;
 pub use push::RingFrame;
 
 use self::space::{FrameId, Pushed, Space};
-use crate::api::buffer::{Buffer, RawBuffer, Usage};
+use crate::api::buffer::{Buffer, RawBuffer};
 use crate::api::device::Device;
 use crate::api::encoder::CommandEncoder;
 use crate::api::queue::upload;
 use crate::error::{Result, ensure, error, in_call};
-use crate::host::HostPtr;
 use crate::operations::Patience;
 use crate::submit::{BufferUse, Op};
 use crate::sync::Serial;
+use crate::types::Usage;
 use crate::util::{Label, Range, WORD};
+use crate::vulkan::HostPtr;
 
 /// Enough for any vertex, index or texel.
 const LEAST_ALIGNMENT: u64 = 16;

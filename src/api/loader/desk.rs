@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::LoaderDescriptor;
 use super::filler::Job;
 use super::parcel::Piece;
 use super::staging::Staging;
 use crate::error::Result;
 use crate::operations::Shared;
+use crate::types::LoaderDescriptor;
 
 /// A small piece waits this long for company, so that many small loads take few submits.
 const LINGER: Duration = Duration::from_millis(2);

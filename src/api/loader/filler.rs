@@ -9,14 +9,15 @@ use super::load::{Resource, Ticket};
 use super::parcel::{Cargo, Part, Piece};
 use super::source::LoadSource;
 use super::staging::Staging;
-use crate::api::buffer::{Buffer, BufferDescriptor};
+use crate::api::buffer::Buffer;
 use crate::api::queue::Writer;
-use crate::api::texture::{Texture, TextureDescriptor};
+use crate::api::texture::Texture;
 use crate::error::{Error, Result, error};
-use crate::host::HostPtr;
 use crate::operations::Pieces;
 use crate::texels::TexelOrder;
+use crate::types::{BufferDescriptor, TextureDescriptor};
 use crate::util::{Range, WORD};
+use crate::vulkan::HostPtr;
 
 /// A write in place stops this often, to report its progress and see if it is cancelled.
 const PIECE_IN_PLACE: u64 = 4 << 20;

@@ -11,7 +11,7 @@ use ash::vk::{self, AccessFlags as Access, ImageLayout, PipelineStageFlags as St
 use super::desk::Route;
 use super::load::{Resource, Ticket};
 use super::staging::Room;
-use crate::api::texture::{Texture, TextureUsage};
+use crate::api::texture::Texture;
 use crate::error::{Error, Result};
 use crate::memory::Place;
 use crate::operations::Shared;
@@ -19,6 +19,7 @@ use crate::stats::Decision;
 use crate::submit::{Rider, layout_change};
 use crate::sync::Timeline;
 use crate::texels::TexelBox;
+use crate::types::TextureUsage;
 use crate::util::Range;
 use crate::vulkan::{Gpu, Recorder};
 

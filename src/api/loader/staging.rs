@@ -9,8 +9,8 @@ use crate::api::buffer::Buffer;
 use crate::error::Result;
 use crate::memory::{Packer, Place};
 use crate::operations::Shared;
-use crate::ranking::Purpose;
 use crate::texels::TexelBox;
+use crate::types::Purpose;
 use crate::util::Range;
 
 /// How often a filler that waits for room asks whether its load is still wanted.

@@ -9,7 +9,6 @@ mod writer;
 
 use std::sync::Arc;
 
-use ash::vk;
 use smallvec::SmallVec;
 
 pub use sharing::QueueGuard;
@@ -25,6 +24,7 @@ use crate::operations::Shared;
 use crate::stats::SubmitReason;
 use crate::submit::{CommandList, Op, Semaphores, TextureUse, Work};
 use crate::sync::wake_each;
+use crate::types::SubmitDescriptor;
 
 /// The device's queue. Clones share it, and any thread may use it.
 #[derive(Clone, Debug)]
@@ -146,54 +146,4 @@ fn always_in_use(commands: &mut [CommandBuffer]) -> Option<CommandList> {
         list.push(Op::Always, buffers, textures);
         list
     })
-}
-
-/// The engine's semaphores and fence, for [`Queue::submit_with`].
-#[derive(Clone, Debug, Default)]
-#[must_use]
-pub struct SubmitDescriptor {
-    waits: SmallVec<[vk::Semaphore; 2]>,
-    wait_values: SmallVec<[u64; 2]>,
-    wait_stages: SmallVec<[vk::PipelineStageFlags; 2]>,
-    signals: SmallVec<[vk::Semaphore; 2]>,
-    signal_values: SmallVec<[u64; 2]>,
-    fence: vk::Fence,
-}
-
-impl SubmitDescriptor {
-    /// Holds back `stages` of the submission until a binary semaphore is signalled.
-    pub fn wait(self, semaphore: vk::Semaphore, stages: vk::PipelineStageFlags) -> Self {
-        self.wait_timeline(semaphore, 0, stages)
-    }
-
-    /// Holds back `stages` of the submission until a timeline semaphore reaches `value`.
-    pub fn wait_timeline(
-        mut self,
-        semaphore: vk::Semaphore,
-        value: u64,
-        stages: vk::PipelineStageFlags,
-    ) -> Self {
-        self.waits.push(semaphore);
-        self.wait_values.push(value);
-        self.wait_stages.push(stages);
-        self
-    }
-
-    /// Signals a binary semaphore when the submission finishes.
-    pub fn signal(self, semaphore: vk::Semaphore) -> Self {
-        self.signal_timeline(semaphore, 0)
-    }
-
-    /// Sets a timeline semaphore to `value` when the submission finishes.
-    pub fn signal_timeline(mut self, semaphore: vk::Semaphore, value: u64) -> Self {
-        self.signals.push(semaphore);
-        self.signal_values.push(value);
-        self
-    }
-
-    /// Signals a fence when the submission finishes.
-    pub fn fence(mut self, fence: vk::Fence) -> Self {
-        self.fence = fence;
-        self
-    }
 }

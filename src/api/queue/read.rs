@@ -5,11 +5,12 @@ use std::ops::RangeBounds;
 use bytemuck::Pod;
 
 use super::Queue;
-use crate::api::buffer::{Buffer, Usage};
+use crate::api::buffer::Buffer;
 use crate::error::{ErrorKind, Result, in_call};
-use crate::host::zeroed_vec;
 use crate::submit::{BufferUse, Op};
+use crate::types::Usage;
 use crate::util::{Extent, Range, bytes};
+use crate::vulkan::zeroed_vec;
 
 impl Queue {
     /// Returns a byte range of the buffer, as it is after all writes and submits so far.

@@ -7,9 +7,10 @@ use bytemuck::NoUninit;
 use super::Queue;
 use super::write_many::BufferWrite;
 use super::writer::Writer;
-use crate::api::buffer::{Buffer, Usage};
+use crate::api::buffer::Buffer;
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
 use crate::operations::Patience;
+use crate::types::Usage;
 use crate::util::{Extent, Range, bytes};
 
 impl Queue {

@@ -6,9 +6,9 @@ use bytemuck::NoUninit;
 
 use crate::api::buffer::Buffer;
 use crate::error::{Error, Result, ensure};
-use crate::host::HostPtr;
 use crate::operations::{Patience, Pieces, Sink};
 use crate::util::{Range, bytes};
+use crate::vulkan::HostPtr;
 
 /// Where [`Queue::write_buffer_with`](crate::Queue::write_buffer_with),
 /// [`RingFrame::push_with`](crate::RingFrame::push_with) and [`LoadSource::with`](crate::LoadSource::with) put their data.

@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use bytemuck::{NoUninit, Pod};
 
-use super::descriptor::TextureUsage;
 use super::{Texture, TextureInner};
-use crate::api::buffer::{Buffer, Usage};
+use crate::api::buffer::Buffer;
 use crate::api::encoder::{CommandEncoder, ReadRequest};
 use crate::api::queue::Queue;
 use crate::error::{Result, in_call};
-use crate::host::zeroed_vec;
 use crate::memory::Address;
 use crate::operations::Shared;
 use crate::submit::{BufferUse, Op, TextureUse};
 use crate::texels::{Rows, TexelBox, TexelCopyBufferLayout};
+use crate::types::{TextureUsage, Usage};
 use crate::util::{Extent, bytes};
+use crate::vulkan::zeroed_vec;
 
 /// The texture's side of a copy. A plain `&Texture` converts to the corner of mip level 0.
 #[derive(Clone, Copy, Debug)]

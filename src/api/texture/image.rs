@@ -2,9 +2,9 @@
 
 use ash::vk;
 
-use super::descriptor::TextureUsage;
 use crate::error::{Result, ensure, error};
 use crate::texels::Geometry;
+use crate::types::TextureUsage;
 use crate::util::Label;
 use crate::vulkan::{Gpu, sharing_mode};
 

@@ -3,10 +3,10 @@
 use ash::vk::{self, FormatFeatureFlags as Features};
 
 use super::Texture;
-use super::descriptor::TextureUsage;
 use crate::api::encoder::CommandEncoder;
 use crate::error::{Result, ensure, in_call};
 use crate::submit::{Op, TextureUse};
+use crate::types::TextureUsage;
 
 impl CommandEncoder {
     /// Fills every mip level of each texture but the first, from the one before it. None of them is

@@ -1,7 +1,6 @@
 //! Textures, as far as copies go. Views, samplers and everything else stay the engine's.
 
 mod copies;
-mod descriptor;
 mod image;
 mod mipmaps;
 
@@ -11,7 +10,6 @@ use std::sync::Arc;
 use ash::vk;
 
 pub use copies::TexelCopyTextureInfo;
-pub use descriptor::{TextureDescriptor, TextureDimension, TextureUsage};
 
 use crate::api::device::Device;
 use crate::error::{Result, ensure, in_call};
@@ -19,6 +17,7 @@ use crate::memory::Span;
 use crate::operations::Shared;
 use crate::resources::{TextureId, TextureState};
 use crate::texels::Geometry;
+use crate::types::{TextureDescriptor, TextureDimension, TextureUsage};
 use crate::util::Label;
 
 /// An image that can be copied to and from, with its layout tracked.

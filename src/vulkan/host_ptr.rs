@@ -1,9 +1,8 @@
 //! Pointers into memory that the CPU can reach.
 
-mod streaming;
-
 use std::ptr::NonNull;
 
+use super::non_temporal;
 use crate::error::{Result, error};
 
 /// An address in mapped memory. It owns nothing: whoever uses it keeps the memory alive.
@@ -50,7 +49,7 @@ impl HostPtr {
     #[inline]
     pub unsafe fn write(self, data: &[u8]) {
         // SAFETY: by the contract the bytes are valid and ours alone, so `data` is not among them.
-        unsafe { streaming::copy(data.as_ptr(), self.as_ptr(), data.len()) }
+        unsafe { non_temporal::copy(data.as_ptr(), self.as_ptr(), data.len()) }
     }
 
     /// Copies the rows here with no padding between them, and returns the address after the last.

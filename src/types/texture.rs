@@ -25,7 +25,7 @@ bitflags::bitflags! {
 }
 
 impl TextureUsage {
-    pub(super) fn to_vulkan(self) -> vk::ImageUsageFlags {
+    pub(crate) fn to_vulkan(self) -> vk::ImageUsageFlags {
         use vk::ImageUsageFlags as Flags;
         let pairs = [
             (Self::COPY_SRC, Flags::TRANSFER_SRC),

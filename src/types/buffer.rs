@@ -262,7 +262,7 @@ impl<'a> BufferInitDescriptor<'a> {
     raw_usage_setter!();
 
     /// The same buffer, with no contents.
-    pub(super) fn empty(&self, size: u64) -> BufferDescriptor<'a> {
+    pub(crate) fn empty(&self, size: u64) -> BufferDescriptor<'a> {
         let Self { label, usage, dedicated, placement, alignment, must_fit, raw_usage, .. } = *self;
         BufferDescriptor {
             label,
