@@ -8,7 +8,7 @@ use ash::vk;
 use super::span::Place;
 use super::{Memory, Slot};
 use crate::error::Result;
-use crate::stats::{Decision, Record};
+use crate::stats::{Decision, Stats};
 use crate::util::{Label, Range, hull, round_out};
 use crate::vulkan::HostPtr;
 
@@ -29,15 +29,15 @@ impl Unflushed {
 impl Memory {
     /// Notes that the CPU wrote `len` bytes at `place`. They are flushed before the next submit.
     #[inline]
-    pub fn host_wrote(&mut self, place: &Place, len: u64, record: &mut Record) {
+    pub fn host_wrote(&mut self, place: &Place, len: u64, stats: &mut Stats) {
         if let Some(host) = place.host.filter(|host| !host.coherent && len > 0)
             && !self.gpu.is_closed()
         {
-            self.list_for_flush(place.block, self.atoms(place.block, host, len), record);
+            self.list_for_flush(place.block, self.atoms(place.block, host, len), stats);
         }
     }
 
-    pub fn flush(&mut self, record: &mut Record) -> Result<()> {
+    pub fn flush(&mut self, stats: &mut Stats) -> Result<()> {
         let Unflushed { ranges, scratch } = &mut self.unflushed;
         if ranges.is_empty() {
             return Ok(());
@@ -48,7 +48,7 @@ impl Memory {
         let flushed = unsafe { self.gpu.device.flush_mapped_memory_ranges(scratch) };
         self.gpu.check("vkFlushMappedMemoryRanges", flushed)?;
         let size = scratch.iter().map(|range| range.size).sum();
-        record.note(Label::NONE, Decision::Flushed { ranges: ranges.len() as u64, size });
+        stats.record(Label::NONE, Decision::Flushed { ranges: ranges.len() as u64, size });
         ranges.clear();
         Ok(())
     }
@@ -61,30 +61,30 @@ impl Memory {
         place: &Place,
         len: u64,
         label: &Label,
-        record: &mut Record,
+        stats: &mut Stats,
     ) -> Result<()> {
         let Some(host) = place.host.filter(|host| !host.coherent && len > 0) else { return Ok(()) };
         let range = mapped_range(&self.slots[place.block], &self.atoms(place.block, host, len));
         // SAFETY: the range is whole atoms of a live block, and blocks are mapped for life.
         let invalidated = unsafe { self.gpu.device.invalidate_mapped_memory_ranges(&[range]) };
         self.gpu.check("vkInvalidateMappedMemoryRanges", invalidated)?;
-        record.note(label, Decision::Invalidated { size: range.size });
+        stats.record(label, Decision::Invalidated { size: range.size });
         Ok(())
     }
 
     /// Flushes and unlists a block that is about to be freed.
-    pub(super) fn flush_dying_block(&mut self, id: usize, record: &mut Record) {
+    pub(super) fn flush_dying_block(&mut self, id: usize, stats: &mut Stats) {
         let ranges = self.unflushed.ranges.extract_if(.., |(other, _)| *other == id);
         if let Some(range) = ranges.map(|(_, range)| range).reduce(|a, b| hull(&a, &b)) {
             let range = mapped_range(&self.slots[id], &range);
-            record.note(Label::NONE, Decision::Flushed { ranges: 1, size: range.size });
+            stats.record(Label::NONE, Decision::Flushed { ranges: 1, size: range.size });
             // SAFETY: the range is whole atoms of the block, which is still mapped. The bytes are
             // dead, so there is nothing to do about a failure.
             let _ = unsafe { self.gpu.device.flush_mapped_memory_ranges(&[range]) };
         }
     }
 
-    fn list_for_flush(&mut self, id: usize, range: Range, record: &mut Record) {
+    fn list_for_flush(&mut self, id: usize, range: Range, stats: &mut Stats) {
         match self.unflushed.ranges.last_mut() {
             Some((block, last))
                 if *block == id && range.start <= last.end && last.start <= range.end =>
@@ -95,7 +95,7 @@ impl Memory {
         }
         if self.unflushed.ranges.len() >= Unflushed::LIMIT {
             // After a failure they stay listed, and the next submit reports it.
-            let _ = self.flush(record);
+            let _ = self.flush(stats);
         }
     }
 

@@ -10,7 +10,7 @@ use super::span::{Owner, Request, Span};
 use super::warm::{Age, Empty};
 use super::{Memory, Slot, sizes};
 use crate::error::{Error, Result, error};
-use crate::stats::{Decision, Record};
+use crate::stats::{Decision, Stats};
 use crate::types::{MemoryChoice, Purpose};
 use crate::util::Label;
 use crate::vulkan::Gpu;
@@ -49,7 +49,7 @@ impl Memory {
         request: &Request<'_>,
         choice: MemoryChoice,
         fit: Fit,
-        record: &mut Record,
+        stats: &mut Stats,
     ) -> Option<Order> {
         let index = self.pool(request, choice);
         let (pool, wanted) = (&self.pools[index], self.wanted_block(request, index));
@@ -77,7 +77,7 @@ impl Memory {
         self.ledger.add(heap, size);
         self.on_order[heap] += size;
         self.in_transit += 1;
-        self.make_room_in_budget(heap, size, record);
+        self.make_room_in_budget(heap, size, stats);
         Some(Order {
             recipe,
             choice,
@@ -92,7 +92,7 @@ impl Memory {
         Order { recipe, choice, .. }: Order,
         outcome: Result<Block>,
         request: &Request<'_>,
-        record: &mut Record,
+        stats: &mut Stats,
     ) -> Result<Option<Span>> {
         let Recipe { size, memory_type, heap, .. } = recipe;
         self.in_transit -= 1;
@@ -101,24 +101,26 @@ impl Memory {
         let block = match outcome {
             Err(error) if error.is_out_of_memory() => {
                 self.ledger.note_refusal(heap, size, self.now());
-                record.note(Label::NONE, Decision::AllocationFailed { size, memory_type });
+                stats.record(Label::NONE, Decision::AllocationFailed { size, memory_type });
                 return Ok(None);
             }
             outcome => outcome?,
         };
         self.ledger.add(heap, block.allocated());
         self.ledger.note_success(heap, size);
-        record.note(Label::NONE, Decision::BlockAllocated { size, memory_type });
+        stats.record(Label::NONE, Decision::BlockAllocated { size, memory_type });
         if recipe.class == Class::Staging {
             self.staging_bytes += size;
         }
         if let purpose @ Purpose::Staging = request.purpose {
-            record
-                .note(Label::NONE, Decision::MemoryChosen { size, purpose, choice, packed: false });
+            stats.record(
+                Label::NONE,
+                Decision::MemoryChosen { size, purpose, choice, packed: false },
+            );
         }
         let (pool, id) = (self.pool(request, choice), self.slots.vacant_key());
         self.slots.insert(Slot { start: block.start(id), block, pool, used: 0, is_renamed: false });
-        Ok(Some(self.open(id, request, choice, record)))
+        Ok(Some(self.open(id, request, choice, stats)))
     }
 
     /// The error for a request that this type could not meet.
@@ -138,29 +140,29 @@ impl Memory {
     }
 
     /// Gives up the warm blocks of some heaps.
-    pub fn trim_heaps(&mut self, pick: impl Fn(usize) -> bool, record: &mut Record) {
-        self.release_warm(|empty| pick(empty.heap), record);
+    pub fn trim_heaps(&mut self, pick: impl Fn(usize) -> bool, stats: &mut Stats) {
+        self.release_warm(|empty| pick(empty.heap), stats);
     }
 
     /// Gives up the warm blocks, and forgets the refusals, that are from long enough ago.
-    pub fn release_old(&mut self, is_old: impl Fn(Age) -> bool, record: &mut Record) {
-        self.release_warm(|empty| is_old(empty.since), record);
+    pub fn release_old(&mut self, is_old: impl Fn(Age) -> bool, stats: &mut Stats) {
+        self.release_warm(|empty| is_old(empty.since), stats);
         // Another program may have left since.
         self.ledger.forget_refusals(|_, when| is_old(when));
     }
 
     /// Gives up the oldest warm block of staging. Says whether there was one.
-    pub fn release_staging_block(&mut self, record: &mut Record) -> bool {
-        self.warm_staging.evict(|_| true).map(|id| self.doom(id, record)).is_some()
+    pub fn release_staging_block(&mut self, stats: &mut Stats) -> bool {
+        self.warm_staging.evict(|_| true).map(|id| self.doom(id, stats)).is_some()
     }
 
     /// Gives up warm blocks in each heap that is past the driver's budget.
-    pub fn yield_to_budget(&mut self, record: &mut Record) {
-        self.make_room_in_budget(0, 0, record);
+    pub fn yield_to_budget(&mut self, stats: &mut Stats) {
+        self.make_room_in_budget(0, 0, stats);
     }
 
     /// The same, as if `heap` had `more` bytes in use.
-    fn make_room_in_budget(&mut self, heap: usize, more: u64, record: &mut Record) {
+    fn make_room_in_budget(&mut self, heap: usize, more: u64, stats: &mut Stats) {
         let Some(budget) = (!self.warm.is_empty()).then(|| self.gpu.memory_budget()).flatten()
         else {
             return;
@@ -170,7 +172,7 @@ impl Memory {
         while let Some(id) = self.warm.evict(|it| usage[it.heap] > budget.heap_budget[it.heap]) {
             let Recipe { heap, size, .. } = self.slots[id].block.recipe;
             usage[heap] = usage[heap].saturating_sub(size);
-            self.doom(id, record);
+            self.doom(id, stats);
         }
     }
 
@@ -208,24 +210,24 @@ impl Memory {
         pool.rounded(size).min(self.gpu.limits.max_buffer_size).max(least)
     }
 
-    pub(super) fn release_warm(&mut self, pick: impl Fn(&Empty) -> bool, record: &mut Record) {
+    pub(super) fn release_warm(&mut self, pick: impl Fn(&Empty) -> bool, stats: &mut Stats) {
         while let Some(id) = self.warm.evict(&pick).or_else(|| self.warm_staging.evict(&pick)) {
-            self.doom(id, record);
+            self.doom(id, stats);
         }
     }
 
-    pub(super) fn release_cold(&mut self, record: &mut Record) {
+    pub(super) fn release_cold(&mut self, stats: &mut Stats) {
         while let Some(id) = self.warm.evict_cold(self.warm_limit) {
-            self.doom(id, record);
+            self.doom(id, stats);
         }
     }
 
-    fn doom(&mut self, id: usize, record: &mut Record) {
+    fn doom(&mut self, id: usize, stats: &mut Stats) {
         self.spare.take_if(|spare| spare.is_in(id));
-        self.flush_dying_block(id, record);
+        self.flush_dying_block(id, stats);
         let block = self.slots.remove(id).block;
         let Recipe { size, memory_type, .. } = block.recipe;
-        record.note(Label::NONE, Decision::BlockFreed { size, memory_type });
+        stats.record(Label::NONE, Decision::BlockFreed { size, memory_type });
         self.in_transit += 1;
         self.doomed.push(block);
     }

@@ -41,7 +41,7 @@ use self::sizes::Supply;
 use self::span::Handle;
 use self::warm::{Empty, Warm};
 use crate::error::Result;
-use crate::stats::{Decision, Record};
+use crate::stats::{Decision, Stats};
 use crate::types::{MemoryChoice, Options, Purpose};
 use crate::util::Range;
 use crate::vulkan::{Gpu, HostPtr};
@@ -199,7 +199,7 @@ impl Memory {
         &mut self,
         request: &Request<'_>,
         choice: MemoryChoice,
-        record: &mut Record,
+        stats: &mut Stats,
     ) -> Option<Span> {
         if matches!(request.owner, Owner::DedicatedImage { .. }) {
             return None;
@@ -213,7 +213,7 @@ impl Memory {
             Some((pool.packer.take(part, align)?, part))
         });
         if let Some(((id, start), size)) = hole {
-            return Some(self.hand_out(id, start..start + size, request, choice, record));
+            return Some(self.hand_out(id, start..start + size, request, choice, stats));
         }
 
         let (least, wanted) = (pool.rounded(request.unit), self.wanted_block(request, index));
@@ -223,11 +223,11 @@ impl Memory {
         };
         let will_do = |empty: &Empty| empty.pool == index && (least..=most).contains(&empty.size);
         let id = self.warm_set(index).reuse(will_do)?;
-        Some(self.open(id, request, choice, record))
+        Some(self.open(id, request, choice, stats))
     }
 
     /// Returns a span that nothing uses any more. A block that this empties stays warm.
-    pub fn free(&mut self, span: Span, record: &mut Record) {
+    pub fn free(&mut self, span: Span, stats: &mut Stats) {
         if !self.slots.contains(span.place.block) {
             return;
         }
@@ -243,9 +243,9 @@ impl Memory {
         let empty = Empty { block: id, pool, heap, size: recipe.size, since: self.now() };
         self.warm_set(pool).keep(empty);
         if recipe.only_for != vk::Image::null() {
-            self.release_warm(|empty| empty.block == id, record);
+            self.release_warm(|empty| empty.block == id, stats);
         }
-        self.release_cold(record);
+        self.release_cold(stats);
     }
 
     /// Frees every block now, with what is bound to `spans`. Other spans then have nothing to free.
@@ -276,7 +276,7 @@ impl Memory {
         id: usize,
         request: &Request<'_>,
         choice: MemoryChoice,
-        record: &mut Record,
+        stats: &mut Stats,
     ) -> Span {
         let slot = &mut self.slots[id];
         let (index, recipe) = (slot.pool, slot.block.recipe);
@@ -294,7 +294,7 @@ impl Memory {
         }
         self.warm_set(index).note_in_use(recipe.size);
         let slack = if is_alone { recipe.size.saturating_sub(size) } else { 0 };
-        Span { slack, ..self.hand_out(id, 0..size, request, choice, record) }
+        Span { slack, ..self.hand_out(id, 0..size, request, choice, stats) }
     }
 
     fn hand_out(
@@ -303,7 +303,7 @@ impl Memory {
         range: Range,
         request: &Request<'_>,
         choice: MemoryChoice,
-        record: &mut Record,
+        stats: &mut Stats,
     ) -> Span {
         let (slot, size) = (&mut self.slots[id], range.end - range.start);
         slot.used += size;
@@ -314,11 +314,11 @@ impl Memory {
                 && size < recipe.size
                 && !sizes::stands_alone(size, recipe.size);
             let Request { size, purpose, label, .. } = *request;
-            record.note(label, Decision::MemoryChosen { size, purpose, choice, packed });
+            stats.record(label, Decision::MemoryChosen { size, purpose, choice, packed });
         }
         if recipe.class != Class::Staging {
             self.warm.note_request(size);
-            self.release_cold(record);
+            self.release_cold(stats);
         }
         Span { place, start: range.start, size, slack: 0, heap: recipe.heap, handle: Handle::None }
     }

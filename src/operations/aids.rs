@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use ash::vk;
 
-use super::leases::Patience;
-use super::locked::{Locked, State};
+use super::leases::WaitMode;
+use super::locked::{DeviceState, StateGuard};
 use crate::error::Result;
 use crate::memory::{Owner, Request, Span};
 use crate::stats::Decision;
@@ -45,7 +45,7 @@ pub(super) struct Aids {
     pub scatter: Option<(Arc<ScatterPipeline>, Lease)>,
 }
 
-impl Locked<'_> {
+impl StateGuard<'_> {
     /// The caller may be making room for memory, so this cannot wait for any. If there is none, the
     /// room that queued writes have left in staging will do, so that they do not block the queue.
     pub fn get_zeros(
@@ -56,10 +56,10 @@ impl Locked<'_> {
         let request =
             Request::buffer(wanted, HostPtr::ALIGN as u64, Purpose::MappableBuffer, Label::NONE);
         aids.zeros = Some(Zeros::default());
-        let span = match self.allocate(&request, Patience::Refuse) {
+        let span = match self.allocate(&request, WaitMode::DontWait) {
             Err(error) if error.is_out_of_memory() && least == 0 => return Ok(()),
             Err(error) if error.is_out_of_memory() => {
-                let owner = Owner::Staging { block: self.shared.cap.block };
+                let owner = Owner::Staging { block: self.device.cap.block };
                 let request = Request { unit: least, purpose: Purpose::Staging, owner, ..request };
                 let choices = self.memory.choices(&request);
                 choices.iter().find_map(|&choice| self.take(&request, choice)).ok_or(error)?
@@ -71,8 +71,8 @@ impl Locked<'_> {
             self.unlocked(|| unsafe { host.zero(span.size()) });
             host.fence();
         }
-        let State { memory, record, .. } = &mut **self;
-        memory.host_wrote(span.place(), span.size(), record);
+        let DeviceState { memory, stats, .. } = &mut **self;
+        memory.host_wrote(span.place(), span.size(), stats);
         aids.zeros = Some(Zeros { address: span.place().gpu, size: span.size() });
         aids.spans.push(span);
         Ok(())
@@ -85,17 +85,17 @@ impl Locked<'_> {
             && !matches!(self.shader, Shader::Unavailable)
     }
 
-    /// If any of it cannot be had at once, the regions are copied. With `Patience::Refuse`, that
+    /// If any of it cannot be had at once, the regions are copied. With `WaitMode::Refuse`, that
     /// includes a shader that is yet to be made.
-    pub fn get_scatter(&mut self, patience: Patience, aids: &mut Aids) {
-        let gpu = &self.shared.gpu;
+    pub fn get_scatter(&mut self, wait_mode: WaitMode, aids: &mut Aids) {
+        let gpu = &self.device.gpu;
         aids.has_tried_scatter = true;
-        if matches!(self.shader, Shader::NotMade) && patience == Patience::Wait {
+        if matches!(self.shader, Shader::NotMade) && wait_mode == WaitMode::Wait {
             self.shader = Shader::Unavailable;
             match self.unlocked(|| ScatterPipeline::new(gpu.clone())) {
                 Ok(pipeline) => self.shader = Shader::Made(Arc::new(pipeline)),
                 Err(error) => {
-                    self.record.note(Label::NONE, Decision::ScatterFailed { error: error.kind() })
+                    self.stats.record(Label::NONE, Decision::ScatterFailed { error: error.kind() })
                 }
             }
         }
@@ -113,14 +113,14 @@ impl Locked<'_> {
         if self.resources.has_write_to_imported_buffer() {
             return false;
         }
-        let limits = &self.shared.gpu.limits;
+        let limits = &self.device.gpu.limits;
         let limits = ScatterLimits {
             // The shader reads vectors of 16 bytes too.
             alignment: limits.storage_alignment.max(16),
             range: limits.max_storage_range,
             regions: limits.max_work_groups.saturating_mul(ScatterPipeline::GROUP_SIZE) as usize,
         };
-        let State { batch, scatter, memory, record, .. } = &mut **self;
+        let DeviceState { batch, scatter, memory, stats, .. } = &mut **self;
         scatter.plan(batch.ranges.resolve(), limits);
         let len = scatter.table().len() as u64;
         // Other threads may have queued more since the table was leased.
@@ -130,20 +130,20 @@ impl Locked<'_> {
         // SAFETY: the lease is ours alone and long enough, and no submission has it yet.
         unsafe { table.host().write(scatter.table()) };
         table.host().fence();
-        memory.host_wrote(table.place(), len, record);
+        memory.host_wrote(table.place(), len, stats);
         true
     }
 
     /// They are freed once the last submission has finished.
     pub fn give_back_aids(&mut self, aids: &mut Aids) {
-        let serial = self.shared.timeline.submitted();
+        let serial = self.device.timeline.submitted();
         aids.spans.drain(..).for_each(|span| self.resources.drop_span(span, serial));
         self.give_back_table(aids);
     }
 
     pub fn give_back_table(&mut self, aids: &mut Aids) {
         if let Some((_, lease)) = aids.scatter.take() {
-            self.give_back(lease, self.shared.timeline.submitted());
+            self.give_back(lease, self.device.timeline.submitted());
         }
     }
 }

@@ -2,9 +2,9 @@
 
 use std::task::Waker;
 
-use super::Shared;
-use super::leases::Patience;
-use super::locked::{Locked, State};
+use super::DeviceInner;
+use super::leases::WaitMode;
+use super::locked::{DeviceState, StateGuard};
 use crate::error::{Result, error};
 use crate::memory::{Address, Place, Request, Span};
 use crate::resources::{BufferId, BufferState};
@@ -27,7 +27,7 @@ pub(crate) struct BufferSpec<'a> {
     pub has_host_usage: bool,
 }
 
-impl Shared {
+impl DeviceInner {
     pub fn create_buffer(&self, spec: &BufferSpec<'_>) -> Result<BufferKey> {
         let mut request @ Request { size, label, .. } = spec.request;
         let mut state = self.lock()?;
@@ -38,7 +38,7 @@ impl Shared {
         let mut span = if spec.dedicated {
             state.allocate_own_buffer(request, None)?
         } else {
-            state.allocate(&request, Patience::Wait)?
+            state.allocate(&request, WaitMode::Wait)?
         };
         // An aligned offset gives an aligned address only if the block's own address is aligned,
         // and Vulkan has no way to ask for that. A `VkBuffer` can be bound further on instead.
@@ -91,12 +91,12 @@ impl Shared {
 
     /// The same on a lost device too. If it lets go of a destroyed buffer, that is freed.
     pub fn change_buffer<R>(&self, id: BufferId, change: impl FnOnce(&mut BufferState) -> R) -> R {
-        let State { resources, record, .. } = &mut *self.lock_even_if_lost();
-        resources.change_buffer(id, record, change)
+        let DeviceState { resources, stats, .. } = &mut *self.lock_even_if_lost();
+        resources.change_buffer(id, stats, change)
     }
 }
 
-impl Locked<'_> {
+impl StateGuard<'_> {
     /// Finds a span and gives it a `VkBuffer` of its own. With an `address_alignment`, the span has
     /// that many spare bytes, and the `VkBuffer` starts at an aligned address if one can be bound there.
     fn allocate_own_buffer(
@@ -108,7 +108,7 @@ impl Locked<'_> {
         let own_size = request.size.max(1).next_multiple_of(WORD);
         let request = self.memory.for_own_buffer(request, own_size)?;
         let size = request.size + address_alignment.unwrap_or(0);
-        let mut span = self.allocate(&Request { size, unit: size, ..request }, Patience::Wait)?;
+        let mut span = self.allocate(&Request { size, unit: size, ..request }, WaitMode::Wait)?;
         let bound = (self.memory.align_address(&mut span, address_alignment.unwrap_or(1)))
             .and_then(|()| self.memory.bind_own_buffer(&mut span, own_size, request.label));
         if let Err(error) = bound {
@@ -126,8 +126,8 @@ impl Locked<'_> {
 
     fn destroy_buffer(&mut self, id: BufferId, how: &str) -> Option<Waker> {
         let aborted = self.abort_map(id, how);
-        let State { resources, record, .. } = &mut **self;
-        resources.change_buffer(id, record, BufferState::destroy);
+        let DeviceState { resources, stats, .. } = &mut **self;
+        resources.change_buffer(id, stats, BufferState::destroy);
         aborted
     }
 }

@@ -6,24 +6,24 @@ use std::time::Duration;
 
 use ash::vk;
 
-use super::Shared;
+use super::DeviceInner;
 use super::aids::Shader;
-use super::locked::{Locked, State};
+use super::locked::{DeviceState, StateGuard};
 use crate::error::{Result, ensure};
 use crate::stats::SubmitReason;
 use crate::sync::Serial;
 
-impl Shared {
+impl DeviceInner {
     /// Destroys every object that the library made from the `VkDevice`. The records stay, so handles can still be asked and dropped.
     pub fn close(&self) -> Result<()> {
         let mut deadline = None;
         while !self.gpu.is_closed() {
-            let queue = match self.lock_queue(self.stall_deadline(), || self.gpu.visit().map(drop))
-            {
-                // Another thread has closed it meanwhile.
-                Err(_) if self.gpu.is_closed() => break,
-                queue => queue?,
-            };
+            let queue =
+                match self.lock_queue(self.stall_deadline(), || self.gpu.keep_open().map(drop)) {
+                    // Another thread has closed it meanwhile.
+                    Err(_) if self.gpu.is_closed() => break,
+                    queue => queue?,
+                };
             queue.check_not_lent()?;
             self.lock_even_if_lost().resources.check_no_views()?;
             self.deliver_to_engine()?;
@@ -88,26 +88,26 @@ impl Shared {
     }
 }
 
-impl Locked<'_> {
+impl StateGuard<'_> {
     /// Gives back all of a lost device's memory that has no owner, so that a new device can have it.
     ///
     /// No serial will ever complete, but Vulkan counts nothing as in use once a wait for the queue has
     /// returned. That wait takes the queue's lock. If another thread has it, a later call tries again.
     #[cold]
     pub fn release_after_loss(&mut self) {
-        let shared = self.shared;
-        if shared.gpu.is_closed() {
+        let device = self.device;
+        if device.gpu.is_closed() {
             return;
         }
-        let State { staging, memory, .. } = &mut **self;
+        let DeviceState { staging, memory, .. } = &mut **self;
         staging.close_page(memory);
         let is_any_in_flight =
             self.resources.dropped().last_serial().is_some() || self.staging.serials().is_some();
         // Inside `submit_raw`, the engine may still submit work that uses what it declared.
         if is_any_in_flight
-            && let Some(queue) = shared.queue.try_lock().filter(|queue| !queue.is_lent.get())
+            && let Some(queue) = device.queue.try_lock().filter(|queue| !queue.is_lent.get())
             // SAFETY: the queue's lock is held.
-            && unsafe { shared.wait_for_both_queues(queue.raw) }.is_ok()
+            && unsafe { device.wait_for_both_queues(queue.raw) }.is_ok()
         {
             self.retire(Serial::MAX);
         }
@@ -118,7 +118,7 @@ impl Locked<'_> {
     fn has_work_for_engine(&self) -> bool {
         let is_owed =
             self.resources.has_write_for_engine() || self.submitter.owed_to_engine().is_some();
-        is_owed && !self.shared.gpu.is_lost()
+        is_owed && !self.device.gpu.is_lost()
     }
 
     /// # Safety
@@ -126,17 +126,17 @@ impl Locked<'_> {
     unsafe fn destroy_everything(&mut self) {
         self.resolve_finished_maps();
         self.retire(Serial::MAX);
-        let State { resources, memory, shader, .. } = &mut **self;
+        let DeviceState { resources, memory, shader, .. } = &mut **self;
         memory.close(resources.close());
         *shader = Shader::Unavailable;
         // SAFETY: by the contract.
         unsafe {
-            self.shared.gpu.destroy_tracked();
+            self.device.gpu.destroy_tracked();
         }
     }
 }
 
-impl Drop for Shared {
+impl Drop for DeviceInner {
     fn drop(&mut self) {
         // A drop cannot report an error, so a program that must know calls `close`. A second attempt
         // delivers the other writes, if the first ended by dropping one that the driver refused.

@@ -9,8 +9,8 @@
 //! 7. Wait for all that holds memory, trim everything, and climb once more, this time asking the
 //!    driver even where it has refused before. Then **fail**.
 
-use super::leases::Patience;
-use super::locked::{Locked, State};
+use super::leases::WaitMode;
+use super::locked::{DeviceState, StateGuard};
 use crate::error::{Result, error};
 use crate::memory::{Fit, Request, Span};
 use crate::stats::{SubmitReason, WaitReason};
@@ -22,17 +22,17 @@ use crate::types::MemoryChoice;
 const MOST_UNSUBMITTED: u64 = 32 << 20;
 const MOST_DROPPED: u64 = 64 << 20;
 
-impl Locked<'_> {
+impl StateGuard<'_> {
     /// Finds a span. The lock is released meanwhile, unless a block that exists has room.
-    pub fn allocate(&mut self, request: &Request<'_>, patience: Patience) -> Result<Span> {
+    pub fn allocate(&mut self, request: &Request<'_>, wait_mode: WaitMode) -> Result<Span> {
         let choices = self.memory.choices(request);
         let &best = choices
             .first()
             .ok_or_else(|| error!(Unsupported, "the device has no memory type for this"))?;
         if request.must_fit {
             // A warm block may be from before the budget fell.
-            let State { memory, record, .. } = &mut **self;
-            memory.yield_to_budget(record);
+            let DeviceState { memory, stats, .. } = &mut **self;
+            memory.yield_to_budget(stats);
             self.free_blocks();
         }
         if let Some(span) = self.take(request, best) {
@@ -47,19 +47,19 @@ impl Locked<'_> {
             let hole = choices.iter().filter(|it| !it.spill).find_map(|&it| self.take(request, it));
             return hole.ok_or_else(|| self.memory.misfit(request));
         }
-        let (shared, dropped) = (self.shared, self.resources.dropped());
-        let next = shared.timeline.submitted() + 1;
-        if dropped.bytes_from(next) >= MOST_UNSUBMITTED && patience == Patience::Wait {
+        let (device, dropped) = (self.device, self.resources.dropped());
+        let next = device.timeline.submitted() + 1;
+        if dropped.bytes_from(next) >= MOST_UNSUBMITTED && wait_mode == WaitMode::Wait {
             if dropped.bytes_from(0) >= MOST_DROPPED {
-                self.wait_for_memory(next, patience)?;
+                self.wait_for_memory(next, wait_mode)?;
             } else {
                 self.unlocked(|| {
-                    shared.flush_if_possible(SubmitReason::OutOfMemory, shared.stall_deadline())
+                    device.flush_if_possible(SubmitReason::OutOfMemory, device.stall_deadline())
                 });
             }
         }
 
-        let may_spill = self.shared.options.spill && !request.must_fit;
+        let may_spill = self.device.options.spill && !request.must_fit;
         let allowed = || choices.iter().copied().filter(|choice| may_spill || !choice.spill);
         for is_last_resort in [false, true] {
             if is_last_resort && request.must_fit {
@@ -68,12 +68,12 @@ impl Locked<'_> {
             if is_last_resort {
                 let staging = self.staging.serials().map(|(_, last)| last);
                 let serial = self.resources.dropped().last_serial().max(staging);
-                self.wait_for_memory(serial.unwrap_or(0), patience)?;
+                self.wait_for_memory(serial.unwrap_or(0), wait_mode)?;
                 self.reclaim()?;
                 self.trim_heaps(|_| true);
             }
             for choice in allowed() {
-                if let Some(span) = self.climb(request, choice, is_last_resort, patience)? {
+                if let Some(span) = self.climb(request, choice, is_last_resort, wait_mode)? {
                     return Ok(span);
                 }
             }
@@ -90,7 +90,7 @@ impl Locked<'_> {
         request: &Request<'_>,
         choice: MemoryChoice,
         is_last_resort: bool,
-        patience: Patience,
+        wait_mode: WaitMode,
     ) -> Result<Option<Span>> {
         let heap = self.memory.heap_of(choice);
         if let Some(span) = self.take_or_grow(request, choice, Fit::Usual)? {
@@ -103,7 +103,7 @@ impl Locked<'_> {
         let room = self.memory.room_in(heap);
         let dropped = self.resources.dropped().in_heap(heap);
         let helpful = dropped.filter(|(bytes, _)| !is_last_resort && room + bytes >= request.unit);
-        self.wait_for_memory(helpful.map_or(0, |(_, serial)| serial), patience)?;
+        self.wait_for_memory(helpful.map_or(0, |(_, serial)| serial), wait_mode)?;
         if let Some(span) = self.take(request, choice) {
             return Ok(Some(span));
         }
@@ -115,8 +115,8 @@ impl Locked<'_> {
     }
 
     pub fn take(&mut self, request: &Request<'_>, choice: MemoryChoice) -> Option<Span> {
-        let State { memory, record, .. } = &mut **self;
-        memory.take(request, choice, record)
+        let DeviceState { memory, stats, .. } = &mut **self;
+        memory.take(request, choice, stats)
     }
 
     fn take_or_grow(
@@ -129,12 +129,12 @@ impl Locked<'_> {
             if let Some(span) = self.take(request, choice) {
                 return Ok(Some(span));
             }
-            let State { memory, record, .. } = &mut **self;
-            let Some(order) = memory.order(request, choice, fit, record) else { return Ok(None) };
+            let DeviceState { memory, stats, .. } = &mut **self;
+            let Some(order) = memory.order(request, choice, fit, stats) else { return Ok(None) };
             let block = self.unlocked(|| order.fulfil());
-            self.shared.changed.notify_all();
-            let State { memory, record, .. } = &mut **self;
-            let span = memory.receive(order, block, request, record)?;
+            self.device.changed.notify_all();
+            let DeviceState { memory, stats, .. } = &mut **self;
+            let span = memory.receive(order, block, request, stats)?;
             if span.is_some() || fit == Fit::Exact {
                 return Ok(span);
             }
@@ -142,34 +142,34 @@ impl Locked<'_> {
     }
 
     fn trim_heaps(&mut self, pick: impl Fn(usize) -> bool) {
-        let State { memory, record, .. } = &mut **self;
-        memory.trim_heaps(pick, record);
+        let DeviceState { memory, stats, .. } = &mut **self;
+        memory.trim_heaps(pick, stats);
         self.free_blocks();
     }
 
     /// Waits for `serial`, and for the blocks that other threads are making or freeing. It only
     /// might help, so the one error is a lost device.
-    fn wait_for_memory(&mut self, serial: Serial, patience: Patience) -> Result<()> {
-        let shared = self.shared;
-        if patience == Patience::Refuse {
+    fn wait_for_memory(&mut self, serial: Serial, wait_mode: WaitMode) -> Result<()> {
+        let device = self.device;
+        if wait_mode == WaitMode::DontWait {
             return Ok(());
         }
-        let deadline = shared.stall_deadline();
-        if serial > shared.timeline.completed() {
+        let deadline = device.stall_deadline();
+        if serial > device.timeline.completed() {
             self.unlocked(|| {
-                if serial > shared.timeline.submitted() {
-                    shared.flush_if_possible(SubmitReason::OutOfMemory, deadline);
+                if serial > device.timeline.submitted() {
+                    device.flush_if_possible(SubmitReason::OutOfMemory, deadline);
                 }
-                if serial <= shared.timeline.submitted() {
-                    let _ = shared.wait(serial, WaitReason::OutOfMemory, deadline);
+                if serial <= device.timeline.submitted() {
+                    let _ = device.wait(serial, WaitReason::OutOfMemory, deadline);
                 }
             });
         }
-        self.retire(shared.timeline.completed());
+        self.retire(device.timeline.completed());
         self.free_blocks();
         while self.memory.has_blocks_in_transit() && !deadline.has_passed() {
             self.wait_for_other_threads(deadline)?;
         }
-        shared.gpu.check_not_lost()
+        device.gpu.check_not_lost()
     }
 }

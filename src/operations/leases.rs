@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Shared;
-use super::locked::{Locked, State};
+use super::DeviceInner;
+use super::locked::{DeviceState, StateGuard};
 use crate::error::{Error, Result, ensure, error};
 use crate::memory::Place;
 use crate::stats::{SubmitReason, WaitReason};
@@ -14,49 +14,49 @@ use crate::vulkan::HostPtr;
 
 /// What a call does when it could only go on by waiting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Patience {
+pub(crate) enum WaitMode {
     Wait,
-    Refuse,
+    DontWait,
 }
 
 /// One call's wait for staging. Its clock starts when it first has to wait.
 pub(super) struct Stall {
     pub reason: WaitReason,
-    patience: Patience,
+    wait_mode: WaitMode,
     deadline: Option<Deadline>,
     /// The last submission that had staging when the call began.
     earlier: Serial,
 }
 
 impl Stall {
-    pub fn new(state: &Locked<'_>, patience: Patience) -> Self {
+    pub fn new(state: &StateGuard<'_>, wait_mode: WaitMode) -> Self {
         Self {
             reason: WaitReason::StagingFull,
-            patience,
+            wait_mode,
             deadline: None,
             earlier: state.staging.serials().map_or(0, |(_, last)| last),
         }
     }
 
     /// Whether all staging that was in flight when the call began has come back.
-    pub fn has_outlasted_earlier_work(&self, state: &Locked<'_>) -> bool {
+    pub fn has_outlasted_earlier_work(&self, state: &StateGuard<'_>) -> bool {
         state.staging.serials().is_none_or(|(first, _)| first > self.earlier)
     }
 
-    pub fn deadline(&mut self, shared: &Shared) -> Deadline {
-        *self.deadline.get_or_insert_with(|| shared.stall_deadline())
+    pub fn deadline(&mut self, device: &DeviceInner) -> Deadline {
+        *self.deadline.get_or_insert_with(|| device.stall_deadline())
     }
 }
 
-impl Locked<'_> {
+impl StateGuard<'_> {
     /// A lease, if there is one without waiting. With `overdraw` it may take staging past the cap.
     pub fn try_lease(
         &mut self,
         want: Want,
         overdraw: impl Fn(&Self) -> bool,
     ) -> Result<Option<Lease>> {
-        let State { staging, memory, record, .. } = &mut **self;
-        if let Some(lease) = staging.take(want, memory, record) {
+        let DeviceState { staging, memory, stats, .. } = &mut **self;
+        if let Some(lease) = staging.take(want, memory, stats) {
             return Ok(Some(lease));
         }
         self.reclaim()?;
@@ -64,14 +64,14 @@ impl Locked<'_> {
             self.free_blocks();
             // If the user's mappings pin every block, there must still be a way forward.
             let overdraw = overdraw(self) || !self.will_get_staging_back();
-            let State { staging, memory, record, .. } = &mut **self;
-            let request = match staging.offer(want, overdraw, memory, record) {
+            let DeviceState { staging, memory, stats, .. } = &mut **self;
+            let request = match staging.offer(want, overdraw, memory, stats) {
                 Offer::Lease(lease) => return Ok(Some(lease)),
                 Offer::Full => return Ok(None),
                 Offer::MadeWay => continue,
                 Offer::Grow(request) => request,
             };
-            let (span, error) = match self.allocate(&request, Patience::Refuse) {
+            let (span, error) = match self.allocate(&request, WaitMode::DontWait) {
                 Ok(span) => (Some(span), None),
                 Err(error) => (None, Some(error)),
             };
@@ -87,12 +87,12 @@ impl Locked<'_> {
 
     /// Submits the queued writes, and waits for the oldest staging to come back.
     pub fn wait_for_staging(&mut self, stall: &mut Stall) -> Result<()> {
-        let shared = self.shared;
-        let full = || format!("staging is at its cap of {} bytes", shared.cap.total);
-        if stall.patience == Patience::Refuse {
+        let device = self.device;
+        let full = || format!("staging is at its cap of {} bytes", device.cap.total);
+        if stall.wait_mode == WaitMode::DontWait {
             let at_once = Deadline::after(Duration::ZERO);
-            self.unlocked(|| shared.flush_if_possible(SubmitReason::StagingFull, at_once));
-            shared.gpu.check_not_lost()?;
+            self.unlocked(|| device.flush_if_possible(SubmitReason::StagingFull, at_once));
+            device.gpu.check_not_lost()?;
             return Err(error!(Timeout, "{}, and the call would have to wait", full()));
         }
         ensure!(
@@ -100,15 +100,15 @@ impl Locked<'_> {
             Timeout,
             "{}, and none came back within {:?}",
             full(),
-            shared.options.stall_timeout
+            device.options.stall_timeout
         );
-        let deadline = stall.deadline(shared);
+        let deadline = stall.deadline(device);
         let oldest = self.staging.serials().map(|(first, _)| first);
         match oldest.or(self.resources.dropped().last_serial()) {
             Some(serial) => self
                 .unlocked(|| {
-                    shared.flush(SubmitReason::StagingFull, deadline)?;
-                    shared.wait(serial, stall.reason, deadline)
+                    device.flush(SubmitReason::StagingFull, deadline)?;
+                    device.wait(serial, stall.reason, deadline)
                 })
                 .map_err(|error| error.during(full())),
             None => self.wait_for_other_threads(deadline),
@@ -119,7 +119,7 @@ impl Locked<'_> {
     /// finished, since other threads may never stop writing.
     pub fn lease_whole(&mut self, len: u64, align: u64, term: Term) -> Result<Lease> {
         let want = Want { len, unit: len.max(1), align, term };
-        let mut stall = Stall::new(self, Patience::Wait);
+        let mut stall = Stall::new(self, WaitMode::Wait);
         loop {
             let overdraw =
                 |state: &Self| term == Term::Held && stall.has_outlasted_earlier_work(state);
@@ -133,7 +133,7 @@ impl Locked<'_> {
             self.staging.read_starts_waiting();
             let waited = self.wait_for_staging(&mut stall);
             self.staging.read_stops_waiting();
-            self.shared.changed.notify_all();
+            self.device.changed.notify_all();
             waited?;
         }
     }
@@ -146,7 +146,7 @@ impl Locked<'_> {
 /// A lease that the API holds. Dropping it gives it back.
 #[derive(Debug)]
 pub(crate) struct Leased {
-    shared: Arc<Shared>,
+    device: Arc<DeviceInner>,
     lease: Option<Lease>,
     pub place: Place,
     pub host: HostPtr,
@@ -155,9 +155,9 @@ pub(crate) struct Leased {
 }
 
 impl Leased {
-    pub(super) fn new(shared: &Arc<Shared>, lease: Lease) -> Self {
+    pub(super) fn new(device: &Arc<DeviceInner>, lease: Lease) -> Self {
         let (place, host) = (*lease.place(), lease.host());
-        Self { shared: shared.clone(), lease: Some(lease), place, host, is_in_flight: false }
+        Self { device: device.clone(), lease: Some(lease), place, host, is_in_flight: false }
     }
 
     /// Call it before a submit that uses the lease.
@@ -173,8 +173,8 @@ impl Leased {
 
 impl Drop for Leased {
     fn drop(&mut self) {
-        let mut state = self.shared.lock_even_if_lost();
-        let serial = if self.is_in_flight { self.shared.timeline.submitted() } else { 0 };
+        let mut state = self.device.lock_even_if_lost();
+        let serial = if self.is_in_flight { self.device.timeline.submitted() } else { 0 };
         self.lease.take().into_iter().for_each(|lease| state.give_back(lease, serial));
     }
 }

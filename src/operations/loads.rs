@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use ash::vk;
 
-use super::Shared;
+use super::DeviceInner;
 use super::buffers::BufferKey;
-use super::locked::State;
+use super::locked::DeviceState;
 use crate::error::{ErrorKind, Result};
 use crate::memory::Place;
 use crate::resources::TextureId;
@@ -15,7 +15,7 @@ use crate::submit::{Rider, Work};
 use crate::sync::Deadline;
 use crate::util::{Label, Range};
 
-impl Shared {
+impl DeviceInner {
     /// The CPU has put `part` of a load at `place`: in its buffer, or in the loader's staging.
     pub fn note_loaded_piece(&self, place: &Place, label: &Label, part: &Range, in_place: bool) {
         let (offset, size) = (part.start, part.end - part.start);
@@ -24,22 +24,22 @@ impl Shared {
             true => Decision::DirectWrite { offset, size },
             false => Decision::StagedWrite { offset, size, reason: StagingReason::Loader },
         };
-        self.with_record(|record| record.note(label, decision));
+        self.with_stats(|stats| stats.record(label, decision));
     }
 
     /// Has bytes that this thread wrote flushed before the next submit to either queue.
     pub fn note_host_write(&self, place: &Place, size: u64) {
         place.host.inspect(|host| host.fence());
-        let State { memory, record, .. } = &mut *self.lock_even_if_lost();
-        memory.host_wrote(place, size, record);
+        let DeviceState { memory, stats, .. } = &mut *self.lock_even_if_lost();
+        memory.host_wrote(place, size, stats);
     }
 
     /// Takes a buffer that a loader has filled.
     pub fn receive_buffer(&self, key: &BufferKey) {
-        let State { resources, record, .. } = &mut *self.lock_even_if_lost();
+        let DeviceState { resources, stats, .. } = &mut *self.lock_even_if_lost();
         let buffer = resources.buffer(key.id);
         buffer.mark_written(0..buffer.size());
-        record.note(&key.label, Decision::Loaded { size: buffer.size() });
+        stats.record(&key.label, Decision::Loaded { size: buffer.size() });
     }
 
     /// Takes a texture that a loader has filled, and perhaps released from a queue family.
@@ -49,11 +49,11 @@ impl Shared {
         layout: vk::ImageLayout,
         released_by: Option<u32>,
     ) {
-        let State { resources, record, .. } = &mut *self.lock_even_if_lost();
+        let DeviceState { resources, stats, .. } = &mut *self.lock_even_if_lost();
         let texture = resources.texture(id);
         texture.assume_filled(layout);
         *texture.released_by() = released_by;
-        record.note(texture.label(), Decision::Loaded { size: texture.geometry().tight_size() });
+        stats.record(texture.label(), Decision::Loaded { size: texture.geometry().tight_size() });
     }
 
     /// Submits a loader's commands by themselves, to `transfer_queue` or else to the main queue. It
@@ -76,8 +76,8 @@ impl Shared {
             return Ok(());
         }
         self.gpu.check_not_lost()?;
-        let State { memory, record, .. } = &mut *state;
-        memory.flush(record)?;
+        let DeviceState { memory, stats, .. } = &mut *state;
+        memory.flush(stats)?;
 
         let (commands, signals, serial) =
             ([rider.commands], [rider.timeline.semaphore], [rider.serial]);
@@ -88,10 +88,10 @@ impl Shared {
         // SAFETY: by the contract, and the lock covers both queues.
         state.unlocked(|| unsafe { self.gpu.submit(queue, info, vk::Fence::null()) })?;
         rider.timeline.mark_submitted(rider.serial);
-        state.record.note(Label::NONE, rider.summary);
+        state.stats.record(Label::NONE, rider.summary);
         if transfer_queue.is_none() {
             let reason = SubmitReason::Load;
-            state.record.note(Label::NONE, Decision::Submitted { serial: rider.serial, reason });
+            state.stats.record(Label::NONE, Decision::Submitted { serial: rider.serial, reason });
         }
         Ok(())
     }
@@ -101,9 +101,14 @@ impl Shared {
     ///
     /// # Safety
     /// They are valid on the queue, and are kept until their serial completes or they are withdrawn.
-    pub unsafe fn ride(&self, rider: &Rider, patience: Duration, deadline: Deadline) -> Result<()> {
+    pub unsafe fn ride(
+        &self,
+        rider: &Rider,
+        submit_after: Duration,
+        deadline: Deadline,
+    ) -> Result<()> {
         let mut state = self.lock()?;
-        if !state.submitter.offer(rider, patience) {
+        if !state.submitter.offer(rider, submit_after) {
             return Ok(());
         }
         // A queued write can be waiting for a thread that is itself waiting for this load.

@@ -4,19 +4,19 @@ use std::ops::{Deref, DerefMut};
 
 use parking_lot::MutexGuard;
 
-use super::Shared;
+use super::DeviceInner;
 use super::aids::Shader;
 use crate::error::Result;
 use crate::memory::{Age, Memory};
 use crate::resources::Resources;
-use crate::stats::Record;
+use crate::stats::Stats;
 use crate::submit::Submitter;
 use crate::sync::{Deadline, Serial};
 use crate::upload::{Batch, Lease, Scatter, Staging};
 
 /// Everything that changes. Each part keeps its fields to itself.
-pub(super) struct State {
-    pub record: Record,
+pub(super) struct DeviceState {
+    pub stats: Stats,
     pub resources: Resources,
     pub staging: Staging,
     pub batch: Batch,
@@ -27,35 +27,35 @@ pub(super) struct State {
 }
 
 /// The lock. Letting go of it first frees whatever was let go of under it.
-pub(super) struct Locked<'a> {
-    pub shared: &'a Shared,
-    guard: MutexGuard<'a, State>,
+pub(super) struct StateGuard<'a> {
+    pub device: &'a DeviceInner,
+    guard: MutexGuard<'a, DeviceState>,
 }
 
-impl<'a> Locked<'a> {
-    pub fn new(shared: &'a Shared) -> Self {
-        Self { shared, guard: shared.state.lock() }
+impl<'a> StateGuard<'a> {
+    pub fn new(device: &'a DeviceInner) -> Self {
+        Self { device, guard: device.state.lock() }
     }
 
     /// Runs something slow with the lock released. Anything may have changed after it.
     pub fn unlocked<R>(&mut self, run: impl FnOnce() -> R) -> R {
         self.free_blocks();
-        let _visit = self.shared.gpu.visit();
+        let _guard = self.device.gpu.keep_open();
         MutexGuard::unlocked(&mut self.guard, run)
     }
 
     /// Blocks until another thread may have ended a host copy, or given memory back.
     pub fn wait_for_other_threads(&mut self, deadline: Deadline) -> Result<()> {
-        let _visit = self.shared.gpu.visit()?;
-        if self.shared.changed.wait_for(&mut self.guard, deadline.next_slice()).timed_out() {
-            self.shared.timeline.probe_for_loss();
+        let _guard = self.device.gpu.keep_open()?;
+        if self.device.changed.wait_for(&mut self.guard, deadline.next_slice()).timed_out() {
+            self.device.timeline.probe_for_loss();
         }
-        self.shared.gpu.check_not_lost()
+        self.device.gpu.check_not_lost()
     }
 
     /// Frees whatever was waiting for GPU work that has finished.
     pub fn reclaim(&mut self) -> Result<()> {
-        let completed = self.shared.timeline.refresh()?;
+        let completed = self.device.timeline.refresh()?;
         self.retire(completed);
         Ok(())
     }
@@ -68,10 +68,10 @@ impl<'a> Locked<'a> {
     }
 
     pub fn release_old(&mut self) {
-        let (now, timeout) = (self.memory.now(), self.shared.options.idle_timeout);
+        let (now, timeout) = (self.memory.now(), self.device.options.idle_timeout);
         self.release_idle(|age| age.is_old(now, timeout));
-        let State { memory, record, .. } = &mut **self;
-        memory.yield_to_budget(record);
+        let DeviceState { memory, stats, .. } = &mut **self;
+        memory.yield_to_budget(stats);
     }
 
     /// Reclaims, and gives back everything that is idle.
@@ -86,16 +86,16 @@ impl<'a> Locked<'a> {
 
     /// Ends a lease. Its staging is reused once `serial` completes.
     pub fn give_back(&mut self, lease: Lease, serial: Serial) {
-        let completed = self.shared.timeline.completed();
-        let State { staging, memory, record, .. } = &mut **self;
+        let completed = self.device.timeline.completed();
+        let DeviceState { staging, memory, stats, .. } = &mut **self;
         staging.give_back(lease, serial);
-        staging.retire(completed, memory, record);
-        self.shared.changed.notify_all();
+        staging.retire(completed, memory, stats);
+        self.device.changed.notify_all();
     }
 
     pub fn retire(&mut self, completed: Serial) {
-        let State { staging, memory, record, resources, submitter, .. } = &mut **self;
-        staging.retire(completed, memory, record);
+        let DeviceState { staging, memory, stats, resources, submitter, .. } = &mut **self;
+        staging.retire(completed, memory, stats);
         submitter.retire(completed);
         resources.dropped().retire(completed);
         self.free_spans();
@@ -105,20 +105,20 @@ impl<'a> Locked<'a> {
     pub fn free_blocks(&mut self) {
         self.free_spans();
         loop {
-            let State { staging, memory, record, .. } = &mut **self;
+            let DeviceState { staging, memory, stats, .. } = &mut **self;
             // What the user held may have been past the cap, and must not stay warm there.
             if !(memory.has_doomed()
-                || staging.is_over_cap(memory) && memory.release_staging_block(record))
+                || staging.is_over_cap(memory) && memory.release_staging_block(stats))
             {
                 return;
             }
-            let ((blocks, remains), _visit) = (memory.take_doomed(), self.shared.gpu.visit());
+            let ((blocks, remains), _guard) = (memory.take_doomed(), self.device.gpu.keep_open());
             MutexGuard::unlocked(&mut self.guard, || {
                 span!("free", blocks = blocks.len());
                 drop(blocks)
             });
             self.memory.bury(remains);
-            self.shared.changed.notify_all();
+            self.device.changed.notify_all();
         }
     }
 
@@ -126,15 +126,15 @@ impl<'a> Locked<'a> {
         while let Some(lease) = self.resources.dropped().pop_lease() {
             self.give_back(lease, 0);
         }
-        let State { resources, memory, record, .. } = &mut **self;
+        let DeviceState { resources, memory, stats, .. } = &mut **self;
         while let Some(span) = resources.dropped().pop_ready() {
-            memory.free(span, record);
+            memory.free(span, stats);
         }
     }
 
     pub fn release_idle(&mut self, is_old: impl Fn(Age) -> bool) {
-        let State { memory, record, batch, scatter, submitter, .. } = &mut **self;
-        memory.release_old(is_old, record);
+        let DeviceState { memory, stats, batch, scatter, submitter, .. } = &mut **self;
+        memory.release_old(is_old, stats);
         // When memory goes back with nothing queued, the lists that grew to describe it go as well.
         if memory.has_doomed() && batch.is_empty() {
             (*batch, *scatter) = Default::default();
@@ -143,25 +143,25 @@ impl<'a> Locked<'a> {
     }
 }
 
-impl Drop for Locked<'_> {
+impl Drop for StateGuard<'_> {
     fn drop(&mut self) {
-        if self.shared.gpu.is_lost() {
+        if self.device.gpu.is_lost() {
             self.release_after_loss();
         }
         self.free_blocks();
     }
 }
 
-impl Deref for Locked<'_> {
-    type Target = State;
+impl Deref for StateGuard<'_> {
+    type Target = DeviceState;
 
-    fn deref(&self) -> &State {
+    fn deref(&self) -> &DeviceState {
         &self.guard
     }
 }
 
-impl DerefMut for Locked<'_> {
-    fn deref_mut(&mut self) -> &mut State {
+impl DerefMut for StateGuard<'_> {
+    fn deref_mut(&mut self) -> &mut DeviceState {
         &mut self.guard
     }
 }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use super::Shared;
+use super::DeviceInner;
 use super::buffers::BufferKey;
-use super::locked::{Locked, State};
+use super::locked::{DeviceState, StateGuard};
 use super::writes::queue_range;
 use crate::error::Result;
 use crate::resources::{BufferId, OpenView, PendingMap};
@@ -16,7 +16,7 @@ use crate::upload::Term;
 use crate::util::Range;
 use crate::vulkan::HostPtr;
 
-impl Shared {
+impl DeviceInner {
     /// Maps all of a new buffer: in place if that suits, and otherwise in staging.
     pub fn map_at_creation(&self, key: &BufferKey, is_mappable: bool) -> Result<()> {
         let mut state = self.lock()?;
@@ -28,8 +28,8 @@ impl Shared {
             true => None,
             false => Some(state.lease_whole(size, HostPtr::ALIGN as u64, Term::Held)?),
         };
-        let State { resources, record, .. } = &mut *state;
-        let mapped = resources.buffer(key.id).map(0..size, true, &mut staging, record);
+        let DeviceState { resources, stats, .. } = &mut *state;
+        let mapped = resources.buffer(key.id).map(0..size, true, &mut staging, stats);
         staging.into_iter().for_each(|lease| state.give_back(lease, 0));
         mapped
     }
@@ -89,24 +89,24 @@ impl Shared {
     }
 
     pub fn open_view(&self, id: BufferId, range: Range, mutable: bool) -> Result<OpenView> {
-        let State { resources, record, .. } = &mut *self.lock()?;
-        resources.buffer(id).open_view(range, mutable, record)
+        let DeviceState { resources, stats, .. } = &mut *self.lock()?;
+        resources.buffer(id).open_view(range, mutable, stats)
     }
 
     pub fn close_view(&self, id: BufferId, view: &OpenView, mutable: bool) {
-        let State { resources, memory, record, .. } = &mut *self.lock_even_if_lost();
+        let DeviceState { resources, memory, stats, .. } = &mut *self.lock_even_if_lost();
         if mutable || !view.gaps.is_empty() {
-            memory.host_wrote(&view.place, view.range.end - view.range.start, record);
+            memory.host_wrote(&view.place, view.range.end - view.range.start, stats);
         }
-        resources.change_buffer(id, record, |buffer| buffer.close_view(view));
+        resources.change_buffer(id, stats, |buffer| buffer.close_view(view));
     }
 }
 
-impl Locked<'_> {
+impl StateGuard<'_> {
     /// Ends every request that no longer has anything to wait for.
     pub fn resolve_finished_maps(&mut self) {
-        let shared = self.shared;
-        let reached = if shared.gpu.is_lost() { Serial::MAX } else { shared.timeline.completed() };
+        let device = self.device;
+        let reached = if device.gpu.is_lost() { Serial::MAX } else { device.timeline.completed() };
         while let Some(id) = self.resources.first_map_request(reached) {
             self.resolve_map(id);
         }
@@ -114,11 +114,11 @@ impl Locked<'_> {
 
     fn resolve_map(&mut self, id: BufferId) {
         let Some(pending) = self.resources.take_map_request(id) else { return };
-        let outcome = self.shared.gpu.check_not_lost().and_then(|()| {
-            let State { resources, memory, record, .. } = &mut **self;
+        let outcome = self.device.gpu.check_not_lost().and_then(|()| {
+            let DeviceState { resources, memory, stats, .. } = &mut **self;
             let buffer = resources.buffer(id);
-            buffer.invalidate(memory, record)?;
-            buffer.map(pending.range, pending.writable, &mut None, record)
+            buffer.invalidate(memory, stats)?;
+            buffer.map(pending.range, pending.writable, &mut None, stats)
         });
         // The waker thread wakes its future, as the serial is reached or the device lost.
         pending.completion.set_outcome(outcome);

@@ -29,15 +29,15 @@ use ash::vk;
 use parking_lot::{Condvar, Mutex, ReentrantMutex};
 
 pub(crate) use buffers::{BufferKey, BufferSpec};
-pub(crate) use leases::{Leased, Patience};
+pub(crate) use leases::{Leased, WaitMode};
 pub(crate) use small_writes::Write;
 pub(crate) use writes::{Pieces, Sink};
 
-use self::locked::{Locked, State};
+use self::locked::{DeviceState, StateGuard};
 use crate::error::{Result, ensure};
 use crate::memory::{Layout, Memory, MemoryReport, SharedAllocator};
 use crate::resources::Resources;
-use crate::stats::Record;
+use crate::stats::Stats;
 use crate::submit::Submitter;
 use crate::sync::{Completion, Deadline, Serial, Timeline, Wakers};
 use crate::types::{MemoryChoice, Options, Purpose};
@@ -45,7 +45,7 @@ use crate::upload::{Batch, Cap, Scatter, Staging};
 use crate::vulkan::Gpu;
 
 /// What every handle of one device points to. The last one to go tears it down.
-pub(crate) struct Shared {
+pub(crate) struct DeviceInner {
     pub gpu: Arc<Gpu>,
     pub timeline: Arc<Timeline>,
     pub options: Options,
@@ -53,7 +53,7 @@ pub(crate) struct Shared {
     wakers: Arc<Wakers>,
     /// Reentrant, so that the engine can call the library while it has the queue.
     pub queue: Arc<ReentrantMutex<QueueSlot>>,
-    state: ManuallyDrop<Mutex<State>>,
+    state: ManuallyDrop<Mutex<DeviceState>>,
     /// Tells waiting threads that a host copy has ended, or that memory has changed hands.
     changed: Condvar,
     closings: AtomicU64,
@@ -77,7 +77,7 @@ impl QueueSlot {
     }
 }
 
-impl Shared {
+impl DeviceInner {
     pub fn new(
         gpu: Gpu,
         queue: vk::Queue,
@@ -87,8 +87,8 @@ impl Shared {
     ) -> Result<Self> {
         let (gpu, cap) = (Arc::new(gpu), Cap::new(options.staging_cap));
         let timeline = Arc::new(Timeline::new(gpu.clone())?);
-        let state = State {
-            record: Record::default(),
+        let state = DeviceState {
+            stats: Stats::default(),
             resources: Resources::new(timeline.clone()),
             staging: Staging::new(cap),
             batch: Batch::default(),
@@ -152,22 +152,22 @@ impl Shared {
         self.lock_even_if_lost().memory.report()
     }
 
-    pub fn with_record<R>(&self, visit: impl FnOnce(&mut Record) -> R) -> R {
-        visit(&mut self.lock_even_if_lost().record)
+    pub fn with_stats<R>(&self, visit: impl FnOnce(&mut Stats) -> R) -> R {
+        visit(&mut self.lock_even_if_lost().stats)
     }
 
-    fn lock(&self) -> Result<Locked<'_>> {
+    fn lock(&self) -> Result<StateGuard<'_>> {
         let state = self.lock_even_if_lost();
         self.gpu.check_not_lost().map(|()| state)
     }
 
     /// For giving things back and for reports, which work on a lost device too.
-    fn lock_even_if_lost(&self) -> Locked<'_> {
-        Locked::new(self)
+    fn lock_even_if_lost(&self) -> StateGuard<'_> {
+        StateGuard::new(self)
     }
 }
 
-impl std::fmt::Debug for Shared {
+impl std::fmt::Debug for DeviceInner {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.gpu.fmt(f)
     }

@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::Shared;
+use super::DeviceInner;
 use super::buffers::BufferKey;
 use super::leases::Leased;
-use super::locked::State;
+use super::locked::DeviceState;
 use super::writes::HostCopy;
 use crate::error::Result;
 use crate::memory::Address;
@@ -26,7 +26,7 @@ const SMALL_PIECE: u64 = 16 << 10;
 
 const FOR_READ: (SubmitReason, WaitReason) = (SubmitReason::Read, WaitReason::Read);
 
-impl Shared {
+impl DeviceInner {
     /// Fills `out` from `range` of the buffer with no copy on the GPU, if that can be done and pays.
     /// Says whether it did.
     pub fn read_in_place(&self, key: &BufferKey, range: &Range, out: &mut [u8]) -> Result<bool> {
@@ -46,14 +46,14 @@ impl Shared {
             self.finish(serial, FOR_READ, Deadline::after(self.options.read_timeout))
         })?;
 
-        let State { resources, memory, record, .. } = &mut *state;
+        let DeviceState { resources, memory, stats, .. } = &mut *state;
         let buffer = resources.buffer(key.id);
         buffer.check_available()?;
         if buffer.last_write() > self.timeline.completed() || !buffer.is_readable() {
             return Ok(false);
         }
-        buffer.invalidate(memory, record)?;
-        record.note(&key.label, Decision::DirectRead { offset, size });
+        buffer.invalidate(memory, stats)?;
+        stats.record(&key.label, Decision::DirectRead { offset, size });
         // What was never written reads as zeros without being touched.
         let mut gaps = Vec::new();
         buffer.for_each_gap(&round_out(range, WORD), |gap| gaps.push(gap));
@@ -107,9 +107,9 @@ impl Shared {
     /// The GPU has finished writing those bytes, and the caller keeps the buffer alive and unchanged.
     pub unsafe fn collect_read(&self, key: &BufferKey, out: &mut [u8]) -> Result<()> {
         let mut state = self.lock()?;
-        let State { resources, memory, record, .. } = &mut *state;
-        resources.buffer(key.id).invalidate(memory, record)?;
-        record.note(&key.label, Decision::StagedRead { size: out.len() as u64 });
+        let DeviceState { resources, memory, stats, .. } = &mut *state;
+        resources.buffer(key.id).invalidate(memory, stats)?;
+        stats.record(&key.label, Decision::StagedRead { size: out.len() as u64 });
         state.unlocked(|| {
             span!("read", label = key.label.get(), size = out.len());
             // SAFETY: by the contract.
@@ -136,8 +136,8 @@ impl Shared {
         if piece < len
             && let Some((_, earlier)) = state.staging.serials()
         {
-            let State { staging, memory, record, .. } = &mut *state;
-            match [(); 2].map(|()| staging.take(want(piece), memory, record)) {
+            let DeviceState { staging, memory, stats, .. } = &mut *state;
+            match [(); 2].map(|()| staging.take(want(piece), memory, stats)) {
                 both @ [Some(_), Some(_)] => return Ok((piece, leased(both))),
                 some => some.into_iter().flatten().for_each(|lease| state.give_back(lease, 0)),
             }
@@ -168,9 +168,9 @@ impl Shared {
         staging.has_finished();
         let size = out.len() as u64;
         let mut state = self.lock()?;
-        let State { memory, record, .. } = &mut *state;
-        memory.invalidate(&staging.place, size, Label::NONE, record)?;
-        record.note(Label::NONE, Decision::StagedRead { size });
+        let DeviceState { memory, stats, .. } = &mut *state;
+        memory.invalidate(&staging.place, size, Label::NONE, stats)?;
+        stats.record(Label::NONE, Decision::StagedRead { size });
         // SAFETY: the lease is ours alone, and the GPU has finished filling these bytes of it.
         state.unlocked(|| unsafe { staging.host.read(out) });
         drop(state);

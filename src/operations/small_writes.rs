@@ -1,9 +1,9 @@
 //! Writes that are small enough to copy under the lock, one at a time or many.
 
-use super::Shared;
+use super::DeviceInner;
 use super::buffers::BufferKey;
-use super::leases::{Patience, Stall};
-use super::locked::{Locked, State};
+use super::leases::{Stall, WaitMode};
+use super::locked::{DeviceState, StateGuard};
 use super::writes::route;
 use crate::error::{Error, Result};
 use crate::memory::Place;
@@ -41,18 +41,18 @@ pub(crate) trait Write {
     }
 }
 
-impl Shared {
+impl DeviceInner {
     /// The write is not empty.
     #[inline]
-    pub fn write_small(&self, write: impl Write, patience: Patience) -> Result<()> {
+    pub fn write_small(&self, write: impl Write, wait_mode: WaitMode) -> Result<()> {
         self.gpu.check_not_lost()?;
         write.prefetch();
         let (len, run) = (write.data().len() as u64, [write]);
-        // This frees nothing, so it needs none of what `Locked` does as it lets go.
+        // This frees nothing, so it needs none of what `StateGuard` does as it lets go.
         if try_write(&mut self.state.lock(), &run, len)? {
             return Ok(());
         }
-        self.lock()?.write_on_a_new_page(&run, len, patience)
+        self.lock()?.write_on_a_new_page(&run, len, wait_mode)
     }
 
     /// Makes the writes in order, once all their buffers are found available. `large` makes those
@@ -81,7 +81,7 @@ impl Shared {
                 0 => Ok(()),
                 _ if len > self.cap.small_write => state.unlocked(|| large(first)),
                 _ => match try_write(&mut state, run, len) {
-                    Ok(false) => state.write_on_a_new_page(run, len, Patience::Wait),
+                    Ok(false) => state.write_on_a_new_page(run, len, WaitMode::Wait),
                     outcome => outcome.map(drop),
                 },
             };
@@ -95,10 +95,10 @@ impl Shared {
     }
 }
 
-impl Locked<'_> {
+impl StateGuard<'_> {
     /// Space for a small write, which belongs to the next submission. Fill it before unlocking.
     pub fn take_from_page(&mut self, len: u64, align: u64) -> Result<(Place, HostPtr)> {
-        let mut stall = Stall::new(self, Patience::Wait);
+        let mut stall = Stall::new(self, WaitMode::Wait);
         loop {
             match self.staging.take_from_page(len, align) {
                 Some(space) => return Ok(space),
@@ -110,7 +110,7 @@ impl Locked<'_> {
     /// Checks the buffers. If their staging can fit at all, waits until it does, so that a timeout
     /// comes before the first byte.
     fn prepare_for(&mut self, writes: &[impl Write]) -> Result<()> {
-        let mut stall = Stall::new(self, Patience::Wait);
+        let mut stall = Stall::new(self, WaitMode::Wait);
         loop {
             let (mut index, mut staged) = (0, 0);
             for same in writes.chunk_by(|a, b| std::ptr::eq(a.key(), b.key())) {
@@ -124,7 +124,7 @@ impl Locked<'_> {
                     staged += same.iter().map(space).sum::<u64>();
                 }
             }
-            let needs_room = (1..=self.shared.cap.share).contains(&staged);
+            let needs_room = (1..=self.device.cap.share).contains(&staged);
             if !needs_room
                 || self.term_for_write(staged)?.1
                 || stall.has_outlasted_earlier_work(self)
@@ -140,9 +140,9 @@ impl Locked<'_> {
         &mut self,
         run: &[impl Write],
         len: u64,
-        patience: Patience,
+        wait_mode: WaitMode,
     ) -> Result<()> {
-        let mut stall = Stall::new(self, patience);
+        let mut stall = Stall::new(self, wait_mode);
         // After a wait the buffer may be idle, and need no staging.
         while !try_write(self, run, len)? {
             self.open_page_or_wait(len, CACHE_LINE, &mut stall)?;
@@ -152,12 +152,12 @@ impl Locked<'_> {
 
     fn open_page_or_wait(&mut self, len: u64, align: u64, stall: &mut Stall) -> Result<()> {
         let (term, _) = self.term_for_write(len)?;
-        let want = Want { len: self.shared.cap.block, unit: len, align, term };
+        let want = Want { len: self.device.cap.block, unit: len, align, term };
         let Some(lease) = self.try_lease(want, |_| false)? else {
             return self.wait_for_staging(stall);
         };
-        let serial = self.shared.timeline.claim_next();
-        let State { staging, memory, .. } = &mut **self;
+        let serial = self.device.timeline.claim_next();
+        let DeviceState { staging, memory, .. } = &mut **self;
         staging.open_page(lease, serial, memory);
         Ok(())
     }
@@ -165,10 +165,10 @@ impl Locked<'_> {
 
 /// `run` is `len` bytes of one buffer, end to end. Says whether it is done; if not, the page is full.
 #[inline(always)]
-fn try_write(state: &mut State, run: &[impl Write], len: u64) -> Result<bool> {
+fn try_write(state: &mut DeviceState, run: &[impl Write], len: u64) -> Result<bool> {
     let (key, start) = (run[0].key(), run[0].offset());
     let route = route(state, key, false)?;
-    let State { resources, staging, batch, memory, record, .. } = state;
+    let DeviceState { resources, staging, batch, memory, stats, .. } = state;
     let to = key.place.at(start);
     let (place, mut host) = match route {
         Route::Direct(host) => {
@@ -192,13 +192,13 @@ fn try_write(state: &mut State, run: &[impl Write], len: u64) -> Result<bool> {
         unsafe { host.write(write.data()) };
         host = host.at(size);
         match route {
-            Route::Direct(_) => record.note(&key.label, Decision::DirectWrite { offset, size }),
+            Route::Direct(_) => stats.record(&key.label, Decision::DirectWrite { offset, size }),
             Route::Staged(reason) => {
-                record.note(&key.label, Decision::StagedWrite { offset, size, reason })
+                stats.record(&key.label, Decision::StagedWrite { offset, size, reason })
             }
         }
     }
     host.fence();
-    memory.host_wrote(&place, len, record);
+    memory.host_wrote(&place, len, stats);
     Ok(true)
 }

@@ -4,16 +4,16 @@ use ash::vk;
 use parking_lot::ReentrantMutexGuard;
 
 use super::aids::Aids;
-use super::leases::Patience;
-use super::locked::{Locked, State};
-use super::{QueueSlot, Shared};
+use super::leases::WaitMode;
+use super::locked::{DeviceState, StateGuard};
+use super::{DeviceInner, QueueSlot};
 use crate::error::{Result, attempt, ensure};
 use crate::resources::BufferId;
 use crate::stats::{Decision, SubmitReason, WaitReason};
 use crate::submit::{Outcome, Parts, Scattering, Work};
 use crate::sync::{Completion, Deadline, Serial};
 use crate::util::Label;
-use crate::vulkan::Recorder;
+use crate::vulkan::CommandPool;
 
 /// How one attempt to submit ended, if not with an error.
 enum Attempt {
@@ -22,17 +22,17 @@ enum Attempt {
     WantsScatter,
 }
 
-impl Shared {
+impl DeviceInner {
     /// Submits the queued writes and `work`, and returns the serial that covers them.
     pub fn submit(&self, mut work: Work<'_>, deadline: Deadline) -> Result<Serial> {
         span!("submit", reason = %work.reason);
         // It is taken after the queue's lock, so that the lock's holder can close the device.
-        let mut visit = None;
+        let mut guard = None;
         let (mut aids, mut copy_deadline, mut has_trimmed) = (Aids::default(), None, false);
         let submitted = attempt(|| {
             loop {
                 let queue = self.lock_queue_to_submit(work.reason, deadline)?;
-                visit = Some(self.gpu.visit()?);
+                guard = Some(self.gpu.keep_open()?);
                 queue.check_not_lent()?;
                 let mut state = self.lock()?;
                 // SAFETY: the queue is the device's and is locked, and the aids are kept below.
@@ -52,9 +52,9 @@ impl Shared {
                     }
                     Ok(Attempt::Made(Outcome::CannotScatter)) => state.give_back_table(&mut aids),
                     Ok(Attempt::WantsScatter) => {
-                        let patience =
-                            if work.is_reported { Patience::Wait } else { Patience::Refuse };
-                        state.get_scatter(patience, &mut aids);
+                        let wait_mode =
+                            if work.is_reported { WaitMode::Wait } else { WaitMode::DontWait };
+                        state.get_scatter(wait_mode, &mut aids);
                     }
                     Ok(Attempt::BlockedBy(id)) => {
                         // The wait for the queue's lock may have had no limit, so this has its own.
@@ -138,7 +138,7 @@ impl Shared {
     ) -> Result<()> {
         if serial > self.timeline.completed() {
             span!("wait", serial, %reason);
-            self.lock()?.record.note(Label::NONE, Decision::Waited { serial, reason });
+            self.lock()?.stats.record(Label::NONE, Decision::Waited { serial, reason });
             if reason == WaitReason::Read {
                 self.timeline.spin(serial, self.options.read_spin.min(deadline.timeout))?;
             }
@@ -147,8 +147,8 @@ impl Shared {
         self.lock()?.maintain()
     }
 
-    pub fn take_recorder(&self) -> Result<Recorder> {
-        self.lock()?.submitter.take_recorder()
+    pub fn take_command_pool(&self) -> Result<CommandPool> {
+        self.lock()?.submitter.take_command_pool()
     }
 
     /// Takes the queue's lock, unless the device is lost or closed first. A submit that the program
@@ -192,7 +192,7 @@ impl Shared {
     }
 }
 
-impl Locked<'_> {
+impl StateGuard<'_> {
     /// Blocks until a large copy on another thread may have ended.
     pub fn wait_for_host_copy(&mut self, id: BufferId, deadline: Deadline) -> Result<()> {
         let buffer = self.resources.buffer(id);
@@ -224,16 +224,16 @@ impl Locked<'_> {
             return Ok(Attempt::WantsScatter);
         }
         let planned = aids.scatter.as_ref().filter(|(_, table)| self.plan_scatter(table));
-        let State { staging, memory, record, resources, batch, scatter, submitter, .. } =
+        let DeviceState { staging, memory, stats, resources, batch, scatter, submitter, .. } =
             &mut **self;
         staging.close_page(memory);
-        memory.flush(record)?;
+        memory.flush(stats)?;
         let scattering = planned.map(|(pipeline, table)| Scattering {
             plan: scatter,
             table: table.place().gpu,
             pipeline,
         });
-        let parts = Parts { resources, batch, record };
+        let parts = Parts { resources, batch, stats };
         // SAFETY: by the contract, and the work has been checked and flushed under this same lock.
         unsafe { submitter.submit(queue, work, parts, aids.zeros, scattering) }.map(Attempt::Made)
     }

@@ -2,9 +2,9 @@
 
 use ash::vk;
 
-use super::Shared;
-use super::leases::Patience;
-use super::locked::State;
+use super::DeviceInner;
+use super::leases::WaitMode;
+use super::locked::DeviceState;
 use super::upload::{Target, Upload};
 use crate::error::Result;
 use crate::memory::{Request, Span};
@@ -13,7 +13,7 @@ use crate::texels::{Rows, TexelBox};
 use crate::util::{Label, Range};
 use crate::vulkan::HostPtr;
 
-impl Shared {
+impl DeviceInner {
     /// Binds memory to `image`, which then goes with the span. After an error it is the caller's.
     ///
     /// # Safety
@@ -27,7 +27,7 @@ impl Shared {
         // SAFETY: by the contract.
         let request = unsafe { Request { must_fit, ..Request::image(&self.gpu, image, label) } };
         let mut state = self.lock()?;
-        let mut span = state.allocate(&request, Patience::Wait)?;
+        let mut span = state.allocate(&request, WaitMode::Wait)?;
         // SAFETY: by the contract, and the span is from the image's request.
         match unsafe { state.memory.bind_image(&mut span, image) } {
             Ok(()) => Ok(span),
@@ -57,8 +57,8 @@ impl Shared {
         id: TextureId,
         change: impl FnOnce(&mut TextureState) -> R,
     ) -> R {
-        let State { resources, record, .. } = &mut *self.lock_even_if_lost();
-        resources.change_texture(id, record, change)
+        let DeviceState { resources, stats, .. } = &mut *self.lock_even_if_lost();
+        resources.change_texture(id, stats, change)
     }
 
     /// Queues a write of a box, which is not empty.
@@ -86,7 +86,7 @@ impl Shared {
             return state.queue(&target, &from, 0..len);
         }
         span!("write", label = label.get(), size = len);
-        let mut upload = Upload::begin(lock()?, target, len, Patience::Wait)?;
+        let mut upload = Upload::begin(lock()?, target, len, WaitMode::Wait)?;
         while let Some((host, part)) = upload.next_piece()? {
             // SAFETY: the piece is this long, and ours alone until the next call.
             unsafe { pack(rows, part, host) };

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::Shared;
+use super::DeviceInner;
 use super::buffers::BufferKey;
-use super::leases::{Patience, Stall, never_fits};
-use super::locked::{Locked, State};
+use super::leases::{Stall, WaitMode, never_fits};
+use super::locked::{DeviceState, StateGuard};
 use super::writes::queue_range;
 use crate::error::{Result, ensure};
 use crate::memory::Place;
@@ -21,7 +21,7 @@ use crate::sync::Deadline;
 use crate::texels::TexelBox;
 use crate::upload::{Lease, STREAM_FROM, Term, TexelWrite, Want};
 use crate::util::{Range, WORD};
-use crate::vulkan::{HostPtr, Visit};
+use crate::vulkan::{DeviceGuard, HostPtr};
 
 pub(crate) enum Target<'a> {
     Buffer { key: &'a BufferKey, start: u64, reason: StagingReason },
@@ -29,7 +29,7 @@ pub(crate) enum Target<'a> {
 }
 
 pub(crate) struct Upload<'a> {
-    shared: &'a Shared,
+    device: &'a DeviceInner,
     target: Target<'a>,
     len: u64,
     /// Whether pieces are queued and submitted as they are filled, for the GPU to copy meanwhile.
@@ -43,25 +43,25 @@ pub(crate) struct Upload<'a> {
     filled: u64,
     queued: u64,
     submitted: u64,
-    _visit: Visit<'a>,
+    _guard: DeviceGuard<'a>,
 }
 
 impl<'a> Upload<'a> {
     pub(super) fn begin(
-        mut state: Locked<'a>,
+        mut state: StateGuard<'a>,
         target: Target<'a>,
         len: u64,
-        patience: Patience,
+        wait_mode: WaitMode,
     ) -> Result<Self> {
-        let (shared, share) = (state.shared, state.shared.cap.share);
+        let (device, share) = (state.device, state.device.cap.share);
         // Where the CPU can reach the buffer, both copies share one bus, and each submit would need
         // a barrier to the host.
         let is_shared = matches!(target, Target::Buffer { key, .. } if key.place.host.is_some());
         let streams =
-            len >= STREAM_FROM && patience == Patience::Wait && (len > share || !is_shared);
+            len >= STREAM_FROM && wait_mode == WaitMode::Wait && (len > share || !is_shared);
         let (pieces, handed_out, leased, filled, queued, submitted) = Default::default();
         let mut this = Self {
-            shared,
+            device,
             target,
             len,
             streams,
@@ -71,9 +71,9 @@ impl<'a> Upload<'a> {
             filled,
             queued,
             submitted,
-            _visit: shared.gpu.visit()?,
+            _guard: device.gpu.keep_open()?,
         };
-        let outcome = this.reserve(&mut state, patience);
+        let outcome = this.reserve(&mut state, wait_mode);
         // Dropping an upload takes the lock.
         drop(state);
         outcome.map(|()| this)
@@ -90,19 +90,19 @@ impl<'a> Upload<'a> {
         }))
     }
 
-    fn reserve(&mut self, state: &mut Locked<'_>, patience: Patience) -> Result<()> {
-        let (shared, share, unit) = (self.shared, self.shared.cap.share, self.target.unit());
-        if unit > share || self.len > share && patience == Patience::Refuse {
+    fn reserve(&mut self, state: &mut StateGuard<'_>, wait_mode: WaitMode) -> Result<()> {
+        let (device, share, unit) = (self.device, self.device.cap.share, self.target.unit());
+        if unit > share || self.len > share && wait_mode == WaitMode::DontWait {
             return Err(never_fits(if unit > share { unit } else { self.len }, share));
         }
-        let mut stall = Stall::new(state, patience);
+        let mut stall = Stall::new(state, wait_mode);
         while self.len <= share {
             let (term, fits) = state.term_for_write(self.len)?;
             if fits && self.lease_up_to(self.len, term, state)? {
                 return Ok(());
             }
             self.give_back(state);
-            if patience == Patience::Wait && stall.has_outlasted_earlier_work(state) {
+            if wait_mode == WaitMode::Wait && stall.has_outlasted_earlier_work(state) {
                 break;
             }
             ensure!(
@@ -114,10 +114,10 @@ impl<'a> Upload<'a> {
             state.wait_for_staging(&mut stall)?;
         }
         // An empty submission will do: it shows that nothing of the engine's is in the way.
-        let (earlier, deadline) = (shared.timeline.claim_next(), stall.deadline(shared));
+        let (earlier, deadline) = (device.timeline.claim_next(), stall.deadline(device));
         state.unlocked(|| {
-            shared.flush(SubmitReason::StagingFull, deadline)?;
-            shared.wait(earlier, WaitReason::StagingFull, deadline)
+            device.flush(SubmitReason::StagingFull, deadline)?;
+            device.wait(earlier, WaitReason::StagingFull, deadline)
         })?;
         // All of its share at once, so that what it allocates does not depend on the GPU's speed.
         let (term, _) = state.term_for_write(self.len)?;
@@ -131,29 +131,29 @@ impl<'a> Upload<'a> {
             return Ok(());
         }
         self.pieces[..self.handed_out].iter().for_each(|piece| piece.host().fence());
-        let (shared, mut state) = (self.shared, self.shared.lock()?);
+        let (device, mut state) = (self.device, self.device.lock()?);
         while self.handed_out > 0 {
             let end = self.queued + self.pieces[0].len();
             state.queue(&self.target, self.pieces[0].place(), self.queued..end)?;
-            state.give_back(self.pieces.remove(0), shared.timeline.claim_next());
+            state.give_back(self.pieces.remove(0), device.timeline.claim_next());
             (self.handed_out, self.queued) = (self.handed_out - 1, end);
         }
         if self.queued == self.len {
             return Ok(());
         }
         if self.streams
-            && self.queued - self.submitted >= shared.cap.next_piece(self.submitted, self.len)
+            && self.queued - self.submitted >= device.cap.next_piece(self.submitted, self.len)
         {
             let at_once = Deadline::after(Duration::ZERO);
-            state.unlocked(|| shared.flush_if_possible(SubmitReason::LargeWrite, at_once));
+            state.unlocked(|| device.flush_if_possible(SubmitReason::LargeWrite, at_once));
             self.submitted = self.queued;
         }
         self.wait_for_a_piece(&mut state)
     }
 
     /// One piece at a time, so that a GPU that keeps up has the same few go round in the CPU's cache.
-    fn wait_for_a_piece(&mut self, state: &mut Locked<'_>) -> Result<()> {
-        let mut stall = Stall::new(state, Patience::Wait);
+    fn wait_for_a_piece(&mut self, state: &mut StateGuard<'_>) -> Result<()> {
+        let mut stall = Stall::new(state, WaitMode::Wait);
         if self.queued > 0 {
             stall.reason = WaitReason::LargeWrite;
         }
@@ -168,13 +168,13 @@ impl<'a> Upload<'a> {
     }
 
     /// Leases pieces until they reach `end`, and says whether they do. It does not wait.
-    fn lease_up_to(&mut self, end: u64, term: Term, state: &mut Locked<'_>) -> Result<bool> {
+    fn lease_up_to(&mut self, end: u64, term: Term, state: &mut StateGuard<'_>) -> Result<bool> {
         let (unit, align) = (self.target.unit(), self.target.align());
         while self.leased < end {
             let mut len = self.len - self.leased;
             if self.streams {
                 len = len
-                    .min(self.shared.cap.next_piece(self.leased, self.len).next_multiple_of(unit));
+                    .min(self.device.cap.next_piece(self.leased, self.len).next_multiple_of(unit));
             }
             let Some(piece) = state.try_lease(Want { len, unit, align, term }, |_| false)? else {
                 return Ok(false);
@@ -185,13 +185,13 @@ impl<'a> Upload<'a> {
         Ok(true)
     }
 
-    fn give_back(&mut self, state: &mut Locked<'_>) {
+    fn give_back(&mut self, state: &mut StateGuard<'_>) {
         for (index, piece) in self.pieces.drain(..).enumerate() {
             // Lines that are dirty in the CPU's cache could land on a read that has them next.
             if index < self.handed_out {
-                let State { memory, record, .. } = &mut **state;
+                let DeviceState { memory, stats, .. } = &mut **state;
                 piece.host().fence();
-                memory.host_wrote(piece.place(), piece.len(), record);
+                memory.host_wrote(piece.place(), piece.len(), stats);
             }
             state.give_back(piece, 0);
         }
@@ -202,7 +202,7 @@ impl<'a> Upload<'a> {
 impl Drop for Upload<'_> {
     fn drop(&mut self) {
         if !self.pieces.is_empty() {
-            self.give_back(&mut self.shared.lock_even_if_lost());
+            self.give_back(&mut self.device.lock_even_if_lost());
         }
     }
 }
@@ -224,12 +224,12 @@ impl Target<'_> {
     }
 }
 
-impl Locked<'_> {
+impl StateGuard<'_> {
     /// How much this thread may lease for a write of `len` bytes, and whether all of it fits in that.
     pub fn term_for_write(&mut self, len: u64) -> Result<(Term, bool)> {
         let ask = |state: &mut Self| {
-            let next = state.shared.timeline.submitted() + 1;
-            let State { staging, memory, .. } = &mut **state;
+            let next = state.device.timeline.submitted() + 1;
+            let DeviceState { staging, memory, .. } = &mut **state;
             staging.term_for_write(len, next, memory)
         };
         match ask(self) {
@@ -240,8 +240,8 @@ impl Locked<'_> {
 
     /// Has the next submission copy a part of a write, which the CPU has put at `from`.
     pub(super) fn queue(&mut self, target: &Target<'_>, from: &Place, part: Range) -> Result<()> {
-        let State { resources, memory, batch, record, .. } = &mut **self;
-        memory.host_wrote(from, part.end - part.start, record);
+        let DeviceState { resources, memory, batch, stats, .. } = &mut **self;
+        memory.host_wrote(from, part.end - part.start, stats);
         match *target {
             Target::Buffer { key, start, reason } => {
                 resources.buffer(key.id).check_available()?;
@@ -257,7 +257,7 @@ impl Locked<'_> {
                     batch.boxes.push(TexelWrite { texture: id, texels, from, overwrites });
                     let staged =
                         Decision::StagedWrite { offset, size, reason: StagingReason::Texture };
-                    record.note(resources.texture(id).label(), staged);
+                    stats.record(resources.texture(id).label(), staged);
                     offset += size;
                 }
             }

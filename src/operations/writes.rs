@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::Shared;
+use super::DeviceInner;
 use super::buffers::BufferKey;
-use super::leases::{Leased, Patience};
-use super::locked::{Locked, State};
+use super::leases::{Leased, WaitMode};
+use super::locked::{DeviceState, StateGuard};
 use super::small_writes::CACHE_LINE;
 use super::upload::{Target, Upload};
 use crate::error::Result;
@@ -15,7 +15,7 @@ use crate::stats::{Decision, StagingReason};
 use crate::texels::{Rows, TexelBox};
 use crate::upload::Term;
 use crate::util::{Label, Range};
-use crate::vulkan::{HostPtr, Visit};
+use crate::vulkan::{DeviceGuard, HostPtr};
 
 /// Where a write that is filled with no lock held goes.
 #[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each write")]
@@ -37,28 +37,28 @@ pub(crate) trait Pieces {
 /// While it lives the memory stays allocated, nothing else on the CPU writes it, and submits that
 /// use the buffer wait.
 pub(crate) struct HostCopy<'a> {
-    shared: &'a Shared,
+    device: &'a DeviceInner,
     key: &'a BufferKey,
     kind: CopyKind,
     /// The first byte of the range.
     pub host: HostPtr,
     /// The bytes that a writer must fill before it drops this.
     writes: Range,
-    _visit: Visit<'a>,
+    _guard: DeviceGuard<'a>,
 }
 
 impl<'a> HostCopy<'a> {
     pub(super) fn begin(
-        state: &mut Locked<'a>,
+        state: &mut StateGuard<'a>,
         key: &'a BufferKey,
         kind: CopyKind,
         host: HostPtr,
         range: &Range,
     ) -> Result<Self> {
-        let _visit = state.shared.gpu.visit()?;
+        let _guard = state.device.gpu.keep_open()?;
         state.resources.begin_host_copy(key.id, kind);
         let writes = if kind == CopyKind::Write { range.clone() } else { 0..0 };
-        Ok(Self { shared: state.shared, key, kind, host: host.at(range.start), writes, _visit })
+        Ok(Self { device: state.device, key, kind, host: host.at(range.start), writes, _guard })
     }
 
     /// Ends a write that has not touched a byte, so that none counts as written.
@@ -70,26 +70,26 @@ impl<'a> HostCopy<'a> {
 impl Drop for HostCopy<'_> {
     fn drop(&mut self) {
         self.host.fence();
-        let State { resources, memory, record, .. } = &mut *self.shared.lock_even_if_lost();
+        let DeviceState { resources, memory, stats, .. } = &mut *self.device.lock_even_if_lost();
         let (key, offset, size) =
             (self.key, self.writes.start, self.writes.end - self.writes.start);
         if size > 0 {
             resources.buffer(key.id).mark_written(self.writes.clone());
-            record.note(&key.label, Decision::DirectWrite { offset, size });
-            memory.host_wrote(&key.place.at(offset), size, record);
+            stats.record(&key.label, Decision::DirectWrite { offset, size });
+            memory.host_wrote(&key.place.at(offset), size, stats);
         }
-        resources.end_host_copy(key.id, self.kind, record);
-        self.shared.changed.notify_all();
+        resources.end_host_copy(key.id, self.kind, stats);
+        self.device.changed.notify_all();
     }
 }
 
-impl Shared {
+impl DeviceInner {
     /// Starts a write of `range`, which is not empty.
     pub fn begin_write<'a>(
         &'a self,
         key: &'a BufferKey,
         range: Range,
-        patience: Patience,
+        wait_mode: WaitMode,
     ) -> Result<Sink<'a>> {
         let mut state = self.lock()?;
         match route(&mut state, key, true)? {
@@ -98,7 +98,7 @@ impl Shared {
             }
             Route::Staged(reason) => {
                 let target = Target::Buffer { key, start: range.start, reason };
-                Upload::begin(state, target, range.end - range.start, patience).map(Sink::Staged)
+                Upload::begin(state, target, range.end - range.start, wait_mode).map(Sink::Staged)
             }
         }
     }
@@ -139,31 +139,33 @@ impl Shared {
         let lease = state.lease_whole(size, align, Term::Held)?;
         state.unlocked(|| fill(lease.host()));
         lease.host().fence();
-        let State { memory, record, .. } = &mut *state;
-        memory.host_wrote(lease.place(), size, record);
-        record
-            .note(label, Decision::StagedWrite { offset, size, reason: StagingReason::InEncoder });
+        let DeviceState { memory, stats, .. } = &mut *state;
+        memory.host_wrote(lease.place(), size, stats);
+        stats.record(
+            label,
+            Decision::StagedWrite { offset, size, reason: StagingReason::InEncoder },
+        );
         Ok(Leased::new(self, lease))
     }
 
     /// Has the next submit flush what was pushed to a frame ring.
     pub fn note_pushes(&self, key: &BufferKey, pushes: u64, ranges: &[Range]) {
-        let State { memory, record, .. } = &mut *self.lock_even_if_lost();
+        let DeviceState { memory, stats, .. } = &mut *self.lock_even_if_lost();
         ranges
             .iter()
-            .for_each(|it| memory.host_wrote(&key.place.at(it.start), it.end - it.start, record));
+            .for_each(|it| memory.host_wrote(&key.place.at(it.start), it.end - it.start, stats));
         let size = ranges.iter().map(|it| it.end - it.start).sum();
         if pushes > 0 {
-            record.note(&key.label, Decision::FramePushed { pushes, size });
+            stats.record(&key.label, Decision::FramePushed { pushes, size });
         }
     }
 }
 
 #[inline]
-pub(super) fn route(state: &mut State, key: &BufferKey, worth_asking: bool) -> Result<Route> {
+pub(super) fn route(state: &mut DeviceState, key: &BufferKey, worth_asking: bool) -> Result<Route> {
     let route = state.resources.route(key.id, &key.place, worth_asking)?;
     if matches!(route, Route::Direct(host) if !host.coherent) {
-        state.resources.buffer(key.id).invalidate(&state.memory, &mut state.record)?;
+        state.resources.buffer(key.id).invalidate(&state.memory, &mut state.stats)?;
     }
     Ok(route)
 }
@@ -171,7 +173,7 @@ pub(super) fn route(state: &mut State, key: &BufferKey, worth_asking: bool) -> R
 /// Has the next submission copy from staging into `range` of the buffer.
 #[inline]
 pub(super) fn queue_range(
-    state: &mut State,
+    state: &mut DeviceState,
     key: &BufferKey,
     from: &Place,
     range: Range,
@@ -180,5 +182,5 @@ pub(super) fn queue_range(
     let (offset, size) = (range.start, range.end - range.start);
     state.batch.ranges.push(from.gpu, key.place.gpu.plus(offset), size);
     state.resources.queue_for_buffer(key.id, range);
-    state.record.note(&key.label, Decision::StagedWrite { offset, size, reason });
+    state.stats.record(&key.label, Decision::StagedWrite { offset, size, reason });
 }

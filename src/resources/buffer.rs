@@ -9,7 +9,7 @@ use super::init_tracker::Written;
 use super::mapping::{Mapping, OpenView, PendingMap};
 use crate::error::{Error, Result, ensure, error};
 use crate::memory::{Memory, Place, Span};
-use crate::stats::{Decision, MapRoute, Record, StagingReason};
+use crate::stats::{Decision, MapRoute, StagingReason, Stats};
 use crate::sync::Serial;
 use crate::upload::Lease;
 use crate::util::{Label, Range, WORD, hull};
@@ -215,10 +215,10 @@ impl BufferState {
     /// Makes what finished GPU work wrote to it visible to the CPU.
     ///
     /// Writing needs this as much as reading: a flush sends whole atoms, stale neighbours included.
-    pub fn invalidate(&mut self, memory: &Memory, record: &mut Record) -> Result<()> {
+    pub fn invalidate(&mut self, memory: &Memory, stats: &mut Stats) -> Result<()> {
         let Range { start, end } = self.stale;
         if start < end {
-            memory.invalidate(&self.rest.place.at(start), end - start, &self.rest.label, record)?;
+            memory.invalidate(&self.rest.place.at(start), end - start, &self.rest.label, stats)?;
             self.stale = 0..0;
         }
         Ok(())
@@ -265,7 +265,7 @@ impl BufferState {
         range: Range,
         writable: bool,
         staging: &mut Option<Lease>,
-        record: &mut Record,
+        stats: &mut Stats,
     ) -> Result<()> {
         let rest = &mut self.rest;
         let place = *staging.as_ref().map_or(&rest.place, Lease::place);
@@ -280,7 +280,7 @@ impl BufferState {
         let (offset, size) = (range.start, range.end - range.start);
         rest.mapping = Some(Box::new(Mapping::new(range, writable, place, staging.take())));
         self.status = Status::Mapped;
-        record.note(&rest.label, Decision::Mapped { offset, size, route });
+        stats.record(&rest.label, Decision::Mapped { offset, size, route });
         Ok(())
     }
 
@@ -311,7 +311,7 @@ impl BufferState {
         &mut self,
         range: Range,
         mutable: bool,
-        record: &mut Record,
+        stats: &mut Stats,
     ) -> Result<OpenView> {
         let Rest { mapping, heap_copy, written, label, .. } = &mut self.rest;
         let Some(mapping) = mapping.as_mut().filter(|_| self.status == Status::Mapped) else {
@@ -321,7 +321,7 @@ impl BufferState {
         view.heap = heap_copy.as_ref().map(|copy| copy.start.at(range.start));
         written.for_each_gap(&range, |gap| {
             let (offset, size) = (gap.start, gap.end - gap.start);
-            record.note(label, Decision::ZeroedOnCpu { offset, size });
+            stats.record(label, Decision::ZeroedOnCpu { offset, size });
             view.gaps.push(gap);
         });
         self.mark_written(range);

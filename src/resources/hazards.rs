@@ -144,8 +144,8 @@ mod tests {
                 let range = start..start + len;
                 let scope = Scope { stages: Stages::from_raw(2 << stage), writes };
                 let conflict = epoch.iter().any(|(other, bytes, earlier)| {
-                    let shared = bytes.start < range.end && range.start < bytes.end;
-                    *other == resource && shared && (writes || earlier.writes)
+                    let device = bytes.start < range.end && range.start < bytes.end;
+                    *other == resource && device && (writes || earlier.writes)
                 });
                 prop_assert_eq!(hazards.needs_barrier(&resources[resource], &range, scope), conflict);
                 if conflict {

@@ -31,7 +31,7 @@ pub(crate) struct OpenView {
     pub range: Range,
     /// The view's first byte in Vulkan memory.
     pub place: Place,
-    pub device: HostPtr,
+    pub mapped: HostPtr,
     /// The same byte in the heap copy, where that memory is not cached.
     pub heap: Option<HostPtr>,
     pub writable: bool,
@@ -80,10 +80,9 @@ impl Mapping {
             );
         }
         let place = self.place.at(range.start);
-        let device =
-            place.host.ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
+        let host = place.host.ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
         *self.views.entry((range.start, range.end)).or_default() += 1;
-        Ok(OpenView { range, place, device, heap: None, writable, gaps: SmallVec::new() })
+        Ok(OpenView { range, place, mapped: host, heap: None, writable, gaps: SmallVec::new() })
     }
 
     pub fn close_view(&mut self, view: &OpenView) {

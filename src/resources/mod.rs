@@ -24,7 +24,7 @@ use self::dropped::Dropped;
 use self::hazards::Forgotten;
 use crate::error::{Result, error};
 use crate::memory::{Place, Span};
-use crate::stats::{Decision, Record, StagingReason};
+use crate::stats::{Decision, StagingReason, Stats};
 use crate::sync::{Completion, Serial, Timeline};
 use crate::util::Range;
 use crate::vulkan::HostPtr;
@@ -124,7 +124,7 @@ impl Resources {
     pub fn change_buffer<R>(
         &mut self,
         id: BufferId,
-        record: &mut Record,
+        stats: &mut Stats,
         change: impl FnOnce(&mut BufferState) -> R,
     ) -> R {
         let buffer = &mut self.buffers[id];
@@ -141,7 +141,7 @@ impl Resources {
             (last_use, self.needs_host_barrier) = (self.timeline.claim_next(), true);
         }
         let deferred = self.release(span, last_use, is_bindless);
-        deferred.inspect(|&it| record.note(self.buffers[id].label(), it));
+        deferred.inspect(|&it| stats.record(self.buffers[id].label(), it));
         staging.into_iter().for_each(|lease| self.dropped.add_lease(lease));
         result
     }
@@ -150,7 +150,7 @@ impl Resources {
     pub fn change_texture<R>(
         &mut self,
         id: TextureId,
-        record: &mut Record,
+        stats: &mut Stats,
         change: impl FnOnce(&mut TextureState) -> R,
     ) -> R {
         let texture = &mut self.textures[id];
@@ -159,7 +159,7 @@ impl Resources {
             self.forgotten.add(std::mem::take(texture.uses()));
             let (last_use, is_bindless) = (texture.last_use(), texture.is_always_in_use());
             let deferred = self.release(span, last_use, is_bindless);
-            deferred.inspect(|&it| record.note(self.textures[id].label(), it));
+            deferred.inspect(|&it| stats.record(self.textures[id].label(), it));
         }
         if self.textures[id].is_forgotten() {
             self.textures.remove(id);
@@ -285,12 +285,12 @@ impl Resources {
     }
 
     /// The queued writes have been submitted.
-    pub fn clear_queued(&mut self, record: &mut Record) {
+    pub fn clear_queued(&mut self, stats: &mut Stats) {
         for id in self.destinations.buffers.drain(..) {
             self.buffers.get_mut(id).into_iter().for_each(BufferState::clear_queued);
         }
         while let Some(id) = self.destinations.textures.pop() {
-            self.change_texture(id, record, TextureState::clear_queued);
+            self.change_texture(id, stats, TextureState::clear_queued);
         }
         (self.destinations.has_dropped_buffer, self.destinations.has_imported_buffer) =
             (false, false);
@@ -302,9 +302,9 @@ impl Resources {
         self.buffers[id].begin_host_copy(kind);
     }
 
-    pub fn end_host_copy(&mut self, id: BufferId, kind: CopyKind, record: &mut Record) {
+    pub fn end_host_copy(&mut self, id: BufferId, kind: CopyKind, stats: &mut Stats) {
         self.host_copies -= 1;
-        self.change_buffer(id, record, |buffer| buffer.end_host_copy(kind));
+        self.change_buffer(id, stats, |buffer| buffer.end_host_copy(kind));
     }
 
     /// A buffer, among these and those with queued writes, that a copy on the CPU is using.

@@ -8,7 +8,7 @@
 
 mod counters;
 mod decision;
-mod wording;
+mod display;
 
 use std::fmt;
 
@@ -43,19 +43,19 @@ impl fmt::Display for Event {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Record {
+pub(crate) struct Stats {
     pub counters: Counters,
     pub listening: bool,
     events: Vec<Event>,
     dropped: u64,
 }
 
-impl Record {
+impl Stats {
     const MAX_EVENTS: usize = 1 << 18;
 
     /// Always inlined, so that with no listener all that is left is an addition or two.
     #[inline(always)]
-    pub fn note(&mut self, label: &Label, decision: Decision) {
+    pub fn record(&mut self, label: &Label, decision: Decision) {
         self.counters.count(&decision);
         if self.listening {
             self.keep(label, decision);

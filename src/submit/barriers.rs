@@ -257,7 +257,7 @@ impl Recording<'_> {
         self.scratch.transitions.clear();
         // It holds back the engine's later submits as well as a closing one would.
         self.closing_barrier.for_engine = false;
-        self.record.note(Label::NONE, Decision::Barrier { reason });
+        self.stats.record(Label::NONE, Decision::Barrier { reason });
         Ok(())
     }
 

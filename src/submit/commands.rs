@@ -9,7 +9,7 @@ use crate::memory::Address;
 use crate::resources::{BufferId, Scope, TextureId};
 use crate::texels::{Geometry, TexelBox};
 use crate::util::Range;
-use crate::vulkan::Recorder;
+use crate::vulkan::CommandPool;
 
 #[derive(Clone, Debug)]
 pub(crate) struct BufferUse {
@@ -137,7 +137,7 @@ pub(crate) struct CommandList {
     pub(super) buffers: Vec<BufferUse>,
     pub(super) textures: Vec<TextureUse>,
     /// Owns the command buffers that were recorded for `Raw` steps.
-    pub recorder: Option<Recorder>,
+    pub pool: Option<CommandPool>,
     /// Whether its copies write staging, for the CPU to read.
     pub(super) writes_staging: bool,
 }

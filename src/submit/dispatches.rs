@@ -49,7 +49,7 @@ impl Recording<'_> {
             let buffers = [from, to, table].map(|Window { start, size }| {
                 vk::DescriptorBufferInfo { buffer: start.buffer, offset: start.offset, range: size }
             });
-            let (commands, set) = (self.commands()?, self.recorder.descriptor_set(pipeline)?);
+            let (commands, set) = (self.commands()?, self.pool.descriptor_set(pipeline)?);
             // SAFETY: a plan is made only for a queue that can compute, and keeps to the device's
             // limits and to its windows. Every block has storage usage, and the set is fresh.
             unsafe { pipeline.record(commands, set, &buffers, [first, count]) };
@@ -58,7 +58,7 @@ impl Recording<'_> {
                 0..1,
                 Scope::write(Stages::COMPUTE_SHADER),
             );
-            self.record.note(Label::NONE, Decision::WritesScattered { regions: count.into() });
+            self.stats.record(Label::NONE, Decision::WritesScattered { regions: count.into() });
         }
         self.submitter.hazards.owe_barrier();
         self.closing_barrier.for_engine |= for_engine;

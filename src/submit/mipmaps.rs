@@ -39,7 +39,7 @@ impl Recording<'_> {
                 let (image, region) = (texture.image(), texture.geometry().blit_to(level));
                 let is_smooth = texture.features().contains(Features::SAMPLED_IMAGE_FILTER_LINEAR);
                 let filter = if is_smooth { vk::Filter::LINEAR } else { vk::Filter::NEAREST };
-                self.record.note(texture.label(), Decision::MipGenerated { mip_level: level });
+                self.stats.record(texture.label(), Decision::MipGenerated { mip_level: level });
                 // SAFETY: the encoder checked that the queue and the format can blit, and the
                 // barriers so far have left the two levels in these layouts.
                 unsafe {

@@ -29,13 +29,13 @@ use self::recording::{Recording, Scratch};
 use crate::error::Result;
 use crate::memory::Address;
 use crate::resources::{BufferId, Hazards, Resources, TextureId, Uses};
-use crate::stats::{Decision, Record, SubmitReason};
+use crate::stats::{Decision, Stats, SubmitReason};
 use crate::sync::{Serial, Timeline};
 use crate::upload::Batch;
 use crate::util::Label;
-use crate::vulkan::{Gpu, Recorder};
+use crate::vulkan::{CommandPool, Gpu};
 
-const MAX_SPARE_RECORDERS: usize = 16;
+const MAX_SPARE_POOLS: usize = 16;
 
 /// The engine's semaphores and fence for one submission, as parallel arrays for Vulkan.
 #[derive(Clone, Copy, Debug, Default)]
@@ -85,7 +85,7 @@ impl<'a> Work<'a> {
 pub(crate) struct Parts<'a> {
     pub resources: &'a mut Resources,
     pub batch: &'a mut Batch,
-    pub record: &'a mut Record,
+    pub stats: &'a mut Stats,
 }
 
 /// Memory full of zeros, to copy from. It is empty if none could be had.
@@ -133,8 +133,8 @@ pub(crate) struct Submitter {
     /// When the program last asked for a submit, and on which thread.
     last_request: Option<(Instant, ThreadId)>,
     scratch: Scratch,
-    in_flight: VecDeque<(Serial, Recorder)>,
-    spare_recorders: Vec<Recorder>,
+    in_flight: VecDeque<(Serial, CommandPool)>,
+    spare_pools: Vec<CommandPool>,
 }
 
 impl Submitter {
@@ -154,7 +154,7 @@ impl Submitter {
             recordings: 0,
             scratch: Scratch::default(),
             in_flight: VecDeque::new(),
-            spare_recorders: Vec::new(),
+            spare_pools: Vec::new(),
         }
     }
 
@@ -169,7 +169,7 @@ impl Submitter {
         &mut self,
         queue: vk::Queue,
         work: &mut Work<'_>,
-        Parts { resources, batch, record }: Parts<'_>,
+        Parts { resources, batch, stats }: Parts<'_>,
         zeros: Option<Zeros>,
         scattering: Option<Scattering<'_>>,
     ) -> Result<Outcome> {
@@ -179,7 +179,7 @@ impl Submitter {
         }
         batch.boxes.retain_textures(|id| resources.wants_writes(id));
 
-        let mut recording = Recording::new(self, resources, record)?;
+        let mut recording = Recording::new(self, resources, stats)?;
         let needed = recording.plan_zeroing(batch, work.lists);
         if zeros.map_or(needed.wanted > 0, |zeros| zeros.size < needed.least) {
             recording.roll_back();
@@ -190,7 +190,7 @@ impl Submitter {
             if scattering.is_some() {
                 return Ok(Outcome::CannotScatter);
             }
-            let parts = Parts { resources, batch, record };
+            let parts = Parts { resources, batch, stats };
             return Err(if work.is_reported { self.explain(error, parts, zeros) } else { error });
         }
         // SAFETY: the caller holds the queue's lock, and has checked the work.
@@ -200,15 +200,15 @@ impl Submitter {
         }
         recording.commit(work.lists, serial);
 
-        let recorders = work.lists.iter_mut().filter_map(|list| list.recorder.take());
-        self.in_flight.extend(recorders.map(|recorder| (serial, recorder)));
+        let pools = work.lists.iter_mut().filter_map(|list| list.pool.take());
+        self.in_flight.extend(pools.map(|pool| (serial, pool)));
         batch.clear();
-        resources.clear_queued(record);
+        resources.clear_queued(stats);
         for rider in self.riders.drain(..) {
             rider.timeline.mark_submitted(rider.serial);
-            record.note(Label::NONE, rider.summary);
+            stats.record(Label::NONE, rider.summary);
         }
-        record.note(Label::NONE, Decision::Submitted { serial, reason: work.reason });
+        stats.record(Label::NONE, Decision::Submitted { serial, reason: work.reason });
         Ok(Outcome::Submitted(serial))
     }
 
@@ -224,26 +224,26 @@ impl Submitter {
     }
 
     /// A recorder with nothing in it.
-    pub fn take_recorder(&mut self) -> Result<Recorder> {
-        let Some(mut recorder) = self.spare_recorders.pop() else {
-            return Recorder::new(self.gpu.clone(), self.gpu.queue_families[0]);
+    pub fn take_command_pool(&mut self) -> Result<CommandPool> {
+        let Some(mut pool) = self.spare_pools.pop() else {
+            return CommandPool::new(self.gpu.clone(), self.gpu.queue_families[0]);
         };
         // SAFETY: a recorder becomes spare only when its work has finished or was never submitted.
-        unsafe { recorder.reset() }?;
-        Ok(recorder)
+        unsafe { pool.reset() }?;
+        Ok(pool)
     }
 
     pub fn retire(&mut self, completed: Serial) {
         while self.in_flight.front().is_some_and(|(serial, _)| *serial <= completed) {
-            if let Some((_, recorder)) = self.in_flight.pop_front() {
-                self.keep_recorder(recorder);
+            if let Some((_, pool)) = self.in_flight.pop_front() {
+                self.recycle_command_pool(pool);
             }
         }
     }
 
     /// Frees the command pools and lists that are kept for reuse.
     pub fn trim(&mut self) {
-        self.spare_recorders.clear();
+        self.spare_pools.clear();
         self.free_lists();
     }
 
@@ -251,9 +251,9 @@ impl Submitter {
         self.scratch = Scratch::default();
     }
 
-    fn keep_recorder(&mut self, recorder: Recorder) {
-        if self.spare_recorders.len() < MAX_SPARE_RECORDERS {
-            self.spare_recorders.push(recorder);
+    fn recycle_command_pool(&mut self, pool: CommandPool) {
+        if self.spare_pools.len() < MAX_SPARE_POOLS {
+            self.spare_pools.push(pool);
         }
     }
 }

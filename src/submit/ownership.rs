@@ -33,7 +33,7 @@ impl Recording<'_> {
             // SAFETY: each matches its release, and no render pass is open.
             unsafe { self.gpu().image_barrier(commands, stages, &self.scratch.acquires) };
             self.scratch.acquires.clear();
-            self.record.note(Label::NONE, Decision::Barrier { reason: BarrierReason::Ownership });
+            self.stats.record(Label::NONE, Decision::Barrier { reason: BarrierReason::Ownership });
         }
         Ok(())
     }

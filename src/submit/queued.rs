@@ -44,7 +44,7 @@ impl Recording<'_> {
         }?;
         if commands > 0 {
             let writes = batch.ranges.writes();
-            self.record.note(Label::NONE, Decision::WritesCopied { writes, regions, commands });
+            self.stats.record(Label::NONE, Decision::WritesCopied { writes, regions, commands });
         }
         self.copy_boxes(boxes, texture_writes)?;
         scattering.map_or(Ok(()), |scattering| self.record_dispatches(scattering, for_engine))
@@ -144,7 +144,7 @@ impl Recording<'_> {
         self.scratch.queued_textures = textures;
         if commands > 0 {
             let regions = boxes.len() as u64;
-            self.record.note(Label::NONE, Decision::WritesCopied { writes, regions, commands });
+            self.stats.record(Label::NONE, Decision::WritesCopied { writes, regions, commands });
         }
         Ok(())
     }

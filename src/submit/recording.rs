@@ -17,11 +17,11 @@ use super::dispatches::Scattering;
 use super::{Submitter, Work, Zeros};
 use crate::error::Result;
 use crate::resources::{BufferId, Resources, TextureId};
-use crate::stats::{Decision, Record};
+use crate::stats::{Decision, Stats};
 use crate::sync::Serial;
 use crate::upload::{Batch, Ranges};
 use crate::util::{Label, Range};
-use crate::vulkan::{Gpu, Recorder};
+use crate::vulkan::{CommandPool, Gpu};
 
 /// Lists that are reused from one submission to the next.
 #[derive(Default)]
@@ -54,7 +54,7 @@ pub(super) enum Undo {
 pub(super) struct Recording<'a> {
     pub submitter: &'a mut Submitter,
     pub resources: &'a mut Resources,
-    pub record: &'a mut Record,
+    pub stats: &'a mut Stats,
     pub scratch: Scratch,
     pub closing_barrier: ClosingBarrier,
     /// Whether the closing barrier, which `submit_raw` leaves to the next submission, cannot wait for one.
@@ -64,7 +64,7 @@ pub(super) struct Recording<'a> {
     pub owes_host_barrier: bool,
     /// The last submission whose writes a barrier in this one shows to the CPU.
     pub shown_to_host: Option<Serial>,
-    pub recorder: Recorder,
+    pub pool: CommandPool,
     /// The command buffer being recorded. The engine's commands come between two of ours.
     open: Option<vk::CommandBuffer>,
     has_used_tracker: bool,
@@ -74,9 +74,9 @@ impl<'a> Recording<'a> {
     pub fn new(
         submitter: &'a mut Submitter,
         resources: &'a mut Resources,
-        record: &'a mut Record,
+        stats: &'a mut Stats,
     ) -> Result<Self> {
-        let recorder = submitter.take_recorder()?;
+        let pool = submitter.take_command_pool()?;
         let scratch = std::mem::take(&mut submitter.scratch);
         submitter.recordings += 1;
         submitter.hazards.forget(resources.take_forgotten());
@@ -86,11 +86,11 @@ impl<'a> Recording<'a> {
             shown_to_host: None,
             submitter,
             resources,
-            record,
+            stats,
             scratch,
             closing_barrier,
             must_follow_raw_submit: false,
-            recorder,
+            pool,
             open,
             has_used_tracker,
         })
@@ -179,8 +179,8 @@ impl<'a> Recording<'a> {
         self.submitter.owed_barrier = self.closing_barrier;
         self.submitter.engine_needs_barrier = self.must_follow_raw_submit;
         self.submitter.precedes_raw_submit = last_serial > serial;
-        let (submitter, recorder) = self.finish();
-        submitter.in_flight.push_back((serial, recorder));
+        let (submitter, pool) = self.finish();
+        submitter.in_flight.push_back((serial, pool));
     }
 
     pub fn roll_back(mut self) {
@@ -204,22 +204,22 @@ impl<'a> Recording<'a> {
             // It has seen barriers that will never run.
             self.submitter.hazards.assume_anything();
         }
-        let (submitter, recorder) = self.finish();
-        submitter.keep_recorder(recorder);
+        let (submitter, pool) = self.finish();
+        submitter.recycle_command_pool(pool);
     }
 
     /// The command buffer to record into, in the recording state.
     pub fn commands(&mut self) -> Result<vk::CommandBuffer> {
         match self.open {
             Some(commands) => Ok(commands),
-            None => Ok(*self.open.insert(self.recorder.begin()?)),
+            None => Ok(*self.open.insert(self.pool.begin()?)),
         }
     }
 
     pub fn close(&mut self) -> Result<()> {
         if let Some(commands) = self.open.take() {
             // SAFETY: `commands()` began it, and the library starts no render pass or query.
-            unsafe { self.recorder.end(commands) }?;
+            unsafe { self.pool.end(commands) }?;
             self.scratch.order.push(commands);
         }
         Ok(())
@@ -296,14 +296,14 @@ impl<'a> Recording<'a> {
                 unsafe {
                     self.gpu().device.cmd_copy_buffer(commands, from.buffer, to.buffer, &[region])
                 };
-                self.record.note(Label::NONE, Decision::Copied { size });
+                self.stats.record(Label::NONE, Decision::Copied { size });
             }
             Op::Clear => {
                 let (id, range) = (step.buffers[0].id, &step.buffers[0].range);
                 self.fill(id, range)?;
                 let cleared =
                     Decision::Cleared { offset: range.start, size: range.end - range.start };
-                self.record.note(self.resources.buffer(id).label(), cleared);
+                self.stats.record(self.resources.buffer(id).label(), cleared);
             }
             Op::CopyTexels { buffer, region, size } => {
                 let TextureUse { id, scope, layout, .. } = step.textures[0];
@@ -322,7 +322,7 @@ impl<'a> Recording<'a> {
                         )
                     };
                 }
-                self.record.note(Label::NONE, Decision::Copied { size });
+                self.stats.record(Label::NONE, Decision::Copied { size });
             }
             Op::Mipmaps => self.record_mipmaps(step.textures)?,
             Op::Raw(Some(commands)) => {
@@ -334,8 +334,8 @@ impl<'a> Recording<'a> {
         Ok(())
     }
 
-    fn finish(self) -> (&'a mut Submitter, Recorder) {
-        let Self { submitter, mut scratch, recorder, .. } = self;
+    fn finish(self) -> (&'a mut Submitter, CommandPool) {
+        let Self { submitter, mut scratch, pool, .. } = self;
         scratch.order.clear();
         scratch.transitions.clear();
         scratch.acquires.clear();
@@ -346,7 +346,7 @@ impl<'a> Recording<'a> {
         scratch.queued_buffers.clear();
         scratch.queued_textures.clear();
         submitter.scratch = scratch;
-        (submitter, recorder)
+        (submitter, pool)
     }
 }
 

@@ -7,7 +7,7 @@ use super::recording::Recording;
 use super::{Parts, Submitter, Work, Zeros};
 use crate::error::{Error, ErrorKind};
 use crate::resources::Resources;
-use crate::stats::{Record, SubmitReason};
+use crate::stats::{Stats, SubmitReason};
 use crate::upload::Batch;
 
 impl Submitter {
@@ -71,7 +71,7 @@ impl Submitter {
         resources: &mut Resources,
         zeros: Option<Zeros>,
     ) -> bool {
-        let mut unheard = Record::default();
+        let mut unheard = Stats::default();
         let Ok(mut trial) = Recording::new(self, resources, &mut unheard) else { return false };
         let has_zeros = trial.plan_zeroing(batch, &[]).least <= zeros.map_or(0, |zeros| zeros.size);
         let work = Work::new(&mut [], SubmitReason::Requested);

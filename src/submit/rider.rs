@@ -29,7 +29,7 @@ impl Rider {
 impl Submitter {
     /// Lists a rider, unless it is or was listed. Says whether it still waits, though the program has
     /// asked for no submit within `patience`.
-    pub fn offer(&mut self, rider: &Rider, patience: Duration) -> bool {
+    pub fn offer(&mut self, rider: &Rider, submit_after: Duration) -> bool {
         if rider.is_submitted() {
             return false;
         }
@@ -37,7 +37,7 @@ impl Submitter {
             self.riders.push(rider.clone());
             self.timeline.claim_next();
         }
-        self.last_request.is_none_or(|(time, _)| time.elapsed() >= patience)
+        self.last_request.is_none_or(|(time, _)| time.elapsed() >= submit_after)
     }
 
     pub fn withdraw(&mut self, rider: &Rider) {

@@ -66,8 +66,8 @@ impl Recording<'_> {
                 ),
                 None => self.fill(id, &gap)?,
             }
-            self.record
-                .note(self.resources.buffer(id).label(), Decision::ZeroedOnGpu { offset, size });
+            self.stats
+                .record(self.resources.buffer(id).label(), Decision::ZeroedOnGpu { offset, size });
         }
         let (mut regions, mut commands) = self.copy_regions(copies.resolve())?;
         self.scratch.zero_copies = copies;
@@ -78,7 +78,7 @@ impl Recording<'_> {
             (regions, commands) = (regions + copied, commands + u64::from(copied > 0));
         }
         if commands > 0 {
-            self.record.note(Label::NONE, Decision::ZerosCopied { regions, commands });
+            self.stats.record(Label::NONE, Decision::ZerosCopied { regions, commands });
         }
         Ok(())
     }
@@ -128,7 +128,7 @@ impl Recording<'_> {
             texture.geometry().boxes(rows).partition(|texels| is_cleared(texels, can_clear));
         for texels in cleared.iter().chain(&copied) {
             let zeroed = |layer| Decision::TextureZeroed { mip_level: texels.mip_level, layer };
-            texels.layers().for_each(|layer| self.record.note(texture.label(), zeroed(layer)));
+            texels.layers().for_each(|layer| self.stats.record(texture.label(), zeroed(layer)));
         }
 
         if !cleared.is_empty() {

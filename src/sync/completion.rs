@@ -28,12 +28,12 @@ use crate::error::{Error, Result, attempt};
 pub(crate) struct Completion<T = ()> {
     timeline: Arc<Timeline>,
     wakers: Arc<Wakers>,
-    state: Mutex<State<T>>,
+    state: Mutex<CompletionState<T>>,
     /// Signalled when the completion gets a serial or an outcome.
     changed: Condvar,
 }
 
-struct State<T> {
+struct CompletionState<T> {
     serial: Option<Serial>,
     outcome: Option<Result<T>>,
     /// Where the waker of the future that awaits the completion is kept, if there is one.
@@ -42,7 +42,7 @@ struct State<T> {
 
 impl<T: Clone> Completion<T> {
     pub fn new(timeline: &Arc<Timeline>, wakers: &Arc<Wakers>, serial: Option<Serial>) -> Self {
-        let state = Mutex::new(State { serial, outcome: None, waker: None });
+        let state = Mutex::new(CompletionState { serial, outcome: None, waker: None });
         Self { timeline: timeline.clone(), wakers: wakers.clone(), state, changed: Condvar::new() }
     }
 
@@ -113,7 +113,8 @@ impl<T: Clone> Completion<T> {
     /// Blocks until the completion has a serial or an outcome, or the deadline passes. The wait for
     /// the serial itself is the caller's, as that one is counted and can free memory.
     pub fn wait_for_serial_or_outcome(&self, deadline: Deadline) {
-        let is_open = |state: &mut State<T>| state.serial.is_none() && state.outcome.is_none();
+        let is_open =
+            |state: &mut CompletionState<T>| state.serial.is_none() && state.outcome.is_none();
         while !self.timeline.gpu.is_lost() && !deadline.has_passed() {
             let slept =
                 self.changed.wait_while_for(&mut self.state.lock(), is_open, deadline.next_slice());

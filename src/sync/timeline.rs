@@ -9,7 +9,7 @@ use ash::vk;
 
 use super::serial::Serial;
 use crate::error::{Result, ensure};
-use crate::vulkan::{Gpu, Tracked, until_idle_or_lost};
+use crate::vulkan::{Gpu, TrackedObject, until_idle_or_lost};
 
 /// When a wait gives up. One too far away to represent never does.
 #[derive(Clone, Copy, Debug)]
@@ -58,7 +58,7 @@ impl Timeline {
         // SAFETY: every device that the library runs on has timeline semaphores enabled.
         let semaphore =
             gpu.check("vkCreateSemaphore", unsafe { gpu.device.create_semaphore(&info, None) })?;
-        gpu.track(Tracked::Semaphore(semaphore));
+        gpu.track(TrackedObject::Semaphore(semaphore));
         // SAFETY: the semaphore is new, so nothing else has it.
         unsafe { gpu.name(semaphore, "vkstage timeline") };
         let (claimed, submitted, completed) = Default::default();
@@ -140,7 +140,7 @@ impl Timeline {
             if cancelled() || self.completed() >= serial {
                 return Ok(());
             }
-            let _visit = self.gpu.visit()?;
+            let _guard = self.gpu.keep_open()?;
             let waited = self.wait_in_driver(serial, deadline.next_slice());
             if waited != Err(vk::Result::TIMEOUT) {
                 self.gpu.check("vkWaitSemaphores", waited)?;
@@ -164,12 +164,12 @@ impl Timeline {
         if self.completed() >= serial {
             return true;
         }
-        let Ok(_visit) = self.gpu.visit() else { return true };
+        let Ok(_guard) = self.gpu.keep_open() else { return true };
         until_idle_or_lost(|| self.wait_in_driver(serial, Duration::MAX)).is_ok()
     }
 
     fn read_semaphore(&self) -> Result<Serial> {
-        let _visit = self.gpu.visit()?;
+        let _guard = self.gpu.keep_open()?;
         // SAFETY: the semaphore is a live timeline semaphore of this device.
         let value = with_one_retry(|| unsafe {
             self.gpu.device.get_semaphore_counter_value(self.semaphore)
@@ -190,7 +190,7 @@ impl Timeline {
 impl Drop for Timeline {
     fn drop(&mut self) {
         // SAFETY: the device's state holds this, and drains the queue before it lets go.
-        unsafe { self.gpu.destroy(Tracked::Semaphore(self.semaphore)) };
+        unsafe { self.gpu.destroy(TrackedObject::Semaphore(self.semaphore)) };
     }
 }
 

@@ -26,13 +26,13 @@ const NO_SERIAL: Serial = Serial::MAX;
 pub(crate) struct Wakers {
     /// Weak, because the thread can outlive the device by the length of a wake.
     timeline: Weak<Timeline>,
-    state: Mutex<State>,
+    state: Mutex<WakerState>,
     changed: Condvar,
 }
 
 /// Cloning, waking and dropping a waker all run user code, so none is done under this lock.
 #[derive(Default)]
-struct State {
+struct WakerState {
     waiting: BTreeMap<WakerKey, Waker>,
     inserted: u64,
     thread: Option<JoinHandle<()>>,

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use super::policy::{Cap, Crowd};
 use crate::memory::{Memory, Owner, Place, Request, Span, size_class};
-use crate::stats::Record;
+use crate::stats::Stats;
 use crate::sync::Serial;
 use crate::types::Purpose;
 use crate::util::Label;
@@ -162,10 +162,10 @@ impl Staging {
     }
 
     /// A lease in memory of the best type that there is already.
-    pub fn take(&mut self, want: Want, memory: &mut Memory, record: &mut Record) -> Option<Lease> {
+    pub fn take(&mut self, want: Want, memory: &mut Memory, stats: &mut Stats) -> Option<Lease> {
         self.close_page(memory);
         let request = self.request(want)?;
-        let span = memory.take(&request, *memory.ranking(request.purpose).first()?, record)?;
+        let span = memory.take(&request, *memory.ranking(request.purpose).first()?, stats)?;
         Some(self.lend(span, &request, want.term))
     }
 
@@ -175,9 +175,9 @@ impl Staging {
         want: Want,
         overdraw: bool,
         memory: &mut Memory,
-        record: &mut Record,
+        stats: &mut Stats,
     ) -> Offer {
-        if let Some(lease) = self.take(want, memory, record) {
+        if let Some(lease) = self.take(want, memory, stats) {
             return Offer::Lease(lease);
         }
         let Some(request) = self.request(want) else { return Offer::Full };
@@ -189,12 +189,12 @@ impl Staging {
             // Any type will do for a write. Using the reads' blocks saves trading them each frame.
             if request.purpose == Purpose::Staging {
                 let choices = memory.choices(&request);
-                if let Some(span) = choices.iter().find_map(|&it| memory.take(&request, it, record))
+                if let Some(span) = choices.iter().find_map(|&it| memory.take(&request, it, stats))
                 {
                     return Offer::Lease(self.lend(span, &request, want.term));
                 }
             }
-            if memory.release_staging_block(record) {
+            if memory.release_staging_block(stats) {
                 return Offer::MadeWay;
             }
             if !overdraw {
@@ -228,11 +228,11 @@ impl Staging {
     }
 
     /// Frees the leases that finished work was using.
-    pub fn retire(&mut self, completed: Serial, memory: &mut Memory, record: &mut Record) {
+    pub fn retire(&mut self, completed: Serial, memory: &mut Memory, stats: &mut Stats) {
         while self.in_flight.front().is_some_and(|(serial, _)| *serial <= completed) {
             if let Some((_, lease)) = self.in_flight.pop_front() {
                 self.leased -= lease.len;
-                memory.free(lease.span, record);
+                memory.free(lease.span, stats);
             }
         }
     }

@@ -8,7 +8,7 @@ use ash::{ext, vk};
 
 use super::host_ptr::HostPtr;
 use super::instance::OwnedInstance;
-use super::life::Life;
+use super::shutdown::Shutdown;
 use crate::error::{Error, Result, error};
 
 pub(crate) struct Gpu {
@@ -26,7 +26,7 @@ pub(crate) struct Gpu {
     pub has_slice_views: bool,
     pub debug_utils: Option<ext::debug_utils::Device>,
     pub lost: AtomicBool,
-    pub life: Life,
+    pub shutdown: Shutdown,
     /// `None` for an adopted device, which stays the engine's to destroy.
     pub owned: Option<OwnedDevice>,
 }
@@ -47,7 +47,7 @@ impl Gpu {
 
     #[inline]
     pub fn check_not_lost(&self) -> Result<()> {
-        if self.is_lost() { Err(self.why_unusable()) } else { Ok(()) }
+        if self.is_lost() { Err(self.lost_error()) } else { Ok(()) }
     }
 
     /// Every driver result goes through here, so that a loss is never missed.
@@ -90,7 +90,7 @@ impl Gpu {
     /// # Safety
     /// Nothing else is using the queue.
     pub unsafe fn wait_for_queue(&self, queue: vk::Queue) -> Result<()> {
-        let Ok(_visit) = self.visit() else { return Ok(()) };
+        let Ok(_guard) = self.keep_open() else { return Ok(()) };
         // SAFETY: by the contract.
         let waited = until_idle_or_lost(|| unsafe { self.device.queue_wait_idle(queue) });
         self.check("vkQueueWaitIdle", waited)

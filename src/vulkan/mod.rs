@@ -1,24 +1,24 @@
 //! Thin owners of Vulkan objects. They know nothing of WebGPU's rules.
 
+mod command_pool;
 mod gpu;
 mod host_ptr;
 mod instance;
-mod life;
 mod non_temporal;
 pub(crate) mod pointers;
 mod promoted;
-mod recorder;
 mod scatter;
+mod shutdown;
 mod validation;
 
+pub(crate) use command_pool::CommandPool;
 pub(crate) use gpu::{
     Gpu, Limits, OwnedDevice, TransferQueue, driver_error, sharing_mode, supports_extension,
     until_idle_or_lost,
 };
 pub(crate) use host_ptr::{HeapCopy, HostPtr, StridedRows, zeroed_vec};
 pub(crate) use instance::OwnedInstance;
-pub(crate) use life::{Tracked, Visit};
 pub(crate) use promoted::with_promoted_functions;
-pub(crate) use recorder::Recorder;
 pub(crate) use scatter::ScatterPipeline;
+pub(crate) use shutdown::{DeviceGuard, TrackedObject};
 pub use validation::ValidationLog;

@@ -34,16 +34,16 @@ impl Device {
         offset: u64,
         descriptor: &BufferDescriptor<'_>,
     ) -> Result<Buffer> {
-        let (shared, label, size) = (&self.shared, Label::new(descriptor.label), descriptor.size);
+        let (device, label, size) = (&self.inner, Label::new(descriptor.label), descriptor.size);
         in_call!(("import_buffer {label}"), {
-            let (usage, raw_usage) = descriptor.usages(&shared.gpu)?;
+            let (usage, raw_usage) = descriptor.usages(&device.gpu)?;
             ensure!(
                 !usage.is_mappable() && !descriptor.mapped_at_creation,
                 Validation,
                 "an imported buffer cannot be mapped; use write_buffer and read_buffer"
             );
             // A copy to or from a texture starts at a multiple of its block, in the `VkBuffer`.
-            let alignment = usage.binding_alignment(&shared.gpu.limits).max(16);
+            let alignment = usage.binding_alignment(&device.gpu.limits).max(16);
             ensure!(
                 offset.is_multiple_of(alignment),
                 Validation,
@@ -54,9 +54,9 @@ impl Device {
                 Validation,
                 "offset {offset} + size {size} is past the end of any buffer"
             );
-            let key = shared.import_buffer(Address { buffer, offset }, size, &label)?;
+            let key = device.import_buffer(Address { buffer, offset }, size, &label)?;
             Ok(Buffer(Arc::new(BufferInner {
-                shared: shared.clone(),
+                device: device.clone(),
                 key,
                 size,
                 usage,

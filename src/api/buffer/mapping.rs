@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::Buffer;
 use crate::error::{ErrorKind, Result, in_call};
-use crate::operations::Shared;
+use crate::operations::DeviceInner;
 use crate::resources::BufferId;
 use crate::stats::WaitReason;
 use crate::sync::{Completion, Deadline};
@@ -54,18 +54,18 @@ impl Buffer {
     /// - Timeout, if another thread keeps the buffer's memory or the queue for too long.
     /// - Out of memory, or device lost.
     pub fn map_async(&self, mode: MapMode, range: impl RangeBounds<u64>) -> Result<MapRequest> {
-        let (shared, id) = (&self.0.shared, self.0.key.id);
+        let (device, id) = (&self.0.device, self.0.key.id);
         in_call!(("map_async of {}", self.0.key.label), {
             self.check(
-                shared,
+                device,
                 if mode == MapMode::Read { Usage::MAP_READ } else { Usage::MAP_WRITE },
             )?;
             let range = Extent::of_range(&range, self.size(), ErrorKind::Validation)?
                 .aligned(8, 4)?
                 .within(self.size())?;
-            let completion = shared.request_map(id, range, mode == MapMode::Write)?;
+            let completion = device.request_map(id, range, mode == MapMode::Write)?;
             Ok(MapRequest {
-                shared: shared.clone(),
+                device: device.clone(),
                 id,
                 label: self.0.key.label.clone(),
                 completion,
@@ -75,7 +75,7 @@ impl Buffer {
 
     /// Whether the buffer is mapped. Asking does not count as looking at a pending request.
     pub fn map_state(&self) -> MapState {
-        self.0.shared.change_buffer(self.0.key.id, |buffer| match buffer {
+        self.0.device.change_buffer(self.0.key.id, |buffer| match buffer {
             buffer if buffer.is_mapped() => MapState::Mapped,
             buffer if buffer.is_pending() => MapState::Pending,
             _ => MapState::Unmapped,
@@ -92,7 +92,7 @@ impl Buffer {
         let keep_heap_copy = self.usage().contains(Usage::MAP_WRITE);
         in_call!(
             ("unmap of {}", self.0.key.label),
-            self.0.shared.unmap(&self.0.key, keep_heap_copy)
+            self.0.device.unmap(&self.0.key, keep_heap_copy)
         )
     }
 }
@@ -103,7 +103,7 @@ impl Buffer {
 /// It ends once, and then always gives the same answer. It does not keep the buffer alive.
 #[derive(Debug)]
 pub struct MapRequest {
-    shared: Arc<Shared>,
+    device: Arc<DeviceInner>,
     id: BufferId,
     label: Label,
     completion: Arc<Completion>,
@@ -125,7 +125,7 @@ impl MapRequest {
     /// Timeout, after which the request is still pending. Otherwise as for [`wait`](Self::wait).
     pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
         let waited =
-            self.shared.wait_for(&self.completion, WaitReason::Map, Deadline::after(timeout));
+            self.device.wait_for(&self.completion, WaitReason::Map, Deadline::after(timeout));
         in_call!(("map_async of {}", self.label), waited)?;
         self.is_ready().map(drop)
     }
@@ -136,9 +136,9 @@ impl MapRequest {
     /// As for [`wait`](Self::wait).
     pub fn is_ready(&self) -> Result<bool> {
         let mut ready = self.completion.is_ready();
-        if ready == Ok(true) || self.shared.gpu.is_lost() {
+        if ready == Ok(true) || self.device.gpu.is_lost() {
             // The buffer is pending until this, which can still fail.
-            self.shared.resolve_map(self.id, &self.completion);
+            self.device.resolve_map(self.id, &self.completion);
             ready = self.completion.is_ready();
         }
         in_call!(("map_async of {}", self.label), ready)

@@ -18,7 +18,7 @@ use crate::api::device::Device;
 use crate::api::queue::upload;
 use crate::error::{Result, ensure, in_call};
 use crate::memory::Address;
-use crate::operations::{BufferKey, Patience, Shared};
+use crate::operations::{BufferKey, DeviceInner, WaitMode};
 use crate::types::{BufferDescriptor, BufferInitDescriptor, Purpose, Usage};
 use crate::util::{Label, Range, WORD};
 
@@ -31,7 +31,7 @@ pub struct Buffer(pub(crate) Arc<BufferInner>);
 
 /// What never changes, and so can be checked with no lock.
 pub(crate) struct BufferInner {
-    pub shared: Arc<Shared>,
+    pub device: Arc<DeviceInner>,
     pub key: BufferKey,
     pub size: u64,
     pub usage: Usage,
@@ -78,7 +78,7 @@ impl Device {
     /// - Out of memory, or device lost.
     pub fn create_buffer(&self, descriptor: &BufferDescriptor<'_>) -> Result<Buffer> {
         let label = Label::new(descriptor.label);
-        in_call!(("create_buffer {label}"), Buffer::create(&self.shared, descriptor, &label))
+        in_call!(("create_buffer {label}"), Buffer::create(&self.inner, descriptor, &label))
     }
 
     /// Creates a buffer that holds some data, by the same path as a write. Nothing is zeroed first.
@@ -91,18 +91,18 @@ impl Device {
         let label = Label::new(label);
         in_call!(("create_buffer_init {label}"), {
             let size = (contents.len() as u64).next_multiple_of(WORD);
-            let buffer = Buffer::create(&self.shared, &descriptor.empty(size), &label)?;
+            let buffer = Buffer::create(&self.inner, &descriptor.empty(size), &label)?;
             if usage.contains(Usage::MAP_WRITE)
                 && buffer.0.key.place.host.is_some_and(|host| !host.cached)
             {
                 // Later maps show a heap copy, so the data has to go through that.
-                self.shared.map_at_creation(&buffer.0.key, true)?;
+                self.inner.map_at_creation(&buffer.0.key, true)?;
                 // Dropping the view writes every byte from that copy, so none needs zeroing first.
-                self.shared.change_buffer(buffer.0.key.id, |it| it.mark_written(0..size));
+                self.inner.change_buffer(buffer.0.key.id, |it| it.mark_written(0..size));
                 buffer.get_mapped_range_mut(..)?[..contents.len()].copy_from_slice(contents);
                 buffer.unmap()?;
             } else {
-                upload(&buffer, 0..size, contents, Patience::Wait)
+                upload(&buffer, 0..size, contents, WaitMode::Wait)
                     .map_err(crate::Error::without_progress)?;
             }
             Ok(buffer)
@@ -131,7 +131,7 @@ impl Buffer {
     /// A pending map request is aborted, and the queue refuses the buffer from now on. Work that
     /// was submitted earlier is not disturbed. Destroying it again does nothing.
     pub fn destroy(&self) {
-        self.0.shared.destroy_buffer(self.0.key.id);
+        self.0.device.destroy_buffer(self.0.key.id);
     }
 
     /// The whole buffer's raw form, for writing descriptor sets. It stays the same for life.
@@ -144,63 +144,63 @@ impl Buffer {
     /// Validation, if the buffer is destroyed. Device lost.
     pub fn raw(&self) -> Result<RawBuffer> {
         in_call!(("raw of {}", self.0.key.label), {
-            self.0.shared.with_buffer(self.0.key.id, |it| it.check_not_destroyed())?;
+            self.0.device.with_buffer(self.0.key.id, |it| it.check_not_destroyed())?;
             Ok(self.raw_range(&(0..self.size())))
         })
     }
 
     pub(crate) fn create(
-        shared: &Arc<Shared>,
+        device: &Arc<DeviceInner>,
         descriptor: &BufferDescriptor<'_>,
         label: &Label,
     ) -> Result<Self> {
-        let plan = Plan::of(descriptor, shared, label)?;
-        let buffer = plan.build(shared)?;
+        let plan = Plan::of(descriptor, device, label)?;
+        let buffer = plan.build(device)?;
         if descriptor.mapped_at_creation {
-            shared.map_at_creation(&buffer.0.key, plan.usage.is_mappable())?;
+            device.map_at_creation(&buffer.0.key, plan.usage.is_mappable())?;
         }
         Ok(buffer)
     }
 
     /// With none of WebGPU's checks, so that the library can make buffers of its own.
     pub(crate) fn allocate(
-        shared: &Arc<Shared>,
+        device: &Arc<DeviceInner>,
         size: u64,
         usage: Usage,
         purpose: Purpose,
         dedicated: bool,
         label: &Label,
     ) -> Result<Self> {
-        Plan::unchecked(shared, size, usage, purpose, dedicated, label).build(shared)
+        Plan::unchecked(device, size, usage, purpose, dedicated, label).build(device)
     }
 
     /// The same, packed, at a multiple of `alignment`.
     pub(crate) fn allocate_aligned(
-        shared: &Arc<Shared>,
+        device: &Arc<DeviceInner>,
         size: u64,
         alignment: u64,
         purpose: Purpose,
     ) -> Result<Self> {
-        Plan::unchecked(shared, size, Usage::empty(), purpose, false, Label::NONE)
+        Plan::unchecked(device, size, Usage::empty(), purpose, false, Label::NONE)
             .aligned(alignment)
-            .build(shared)
+            .build(device)
     }
 
     /// All that raw commands may do with it, in Vulkan's terms.
     pub(crate) fn vulkan_usage(&self) -> vk::BufferUsageFlags {
-        let BufferInner { shared, key, usage, raw_usage, .. } = &*self.0;
+        let BufferInner { device, key, usage, raw_usage, .. } = &*self.0;
         let has_address =
-            shared.gpu.device_address && !usage.is_mappable() && !key.place.is_foreign();
+            device.gpu.device_address && !usage.is_mappable() && !key.place.is_foreign();
         let address = has_address.then_some(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS);
         usage.to_vulkan() | *raw_usage | address.unwrap_or_default()
     }
 
     /// Checks that the buffer is of this device, and has all of `usage`.
     #[inline]
-    pub(crate) fn check(&self, shared: &Arc<Shared>, usage: Usage) -> Result<()> {
+    pub(crate) fn check(&self, device: &Arc<DeviceInner>, usage: Usage) -> Result<()> {
         let BufferInner { key: BufferKey { label, .. }, usage: has, .. } = &*self.0;
         ensure!(
-            Arc::ptr_eq(&self.0.shared, shared),
+            Arc::ptr_eq(&self.0.device, device),
             Validation,
             "buffer {label} belongs to another device"
         );
@@ -225,7 +225,7 @@ impl Buffer {
 
 impl Drop for BufferInner {
     fn drop(&mut self) {
-        self.shared.drop_buffer(self.key.id);
+        self.device.drop_buffer(self.key.id);
     }
 }
 

@@ -7,7 +7,7 @@ use ash::vk::BufferUsageFlags as RawUsage;
 use super::{Buffer, BufferInner};
 use crate::error::{Result, ensure};
 use crate::memory::Request;
-use crate::operations::{BufferSpec, Shared};
+use crate::operations::{BufferSpec, DeviceInner};
 use crate::types::{BufferDescriptor, Placement, Purpose, Usage};
 use crate::util::Label;
 use crate::vulkan::HostPtr;
@@ -26,7 +26,7 @@ impl<'a> Plan<'a> {
     #[inline]
     pub fn of(
         descriptor: &BufferDescriptor<'_>,
-        shared: &Shared,
+        device: &DeviceInner,
         label: &'a Label,
     ) -> Result<Self> {
         let BufferDescriptor { size, mapped_at_creation, dedicated, alignment, .. } = *descriptor;
@@ -35,8 +35,8 @@ impl<'a> Plan<'a> {
             Range,
             "size {size} is not a multiple of 4, as it must be for a buffer mapped at creation"
         );
-        let (usage, raw_usage) = descriptor.usages(&shared.gpu)?;
-        let (limit, most) = (shared.options.max_buffer_size, shared.gpu.limits.max_buffer_size);
+        let (usage, raw_usage) = descriptor.usages(&device.gpu)?;
+        let (limit, most) = (device.options.max_buffer_size, device.gpu.limits.max_buffer_size);
         ensure!(
             size <= limit,
             Validation,
@@ -55,8 +55,8 @@ impl<'a> Plan<'a> {
             Placement::Auto => Purpose::Buffer,
         };
         let mut plan =
-            Self { raw_usage, ..Self::unchecked(shared, size, usage, purpose, dedicated, label) };
-        if shared.gpu.device_address && !usage.is_mappable() {
+            Self { raw_usage, ..Self::unchecked(device, size, usage, purpose, dedicated, label) };
+        if device.gpu.device_address && !usage.is_mappable() {
             plan.spec.address_alignment = alignment;
         }
         let request = &mut plan.spec.request;
@@ -71,14 +71,14 @@ impl<'a> Plan<'a> {
 
     #[inline]
     pub(super) fn unchecked(
-        shared: &Shared,
+        device: &DeviceInner,
         size: u64,
         usage: Usage,
         purpose: Purpose,
         dedicated: bool,
         label: &'a Label,
     ) -> Self {
-        let align = usage.binding_alignment(&shared.gpu.limits).max(HostPtr::ALIGN as u64);
+        let align = usage.binding_alignment(&device.gpu.limits).max(HostPtr::ALIGN as u64);
         let spec = BufferSpec {
             request: Request::buffer(size, align, purpose, label),
             dedicated,
@@ -95,15 +95,15 @@ impl<'a> Plan<'a> {
     }
 
     #[inline]
-    pub fn build(&self, shared: &Arc<Shared>) -> Result<Buffer> {
+    pub fn build(&self, device: &Arc<DeviceInner>) -> Result<Buffer> {
         let (&Self { usage, raw_usage, .. }, size) = (self, self.spec.request.size);
-        let limit = shared.gpu.limits.max_buffer_size;
+        let limit = device.gpu.limits.max_buffer_size;
         ensure!(
             size <= limit,
             OutOfMemory,
             "size {size} is past the device's largest allocation, {limit}"
         );
-        let key = shared.create_buffer(&self.spec)?;
-        Ok(Buffer(Arc::new(BufferInner { shared: shared.clone(), key, size, usage, raw_usage })))
+        let key = device.create_buffer(&self.spec)?;
+        Ok(Buffer(Arc::new(BufferInner { device: device.clone(), key, size, usage, raw_usage })))
     }
 }

@@ -78,20 +78,20 @@ impl<T> BufferView<T> {
             .aligned(align.max(8) as u64, 4)?;
         let range = extent.within(buffer.size())?;
         let len = extent.count_of::<T>()? as usize;
-        let open = buffer.0.shared.open_view(buffer.0.key.id, range, mutable)?;
+        let open = buffer.0.device.open_view(buffer.0.key.id, range, mutable)?;
 
         // This can be a large job, so it is done with no lock. The grant keeps everyone else out.
         for gap in &open.gaps {
             // SAFETY: the gap is within the granted range of a mapped buffer, which the GPU has
             // left.
-            unsafe { open.device.at(gap.start - open.range.start).zero(gap.end - gap.start) };
+            unsafe { open.mapped.at(gap.start - open.range.start).zero(gap.end - gap.start) };
         }
-        open.device.fence();
+        open.mapped.fence();
         if let Some(heap) = open.heap.filter(|_| !open.writable) {
             // SAFETY: the grant covers the range in both places, and all of it is now initialised.
             // The GPU wrote it, so there is no way round this one read of uncached memory.
             unsafe {
-                open.device
+                open.mapped
                     .read(std::slice::from_raw_parts_mut(heap.as_ptr(), extent.size as usize))
             };
         }
@@ -99,24 +99,24 @@ impl<T> BufferView<T> {
     }
 
     fn start(&self) -> *mut T {
-        self.open.heap.unwrap_or(self.open.device).as_ptr().cast()
+        self.open.heap.unwrap_or(self.open.mapped).as_ptr().cast()
     }
 }
 
 impl<T> Drop for BufferView<T> {
     fn drop(&mut self) {
-        let OpenView { device, heap, range, .. } = &self.open;
+        let OpenView { mapped, heap, range, .. } = &self.open;
         if let Some(heap) = heap.filter(|_| self.mutable) {
             // SAFETY: the grant still covers the range in both places, and no borrow of it is left.
             unsafe {
-                device.write(std::slice::from_raw_parts(
+                mapped.write(std::slice::from_raw_parts(
                     heap.as_ptr(),
                     (range.end - range.start) as usize,
                 ))
             };
-            device.fence();
+            mapped.fence();
         }
-        self.buffer.0.shared.close_view(self.buffer.0.key.id, &self.open, self.mutable);
+        self.buffer.0.device.close_view(self.buffer.0.key.id, &self.open, self.mutable);
     }
 }
 

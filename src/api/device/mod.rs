@@ -19,8 +19,8 @@ use crate::api::encoder::CommandEncoder;
 use crate::api::queue::Queue;
 use crate::error::{Result, in_call};
 use crate::memory::MemoryReport;
-use crate::operations::Shared;
-use crate::stats::{Counters, Event, Record, SubmitReason, WaitReason};
+use crate::operations::DeviceInner;
+use crate::stats::{Counters, Event, Stats, SubmitReason, WaitReason};
 use crate::sync::Deadline;
 use crate::types::{MemoryChoice, Options, Purpose};
 
@@ -32,7 +32,7 @@ use crate::types::{MemoryChoice, Options, Purpose};
 /// at once.
 #[derive(Clone, Debug)]
 pub struct Device {
-    pub(crate) shared: Arc<Shared>,
+    pub(crate) inner: Arc<DeviceInner>,
     facts: Arc<(RawDevice, DeviceInfo)>,
 }
 
@@ -56,12 +56,12 @@ pub struct DeviceInfo {
 impl Device {
     /// The queue. Every call gives a handle to the same one.
     pub fn queue(&self) -> Queue {
-        Queue::new(self.shared.clone())
+        Queue::new(self.inner.clone())
     }
 
     /// Starts an empty list of commands.
     pub fn create_command_encoder(&self) -> CommandEncoder {
-        CommandEncoder::new(self.shared.clone())
+        CommandEncoder::new(self.inner.clone())
     }
 
     /// Catches up with the GPU, without blocking or submitting: maps every buffer whose request is
@@ -74,8 +74,8 @@ impl Device {
     /// # Errors
     /// Device lost, which also ends every pending map request. Out of memory, from the driver.
     pub fn poll(&self) -> Result<bool> {
-        in_call!(("poll"), self.shared.poll())?;
-        Ok(self.shared.is_idle())
+        in_call!(("poll"), self.inner.poll())?;
+        Ok(self.inner.is_idle())
     }
 
     /// Submits the queued writes, blocks until all work so far has finished, and
@@ -89,8 +89,8 @@ impl Device {
     pub fn wait_idle(&self, timeout: Duration) -> Result<()> {
         let deadline = Deadline::after(timeout);
         let waited = in_call!(("wait_idle"), {
-            let serial = self.shared.flush(SubmitReason::Idle, deadline)?;
-            self.shared.wait(serial, WaitReason::Requested, deadline)
+            let serial = self.inner.flush(SubmitReason::Idle, deadline)?;
+            self.inner.wait(serial, WaitReason::Requested, deadline)
         });
         waited.and(self.poll().map(drop))
     }
@@ -101,7 +101,7 @@ impl Device {
     /// # Errors
     /// Device lost, or out of memory from the driver.
     pub fn trim(&self) -> Result<()> {
-        in_call!(("trim"), self.shared.trim())
+        in_call!(("trim"), self.inner.trim())
     }
 
     /// Delivers the queued writes to imported buffers and textures, waits until the queues are idle,
@@ -124,7 +124,7 @@ impl Device {
     /// - Out of memory, if the driver cannot wait. As for [`Queue::submit`], if those writes cannot
     ///   be delivered.
     pub fn close(&mut self) -> Result<()> {
-        in_call!(("close"), self.shared.close())?;
+        in_call!(("close"), self.inner.close())?;
         *self = self.without_allocator();
         Ok(())
     }
@@ -133,12 +133,12 @@ impl Device {
     pub(crate) fn without_allocator(&self) -> Self {
         let (mut raw, info) = (*self.facts).clone();
         raw.allocator = None;
-        Self { shared: self.shared.clone(), facts: Arc::new((raw, info)) }
+        Self { inner: self.inner.clone(), facts: Arc::new((raw, info)) }
     }
 
     /// Whether a call has found the device to be lost, or it is closed.
     pub fn is_lost(&self) -> bool {
-        self.shared.gpu.is_lost()
+        self.inner.gpu.is_lost()
     }
 
     /// What the device is.
@@ -148,7 +148,7 @@ impl Device {
 
     /// The options that the device was made with.
     pub fn options(&self) -> &Options {
-        &self.shared.options
+        &self.inner.options
     }
 
     /// The Vulkan handles. Use the queue only inside [`Queue::with_lock`].
@@ -158,17 +158,17 @@ impl Device {
 
     /// The entry that [`new`](Self::new) made the instance from. An adopted device has none.
     pub fn entry(&self) -> Option<&ash::Entry> {
-        self.shared.gpu.owned.as_ref().map(|owned| &owned.instance.entry)
+        self.inner.gpu.owned.as_ref().map(|owned| &owned.instance.entry)
     }
 
     /// The memory types that a purpose would be given, best first, each with its reason.
     pub fn memory_choices(&self, purpose: Purpose) -> Vec<MemoryChoice> {
-        self.shared.memory_choices(purpose)
+        self.inner.memory_choices(purpose)
     }
 
     /// How much memory is in use now, by heap and purpose.
     pub fn memory_report(&self) -> MemoryReport {
-        self.shared.memory_report()
+        self.inner.memory_report()
     }
 
     /// How many more bytes fit in video memory: by the driver's budget where it has
@@ -177,21 +177,21 @@ impl Device {
     /// It is cheap enough to ask each frame. It is only advice, and leaves out loads that have not
     /// started. To be sure, create with [`must_fit`](field@crate::BufferDescriptor::must_fit).
     pub fn video_memory_left(&self) -> u64 {
-        self.shared.video_memory_left()
+        self.inner.video_memory_left()
     }
 
     /// Totals of what the library has done. They are always kept.
     pub fn counters(&self) -> Counters {
-        self.shared.with_record(|record| record.counters)
+        self.inner.with_stats(|stats| stats.counters)
     }
 
     /// Starts or stops keeping each decision for [`take_events`](Self::take_events). It starts off.
     pub fn record_events(&self, on: bool) {
-        self.shared.with_record(|record| record.listening = on);
+        self.inner.with_stats(|stats| stats.listening = on);
     }
 
     /// Removes and returns the events so far, oldest first. Up to 262,144 are kept between calls.
     pub fn take_events(&self) -> Vec<Event> {
-        self.shared.with_record(Record::take_events)
+        self.inner.with_stats(Stats::take_events)
     }
 }

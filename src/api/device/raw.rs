@@ -12,7 +12,7 @@ use super::requirements::{Feature, QUEUE_KINDS};
 use super::{Device, DeviceInfo};
 use crate::error::{Result, ensure, error, in_call};
 use crate::memory::Layout;
-use crate::operations::Shared;
+use crate::operations::DeviceInner;
 use crate::types::Options;
 use crate::vulkan::{Gpu, OwnedDevice, TransferQueue, with_promoted_functions};
 
@@ -206,11 +206,12 @@ impl Device {
                 .debug_utils
                 .then(|| ext::debug_utils::Device::new(instance, &raw.device)),
             lost: false.into(),
-            life: Default::default(),
+            shutdown: Default::default(),
             owned,
         };
-        let shared = Arc::new(Shared::new(gpu, raw.queue, layout, raw.allocator.clone(), options)?);
-        Ok(Self { shared, facts: Arc::new((raw, info)) })
+        let inner =
+            Arc::new(DeviceInner::new(gpu, raw.queue, layout, raw.allocator.clone(), options)?);
+        Ok(Self { inner, facts: Arc::new((raw, info)) })
     }
 }
 

@@ -12,7 +12,7 @@ use super::flags::{Needs, implied_usage, scope_of};
 use crate::api::buffer::Buffer;
 use crate::api::texture::Texture;
 use crate::error::{Result, ensure};
-use crate::operations::Shared;
+use crate::operations::DeviceInner;
 use crate::resources::Scope;
 use crate::submit::{BufferUse, TextureUse};
 use crate::types::{TextureUsage, Usage};
@@ -75,9 +75,9 @@ impl Access {
     }
 
     /// Checks that the buffer allows it. Returns what a range's start must then be a multiple of.
-    pub(super) fn check(self, buffer: &Buffer, shared: &Arc<Shared>) -> Result<u64> {
+    pub(super) fn check(self, buffer: &Buffer, device: &Arc<DeviceInner>) -> Result<u64> {
         let mut usage = self.usage;
-        buffer.check(shared, usage)?;
+        buffer.check(device, usage)?;
         if self.needs != Needs::NONE
             && self.needs.check(buffer.vulkan_usage())? == RawUsage::STORAGE_BUFFER
         {
@@ -88,7 +88,7 @@ impl Access {
             Validation,
             "the GPU cannot write a MAP_WRITE buffer"
         );
-        Ok(usage.binding_alignment(&shared.gpu.limits))
+        Ok(usage.binding_alignment(&device.gpu.limits))
     }
 
     /// The commands may write only some of the range, so even a write needs the zeros first.

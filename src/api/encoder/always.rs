@@ -10,7 +10,7 @@ use crate::api::buffer::{Buffer, RawBuffer};
 use crate::api::queue::Queue;
 use crate::api::texture::Texture;
 use crate::error::{Result, ensure, in_call};
-use crate::operations::Shared;
+use crate::operations::DeviceInner;
 use crate::submit::Semaphores;
 
 impl Buffer {
@@ -31,7 +31,7 @@ impl Buffer {
     pub fn use_always(&self, access: Access) -> Result<RawBuffer> {
         in_call!(
             ("use_always of {}", self.0.key.label),
-            submit_alone(&self.0.shared, |encoder| encoder.keep_buffer(self, access))
+            submit_alone(&self.0.device, |encoder| encoder.keep_buffer(self, access))
         )
     }
 }
@@ -48,7 +48,7 @@ impl Texture {
     pub fn use_always(&self, access: TextureAccess) -> Result<vk::Image> {
         in_call!(
             ("use_always of {}", self.0.label),
-            submit_alone(&self.0.shared, |encoder| encoder.keep_texture(self, access))
+            submit_alone(&self.0.device, |encoder| encoder.keep_texture(self, access))
         )
     }
 }
@@ -80,7 +80,7 @@ impl CommandEncoder {
 
     fn keep_buffer(&mut self, buffer: &Buffer, access: Access) -> Result<RawBuffer> {
         let (commands, whole) = (&mut self.commands, 0..buffer.size());
-        access.check(buffer, &commands.shared)?;
+        access.check(buffer, &commands.device)?;
         ensure!(
             !buffer.usage().is_mappable(),
             Validation,
@@ -93,7 +93,7 @@ impl CommandEncoder {
 
     fn keep_texture(&mut self, texture: &Texture, access: TextureAccess) -> Result<vk::Image> {
         let commands = &mut self.commands;
-        texture.check(&commands.shared, access.usage)?;
+        texture.check(&commands.device, access.usage)?;
         ensure!(
             access.layout == access.final_layout && access.overwritten.is_none(),
             Validation,
@@ -106,11 +106,11 @@ impl CommandEncoder {
 }
 
 fn submit_alone<R>(
-    shared: &Arc<Shared>,
+    device: &Arc<DeviceInner>,
     declare: impl FnOnce(&mut CommandEncoder) -> Result<R>,
 ) -> Result<R> {
-    let mut encoder = CommandEncoder::new(shared.clone());
+    let mut encoder = CommandEncoder::new(device.clone());
     let raw = declare(&mut encoder)?;
-    Queue::new(shared.clone()).submit_all([encoder.commands], Semaphores::default(), None)?;
+    Queue::new(device.clone()).submit_all([encoder.commands], Semaphores::default(), None)?;
     Ok(raw)
 }

@@ -20,7 +20,7 @@ use crate::api::buffer::Buffer;
 use crate::api::frame_ring::OpenFrame;
 use crate::api::texture::Texture;
 use crate::error::{ErrorKind, Result, ensure, in_call};
-use crate::operations::{Leased, Shared};
+use crate::operations::{DeviceInner, Leased};
 use crate::resources::TextureId;
 use crate::submit::{BufferUse, CommandList, Op, TextureUse};
 use crate::types::Usage;
@@ -55,11 +55,11 @@ pub struct CommandBuffer {
     pub(crate) always_textures: Vec<TextureUse>,
     pub(crate) reads: read::UnsubmittedReads,
     pins: Vec<raw::Pin>,
-    pub(crate) shared: Arc<Shared>,
+    pub(crate) device: Arc<DeviceInner>,
 }
 
 impl CommandEncoder {
-    pub(crate) fn new(shared: Arc<Shared>) -> Self {
+    pub(crate) fn new(device: Arc<DeviceInner>) -> Self {
         let commands = CommandBuffer {
             list: CommandList::default(),
             buffers: Vec::new(),
@@ -70,7 +70,7 @@ impl CommandEncoder {
             always_textures: Vec::new(),
             reads: Default::default(),
             pins: Vec::new(),
-            shared,
+            device,
         };
         let (declared_buffers, declared_overwrites, declared_textures, declared_at) =
             Default::default();
@@ -165,7 +165,7 @@ impl CommandEncoder {
                 return self.clear_buffer(buffer, to);
             }
             let commands = &mut self.commands;
-            let staging = commands.shared.stage_bytes(data, &buffer.0.key.label, offset)?;
+            let staging = commands.device.stage_bytes(data, &buffer.0.key.label, offset)?;
             let op = Op::copy(staging.place.gpu, buffer.address(offset), size);
             commands.list.push(op, [BufferUse::copy_destination(buffer.0.key.id, to)], []);
             commands.buffers.push(buffer.clone());
@@ -183,7 +183,7 @@ impl CommandEncoder {
     /// # Errors
     /// Device lost.
     pub fn finish(mut self) -> Result<CommandBuffer> {
-        in_call!(("finish"), self.commands.shared.gpu.check_not_lost())?;
+        in_call!(("finish"), self.commands.device.gpu.check_not_lost())?;
         // The commands that were to overwrite them may have failed.
         self.declared_overwrites.clear();
         if !self.declared_buffers.is_empty() || !self.declared_textures.is_empty() {
@@ -193,7 +193,7 @@ impl CommandEncoder {
     }
 
     fn check(&self, buffer: &Buffer, usage: Usage, extent: Extent) -> Result<Range> {
-        buffer.check(&self.commands.shared, usage)?;
+        buffer.check(&self.commands.device, usage)?;
         extent.aligned(4, 4)?.within(buffer.size())
     }
 }

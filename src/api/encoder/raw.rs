@@ -23,10 +23,10 @@ impl Drop for Pin {
     fn drop(&mut self) {
         match self {
             Self::Buffer(buffer) => {
-                buffer.0.shared.change_buffer(buffer.0.key.id, BufferState::unpin)
+                buffer.0.device.change_buffer(buffer.0.key.id, BufferState::unpin)
             }
             Self::Texture(texture) => {
-                texture.0.shared.change_texture(texture.0.id, TextureState::unpin)
+                texture.0.device.change_texture(texture.0.id, TextureState::unpin)
             }
         }
     }
@@ -52,13 +52,13 @@ impl CommandEncoder {
         access: Access,
     ) -> Result<RawBuffer> {
         in_call!(("use_buffer of {}", buffer.0.key.label), {
-            let shared = &self.commands.shared;
-            let alignment = access.check(buffer, shared)?;
+            let device = &self.commands.device;
+            let alignment = access.check(buffer, device)?;
             let range = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?
                 .aligned(alignment, 1)?
                 .within(buffer.size())?;
 
-            shared.with_buffer(buffer.0.key.id, BufferState::pin)?;
+            device.with_buffer(buffer.0.key.id, BufferState::pin)?;
             self.commands.pins.push(Pin::Buffer(buffer.clone()));
             self.declared_buffers.push(access.of(buffer, range.clone()));
             Ok(buffer.raw_range(&range))
@@ -77,10 +77,10 @@ impl CommandEncoder {
     pub fn use_texture(&mut self, texture: &Texture, access: TextureAccess) -> Result<vk::Image> {
         in_call!(("use_texture of {}", texture.0.label), {
             let TextureAccess { scope, usage, layout, final_layout, .. } = access;
-            texture.check(&self.commands.shared, usage)?;
+            texture.check(&self.commands.device, usage)?;
             let overwrite = access.overwrite_of(texture)?;
             let id = texture.0.id;
-            let shared = &self.commands.shared;
+            let device = &self.commands.device;
             if let Some(&index) = self.declared_at.get(&id) {
                 let earlier = &mut self.declared_textures[index];
                 ensure!(
@@ -89,10 +89,10 @@ impl CommandEncoder {
                     "it is already declared in {:?}, and cannot also be in {layout:?}",
                     earlier.layout
                 );
-                shared.with_texture(id, |it| it.check_alive())?;
+                device.with_texture(id, |it| it.check_alive())?;
                 earlier.scope = earlier.scope.union(scope);
             } else {
-                shared.with_texture(id, TextureState::pin)?;
+                device.with_texture(id, TextureState::pin)?;
                 self.commands.pins.push(Pin::Texture(texture.clone()));
                 self.declared_at.insert(id, self.declared_textures.len());
                 self.declared_textures.push(access.of(texture));
@@ -122,16 +122,16 @@ impl CommandEncoder {
         record: impl FnOnce(vk::CommandBuffer) -> R,
     ) -> Result<R> {
         in_call!(("record_raw"), {
-            let visit = self.commands.shared.gpu.visit()?;
-            let recorder = match &mut self.commands.list.recorder {
-                Some(recorder) => recorder,
-                none => none.insert(self.commands.shared.take_recorder()?),
+            let guard = self.commands.device.gpu.keep_open()?;
+            let pool = match &mut self.commands.list.pool {
+                Some(pool) => pool,
+                none => none.insert(self.commands.device.take_command_pool()?),
             };
-            let commands = recorder.begin()?;
+            let commands = pool.begin()?;
             let result = record(commands);
             // SAFETY: by the contract it is still recording, outside any render pass or query.
-            unsafe { recorder.end(commands) }?;
-            drop(visit);
+            unsafe { pool.end(commands) }?;
+            drop(guard);
             self.push_raw(Some(commands));
             Ok(result)
         })
@@ -178,10 +178,10 @@ impl Buffer {
     /// Validation, if the buffer is destroyed, has `MAP_READ` or `MAP_WRITE`, or was imported without
     /// the raw usage `SHADER_DEVICE_ADDRESS`. Device lost.
     pub fn device_address(&self) -> Result<vk::DeviceAddress> {
-        let (shared, place) = (&self.0.shared, self.address(0));
+        let (device, place) = (&self.0.device, self.address(0));
         in_call!(("device_address of {}", self.0.key.label), {
             ensure!(
-                shared.gpu.device_address,
+                device.gpu.device_address,
                 Unsupported,
                 "the device was made without the buffer_device_address option"
             );
@@ -191,11 +191,11 @@ impl Buffer {
                 "a mappable buffer has no address, and an imported one needs the raw usage \
                  SHADER_DEVICE_ADDRESS"
             );
-            shared.with_buffer(self.0.key.id, |buffer| {
+            device.with_buffer(self.0.key.id, |buffer| {
                 buffer.check_not_destroyed()?;
                 let info = vk::BufferDeviceAddressInfo::default().buffer(place.buffer);
                 // SAFETY: the feature is on, the block has the usage, and the lock keeps it alive.
-                Ok(unsafe { shared.gpu.device.get_buffer_device_address(&info) } + place.offset)
+                Ok(unsafe { device.gpu.device.get_buffer_device_address(&info) } + place.offset)
             })
         })
     }

@@ -51,7 +51,7 @@ impl CommandEncoder {
     ) -> Result<ReadRequest<T>> {
         let key = &buffer.0.key;
         in_call!(("read_buffer of {} in an encoder", key.label), {
-            buffer.check(&self.commands.shared, Usage::COPY_SRC)?;
+            buffer.check(&self.commands.device, Usage::COPY_SRC)?;
             let extent = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?;
             let range = extent.within(buffer.size())?;
             let (request, to) = self.begin_read(extent.size, &key.label)?;
@@ -71,11 +71,11 @@ impl CommandEncoder {
         Extent::new(0, size).count_of::<T>()?;
         let (commands, usage) = (&mut self.commands, Usage::MAP_READ | Usage::COPY_DST);
         let landing =
-            Buffer::allocate(&commands.shared, size, usage, Purpose::MappableBuffer, false, label)?;
+            Buffer::allocate(&commands.device, size, usage, Purpose::MappableBuffer, false, label)?;
         // Nothing reads the rest of its last word, so that need not be zeroed first.
         let to = BufferUse::copy_destination(landing.0.key.id, 0..size.next_multiple_of(4));
         commands.buffers.push(landing.clone());
-        let completion = Arc::new(commands.shared.completion(None));
+        let completion = Arc::new(commands.device.completion(None));
         commands.reads.0.push(completion.clone());
         Ok((ReadRequest { landing, completion, elements: PhantomData }, to))
     }
@@ -156,11 +156,11 @@ impl<T: Pod> ReadRequest<T> {
     }
 
     fn finish(&self, timeout: Duration) -> Result<()> {
-        let (shared, deadline) = (&self.landing.0.shared, Deadline::after(timeout));
+        let (device, deadline) = (&self.landing.0.device, Deadline::after(timeout));
         // The caller may be the very thread that has yet to submit.
-        let limit = timeout.min(shared.options.stall_timeout);
+        let limit = timeout.min(device.options.stall_timeout);
         self.completion.wait_for_serial_or_outcome(Deadline::after(limit));
-        shared.wait_for(&self.completion, WaitReason::Read, deadline)?;
+        device.wait_for(&self.completion, WaitReason::Read, deadline)?;
         ensure!(
             self.completion.is_ready()?,
             Timeout,
@@ -171,7 +171,7 @@ impl<T: Pod> ReadRequest<T> {
 
     fn copy_to(&self, out: &mut [T]) -> Result<()> {
         // SAFETY: the request keeps the buffer, nothing else can reach it, and its copy has finished.
-        unsafe { self.landing.0.shared.collect_read(&self.landing.0.key, bytes::of_mut(out)) }
+        unsafe { self.landing.0.device.collect_read(&self.landing.0.key, bytes::of_mut(out)) }
     }
 
     fn in_call<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {

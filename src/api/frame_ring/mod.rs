@@ -16,7 +16,7 @@ use crate::api::device::Device;
 use crate::api::encoder::CommandEncoder;
 use crate::api::queue::upload;
 use crate::error::{Result, ensure, error, in_call};
-use crate::operations::Patience;
+use crate::operations::WaitMode;
 use crate::submit::{BufferUse, Op};
 use crate::sync::Serial;
 use crate::types::Usage;
@@ -97,7 +97,7 @@ impl Device {
     /// [`max_buffer_size`](field@crate::Options::max_buffer_size). Out of memory, or device lost.
     pub fn create_frame_ring(&self, descriptor: &FrameRingDescriptor<'_>) -> Result<FrameRing> {
         let FrameRingDescriptor { label, capacity, usage, binding_size } = *descriptor;
-        let (shared, label) = (&self.shared, Label::new(label));
+        let (device, label) = (&self.inner, Label::new(label));
         in_call!(("create_frame_ring {label}"), {
             let reads = Usage::VERTEX
                 | Usage::INDEX
@@ -110,19 +110,19 @@ impl Device {
                 Validation,
                 "the usage must be some of {reads}, and is \"{usage}\""
             );
-            let limit = shared.options.max_buffer_size;
+            let limit = device.options.max_buffer_size;
             ensure!(
                 capacity > 0 && capacity.saturating_add(binding_size) <= limit,
                 Validation,
                 "capacity {capacity}, with binding_size {binding_size}, is not from 1 to max_buffer_size, {limit}; that is an option, which you can raise"
             );
 
-            let alignment = usage.binding_alignment(&shared.gpu.limits).max(LEAST_ALIGNMENT);
-            let atoms = alignment.max(shared.gpu.limits.atom);
+            let alignment = usage.binding_alignment(&device.gpu.limits).max(LEAST_ALIGNMENT);
+            let atoms = alignment.max(device.gpu.limits.atom);
             let (capacity, tail) = (round_up(capacity, atoms), round_up(binding_size, WORD));
             let size = capacity.saturating_add(tail);
-            let purpose = shared.frame_ring_purpose(size);
-            let buffer = Buffer::allocate(shared, size, usage, purpose, true, &label)?;
+            let purpose = device.frame_ring_purpose(size);
+            let buffer = Buffer::allocate(device, size, usage, purpose, true, &label)?;
             let host = buffer
                 .0
                 .key
@@ -130,7 +130,7 @@ impl Device {
                 .host
                 .ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
             // A descriptor reaches all of it, so none of it may be what the memory held before.
-            upload(&buffer, 0..size, &[], Patience::Wait)?;
+            upload(&buffer, 0..size, &[], WaitMode::Wait)?;
             // A flush covers whole atoms, and must not reach a frame that the GPU is reading.
             let alignment = if host.coherent { alignment } else { atoms };
             let (space, space_returned) = (Mutex::new(Space::new(capacity)), Condvar::new());
@@ -179,7 +179,7 @@ impl Ring {
     /// Has bytes flushed with the next submit. Abandoned ones need that too, or their cache lines
     /// could land on the data of the memory's next owner.
     fn note_written(&self, pushes: u64, ranges: &[Range]) {
-        self.buffer.0.shared.note_pushes(&self.buffer.0.key, pushes, ranges);
+        self.buffer.0.device.note_pushes(&self.buffer.0.key, pushes, ranges);
     }
 }
 
@@ -199,11 +199,11 @@ impl CommandEncoder {
     pub fn use_frame_ring(&mut self, FrameRing(ring): &FrameRing) -> Result<RingFrame> {
         let (commands, key) = (&mut self.commands, &ring.buffer.0.key);
         in_call!(("use_frame_ring of {}", key.label), {
-            ring.buffer.check(&commands.shared, Usage::empty())?;
-            commands.shared.gpu.check_not_lost()
+            ring.buffer.check(&commands.device, Usage::empty())?;
+            commands.device.gpu.check_not_lost()
         })?;
         let mut space = ring.space.lock();
-        space.retire(commands.shared.timeline.completed());
+        space.retire(commands.device.timeline.completed());
         let id = space.begin_frame();
         // A use of no bytes keeps the memory alive, and needs no barrier.
         commands.list.push(Op::Nothing, [BufferUse::copy_source(key.id, 0..0)], []);

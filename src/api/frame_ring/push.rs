@@ -60,7 +60,7 @@ impl RingFrame {
         let ring = &*self.ring;
         in_call!(("push to frame ring {}", ring.buffer.0.key.label), {
             let claim = Claim { frame: self, range: self.find_room(size)? };
-            let _visit = ring.buffer.0.shared.gpu.visit()?;
+            let _guard = ring.buffer.0.device.gpu.keep_open()?;
             let (range, host) = (claim.range.clone(), ring.host.at(claim.range.start));
             // SAFETY: the claim makes these bytes ours alone, and the GPU has finished with them.
             unsafe { Writer::fill(host, size, fill) }?;
@@ -73,13 +73,13 @@ impl RingFrame {
     }
 
     fn find_room(&self, size: u64) -> Result<Range> {
-        let (ring, shared) = (&*self.ring, &*self.ring.buffer.0.shared);
+        let (ring, device) = (&*self.ring, &*self.ring.buffer.0.device);
         // Even an empty push gets some bytes, so that its offset is a valid one.
         let size = size.max(1).saturating_add(ring.alignment - 1) & !(ring.alignment - 1);
         let (capacity, mut deadline) = (ring.capacity, None);
         let mut space = ring.space.lock();
         loop {
-            shared.gpu.check_not_lost()?;
+            device.gpu.check_not_lost()?;
             let own = space.open(self.id).ok_or_else(frame_is_over)?.bytes;
             let needed = own.saturating_add(size);
             ensure!(
@@ -90,14 +90,14 @@ impl RingFrame {
             if let Some(range) = space.take(self.id, size) {
                 return Ok(range);
             }
-            if space.retire(shared.timeline.refresh()?) {
+            if space.retire(device.timeline.refresh()?) {
                 continue;
             }
-            let deadline = *deadline.get_or_insert_with(|| shared.stall_deadline());
+            let deadline = *deadline.get_or_insert_with(|| device.stall_deadline());
             let full = || format!("all {capacity} bytes of the ring are in use");
             if let Some(serial) = space.oldest_in_flight() {
                 let waited = MutexGuard::unlocked(&mut space, || {
-                    shared.finish(
+                    device.finish(
                         serial,
                         (SubmitReason::FrameRingFull, WaitReason::FrameRingFull),
                         deadline,
@@ -119,7 +119,7 @@ impl RingFrame {
                 deadline.timeout
             );
             if ring.space_returned.wait_for(&mut space, deadline.next_slice()).timed_out() {
-                shared.timeline.probe_for_loss();
+                device.timeline.probe_for_loss();
             }
         }
     }

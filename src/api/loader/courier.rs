@@ -11,7 +11,7 @@ use super::desk::{Desk, Route};
 use super::parcel::{Parcel, fail};
 use crate::error::Result;
 use crate::sync::{Deadline, Serial, Timeline};
-use crate::vulkan::{Gpu, Recorder};
+use crate::vulkan::{CommandPool, Gpu};
 
 /// Vulkan cannot wait for a semaphore and a new piece at once, so a busy courier looks this often.
 const TICK: Duration = Duration::from_millis(1);
@@ -30,13 +30,13 @@ struct Lane {
     /// The next to go. On the main queue, it waits for a submit to take its rider.
     waiting: Option<Parcel>,
     in_flight: VecDeque<(Serial, Parcel)>,
-    spare_recorders: Vec<Recorder>,
+    spare_pools: Vec<CommandPool>,
 }
 
 impl Courier {
     pub fn new(desk: Arc<Desk>) -> Result<Self> {
-        let gpu = &desk.shared.gpu;
-        let _visit = gpu.visit()?;
+        let gpu = &desk.device.gpu;
+        let _guard = gpu.keep_open()?;
         gpu.check_not_lost()?;
         let mut lanes = vec![Lane::new(gpu, Route::Main, gpu.queue_families[0])?];
         if let Some(queue) = gpu.transfer_queue.filter(|_| desk.best_route() == Route::Transfer) {
@@ -50,7 +50,7 @@ impl Courier {
         let Self { desk, mut lanes } = self;
         while desk.wait_for_pieces() {
             // If that is refused the device counts as lost, and nothing goes to the driver.
-            let _visit = desk.shared.gpu.visit();
+            let _guard = desk.device.gpu.keep_open();
             while !desk.is_stopped() && (desk.has_pieces() || lanes.iter().any(Lane::is_busy)) {
                 match lanes.iter().find_map(|lane| Some((lane, lane.in_flight.front()?.0))) {
                     Some((lane, serial)) => {
@@ -71,8 +71,8 @@ impl Courier {
 impl Lane {
     fn new(gpu: &Arc<Gpu>, route: Route, family: u32) -> Result<Self> {
         let timeline = Arc::new(Timeline::new(gpu.clone())?);
-        let (waiting, in_flight, spare_recorders) = Default::default();
-        Ok(Self { route, family, timeline, waiting, in_flight, spare_recorders })
+        let (waiting, in_flight, spare_pools) = Default::default();
+        Ok(Self { route, family, timeline, waiting, in_flight, spare_pools })
     }
 
     fn is_busy(&self) -> bool {
@@ -82,15 +82,15 @@ impl Lane {
     fn retire(&mut self, desk: &Desk) {
         // A lack of memory may pass, so that is asked about again.
         let completed = self.timeline.refresh().unwrap_or(0);
-        if let Err(error) = desk.shared.gpu.check_not_lost() {
+        if let Err(error) = desk.device.gpu.check_not_lost() {
             let parcels = self.in_flight.iter().map(|it| &it.1).chain(&self.waiting);
             parcels.for_each(|parcel| fail(&parcel.pieces, &error));
             return self.abandon(desk);
         }
         while self.in_flight.front().is_some_and(|(serial, _)| *serial <= completed)
-            && let Some((_, Parcel { pieces, recorder, .. })) = self.in_flight.pop_front()
+            && let Some((_, Parcel { pieces, pool, .. })) = self.in_flight.pop_front()
         {
-            self.spare_recorders.push(recorder);
+            self.spare_pools.push(pool);
             pieces.into_iter().for_each(|piece| piece.cargo.arrive(piece.size()));
         }
     }
@@ -100,22 +100,22 @@ impl Lane {
         if self
             .waiting
             .as_ref()
-            .is_some_and(|it| !it.pieces.iter().any(|it| it.is_wanted(&desk.shared)))
+            .is_some_and(|it| !it.pieces.iter().any(|it| it.is_wanted(&desk.device)))
         {
             self.withdraw(desk);
         }
         let Some(parcel) = self.waiting.take().or_else(|| self.pack(desk)) else { return };
-        let (shared, rider, deadline) = (&desk.shared, &parcel.rider, Deadline::after(TICK));
-        let transfer_queue = shared.gpu.transfer_queue.map(|it| it.raw);
+        let (device, rider, deadline) = (&desk.device, &parcel.rider, Deadline::after(TICK));
+        let transfer_queue = device.gpu.transfer_queue.map(|it| it.raw);
         // SAFETY: the commands are for that queue, and the parcel is kept until they have finished.
         let sent = unsafe {
             match self.route {
-                Route::Transfer => shared.submit_alone(rider, transfer_queue, deadline),
-                Route::Main => shared.ride(rider, desk.settings.submit_after, deadline),
+                Route::Transfer => device.submit_alone(rider, transfer_queue, deadline),
+                Route::Main => device.ride(rider, desk.settings.submit_after, deadline),
             }
         };
         if sent.is_err() {
-            shared.withdraw(rider);
+            device.withdraw(rider);
         }
         match sent {
             _ if rider.is_submitted() => self.in_flight.push_back((rider.serial, parcel)),
@@ -125,23 +125,23 @@ impl Lane {
     }
 
     fn pack(&mut self, desk: &Desk) -> Option<Parcel> {
-        let (shared, mut pieces) = (&desk.shared, desk.take_pieces(self.route));
-        pieces.retain(|piece| piece.is_wanted(shared));
+        let (device, mut pieces) = (&desk.device, desk.take_pieces(self.route));
+        pieces.retain(|piece| piece.is_wanted(device));
         if pieces.is_empty() {
             return None;
         }
-        let recorder = match self.spare_recorders.pop() {
+        let pool = match self.spare_pools.pop() {
             // SAFETY: a recorder is spare only once its work has finished.
-            Some(mut recorder) => unsafe { recorder.reset() }.map(|()| recorder),
-            None => Recorder::new(shared.gpu.clone(), self.family),
+            Some(mut pool) => unsafe { pool.reset() }.map(|()| pool),
+            None => CommandPool::new(device.gpu.clone(), self.family),
         };
-        Parcel::record(&self.timeline, recorder, pieces)
+        Parcel::record(&self.timeline, pool, pieces)
     }
 
     /// Gives up the waiting parcel, unless it turns out to have gone.
     fn withdraw(&mut self, desk: &Desk) {
         if let Some(parcel) = self.waiting.take() {
-            desk.shared.withdraw(&parcel.rider);
+            desk.device.withdraw(&parcel.rider);
             if parcel.rider.is_submitted() {
                 self.in_flight.push_back((parcel.rider.serial, parcel));
             }

@@ -11,7 +11,7 @@ use super::filler::Job;
 use super::parcel::Piece;
 use super::staging::Staging;
 use crate::error::Result;
-use crate::operations::Shared;
+use crate::operations::DeviceInner;
 use crate::types::LoaderDescriptor;
 
 /// A small piece waits this long for company, so that many small loads take few submits.
@@ -25,7 +25,7 @@ pub(super) enum Route {
 }
 
 pub(super) struct Desk {
-    pub shared: Arc<Shared>,
+    pub device: Arc<DeviceInner>,
     pub settings: LoaderDescriptor,
     /// That of the transfer queue's image copies, if the loader uses one.
     pub granularity: Option<[u32; 3]>,
@@ -46,13 +46,13 @@ struct Trays {
 }
 
 impl Desk {
-    pub fn new(shared: Arc<Shared>, mut settings: LoaderDescriptor) -> Self {
-        settings.staging_cap = settings.staging_cap.min(shared.gpu.limits.max_buffer_size);
-        let queue = shared.gpu.transfer_queue.filter(|_| settings.transfer_queue);
+    pub fn new(device: Arc<DeviceInner>, mut settings: LoaderDescriptor) -> Self {
+        settings.staging_cap = settings.staging_cap.min(device.gpu.limits.max_buffer_size);
+        let queue = device.gpu.transfer_queue.filter(|_| settings.transfer_queue);
         let (staging, trays, has_job, has_piece) = Default::default();
         Self {
             granularity: queue.map(|it| it.granularity),
-            shared,
+            device,
             settings,
             staging,
             trays,
@@ -86,7 +86,7 @@ impl Desk {
         let mut known = self.staging.lock();
         known.upgrade().map_or_else(
             || {
-                Staging::new(&self.shared, self.settings.staging_cap)
+                Staging::new(&self.device, self.settings.staging_cap)
                     .inspect(|new| *known = Arc::downgrade(new))
             },
             Ok,

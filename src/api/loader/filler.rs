@@ -61,10 +61,10 @@ pub(super) fn run(desk: &Desk) {
 
 impl Job {
     fn run(self, desk: &Desk, staging: &mut Option<Arc<Staging>>) -> Result<()> {
-        let (Self { order, source, ticket }, shared) = (self, &desk.shared);
+        let (Self { order, source, ticket }, device) = (self, &desk.device);
         span!("load", label = ticket.label.get(), size = ticket.size);
-        let _visit = shared.gpu.visit()?;
-        ticket.check_wanted(shared)?;
+        let _guard = device.gpu.keep_open()?;
+        ticket.check_wanted(device)?;
         let (resource, route, size, parts): (
             _,
             _,
@@ -73,7 +73,7 @@ impl Job {
         ) = match order {
             Order::Buffer(descriptor) => {
                 let (buffer, route) =
-                    (Buffer::create(shared, &descriptor, &ticket.label)?, desk.best_route());
+                    (Buffer::create(device, &descriptor, &ticket.label)?, desk.best_route());
                 let step = if buffer.0.key.place.host.is_some() {
                     PIECE_IN_PLACE
                 } else {
@@ -85,7 +85,7 @@ impl Job {
                 (Resource::Buffer(buffer), route, size, Box::new(parts))
             }
             Order::Texture(descriptor, order, route) => {
-                let texture = Texture::create(shared, &descriptor, &ticket.label)?;
+                let texture = Texture::create(device, &descriptor, &ticket.label)?;
                 let boxes = texture.0.geometry.pieces(
                     order,
                     desk.granularity_of(route),
@@ -107,17 +107,17 @@ impl Job {
 
 impl Pieces for Filling<'_> {
     fn next_piece(&mut self) -> Result<Option<(HostPtr, Range)>> {
-        let (shared, cargo) = (&self.desk.shared, &self.cargo);
-        let is_wanted = || cargo.ticket.check_wanted(shared);
+        let (device, cargo) = (&self.desk.device, &self.cargo);
+        let is_wanted = || cargo.ticket.check_wanted(device);
         is_wanted()?;
         cargo.ticket.fetched.fetch_max(self.open.end, Ordering::Relaxed);
         let (in_place, filled) = (cargo.in_place(), self.open.end - self.open.start);
         if let Some(piece) = self.piece.take() {
-            shared.note_loaded_piece(&piece.room.place(), &cargo.ticket.label, &self.open, false);
+            device.note_loaded_piece(&piece.room.place(), &cargo.ticket.label, &self.open, false);
             self.desk.add_piece(cargo.route, piece);
         } else if filled > 0 || cargo.size == 0 {
             in_place.inspect(|it| {
-                shared.note_loaded_piece(
+                device.note_loaded_piece(
                     &it.at(self.open.start),
                     &cargo.ticket.label,
                     &self.open,
@@ -153,7 +153,7 @@ impl Drop for Filling<'_> {
         if let Some(place) =
             self.piece.as_ref().map(|it| it.room.place()).or(in_place).filter(|_| !is_over)
         {
-            self.desk.shared.note_host_write(&place, self.open.end - self.open.start);
+            self.desk.device.note_host_write(&place, self.open.end - self.open.start);
         }
     }
 }

@@ -13,7 +13,7 @@ use super::desk::Desk;
 use crate::api::buffer::Buffer;
 use crate::api::texture::Texture;
 use crate::error::{Error, Result, ensure, error};
-use crate::operations::Shared;
+use crate::operations::DeviceInner;
 use crate::sync::{Completion, Deadline, wake_catching_panic};
 use crate::util::Label;
 
@@ -104,9 +104,9 @@ impl<T> Load<T> {
     /// # Errors
     /// Timeout, after which the load goes on. Otherwise as for `wait`.
     pub fn wait_timeout(&self, timeout: Duration) -> Result<T> {
-        let (Desk { shared, settings, .. }, stall) =
-            (&*self.loader.0.desk, self.loader.0.desk.shared.options.stall_timeout);
-        let (limit, hint) = if shared.queue.is_owned_by_current_thread() {
+        let (Desk { device, settings, .. }, stall) =
+            (&*self.loader.0.desk, self.loader.0.desk.device.options.stall_timeout);
+        let (limit, hint) = if device.queue.is_owned_by_current_thread() {
             (timeout.min(stall), "; leave submit_raw, or release the queue's lock first")
         } else if self.loader.0.is_this_thread() {
             (timeout.min(stall), "; a source or a waker must not wait for its own loader")
@@ -114,7 +114,7 @@ impl<T> Load<T> {
             (timeout, "")
         };
         if limit >= settings.submit_after && !self.ticket.completion.has_outcome() {
-            shared.note_wait_for_load();
+            device.note_wait_for_load();
         }
         self.ticket.completion.wait_for_serial_or_outcome(Deadline::after(limit));
         let outcome = self.is_ready()?.then(|| self.ticket.completion.outcome()?.ok());
@@ -165,22 +165,22 @@ impl Resource {
 }
 
 impl Ticket {
-    pub fn new(shared: &Shared, label: Label, size: u64) -> Self {
+    pub fn new(device: &DeviceInner, label: Label, size: u64) -> Self {
         let (fetched, done) = Default::default();
         Self {
             label,
             size,
             fetched,
             done,
-            closings: shared.closings(),
-            completion: shared.completion(None),
+            closings: device.closings(),
+            completion: device.completion(None),
         }
     }
 
     /// An error if there is no point in going on.
-    pub fn check_wanted(&self, shared: &Shared) -> Result<()> {
-        shared.gpu.check_not_lost()?;
-        ensure!(shared.closings() == self.closings, Aborted, "the device is being closed");
+    pub fn check_wanted(&self, device: &DeviceInner) -> Result<()> {
+        device.gpu.check_not_lost()?;
+        ensure!(device.closings() == self.closings, Aborted, "the device is being closed");
         ensure!(!self.completion.has_outcome(), Aborted, "the load is over");
         Ok(())
     }

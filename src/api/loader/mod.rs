@@ -65,7 +65,7 @@ impl Device {
     pub fn create_loader(&self, descriptor: &LoaderDescriptor) -> Result<Loader> {
         in_call!(("create_loader"), {
             descriptor.check()?;
-            let desk = Arc::new(Desk::new(self.shared.clone(), *descriptor));
+            let desk = Arc::new(Desk::new(self.inner.clone(), *descriptor));
             let (courier, mut crew) =
                 (Courier::new(desk.clone())?, Crew { desk, threads: Vec::new() });
             crew.start("vkstage courier", || courier.run())?;
@@ -98,7 +98,7 @@ impl Loader {
     ) -> Result<Load<Buffer>> {
         let label = Label::new(descriptor.label);
         in_call!(("load_buffer {label}"), {
-            let usage = Plan::of(descriptor, &self.0.desk.shared, &label)?.usage;
+            let usage = Plan::of(descriptor, &self.0.desk.device, &label)?.usage;
             ensure!(
                 !usage.is_mappable() && !descriptor.mapped_at_creation,
                 Validation,
@@ -152,8 +152,8 @@ impl Loader {
     ) -> Result<Load<T>> {
         let desk = &self.0.desk;
         source.check_size(size)?;
-        desk.shared.gpu.check_not_lost()?;
-        let ticket = Arc::new(Ticket::new(&desk.shared, label.clone(), size));
+        desk.device.gpu.check_not_lost()?;
+        let ticket = Arc::new(Ticket::new(&desk.device, label.clone(), size));
         desk.add_job(Job { order, source, ticket: ticket.clone() });
         Ok(Load::new(ticket, pick, self.clone()))
     }

@@ -14,14 +14,14 @@ use super::staging::Room;
 use crate::api::texture::Texture;
 use crate::error::{Error, Result};
 use crate::memory::Place;
-use crate::operations::Shared;
+use crate::operations::DeviceInner;
 use crate::stats::Decision;
 use crate::submit::{Rider, layout_change};
 use crate::sync::Timeline;
 use crate::texels::TexelBox;
 use crate::types::TextureUsage;
 use crate::util::Range;
-use crate::vulkan::{Gpu, Recorder};
+use crate::vulkan::{CommandPool, Gpu};
 
 const COPYING: ImageLayout = ImageLayout::TRANSFER_DST_OPTIMAL;
 
@@ -51,7 +51,7 @@ pub(super) struct Piece {
 /// Its owner must keep it until the GPU has finished with it.
 pub(super) struct Parcel {
     pub pieces: Vec<Piece>,
-    pub recorder: Recorder,
+    pub pool: CommandPool,
     pub rider: Rider,
 }
 
@@ -68,10 +68,10 @@ impl Cargo {
             return;
         }
         match &self.resource {
-            Resource::Buffer(buffer) => buffer.0.shared.receive_buffer(&buffer.0.key),
+            Resource::Buffer(buffer) => buffer.0.device.receive_buffer(&buffer.0.key),
             Resource::Texture(texture) => {
-                let (shared, layout) = (&texture.0.shared, final_layout(texture));
-                shared.receive_texture(texture.0.id, layout, self.releasing_family(&shared.gpu));
+                let (device, layout) = (&texture.0.device, final_layout(texture));
+                device.receive_texture(texture.0.id, layout, self.releasing_family(&device.gpu));
             }
         }
         self.ticket.succeed(self.resource.clone());
@@ -99,9 +99,9 @@ impl Piece {
     }
 
     /// Whether its load goes on. If not, that has ended.
-    pub fn is_wanted(&self, shared: &Shared) -> bool {
+    pub fn is_wanted(&self, device: &DeviceInner) -> bool {
         let ticket = &self.cargo.ticket;
-        ticket.check_wanted(shared).map_err(|error| ticket.fail(error)).is_ok()
+        ticket.check_wanted(device).map_err(|error| ticket.fail(error)).is_ok()
     }
 
     /// Pieces that agree in this share a command.
@@ -158,23 +158,22 @@ impl Parcel {
     /// `recorder` is empty, and for the pieces' route. After an error, their loads have failed.
     pub fn record(
         timeline: &Arc<Timeline>,
-        recorder: Result<Recorder>,
+        pool: Result<CommandPool>,
         mut pieces: Vec<Piece>,
     ) -> Option<Self> {
         let (gpu, serial) = (&timeline.gpu, timeline.submitted() + 1);
         pieces.sort_by_key(Piece::ends);
-        let recorded = recorder.and_then(|mut recorder| {
-            let commands = recorder.begin()?;
+        let recorded = pool.and_then(|mut pool| {
+            let commands = pool.begin()?;
             // SAFETY: it is recording, for the queue that the pieces were cut for.
             let summary = unsafe { record_copies(gpu, commands, &pieces) };
             // SAFETY: there is no render pass or query.
-            unsafe { recorder.end(commands) }.map(|()| (recorder, commands, summary))
+            unsafe { pool.end(commands) }.map(|()| (pool, commands, summary))
         });
-        let (recorder, commands, summary) =
-            recorded.inspect_err(|error| fail(&pieces, error)).ok()?;
+        let (pool, commands, summary) = recorded.inspect_err(|error| fail(&pieces, error)).ok()?;
         Some(Self {
             pieces,
-            recorder,
+            pool,
             rider: Rider { commands, summary, timeline: timeline.clone(), serial },
         })
     }

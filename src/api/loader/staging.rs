@@ -8,7 +8,7 @@ use parking_lot::{Condvar, Mutex};
 use crate::api::buffer::Buffer;
 use crate::error::Result;
 use crate::memory::{Packer, Place};
-use crate::operations::Shared;
+use crate::operations::DeviceInner;
 use crate::texels::TexelBox;
 use crate::types::Purpose;
 use crate::util::Range;
@@ -31,10 +31,10 @@ pub(super) struct Room {
 }
 
 impl Staging {
-    pub fn new(shared: &Arc<Shared>, size: u64) -> Result<Arc<Self>> {
-        let alignment = shared.gpu.limits.atom.max(TexelBox::STAGING_ALIGNMENT);
+    pub fn new(device: &Arc<DeviceInner>, size: u64) -> Result<Arc<Self>> {
+        let alignment = device.gpu.limits.atom.max(TexelBox::STAGING_ALIGNMENT);
         let (size, mut free) = (size.next_multiple_of(alignment), Packer::default());
-        let buffer = Buffer::allocate_aligned(shared, size, alignment, Purpose::LoaderStaging)?;
+        let buffer = Buffer::allocate_aligned(device, size, alignment, Purpose::LoaderStaging)?;
         free.give(0, 0..size);
         Ok(Arc::new(Self { buffer, alignment, free: Mutex::new(free), has_room: Condvar::new() }))
     }

@@ -20,7 +20,7 @@ pub use writer::Writer;
 use self::sharing::Turn;
 use crate::api::encoder::CommandBuffer;
 use crate::error::{Result, ensure, in_call};
-use crate::operations::Shared;
+use crate::operations::DeviceInner;
 use crate::stats::SubmitReason;
 use crate::submit::{CommandList, Op, Semaphores, TextureUse, Work};
 use crate::sync::wake_each;
@@ -29,12 +29,12 @@ use crate::types::SubmitDescriptor;
 /// The device's queue. Clones share it, and any thread may use it.
 #[derive(Clone, Debug)]
 pub struct Queue {
-    pub(crate) shared: Arc<Shared>,
+    pub(crate) device: Arc<DeviceInner>,
 }
 
 impl Queue {
-    pub(crate) fn new(shared: Arc<Shared>) -> Self {
-        Self { shared }
+    pub(crate) fn new(device: Arc<DeviceInner>) -> Self {
+        Self { device }
     }
 
     /// Submits the queued writes, and then the command buffers in order.
@@ -104,7 +104,7 @@ impl Queue {
         // The iterator and the drops of the handles are user code and take locks, so they run
         // outside.
         let mut buffers: SmallVec<[CommandBuffer; 2]> = command_buffers.into_iter().collect();
-        let is_ours = |buffer: &CommandBuffer| Arc::ptr_eq(&buffer.shared, &self.shared);
+        let is_ours = |buffer: &CommandBuffer| Arc::ptr_eq(&buffer.device, &self.device);
         ensure!(
             buffers.iter().all(is_ours),
             Validation,
@@ -115,7 +115,7 @@ impl Queue {
         lists.extend(always_in_use(&mut buffers));
         lists.extend(turn.as_mut().map(|turn| std::mem::take(&mut turn.declared)));
         let work = Work { semaphores, ..Work::new(&mut lists, SubmitReason::Requested) };
-        let serial = self.shared.submit(work, self.shared.stall_deadline())?;
+        let serial = self.device.submit(work, self.device.stall_deadline())?;
         // The engine's submits have no serial, so what they read waits for the next.
         let read_until = serial + u64::from(turn.is_some());
         turn.inspect(|turn| turn.slot.is_lent.set(true));
@@ -124,7 +124,7 @@ impl Queue {
             .flat_map(|buffer| &mut buffer.frames)
             .for_each(|frame| frame.serial = read_until);
         wake_each(buffers.iter_mut().flat_map(|it| it.reads.set_serial(serial)));
-        Ok(Submission::new(self.shared.clone(), serial))
+        Ok(Submission::new(self.device.clone(), serial))
     }
 }
 

@@ -58,24 +58,24 @@ impl Queue {
 
     fn check_read(&self, buffer: &Buffer, extent: Extent) -> Result<Range> {
         buffer.check(
-            &self.shared,
+            &self.device,
             if buffer.usage().contains(Usage::MAP_READ) {
                 Usage::MAP_READ
             } else {
                 Usage::COPY_SRC
             },
         )?;
-        self.shared.with_buffer(buffer.0.key.id, |it| it.check_available())?;
+        self.device.with_buffer(buffer.0.key.id, |it| it.check_available())?;
         extent.within(buffer.size())
     }
 
     fn read_bytes(&self, buffer: &Buffer, range: Range, out: &mut [u8]) -> Result<()> {
         span!("read", label = buffer.label(), size = out.len());
         let key = &buffer.0.key;
-        if range.is_empty() || self.shared.read_in_place(key, &range, out)? {
+        if range.is_empty() || self.device.read_in_place(key, &range, out)? {
             return Ok(());
         }
-        self.shared.read_through_staging(out, 4, |list, part, staging| {
+        self.device.read_through_staging(out, 4, |list, part, staging| {
             let from = range.start + part.start..range.start + part.end;
             let op = Op::copy(key.place.gpu.plus(from.start), staging, part.end - part.start);
             list.push(op, [BufferUse::copy_source(key.id, from)], []);

@@ -10,7 +10,7 @@ use parking_lot::{ArcReentrantMutexGuard, RawMutex, RawThreadId};
 use super::Queue;
 use crate::api::encoder::CommandEncoder;
 use crate::error::{Result, in_call};
-use crate::operations::{QueueSlot, Shared};
+use crate::operations::{DeviceInner, QueueSlot};
 use crate::stats::SubmitReason;
 use crate::submit::{CommandList, Semaphores};
 use crate::sync::Deadline;
@@ -19,12 +19,12 @@ use crate::sync::Deadline;
 #[must_use = "the lock is released when this is dropped"]
 pub struct QueueGuard {
     slot: ArcReentrantMutexGuard<RawMutex, RawThreadId, QueueSlot>,
-    _device: Arc<Shared>,
+    _device: Arc<DeviceInner>,
 }
 
 /// The engine's turn at the queue, with what it declared for that.
 pub(crate) struct Turn<'a> {
-    shared: &'a Shared,
+    device: &'a DeviceInner,
     pub(super) slot: &'a QueueSlot,
     pub(super) declared: CommandList,
 }
@@ -70,16 +70,16 @@ impl Queue {
         let (commands, declared) = encoder.finish_for_engine();
         let slot = in_call!(
             ("submit_raw"),
-            self.shared.lock_queue_to_submit(SubmitReason::Requested, Deadline::NEVER)
+            self.device.lock_queue_to_submit(SubmitReason::Requested, Deadline::NEVER)
         )?;
         in_call!(("submit_raw"), slot.check_not_lent())?;
-        let mut turn = Turn { shared: &self.shared, slot: &slot, declared };
+        let mut turn = Turn { device: &self.device, slot: &slot, declared };
         in_call!(
             ("submit_raw"),
             self.submit_all([commands], Semaphores::default(), Some(&mut turn))
         )?;
         let result = submit(slot.raw);
-        in_call!(("submit_raw, after the closure had run"), self.shared.end_turn(&slot))?;
+        in_call!(("submit_raw, after the closure had run"), self.device.end_turn(&slot))?;
         Ok(result)
     }
 
@@ -91,12 +91,12 @@ impl Queue {
     /// threads' submits wait for `use_queue` to return; their writes go on. It may call the
     /// library.
     pub fn with_lock<R>(&self, use_queue: impl FnOnce(vk::Queue) -> R) -> R {
-        use_queue(self.shared.queue.lock().raw)
+        use_queue(self.device.queue.lock().raw)
     }
 
     /// [`with_lock`](Self::with_lock) with no closure: the lock is held until the guard is dropped.
     pub fn lock(&self) -> QueueGuard {
-        QueueGuard { slot: self.shared.queue.lock_arc(), _device: self.shared.clone() }
+        QueueGuard { slot: self.device.queue.lock_arc(), _device: self.device.clone() }
     }
 }
 
@@ -104,7 +104,7 @@ impl Drop for Turn<'_> {
     fn drop(&mut self) {
         if self.slot.is_lent.get() {
             // Something panicked, so an error has nowhere to go. The next submit does what this cannot.
-            let _ = self.shared.end_turn(self.slot);
+            let _ = self.device.end_turn(self.slot);
         }
     }
 }

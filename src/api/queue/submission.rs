@@ -9,7 +9,7 @@ use std::time::Duration;
 use ash::vk;
 
 use crate::error::{Result, in_call};
-use crate::operations::Shared;
+use crate::operations::DeviceInner;
 use crate::stats::WaitReason;
 use crate::sync::{Completion, Deadline, Serial};
 
@@ -17,7 +17,7 @@ use crate::sync::{Completion, Deadline, Serial};
 /// executor, [ask](Self::is_done) without blocking, or just drop it.
 #[derive(Debug)]
 pub struct Submission {
-    shared: Arc<Shared>,
+    device: Arc<DeviceInner>,
     serial: Serial,
     /// Whether seeing it finish also ends the map requests that were waiting for it.
     ends_maps: bool,
@@ -25,8 +25,8 @@ pub struct Submission {
 }
 
 impl Submission {
-    pub(crate) fn new(shared: Arc<Shared>, serial: Serial) -> Self {
-        Self { completion: shared.completion(Some(serial)), shared, serial, ends_maps: false }
+    pub(crate) fn new(device: Arc<DeviceInner>, serial: Serial) -> Self {
+        Self { completion: device.completion(Some(serial)), device, serial, ends_maps: false }
     }
 
     pub(super) fn ending_maps(mut self) -> Self {
@@ -48,7 +48,7 @@ impl Submission {
     /// Timeout. Otherwise as for [`wait`](Self::wait).
     pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
         let deadline = Deadline::after(timeout);
-        in_call!(("wait"), self.shared.wait(self.serial, WaitReason::Requested, deadline))?;
+        in_call!(("wait"), self.device.wait(self.serial, WaitReason::Requested, deadline))?;
         self.seen_done();
         Ok(())
     }
@@ -69,7 +69,7 @@ impl Submission {
     ///
     /// It lives as long as the device, so keep a handle until those waits have finished.
     pub fn semaphore(&self) -> vk::Semaphore {
-        self.shared.timeline.semaphore
+        self.device.timeline.semaphore
     }
 
     /// The value that the [semaphore](Self::semaphore) reaches when the work has finished.
@@ -79,15 +79,15 @@ impl Submission {
 
     fn seen_done(&self) {
         if self.ends_maps {
-            self.shared.resolve_finished_maps();
+            self.device.resolve_finished_maps();
         }
     }
 }
 
 impl Clone for Submission {
     fn clone(&self) -> Self {
-        let completion = self.shared.completion(Some(self.serial));
-        Self { shared: self.shared.clone(), completion, ..*self }
+        let completion = self.device.completion(Some(self.serial));
+        Self { device: self.device.clone(), completion, ..*self }
     }
 }
 

@@ -9,7 +9,7 @@ use super::write_many::BufferWrite;
 use super::writer::Writer;
 use crate::api::buffer::Buffer;
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
-use crate::operations::Patience;
+use crate::operations::WaitMode;
 use crate::types::Usage;
 use crate::util::{Extent, Range, bytes};
 
@@ -38,7 +38,7 @@ impl Queue {
     ) -> Result<()> {
         in_call!(
             ("write_buffer to {}", buffer.0.key.label),
-            self.write_bytes(buffer, offset, bytes::of(data), Patience::Wait)
+            self.write_bytes(buffer, offset, bytes::of(data), WaitMode::Wait)
         )
     }
 
@@ -69,7 +69,7 @@ impl Queue {
                 buffer,
                 offset,
                 bytes::of(&data[data_offset as usize..end as usize]),
-                Patience::Wait,
+                WaitMode::Wait,
             )
         })
     }
@@ -91,7 +91,7 @@ impl Queue {
     ) -> Result<()> {
         in_call!(
             ("try_write_buffer to {}", buffer.0.key.label),
-            self.write_bytes(buffer, offset, bytes::of(data), Patience::Refuse)
+            self.write_bytes(buffer, offset, bytes::of(data), WaitMode::DontWait)
         )
     }
 
@@ -124,11 +124,11 @@ impl Queue {
         fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
     ) -> Result<()> {
         in_call!(("write_buffer_with to {}", buffer.0.key.label), {
-            buffer.check(&self.shared, Usage::COPY_DST)?;
+            buffer.check(&self.device, Usage::COPY_DST)?;
             let range = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?
                 .aligned(4, 4)?
                 .within(buffer.size())?;
-            Writer::run(buffer, range, Patience::Wait, fill)
+            Writer::run(buffer, range, WaitMode::Wait, fill)
         })
     }
 
@@ -137,9 +137,9 @@ impl Queue {
         buffer: &Buffer,
         offset: u64,
         data: &[u8],
-        patience: Patience,
+        wait_mode: WaitMode,
     ) -> Result<()> {
-        upload(buffer, self.check_write(buffer, offset, data)?, data, patience)
+        upload(buffer, self.check_write(buffer, offset, data)?, data, wait_mode)
     }
 
     #[inline(always)]
@@ -150,17 +150,22 @@ impl Queue {
             Operation,
             "the data's {size} bytes are not a multiple of 4; pad it, as create_buffer_init does"
         );
-        buffer.check(&self.shared, Usage::COPY_DST)?;
+        buffer.check(&self.device, Usage::COPY_DST)?;
         Extent::new(offset, size).aligned(4, 4)?.within(buffer.size())
     }
 }
 
 /// Fills `range`, which is whole words of the buffer, with `data` and then zeros.
 #[inline]
-pub(crate) fn upload(buffer: &Buffer, range: Range, data: &[u8], patience: Patience) -> Result<()> {
-    let (shared, size) = (&*buffer.0.shared, range.end - range.start);
-    if size == 0 || size > shared.cap.small_write || size != data.len() as u64 {
-        return Writer::run(buffer, range, patience, |writer| writer.write(data));
+pub(crate) fn upload(
+    buffer: &Buffer,
+    range: Range,
+    data: &[u8],
+    wait_mode: WaitMode,
+) -> Result<()> {
+    let (device, size) = (&*buffer.0.device, range.end - range.start);
+    if size == 0 || size > device.cap.small_write || size != data.len() as u64 {
+        return Writer::run(buffer, range, wait_mode, |writer| writer.write(data));
     }
-    shared.write_small(BufferWrite::new(buffer, range.start, data), patience)
+    device.write_small(BufferWrite::new(buffer, range.start, data), wait_mode)
 }

@@ -6,7 +6,7 @@ use super::Queue;
 use super::write::upload;
 use crate::api::buffer::Buffer;
 use crate::error::{Result, in_call};
-use crate::operations::{BufferKey, Patience, Write};
+use crate::operations::{BufferKey, WaitMode, Write};
 use crate::util::bytes;
 
 /// One of the writes of [`Queue::write_buffers`].
@@ -64,14 +64,14 @@ impl Queue {
     /// counts through the writes' data in order.
     pub fn write_buffers(&self, writes: &[BufferWrite<'_>]) -> Result<()> {
         let large = |&BufferWrite { buffer, offset, data }: &BufferWrite<'_>| {
-            upload(buffer, offset..offset + data.len() as u64, data, Patience::Wait)
+            upload(buffer, offset..offset + data.len() as u64, data, WaitMode::Wait)
         };
         in_call!(("write_buffers"), {
             for (index, write) in writes.iter().enumerate() {
                 self.check_write(write.buffer, write.offset, write.data)
                     .map_err(|error| write.blame(index, error))?;
             }
-            self.shared.write_many(writes, large)
+            self.device.write_many(writes, large)
         })
     }
 }

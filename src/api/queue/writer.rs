@@ -6,7 +6,7 @@ use bytemuck::NoUninit;
 
 use crate::api::buffer::Buffer;
 use crate::error::{Error, Result, ensure};
-use crate::operations::{Patience, Pieces, Sink};
+use crate::operations::{Pieces, Sink, WaitMode};
 use crate::util::{Range, bytes};
 use crate::vulkan::HostPtr;
 
@@ -72,11 +72,11 @@ impl<'a> Writer<'a> {
     pub(super) fn run(
         buffer: &'a Buffer,
         range: Range,
-        patience: Patience,
+        wait_mode: WaitMode,
         fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
     ) -> Result<()> {
         span!("write", label = buffer.label(), size = range.end - range.start);
-        let mut writer = Self::begin(buffer, range, patience)?;
+        let mut writer = Self::begin(buffer, range, wait_mode)?;
         let filled = fill(&mut writer);
         let size = writer.range.end - writer.range.start;
         match filled {
@@ -145,11 +145,11 @@ impl<'a> Writer<'a> {
         Ok(count)
     }
 
-    fn begin(buffer: &'a Buffer, range: Range, patience: Patience) -> Result<Self> {
-        let (shared, key, len) = (&*buffer.0.shared, &buffer.0.key, range.end - range.start);
+    fn begin(buffer: &'a Buffer, range: Range, wait_mode: WaitMode) -> Result<Self> {
+        let (device, key, len) = (&*buffer.0.device, &buffer.0.key, range.end - range.start);
         let sink = match len {
-            0 => shared.with_buffer(key.id, |it| it.check_available()).map(|()| None),
-            _ => shared.begin_write(key, range.clone(), patience).map(Some),
+            0 => device.with_buffer(key.id, |it| it.check_available()).map(|()| None),
+            _ => device.begin_write(key, range.clone(), wait_mode).map(Some),
         }?;
         let (next, room) = match &sink {
             Some(Sink::Direct(copy)) => (copy.host, len),

@@ -10,7 +10,7 @@ use crate::api::encoder::{CommandEncoder, ReadRequest};
 use crate::api::queue::Queue;
 use crate::error::{Result, in_call};
 use crate::memory::Address;
-use crate::operations::Shared;
+use crate::operations::DeviceInner;
 use crate::submit::{BufferUse, Op, TextureUse};
 use crate::texels::{Rows, TexelBox, TexelCopyBufferLayout};
 use crate::types::{TextureUsage, Usage};
@@ -55,7 +55,7 @@ impl<'a> TexelCopyTextureInfo<'a> {
 
     fn check(
         &self,
-        shared: &Arc<Shared>,
+        device: &Arc<DeviceInner>,
         direction: Direction,
         size: [u32; 3],
     ) -> Result<TexelBox> {
@@ -64,7 +64,7 @@ impl<'a> TexelCopyTextureInfo<'a> {
         } else {
             TextureUsage::COPY_SRC
         };
-        self.texture.check(shared, usage)?;
+        self.texture.check(device, usage)?;
         let (TextureInner { geometry, partial_blocks, .. }, Self { mip_level, origin, .. }) =
             (&*self.texture.0, *self);
         let size =
@@ -146,11 +146,11 @@ impl CommandEncoder {
         let (info, commands) = (destination.into(), &mut self.commands);
         let TextureInner { id, label, .. } = &*info.texture.0;
         in_call!(("write_texture to {label} in an encoder"), {
-            let texels = info.check(&commands.shared, Direction::IntoTexture, size)?;
+            let texels = info.check(&commands.device, Direction::IntoTexture, size)?;
             let rows = Rows::new(bytes::of(data), layout, texels)?;
             let mut op = Op::Nothing;
             if texels.tight_size() > 0 {
-                let staging = commands.shared.stage_rows(&rows, texels.tight_size(), label)?;
+                let staging = commands.device.stage_rows(&rows, texels.tight_size(), label)?;
                 op = Op::copy_tight_rows(staging.place.gpu, &texels);
                 commands.staging.push(staging);
             }
@@ -176,7 +176,7 @@ impl CommandEncoder {
         let info = source.into();
         let TextureInner { id, label, .. } = &*info.texture.0;
         in_call!(("read_texture of {label} in an encoder"), {
-            let texels = info.check(&self.commands.shared, Direction::OutOfTexture, size)?;
+            let texels = info.check(&self.commands.device, Direction::OutOfTexture, size)?;
             let (request, to) = self.begin_read(texels.tight_size(), label)?;
             let op = Op::copy_tight_rows(request.landing.address(0), &texels);
             self.commands.list.push(op, [to], [TextureUse::copy_source(*id, &texels)]);
@@ -195,10 +195,10 @@ impl CommandEncoder {
     ) -> Result<()> {
         let commands = &mut self.commands;
         buffer.check(
-            &commands.shared,
+            &commands.device,
             if direction == Direction::IntoTexture { Usage::COPY_SRC } else { Usage::COPY_DST },
         )?;
-        let texels = info.check(&commands.shared, direction, size)?;
+        let texels = info.check(&commands.device, direction, size)?;
         let pitch = layout.check_for_buffer(&texels, buffer.size())?;
         let (id, texture, size) =
             (buffer.0.key.id, info.texture.0.id, pitch.bytes.end - pitch.bytes.start);
@@ -250,11 +250,11 @@ impl Queue {
     ) -> Result<()> {
         let (info, data) = (destination.into(), bytes::of(data));
         in_call!(("write_texture to {}", info.texture.0.label), {
-            let texels = info.check(&self.shared, Direction::IntoTexture, size)?;
+            let texels = info.check(&self.device, Direction::IntoTexture, size)?;
             let (id, rows) = (info.texture.0.id, Rows::new(data, layout, texels)?);
             match texels.tight_size() {
-                0 => self.shared.with_texture(id, |it| it.check_alive()),
-                _ => self.shared.write_texture(id, texels, &rows, &info.texture.0.label),
+                0 => self.device.with_texture(id, |it| it.check_alive()),
+                _ => self.device.write_texture(id, texels, &rows, &info.texture.0.label),
             }
         })
     }
@@ -274,15 +274,15 @@ impl Queue {
     ) -> Result<Vec<T>> {
         let info = source.into();
         in_call!(("read_texture of {}", info.texture.0.label), {
-            let texels = info.check(&self.shared, Direction::OutOfTexture, size)?;
-            self.shared.with_texture(info.texture.0.id, |it| it.check_alive())?;
+            let texels = info.check(&self.device, Direction::OutOfTexture, size)?;
+            self.device.with_texture(info.texture.0.id, |it| it.check_alive())?;
             let mut out = zeroed_vec(Extent::new(0, texels.tight_size()).count_of::<T>()?)?;
             if out.is_empty() {
                 return Ok(out);
             }
             span!("read", label = info.texture.label(), size = texels.tight_size());
             let row_size = texels.row_size();
-            self.shared.read_through_staging(
+            self.device.read_through_staging(
                 bytes::of_mut(&mut out),
                 row_size,
                 |list, bytes, mut to| {

@@ -39,9 +39,9 @@ impl CommandEncoder {
     }
 
     fn check_blit(&self, texture: &Texture) -> Result<()> {
-        let shared = &self.commands.shared;
-        texture.check(shared, TextureUsage::COPY_SRC | TextureUsage::COPY_DST)?;
-        let features = shared.with_texture(texture.0.id, |it| Ok(it.features()))?;
+        let device = &self.commands.device;
+        texture.check(device, TextureUsage::COPY_SRC | TextureUsage::COPY_DST)?;
+        let features = device.with_texture(texture.0.id, |it| Ok(it.features()))?;
         ensure!(
             features.contains(Features::BLIT_SRC | Features::BLIT_DST)
                 && !texture.0.geometry.block.is_compressed(),
@@ -50,7 +50,7 @@ impl CommandEncoder {
             texture.format()
         );
         ensure!(
-            shared.gpu.queue_flags.contains(vk::QueueFlags::GRAPHICS),
+            device.gpu.queue_flags.contains(vk::QueueFlags::GRAPHICS),
             Unsupported,
             "only a queue that can draw can blit; write each level yourself"
         );

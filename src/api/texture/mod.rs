@@ -14,7 +14,7 @@ pub use copies::TexelCopyTextureInfo;
 use crate::api::device::Device;
 use crate::error::{Result, ensure, in_call};
 use crate::memory::Span;
-use crate::operations::Shared;
+use crate::operations::DeviceInner;
 use crate::resources::{TextureId, TextureState};
 use crate::texels::Geometry;
 use crate::types::{TextureDescriptor, TextureDimension, TextureUsage};
@@ -27,7 +27,7 @@ use crate::util::Label;
 pub struct Texture(pub(crate) Arc<TextureInner>);
 
 pub(crate) struct TextureInner {
-    pub shared: Arc<Shared>,
+    pub device: Arc<DeviceInner>,
     pub id: TextureId,
     pub image: vk::Image,
     pub geometry: Geometry,
@@ -46,7 +46,7 @@ impl Device {
     /// - Out of memory, or device lost.
     pub fn create_texture(&self, descriptor: &TextureDescriptor<'_>) -> Result<Texture> {
         let label = Label::new(descriptor.label);
-        in_call!(("create_texture {label}"), Texture::create(&self.shared, descriptor, &label))
+        in_call!(("create_texture {label}"), Texture::create(&self.inner, descriptor, &label))
     }
 
     /// Wraps the engine's image, which is now in `layout`. The library never destroys it.
@@ -71,12 +71,12 @@ impl Device {
         descriptor: &TextureDescriptor<'_>,
         layout: vk::ImageLayout,
     ) -> Result<Texture> {
-        let (shared, label, usage) = (&self.shared, Label::new(descriptor.label), descriptor.usage);
+        let (device, label, usage) = (&self.inner, Label::new(descriptor.label), descriptor.usage);
         in_call!(("import_texture {label}"), {
             let geometry = descriptor.check()?;
-            shared.gpu.check_not_lost()?;
-            let _visit = shared.gpu.visit()?;
-            let texture = Texture::new(shared, image, geometry, descriptor, &label, None);
+            device.gpu.check_not_lost()?;
+            let _guard = device.gpu.keep_open()?;
+            let texture = Texture::new(device, image, geometry, descriptor, &label, None);
             if layout != vk::ImageLayout::UNDEFINED || !usage.contains(TextureUsage::COPY_DST) {
                 // SAFETY: the image is in that layout, by the contract.
                 unsafe { texture.assume_layout(layout) };
@@ -130,14 +130,14 @@ impl Texture {
     pub fn raw(&self) -> Result<vk::Image> {
         in_call!(
             ("raw of {}", self.0.label),
-            self.0.shared.with_texture(self.0.id, |it| it.check_alive())
+            self.0.device.with_texture(self.0.id, |it| it.check_alive())
         )?;
         Ok(self.0.image)
     }
 
     /// The layout that the work submitted so far leaves the whole image in.
     pub fn layout(&self) -> vk::ImageLayout {
-        self.0.shared.change_texture(self.0.id, |it| it.layout())
+        self.0.device.change_texture(self.0.id, |it| it.layout())
     }
 
     /// Tells the library that the engine's own submits have filled an imported image, and left it
@@ -146,45 +146,45 @@ impl Texture {
     /// # Safety
     /// The whole image will be in that layout when the library's next submission starts.
     pub unsafe fn assume_layout(&self, layout: vk::ImageLayout) {
-        self.0.shared.change_texture(self.0.id, |it| it.assume_filled(layout));
+        self.0.device.change_texture(self.0.id, |it| it.assume_filled(layout));
     }
 
     /// Frees the texture as soon as the GPU is done with it. The queue refuses it from now on.
     pub fn destroy(&self) {
-        self.0.shared.change_texture(self.0.id, TextureState::destroy);
+        self.0.device.change_texture(self.0.id, TextureState::destroy);
     }
 
     pub(crate) fn create(
-        shared: &Arc<Shared>,
+        device: &Arc<DeviceInner>,
         descriptor: &TextureDescriptor<'_>,
         label: &Label,
     ) -> Result<Self> {
         let geometry = descriptor.check()?;
-        shared.gpu.check_not_lost()?;
-        let _visit = shared.gpu.visit()?;
-        let image = image::create_image(&shared.gpu, geometry, descriptor.usage, label)?;
+        device.gpu.check_not_lost()?;
+        let _guard = device.gpu.keep_open()?;
+        let image = image::create_image(&device.gpu, geometry, descriptor.usage, label)?;
         // SAFETY: the image is new.
-        let bound = unsafe { shared.bind_image(image, descriptor.must_fit, label) };
+        let bound = unsafe { device.bind_image(image, descriptor.must_fit, label) };
         // SAFETY: after an error the image is still ours, and was never used.
         let span =
-            bound.inspect_err(|_| unsafe { shared.gpu.device.destroy_image(image, None) })?;
-        Ok(Self::new(shared, image, geometry, descriptor, label, Some(span)))
+            bound.inspect_err(|_| unsafe { device.gpu.device.destroy_image(image, None) })?;
+        Ok(Self::new(device, image, geometry, descriptor, label, Some(span)))
     }
 
     /// Without a span, the image is the engine's.
     fn new(
-        shared: &Arc<Shared>,
+        device: &Arc<DeviceInner>,
         image: vk::Image,
         geometry: Geometry,
         descriptor: &TextureDescriptor<'_>,
         label: &Label,
         span: Option<Span>,
     ) -> Self {
-        let features = image::features(&shared.gpu, &geometry);
+        let features = image::features(&device.gpu, &geometry);
         let id =
-            shared.add_texture(TextureState::new(image, geometry, label.clone(), features, span));
+            device.add_texture(TextureState::new(image, geometry, label.clone(), features, span));
         Self(Arc::new(TextureInner {
-            shared: shared.clone(),
+            device: device.clone(),
             id,
             image,
             geometry,
@@ -195,10 +195,10 @@ impl Texture {
     }
 
     /// Checks that the texture is of this device, and has all of `usage`.
-    pub(crate) fn check(&self, shared: &Arc<Shared>, usage: TextureUsage) -> Result<()> {
+    pub(crate) fn check(&self, device: &Arc<DeviceInner>, usage: TextureUsage) -> Result<()> {
         let TextureInner { label, usage: has, .. } = &*self.0;
         ensure!(
-            Arc::ptr_eq(&self.0.shared, shared),
+            Arc::ptr_eq(&self.0.device, device),
             Validation,
             "texture {label} belongs to another device"
         );
@@ -214,7 +214,7 @@ impl Texture {
 
 impl Drop for TextureInner {
     fn drop(&mut self) {
-        self.shared.change_texture(self.id, TextureState::drop_handle);
+        self.device.change_texture(self.id, TextureState::drop_handle);
     }
 }
 

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use ash::vk;
 
 use super::gpu::Gpu;
-use super::life::Tracked;
 use super::scatter::ScatterPipeline;
+use super::shutdown::TrackedObject;
 use crate::error::Result;
 
 /// Its owner must keep it until the GPU has finished with what it recorded. Having a pool to itself
 /// is what lets each encoder record with no lock.
 #[derive(Debug)]
-pub(crate) struct Recorder {
+pub(crate) struct CommandPool {
     gpu: Arc<Gpu>,
     pool: vk::CommandPool,
     buffers: Vec<vk::CommandBuffer>,
@@ -22,7 +22,7 @@ pub(crate) struct Recorder {
     sets_used: usize,
 }
 
-impl Recorder {
+impl CommandPool {
     pub fn new(gpu: Arc<Gpu>, family: u32) -> Result<Self> {
         let info = vk::CommandPoolCreateInfo::default()
             .flags(vk::CommandPoolCreateFlags::TRANSIENT)
@@ -30,7 +30,7 @@ impl Recorder {
         // SAFETY: the device has a queue of this family.
         let pool = gpu
             .check("vkCreateCommandPool", unsafe { gpu.device.create_command_pool(&info, None) })?;
-        gpu.track(Tracked::CommandPool(pool));
+        gpu.track(TrackedObject::CommandPool(pool));
         Ok(Self { gpu, pool, buffers: Vec::new(), used: 0, sets: Vec::new(), sets_used: 0 })
     }
 
@@ -82,7 +82,7 @@ impl Recorder {
                     "vkCreateDescriptorPool",
                     gpu.device.create_descriptor_pool(&info, None),
                 )?;
-                gpu.track(Tracked::DescriptorPool(pool));
+                gpu.track(TrackedObject::DescriptorPool(pool));
                 let info = vk::DescriptorSetAllocateInfo::default()
                     .descriptor_pool(pool)
                     .set_layouts(&layouts);
@@ -90,7 +90,7 @@ impl Recorder {
                     .check("vkAllocateDescriptorSets", gpu.device.allocate_descriptor_sets(&info));
                 self.sets.push((
                     pool,
-                    sets.inspect_err(|_| gpu.destroy(Tracked::DescriptorPool(pool)))?[0],
+                    sets.inspect_err(|_| gpu.destroy(TrackedObject::DescriptorPool(pool)))?[0],
                 ));
             }
         }
@@ -106,12 +106,14 @@ impl Recorder {
     }
 }
 
-impl Drop for Recorder {
+impl Drop for CommandPool {
     fn drop(&mut self) {
         // SAFETY: a submitted recorder is kept in the in-flight list until its serial completes.
         unsafe {
-            self.gpu.destroy(Tracked::CommandPool(self.pool));
-            self.sets.iter().for_each(|&(pool, _)| self.gpu.destroy(Tracked::DescriptorPool(pool)));
+            self.gpu.destroy(TrackedObject::CommandPool(self.pool));
+            self.sets
+                .iter()
+                .for_each(|&(pool, _)| self.gpu.destroy(TrackedObject::DescriptorPool(pool)));
         }
     }
 }
