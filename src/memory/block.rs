@@ -9,8 +9,8 @@ use ash::vk;
 use gpu_allocator::vulkan::{self, AllocationCreateDesc, AllocationScheme, AllocatorCreateDesc};
 use gpu_allocator::{AllocationError, MemoryLocation};
 
-use super::class::Class;
-use super::span::{Address, Place};
+use super::allocation::{BufferOffset, Location};
+use super::block_class::BlockClass;
 use crate::error::{Error, Result, error};
 use crate::vulkan::{Gpu, HostPtr};
 
@@ -18,8 +18,8 @@ pub(crate) type SharedAllocator = Arc<Mutex<vulkan::Allocator>>;
 
 /// What to make a [`Block`] of.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Recipe {
-    pub class: Class,
+pub(super) struct BlockDescriptor {
+    pub class: BlockClass,
     pub memory_type: u32,
     pub heap: usize,
     pub size: u64,
@@ -31,7 +31,7 @@ pub(super) struct Recipe {
 ///
 /// Dropping it frees both, so its owner must keep it until nothing uses its bytes.
 pub(crate) struct Block {
-    pub(super) recipe: Recipe,
+    pub(super) descriptor: BlockDescriptor,
     buffer: vk::Buffer,
     allocation: vulkan::Allocation,
     allocator: SharedAllocator,
@@ -42,37 +42,37 @@ impl Block {
     pub(super) fn new(
         gpu: Arc<Gpu>,
         engines: Option<SharedAllocator>,
-        recipe: Recipe,
+        descriptor: BlockDescriptor,
     ) -> Result<Self> {
         // One for each block, so that no thread waits for another's call to the driver.
         let allocator = engines.map_or_else(|| new_allocator(&gpu), Ok)?;
         let (buffer, allocation) = Default::default();
-        let mut block = Self { recipe, buffer, allocation, allocator, gpu };
-        let mut size = recipe.size;
-        if recipe.class != Class::Textures {
+        let mut block = Self { descriptor, buffer, allocation, allocator, gpu };
+        let mut size = descriptor.size;
+        if descriptor.class != BlockClass::Textures {
             let needs;
-            (block.buffer, needs) = recipe.class.create_buffer(&block.gpu, size)?;
+            (block.buffer, needs) = descriptor.class.create_buffer(&block.gpu, size)?;
             size = needs.size;
         }
 
-        let memory_type_bits = 1 << recipe.memory_type;
+        let memory_type_bits = 1 << descriptor.memory_type;
         let allocated = block.lock().allocate(&AllocationCreateDesc {
-            name: recipe.class.block_name(),
+            name: descriptor.class.block_name(),
             requirements: vk::MemoryRequirements { size, alignment: 1, memory_type_bits },
             location: MemoryLocation::Unknown,
-            linear: recipe.class != Class::Textures,
+            linear: descriptor.class != BlockClass::Textures,
             // With a null image, Vulkan lets anything be bound to it.
-            allocation_scheme: AllocationScheme::DedicatedImage(recipe.only_for),
+            allocation_scheme: AllocationScheme::DedicatedImage(descriptor.only_for),
         });
         block.allocation = allocated.map_err(|error| translate(&block.gpu, &error))?;
-        if recipe.class != Class::Textures {
+        if descriptor.class != BlockClass::Textures {
             // SAFETY: the buffer is new, and the memory was made to its requirements, in a type
             // that was ranked from its class's.
             let bound =
                 unsafe { block.gpu.device.bind_buffer_memory(block.buffer, block.memory(), 0) };
             block.gpu.check("vkBindBufferMemory", bound)?;
             // SAFETY: nothing else has the buffer yet.
-            unsafe { block.gpu.name(block.buffer, recipe.class.block_name()) };
+            unsafe { block.gpu.name(block.buffer, descriptor.class.block_name()) };
         }
         Ok(block)
     }
@@ -87,13 +87,13 @@ impl Block {
         self.allocation.size()
     }
 
-    pub(super) fn start(&self, id: usize) -> Place {
+    pub(super) fn start(&self, id: usize) -> Location {
         use vk::MemoryPropertyFlags as Flags;
         let has = |flag| self.allocation.memory_properties().contains(flag);
         let host = (self.allocation.mapped_ptr()).map(|ptr| {
             HostPtr::new(ptr.cast(), has(Flags::HOST_CACHED), has(Flags::HOST_COHERENT))
         });
-        Place { gpu: Address { buffer: self.buffer, offset: 0 }, host, block: id }
+        Location { gpu: BufferOffset { buffer: self.buffer, offset: 0 }, host, block: id }
     }
 
     fn lock(&self) -> std::sync::MutexGuard<'_, vulkan::Allocator> {

@@ -5,8 +5,8 @@
 
 use ash::vk;
 
-use super::span::Place;
-use super::{Memory, Slot};
+use super::allocation::Location;
+use super::{BlockEntry, Memory};
 use crate::error::Result;
 use crate::stats::{Decision, Stats};
 use crate::util::{Label, Range, hull, round_out};
@@ -27,13 +27,13 @@ impl Unflushed {
 }
 
 impl Memory {
-    /// Notes that the CPU wrote `len` bytes at `place`. They are flushed before the next submit.
+    /// Notes that the CPU wrote `len` bytes at `location`. They are flushed before the next submit.
     #[inline]
-    pub fn host_wrote(&mut self, place: &Place, len: u64, stats: &mut Stats) {
-        if let Some(host) = place.host.filter(|host| !host.coherent && len > 0)
+    pub fn mark_for_flush(&mut self, location: &Location, len: u64, stats: &mut Stats) {
+        if let Some(host) = location.host.filter(|host| !host.coherent && len > 0)
             && !self.gpu.is_closed()
         {
-            self.list_for_flush(place.block, self.atoms(place.block, host, len), stats);
+            self.list_for_flush(location.block, self.atoms(location.block, host, len), stats);
         }
     }
 
@@ -43,7 +43,7 @@ impl Memory {
             return Ok(());
         }
         scratch.clear();
-        scratch.extend(ranges.iter().map(|(id, range)| mapped_range(&self.slots[*id], range)));
+        scratch.extend(ranges.iter().map(|(id, range)| mapped_range(&self.blocks[*id], range)));
         // SAFETY: each range is whole atoms of a live block, and blocks are mapped for life.
         let flushed = unsafe { self.gpu.device.flush_mapped_memory_ranges(scratch) };
         self.gpu.check("vkFlushMappedMemoryRanges", flushed)?;
@@ -53,18 +53,21 @@ impl Memory {
         Ok(())
     }
 
-    /// Lets the CPU see what finished GPU work wrote to `len` bytes at `place`.
+    /// Lets the CPU see what finished GPU work wrote to `len` bytes at `location`.
     ///
     /// It would discard unflushed writes, but the submit that ran that work flushed them all.
     pub fn invalidate(
         &self,
-        place: &Place,
+        location: &Location,
         len: u64,
         label: &Label,
         stats: &mut Stats,
     ) -> Result<()> {
-        let Some(host) = place.host.filter(|host| !host.coherent && len > 0) else { return Ok(()) };
-        let range = mapped_range(&self.slots[place.block], &self.atoms(place.block, host, len));
+        let Some(host) = location.host.filter(|host| !host.coherent && len > 0) else {
+            return Ok(());
+        };
+        let range =
+            mapped_range(&self.blocks[location.block], &self.atoms(location.block, host, len));
         // SAFETY: the range is whole atoms of a live block, and blocks are mapped for life.
         let invalidated = unsafe { self.gpu.device.invalidate_mapped_memory_ranges(&[range]) };
         self.gpu.check("vkInvalidateMappedMemoryRanges", invalidated)?;
@@ -73,10 +76,10 @@ impl Memory {
     }
 
     /// Flushes and unlists a block that is about to be freed.
-    pub(super) fn flush_dying_block(&mut self, id: usize, stats: &mut Stats) {
+    pub(super) fn flush_before_free(&mut self, id: usize, stats: &mut Stats) {
         let ranges = self.unflushed.ranges.extract_if(.., |(other, _)| *other == id);
         if let Some(range) = ranges.map(|(_, range)| range).reduce(|a, b| hull(&a, &b)) {
-            let range = mapped_range(&self.slots[id], &range);
+            let range = mapped_range(&self.blocks[id], &range);
             stats.record(Label::NONE, Decision::Flushed { ranges: 1, size: range.size });
             // SAFETY: the range is whole atoms of the block, which is still mapped. The bytes are
             // dead, so there is nothing to do about a failure.
@@ -101,15 +104,15 @@ impl Memory {
 
     /// Goes by the CPU's address, since the GPU's may count from a dedicated buffer's start.
     fn atoms(&self, id: usize, host: HostPtr, len: u64) -> Range {
-        let first = self.slots[id].start.host.unwrap_or(host);
+        let first = self.blocks[id].start.host.unwrap_or(host);
         let offset = (host.as_ptr().addr() - first.as_ptr().addr()) as u64;
         round_out(&(offset..offset + len), self.gpu.limits.atom)
     }
 }
 
-fn mapped_range(slot: &Slot, range: &Range) -> vk::MappedMemoryRange<'static> {
+fn mapped_range(entry: &BlockEntry, range: &Range) -> vk::MappedMemoryRange<'static> {
     vk::MappedMemoryRange::default()
-        .memory(slot.block.memory())
+        .memory(entry.block.memory())
         .offset(range.start)
         .size(range.end - range.start)
 }

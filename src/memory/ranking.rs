@@ -10,7 +10,7 @@ use crate::types::{MemoryChoice, Purpose};
 
 /// A device's heaps and types, and what they add up to.
 #[derive(Clone, Debug)]
-pub(crate) struct Layout {
+pub(crate) struct MemoryLayout {
     pub properties: vk::PhysicalDeviceMemoryProperties,
     /// Whether the CPU can map the GPU's main memory, with no bus between them.
     pub unified: bool,
@@ -20,7 +20,7 @@ pub(crate) struct Layout {
 
 /// What the ranking needs to know about one type.
 #[derive(Clone, Copy)]
-struct Traits {
+struct TypeFlags {
     local: bool,
     visible: bool,
     cached: bool,
@@ -29,7 +29,7 @@ struct Traits {
     small_bar: bool,
 }
 
-impl Layout {
+impl MemoryLayout {
     pub fn new(
         properties: vk::PhysicalDeviceMemoryProperties,
         kind: vk::PhysicalDeviceType,
@@ -84,24 +84,24 @@ impl Layout {
             );
         candidates.retain(|(_, t)| !for_host || has(t, Flags::HOST_VISIBLE));
         if purpose != Purpose::SmallFrameRing
-            && candidates.iter().any(|(_, t)| !self.traits(t).small_bar)
+            && candidates.iter().any(|(_, t)| !self.flags_of(t).small_bar)
         {
-            candidates.retain(|(_, t)| !self.traits(t).small_bar);
+            candidates.retain(|(_, t)| !self.flags_of(t).small_bar);
         }
         candidates.sort_by_key(|(_, t)| {
-            Reverse((self.merits(purpose, self.traits(t)), self.heap_size(t)))
+            Reverse((self.score(purpose, self.flags_of(t)), self.heap_size(t)))
         });
 
         let has_local = candidates.iter().any(|(_, t)| has(t, Flags::DEVICE_LOCAL));
         let choose = |(memory_type, t): (u32, vk::MemoryType)| {
-            let traits = self.traits(&t);
-            let spill = !for_host && has_local && !traits.local;
+            let flags_of = self.flags_of(&t);
+            let spill = !for_host && has_local && !flags_of.local;
             let reason = if for_ring {
-                self.ring_reason(traits)
+                self.ring_reason(flags_of)
             } else if for_host {
-                host_reason(purpose, traits)
+                host_reason(purpose, flags_of)
             } else {
-                self.gpu_reason(purpose, traits)
+                self.gpu_reason(purpose, flags_of)
             };
             MemoryChoice { memory_type, reason, spill }
         };
@@ -109,7 +109,7 @@ impl Layout {
     }
 
     /// What a purpose wants of a type, most important first.
-    fn merits(&self, purpose: Purpose, t: Traits) -> [bool; 4] {
+    fn score(&self, purpose: Purpose, t: TypeFlags) -> [bool; 4] {
         match purpose {
             // A spilled buffer is read over the bus for life, which snooping the CPU's cache slows.
             Purpose::Buffer | Purpose::BufferMappedAtCreation | Purpose::BufferInResizableBar
@@ -139,7 +139,7 @@ impl Layout {
         }
     }
 
-    fn gpu_reason(&self, purpose: Purpose, t: Traits) -> &'static str {
+    fn gpu_reason(&self, purpose: Purpose, t: TypeFlags) -> &'static str {
         match purpose {
             _ if !t.local => "system memory, for when video memory is full",
             Purpose::Texture => "device-local",
@@ -154,21 +154,23 @@ impl Layout {
         }
     }
 
-    fn ring_reason(&self, t: Traits) -> &'static str {
+    fn ring_reason(&self, t: TypeFlags) -> &'static str {
         match t {
-            Traits { local: false, .. } => "system memory, which the GPU reads over the bus",
+            TypeFlags { local: false, .. } => "system memory, which the GPU reads over the bus",
             _ if self.unified => "unified, so the GPU reads it where the CPU wrote it",
-            Traits { small_bar: true, .. } => "the small BAR: video memory that the CPU can write",
+            TypeFlags { small_bar: true, .. } => {
+                "the small BAR: video memory that the CPU can write"
+            }
             _ => "video memory that the CPU can write through a resizable BAR",
         }
     }
 
-    fn traits(&self, t: &vk::MemoryType) -> Traits {
+    fn flags_of(&self, t: &vk::MemoryType) -> TypeFlags {
         let window = Flags::DEVICE_LOCAL | Flags::HOST_VISIBLE;
         let in_window = |(_, other): (u32, vk::MemoryType)| {
             other.heap_index == t.heap_index && has(&other, window)
         };
-        Traits {
+        TypeFlags {
             local: has(t, Flags::DEVICE_LOCAL),
             visible: has(t, Flags::HOST_VISIBLE),
             cached: has(t, Flags::HOST_CACHED),
@@ -188,7 +190,7 @@ impl Layout {
     }
 }
 
-fn host_reason(purpose: Purpose, t: Traits) -> &'static str {
+fn host_reason(purpose: Purpose, t: TypeFlags) -> &'static str {
     match purpose {
         _ if t.small_bar => "the small BAR, since nothing else can be mapped",
         Purpose::Staging if !t.coherent => "host-visible, with a flush before each submit",
@@ -217,7 +219,7 @@ mod tests {
     ];
 
     /// Heap 0 is video memory, heap 1 a small window onto it, and heap 2 system memory.
-    fn layout(types: &[(u32, u32)], kind: vk::PhysicalDeviceType) -> Layout {
+    fn layout(types: &[(u32, u32)], kind: vk::PhysicalDeviceType) -> MemoryLayout {
         let mut properties = vk::PhysicalDeviceMemoryProperties {
             memory_heap_count: 3,
             memory_type_count: types.len() as u32,
@@ -226,11 +228,11 @@ mod tests {
         for (heap, size) in properties.memory_heaps.iter_mut().zip([8 << 30, 256 << 20, 16 << 30]) {
             heap.size = size;
         }
-        for (slot, &(heap_index, bits)) in properties.memory_types.iter_mut().zip(types) {
+        for (entry, &(heap_index, bits)) in properties.memory_types.iter_mut().zip(types) {
             let property_flags = Flags::from_raw(bits << 1 | u32::from(heap_index < 2));
-            *slot = vk::MemoryType { property_flags, heap_index };
+            *entry = vk::MemoryType { property_flags, heap_index };
         }
-        Layout::new(properties, kind)
+        MemoryLayout::new(properties, kind)
     }
 
     proptest! {

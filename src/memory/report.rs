@@ -3,7 +3,7 @@
 use ash::vk;
 
 use super::Memory;
-use super::class::Class;
+use super::block_class::BlockClass;
 
 /// The result of [`Device::memory_report`](crate::Device::memory_report).
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -92,16 +92,16 @@ impl Memory {
             .enumerate()
             .map(describe)
             .collect();
-        for (_, slot) in &self.slots {
-            let heap = &mut heaps[slot.block.recipe.heap];
-            let tally = match slot.block.recipe.class {
-                Class::Buffers(_) => &mut heap.buffers,
-                Class::Mappable => &mut heap.mappable_buffers,
-                Class::Staging | Class::LoaderStaging => &mut heap.staging,
-                Class::Textures => &mut heap.textures,
+        for (_, entry) in &self.blocks {
+            let heap = &mut heaps[entry.block.descriptor.heap];
+            let tally = match entry.block.descriptor.class {
+                BlockClass::Buffers(_) => &mut heap.buffers,
+                BlockClass::Mappable => &mut heap.mappable_buffers,
+                BlockClass::Staging | BlockClass::LoaderStaging => &mut heap.staging,
+                BlockClass::Textures => &mut heap.textures,
             };
-            tally.allocated += slot.block.allocated();
-            tally.used += slot.used;
+            tally.allocated += entry.block.allocated();
+            tally.used += entry.used;
         }
         MemoryReport { heaps }
     }

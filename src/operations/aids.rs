@@ -8,7 +8,7 @@ use ash::vk;
 use super::leases::WaitMode;
 use super::locked::{DeviceState, StateGuard};
 use crate::error::Result;
-use crate::memory::{Owner, Request, Span};
+use crate::memory::{Allocation, AllocationRequest, ResourceKind};
 use crate::stats::Decision;
 use crate::submit::{Zeros, ZerosNeeded};
 use crate::types::Purpose;
@@ -39,7 +39,7 @@ impl Shader {
 #[derive(Default)]
 pub(super) struct Aids {
     pub zeros: Option<Zeros>,
-    spans: Vec<Span>,
+    allocations: Vec<Allocation>,
     /// Whether scattering has been looked into, and what came of it.
     has_tried_scatter: bool,
     pub scatter: Option<(Arc<ScatterPipeline>, Lease)>,
@@ -53,28 +53,33 @@ impl StateGuard<'_> {
         ZerosNeeded { wanted, least }: ZerosNeeded,
         aids: &mut Aids,
     ) -> Result<()> {
-        let request =
-            Request::buffer(wanted, HostPtr::ALIGN as u64, Purpose::MappableBuffer, Label::NONE);
+        let request = AllocationRequest::buffer(
+            wanted,
+            HostPtr::ALIGN as u64,
+            Purpose::MappableBuffer,
+            Label::NONE,
+        );
         aids.zeros = Some(Zeros::default());
-        let span = match self.allocate(&request, WaitMode::DontWait) {
+        let allocation = match self.allocate(&request, WaitMode::DontWait) {
             Err(error) if error.is_out_of_memory() && least == 0 => return Ok(()),
             Err(error) if error.is_out_of_memory() => {
-                let owner = Owner::Staging { block: self.device.cap.block };
-                let request = Request { unit: least, purpose: Purpose::Staging, owner, ..request };
+                let kind = ResourceKind::Staging { block: self.device.cap.block };
+                let request =
+                    AllocationRequest { unit: least, purpose: Purpose::Staging, kind, ..request };
                 let choices = self.memory.choices(&request);
                 choices.iter().find_map(|&choice| self.take(&request, choice)).ok_or(error)?
             }
-            span => span?,
+            allocation => allocation?,
         };
-        if let Some(host) = span.place().host {
+        if let Some(host) = allocation.location().host {
             // SAFETY: the span is new, and so ours alone.
-            self.unlocked(|| unsafe { host.zero(span.size()) });
+            self.unlocked(|| unsafe { host.zero(allocation.size()) });
             host.fence();
         }
         let DeviceState { memory, stats, .. } = &mut **self;
-        memory.host_wrote(span.place(), span.size(), stats);
-        aids.zeros = Some(Zeros { address: span.place().gpu, size: span.size() });
-        aids.spans.push(span);
+        memory.mark_for_flush(allocation.location(), allocation.size(), stats);
+        aids.zeros = Some(Zeros { address: allocation.location().gpu, size: allocation.size() });
+        aids.allocations.push(allocation);
         Ok(())
     }
 
@@ -130,14 +135,16 @@ impl StateGuard<'_> {
         // SAFETY: the lease is ours alone and long enough, and no submission has it yet.
         unsafe { table.host().write(scatter.table()) };
         table.host().fence();
-        memory.host_wrote(table.place(), len, stats);
+        memory.mark_for_flush(table.location(), len, stats);
         true
     }
 
     /// They are freed once the last submission has finished.
     pub fn give_back_aids(&mut self, aids: &mut Aids) {
         let serial = self.device.timeline.submitted();
-        aids.spans.drain(..).for_each(|span| self.resources.drop_span(span, serial));
+        aids.allocations
+            .drain(..)
+            .for_each(|allocation| self.resources.free_after(allocation, serial));
         self.give_back_table(aids);
     }
 
@@ -150,6 +157,6 @@ impl StateGuard<'_> {
 
 impl Aids {
     pub fn is_empty(&self) -> bool {
-        self.spans.is_empty() && self.scatter.is_none()
+        self.allocations.is_empty() && self.scatter.is_none()
     }
 }

@@ -6,7 +6,7 @@ use super::DeviceInner;
 use super::leases::WaitMode;
 use super::locked::{DeviceState, StateGuard};
 use crate::error::{Result, error};
-use crate::memory::{Address, Place, Request, Span};
+use crate::memory::{Allocation, AllocationRequest, BufferOffset, Location};
 use crate::resources::{BufferId, BufferState};
 use crate::util::{Label, WORD};
 
@@ -14,12 +14,12 @@ use crate::util::{Label, WORD};
 #[derive(Debug)]
 pub(crate) struct BufferKey {
     pub id: BufferId,
-    pub place: Place,
+    pub location: Location,
     pub label: Label,
 }
 
 pub(crate) struct BufferSpec<'a> {
-    pub request: Request<'a>,
+    pub request: AllocationRequest<'a>,
     pub dedicated: bool,
     /// What its device address must be a multiple of. This is 1 for a buffer that has no address.
     pub address_alignment: u64,
@@ -29,42 +29,52 @@ pub(crate) struct BufferSpec<'a> {
 
 impl DeviceInner {
     pub fn create_buffer(&self, spec: &BufferSpec<'_>) -> Result<BufferKey> {
-        let mut request @ Request { size, label, .. } = spec.request;
+        let mut request @ AllocationRequest { size, label, .. } = spec.request;
         let mut state = self.lock()?;
         if !request.raw_usage.is_empty() {
             request = state.memory.for_raw_usage(request)?;
         }
         let align = spec.address_alignment;
-        let mut span = if spec.dedicated {
+        let mut allocation = if spec.dedicated {
             state.allocate_own_buffer(request, None)?
         } else {
             state.allocate(&request, WaitMode::Wait)?
         };
         // An aligned offset gives an aligned address only if the block's own address is aligned,
         // and Vulkan has no way to ask for that. A `VkBuffer` can be bound further on instead.
-        if state.memory.address_padding(&span, align) != 0
+        if state.memory.address_padding(&allocation, align) != 0
             && size + align <= self.gpu.limits.max_buffer_size
         {
-            state.resources.drop_span(span, 0);
-            span = state.allocate_own_buffer(request, Some(align))?;
+            state.resources.free_after(allocation, 0);
+            allocation = state.allocate_own_buffer(request, Some(align))?;
         }
-        if state.memory.address_padding(&span, align) != 0 {
-            state.resources.drop_span(span, 0);
+        if state.memory.address_padding(&allocation, align) != 0 {
+            state.resources.free_after(allocation, 0);
             return Err(error!(
                 Unsupported,
                 "the driver gives {size} bytes no device address that is a multiple of {align}; \
                  ask for a smaller alignment"
             ));
         }
-        let place = *span.place();
-        let buffer = BufferState::new(place, Some(span), size, label.clone(), spec.has_host_usage);
-        Ok(BufferKey { id: state.resources.add_buffer(buffer), place, label: label.clone() })
+        let location = *allocation.location();
+        let buffer =
+            BufferState::new(location, Some(allocation), size, label.clone(), spec.has_host_usage);
+        Ok(BufferKey { id: state.resources.add_buffer(buffer), location, label: label.clone() })
     }
 
-    pub fn import_buffer(&self, start: Address, size: u64, label: &Label) -> Result<BufferKey> {
-        let place = Place::foreign(start);
-        let buffer = BufferState::new(place, None, size, label.clone(), true);
-        Ok(BufferKey { id: self.lock()?.resources.add_buffer(buffer), place, label: label.clone() })
+    pub fn import_buffer(
+        &self,
+        start: BufferOffset,
+        size: u64,
+        label: &Label,
+    ) -> Result<BufferKey> {
+        let location = Location::imported(start);
+        let buffer = BufferState::new(location, None, size, label.clone(), true);
+        Ok(BufferKey {
+            id: self.lock()?.resources.add_buffer(buffer),
+            location,
+            label: label.clone(),
+        })
     }
 
     pub fn destroy_buffer(&self, id: BufferId) {
@@ -101,21 +111,22 @@ impl StateGuard<'_> {
     /// that many spare bytes, and the `VkBuffer` starts at an aligned address if one can be bound there.
     fn allocate_own_buffer(
         &mut self,
-        request: Request<'_>,
+        request: AllocationRequest<'_>,
         address_alignment: Option<u64>,
-    ) -> Result<Span> {
+    ) -> Result<Allocation> {
         // Lazy zeroing is in whole words.
         let own_size = request.size.max(1).next_multiple_of(WORD);
         let request = self.memory.for_own_buffer(request, own_size)?;
         let size = request.size + address_alignment.unwrap_or(0);
-        let mut span = self.allocate(&Request { size, unit: size, ..request }, WaitMode::Wait)?;
-        let bound = (self.memory.align_address(&mut span, address_alignment.unwrap_or(1)))
-            .and_then(|()| self.memory.bind_own_buffer(&mut span, own_size, request.label));
+        let mut allocation =
+            self.allocate(&AllocationRequest { size, unit: size, ..request }, WaitMode::Wait)?;
+        let bound = (self.memory.align_address(&mut allocation, address_alignment.unwrap_or(1)))
+            .and_then(|()| self.memory.bind_own_buffer(&mut allocation, own_size, request.label));
         if let Err(error) = bound {
-            self.resources.drop_span(span, 0);
+            self.resources.free_after(allocation, 0);
             return Err(error);
         }
-        Ok(span)
+        Ok(allocation)
     }
 
     /// Ends the buffer's pending request, if it has one, and returns its waker for the caller to wake.

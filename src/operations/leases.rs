@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::DeviceInner;
 use super::locked::{DeviceState, StateGuard};
 use crate::error::{Error, Result, ensure, error};
-use crate::memory::Place;
+use crate::memory::Location;
 use crate::stats::{SubmitReason, WaitReason};
 use crate::sync::{Deadline, Serial};
 use crate::upload::{Lease, Offer, Term, Want};
@@ -71,11 +71,11 @@ impl StateGuard<'_> {
                 Offer::MadeWay => continue,
                 Offer::Grow(request) => request,
             };
-            let (span, error) = match self.allocate(&request, WaitMode::DontWait) {
-                Ok(span) => (Some(span), None),
+            let (allocation, error) = match self.allocate(&request, WaitMode::DontWait) {
+                Ok(allocation) => (Some(allocation), None),
                 Err(error) => (None, Some(error)),
             };
-            let lease = self.staging.grown(&request, want.term, span);
+            let lease = self.staging.grown(&request, want.term, allocation);
             // With no memory to grow into, staging makes do with what it has.
             let may_pass =
                 self.will_get_staging_back() || self.resources.dropped().last_serial().is_some();
@@ -139,7 +139,7 @@ impl StateGuard<'_> {
     }
 
     pub fn will_get_staging_back(&self) -> bool {
-        self.staging.is_draining() || self.memory.has_blocks_in_transit()
+        self.staging.is_draining() || self.memory.has_pending_driver_calls()
     }
 }
 
@@ -148,7 +148,7 @@ impl StateGuard<'_> {
 pub(crate) struct Leased {
     device: Arc<DeviceInner>,
     lease: Option<Lease>,
-    pub place: Place,
+    pub location: Location,
     pub host: HostPtr,
     /// Whether the GPU may be using it.
     is_in_flight: bool,
@@ -156,8 +156,8 @@ pub(crate) struct Leased {
 
 impl Leased {
     pub(super) fn new(device: &Arc<DeviceInner>, lease: Lease) -> Self {
-        let (place, host) = (*lease.place(), lease.host());
-        Self { device: device.clone(), lease: Some(lease), place, host, is_in_flight: false }
+        let (location, host) = (*lease.location(), lease.host());
+        Self { device: device.clone(), lease: Some(lease), location, host, is_in_flight: false }
     }
 
     /// Call it before a submit that uses the lease.

@@ -8,7 +8,7 @@ use super::DeviceInner;
 use super::buffers::BufferKey;
 use super::locked::DeviceState;
 use crate::error::{ErrorKind, Result};
-use crate::memory::Place;
+use crate::memory::Location;
 use crate::resources::TextureId;
 use crate::stats::{Decision, StagingReason, SubmitReason};
 use crate::submit::{Rider, Work};
@@ -16,10 +16,16 @@ use crate::sync::Deadline;
 use crate::util::{Label, Range};
 
 impl DeviceInner {
-    /// The CPU has put `part` of a load at `place`: in its buffer, or in the loader's staging.
-    pub fn note_loaded_piece(&self, place: &Place, label: &Label, part: &Range, in_place: bool) {
+    /// The CPU has put `part` of a load at `location`: in its buffer, or in the loader's staging.
+    pub fn note_loaded_piece(
+        &self,
+        location: &Location,
+        label: &Label,
+        part: &Range,
+        in_place: bool,
+    ) {
         let (offset, size) = (part.start, part.end - part.start);
-        self.note_host_write(place, size);
+        self.note_host_write(location, size);
         let decision = match in_place {
             true => Decision::DirectWrite { offset, size },
             false => Decision::StagedWrite { offset, size, reason: StagingReason::Loader },
@@ -28,10 +34,10 @@ impl DeviceInner {
     }
 
     /// Has bytes that this thread wrote flushed before the next submit to either queue.
-    pub fn note_host_write(&self, place: &Place, size: u64) {
-        place.host.inspect(|host| host.fence());
+    pub fn note_host_write(&self, location: &Location, size: u64) {
+        location.host.inspect(|host| host.fence());
         let DeviceState { memory, stats, .. } = &mut *self.lock_even_if_lost();
-        memory.host_wrote(place, size, stats);
+        memory.mark_for_flush(location, size, stats);
     }
 
     /// Takes a buffer that a loader has filled.

@@ -7,7 +7,7 @@ use parking_lot::MutexGuard;
 use super::DeviceInner;
 use super::aids::Shader;
 use crate::error::Result;
-use crate::memory::{Age, Memory};
+use crate::memory::{Memory, Timestamp};
 use crate::resources::Resources;
 use crate::stats::Stats;
 use crate::submit::Submitter;
@@ -71,7 +71,7 @@ impl<'a> StateGuard<'a> {
         let (now, timeout) = (self.memory.now(), self.device.options.idle_timeout);
         self.release_idle(|age| age.is_old(now, timeout));
         let DeviceState { memory, stats, .. } = &mut **self;
-        memory.yield_to_budget(stats);
+        memory.evict_over_budget(stats);
     }
 
     /// Reclaims, and gives back everything that is idle.
@@ -98,45 +98,46 @@ impl<'a> StateGuard<'a> {
         staging.retire(completed, memory, stats);
         submitter.retire(completed);
         resources.dropped().retire(completed);
-        self.free_spans();
+        self.free_ready_allocations();
     }
 
     /// Hands the blocks that have been given up to the driver, with the lock released.
     pub fn free_blocks(&mut self) {
-        self.free_spans();
+        self.free_ready_allocations();
         loop {
             let DeviceState { staging, memory, stats, .. } = &mut **self;
             // What the user held may have been past the cap, and must not stay warm there.
-            if !(memory.has_doomed()
+            if !(memory.has_pending_frees()
                 || staging.is_over_cap(memory) && memory.release_staging_block(stats))
             {
                 return;
             }
-            let ((blocks, remains), _guard) = (memory.take_doomed(), self.device.gpu.keep_open());
+            let ((blocks, freed), _guard) =
+                (memory.take_pending_frees(), self.device.gpu.keep_open());
             MutexGuard::unlocked(&mut self.guard, || {
                 span!("free", blocks = blocks.len());
                 drop(blocks)
             });
-            self.memory.bury(remains);
+            self.memory.finish_freeing(freed);
             self.device.changed.notify_all();
         }
     }
 
-    fn free_spans(&mut self) {
+    fn free_ready_allocations(&mut self) {
         while let Some(lease) = self.resources.dropped().pop_lease() {
             self.give_back(lease, 0);
         }
         let DeviceState { resources, memory, stats, .. } = &mut **self;
-        while let Some(span) = resources.dropped().pop_ready() {
-            memory.free(span, stats);
+        while let Some(allocation) = resources.dropped().pop_ready() {
+            memory.free(allocation, stats);
         }
     }
 
-    pub fn release_idle(&mut self, is_old: impl Fn(Age) -> bool) {
+    pub fn release_idle(&mut self, is_old: impl Fn(Timestamp) -> bool) {
         let DeviceState { memory, stats, batch, scatter, submitter, .. } = &mut **self;
         memory.release_old(is_old, stats);
         // When memory goes back with nothing queued, the lists that grew to describe it go as well.
-        if memory.has_doomed() && batch.is_empty() {
+        if memory.has_pending_frees() && batch.is_empty() {
             (*batch, *scatter) = Default::default();
             submitter.free_lists();
         }

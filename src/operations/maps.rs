@@ -24,7 +24,7 @@ impl DeviceInner {
         // With no cached memory anywhere, staging would only add a copy to the heap copy.
         let suits =
             |host: HostPtr| host.cached || is_mappable || !state.memory.has_cached_staging();
-        let mut staging = match key.place.host.is_some_and(suits) {
+        let mut staging = match key.location.host.is_some_and(suits) {
             true => None,
             false => Some(state.lease_whole(size, HostPtr::ALIGN as u64, Term::Held)?),
         };
@@ -96,7 +96,7 @@ impl DeviceInner {
     pub fn close_view(&self, id: BufferId, view: &OpenView, mutable: bool) {
         let DeviceState { resources, memory, stats, .. } = &mut *self.lock_even_if_lost();
         if mutable || !view.gaps.is_empty() {
-            memory.host_wrote(&view.place, view.range.end - view.range.start, stats);
+            memory.mark_for_flush(&view.location, view.range.end - view.range.start, stats);
         }
         resources.change_buffer(id, stats, |buffer| buffer.close_view(view));
     }
@@ -130,7 +130,7 @@ impl StateGuard<'_> {
             return Ok(false);
         };
         for range in viewed {
-            let from = lease.place().at(range.start);
+            let from = lease.location().at(range.start);
             queue_range(self, key, &from, range, StagingReason::MappedAtCreation);
         }
         let serial = self.resources.buffer(key.id).last_use();

@@ -6,9 +6,9 @@
 //! User code never runs under the state's.
 
 mod aids;
+mod allocate;
 mod buffers;
 mod closing;
-mod ladder;
 mod leases;
 mod loads;
 mod locked;
@@ -35,7 +35,7 @@ pub(crate) use writes::{Pieces, Sink};
 
 use self::locked::{DeviceState, StateGuard};
 use crate::error::{Result, ensure};
-use crate::memory::{Layout, Memory, MemoryReport, SharedAllocator};
+use crate::memory::{Memory, MemoryLayout, MemoryReport, SharedAllocator};
 use crate::resources::Resources;
 use crate::stats::Stats;
 use crate::submit::Submitter;
@@ -81,7 +81,7 @@ impl DeviceInner {
     pub fn new(
         gpu: Gpu,
         queue: vk::Queue,
-        layout: Layout,
+        layout: MemoryLayout,
         allocator: Option<SharedAllocator>,
         options: Options,
     ) -> Result<Self> {

@@ -9,7 +9,7 @@ use super::leases::Leased;
 use super::locked::DeviceState;
 use super::writes::HostCopy;
 use crate::error::Result;
-use crate::memory::Address;
+use crate::memory::BufferOffset;
 use crate::resources::CopyKind;
 use crate::stats::{Decision, SubmitReason, WaitReason};
 use crate::submit::{CommandList, Work};
@@ -33,7 +33,7 @@ impl DeviceInner {
         let (offset, size) = (range.start, out.len() as u64);
         let mut state = self.lock()?;
         let is_cheap = size <= FEW_UNCACHED_BYTES && state.memory.is_unified();
-        let Some(host) = key.place.host.filter(|host| host.cached || is_cheap) else {
+        let Some(host) = key.location.host.filter(|host| host.cached || is_cheap) else {
             return Ok(false);
         };
         let buffer = state.resources.buffer(key.id);
@@ -79,7 +79,7 @@ impl DeviceInner {
         self: &Arc<Self>,
         out: &mut [u8],
         unit: u64,
-        copy: impl Fn(&mut CommandList, Range, Address),
+        copy: impl Fn(&mut CommandList, Range, BufferOffset),
     ) -> Result<()> {
         let deadline = Deadline::after(self.options.read_timeout);
         let (piece, mut free) = self.lease_for_read(out.len() as u64, unit, deadline)?;
@@ -92,7 +92,7 @@ impl DeviceInner {
             }
             let Some(mut staging) = free.pop() else { break };
             let mut lists = [CommandList::writing_staging()];
-            copy(&mut lists[0], start..start + out.len() as u64, staging.place.gpu);
+            copy(&mut lists[0], start..start + out.len() as u64, staging.location.gpu);
             staging.will_be_submitted();
             let serial =
                 self.submit(Work::new(&mut lists, SubmitReason::Read), self.stall_deadline())?;
@@ -113,7 +113,7 @@ impl DeviceInner {
         state.unlocked(|| {
             span!("read", label = key.label.get(), size = out.len());
             // SAFETY: by the contract.
-            key.place.host.inspect(|host| unsafe { host.read(out) })
+            key.location.host.inspect(|host| unsafe { host.read(out) })
         });
         Ok(())
     }
@@ -169,7 +169,7 @@ impl DeviceInner {
         let size = out.len() as u64;
         let mut state = self.lock()?;
         let DeviceState { memory, stats, .. } = &mut *state;
-        memory.invalidate(&staging.place, size, Label::NONE, stats)?;
+        memory.invalidate(&staging.location, size, Label::NONE, stats)?;
         stats.record(Label::NONE, Decision::StagedRead { size });
         // SAFETY: the lease is ours alone, and the GPU has finished filling these bytes of it.
         state.unlocked(|| unsafe { staging.host.read(out) });

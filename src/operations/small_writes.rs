@@ -6,7 +6,7 @@ use super::leases::{Stall, WaitMode};
 use super::locked::{DeviceState, StateGuard};
 use super::writes::route;
 use crate::error::{Error, Result};
-use crate::memory::Place;
+use crate::memory::Location;
 use crate::resources::Route;
 use crate::stats::Decision;
 use crate::upload::Want;
@@ -34,7 +34,7 @@ pub(crate) trait Write {
     /// Gets the copy's cache misses under way. Releasing the lock would have to wait for them.
     #[inline]
     fn prefetch(&self) {
-        if let Some(host) = self.key().place.host {
+        if let Some(host) = self.key().location.host {
             host.at(self.offset()).prefetch();
             host.at(self.offset() + (self.data().len() as u64).saturating_sub(1)).prefetch();
         }
@@ -97,7 +97,7 @@ impl DeviceInner {
 
 impl StateGuard<'_> {
     /// Space for a small write, which belongs to the next submission. Fill it before unlocking.
-    pub fn take_from_page(&mut self, len: u64, align: u64) -> Result<(Place, HostPtr)> {
+    pub fn take_from_page(&mut self, len: u64, align: u64) -> Result<(Location, HostPtr)> {
         let mut stall = Stall::new(self, WaitMode::Wait);
         loop {
             match self.staging.take_from_page(len, align) {
@@ -115,7 +115,7 @@ impl StateGuard<'_> {
             let (mut index, mut staged) = (0, 0);
             for same in writes.chunk_by(|a, b| std::ptr::eq(a.key(), b.key())) {
                 let key = same[0].key();
-                let route = self.resources.route(key.id, &key.place, false);
+                let route = self.resources.route(key.id, &key.location, false);
                 let route = route.map_err(|error| same[0].blame(index, error))?;
                 index += same.len();
                 if let Route::Staged(_) = route {
@@ -169,8 +169,8 @@ fn try_write(state: &mut DeviceState, run: &[impl Write], len: u64) -> Result<bo
     let (key, start) = (run[0].key(), run[0].offset());
     let route = route(state, key, false)?;
     let DeviceState { resources, staging, batch, memory, stats, .. } = state;
-    let to = key.place.at(start);
-    let (place, mut host) = match route {
+    let to = key.location.at(start);
+    let (location, mut host) = match route {
         Route::Direct(host) => {
             resources.buffer(key.id).mark_written(start..start + len);
             (to, host.at(start))
@@ -199,6 +199,6 @@ fn try_write(state: &mut DeviceState, run: &[impl Write], len: u64) -> Result<bo
         }
     }
     host.fence();
-    memory.host_wrote(&place, len, stats);
+    memory.mark_for_flush(&location, len, stats);
     Ok(true)
 }

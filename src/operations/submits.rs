@@ -230,7 +230,7 @@ impl StateGuard<'_> {
         memory.flush(stats)?;
         let scattering = planned.map(|(pipeline, table)| Scattering {
             plan: scatter,
-            table: table.place().gpu,
+            table: table.location().gpu,
             pipeline,
         });
         let parts = Parts { resources, batch, stats };

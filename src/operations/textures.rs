@@ -7,7 +7,7 @@ use super::leases::WaitMode;
 use super::locked::DeviceState;
 use super::upload::{Target, Upload};
 use crate::error::Result;
-use crate::memory::{Request, Span};
+use crate::memory::{Allocation, AllocationRequest};
 use crate::resources::{TextureId, TextureState};
 use crate::texels::{Rows, TexelBox};
 use crate::util::{Label, Range};
@@ -23,16 +23,18 @@ impl DeviceInner {
         image: vk::Image,
         must_fit: bool,
         label: &Label,
-    ) -> Result<Span> {
+    ) -> Result<Allocation> {
         // SAFETY: by the contract.
-        let request = unsafe { Request { must_fit, ..Request::image(&self.gpu, image, label) } };
+        let request = unsafe {
+            AllocationRequest { must_fit, ..AllocationRequest::image(&self.gpu, image, label) }
+        };
         let mut state = self.lock()?;
-        let mut span = state.allocate(&request, WaitMode::Wait)?;
+        let mut allocation = state.allocate(&request, WaitMode::Wait)?;
         // SAFETY: by the contract, and the span is from the image's request.
-        match unsafe { state.memory.bind_image(&mut span, image) } {
-            Ok(()) => Ok(span),
+        match unsafe { state.memory.bind_image(&mut allocation, image) } {
+            Ok(()) => Ok(allocation),
             Err(error) => {
-                state.resources.drop_span(span, 0);
+                state.resources.free_after(allocation, 0);
                 Err(error)
             }
         }

@@ -14,7 +14,7 @@ use super::leases::{Stall, WaitMode, never_fits};
 use super::locked::{DeviceState, StateGuard};
 use super::writes::queue_range;
 use crate::error::{Result, ensure};
-use crate::memory::Place;
+use crate::memory::Location;
 use crate::resources::TextureId;
 use crate::stats::{Decision, StagingReason, SubmitReason, WaitReason};
 use crate::sync::Deadline;
@@ -56,7 +56,7 @@ impl<'a> Upload<'a> {
         let (device, share) = (state.device, state.device.cap.share);
         // Where the CPU can reach the buffer, both copies share one bus, and each submit would need
         // a barrier to the host.
-        let is_shared = matches!(target, Target::Buffer { key, .. } if key.place.host.is_some());
+        let is_shared = matches!(target, Target::Buffer { key, .. } if key.location.host.is_some());
         let streams =
             len >= STREAM_FROM && wait_mode == WaitMode::Wait && (len > share || !is_shared);
         let (pieces, handed_out, leased, filled, queued, submitted) = Default::default();
@@ -134,7 +134,7 @@ impl<'a> Upload<'a> {
         let (device, mut state) = (self.device, self.device.lock()?);
         while self.handed_out > 0 {
             let end = self.queued + self.pieces[0].len();
-            state.queue(&self.target, self.pieces[0].place(), self.queued..end)?;
+            state.queue(&self.target, self.pieces[0].location(), self.queued..end)?;
             state.give_back(self.pieces.remove(0), device.timeline.claim_next());
             (self.handed_out, self.queued) = (self.handed_out - 1, end);
         }
@@ -191,7 +191,7 @@ impl<'a> Upload<'a> {
             if index < self.handed_out {
                 let DeviceState { memory, stats, .. } = &mut **state;
                 piece.host().fence();
-                memory.host_wrote(piece.place(), piece.len(), stats);
+                memory.mark_for_flush(piece.location(), piece.len(), stats);
             }
             state.give_back(piece, 0);
         }
@@ -239,9 +239,14 @@ impl StateGuard<'_> {
     }
 
     /// Has the next submission copy a part of a write, which the CPU has put at `from`.
-    pub(super) fn queue(&mut self, target: &Target<'_>, from: &Place, part: Range) -> Result<()> {
+    pub(super) fn queue(
+        &mut self,
+        target: &Target<'_>,
+        from: &Location,
+        part: Range,
+    ) -> Result<()> {
         let DeviceState { resources, memory, batch, stats, .. } = &mut **self;
-        memory.host_wrote(from, part.end - part.start, stats);
+        memory.mark_for_flush(from, part.end - part.start, stats);
         match *target {
             Target::Buffer { key, start, reason } => {
                 resources.buffer(key.id).check_available()?;

@@ -9,7 +9,7 @@ use super::locked::{DeviceState, StateGuard};
 use super::small_writes::CACHE_LINE;
 use super::upload::{Target, Upload};
 use crate::error::Result;
-use crate::memory::Place;
+use crate::memory::Location;
 use crate::resources::{CopyKind, Route};
 use crate::stats::{Decision, StagingReason};
 use crate::texels::{Rows, TexelBox};
@@ -76,7 +76,7 @@ impl Drop for HostCopy<'_> {
         if size > 0 {
             resources.buffer(key.id).mark_written(self.writes.clone());
             stats.record(&key.label, Decision::DirectWrite { offset, size });
-            memory.host_wrote(&key.place.at(offset), size, stats);
+            memory.mark_for_flush(&key.location.at(offset), size, stats);
         }
         resources.end_host_copy(key.id, self.kind, stats);
         self.device.changed.notify_all();
@@ -140,7 +140,7 @@ impl DeviceInner {
         state.unlocked(|| fill(lease.host()));
         lease.host().fence();
         let DeviceState { memory, stats, .. } = &mut *state;
-        memory.host_wrote(lease.place(), size, stats);
+        memory.mark_for_flush(lease.location(), size, stats);
         stats.record(
             label,
             Decision::StagedWrite { offset, size, reason: StagingReason::InEncoder },
@@ -151,9 +151,9 @@ impl DeviceInner {
     /// Has the next submit flush what was pushed to a frame ring.
     pub fn note_pushes(&self, key: &BufferKey, pushes: u64, ranges: &[Range]) {
         let DeviceState { memory, stats, .. } = &mut *self.lock_even_if_lost();
-        ranges
-            .iter()
-            .for_each(|it| memory.host_wrote(&key.place.at(it.start), it.end - it.start, stats));
+        ranges.iter().for_each(|it| {
+            memory.mark_for_flush(&key.location.at(it.start), it.end - it.start, stats)
+        });
         let size = ranges.iter().map(|it| it.end - it.start).sum();
         if pushes > 0 {
             stats.record(&key.label, Decision::FramePushed { pushes, size });
@@ -163,7 +163,7 @@ impl DeviceInner {
 
 #[inline]
 pub(super) fn route(state: &mut DeviceState, key: &BufferKey, worth_asking: bool) -> Result<Route> {
-    let route = state.resources.route(key.id, &key.place, worth_asking)?;
+    let route = state.resources.route(key.id, &key.location, worth_asking)?;
     if matches!(route, Route::Direct(host) if !host.coherent) {
         state.resources.buffer(key.id).invalidate(&state.memory, &mut state.stats)?;
     }
@@ -175,12 +175,12 @@ pub(super) fn route(state: &mut DeviceState, key: &BufferKey, worth_asking: bool
 pub(super) fn queue_range(
     state: &mut DeviceState,
     key: &BufferKey,
-    from: &Place,
+    from: &Location,
     range: Range,
     reason: StagingReason,
 ) {
     let (offset, size) = (range.start, range.end - range.start);
-    state.batch.ranges.push(from.gpu, key.place.gpu.plus(offset), size);
+    state.batch.ranges.push(from.gpu, key.location.gpu.plus(offset), size);
     state.resources.queue_for_buffer(key.id, range);
     state.stats.record(&key.label, Decision::StagedWrite { offset, size, reason });
 }

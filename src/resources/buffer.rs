@@ -8,7 +8,7 @@ use super::hazards::Uses;
 use super::init_tracker::Written;
 use super::mapping::{Mapping, OpenView, PendingMap};
 use crate::error::{Error, Result, ensure, error};
-use crate::memory::{Memory, Place, Span};
+use crate::memory::{Allocation, Location, Memory};
 use crate::stats::{Decision, MapRoute, StagingReason, Stats};
 use crate::sync::Serial;
 use crate::upload::Lease;
@@ -60,11 +60,11 @@ const _: () = assert!(std::mem::offset_of!(BufferState, rest) <= 64);
 
 struct Rest {
     label: Label,
-    place: Place,
+    location: Location,
     /// In whole words, so that the tail of an odd-sized buffer can be zeroed too.
     size: u64,
     /// `None` if it is imported, and once it is released.
-    span: Option<Span>,
+    allocation: Option<Allocation>,
     /// Whether it is destroyed, and nothing on the CPU holds its memory any more.
     released: bool,
     /// How many encoders have been given its raw handle.
@@ -81,20 +81,20 @@ struct Rest {
 impl BufferState {
     /// Without a span it is the engine's, and holds its data.
     pub fn new(
-        place: Place,
-        span: Option<Span>,
+        location: Location,
+        allocation: Option<Allocation>,
         size: u64,
         label: Label,
         has_host_usage: bool,
     ) -> Self {
-        let imported = span.is_none();
+        let imported = allocation.is_none();
         Self {
             status: Status::Available,
             always_in_use: false,
             imported,
             is_all_written: imported,
             // The engine may have mapped its own.
-            host_can_reach: imported || has_host_usage && place.host.is_some(),
+            host_can_reach: imported || has_host_usage && location.host.is_some(),
             host_copies: 0,
             awaited: false,
             last_use: 0,
@@ -103,9 +103,9 @@ impl BufferState {
             stale: 0..0,
             rest: Rest {
                 label,
-                place,
+                location,
                 size: size.next_multiple_of(WORD),
-                span,
+                allocation,
                 released: false,
                 pins: 0,
                 writer: None,
@@ -122,8 +122,8 @@ impl BufferState {
         &self.rest.label
     }
 
-    pub fn place(&self) -> &Place {
-        &self.rest.place
+    pub fn location(&self) -> &Location {
+        &self.rest.location
     }
 
     pub fn size(&self) -> u64 {
@@ -218,7 +218,12 @@ impl BufferState {
     pub fn invalidate(&mut self, memory: &Memory, stats: &mut Stats) -> Result<()> {
         let Range { start, end } = self.stale;
         if start < end {
-            memory.invalidate(&self.rest.place.at(start), end - start, &self.rest.label, stats)?;
+            memory.invalidate(
+                &self.rest.location.at(start),
+                end - start,
+                &self.rest.label,
+                stats,
+            )?;
             self.stale = 0..0;
         }
         Ok(())
@@ -268,9 +273,9 @@ impl BufferState {
         stats: &mut Stats,
     ) -> Result<()> {
         let rest = &mut self.rest;
-        let place = *staging.as_ref().map_or(&rest.place, Lease::place);
+        let location = *staging.as_ref().map_or(&rest.location, Lease::location);
         let route = match staging {
-            _ if !place.host.is_some_and(|host| host.cached) => MapRoute::HeapCopy,
+            _ if !location.host.is_some_and(|host| host.cached) => MapRoute::HeapCopy,
             Some(_) => MapRoute::Staging,
             None => MapRoute::InPlace,
         };
@@ -278,7 +283,7 @@ impl BufferState {
             rest.heap_copy = Some(Box::new(HeapCopy::new(rest.size)?));
         }
         let (offset, size) = (range.start, range.end - range.start);
-        rest.mapping = Some(Box::new(Mapping::new(range, writable, place, staging.take())));
+        rest.mapping = Some(Box::new(Mapping::new(range, writable, location, staging.take())));
         self.status = Status::Mapped;
         stats.record(&rest.label, Decision::Mapped { offset, size, route });
         Ok(())
@@ -396,19 +401,24 @@ impl BufferState {
     }
 
     /// A destroyed buffer's memory and staging, once no view, pin or host copy is left.
-    pub(super) fn take_memory_if_unreachable(&mut self) -> Option<(Option<Span>, Option<Lease>)> {
+    pub(super) fn take_memory_if_unreachable(
+        &mut self,
+    ) -> Option<(Option<Allocation>, Option<Lease>)> {
         let is_held = || self.rest.pins > 0 || self.has_host_copy() || self.view_count() > 0;
         if self.status != Status::Destroyed || is_held() || self.rest.released {
             return None;
         }
         (self.rest.heap_copy, self.rest.released) = (None, true);
-        Some((self.rest.span.take(), self.rest.mapping.take().and_then(|it| it.into_staging())))
+        Some((
+            self.rest.allocation.take(),
+            self.rest.mapping.take().and_then(|it| it.into_staging()),
+        ))
     }
 
     /// Gives up its memory, whoever holds it.
-    pub(super) fn close(&mut self) -> Option<Span> {
+    pub(super) fn close(&mut self) -> Option<Allocation> {
         self.destroy();
-        self.rest.span.take()
+        self.rest.allocation.take()
     }
 
     pub(super) fn view_count(&self) -> usize {

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use ash::vk;
 
-use crate::memory::Span;
+use crate::memory::Allocation;
 use crate::sync::Serial;
 use crate::upload::Lease;
 
 #[derive(Debug, Default)]
 struct Group {
-    spans: Vec<Span>,
+    allocations: Vec<Allocation>,
     bytes_by_heap: [u64; vk::MAX_MEMORY_HEAPS],
 }
 
@@ -18,19 +18,19 @@ struct Group {
 pub(crate) struct Dropped {
     waiting: BTreeMap<Serial, Group>,
     /// What can be freed now.
-    ready: Vec<Span>,
+    ready: Vec<Allocation>,
     /// The staging of buffers that went while mapped, which the GPU never saw.
     leases: Vec<Lease>,
 }
 
 impl Dropped {
-    pub(super) fn add(&mut self, span: Span, serial: Serial, completed: Serial) {
+    pub(super) fn add(&mut self, allocation: Allocation, serial: Serial, completed: Serial) {
         if serial <= completed {
-            return self.ready.push(span);
+            return self.ready.push(allocation);
         }
         let group = self.waiting.entry(serial).or_default();
-        group.bytes_by_heap[span.heap()] += span.footprint();
-        group.spans.push(span);
+        group.bytes_by_heap[allocation.heap()] += allocation.footprint();
+        group.allocations.push(allocation);
     }
 
     pub(super) fn add_lease(&mut self, lease: Lease) {
@@ -39,12 +39,12 @@ impl Dropped {
 
     pub fn retire(&mut self, completed: Serial) {
         while let Some(group) = self.waiting.first_entry().filter(|it| *it.key() <= completed) {
-            self.ready.append(&mut group.remove().spans);
+            self.ready.append(&mut group.remove().allocations);
         }
     }
 
     #[inline]
-    pub fn pop_ready(&mut self) -> Option<Span> {
+    pub fn pop_ready(&mut self) -> Option<Allocation> {
         self.ready.pop()
     }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use crate::error::{Result, ensure, error};
-use crate::memory::Place;
+use crate::memory::Location;
 use crate::sync::{Completion, Serial};
 use crate::upload::Lease;
 use crate::util::Range;
@@ -30,7 +30,7 @@ pub(crate) struct PendingMap {
 pub(crate) struct OpenView {
     pub range: Range,
     /// The view's first byte in Vulkan memory.
-    pub place: Place,
+    pub location: Location,
     pub mapped: HostPtr,
     /// The same byte in the heap copy, where that memory is not cached.
     pub heap: Option<HostPtr>,
@@ -43,7 +43,7 @@ pub(super) struct Mapping {
     range: Range,
     writable: bool,
     /// Where the buffer's first byte is, as far as views go.
-    place: Place,
+    location: Location,
     /// Stands in for a buffer that was mapped at creation where the CPU cannot use it in place.
     staging: Option<Lease>,
     /// The live views, as `(start, end)`, with a count because empty ones can coincide.
@@ -51,8 +51,8 @@ pub(super) struct Mapping {
 }
 
 impl Mapping {
-    pub fn new(range: Range, writable: bool, place: Place, staging: Option<Lease>) -> Self {
-        Self { range, writable, place, staging, views: BTreeMap::new() }
+    pub fn new(range: Range, writable: bool, location: Location, staging: Option<Lease>) -> Self {
+        Self { range, writable, location, staging, views: BTreeMap::new() }
     }
 
     pub fn view_count(&self) -> usize {
@@ -79,10 +79,11 @@ impl Mapping {
                 "bytes {range:?} overlap the live view of {start}..{end}"
             );
         }
-        let place = self.place.at(range.start);
-        let host = place.host.ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
+        let location = self.location.at(range.start);
+        let host =
+            location.host.ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
         *self.views.entry((range.start, range.end)).or_default() += 1;
-        Ok(OpenView { range, place, mapped: host, heap: None, writable, gaps: SmallVec::new() })
+        Ok(OpenView { range, location, mapped: host, heap: None, writable, gaps: SmallVec::new() })
     }
 
     pub fn close_view(&mut self, view: &OpenView) {

@@ -23,7 +23,7 @@ pub(crate) use texture::{TextureId, TextureState};
 use self::dropped::Dropped;
 use self::hazards::Forgotten;
 use crate::error::{Result, error};
-use crate::memory::{Place, Span};
+use crate::memory::{Allocation, Location};
 use crate::stats::{Decision, StagingReason, Stats};
 use crate::sync::{Completion, Serial, Timeline};
 use crate::util::Range;
@@ -129,7 +129,9 @@ impl Resources {
     ) -> R {
         let buffer = &mut self.buffers[id];
         let result = change(buffer);
-        let Some((span, staging)) = buffer.take_memory_if_unreachable() else { return result };
+        let Some((allocation, staging)) = buffer.take_memory_if_unreachable() else {
+            return result;
+        };
         self.forgotten.add(std::mem::take(buffer.uses()));
         self.destinations.has_dropped_buffer |= !buffer.queued().is_empty();
         let (mut last_use, is_bindless) = (buffer.last_use(), buffer.is_always_in_use());
@@ -137,10 +139,10 @@ impl Resources {
         // has followed the GPU's writes, which a buffer that the CPU never used has not had.
         let has_unseen_writes = buffer.last_write() > self.last_host_barrier
             || is_bindless && self.bindless.scope.writes;
-        if has_unseen_writes && buffer.place().host.is_some() {
+        if has_unseen_writes && buffer.location().host.is_some() {
             (last_use, self.needs_host_barrier) = (self.timeline.claim_next(), true);
         }
-        let deferred = self.release(span, last_use, is_bindless);
+        let deferred = self.release(allocation, last_use, is_bindless);
         deferred.inspect(|&it| stats.record(self.buffers[id].label(), it));
         staging.into_iter().for_each(|lease| self.dropped.add_lease(lease));
         result
@@ -155,10 +157,10 @@ impl Resources {
     ) -> R {
         let texture = &mut self.textures[id];
         let result = change(texture);
-        if let Some(span) = texture.take_memory_if_unreachable() {
+        if let Some(allocation) = texture.take_memory_if_unreachable() {
             self.forgotten.add(std::mem::take(texture.uses()));
             let (last_use, is_bindless) = (texture.last_use(), texture.is_always_in_use());
-            let deferred = self.release(span, last_use, is_bindless);
+            let deferred = self.release(allocation, last_use, is_bindless);
             deferred.inspect(|&it| stats.record(self.textures[id].label(), it));
         }
         if self.textures[id].is_forgotten() {
@@ -171,7 +173,7 @@ impl Resources {
     #[inline]
     fn release(
         &mut self,
-        span: Option<Span>,
+        allocation: Option<Allocation>,
         mut serial: Serial,
         is_bindless: bool,
     ) -> Option<Decision> {
@@ -182,7 +184,7 @@ impl Resources {
             self.forgotten.add_unknown();
         }
         let completed = self.timeline.completed();
-        self.dropped.add(span?, serial, completed);
+        self.dropped.add(allocation?, serial, completed);
         (serial > completed).then_some(Decision::FreeDeferred { serial })
     }
 
@@ -209,7 +211,7 @@ impl Resources {
     }
 
     /// Destroys every buffer and texture, and gives up their memory.
-    pub fn close(&mut self) -> impl Iterator<Item = Span> {
+    pub fn close(&mut self) -> impl Iterator<Item = Allocation> {
         let buffers = self.buffers.iter_mut().filter_map(|(_, buffer)| buffer.close());
         buffers.chain(self.textures.iter_mut().filter_map(|(_, texture)| texture.close()))
     }
@@ -224,10 +226,15 @@ impl Resources {
     /// Asking the driver whether the GPU has finished can cost more than staging a small write, so
     /// after a few "no"s it is asked rarely, unless the write is `worth_asking` for.
     #[inline]
-    pub fn route(&mut self, id: BufferId, place: &Place, worth_asking: bool) -> Result<Route> {
+    pub fn route(
+        &mut self,
+        id: BufferId,
+        location: &Location,
+        worth_asking: bool,
+    ) -> Result<Route> {
         let buffer = &self.buffers[id];
         buffer.check_available()?;
-        let Some(host) = place.host else {
+        let Some(host) = location.host else {
             return Ok(Route::Staged(StagingReason::NotHostVisible));
         };
         if let Some(reason) = buffer.obstacle_to_writing() {
@@ -372,8 +379,8 @@ impl Resources {
     }
 
     /// Frees memory that belongs to no resource, once `serial` completes.
-    pub fn drop_span(&mut self, span: Span, serial: Serial) {
-        self.dropped.add(span, serial, self.timeline.completed());
+    pub fn free_after(&mut self, allocation: Allocation, serial: Serial) {
+        self.dropped.add(allocation, serial, self.timeline.completed());
     }
 
     pub fn shrink_to_fit(&mut self) {

@@ -4,7 +4,7 @@ use ash::vk;
 
 use super::hazards::Uses;
 use crate::error::{Result, ensure};
-use crate::memory::Span;
+use crate::memory::Allocation;
 use crate::sync::Serial;
 use crate::texels::Geometry;
 use crate::util::{Label, RangeSet};
@@ -18,7 +18,7 @@ pub(crate) struct TextureState {
     /// What the device can do with its format.
     features: vk::FormatFeatureFlags,
     /// `None` for the engine's image, and once it is dropped.
-    span: Option<Span>,
+    allocation: Option<Allocation>,
     imported: bool,
 
     destroyed: bool,
@@ -50,7 +50,7 @@ impl TextureState {
         geometry: Geometry,
         label: Label,
         features: vk::FormatFeatureFlags,
-        span: Option<Span>,
+        allocation: Option<Allocation>,
     ) -> Self {
         let mut unwritten = RangeSet::default();
         unwritten.insert(geometry.rows());
@@ -59,8 +59,8 @@ impl TextureState {
             image,
             geometry,
             features,
-            imported: span.is_none(),
-            span,
+            imported: allocation.is_none(),
+            allocation,
             destroyed: false,
             released: false,
             has_handle: true,
@@ -196,15 +196,15 @@ impl TextureState {
     }
 
     /// Once it is destroyed and no pin is left: its memory, if it has any.
-    pub(super) fn take_memory_if_unreachable(&mut self) -> Option<Option<Span>> {
+    pub(super) fn take_memory_if_unreachable(&mut self) -> Option<Option<Allocation>> {
         (self.destroyed && self.pins == 0 && !std::mem::replace(&mut self.released, true))
-            .then(|| self.span.take())
+            .then(|| self.allocation.take())
     }
 
     /// Gives up its memory, whoever holds it.
-    pub(super) fn close(&mut self) -> Option<Span> {
+    pub(super) fn close(&mut self) -> Option<Allocation> {
         self.destroy();
-        self.span.take()
+        self.allocation.take()
     }
 
     pub(super) fn is_forgotten(&self) -> bool {

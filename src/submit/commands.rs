@@ -5,7 +5,7 @@
 
 use ash::vk;
 
-use crate::memory::Address;
+use crate::memory::BufferOffset;
 use crate::resources::{BufferId, Scope, TextureId};
 use crate::texels::{Geometry, TexelBox};
 use crate::util::Range;
@@ -83,8 +83,8 @@ impl TextureUse {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Op {
     Copy {
-        from: Address,
-        to: Address,
+        from: BufferOffset,
+        to: BufferOffset,
         size: u64,
     },
     /// Of the first buffer use.
@@ -108,12 +108,12 @@ pub(crate) enum Op {
 }
 
 impl Op {
-    pub fn copy(from: Address, to: Address, size: u64) -> Self {
+    pub fn copy(from: BufferOffset, to: BufferOffset, size: u64) -> Self {
         if size == 0 { Self::Nothing } else { Self::Copy { from, to, size } }
     }
 
     /// Between a box and its tight rows at `address`.
-    pub fn copy_tight_rows(address: Address, texels: &TexelBox) -> Self {
+    pub fn copy_tight_rows(address: BufferOffset, texels: &TexelBox) -> Self {
         if texels.tight_size() == 0 {
             return Self::Nothing;
         }

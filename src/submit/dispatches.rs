@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::recording::Recording;
 use crate::error::Result;
-use crate::memory::Address;
+use crate::memory::BufferOffset;
 use crate::resources::{Scope, Uses};
 use crate::stats::{BarrierReason, Decision};
 use crate::upload::{Dispatch, Scatter, Window};
@@ -20,7 +20,7 @@ use crate::vulkan::ScatterPipeline;
 #[derive(Clone, Copy)]
 pub(crate) struct Scattering<'a> {
     pub plan: &'a Scatter,
-    pub table: Address,
+    pub table: BufferOffset,
     pub pipeline: &'a ScatterPipeline,
 }
 
@@ -33,8 +33,11 @@ impl Recording<'_> {
         for_engine: bool,
     ) -> Result<()> {
         let Scattering { plan, table, pipeline } = scattering;
-        let zeroed =
-            self.scratch.gaps.iter().map(|(id, _)| self.resources.buffer(*id).place().gpu.buffer);
+        let zeroed = self
+            .scratch
+            .gaps
+            .iter()
+            .map(|(id, _)| self.resources.buffer(*id).location().gpu.buffer);
         let mut touched = SmallVec::<[vk::Buffer; 8]>::new();
         for buffer in zeroed.chain(plan.rest().map(|group| group[0].to.buffer)) {
             touched.extend(Some(buffer).filter(|buffer| touched.last() != Some(buffer)));

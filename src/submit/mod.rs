@@ -27,7 +27,7 @@ pub(crate) use rider::Rider;
 use self::barriers::ClosingBarrier;
 use self::recording::{Recording, Scratch};
 use crate::error::Result;
-use crate::memory::Address;
+use crate::memory::BufferOffset;
 use crate::resources::{BufferId, Hazards, Resources, TextureId, Uses};
 use crate::stats::{Decision, Stats, SubmitReason};
 use crate::sync::{Serial, Timeline};
@@ -91,7 +91,7 @@ pub(crate) struct Parts<'a> {
 /// Memory full of zeros, to copy from. It is empty if none could be had.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Zeros {
-    pub address: Address,
+    pub address: BufferOffset,
     pub size: u64,
 }
 

@@ -228,7 +228,7 @@ impl<'a> Recording<'a> {
     /// `range` is whole words, and not empty.
     pub fn fill(&mut self, id: BufferId, range: &Range) -> Result<()> {
         let (commands, to) =
-            (self.commands()?, self.resources.buffer(id).place().gpu.plus(range.start));
+            (self.commands()?, self.resources.buffer(id).location().gpu.plus(range.start));
         // SAFETY: as said above.
         unsafe {
             self.gpu().device.cmd_fill_buffer(
@@ -269,7 +269,7 @@ impl<'a> Recording<'a> {
         if !self.submitter.debug_labels || buffer.label().get().is_none() {
             return Ok(());
         }
-        let (label, start) = (buffer.label(), buffer.place().gpu);
+        let (label, start) = (buffer.label(), buffer.location().gpu);
         let (bytes, text) = (start.offset..start.offset + buffer.size(), &mut self.scratch.text);
         text.clear();
         let _ = write!(text, "{label} is bytes {bytes:?} of VkBuffer {:?}\0", start.buffer);

@@ -43,7 +43,7 @@ impl Submitter {
             let lost: Vec<_> = alone.ranges.resolve().flatten().copied().collect();
             for &(id, _) in &queued {
                 let buffer = resources.buffer(id);
-                let (start, size) = (buffer.place().gpu, buffer.size());
+                let (start, size) = (buffer.location().gpu, buffer.size());
                 if start.buffer != target {
                     continue;
                 }

@@ -61,7 +61,7 @@ impl Recording<'_> {
             match zeros.filter(|zeros| self.scratch.gaps.len() > MOST_FILLS && size <= zeros.size) {
                 Some(zeros) => copies.push(
                     zeros.address,
-                    self.resources.buffer(id).place().gpu.plus(offset),
+                    self.resources.buffer(id).location().gpu.plus(offset),
                     size,
                 ),
                 None => self.fill(id, &gap)?,

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::memory::Address;
+use crate::memory::BufferOffset;
 use crate::texels::TexelBox;
 
 #[derive(Clone, Copy, Debug)]
@@ -14,7 +14,7 @@ pub(crate) struct TexelWrite {
     pub texture: usize,
     pub texels: TexelBox,
     /// Tight rows.
-    pub from: Address,
+    pub from: BufferOffset,
     /// Whether its call replaces whole subresources, so that its rows need no zeroing first.
     pub overwrites: bool,
 }
@@ -178,7 +178,7 @@ mod tests {
         let format = vk::Format::R8_UINT;
         let texels =
             Geometry::new(format, [1024, 1024, 4], 1, false).unwrap().check_box(0, origin, size);
-        let from = Address { buffer: vk::Buffer::null(), offset };
+        let from = BufferOffset { buffer: vk::Buffer::null(), offset };
         TexelWrite { texture, texels: texels.unwrap(), from, overwrites: false }
     }
 

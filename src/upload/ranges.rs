@@ -7,19 +7,19 @@ use std::collections::{BTreeSet, BinaryHeap};
 
 use ash::vk;
 
-use crate::memory::Address;
+use crate::memory::BufferOffset;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Region {
-    pub from: Address,
-    pub to: Address,
+    pub from: BufferOffset,
+    pub to: BufferOffset,
     pub len: u64,
     /// Higher is later.
     order: u64,
 }
 
 impl Region {
-    fn end(&self) -> Address {
+    fn end(&self) -> BufferOffset {
         self.to.plus(self.len)
     }
 
@@ -62,18 +62,18 @@ impl Ranges {
 
     /// Whether a write to `to` would start where the last one ended.
     #[inline]
-    pub fn is_continued_by(&self, to: Address) -> bool {
+    pub fn is_continued_by(&self, to: BufferOffset) -> bool {
         self.regions.last().is_some_and(|last| last.end() == to)
     }
 
     #[inline]
-    pub fn push(&mut self, from: Address, to: Address, len: u64) {
+    pub fn push(&mut self, from: BufferOffset, to: BufferOffset, len: u64) {
         self.push_run(from, to, len, 1);
     }
 
     /// The same for several writes that lie end to end.
     #[inline]
-    pub fn push_run(&mut self, from: Address, to: Address, len: u64, writes: u64) {
+    pub fn push_run(&mut self, from: BufferOffset, to: BufferOffset, len: u64, writes: u64) {
         self.writes += writes;
         let order = self.writes;
         let region = Region { from, to, len, order };
@@ -195,8 +195,8 @@ mod tests {
 
     use super::*;
 
-    fn at(block: usize, offset: u64) -> Address {
-        Address { buffer: vk::Handle::from_raw(block as u64), offset }
+    fn at(block: usize, offset: u64) -> BufferOffset {
+        BufferOffset { buffer: vk::Handle::from_raw(block as u64), offset }
     }
 
     proptest! {

@@ -3,7 +3,7 @@
 //! A driver turns each region of a copy into a command of its own. One dispatch can do thousands.
 
 use super::ranges::Region;
-use crate::memory::Address;
+use crate::memory::BufferOffset;
 use crate::util::{Range, WORD, hull};
 
 /// With fewer small regions between two buffers, binding a pipeline costs more than it saves.
@@ -23,7 +23,7 @@ pub(crate) struct ScatterLimits {
 /// The bytes that a descriptor covers.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Window {
-    pub start: Address,
+    pub start: BufferOffset,
     pub size: u64,
 }
 
@@ -87,9 +87,9 @@ impl Scatter {
             written = hull(&written, &(to.offset..to.offset + len));
             count += 1;
         }
-        let window = |address: Address, bytes: Range| {
+        let window = |address: BufferOffset, bytes: Range| {
             let offset = bytes.start - bytes.start % limits.alignment;
-            Window { start: Address { offset, ..address }, size: bytes.end - offset }
+            Window { start: BufferOffset { offset, ..address }, size: bytes.end - offset }
         };
         let (from, to) = (window(part[0].from, read), window(part[0].to, written));
         if count < SCATTER_FROM || from.size > limits.range.min(LARGEST_SOURCE) {
@@ -130,7 +130,7 @@ mod tests {
             range in 100_000..900_000u64,
             regions in 1000..4000usize,
         ) {
-            let at = |buffer, offset| Address { buffer: Handle::from_raw(buffer), offset };
+            let at = |buffer, offset| BufferOffset { buffer: Handle::from_raw(buffer), offset };
             let (mut ranges, mut expected, mut end) = (Ranges::default(), BTreeSet::new(), 0);
             for (words, gap) in writes {
                 let (from, to) = (at(1, end), at(2, end + 4 * gap));

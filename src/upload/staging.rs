@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::policy::{Cap, Crowd};
-use crate::memory::{Memory, Owner, Place, Request, Span, size_class};
+use crate::memory::{Allocation, AllocationRequest, Location, Memory, ResourceKind, size_class};
 use crate::stats::Stats;
 use crate::sync::Serial;
 use crate::types::Purpose;
@@ -43,7 +43,7 @@ pub(crate) struct Want {
 #[derive(Debug)]
 #[must_use]
 pub(crate) struct Lease {
-    span: Span,
+    allocation: Allocation,
     len: u64,
     /// The bytes that it keeps from others, if it is the user's.
     held: Option<u64>,
@@ -52,14 +52,14 @@ pub(crate) struct Lease {
 
 impl Lease {
     #[inline]
-    pub fn place(&self) -> &Place {
-        self.span.place()
+    pub fn location(&self) -> &Location {
+        self.allocation.location()
     }
 
     /// Its first byte. Only types that can be mapped are ranked for staging.
     #[inline]
     pub fn host(&self) -> HostPtr {
-        self.place().host.unwrap_or(HostPtr::DANGLING)
+        self.location().host.unwrap_or(HostPtr::DANGLING)
     }
 
     pub fn len(&self) -> u64 {
@@ -71,7 +71,7 @@ impl Lease {
 pub(crate) enum Offer {
     Lease(Lease),
     /// The cap has room for a new block. It is kept for the caller, until [`Staging::grown`].
-    Grow(Request<'static>),
+    Grow(AllocationRequest<'static>),
     /// A warm block has been given up. Ask again once it is freed.
     MadeWay,
     Full,
@@ -115,14 +115,14 @@ impl Staging {
 
     /// Space for a small write, if the page has it. `align` is a power of two.
     #[inline]
-    pub fn take_from_page(&mut self, len: u64, align: u64) -> Option<(Place, HostPtr)> {
+    pub fn take_from_page(&mut self, len: u64, align: u64) -> Option<(Location, HostPtr)> {
         let (page, used, serial) = self.page.as_mut()?;
-        let start = *used + ((page.place().gpu.offset + *used).wrapping_neg() & (align - 1));
+        let start = *used + ((page.location().gpu.offset + *used).wrapping_neg() & (align - 1));
         if start + len > page.len {
             return None;
         }
         *used = start + len;
-        let (space, serial) = ((page.place().at(start), page.host().at(start)), *serial);
+        let (space, serial) = ((page.location().at(start), page.host().at(start)), *serial);
         self.note_writer(serial);
         Some(space)
     }
@@ -137,7 +137,7 @@ impl Staging {
     /// Keeps what was taken from the page for its submission, and frees the rest.
     pub fn close_page(&mut self, memory: &mut Memory) {
         if let Some((mut page, used, serial)) = self.page.take() {
-            memory.shorten(&mut page.span, used);
+            memory.shorten(&mut page.allocation, used);
             self.leased -= page.len - used;
             page.len = used;
             self.keep_until(serial, page);
@@ -165,8 +165,9 @@ impl Staging {
     pub fn take(&mut self, want: Want, memory: &mut Memory, stats: &mut Stats) -> Option<Lease> {
         self.close_page(memory);
         let request = self.request(want)?;
-        let span = memory.take(&request, *memory.ranking(request.purpose).first()?, stats)?;
-        Some(self.lend(span, &request, want.term))
+        let allocation =
+            memory.suballocate(&request, *memory.ranking(request.purpose).first()?, stats)?;
+        Some(self.lend(allocation, &request, want.term))
     }
 
     /// A lease, or the next step towards one. With `overdraw`, the cap does not stop a new block.
@@ -189,9 +190,10 @@ impl Staging {
             // Any type will do for a write. Using the reads' blocks saves trading them each frame.
             if request.purpose == Purpose::Staging {
                 let choices = memory.choices(&request);
-                if let Some(span) = choices.iter().find_map(|&it| memory.take(&request, it, stats))
+                if let Some(allocation) =
+                    choices.iter().find_map(|&it| memory.suballocate(&request, it, stats))
                 {
-                    return Offer::Lease(self.lend(span, &request, want.term));
+                    return Offer::Lease(self.lend(allocation, &request, want.term));
                 }
             }
             if memory.release_staging_block(stats) {
@@ -208,12 +210,12 @@ impl Staging {
     /// Ends an [`Offer::Grow`], with the span that came of it.
     pub fn grown(
         &mut self,
-        request: &Request<'_>,
+        request: &AllocationRequest<'_>,
         term: Term,
-        span: Option<Span>,
+        allocation: Option<Allocation>,
     ) -> Option<Lease> {
         self.growing -= self.growth(request, term);
-        Some(self.lend(span?, request, term))
+        Some(self.lend(allocation?, request, term))
     }
 
     /// Takes a lease back. It is reused once `serial` completes, which may be already.
@@ -232,7 +234,7 @@ impl Staging {
         while self.in_flight.front().is_some_and(|(serial, _)| *serial <= completed) {
             if let Some((_, lease)) = self.in_flight.pop_front() {
                 self.leased -= lease.len;
-                memory.free(lease.span, stats);
+                memory.free(lease.allocation, stats);
             }
         }
     }
@@ -262,7 +264,7 @@ impl Staging {
         self.waiting_reads -= 1;
     }
 
-    fn request(&self, Want { len, unit, align, term }: Want) -> Option<Request<'static>> {
+    fn request(&self, Want { len, unit, align, term }: Want) -> Option<AllocationRequest<'static>> {
         let (size, purpose) = match term {
             Term::Write { allowance } => {
                 let room = allowance.saturating_sub(self.leased + self.growing);
@@ -270,8 +272,12 @@ impl Staging {
             }
             Term::Read | Term::ReadAhead | Term::Held => (len, Purpose::MappedStaging),
         };
-        let owner = Owner::Staging { block: self.block_for(unit) };
-        Some(Request { unit, owner, ..Request::buffer(size, align, purpose, Label::NONE) })
+        let kind = ResourceKind::Staging { block: self.block_for(unit) };
+        Some(AllocationRequest {
+            unit,
+            kind,
+            ..AllocationRequest::buffer(size, align, purpose, Label::NONE)
+        })
     }
 
     fn block_for(&self, unit: u64) -> u64 {
@@ -279,7 +285,7 @@ impl Staging {
     }
 
     /// What a new block for the request will count against the cap.
-    fn growth(&self, request: &Request<'_>, term: Term) -> u64 {
+    fn growth(&self, request: &AllocationRequest<'_>, term: Term) -> u64 {
         match term {
             Term::Held => self.cap.block.saturating_sub(request.size),
             _ => self.block_for(request.unit),
@@ -290,16 +296,21 @@ impl Staging {
         memory.staging_bytes() + self.growing + more - self.held <= self.cap.total
     }
 
-    fn lend(&mut self, span: Span, request: &Request<'_>, term: Term) -> Lease {
-        let len = request.size.min(span.size() - span.size() % request.unit);
-        let held = (term == Term::Held).then(|| span.footprint());
+    fn lend(
+        &mut self,
+        allocation: Allocation,
+        request: &AllocationRequest<'_>,
+        term: Term,
+    ) -> Lease {
+        let len = request.size.min(allocation.size() - allocation.size() % request.unit);
+        let held = (term == Term::Held).then(|| allocation.footprint());
         if let Some(held) = held {
             self.held += held;
         } else {
             self.leased += len;
             self.lent += 1;
         }
-        Lease { span, len, held, thread: this_thread() }
+        Lease { allocation, len, held, thread: this_thread() }
     }
 
     /// Neighbours that come back together are merged, so the list is short however many calls.
@@ -308,8 +319,8 @@ impl Staging {
         if let Some((other, last)) = index.checked_sub(1).map(|index| &mut self.in_flight[index])
             && (*other, last.thread) == (serial, lease.thread)
         {
-            match last.span.absorb(lease.span) {
-                Some(apart) => lease.span = apart,
+            match last.allocation.absorb(lease.allocation) {
+                Some(apart) => lease.allocation = apart,
                 None => return last.len += lease.len,
             }
         }

@@ -7,7 +7,7 @@ use ash::vk;
 use super::{Buffer, BufferInner};
 use crate::api::device::Device;
 use crate::error::{Result, ensure, in_call};
-use crate::memory::Address;
+use crate::memory::BufferOffset;
 use crate::types::BufferDescriptor;
 use crate::util::Label;
 
@@ -54,7 +54,7 @@ impl Device {
                 Validation,
                 "offset {offset} + size {size} is past the end of any buffer"
             );
-            let key = device.import_buffer(Address { buffer, offset }, size, &label)?;
+            let key = device.import_buffer(BufferOffset { buffer, offset }, size, &label)?;
             Ok(Buffer(Arc::new(BufferInner {
                 device: device.clone(),
                 key,

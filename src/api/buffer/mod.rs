@@ -17,7 +17,7 @@ pub use view::{BufferView, BufferViewMut};
 use crate::api::device::Device;
 use crate::api::queue::upload;
 use crate::error::{Result, ensure, in_call};
-use crate::memory::Address;
+use crate::memory::BufferOffset;
 use crate::operations::{BufferKey, DeviceInner, WaitMode};
 use crate::types::{BufferDescriptor, BufferInitDescriptor, Purpose, Usage};
 use crate::util::{Label, Range, WORD};
@@ -93,7 +93,7 @@ impl Device {
             let size = (contents.len() as u64).next_multiple_of(WORD);
             let buffer = Buffer::create(&self.inner, &descriptor.empty(size), &label)?;
             if usage.contains(Usage::MAP_WRITE)
-                && buffer.0.key.place.host.is_some_and(|host| !host.cached)
+                && buffer.0.key.location.host.is_some_and(|host| !host.cached)
             {
                 // Later maps show a heap copy, so the data has to go through that.
                 self.inner.map_at_creation(&buffer.0.key, true)?;
@@ -190,7 +190,7 @@ impl Buffer {
     pub(crate) fn vulkan_usage(&self) -> vk::BufferUsageFlags {
         let BufferInner { device, key, usage, raw_usage, .. } = &*self.0;
         let has_address =
-            device.gpu.device_address && !usage.is_mappable() && !key.place.is_foreign();
+            device.gpu.device_address && !usage.is_mappable() && !key.location.is_imported();
         let address = has_address.then_some(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS);
         usage.to_vulkan() | *raw_usage | address.unwrap_or_default()
     }
@@ -213,12 +213,12 @@ impl Buffer {
         Ok(())
     }
 
-    pub(crate) fn address(&self, offset: u64) -> Address {
-        self.0.key.place.gpu.plus(offset)
+    pub(crate) fn address(&self, offset: u64) -> BufferOffset {
+        self.0.key.location.gpu.plus(offset)
     }
 
     pub(crate) fn raw_range(&self, range: &Range) -> RawBuffer {
-        let Address { buffer, offset } = self.address(range.start);
+        let BufferOffset { buffer, offset } = self.address(range.start);
         RawBuffer { buffer, offset, size: range.end - range.start }
     }
 }

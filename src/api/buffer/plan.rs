@@ -6,7 +6,7 @@ use ash::vk::BufferUsageFlags as RawUsage;
 
 use super::{Buffer, BufferInner};
 use crate::error::{Result, ensure};
-use crate::memory::Request;
+use crate::memory::AllocationRequest;
 use crate::operations::{BufferSpec, DeviceInner};
 use crate::types::{BufferDescriptor, Placement, Purpose, Usage};
 use crate::util::Label;
@@ -80,7 +80,7 @@ impl<'a> Plan<'a> {
     ) -> Self {
         let align = usage.binding_alignment(&device.gpu.limits).max(HostPtr::ALIGN as u64);
         let spec = BufferSpec {
-            request: Request::buffer(size, align, purpose, label),
+            request: AllocationRequest::buffer(size, align, purpose, label),
             dedicated,
             address_alignment: 1,
             has_host_usage: usage.is_mappable()

@@ -11,7 +11,7 @@ use super::physical::{OLD_INSTANCE, Physical};
 use super::requirements::{Feature, QUEUE_KINDS};
 use super::{Device, DeviceInfo};
 use crate::error::{Result, ensure, error, in_call};
-use crate::memory::Layout;
+use crate::memory::MemoryLayout;
 use crate::operations::DeviceInner;
 use crate::types::Options;
 use crate::vulkan::{Gpu, OwnedDevice, TransferQueue, with_promoted_functions};
@@ -183,7 +183,7 @@ impl Device {
         let limits = physical.limits;
         options.check(limits.max_buffer_size)?;
 
-        let layout = Layout::new(memory, properties.device_type);
+        let layout = MemoryLayout::new(memory, properties.device_type);
         let info = DeviceInfo {
             name: physical.name.clone(),
             device_type: properties.device_type,

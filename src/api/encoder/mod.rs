@@ -166,7 +166,7 @@ impl CommandEncoder {
             }
             let commands = &mut self.commands;
             let staging = commands.device.stage_bytes(data, &buffer.0.key.label, offset)?;
-            let op = Op::copy(staging.place.gpu, buffer.address(offset), size);
+            let op = Op::copy(staging.location.gpu, buffer.address(offset), size);
             commands.list.push(op, [BufferUse::copy_destination(buffer.0.key.id, to)], []);
             commands.buffers.push(buffer.clone());
             commands.staging.push(staging);

@@ -178,7 +178,7 @@ impl Buffer {
     /// Validation, if the buffer is destroyed, has `MAP_READ` or `MAP_WRITE`, or was imported without
     /// the raw usage `SHADER_DEVICE_ADDRESS`. Device lost.
     pub fn device_address(&self) -> Result<vk::DeviceAddress> {
-        let (device, place) = (&self.0.device, self.address(0));
+        let (device, location) = (&self.0.device, self.address(0));
         in_call!(("device_address of {}", self.0.key.label), {
             ensure!(
                 device.gpu.device_address,
@@ -193,9 +193,9 @@ impl Buffer {
             );
             device.with_buffer(self.0.key.id, |buffer| {
                 buffer.check_not_destroyed()?;
-                let info = vk::BufferDeviceAddressInfo::default().buffer(place.buffer);
+                let info = vk::BufferDeviceAddressInfo::default().buffer(location.buffer);
                 // SAFETY: the feature is on, the block has the usage, and the lock keeps it alive.
-                Ok(unsafe { device.gpu.device.get_buffer_device_address(&info) } + place.offset)
+                Ok(unsafe { device.gpu.device.get_buffer_device_address(&info) } + location.offset)
             })
         })
     }

@@ -126,7 +126,7 @@ impl Device {
             let host = buffer
                 .0
                 .key
-                .place
+                .location
                 .host
                 .ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
             // A descriptor reaches all of it, so none of it may be what the memory held before.

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 
 use slab::Slab;
 
-use crate::memory::Packer;
+use crate::memory::Suballocator;
 use crate::sync::Serial;
 use crate::util::Range;
 
@@ -32,7 +32,7 @@ pub(super) struct FrameId {
 /// Frames end in any order, so the ring is kept as free ranges and not as a head and a tail.
 #[derive(Debug, Default)]
 pub(super) struct Space {
-    free: Packer,
+    free: Suballocator,
     frames: Slab<Pushed>,
     frames_begun: u64,
     /// Oldest first.
@@ -44,7 +44,7 @@ pub(super) struct Space {
 impl Space {
     pub fn new(capacity: u64) -> Self {
         let mut space = Self::default();
-        space.free.give(0, 0..capacity);
+        space.free.free(0, 0..capacity);
         space
     }
 
@@ -61,7 +61,7 @@ impl Space {
 
     /// Bytes for an open frame to fill. They must be kept or abandoned.
     pub fn take(&mut self, id: FrameId, size: u64) -> Option<Range> {
-        let (_, start) = self.free.take(size, 1)?;
+        let (_, start) = self.free.allocate(size, 1)?;
         self.frames[id.index].bytes += size;
         self.unsubmitted += size;
         Some(start..start + size)
@@ -84,7 +84,7 @@ impl Space {
             frame.bytes -= size;
         }
         self.unsubmitted -= size;
-        self.free.give(0, range);
+        self.free.free(0, range);
     }
 
     /// Takes no more pushes for the frame, and shows what it has, unless it was closed already.
@@ -108,7 +108,7 @@ impl Space {
     /// Frees what finished work had. Says whether there was any.
     pub fn retire(&mut self, completed: Serial) -> bool {
         let count = self.in_flight.partition_point(|(serial, _)| *serial <= completed);
-        self.in_flight.drain(..count).for_each(|(_, range)| self.free.give(0, range));
+        self.in_flight.drain(..count).for_each(|(_, range)| self.free.free(0, range));
         count > 0
     }
 

@@ -74,7 +74,7 @@ impl Job {
             Order::Buffer(descriptor) => {
                 let (buffer, route) =
                     (Buffer::create(device, &descriptor, &ticket.label)?, desk.best_route());
-                let step = if buffer.0.key.place.host.is_some() {
+                let step = if buffer.0.key.location.host.is_some() {
                     PIECE_IN_PLACE
                 } else {
                     desk.piece_size(route)
@@ -113,7 +113,12 @@ impl Pieces for Filling<'_> {
         cargo.ticket.fetched.fetch_max(self.open.end, Ordering::Relaxed);
         let (in_place, filled) = (cargo.in_place(), self.open.end - self.open.start);
         if let Some(piece) = self.piece.take() {
-            device.note_loaded_piece(&piece.room.place(), &cargo.ticket.label, &self.open, false);
+            device.note_loaded_piece(
+                &piece.room.location(),
+                &cargo.ticket.label,
+                &self.open,
+                false,
+            );
             self.desk.add_piece(cargo.route, piece);
         } else if filled > 0 || cargo.size == 0 {
             in_place.inspect(|it| {
@@ -129,18 +134,19 @@ impl Pieces for Filling<'_> {
 
         let Some(part) = self.parts.next() else { return Ok(None) };
         self.open = self.open.end..self.open.end + part.size();
-        let place = match in_place {
-            Some(place) => place.at(self.open.start),
+        let location = match in_place {
+            Some(location) => location.at(self.open.start),
             None => {
                 let staging = match &self.staging {
                     Some(staging) => staging,
                     None => self.staging.insert(self.desk.staging()?),
                 };
                 let (room, start) = (staging.take(part.size(), is_wanted)?, self.open.start);
-                self.piece.insert(Piece { room, part, start, cargo: cargo.clone() }).room.place()
+                self.piece.insert(Piece { room, part, start, cargo: cargo.clone() }).room.location()
             }
         };
-        let host = place.host.ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
+        let host =
+            location.host.ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
         Ok(Some((host, self.open.clone())))
     }
 }
@@ -150,10 +156,10 @@ impl Drop for Filling<'_> {
     fn drop(&mut self) {
         let in_place = self.cargo.in_place().map(|it| it.at(self.open.start));
         let is_over = self.cargo.ticket.done.load(Ordering::Relaxed) == self.cargo.size;
-        if let Some(place) =
-            self.piece.as_ref().map(|it| it.room.place()).or(in_place).filter(|_| !is_over)
+        if let Some(location) =
+            self.piece.as_ref().map(|it| it.room.location()).or(in_place).filter(|_| !is_over)
         {
-            self.desk.device.note_host_write(&place, self.open.end - self.open.start);
+            self.desk.device.note_host_write(&location, self.open.end - self.open.start);
         }
     }
 }

@@ -13,7 +13,7 @@ use super::load::{Resource, Ticket};
 use super::staging::Room;
 use crate::api::texture::Texture;
 use crate::error::{Error, Result};
-use crate::memory::Place;
+use crate::memory::Location;
 use crate::operations::DeviceInner;
 use crate::stats::Decision;
 use crate::submit::{Rider, layout_change};
@@ -57,9 +57,9 @@ pub(super) struct Parcel {
 
 impl Cargo {
     /// The first byte of a buffer that the CPU can write.
-    pub fn in_place(&self) -> Option<Place> {
+    pub fn in_place(&self) -> Option<Location> {
         let Resource::Buffer(buffer) = &self.resource else { return None };
-        Some(buffer.0.key.place).filter(|place| place.host.is_some())
+        Some(buffer.0.key.location).filter(|location| location.host.is_some())
     }
 
     /// Counts bytes as being in the resource, and hands that over if they are the last.
@@ -106,7 +106,7 @@ impl Piece {
 
     /// Pieces that agree in this share a command.
     fn ends(&self) -> (vk::Buffer, vk::Buffer, vk::Image) {
-        let from = self.room.place().gpu.buffer;
+        let from = self.room.location().gpu.buffer;
         match &self.cargo.resource {
             Resource::Buffer(buffer) => (from, buffer.address(0).buffer, vk::Image::null()),
             Resource::Texture(texture) => (from, vk::Buffer::null(), texture.0.image),
@@ -119,13 +119,13 @@ impl Piece {
             return None;
         };
         let (src_offset, dst_offset) =
-            (self.room.place().gpu.offset, buffer.address(range.start).offset);
+            (self.room.location().gpu.offset, buffer.address(range.start).offset);
         Some(vk::BufferCopy { src_offset, dst_offset, size: self.size() })
     }
 
     fn image_region(&self) -> Option<vk::BufferImageCopy> {
         let Part::Texels(texels) = &self.part else { return None };
-        Some(texels.tight_region().buffer_offset(self.room.place().gpu.offset))
+        Some(texels.tight_region().buffer_offset(self.room.location().gpu.offset))
     }
 
     fn opening_barrier(&self) -> Option<vk::ImageMemoryBarrier<'static>> {

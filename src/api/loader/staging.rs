@@ -7,7 +7,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::api::buffer::Buffer;
 use crate::error::Result;
-use crate::memory::{Packer, Place};
+use crate::memory::{Location, Suballocator};
 use crate::operations::DeviceInner;
 use crate::texels::TexelBox;
 use crate::types::Purpose;
@@ -20,7 +20,7 @@ pub(super) struct Staging {
     buffer: Buffer,
     /// Whole atoms, so that flushing one piece never touches another.
     alignment: u64,
-    free: Mutex<Packer>,
+    free: Mutex<Suballocator>,
     has_room: Condvar,
 }
 
@@ -33,17 +33,17 @@ pub(super) struct Room {
 impl Staging {
     pub fn new(device: &Arc<DeviceInner>, size: u64) -> Result<Arc<Self>> {
         let alignment = device.gpu.limits.atom.max(TexelBox::STAGING_ALIGNMENT);
-        let (size, mut free) = (size.next_multiple_of(alignment), Packer::default());
+        let (size, mut free) = (size.next_multiple_of(alignment), Suballocator::default());
         let buffer = Buffer::allocate_aligned(device, size, alignment, Purpose::LoaderStaging)?;
-        free.give(0, 0..size);
+        free.free(0, 0..size);
         Ok(Arc::new(Self { buffer, alignment, free: Mutex::new(free), has_room: Condvar::new() }))
     }
 
     /// Waits for `size` bytes, which are no more than it has, for as long as `is_wanted` succeeds.
     pub fn take(self: &Arc<Self>, size: u64, is_wanted: impl Fn() -> Result<()>) -> Result<Room> {
         let size = size.next_multiple_of(self.alignment);
-        let take = |free: &mut Packer| {
-            let (_, start) = free.take(size, self.alignment)?;
+        let take = |free: &mut Suballocator| {
+            let (_, start) = free.allocate(size, self.alignment)?;
             Some(Room { staging: self.clone(), range: start..start + size })
         };
         if let Some(room) = take(&mut self.free.lock()) {
@@ -62,14 +62,14 @@ impl Staging {
 }
 
 impl Room {
-    pub fn place(&self) -> Place {
-        self.staging.buffer.0.key.place.at(self.range.start)
+    pub fn location(&self) -> Location {
+        self.staging.buffer.0.key.location.at(self.range.start)
     }
 }
 
 impl Drop for Room {
     fn drop(&mut self) {
-        self.staging.free.lock().give(0, self.range.clone());
+        self.staging.free.lock().free(0, self.range.clone());
         self.staging.has_room.notify_all();
     }
 }

@@ -77,7 +77,7 @@ impl Queue {
         }
         self.device.read_through_staging(out, 4, |list, part, staging| {
             let from = range.start + part.start..range.start + part.end;
-            let op = Op::copy(key.place.gpu.plus(from.start), staging, part.end - part.start);
+            let op = Op::copy(key.location.gpu.plus(from.start), staging, part.end - part.start);
             list.push(op, [BufferUse::copy_source(key.id, from)], []);
         })
     }

@@ -9,7 +9,7 @@ use crate::api::buffer::Buffer;
 use crate::api::encoder::{CommandEncoder, ReadRequest};
 use crate::api::queue::Queue;
 use crate::error::{Result, in_call};
-use crate::memory::Address;
+use crate::memory::BufferOffset;
 use crate::operations::DeviceInner;
 use crate::submit::{BufferUse, Op, TextureUse};
 use crate::texels::{Rows, TexelBox, TexelCopyBufferLayout};
@@ -151,7 +151,7 @@ impl CommandEncoder {
             let mut op = Op::Nothing;
             if texels.tight_size() > 0 {
                 let staging = commands.device.stage_rows(&rows, texels.tight_size(), label)?;
-                op = Op::copy_tight_rows(staging.place.gpu, &texels);
+                op = Op::copy_tight_rows(staging.location.gpu, &texels);
                 commands.staging.push(staging);
             }
             commands.list.push(op, [], [TextureUse::copy_destination(*id, &texels)]);
@@ -205,7 +205,7 @@ impl CommandEncoder {
         let (op, bytes) = if texels.tight_size() == 0 {
             (Op::Nothing, 0..0)
         } else {
-            let Address { buffer, offset } = buffer.address(pitch.bytes.start);
+            let BufferOffset { buffer, offset } = buffer.address(pitch.bytes.start);
             let region = texels.region(&pitch)?.buffer_offset(offset);
             (Op::CopyTexels { buffer, region, size }, pitch.bytes.clone())
         };

@@ -13,7 +13,7 @@ pub use copies::TexelCopyTextureInfo;
 
 use crate::api::device::Device;
 use crate::error::{Result, ensure, in_call};
-use crate::memory::Span;
+use crate::memory::Allocation;
 use crate::operations::DeviceInner;
 use crate::resources::{TextureId, TextureState};
 use crate::texels::Geometry;
@@ -166,9 +166,9 @@ impl Texture {
         // SAFETY: the image is new.
         let bound = unsafe { device.bind_image(image, descriptor.must_fit, label) };
         // SAFETY: after an error the image is still ours, and was never used.
-        let span =
+        let allocation =
             bound.inspect_err(|_| unsafe { device.gpu.device.destroy_image(image, None) })?;
-        Ok(Self::new(device, image, geometry, descriptor, label, Some(span)))
+        Ok(Self::new(device, image, geometry, descriptor, label, Some(allocation)))
     }
 
     /// Without a span, the image is the engine's.
@@ -178,11 +178,16 @@ impl Texture {
         geometry: Geometry,
         descriptor: &TextureDescriptor<'_>,
         label: &Label,
-        span: Option<Span>,
+        allocation: Option<Allocation>,
     ) -> Self {
         let features = image::features(&device.gpu, &geometry);
-        let id =
-            device.add_texture(TextureState::new(image, geometry, label.clone(), features, span));
+        let id = device.add_texture(TextureState::new(
+            image,
+            geometry,
+            label.clone(),
+            features,
+            allocation,
+        ));
         Self(Arc::new(TextureInner {
             device: device.clone(),
             id,

@@ -5,8 +5,8 @@
 
 #![forbid(unsafe_code)]
 
-use super::sizes::Supply;
-use super::warm::Age;
+use super::block_cache::Timestamp;
+use super::block_sizes::HeapSpace;
 
 /// Some drivers allow billions, and slow down long before.
 const MOST_ALLOCATIONS_PLANNED: u64 = 4096;
@@ -16,33 +16,33 @@ struct Heap {
     size: u64,
     held: u64,
     /// The smallest block that the driver has refused since one was freed, and when.
-    refused: Option<(u64, Age)>,
+    refused: Option<(u64, Timestamp)>,
 }
 
 #[derive(Debug)]
-pub(super) struct Ledger {
+pub(super) struct HeapStats {
     heaps: Vec<Heap>,
     allocations: u64,
     max_allocations: u64,
     max_size: u64,
 }
 
-impl Ledger {
+impl HeapStats {
     pub fn new(heaps: impl Iterator<Item = u64>, max_allocations: u32, max_size: u64) -> Self {
         let heaps = heaps.map(|size| Heap { size, held: 0, refused: None }).collect();
         Self { heaps, allocations: 0, max_allocations: max_allocations.into(), max_size }
     }
 
-    pub fn supply(&self, heap: usize) -> Supply {
+    pub fn space(&self, heap: usize) -> HeapSpace {
         let Heap { size, held, .. } = self.heaps[heap];
         let left = self.max_allocations - self.allocations;
         let allocations = left.min(MOST_ALLOCATIONS_PLANNED);
-        Supply { held, room: size.saturating_sub(held), allocations }
+        HeapSpace { held, room: size.saturating_sub(held), allocations }
     }
 
     /// The largest block that the device's limits allow. It is 0 if they allow none.
     pub fn largest_possible(&self, heap: usize) -> u64 {
-        let Supply { room, allocations, .. } = self.supply(heap);
+        let HeapSpace { room, allocations, .. } = self.space(heap);
         if allocations == 0 { 0 } else { room.min(self.max_size) }
     }
 
@@ -59,15 +59,15 @@ impl Ledger {
     }
 
     /// Why there is no block of `size` bytes, in words for an error.
-    pub fn obstacle(&self, heap: usize, size: u64) -> String {
-        match self.supply(heap) {
-            Supply { allocations: 0, .. } => {
+    pub fn refusal_reason(&self, heap: usize, size: u64) -> String {
+        match self.space(heap) {
+            HeapSpace { allocations: 0, .. } => {
                 format!("all {} of the device's allocations are taken", self.max_allocations)
             }
             _ if size > self.max_size => {
                 format!("the device's largest allocation is {}", self.max_size)
             }
-            Supply { room, .. } if room < size => format!("heap {heap} has {room} bytes left"),
+            HeapSpace { room, .. } if room < size => format!("heap {heap} has {room} bytes left"),
             _ => format!("the driver has none left in heap {heap}"),
         }
     }
@@ -84,7 +84,7 @@ impl Ledger {
 
     /// A single refusal may be a passing one, and a spill is for good. So the first only starts the
     /// record, with a size that rules nothing out.
-    pub fn note_refusal(&mut self, heap: usize, size: u64, now: Age) {
+    pub fn note_refusal(&mut self, heap: usize, size: u64, now: Timestamp) {
         let refused = &mut self.heaps[heap].refused;
         *refused = Some((refused.map_or(u64::MAX, |(least, _)| least.min(size)), now));
     }
@@ -94,7 +94,7 @@ impl Ledger {
     }
 
     /// Lets the driver be asked again, in the heaps whose index and time of refusal are picked.
-    pub fn forget_refusals(&mut self, pick: impl Fn(usize, Age) -> bool) {
+    pub fn forget_refusals(&mut self, pick: impl Fn(usize, Timestamp) -> bool) {
         for (index, heap) in self.heaps.iter_mut().enumerate() {
             heap.refused.take_if(|(_, when)| pick(index, *when));
         }

@@ -2,7 +2,7 @@
 
 use ash::vk;
 
-use super::span::Request;
+use super::allocation::AllocationRequest;
 use crate::error::Result;
 use crate::types::Purpose;
 use crate::vulkan::{Gpu, sharing_mode};
@@ -10,7 +10,7 @@ use crate::vulkan::{Gpu, sharing_mode};
 /// A block holds one class. So a buffer is never beside an image, and `bufferImageGranularity`
 /// never comes into it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Class {
+pub(super) enum BlockClass {
     /// With any usage beyond what all have. That can restrict their memory types.
     Buffers(vk::BufferUsageFlags),
     Mappable,
@@ -20,8 +20,8 @@ pub(super) enum Class {
     Textures,
 }
 
-impl Class {
-    pub fn of(request: &Request<'_>) -> Self {
+impl BlockClass {
+    pub fn of(request: &AllocationRequest<'_>) -> Self {
         Self::new(request.purpose, request.raw_usage)
     }
 

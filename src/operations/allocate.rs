@@ -12,7 +12,7 @@
 use super::leases::WaitMode;
 use super::locked::{DeviceState, StateGuard};
 use crate::error::{Result, error};
-use crate::memory::{Fit, Request, Span};
+use crate::memory::{Allocation, AllocationRequest, BlockSize};
 use crate::stats::{SubmitReason, WaitReason};
 use crate::sync::Serial;
 use crate::types::MemoryChoice;
@@ -24,7 +24,11 @@ const MOST_DROPPED: u64 = 64 << 20;
 
 impl StateGuard<'_> {
     /// Finds a span. The lock is released meanwhile, unless a block that exists has room.
-    pub fn allocate(&mut self, request: &Request<'_>, wait_mode: WaitMode) -> Result<Span> {
+    pub fn allocate(
+        &mut self,
+        request: &AllocationRequest<'_>,
+        wait_mode: WaitMode,
+    ) -> Result<Allocation> {
         let choices = self.memory.choices(request);
         let &best = choices
             .first()
@@ -32,11 +36,11 @@ impl StateGuard<'_> {
         if request.must_fit {
             // A warm block may be from before the budget fell.
             let DeviceState { memory, stats, .. } = &mut **self;
-            memory.yield_to_budget(stats);
+            memory.evict_over_budget(stats);
             self.free_blocks();
         }
-        if let Some(span) = self.take(request, best) {
-            return Ok(span);
+        if let Some(allocation) = self.take(request, best) {
+            return Ok(allocation);
         }
         self.reclaim()?;
         // A streamer asks for too much often, and the answer must cost the frames nothing.
@@ -45,7 +49,7 @@ impl StateGuard<'_> {
                 > self.memory.video_memory_left() + self.resources.dropped().bytes_from(0)
         {
             let hole = choices.iter().filter(|it| !it.spill).find_map(|&it| self.take(request, it));
-            return hole.ok_or_else(|| self.memory.misfit(request));
+            return hole.ok_or_else(|| self.memory.must_fit_error(request));
         }
         let (device, dropped) = (self.device, self.resources.dropped());
         let next = device.timeline.submitted() + 1;
@@ -63,7 +67,7 @@ impl StateGuard<'_> {
         let allowed = || choices.iter().copied().filter(|choice| may_spill || !choice.spill);
         for is_last_resort in [false, true] {
             if is_last_resort && request.must_fit {
-                return Err(self.memory.misfit(request));
+                return Err(self.memory.must_fit_error(request));
             }
             if is_last_resort {
                 let staging = self.staging.serials().map(|(_, last)| last);
@@ -73,70 +77,78 @@ impl StateGuard<'_> {
                 self.trim_heaps(|_| true);
             }
             for choice in allowed() {
-                if let Some(span) = self.climb(request, choice, is_last_resort, wait_mode)? {
-                    return Ok(span);
+                if let Some(allocation) =
+                    self.try_memory_type(request, choice, is_last_resort, wait_mode)?
+                {
+                    return Ok(allocation);
                 }
             }
         }
-        let error = self.memory.shortage(request, allowed().next_back().unwrap_or(best));
+        let error = self.memory.out_of_memory_error(request, allowed().next_back().unwrap_or(best));
         let could_spill = allowed().count() < choices.len();
         Err(if could_spill { error.during("spilling to system memory is off") } else { error })
     }
 
     /// Steps 2 to 5, in one memory type. The ledger knows which blocks the driver has refused, so
     /// on a full heap this makes no call to it.
-    fn climb(
+    fn try_memory_type(
         &mut self,
-        request: &Request<'_>,
+        request: &AllocationRequest<'_>,
         choice: MemoryChoice,
         is_last_resort: bool,
         wait_mode: WaitMode,
-    ) -> Result<Option<Span>> {
+    ) -> Result<Option<Allocation>> {
         let heap = self.memory.heap_of(choice);
-        if let Some(span) = self.take_or_grow(request, choice, Fit::Usual)? {
-            return Ok(Some(span));
+        if let Some(allocation) = self.take_or_grow(request, choice, BlockSize::Preferred)? {
+            return Ok(Some(allocation));
         }
         self.trim_heaps(|other| other == heap);
-        if let Some(span) = self.take_or_grow(request, choice, Fit::Usual)? {
-            return Ok(Some(span));
+        if let Some(allocation) = self.take_or_grow(request, choice, BlockSize::Preferred)? {
+            return Ok(Some(allocation));
         }
         let room = self.memory.room_in(heap);
         let dropped = self.resources.dropped().in_heap(heap);
         let helpful = dropped.filter(|(bytes, _)| !is_last_resort && room + bytes >= request.unit);
         self.wait_for_memory(helpful.map_or(0, |(_, serial)| serial), wait_mode)?;
-        if let Some(span) = self.take(request, choice) {
-            return Ok(Some(span));
+        if let Some(allocation) = self.take(request, choice) {
+            return Ok(Some(allocation));
         }
         self.trim_heaps(|other| other == heap);
-        match self.take_or_grow(request, choice, Fit::Any)? {
-            None if is_last_resort => self.take_or_grow(request, choice, Fit::Exact),
-            span => Ok(span),
+        match self.take_or_grow(request, choice, BlockSize::Reduced)? {
+            None if is_last_resort => self.take_or_grow(request, choice, BlockSize::Exact),
+            allocation => Ok(allocation),
         }
     }
 
-    pub fn take(&mut self, request: &Request<'_>, choice: MemoryChoice) -> Option<Span> {
+    pub fn take(
+        &mut self,
+        request: &AllocationRequest<'_>,
+        choice: MemoryChoice,
+    ) -> Option<Allocation> {
         let DeviceState { memory, stats, .. } = &mut **self;
-        memory.take(request, choice, stats)
+        memory.suballocate(request, choice, stats)
     }
 
     fn take_or_grow(
         &mut self,
-        request: &Request<'_>,
+        request: &AllocationRequest<'_>,
         choice: MemoryChoice,
-        fit: Fit,
-    ) -> Result<Option<Span>> {
+        block_size: BlockSize,
+    ) -> Result<Option<Allocation>> {
         loop {
-            if let Some(span) = self.take(request, choice) {
-                return Ok(Some(span));
+            if let Some(allocation) = self.take(request, choice) {
+                return Ok(Some(allocation));
             }
             let DeviceState { memory, stats, .. } = &mut **self;
-            let Some(order) = memory.order(request, choice, fit, stats) else { return Ok(None) };
-            let block = self.unlocked(|| order.fulfil());
+            let Some(pending) = memory.plan_block(request, choice, block_size, stats) else {
+                return Ok(None);
+            };
+            let block = self.unlocked(|| pending.allocate());
             self.device.changed.notify_all();
             let DeviceState { memory, stats, .. } = &mut **self;
-            let span = memory.receive(order, block, request, stats)?;
-            if span.is_some() || fit == Fit::Exact {
-                return Ok(span);
+            let allocation = memory.add_block(pending, block, request, stats)?;
+            if allocation.is_some() || block_size == BlockSize::Exact {
+                return Ok(allocation);
             }
         }
     }
@@ -167,7 +179,7 @@ impl StateGuard<'_> {
         }
         self.retire(device.timeline.completed());
         self.free_blocks();
-        while self.memory.has_blocks_in_transit() && !deadline.has_passed() {
+        while self.memory.has_pending_driver_calls() && !deadline.has_passed() {
             self.wait_for_other_threads(deadline)?;
         }
         device.gpu.check_not_lost()

@@ -7,14 +7,14 @@ use crate::util::Label;
 use crate::vulkan::HostPtr;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Request<'a> {
+pub(crate) struct AllocationRequest<'a> {
     pub size: u64,
     /// The least that will do. Staging for a write can use any multiple of it, up to `size`.
     pub unit: u64,
     /// A power of two.
     pub align: u64,
     pub purpose: Purpose,
-    pub owner: Owner,
+    pub kind: ResourceKind,
     /// What its `VkBuffer` needs beyond the usage that all of its purpose have.
     pub raw_usage: vk::BufferUsageFlags,
     /// Whether to fail, where another would spill or go past the driver's budget.
@@ -24,7 +24,7 @@ pub(crate) struct Request<'a> {
 
 /// What the bytes are for, as far as that decides their block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Owner {
+pub(crate) enum ResourceKind {
     Buffer,
     /// A buffer that will have a `VkBuffer` of its own.
     OwnBuffer,
@@ -43,22 +43,22 @@ pub(crate) enum Owner {
     },
 }
 
-impl<'a> Request<'a> {
+impl<'a> AllocationRequest<'a> {
     /// Even an empty buffer gets some bytes, so that it has a valid raw form.
     pub fn buffer(size: u64, align: u64, purpose: Purpose, label: &'a Label) -> Self {
-        let (owner, raw_usage) = (Owner::Buffer, vk::BufferUsageFlags::empty());
-        Self { size, unit: size.max(1), align, purpose, owner, raw_usage, must_fit: false, label }
+        let (kind, raw_usage) = (ResourceKind::Buffer, vk::BufferUsageFlags::empty());
+        Self { size, unit: size.max(1), align, purpose, kind, raw_usage, must_fit: false, label }
     }
 }
 
 /// A byte as the GPU addresses it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Address {
+pub(crate) struct BufferOffset {
     pub buffer: vk::Buffer,
     pub offset: u64,
 }
 
-impl Address {
+impl BufferOffset {
     #[inline]
     pub fn plus(self, bytes: u64) -> Self {
         Self { offset: self.offset + bytes, ..self }
@@ -67,19 +67,19 @@ impl Address {
 
 /// A byte as the GPU and the CPU each address it.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Place {
-    pub gpu: Address,
+pub(crate) struct Location {
+    pub gpu: BufferOffset,
     pub host: Option<HostPtr>,
     pub(super) block: usize,
 }
 
-impl Place {
+impl Location {
     /// In a buffer of the engine's. The CPU cannot reach it, so its block is never asked for.
-    pub fn foreign(gpu: Address) -> Self {
+    pub fn imported(gpu: BufferOffset) -> Self {
         Self { gpu, host: None, block: usize::MAX }
     }
 
-    pub fn is_foreign(&self) -> bool {
+    pub fn is_imported(&self) -> bool {
         self.block == usize::MAX
     }
 
@@ -92,29 +92,29 @@ impl Place {
 /// Bytes of a block that belong to one owner, until they are handed to `Memory::free`.
 #[derive(Debug)]
 #[must_use]
-pub(crate) struct Span {
-    pub(super) place: Place,
+pub(crate) struct Allocation {
+    pub(super) location: Location,
     /// Within the block. It differs from the place's offset if the span has its own `VkBuffer`.
     pub(super) start: u64,
     pub(super) size: u64,
     /// The rest of its block, if it has that to itself.
     pub(super) slack: u64,
     pub(super) heap: usize,
-    pub(super) handle: Handle,
+    pub(super) handle: BoundObject,
 }
 
 /// A Vulkan object that is bound to a span, and goes when it does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Handle {
+pub(super) enum BoundObject {
     None,
     Buffer { size: u64 },
     Image(vk::Image),
 }
 
-impl Span {
+impl Allocation {
     #[inline]
-    pub fn place(&self) -> &Place {
-        &self.place
+    pub fn location(&self) -> &Location {
+        &self.location
     }
 
     pub fn size(&self) -> u64 {
@@ -132,7 +132,7 @@ impl Span {
 
     /// Grows to include `next` if that starts where this ends. Otherwise gives it back.
     pub fn absorb(&mut self, next: Self) -> Option<Self> {
-        if (next.place.block, next.start) != (self.place.block, self.start + self.size) {
+        if (next.location.block, next.start) != (self.location.block, self.start + self.size) {
             return Some(next);
         }
         self.size += next.size;

@@ -12,7 +12,7 @@ use crate::util::Range;
 const NEAR_MISSES: usize = 4;
 
 #[derive(Debug, Default)]
-pub(crate) struct Packer {
+pub(crate) struct Suballocator {
     /// `(size, block, start)`. The smallest hole that fits keeps large ones whole, and lets the
     /// emptiest blocks drain.
     by_size: BTreeSet<(u64, usize, u64)>,
@@ -20,13 +20,13 @@ pub(crate) struct Packer {
     by_end: BTreeMap<(usize, u64), u64>,
     /// Freed, and in neither of those yet. Things are often dropped by the thousand, and once sorted
     /// they merge into a few holes.
-    given: Vec<(usize, Range)>,
+    unsorted: Vec<(usize, Range)>,
 }
 
-impl Packer {
+impl Suballocator {
     /// Takes `size` bytes at a multiple of `align`, and gives their block and start.
-    pub fn take(&mut self, size: u64, align: u64) -> Option<(usize, u64)> {
-        self.sort_given();
+    pub fn allocate(&mut self, size: u64, align: u64) -> Option<(usize, u64)> {
+        self.merge_unsorted();
         let from = |size| self.by_size.range((size, 0, 0)..);
         let fits = |&&(len, _, start): &&(u64, usize, u64)| padding(start, align) + size <= len;
         let near = from(size).take(NEAR_MISSES).find(fits);
@@ -44,31 +44,31 @@ impl Packer {
 
     /// The most that one hole has at a multiple of `align`.
     pub fn largest(&mut self, align: u64) -> u64 {
-        self.sort_given();
+        self.merge_unsorted();
         self.by_size.last().map_or(0, |&(len, _, start)| len.saturating_sub(padding(start, align)))
     }
 
     /// Frees a range, none of which is free already.
-    pub fn give(&mut self, block: usize, range: Range) {
-        match self.given.last_mut() {
+    pub fn free(&mut self, block: usize, range: Range) {
+        match self.unsorted.last_mut() {
             Some((other, last)) if (*other, last.end) == (block, range.start) => {
                 last.end = range.end
             }
-            _ => self.given.push((block, range)),
+            _ => self.unsorted.push((block, range)),
         }
     }
 
-    fn sort_given(&mut self) {
-        if self.given.is_empty() {
+    fn merge_unsorted(&mut self) {
+        if self.unsorted.is_empty() {
             return;
         }
-        let mut given = std::mem::take(&mut self.given);
-        given.sort_unstable_by_key(|(block, range)| (*block, range.start));
-        for run in given.chunk_by(|a, b| (a.0, a.1.end) == (b.0, b.1.start)) {
+        let mut unsorted = std::mem::take(&mut self.unsorted);
+        unsorted.sort_unstable_by_key(|(block, range)| (*block, range.start));
+        for run in unsorted.chunk_by(|a, b| (a.0, a.1.end) == (b.0, b.1.start)) {
             self.merge(run[0].0, run[0].1.start..run[run.len() - 1].1.end);
         }
-        given.clear();
-        self.given = given;
+        unsorted.clear();
+        self.unsorted = unsorted;
     }
 
     fn merge(&mut self, block: usize, Range { mut start, mut end }: Range) {
@@ -86,7 +86,7 @@ impl Packer {
 
     /// Stops offering a block's holes.
     pub fn forget(&mut self, block: usize) {
-        self.sort_given();
+        self.merge_unsorted();
         loop {
             let Some((&(_, end), &start)) = self.holes(block, 0).next() else { return };
             self.by_end.remove(&(block, end));
@@ -124,24 +124,24 @@ mod tests {
         fn agrees_with_an_array_of_flags(
             steps in prop::collection::vec((any::<bool>(), 1..30u64, 0..4u32), 0..200),
         ) {
-            let mut packer = Packer::default();
+            let mut suballocator = Suballocator::default();
             let (mut free, mut taken) = ([[true; BLOCK]; 2], Vec::new());
-            (0..2).for_each(|block| packer.give(block, 0..BLOCK as u64));
+            (0..2).for_each(|block| suballocator.free(block, 0..BLOCK as u64));
             for (takes, size, shift) in steps {
                 let runs = free.iter().flat_map(|block| block.chunk_by(|a, b| a == b));
                 let holes: Vec<_> = runs.filter(|run| run[0]).map(|run| run.len() as u64).collect();
                 // Only before a take, so that several gives are sorted together.
                 if takes {
-                    prop_assert_eq!(packer.largest(1), holes.iter().copied().max().unwrap_or(0));
-                    prop_assert_eq!(packer.by_size.len(), holes.len());
+                    prop_assert_eq!(suballocator.largest(1), holes.iter().copied().max().unwrap_or(0));
+                    prop_assert_eq!(suballocator.by_size.len(), holes.len());
                 }
 
                 let align = 1 << shift;
                 if !takes && !taken.is_empty() {
                     let (block, range): (usize, Range) = taken.remove(size as usize % taken.len());
                     free[block][range.start as usize..range.end as usize].fill(true);
-                    packer.give(block, range);
-                } else if let Some((block, start)) = packer.take(size, align) {
+                    suballocator.free(block, range);
+                } else if let Some((block, start)) = suballocator.allocate(size, align) {
                     let flags = &mut free[block][start as usize..(start + size) as usize];
                     prop_assert!(start % align == 0 && !flags.contains(&false));
                     flags.fill(false);
@@ -155,12 +155,12 @@ mod tests {
 
     #[test]
     fn the_smallest_hole_is_used_and_a_forgotten_block_is_not() {
-        let mut packer = Packer::default();
+        let mut suballocator = Suballocator::default();
         [(0, 0..64), (1, 8..24), (1, 32..64), (2, 0..20)]
             .into_iter()
-            .for_each(|(block, hole)| packer.give(block, hole));
-        assert_eq!(packer.take(16, 8), Some((1, 8)));
-        packer.forget(1);
-        assert_eq!(packer.take(24, 8), Some((0, 0)));
+            .for_each(|(block, hole)| suballocator.free(block, hole));
+        assert_eq!(suballocator.allocate(16, 8), Some((1, 8)));
+        suballocator.forget(1);
+        assert_eq!(suballocator.allocate(24, 8), Some((0, 0)));
     }
 }

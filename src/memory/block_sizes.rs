@@ -9,7 +9,7 @@ const FULL_BLOCK: u64 = 8 << 20;
 
 /// What a heap has to spare.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Supply {
+pub(super) struct HeapSpace {
     /// The bytes that the library has in the heap, and the rest of it.
     pub held: u64,
     pub room: u64,
@@ -24,13 +24,13 @@ pub(crate) fn size_class(size: u64) -> u64 {
 }
 
 /// The block to make for a resource of `size` bytes that has found no room.
-pub(super) fn block_for(size: u64, supply: Supply) -> u64 {
-    let usual = size.saturating_mul(8).min(supply.held).clamp(FIRST_BLOCK, FULL_BLOCK);
-    let (block, class) = (usual.max(least_to_fill(supply)), size_class(size));
+pub(super) fn block_for(size: u64, space: HeapSpace) -> u64 {
+    let usual = size.saturating_mul(8).min(space.held).clamp(FIRST_BLOCK, FULL_BLOCK);
+    let (block, class) = (usual.max(least_to_fill(space)), size_class(size));
     if size <= block / 2 {
         // Resources come in runs of one size, and then this leaves no odd end.
         block.next_multiple_of(class)
-    } else if class <= supply.room / 2 {
+    } else if class <= space.room / 2 {
         class
     } else {
         // Near the end of a heap, the slack could be what makes another resource spill.
@@ -39,19 +39,19 @@ pub(super) fn block_for(size: u64, supply: Supply) -> u64 {
 }
 
 /// The largest empty block that may stand in for a new one of `wanted` bytes.
-pub(super) fn largest_stand_in(wanted: u64) -> u64 {
+pub(super) fn largest_reusable(wanted: u64) -> u64 {
     (wanted + wanted / 4).max(FULL_BLOCK + FULL_BLOCK / 2)
 }
 
 /// Whether a resource has its block to itself. A small one in its slack would outlive it, and keep
 /// all of that memory.
-pub(super) fn stands_alone(size: u64, block: u64) -> bool {
+pub(super) fn needs_own_block(size: u64, block: u64) -> bool {
     size > FULL_BLOCK / 2 && block.saturating_sub(size) < size / 2
 }
 
 /// Blocks that grow by a steady factor fill the heap before the device's allocations run out. Half
 /// of those are left for other heaps, for staging and for the engine.
-fn least_to_fill(Supply { held, room, allocations }: Supply) -> u64 {
+fn least_to_fill(HeapSpace { held, room, allocations }: HeapSpace) -> u64 {
     let (held, steps) = (held.max(FIRST_BLOCK) as f64, (allocations / 2).max(1) as f64);
     let growth = (1.0 + room as f64 / held).powf(steps.recip()) - 1.0;
     (held * growth).round() as u64
@@ -78,20 +78,21 @@ mod tests {
             allowed in 4..4096u64,
             size in 1..2 * MIB,
         ) {
-            let mut supply = Supply { held: 0, room: heap, allocations: allowed };
-            while supply.room > 0 {
-                prop_assert!(supply.allocations > 0);
-                let block = block_for(size, supply).min(supply.room);
-                supply.held += block;
-                supply.room -= block;
-                supply.allocations -= 1;
+            let mut space = HeapSpace { held: 0, room: heap, allocations: allowed };
+            while space.room > 0 {
+                prop_assert!(space.allocations > 0);
+                let block = block_for(size, space).min(space.room);
+                space.held += block;
+                space.room -= block;
+                space.allocations -= 1;
             }
         }
     }
 
     #[test]
     fn blocks_start_small_and_stay_small_where_allocations_are_plenty() {
-        let block = |size, held| block_for(size, Supply { held, room: 6 << 30, allocations: 4096 });
+        let block =
+            |size, held| block_for(size, HeapSpace { held, room: 6 << 30, allocations: 4096 });
         assert_eq!([256, MIB, 2 * MIB].map(|size| block(size, 0)), [4 * MIB; 3]);
         assert_eq!([256, MIB, 4 * MIB].map(|size| block(size, 1 << 30) / MIB), [4, 8, 8]);
         assert_eq!(block(16 * MIB + 4, 0), 18 * MIB);
