@@ -12,20 +12,22 @@ use crate::memory::{Allocation, AllocationRequest, ResourceKind};
 use crate::stats::Decision;
 use crate::submit::{Zeros, ZerosNeeded};
 use crate::types::Purpose;
-use crate::upload::{Lease, SCATTER_FROM, Scatter, ScatterLimits, Term, Want};
+use crate::upload::{
+    SCATTER_FROM, ScatterLimits, ScatterPlan, StagingAllocation, StagingKind, StagingRequest,
+};
 use crate::util::Label;
 use crate::vulkan::{Gpu, HostPtr, ScatterPipeline};
 
 /// The scatter shader is compiled when it is first worth having.
 #[derive(Clone)]
-pub(super) enum Shader {
+pub(super) enum ScatterShader {
     NotMade,
     Made(Arc<ScatterPipeline>),
     /// It is turned off, could not be made, or is being made by another thread. Regions are copied.
     Unavailable,
 }
 
-impl Shader {
+impl ScatterShader {
     pub fn new(gpu: &Gpu, is_wanted: bool) -> Self {
         if is_wanted && gpu.queue_flags.contains(vk::QueueFlags::COMPUTE) {
             Self::NotMade
@@ -42,7 +44,7 @@ pub(super) struct Aids {
     allocations: Vec<Allocation>,
     /// Whether scattering has been looked into, and what came of it.
     has_tried_scatter: bool,
-    pub scatter: Option<(Arc<ScatterPipeline>, Lease)>,
+    pub scatter: Option<(Arc<ScatterPipeline>, StagingAllocation)>,
 }
 
 impl StateGuard<'_> {
@@ -84,10 +86,10 @@ impl StateGuard<'_> {
     }
 
     pub fn wants_scatter(&self, aids: &Aids) -> bool {
-        self.batch.ranges.len() >= SCATTER_FROM
+        self.batch.buffers.len() >= SCATTER_FROM
             && !aids.has_tried_scatter
             && !self.resources.has_write_to_imported_buffer()
-            && !matches!(self.shader, Shader::Unavailable)
+            && !matches!(self.shader, ScatterShader::Unavailable)
     }
 
     /// If any of it cannot be had at once, the regions are copied. With `WaitMode::Refuse`, that
@@ -95,25 +97,27 @@ impl StateGuard<'_> {
     pub fn get_scatter(&mut self, wait_mode: WaitMode, aids: &mut Aids) {
         let gpu = &self.device.gpu;
         aids.has_tried_scatter = true;
-        if matches!(self.shader, Shader::NotMade) && wait_mode == WaitMode::Wait {
-            self.shader = Shader::Unavailable;
+        if matches!(self.shader, ScatterShader::NotMade) && wait_mode == WaitMode::Wait {
+            self.shader = ScatterShader::Unavailable;
             match self.unlocked(|| ScatterPipeline::new(gpu.clone())) {
-                Ok(pipeline) => self.shader = Shader::Made(Arc::new(pipeline)),
+                Ok(pipeline) => self.shader = ScatterShader::Made(Arc::new(pipeline)),
                 Err(error) => {
                     self.stats.record(Label::NONE, Decision::ScatterFailed { error: error.kind() })
                 }
             }
         }
-        if let Shader::Made(pipeline) = self.shader.clone() {
-            let len = Scatter::table_size(self.batch.ranges.len().max(1));
-            let (align, term) = (gpu.limits.storage_alignment, Term::Write { allowance: u64::MAX });
-            let lease = self.try_lease(Want { len, unit: len, align, term }, |_| false);
+        if let ScatterShader::Made(pipeline) = self.shader.clone() {
+            let len = ScatterPlan::table_size(self.batch.buffers.len().max(1));
+            let (align, kind) =
+                (gpu.limits.storage_alignment, StagingKind::Write { allowance: u64::MAX });
+            let lease = self
+                .try_allocate_staging(StagingRequest { len, unit: len, align, kind }, |_| false);
             aids.scatter = lease.ok().flatten().map(|lease| (pipeline, lease));
         }
     }
 
     /// Plans the dispatches and writes their table. Says whether there are any.
-    pub fn plan_scatter(&mut self, table: &Lease) -> bool {
+    pub fn plan_scatter(&mut self, table: &StagingAllocation) -> bool {
         // The engine's `VkBuffer` may not be one that a shader can write.
         if self.resources.has_write_to_imported_buffer() {
             return false;
@@ -126,7 +130,7 @@ impl StateGuard<'_> {
             regions: limits.max_work_groups.saturating_mul(ScatterPipeline::GROUP_SIZE) as usize,
         };
         let DeviceState { batch, scatter, memory, stats, .. } = &mut **self;
-        scatter.plan(batch.ranges.resolve(), limits);
+        scatter.plan(batch.buffers.resolve(), limits);
         let len = scatter.table().len() as u64;
         // Other threads may have queued more since the table was leased.
         if len == 0 || len > table.len().min(limits.range) {
@@ -150,7 +154,7 @@ impl StateGuard<'_> {
 
     pub fn give_back_table(&mut self, aids: &mut Aids) {
         if let Some((_, lease)) = aids.scatter.take() {
-            self.give_back(lease, self.device.timeline.submitted());
+            self.free_staging(lease, self.device.timeline.submitted());
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ash::vk;
 
 use super::DeviceInner;
-use super::aids::Shader;
+use super::aids::ScatterShader;
 use super::locked::{DeviceState, StateGuard};
 use crate::error::{Result, ensure};
 use crate::stats::SubmitReason;
@@ -100,7 +100,7 @@ impl StateGuard<'_> {
             return;
         }
         let DeviceState { staging, memory, .. } = &mut **self;
-        staging.close_page(memory);
+        staging.close_chunk(memory);
         let is_any_in_flight =
             self.resources.dropped().last_serial().is_some() || self.staging.serials().is_some();
         // Inside `submit_raw`, the engine may still submit work that uses what it declared.
@@ -128,7 +128,7 @@ impl StateGuard<'_> {
         self.retire(Serial::MAX);
         let DeviceState { resources, memory, shader, .. } = &mut **self;
         memory.close(resources.close());
-        *shader = Shader::Unavailable;
+        *shader = ScatterShader::Unavailable;
         // SAFETY: by the contract.
         unsafe {
             self.device.gpu.destroy_tracked();

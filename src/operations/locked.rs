@@ -5,24 +5,24 @@ use std::ops::{Deref, DerefMut};
 use parking_lot::MutexGuard;
 
 use super::DeviceInner;
-use super::aids::Shader;
+use super::aids::ScatterShader;
 use crate::error::Result;
 use crate::memory::{Memory, Timestamp};
 use crate::resources::Resources;
 use crate::stats::Stats;
 use crate::submit::Submitter;
 use crate::sync::{Deadline, Serial};
-use crate::upload::{Batch, Lease, Scatter, Staging};
+use crate::upload::{CopyBatch, ScatterPlan, StagingAllocation, StagingAllocator};
 
 /// Everything that changes. Each part keeps its fields to itself.
 pub(super) struct DeviceState {
     pub stats: Stats,
     pub resources: Resources,
-    pub staging: Staging,
-    pub batch: Batch,
-    pub scatter: Scatter,
+    pub staging: StagingAllocator,
+    pub batch: CopyBatch,
+    pub scatter: ScatterPlan,
     pub submitter: Submitter,
-    pub shader: Shader,
+    pub shader: ScatterShader,
     pub memory: Memory,
 }
 
@@ -85,10 +85,10 @@ impl<'a> StateGuard<'a> {
     }
 
     /// Ends a lease. Its staging is reused once `serial` completes.
-    pub fn give_back(&mut self, lease: Lease, serial: Serial) {
+    pub fn free_staging(&mut self, lease: StagingAllocation, serial: Serial) {
         let completed = self.device.timeline.completed();
         let DeviceState { staging, memory, stats, .. } = &mut **self;
-        staging.give_back(lease, serial);
+        staging.free_staging(lease, serial);
         staging.retire(completed, memory, stats);
         self.device.changed.notify_all();
     }
@@ -125,7 +125,7 @@ impl<'a> StateGuard<'a> {
 
     fn free_ready_allocations(&mut self) {
         while let Some(lease) = self.resources.dropped().pop_lease() {
-            self.give_back(lease, 0);
+            self.free_staging(lease, 0);
         }
         let DeviceState { resources, memory, stats, .. } = &mut **self;
         while let Some(allocation) = resources.dropped().pop_ready() {

@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::resources::{BufferId, OpenView, PendingMap};
 use crate::stats::{StagingReason, SubmitReason};
 use crate::sync::{Completion, Deadline, Serial};
-use crate::upload::Term;
+use crate::upload::StagingKind;
 use crate::util::Range;
 use crate::vulkan::HostPtr;
 
@@ -26,11 +26,13 @@ impl DeviceInner {
             |host: HostPtr| host.cached || is_mappable || !state.memory.has_cached_staging();
         let mut staging = match key.location.host.is_some_and(suits) {
             true => None,
-            false => Some(state.lease_whole(size, HostPtr::ALIGN as u64, Term::Held)?),
+            false => {
+                Some(state.allocate_staging(size, HostPtr::ALIGN as u64, StagingKind::UserOwned)?)
+            }
         };
         let DeviceState { resources, stats, .. } = &mut *state;
         let mapped = resources.buffer(key.id).map(0..size, true, &mut staging, stats);
-        staging.into_iter().for_each(|lease| state.give_back(lease, 0));
+        staging.into_iter().for_each(|lease| state.free_staging(lease, 0));
         mapped
     }
 
@@ -134,7 +136,7 @@ impl StateGuard<'_> {
             queue_range(self, key, &from, range, StagingReason::MappedAtCreation);
         }
         let serial = self.resources.buffer(key.id).last_use();
-        self.give_back(lease, serial);
+        self.free_staging(lease, serial);
         Ok(true)
     }
 }

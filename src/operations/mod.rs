@@ -29,10 +29,11 @@ use ash::vk;
 use parking_lot::{Condvar, Mutex, ReentrantMutex};
 
 pub(crate) use buffers::{BufferKey, BufferSpec};
-pub(crate) use leases::{Leased, WaitMode};
+pub(crate) use leases::{StagingGuard, WaitMode};
 pub(crate) use small_writes::Write;
 pub(crate) use writes::{Pieces, Sink};
 
+use self::aids::ScatterShader;
 use self::locked::{DeviceState, StateGuard};
 use crate::error::{Result, ensure};
 use crate::memory::{Memory, MemoryLayout, MemoryReport, SharedAllocator};
@@ -41,7 +42,7 @@ use crate::stats::Stats;
 use crate::submit::Submitter;
 use crate::sync::{Completion, Deadline, Serial, Timeline, Wakers};
 use crate::types::{MemoryChoice, Options, Purpose};
-use crate::upload::{Batch, Cap, Scatter, Staging};
+use crate::upload::{CopyBatch, ScatterPlan, StagingAllocator, StagingCap};
 use crate::vulkan::Gpu;
 
 /// What every handle of one device points to. The last one to go tears it down.
@@ -49,7 +50,7 @@ pub(crate) struct DeviceInner {
     pub gpu: Arc<Gpu>,
     pub timeline: Arc<Timeline>,
     pub options: Options,
-    pub cap: Cap,
+    pub cap: StagingCap,
     wakers: Arc<Wakers>,
     /// Reentrant, so that the engine can call the library while it has the queue.
     pub queue: Arc<ReentrantMutex<QueueSlot>>,
@@ -85,15 +86,15 @@ impl DeviceInner {
         allocator: Option<SharedAllocator>,
         options: Options,
     ) -> Result<Self> {
-        let (gpu, cap) = (Arc::new(gpu), Cap::new(options.staging_cap));
+        let (gpu, cap) = (Arc::new(gpu), StagingCap::new(options.staging_cap));
         let timeline = Arc::new(Timeline::new(gpu.clone())?);
         let state = DeviceState {
             stats: Stats::default(),
             resources: Resources::new(timeline.clone()),
-            staging: Staging::new(cap),
-            batch: Batch::default(),
-            scatter: Scatter::default(),
-            shader: aids::Shader::new(&gpu, options.scatter),
+            staging: StagingAllocator::new(cap),
+            batch: CopyBatch::default(),
+            scatter: ScatterPlan::default(),
+            shader: ScatterShader::new(&gpu, options.scatter),
             submitter: Submitter::new(gpu.clone(), timeline.clone(), options.debug_labels),
             memory: Memory::new(gpu.clone(), layout, allocator, &options)?,
         };

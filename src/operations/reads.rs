@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::DeviceInner;
 use super::buffers::BufferKey;
-use super::leases::Leased;
+use super::leases::StagingGuard;
 use super::locked::DeviceState;
 use super::writes::HostCopy;
 use crate::error::Result;
@@ -15,7 +15,7 @@ use crate::stats::{Decision, SubmitReason, WaitReason};
 use crate::submit::{CommandList, Work};
 use crate::sync::{Deadline, Serial};
 use crate::texels::TexelBox;
-use crate::upload::{Lease, Term, Want};
+use crate::upload::{StagingAllocation, StagingKind, StagingRequest};
 use crate::util::{Label, Range, WORD, round_out};
 
 /// Reading this much uncached memory takes some microseconds, which is less than a submit does.
@@ -82,7 +82,7 @@ impl DeviceInner {
         copy: impl Fn(&mut CommandList, Range, BufferOffset),
     ) -> Result<()> {
         let deadline = Deadline::after(self.options.read_timeout);
-        let (piece, mut free) = self.lease_for_read(out.len() as u64, unit, deadline)?;
+        let (piece, mut free) = self.allocate_for_read(out.len() as u64, unit, deadline)?;
         let mut in_flight = VecDeque::new();
         for (start, out) in (0..).step_by(piece as usize).zip(out.chunks_mut(piece as usize)) {
             if free.is_empty() {
@@ -119,19 +119,19 @@ impl DeviceInner {
     }
 
     /// The size of a piece, and staging for one or two.
-    fn lease_for_read(
+    fn allocate_for_read(
         self: &Arc<Self>,
         len: u64,
         unit: u64,
         deadline: Deadline,
-    ) -> Result<(u64, Vec<Leased>)> {
+    ) -> Result<(u64, Vec<StagingGuard>)> {
         let whole_units = |size: u64| (size / unit).max(1) * unit;
         let (mut piece, align) =
             (whole_units(self.cap.block).min(len), TexelBox::STAGING_ALIGNMENT);
         let mut state = self.lock()?;
-        let want = |len| Want { len, unit: len, align, term: Term::ReadAhead };
-        let leased = |leases: [Option<Lease>; 2]| {
-            leases.into_iter().flatten().map(|it| Leased::new(self, it)).collect()
+        let want = |len| StagingRequest { len, unit: len, align, kind: StagingKind::ReadAhead };
+        let leased = |leases: [Option<StagingAllocation>; 2]| {
+            leases.into_iter().flatten().map(|it| StagingGuard::new(self, it)).collect()
         };
         if piece < len
             && let Some((_, earlier)) = state.staging.serials()
@@ -139,13 +139,13 @@ impl DeviceInner {
             let DeviceState { staging, memory, stats, .. } = &mut *state;
             match [(); 2].map(|()| staging.take(want(piece), memory, stats)) {
                 both @ [Some(_), Some(_)] => return Ok((piece, leased(both))),
-                some => some.into_iter().flatten().for_each(|lease| state.give_back(lease, 0)),
+                some => some.into_iter().flatten().for_each(|lease| state.free_staging(lease, 0)),
             }
             // It comes after those writes anyway, so it can have their staging and not grow.
             state.unlocked(|| self.finish(earlier, FOR_READ, deadline))?;
         }
         let first = loop {
-            match state.lease_whole(piece, align, Term::Read) {
+            match state.allocate_staging(piece, align, StagingKind::Read) {
                 // Saving its data is what a program may most want to do when memory is out.
                 Err(error) if error.is_out_of_memory() && piece > unit.max(SMALL_PIECE) => {
                     piece = whole_units(piece / 16)
@@ -155,15 +155,16 @@ impl DeviceInner {
         };
         // With a second, the GPU fills one while the CPU empties the other. Waiting for it while
         // holding the first could deadlock with another reader.
-        let second = (piece < len).then(|| state.try_lease(want(piece), |_| false).ok().flatten());
+        let second = (piece < len)
+            .then(|| state.try_allocate_staging(want(piece), |_| false).ok().flatten());
         Ok((piece, leased([Some(first), second.flatten()])))
     }
 
     fn collect(
         &self,
-        (mut staging, serial, out): (Leased, Serial, &mut [u8]),
+        (mut staging, serial, out): (StagingGuard, Serial, &mut [u8]),
         deadline: Deadline,
-    ) -> Result<Leased> {
+    ) -> Result<StagingGuard> {
         self.wait(serial, WaitReason::Read, deadline)?;
         staging.has_finished();
         let size = out.len() as u64;

@@ -2,14 +2,14 @@
 
 use super::DeviceInner;
 use super::buffers::BufferKey;
-use super::leases::{Stall, WaitMode};
+use super::leases::{StagingWait, WaitMode};
 use super::locked::{DeviceState, StateGuard};
 use super::writes::route;
 use crate::error::{Error, Result};
 use crate::memory::Location;
-use crate::resources::Route;
+use crate::resources::WritePath;
 use crate::stats::Decision;
-use crate::upload::Want;
+use crate::upload::StagingRequest;
 use crate::util::WORD;
 use crate::vulkan::HostPtr;
 
@@ -52,7 +52,7 @@ impl DeviceInner {
         if try_write(&mut self.state.lock(), &run, len)? {
             return Ok(());
         }
-        self.lock()?.write_on_a_new_page(&run, len, wait_mode)
+        self.lock()?.write_in_a_new_chunk(&run, len, wait_mode)
     }
 
     /// Makes the writes in order, once all their buffers are found available. `large` makes those
@@ -81,7 +81,7 @@ impl DeviceInner {
                 0 => Ok(()),
                 _ if len > self.cap.small_write => state.unlocked(|| large(first)),
                 _ => match try_write(&mut state, run, len) {
-                    Ok(false) => state.write_on_a_new_page(run, len, WaitMode::Wait),
+                    Ok(false) => state.write_in_a_new_chunk(run, len, WaitMode::Wait),
                     outcome => outcome.map(drop),
                 },
             };
@@ -97,12 +97,12 @@ impl DeviceInner {
 
 impl StateGuard<'_> {
     /// Space for a small write, which belongs to the next submission. Fill it before unlocking.
-    pub fn take_from_page(&mut self, len: u64, align: u64) -> Result<(Location, HostPtr)> {
-        let mut stall = Stall::new(self, WaitMode::Wait);
+    pub fn take_from_chunk(&mut self, len: u64, align: u64) -> Result<(Location, HostPtr)> {
+        let mut staging_wait = StagingWait::new(self, WaitMode::Wait);
         loop {
-            match self.staging.take_from_page(len, align) {
+            match self.staging.take_from_chunk(len, align) {
                 Some(space) => return Ok(space),
-                None => self.open_page_or_wait(len, align, &mut stall)?,
+                None => self.open_chunk_or_wait(len, align, &mut staging_wait)?,
             }
         }
     }
@@ -110,7 +110,7 @@ impl StateGuard<'_> {
     /// Checks the buffers. If their staging can fit at all, waits until it does, so that a timeout
     /// comes before the first byte.
     fn prepare_for(&mut self, writes: &[impl Write]) -> Result<()> {
-        let mut stall = Stall::new(self, WaitMode::Wait);
+        let mut staging_wait = StagingWait::new(self, WaitMode::Wait);
         loop {
             let (mut index, mut staged) = (0, 0);
             for same in writes.chunk_by(|a, b| std::ptr::eq(a.key(), b.key())) {
@@ -118,47 +118,52 @@ impl StateGuard<'_> {
                 let route = self.resources.route(key.id, &key.location, false);
                 let route = route.map_err(|error| same[0].blame(index, error))?;
                 index += same.len();
-                if let Route::Staged(_) = route {
+                if let WritePath::Staged(_) = route {
                     let space =
                         |write| (Write::data(write).len() as u64).next_multiple_of(CACHE_LINE);
                     staged += same.iter().map(space).sum::<u64>();
                 }
             }
-            let needs_room = (1..=self.device.cap.share).contains(&staged);
+            let needs_room = (1..=self.device.cap.bulk_limit).contains(&staged);
             if !needs_room
-                || self.term_for_write(staged)?.1
-                || stall.has_outlasted_earlier_work(self)
+                || self.staging_kind_for_write(staged)?.1
+                || staging_wait.has_earlier_work_finished(self)
             {
                 return Ok(());
             }
-            self.wait_for_staging(&mut stall)?;
+            self.wait_for_staging(&mut staging_wait)?;
         }
     }
 
     #[cold]
-    fn write_on_a_new_page(
+    fn write_in_a_new_chunk(
         &mut self,
         run: &[impl Write],
         len: u64,
         wait_mode: WaitMode,
     ) -> Result<()> {
-        let mut stall = Stall::new(self, wait_mode);
+        let mut staging_wait = StagingWait::new(self, wait_mode);
         // After a wait the buffer may be idle, and need no staging.
         while !try_write(self, run, len)? {
-            self.open_page_or_wait(len, CACHE_LINE, &mut stall)?;
+            self.open_chunk_or_wait(len, CACHE_LINE, &mut staging_wait)?;
         }
         Ok(())
     }
 
-    fn open_page_or_wait(&mut self, len: u64, align: u64, stall: &mut Stall) -> Result<()> {
-        let (term, _) = self.term_for_write(len)?;
-        let want = Want { len: self.device.cap.block, unit: len, align, term };
-        let Some(lease) = self.try_lease(want, |_| false)? else {
-            return self.wait_for_staging(stall);
+    fn open_chunk_or_wait(
+        &mut self,
+        len: u64,
+        align: u64,
+        staging_wait: &mut StagingWait,
+    ) -> Result<()> {
+        let (kind, _) = self.staging_kind_for_write(len)?;
+        let request = StagingRequest { len: self.device.cap.block, unit: len, align, kind };
+        let Some(lease) = self.try_allocate_staging(request, |_| false)? else {
+            return self.wait_for_staging(staging_wait);
         };
         let serial = self.device.timeline.claim_next();
         let DeviceState { staging, memory, .. } = &mut **self;
-        staging.open_page(lease, serial, memory);
+        staging.open_chunk(lease, serial, memory);
         Ok(())
     }
 }
@@ -171,16 +176,16 @@ fn try_write(state: &mut DeviceState, run: &[impl Write], len: u64) -> Result<bo
     let DeviceState { resources, staging, batch, memory, stats, .. } = state;
     let to = key.location.at(start);
     let (location, mut host) = match route {
-        Route::Direct(host) => {
+        WritePath::Direct(host) => {
             resources.buffer(key.id).mark_written(start..start + len);
             (to, host.at(start))
         }
-        Route::Staged(_) => {
+        WritePath::Staged(_) => {
             // A write that carries on from the last is packed against it, so that the two merge. Any
             // other starts a cache line, which bounds the batch to a region for each 64 bytes of cap.
-            let align = if batch.ranges.is_continued_by(to.gpu) { WORD } else { CACHE_LINE };
-            let Some((from, host)) = staging.take_from_page(len, align) else { return Ok(false) };
-            batch.ranges.push_run(from.gpu, to.gpu, len, run.len() as u64);
+            let align = if batch.buffers.is_continued_by(to.gpu) { WORD } else { CACHE_LINE };
+            let Some((from, host)) = staging.take_from_chunk(len, align) else { return Ok(false) };
+            batch.buffers.push_run(from.gpu, to.gpu, len, run.len() as u64);
             resources.queue_for_buffer(key.id, start..start + len);
             (from, host)
         }
@@ -192,8 +197,10 @@ fn try_write(state: &mut DeviceState, run: &[impl Write], len: u64) -> Result<bo
         unsafe { host.write(write.data()) };
         host = host.at(size);
         match route {
-            Route::Direct(_) => stats.record(&key.label, Decision::DirectWrite { offset, size }),
-            Route::Staged(reason) => {
+            WritePath::Direct(_) => {
+                stats.record(&key.label, Decision::DirectWrite { offset, size })
+            }
+            WritePath::Staged(reason) => {
                 stats.record(&key.label, Decision::StagedWrite { offset, size, reason })
             }
         }

@@ -10,7 +10,7 @@ use super::{DeviceInner, QueueSlot};
 use crate::error::{Result, attempt, ensure};
 use crate::resources::BufferId;
 use crate::stats::{Decision, SubmitReason, WaitReason};
-use crate::submit::{Outcome, Parts, Scattering, Work};
+use crate::submit::{Outcome, Parts, ScatterDispatches, Work};
 use crate::sync::{Completion, Deadline, Serial};
 use crate::util::Label;
 use crate::vulkan::CommandPool;
@@ -226,9 +226,9 @@ impl StateGuard<'_> {
         let planned = aids.scatter.as_ref().filter(|(_, table)| self.plan_scatter(table));
         let DeviceState { staging, memory, stats, resources, batch, scatter, submitter, .. } =
             &mut **self;
-        staging.close_page(memory);
+        staging.close_chunk(memory);
         memory.flush(stats)?;
-        let scattering = planned.map(|(pipeline, table)| Scattering {
+        let scattering = planned.map(|(pipeline, table)| ScatterDispatches {
             plan: scatter,
             table: table.location().gpu,
             pipeline,

@@ -5,7 +5,7 @@ use ash::vk;
 use super::DeviceInner;
 use super::leases::WaitMode;
 use super::locked::DeviceState;
-use super::upload::{Target, Upload};
+use super::upload::{StagedWrite, Target};
 use crate::error::Result;
 use crate::memory::{Allocation, AllocationRequest};
 use crate::resources::{TextureId, TextureState};
@@ -82,13 +82,13 @@ impl DeviceInner {
         };
         if len <= self.cap.small_write {
             let mut state = lock()?;
-            let (from, host) = state.take_from_page(len, TexelBox::STAGING_ALIGNMENT)?;
+            let (from, host) = state.take_from_chunk(len, TexelBox::STAGING_ALIGNMENT)?;
             // SAFETY: the page just gave these bytes, and nothing reads them before a submit.
             unsafe { pack(rows, 0..len, host) };
             return state.queue(&target, &from, 0..len);
         }
         span!("write", label = label.get(), size = len);
-        let mut upload = Upload::begin(lock()?, target, len, WaitMode::Wait)?;
+        let mut upload = StagedWrite::begin(lock()?, target, len, WaitMode::Wait)?;
         while let Some((host, part)) = upload.next_piece()? {
             // SAFETY: the piece is this long, and ours alone until the next call.
             unsafe { pack(rows, part, host) };

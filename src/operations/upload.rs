@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::DeviceInner;
 use super::buffers::BufferKey;
-use super::leases::{Stall, WaitMode, never_fits};
+use super::leases::{StagingWait, WaitMode, never_fits};
 use super::locked::{DeviceState, StateGuard};
 use super::writes::queue_range;
 use crate::error::{Result, ensure};
@@ -19,7 +19,7 @@ use crate::resources::TextureId;
 use crate::stats::{Decision, StagingReason, SubmitReason, WaitReason};
 use crate::sync::Deadline;
 use crate::texels::TexelBox;
-use crate::upload::{Lease, STREAM_FROM, Term, TexelWrite, Want};
+use crate::upload::{STREAM_FROM, StagingAllocation, StagingKind, StagingRequest, TextureRegion};
 use crate::util::{Range, WORD};
 use crate::vulkan::{DeviceGuard, HostPtr};
 
@@ -28,7 +28,7 @@ pub(crate) enum Target<'a> {
     Texture { id: TextureId, texels: TexelBox },
 }
 
-pub(crate) struct Upload<'a> {
+pub(crate) struct StagedWrite<'a> {
     device: &'a DeviceInner,
     target: Target<'a>,
     len: u64,
@@ -36,30 +36,30 @@ pub(crate) struct Upload<'a> {
     /// If not, those that were leased together are queued together, and other threads see all or none.
     streams: bool,
     /// Leased and not yet queued. So many of them have been handed out to be filled.
-    pieces: SmallVec<[Lease; 12]>,
+    pieces: SmallVec<[StagingAllocation; 12]>,
     handed_out: usize,
     /// How many of its bytes have got as far as each stage.
-    leased: u64,
+    allocated: u64,
     filled: u64,
     queued: u64,
     submitted: u64,
     _guard: DeviceGuard<'a>,
 }
 
-impl<'a> Upload<'a> {
+impl<'a> StagedWrite<'a> {
     pub(super) fn begin(
         mut state: StateGuard<'a>,
         target: Target<'a>,
         len: u64,
         wait_mode: WaitMode,
     ) -> Result<Self> {
-        let (device, share) = (state.device, state.device.cap.share);
+        let (device, bulk_limit) = (state.device, state.device.cap.bulk_limit);
         // Where the CPU can reach the buffer, both copies share one bus, and each submit would need
         // a barrier to the host.
         let is_shared = matches!(target, Target::Buffer { key, .. } if key.location.host.is_some());
         let streams =
-            len >= STREAM_FROM && wait_mode == WaitMode::Wait && (len > share || !is_shared);
-        let (pieces, handed_out, leased, filled, queued, submitted) = Default::default();
+            len >= STREAM_FROM && wait_mode == WaitMode::Wait && (len > bulk_limit || !is_shared);
+        let (pieces, handed_out, allocated, filled, queued, submitted) = Default::default();
         let mut this = Self {
             device,
             target,
@@ -67,7 +67,7 @@ impl<'a> Upload<'a> {
             streams,
             pieces,
             handed_out,
-            leased,
+            allocated,
             filled,
             queued,
             submitted,
@@ -91,37 +91,38 @@ impl<'a> Upload<'a> {
     }
 
     fn reserve(&mut self, state: &mut StateGuard<'_>, wait_mode: WaitMode) -> Result<()> {
-        let (device, share, unit) = (self.device, self.device.cap.share, self.target.unit());
-        if unit > share || self.len > share && wait_mode == WaitMode::DontWait {
-            return Err(never_fits(if unit > share { unit } else { self.len }, share));
+        let (device, bulk_limit, unit) =
+            (self.device, self.device.cap.bulk_limit, self.target.unit());
+        if unit > bulk_limit || self.len > bulk_limit && wait_mode == WaitMode::DontWait {
+            return Err(never_fits(if unit > bulk_limit { unit } else { self.len }, bulk_limit));
         }
-        let mut stall = Stall::new(state, wait_mode);
-        while self.len <= share {
-            let (term, fits) = state.term_for_write(self.len)?;
-            if fits && self.lease_up_to(self.len, term, state)? {
+        let mut staging_wait = StagingWait::new(state, wait_mode);
+        while self.len <= bulk_limit {
+            let (kind, fits) = state.staging_kind_for_write(self.len)?;
+            if fits && self.allocate_up_to(self.len, kind, state)? {
                 return Ok(());
             }
-            self.give_back(state);
-            if wait_mode == WaitMode::Wait && stall.has_outlasted_earlier_work(state) {
+            self.free_staging(state);
+            if wait_mode == WaitMode::Wait && staging_wait.has_earlier_work_finished(state) {
                 break;
             }
             ensure!(
-                state.will_get_staging_back() || state.resources.dropped().last_serial().is_some(),
+                state.will_staging_be_freed() || state.resources.dropped().last_serial().is_some(),
                 OutOfMemory,
                 "there is no staging for {} bytes at once, and none will come back",
                 self.len
             );
-            state.wait_for_staging(&mut stall)?;
+            state.wait_for_staging(&mut staging_wait)?;
         }
         // An empty submission will do: it shows that nothing of the engine's is in the way.
-        let (earlier, deadline) = (device.timeline.claim_next(), stall.deadline(device));
+        let (earlier, deadline) = (device.timeline.claim_next(), staging_wait.deadline(device));
         state.unlocked(|| {
             device.flush(SubmitReason::StagingFull, deadline)?;
             device.wait(earlier, WaitReason::StagingFull, deadline)
         })?;
         // All of its share at once, so that what it allocates does not depend on the GPU's speed.
-        let (term, _) = state.term_for_write(self.len)?;
-        self.lease_up_to(self.len, term, state)?;
+        let (kind, _) = state.staging_kind_for_write(self.len)?;
+        self.allocate_up_to(self.len, kind, state)?;
         self.wait_for_a_piece(state)
     }
 
@@ -135,7 +136,7 @@ impl<'a> Upload<'a> {
         while self.handed_out > 0 {
             let end = self.queued + self.pieces[0].len();
             state.queue(&self.target, self.pieces[0].location(), self.queued..end)?;
-            state.give_back(self.pieces.remove(0), device.timeline.claim_next());
+            state.free_staging(self.pieces.remove(0), device.timeline.claim_next());
             (self.handed_out, self.queued) = (self.handed_out - 1, end);
         }
         if self.queued == self.len {
@@ -153,39 +154,47 @@ impl<'a> Upload<'a> {
 
     /// One piece at a time, so that a GPU that keeps up has the same few go round in the CPU's cache.
     fn wait_for_a_piece(&mut self, state: &mut StateGuard<'_>) -> Result<()> {
-        let mut stall = Stall::new(state, WaitMode::Wait);
+        let mut staging_wait = StagingWait::new(state, WaitMode::Wait);
         if self.queued > 0 {
-            stall.reason = WaitReason::LargeWrite;
+            staging_wait.reason = WaitReason::LargeWrite;
         }
         while self.pieces.is_empty() {
             state.reclaim()?;
-            let (term, _) = state.term_for_write(self.len)?;
-            if !self.lease_up_to(self.leased + 1, term, state)? {
-                state.wait_for_staging(&mut stall)?;
+            let (kind, _) = state.staging_kind_for_write(self.len)?;
+            if !self.allocate_up_to(self.allocated + 1, kind, state)? {
+                state.wait_for_staging(&mut staging_wait)?;
             }
         }
         Ok(())
     }
 
     /// Leases pieces until they reach `end`, and says whether they do. It does not wait.
-    fn lease_up_to(&mut self, end: u64, term: Term, state: &mut StateGuard<'_>) -> Result<bool> {
+    fn allocate_up_to(
+        &mut self,
+        end: u64,
+        kind: StagingKind,
+        state: &mut StateGuard<'_>,
+    ) -> Result<bool> {
         let (unit, align) = (self.target.unit(), self.target.align());
-        while self.leased < end {
-            let mut len = self.len - self.leased;
+        while self.allocated < end {
+            let mut len = self.len - self.allocated;
             if self.streams {
-                len = len
-                    .min(self.device.cap.next_piece(self.leased, self.len).next_multiple_of(unit));
+                len = len.min(
+                    self.device.cap.next_piece(self.allocated, self.len).next_multiple_of(unit),
+                );
             }
-            let Some(piece) = state.try_lease(Want { len, unit, align, term }, |_| false)? else {
+            let Some(piece) =
+                state.try_allocate_staging(StagingRequest { len, unit, align, kind }, |_| false)?
+            else {
                 return Ok(false);
             };
-            self.leased += piece.len();
+            self.allocated += piece.len();
             self.pieces.push(piece);
         }
         Ok(true)
     }
 
-    fn give_back(&mut self, state: &mut StateGuard<'_>) {
+    fn free_staging(&mut self, state: &mut StateGuard<'_>) {
         for (index, piece) in self.pieces.drain(..).enumerate() {
             // Lines that are dirty in the CPU's cache could land on a read that has them next.
             if index < self.handed_out {
@@ -193,16 +202,16 @@ impl<'a> Upload<'a> {
                 piece.host().fence();
                 memory.mark_for_flush(piece.location(), piece.len(), stats);
             }
-            state.give_back(piece, 0);
+            state.free_staging(piece, 0);
         }
-        (self.leased, self.handed_out) = (self.queued, 0);
+        (self.allocated, self.handed_out) = (self.queued, 0);
     }
 }
 
-impl Drop for Upload<'_> {
+impl Drop for StagedWrite<'_> {
     fn drop(&mut self) {
         if !self.pieces.is_empty() {
-            self.give_back(&mut self.device.lock_even_if_lost());
+            self.free_staging(&mut self.device.lock_even_if_lost());
         }
     }
 }
@@ -226,11 +235,11 @@ impl Target<'_> {
 
 impl StateGuard<'_> {
     /// How much this thread may lease for a write of `len` bytes, and whether all of it fits in that.
-    pub fn term_for_write(&mut self, len: u64) -> Result<(Term, bool)> {
+    pub fn staging_kind_for_write(&mut self, len: u64) -> Result<(StagingKind, bool)> {
         let ask = |state: &mut Self| {
             let next = state.device.timeline.submitted() + 1;
             let DeviceState { staging, memory, .. } = &mut **state;
-            staging.term_for_write(len, next, memory)
+            staging.staging_kind_for_write(len, next, memory)
         };
         match ask(self) {
             (_, false) => self.reclaim().map(|()| ask(self)),
@@ -259,7 +268,7 @@ impl StateGuard<'_> {
                 let mut offset = part.start;
                 for texels in texels.split(part.start / row..part.end / row) {
                     let (from, size) = (from.gpu.plus(offset - part.start), texels.tight_size());
-                    batch.boxes.push(TexelWrite { texture: id, texels, from, overwrites });
+                    batch.textures.push(TextureRegion { texture: id, texels, from, overwrites });
                     let staged =
                         Decision::StagedWrite { offset, size, reason: StagingReason::Texture };
                     stats.record(resources.texture(id).label(), staged);

@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use super::DeviceInner;
 use super::buffers::BufferKey;
-use super::leases::{Leased, WaitMode};
+use super::leases::{StagingGuard, WaitMode};
 use super::locked::{DeviceState, StateGuard};
 use super::small_writes::CACHE_LINE;
-use super::upload::{Target, Upload};
+use super::upload::{StagedWrite, Target};
 use crate::error::Result;
 use crate::memory::Location;
-use crate::resources::{CopyKind, Route};
+use crate::resources::{CopyKind, WritePath};
 use crate::stats::{Decision, StagingReason};
 use crate::texels::{Rows, TexelBox};
-use crate::upload::Term;
+use crate::upload::StagingKind;
 use crate::util::{Label, Range};
 use crate::vulkan::{DeviceGuard, HostPtr};
 
@@ -21,7 +21,7 @@ use crate::vulkan::{DeviceGuard, HostPtr};
 #[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each write")]
 pub(crate) enum Sink<'a> {
     Direct(HostCopy<'a>),
-    Staged(Upload<'a>),
+    Staged(StagedWrite<'a>),
     Loaded(&'a mut (dyn Pieces + Send + Sync)),
 }
 
@@ -93,12 +93,13 @@ impl DeviceInner {
     ) -> Result<Sink<'a>> {
         let mut state = self.lock()?;
         match route(&mut state, key, true)? {
-            Route::Direct(host) => {
+            WritePath::Direct(host) => {
                 HostCopy::begin(&mut state, key, CopyKind::Write, host, &range).map(Sink::Direct)
             }
-            Route::Staged(reason) => {
+            WritePath::Staged(reason) => {
                 let target = Target::Buffer { key, start: range.start, reason };
-                Upload::begin(state, target, range.end - range.start, wait_mode).map(Sink::Staged)
+                StagedWrite::begin(state, target, range.end - range.start, wait_mode)
+                    .map(Sink::Staged)
             }
         }
     }
@@ -109,7 +110,7 @@ impl DeviceInner {
         data: &[u8],
         label: &Label,
         offset: u64,
-    ) -> Result<Leased> {
+    ) -> Result<StagingGuard> {
         // SAFETY: the lease is as long as the data, and new.
         self.stage(data.len() as u64, CACHE_LINE, label, offset, |host| unsafe { host.write(data) })
     }
@@ -120,7 +121,7 @@ impl DeviceInner {
         rows: &Rows<'_>,
         len: u64,
         label: &Label,
-    ) -> Result<Leased> {
+    ) -> Result<StagingGuard> {
         // SAFETY: the lease is as long as the rows, and new.
         let fill = |host| unsafe { super::textures::pack(rows, 0..len, host) };
         self.stage(len, TexelBox::STAGING_ALIGNMENT, label, 0, fill)
@@ -133,10 +134,10 @@ impl DeviceInner {
         label: &Label,
         offset: u64,
         fill: impl FnOnce(HostPtr),
-    ) -> Result<Leased> {
+    ) -> Result<StagingGuard> {
         span!("write", label = label.get(), size);
         let mut state = self.lock()?;
-        let lease = state.lease_whole(size, align, Term::Held)?;
+        let lease = state.allocate_staging(size, align, StagingKind::UserOwned)?;
         state.unlocked(|| fill(lease.host()));
         lease.host().fence();
         let DeviceState { memory, stats, .. } = &mut *state;
@@ -145,7 +146,7 @@ impl DeviceInner {
             label,
             Decision::StagedWrite { offset, size, reason: StagingReason::InEncoder },
         );
-        Ok(Leased::new(self, lease))
+        Ok(StagingGuard::new(self, lease))
     }
 
     /// Has the next submit flush what was pushed to a frame ring.
@@ -162,9 +163,13 @@ impl DeviceInner {
 }
 
 #[inline]
-pub(super) fn route(state: &mut DeviceState, key: &BufferKey, worth_asking: bool) -> Result<Route> {
+pub(super) fn route(
+    state: &mut DeviceState,
+    key: &BufferKey,
+    worth_asking: bool,
+) -> Result<WritePath> {
     let route = state.resources.route(key.id, &key.location, worth_asking)?;
-    if matches!(route, Route::Direct(host) if !host.coherent) {
+    if matches!(route, WritePath::Direct(host) if !host.coherent) {
         state.resources.buffer(key.id).invalidate(&state.memory, &mut state.stats)?;
     }
     Ok(route)
@@ -180,7 +185,7 @@ pub(super) fn queue_range(
     reason: StagingReason,
 ) {
     let (offset, size) = (range.start, range.end - range.start);
-    state.batch.ranges.push(from.gpu, key.location.gpu.plus(offset), size);
+    state.batch.buffers.push(from.gpu, key.location.gpu.plus(offset), size);
     state.resources.queue_for_buffer(key.id, range);
     state.stats.record(&key.label, Decision::StagedWrite { offset, size, reason });
 }

@@ -11,7 +11,7 @@ use crate::error::{Error, Result, ensure, error};
 use crate::memory::{Allocation, Location, Memory};
 use crate::stats::{Decision, MapRoute, StagingReason, Stats};
 use crate::sync::Serial;
-use crate::upload::Lease;
+use crate::upload::StagingAllocation;
 use crate::util::{Label, Range, WORD, hull};
 use crate::vulkan::HeapCopy;
 
@@ -269,11 +269,11 @@ impl BufferState {
         &mut self,
         range: Range,
         writable: bool,
-        staging: &mut Option<Lease>,
+        staging: &mut Option<StagingAllocation>,
         stats: &mut Stats,
     ) -> Result<()> {
         let rest = &mut self.rest;
-        let location = *staging.as_ref().map_or(&rest.location, Lease::location);
+        let location = *staging.as_ref().map_or(&rest.location, StagingAllocation::location);
         let route = match staging {
             _ if !location.host.is_some_and(|host| host.cached) => MapRoute::HeapCopy,
             Some(_) => MapRoute::Staging,
@@ -291,7 +291,10 @@ impl BufferState {
 
     /// Gives a mapped buffer back to the GPU. If it was mapped in staging, returns that and the
     /// ranges to copy: only what was viewed, since the rest is zeroed if it is ever needed.
-    pub fn unmap(&mut self, keep_heap_copy: bool) -> Result<Option<(Lease, SmallVec<[Range; 2]>)>> {
+    pub fn unmap(
+        &mut self,
+        keep_heap_copy: bool,
+    ) -> Result<Option<(StagingAllocation, SmallVec<[Range; 2]>)>> {
         if !self.is_mapped() {
             return Ok(None);
         }
@@ -403,7 +406,7 @@ impl BufferState {
     /// A destroyed buffer's memory and staging, once no view, pin or host copy is left.
     pub(super) fn take_memory_if_unreachable(
         &mut self,
-    ) -> Option<(Option<Allocation>, Option<Lease>)> {
+    ) -> Option<(Option<Allocation>, Option<StagingAllocation>)> {
         let is_held = || self.rest.pins > 0 || self.has_host_copy() || self.view_count() > 0;
         if self.status != Status::Destroyed || is_held() || self.rest.released {
             return None;

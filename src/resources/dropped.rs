@@ -6,7 +6,7 @@ use ash::vk;
 
 use crate::memory::Allocation;
 use crate::sync::Serial;
-use crate::upload::Lease;
+use crate::upload::StagingAllocation;
 
 #[derive(Debug, Default)]
 struct Group {
@@ -20,7 +20,7 @@ pub(crate) struct Dropped {
     /// What can be freed now.
     ready: Vec<Allocation>,
     /// The staging of buffers that went while mapped, which the GPU never saw.
-    leases: Vec<Lease>,
+    leases: Vec<StagingAllocation>,
 }
 
 impl Dropped {
@@ -33,7 +33,7 @@ impl Dropped {
         group.allocations.push(allocation);
     }
 
-    pub(super) fn add_lease(&mut self, lease: Lease) {
+    pub(super) fn add_lease(&mut self, lease: StagingAllocation) {
         self.leases.push(lease);
     }
 
@@ -49,7 +49,7 @@ impl Dropped {
     }
 
     #[inline]
-    pub fn pop_lease(&mut self) -> Option<Lease> {
+    pub fn pop_lease(&mut self) -> Option<StagingAllocation> {
         self.leases.pop()
     }
 

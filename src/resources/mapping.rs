@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use crate::error::{Result, ensure, error};
 use crate::memory::Location;
 use crate::sync::{Completion, Serial};
-use crate::upload::Lease;
+use crate::upload::StagingAllocation;
 use crate::util::Range;
 use crate::vulkan::HostPtr;
 
@@ -45,13 +45,18 @@ pub(super) struct Mapping {
     /// Where the buffer's first byte is, as far as views go.
     location: Location,
     /// Stands in for a buffer that was mapped at creation where the CPU cannot use it in place.
-    staging: Option<Lease>,
+    staging: Option<StagingAllocation>,
     /// The live views, as `(start, end)`, with a count because empty ones can coincide.
     views: BTreeMap<(u64, u64), usize>,
 }
 
 impl Mapping {
-    pub fn new(range: Range, writable: bool, location: Location, staging: Option<Lease>) -> Self {
+    pub fn new(
+        range: Range,
+        writable: bool,
+        location: Location,
+        staging: Option<StagingAllocation>,
+    ) -> Self {
         Self { range, writable, location, staging, views: BTreeMap::new() }
     }
 
@@ -59,7 +64,7 @@ impl Mapping {
         self.views.len()
     }
 
-    pub fn into_staging(self) -> Option<Lease> {
+    pub fn into_staging(self) -> Option<StagingAllocation> {
         self.staging
     }
 

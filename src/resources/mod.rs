@@ -31,7 +31,7 @@ use crate::vulkan::HostPtr;
 
 /// Which way a write goes.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Route {
+pub(crate) enum WritePath {
     /// Straight to the buffer, whose first byte this is.
     Direct(HostPtr),
     Staged(StagingReason),
@@ -231,23 +231,23 @@ impl Resources {
         id: BufferId,
         location: &Location,
         worth_asking: bool,
-    ) -> Result<Route> {
+    ) -> Result<WritePath> {
         let buffer = &self.buffers[id];
         buffer.check_available()?;
         let Some(host) = location.host else {
-            return Ok(Route::Staged(StagingReason::NotHostVisible));
+            return Ok(WritePath::Staged(StagingReason::NotHostVisible));
         };
         if let Some(reason) = buffer.obstacle_to_writing() {
-            return Ok(Route::Staged(reason));
+            return Ok(WritePath::Staged(reason));
         }
         if buffer.last_use() > self.timeline.completed() {
             self.busy_writes = self.busy_writes.wrapping_add(1);
             let ask = worth_asking || self.busy_writes <= 8 || self.busy_writes.is_multiple_of(64);
             if !ask || buffer.last_use() > self.timeline.refresh()? {
-                return Ok(Route::Staged(StagingReason::InFlight));
+                return Ok(WritePath::Staged(StagingReason::InFlight));
             }
         }
-        Ok(Route::Direct(host))
+        Ok(WritePath::Direct(host))
     }
 
     /// Notes that the next submission writes `range` of the buffer.

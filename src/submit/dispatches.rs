@@ -12,14 +12,14 @@ use crate::error::Result;
 use crate::memory::BufferOffset;
 use crate::resources::{Scope, Uses};
 use crate::stats::{BarrierReason, Decision};
-use crate::upload::{Dispatch, Scatter, Window};
+use crate::upload::{DescriptorRange, Dispatch, ScatterPlan};
 use crate::util::Label;
 use crate::vulkan::ScatterPipeline;
 
 /// A plan whose table is in staging, and what is needed to run it.
 #[derive(Clone, Copy)]
-pub(crate) struct Scattering<'a> {
-    pub plan: &'a Scatter,
+pub(crate) struct ScatterDispatches<'a> {
+    pub plan: &'a ScatterPlan,
     pub table: BufferOffset,
     pub pipeline: &'a ScatterPipeline,
 }
@@ -29,10 +29,10 @@ impl Recording<'_> {
     /// barrier among them takes that request back, so it is made again after the last dispatch.
     pub fn record_dispatches(
         &mut self,
-        scattering: Scattering<'_>,
+        scattering: ScatterDispatches<'_>,
         for_engine: bool,
     ) -> Result<()> {
-        let Scattering { plan, table, pipeline } = scattering;
+        let ScatterDispatches { plan, table, pipeline } = scattering;
         let zeroed = self
             .scratch
             .gaps
@@ -42,14 +42,14 @@ impl Recording<'_> {
         for buffer in zeroed.chain(plan.rest().map(|group| group[0].to.buffer)) {
             touched.extend(Some(buffer).filter(|buffer| touched.last() != Some(buffer)));
         }
-        let table = Window { start: table, size: plan.table().len() as u64 };
+        let table = DescriptorRange { start: table, size: plan.table().len() as u64 };
         for &Dispatch { from, to, first, count } in plan.dispatches() {
             if touched.contains(&to.start.buffer) {
                 self.barrier(BarrierReason::Hazard)?;
                 touched.clear();
             }
             touched.push(to.start.buffer);
-            let buffers = [from, to, table].map(|Window { start, size }| {
+            let buffers = [from, to, table].map(|DescriptorRange { start, size }| {
                 vk::DescriptorBufferInfo { buffer: start.buffer, offset: start.offset, range: size }
             });
             let (commands, set) = (self.commands()?, self.pool.descriptor_set(pipeline)?);

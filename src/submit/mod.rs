@@ -21,7 +21,7 @@ use smallvec::SmallVec;
 
 pub(crate) use barriers::layout_change;
 pub(crate) use commands::{BufferUse, CommandList, Op, TextureUse};
-pub(crate) use dispatches::Scattering;
+pub(crate) use dispatches::ScatterDispatches;
 pub(crate) use rider::Rider;
 
 use self::barriers::ClosingBarrier;
@@ -31,7 +31,7 @@ use crate::memory::BufferOffset;
 use crate::resources::{BufferId, Hazards, Resources, TextureId, Uses};
 use crate::stats::{Decision, Stats, SubmitReason};
 use crate::sync::{Serial, Timeline};
-use crate::upload::Batch;
+use crate::upload::CopyBatch;
 use crate::util::Label;
 use crate::vulkan::{CommandPool, Gpu};
 
@@ -84,7 +84,7 @@ impl<'a> Work<'a> {
 /// The other parts that a submission reads and marks.
 pub(crate) struct Parts<'a> {
     pub resources: &'a mut Resources,
-    pub batch: &'a mut Batch,
+    pub batch: &'a mut CopyBatch,
     pub stats: &'a mut Stats,
 }
 
@@ -107,7 +107,7 @@ pub(crate) enum Outcome {
     Submitted(Serial),
     /// Nothing has changed. Submit again, with [`Zeros`].
     NeedsZeros(ZerosNeeded),
-    /// Nothing has changed. Submit again, with no [`Scattering`].
+    /// Nothing has changed. Submit again, with no [`ScatterDispatches`].
     CannotScatter,
 }
 
@@ -171,13 +171,13 @@ impl Submitter {
         work: &mut Work<'_>,
         Parts { resources, batch, stats }: Parts<'_>,
         zeros: Option<Zeros>,
-        scattering: Option<Scattering<'_>>,
+        scattering: Option<ScatterDispatches<'_>>,
     ) -> Result<Outcome> {
         let serial = self.timeline.submitted() + 1;
         if work.is_empty() && self.timeline.latest() < serial {
             return Ok(Outcome::Submitted(serial - 1));
         }
-        batch.boxes.retain_textures(|id| resources.wants_writes(id));
+        batch.textures.retain_textures(|id| resources.wants_writes(id));
 
         let mut recording = Recording::new(self, resources, stats)?;
         let needed = recording.plan_zeroing(batch, work.lists);

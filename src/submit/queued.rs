@@ -5,22 +5,22 @@ use ash::vk;
 use super::Zeros;
 use super::barriers::By;
 use super::commands::TextureUse;
-use super::dispatches::Scattering;
+use super::dispatches::ScatterDispatches;
 use super::recording::Recording;
 use crate::error::Result;
 use crate::resources::{Scope, Uses};
 use crate::stats::Decision;
-use crate::upload::{Batch, Entry, Region};
+use crate::upload::{BufferRegion, CopyBatch, QueuedRegion};
 use crate::util::{Label, hull};
 
 impl Recording<'_> {
     pub fn record_queued(
         &mut self,
-        batch: &mut Batch,
+        batch: &mut CopyBatch,
         zeros: Option<Zeros>,
-        scattering: Option<Scattering<'_>>,
+        scattering: Option<ScatterDispatches<'_>>,
     ) -> Result<()> {
-        let (texture_writes, boxes) = (batch.boxes.writes(), batch.boxes.resolve());
+        let (texture_writes, boxes) = (batch.textures.writes(), batch.textures.resolve());
         let mut textures = std::mem::take(&mut self.scratch.queued_textures);
         textures.extend(
             boxes
@@ -40,10 +40,10 @@ impl Recording<'_> {
         self.record_zeroing(zeros)?;
         let (regions, commands) = match scattering {
             Some(scattering) => self.copy_regions(scattering.plan.rest()),
-            None => self.copy_regions(batch.ranges.resolve()),
+            None => self.copy_regions(batch.buffers.resolve()),
         }?;
         if commands > 0 {
-            let writes = batch.ranges.writes();
+            let writes = batch.buffers.writes();
             self.stats.record(Label::NONE, Decision::WritesCopied { writes, regions, commands });
         }
         self.copy_boxes(boxes, texture_writes)?;
@@ -53,7 +53,7 @@ impl Recording<'_> {
     /// Records each group of regions as a command. Returns how many regions and commands that was.
     pub fn copy_regions<'r>(
         &mut self,
-        groups: impl Iterator<Item = &'r [Region]>,
+        groups: impl Iterator<Item = &'r [BufferRegion]>,
     ) -> Result<(u64, u64)> {
         let (mut regions, mut commands) = (0, 0);
         for group in groups {
@@ -123,18 +123,19 @@ impl Recording<'_> {
         outcome
     }
 
-    fn copy_boxes(&mut self, boxes: &[Entry], writes: u64) -> Result<()> {
+    fn copy_boxes(&mut self, boxes: &[QueuedRegion], writes: u64) -> Result<()> {
         let textures = std::mem::take(&mut self.scratch.queued_textures);
         // Only a write to part of something that was just zeroed conflicts.
         let mut conflict = textures.iter().any(|used| self.prepare_texture(used));
         let mut commands = 0;
-        for wave in boxes.chunk_by(|a, b| a.wave == b.wave) {
+        for round in boxes.chunk_by(|a, b| a.round == b.round) {
             self.barrier_if(std::mem::replace(&mut conflict, true))?;
-            let command = |entry: &Entry| (entry.write.from.buffer, entry.write.texture);
-            for group in wave.chunk_by(|a, b| command(a) == command(b)) {
+            let command = |entry: &QueuedRegion| (entry.write.from.buffer, entry.write.texture);
+            for group in round.chunk_by(|a, b| command(a) == command(b)) {
                 let (from, to) = command(&group[0]);
-                let region =
-                    |it: &Entry| it.write.texels.tight_region().buffer_offset(it.write.from.offset);
+                let region = |it: &QueuedRegion| {
+                    it.write.texels.tight_region().buffer_offset(it.write.from.offset)
+                };
                 self.copy_to_texture(from, to, group.iter().map(region))?;
                 let rows = group.iter().fold(0..0, |rows, it| hull(&rows, &it.write.texels.rows()));
                 self.note_texture_use(&TextureUse::transfer_to(to, rows), By::Library);

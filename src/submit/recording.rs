@@ -13,13 +13,13 @@ use ash::vk;
 
 use super::barriers::ClosingBarrier;
 use super::commands::{CommandList, Op, Step, TextureUse};
-use super::dispatches::Scattering;
+use super::dispatches::ScatterDispatches;
 use super::{Submitter, Work, Zeros};
 use crate::error::Result;
 use crate::resources::{BufferId, Resources, TextureId};
 use crate::stats::{Decision, Stats};
 use crate::sync::Serial;
-use crate::upload::{Batch, Ranges};
+use crate::upload::{BufferCopies, CopyBatch};
 use crate::util::{Label, Range};
 use crate::vulkan::{CommandPool, Gpu};
 
@@ -34,7 +34,7 @@ pub(super) struct Scratch {
     /// The never-written bytes and rows to zero.
     pub gaps: Vec<(BufferId, Range)>,
     pub blank_rows: Vec<TextureUse>,
-    pub zero_copies: Ranges,
+    pub zero_copies: BufferCopies,
     /// What the queued writes go to.
     pub queued_buffers: Vec<(BufferId, Range)>,
     pub queued_textures: Vec<TextureUse>,
@@ -103,10 +103,10 @@ impl<'a> Recording<'a> {
     /// Call [`plan_zeroing`](Self::plan_zeroing) first.
     pub fn record(
         &mut self,
-        batch: &mut Batch,
+        batch: &mut CopyBatch,
         work: &Work<'_>,
         zeros: Option<Zeros>,
-        scattering: Option<Scattering<'_>>,
+        scattering: Option<ScatterDispatches<'_>>,
     ) -> Result<()> {
         self.has_used_tracker = true;
         // The engine may have submitted work of its own since our last submission.

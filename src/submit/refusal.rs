@@ -8,7 +8,7 @@ use super::{Parts, Submitter, Work, Zeros};
 use crate::error::{Error, ErrorKind};
 use crate::resources::Resources;
 use crate::stats::{Stats, SubmitReason};
-use crate::upload::Batch;
+use crate::upload::CopyBatch;
 
 impl Submitter {
     /// Takes the error from a recording. Drops the queued writes that caused it, and names them.
@@ -24,23 +24,24 @@ impl Submitter {
         }
         let Parts { resources, batch, .. } = parts;
         let mut refused = Vec::new();
-        for id in batch.boxes.textures() {
-            let mut alone = Batch { boxes: batch.boxes.only(id), ..Batch::default() };
+        for id in batch.textures.textures() {
+            let mut alone = CopyBatch { textures: batch.textures.only(id), ..CopyBatch::default() };
             if self.is_refused(&mut alone, resources, zeros) {
-                batch.boxes.retain_textures(|other| other != id);
+                batch.textures.retain_textures(|other| other != id);
                 refused.push(format!("texture {}", resources.texture(id).label()));
             }
         }
 
         let mut queued = Vec::new();
         resources.list_queued_buffers(&mut queued);
-        for target in batch.ranges.destinations() {
-            let mut alone = Batch { ranges: batch.ranges.only(target), ..Batch::default() };
+        for target in batch.buffers.destinations() {
+            let mut alone =
+                CopyBatch { buffers: batch.buffers.only(target), ..CopyBatch::default() };
             if !self.is_refused(&mut alone, resources, zeros) {
                 continue;
             }
-            batch.ranges.remove_destination(target);
-            let lost: Vec<_> = alone.ranges.resolve().flatten().copied().collect();
+            batch.buffers.remove_destination(target);
+            let lost: Vec<_> = alone.buffers.resolve().flatten().copied().collect();
             for &(id, _) in &queued {
                 let buffer = resources.buffer(id);
                 let (start, size) = (buffer.location().gpu, buffer.size());
@@ -67,7 +68,7 @@ impl Submitter {
     /// Records a batch and throws it away.
     fn is_refused(
         &mut self,
-        batch: &mut Batch,
+        batch: &mut CopyBatch,
         resources: &mut Resources,
         zeros: Option<Zeros>,
     ) -> bool {

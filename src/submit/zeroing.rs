@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::resources::TextureId;
 use crate::stats::Decision;
 use crate::texels::TexelBox;
-use crate::upload::Batch;
+use crate::upload::CopyBatch;
 use crate::util::{Label, Range, WORD, round_out};
 
 /// With more gaps than this, the small ones become regions of a copy from zeros, not a fill each.
@@ -23,10 +23,10 @@ const ZEROS: u64 = 256 << 10;
 impl Recording<'_> {
     /// Lists what needs zeroing, and marks all that is used as written. Returns how many bytes of
     /// zeros that has to copy from.
-    pub fn plan_zeroing(&mut self, batch: &mut Batch, lists: &[CommandList]) -> ZerosNeeded {
+    pub fn plan_zeroing(&mut self, batch: &mut CopyBatch, lists: &[CommandList]) -> ZerosNeeded {
         // Whole levels go first, so that a later write to one of them saves the clear as well.
         for overwrites in [true, false] {
-            for write in batch.boxes.iter().filter(|write| write.overwrites == overwrites) {
+            for write in batch.textures.iter().filter(|write| write.overwrites == overwrites) {
                 let used = TextureUse::transfer_to(write.texture, write.texels.rows());
                 self.plan_texture(&TextureUse { overwrites, ..used });
             }

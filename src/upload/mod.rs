@@ -1,36 +1,38 @@
-//! The staged path. Bytes wait in leases of [`Staging`], and a [`Batch`] remembers where the GPU
+//! The staged path. Bytes wait in leases of [`StagingAllocator`], and a [`CopyBatch`] remembers where the GPU
 //! must copy them. [`policy`] says who may lease how much, and how a large write is cut.
 
 #![forbid(unsafe_code)]
 
-mod boxes;
-mod policy;
-mod ranges;
+mod buffer_copies;
 mod scatter;
 mod staging;
+mod staging_cap;
+mod texture_copies;
 
-pub(crate) use boxes::{Entry, TexelWrite};
-pub(crate) use policy::{Cap, STREAM_FROM};
-pub(crate) use ranges::{Ranges, Region};
-pub(crate) use scatter::{Dispatch, SCATTER_FROM, Scatter, ScatterLimits, Window};
-pub(crate) use staging::{Lease, Offer, Staging, Term, Want};
+pub(crate) use buffer_copies::{BufferCopies, BufferRegion};
+pub(crate) use scatter::{DescriptorRange, Dispatch, SCATTER_FROM, ScatterLimits, ScatterPlan};
+pub(crate) use staging::{
+    StagingAllocation, StagingAllocator, StagingAttempt, StagingKind, StagingRequest,
+};
+pub(crate) use staging_cap::{STREAM_FROM, StagingCap};
+pub(crate) use texture_copies::{QueuedRegion, TextureRegion};
 
-use self::boxes::Boxes;
+use self::texture_copies::TextureCopies;
 
 /// The queued writes: what the next submission starts with.
 #[derive(Debug, Default)]
-pub(crate) struct Batch {
-    pub ranges: Ranges,
-    pub boxes: Boxes,
+pub(crate) struct CopyBatch {
+    pub buffers: BufferCopies,
+    pub textures: TextureCopies,
 }
 
-impl Batch {
+impl CopyBatch {
     pub fn is_empty(&self) -> bool {
-        self.ranges.writes() + self.boxes.writes() == 0
+        self.buffers.writes() + self.textures.writes() == 0
     }
 
     pub fn clear(&mut self) {
-        self.ranges.clear();
-        self.boxes.clear();
+        self.buffers.clear();
+        self.textures.clear();
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! A driver turns each region of a copy into a command of its own. One dispatch can do thousands.
 
-use super::ranges::Region;
+use super::buffer_copies::BufferRegion;
 use crate::memory::BufferOffset;
 use crate::util::{Range, WORD, hull};
 
@@ -22,36 +22,40 @@ pub(crate) struct ScatterLimits {
 
 /// The bytes that a descriptor covers.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Window {
+pub(crate) struct DescriptorRange {
     pub start: BufferOffset,
     pub size: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Dispatch {
-    pub from: Window,
-    pub to: Window,
+    pub from: DescriptorRange,
+    pub to: DescriptorRange,
     /// Its entries in the table.
     pub first: u32,
     pub count: u32,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Scatter {
+pub(crate) struct ScatterPlan {
     table: Vec<[u32; 2]>,
     dispatches: Vec<Dispatch>,
     /// The regions that are still copied, in their groups.
-    rest: Vec<Region>,
+    rest: Vec<BufferRegion>,
 }
 
-impl Scatter {
+impl ScatterPlan {
     /// The most table that this many writes can need. Overlaps can make two regions of each.
     pub fn table_size(regions: usize) -> u64 {
         2 * (regions * size_of::<[u32; 2]>()) as u64
     }
 
-    /// Takes the groups that `Ranges::resolve` gives, each sorted by destination.
-    pub fn plan<'a>(&mut self, groups: impl Iterator<Item = &'a [Region]>, limits: ScatterLimits) {
+    /// Takes the groups that `BufferCopies::resolve` gives, each sorted by destination.
+    pub fn plan<'a>(
+        &mut self,
+        groups: impl Iterator<Item = &'a [BufferRegion]>,
+        limits: ScatterLimits,
+    ) {
         self.table.clear();
         self.dispatches.clear();
         self.rest.clear();
@@ -74,22 +78,22 @@ impl Scatter {
         &self.dispatches
     }
 
-    pub fn rest(&self) -> impl Iterator<Item = &[Region]> {
+    pub fn rest(&self) -> impl Iterator<Item = &[BufferRegion]> {
         self.rest.chunk_by(|a, b| (a.from.buffer, a.to.buffer) == (b.from.buffer, b.to.buffer))
     }
 
     /// `part` is one group's, and its destinations fit in one descriptor.
-    fn plan_part(&mut self, part: &[Region], limits: ScatterLimits) {
+    fn plan_part(&mut self, part: &[BufferRegion], limits: ScatterLimits) {
         let small = || part.iter().filter(|region| region.len <= LARGEST);
         let (mut count, mut read, mut written) = (0, 0..0, 0..0);
-        for Region { from, to, len, .. } in small() {
+        for BufferRegion { from, to, len, .. } in small() {
             read = hull(&read, &(from.offset..from.offset + len));
             written = hull(&written, &(to.offset..to.offset + len));
             count += 1;
         }
         let window = |address: BufferOffset, bytes: Range| {
             let offset = bytes.start - bytes.start % limits.alignment;
-            Window { start: BufferOffset { offset, ..address }, size: bytes.end - offset }
+            DescriptorRange { start: BufferOffset { offset, ..address }, size: bytes.end - offset }
         };
         let (from, to) = (window(part[0].from, read), window(part[0].to, written));
         if count < SCATTER_FROM || from.size > limits.range.min(LARGEST_SOURCE) {
@@ -120,7 +124,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::upload::ranges::Ranges;
+    use crate::upload::buffer_copies::BufferCopies;
 
     proptest! {
         #![proptest_config(ProptestConfig::with_cases(40))]
@@ -131,14 +135,14 @@ mod tests {
             regions in 1000..4000usize,
         ) {
             let at = |buffer, offset| BufferOffset { buffer: Handle::from_raw(buffer), offset };
-            let (mut ranges, mut expected, mut end) = (Ranges::default(), BTreeSet::new(), 0);
+            let (mut ranges, mut expected, mut end) = (BufferCopies::default(), BTreeSet::new(), 0);
             for (words, gap) in writes {
                 let (from, to) = (at(1, end), at(2, end + 4 * gap));
                 ranges.push(from, to, 4 * words);
                 expected.insert((from, to, 4 * words));
                 end = to.offset + 4 * words;
             }
-            let mut scatter = Scatter::default();
+            let mut scatter = ScatterPlan::default();
             scatter.plan(ranges.resolve(), ScatterLimits { alignment: 256, range, regions });
 
             for region in scatter.rest().flatten() {

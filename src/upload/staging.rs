@@ -1,11 +1,11 @@
-//! All staging, under one cap. Writes, mappings and reads each take a [`Lease`] of it.
+//! All staging, under one cap. Writes, mappings and reads each take a [`StagingAllocation`] of it.
 //!
 //! A lease is a span like any other, which comes back when its submission finishes. Small writes
 //! share one, the *page*, and take their bytes from it by moving an offset.
 
 use std::collections::VecDeque;
 
-use super::policy::{Cap, Crowd};
+use super::staging_cap::{Contention, StagingCap};
 use crate::memory::{Allocation, AllocationRequest, Location, Memory, ResourceKind, size_class};
 use crate::stats::Stats;
 use crate::sync::Serial;
@@ -14,11 +14,11 @@ use crate::util::Label;
 use crate::vulkan::HostPtr;
 
 /// For how many submissions after two threads have written they both count as active.
-const COMPANY_LASTS: Serial = 256;
+const CONTENTION_LASTS: Serial = 256;
 
 /// What a lease is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Term {
+pub(crate) enum StagingKind {
     /// Part of a write. It is cut short to keep all leases within `allowance` bytes.
     Write {
         allowance: u64,
@@ -27,30 +27,30 @@ pub(crate) enum Term {
     /// A read's second piece. It only saves time, so nothing makes way for it.
     ReadAhead,
     /// Filled by the user, for as long as they like. It counts against the cap once it is back.
-    Held,
+    UserOwned,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Want {
+pub(crate) struct StagingRequest {
     pub len: u64,
     /// Any multiple of this will do: a word, a row of texels, or all of it.
     pub unit: u64,
     pub align: u64,
-    pub term: Term,
+    pub kind: StagingKind,
 }
 
-/// Staging that one call or one user has to itself, until it goes to [`Staging::give_back`].
+/// Staging that one call or one user has to itself, until it goes to [`StagingAllocator::free_staging`].
 #[derive(Debug)]
 #[must_use]
-pub(crate) struct Lease {
+pub(crate) struct StagingAllocation {
     allocation: Allocation,
     len: u64,
     /// The bytes that it keeps from others, if it is the user's.
-    held: Option<u64>,
+    user_owned: Option<u64>,
     thread: usize,
 }
 
-impl Lease {
+impl StagingAllocation {
     #[inline]
     pub fn location(&self) -> &Location {
         self.allocation.location()
@@ -67,28 +67,28 @@ impl Lease {
     }
 }
 
-/// What staging can do for a [`Want`] at the moment.
-pub(crate) enum Offer {
-    Lease(Lease),
-    /// The cap has room for a new block. It is kept for the caller, until [`Staging::grown`].
-    Grow(AllocationRequest<'static>),
+/// What staging can do for a [`StagingRequest`] at the moment.
+pub(crate) enum StagingAttempt {
+    Allocated(StagingAllocation),
+    /// The cap has room for a new block. It is kept for the caller, until [`StagingAllocator::finish_growing`].
+    NeedsBlock(AllocationRequest<'static>),
     /// A warm block has been given up. Ask again once it is freed.
-    MadeWay,
+    EvictedBlock,
     Full,
 }
 
 #[derive(Debug)]
-pub(crate) struct Staging {
-    cap: Cap,
+pub(crate) struct StagingAllocator {
+    cap: StagingCap,
     /// With how much of it is taken, and the submission that it is for.
-    page: Option<(Lease, u64, Serial)>,
+    chunk: Option<(StagingAllocation, u64, Serial)>,
     /// Oldest first.
-    in_flight: VecDeque<(Serial, Lease)>,
+    in_flight: VecDeque<(Serial, StagingAllocation)>,
     /// The bytes of leases that count against the cap, and of those that the user holds.
-    leased: u64,
-    held: u64,
+    allocated: u64,
+    user_owned: u64,
     /// How many leases running calls have, and will give back.
-    lent: usize,
+    in_running_calls: usize,
     /// The bytes of blocks that are being allocated.
     growing: u64,
     waiting_reads: usize,
@@ -97,15 +97,15 @@ pub(crate) struct Staging {
     writer_changed: Option<Serial>,
 }
 
-impl Staging {
-    pub fn new(cap: Cap) -> Self {
+impl StagingAllocator {
+    pub fn new(cap: StagingCap) -> Self {
         Self {
             cap,
-            page: None,
+            chunk: None,
             in_flight: VecDeque::new(),
-            leased: 0,
-            held: 0,
-            lent: 0,
+            allocated: 0,
+            user_owned: 0,
+            in_running_calls: 0,
             growing: 0,
             waiting_reads: 0,
             writer: None,
@@ -115,77 +115,87 @@ impl Staging {
 
     /// Space for a small write, if the page has it. `align` is a power of two.
     #[inline]
-    pub fn take_from_page(&mut self, len: u64, align: u64) -> Option<(Location, HostPtr)> {
-        let (page, used, serial) = self.page.as_mut()?;
-        let start = *used + ((page.location().gpu.offset + *used).wrapping_neg() & (align - 1));
-        if start + len > page.len {
+    pub fn take_from_chunk(&mut self, len: u64, align: u64) -> Option<(Location, HostPtr)> {
+        let (chunk, used, serial) = self.chunk.as_mut()?;
+        let start = *used + ((chunk.location().gpu.offset + *used).wrapping_neg() & (align - 1));
+        if start + len > chunk.len {
             return None;
         }
         *used = start + len;
-        let (space, serial) = ((page.location().at(start), page.host().at(start)), *serial);
+        let (space, serial) = ((chunk.location().at(start), chunk.host().at(start)), *serial);
         self.note_writer(serial);
         Some(space)
     }
 
     /// Makes a lease the page for the submission that will have `serial`.
-    pub fn open_page(&mut self, lease: Lease, serial: Serial, memory: &mut Memory) {
-        self.close_page(memory);
-        self.lent -= 1;
-        self.page = Some((lease, 0, serial));
+    pub fn open_chunk(&mut self, lease: StagingAllocation, serial: Serial, memory: &mut Memory) {
+        self.close_chunk(memory);
+        self.in_running_calls -= 1;
+        self.chunk = Some((lease, 0, serial));
     }
 
     /// Keeps what was taken from the page for its submission, and frees the rest.
-    pub fn close_page(&mut self, memory: &mut Memory) {
-        if let Some((mut page, used, serial)) = self.page.take() {
-            memory.shorten(&mut page.allocation, used);
-            self.leased -= page.len - used;
-            page.len = used;
-            self.keep_until(serial, page);
+    pub fn close_chunk(&mut self, memory: &mut Memory) {
+        if let Some((mut chunk, used, serial)) = self.chunk.take() {
+            memory.shorten(&mut chunk.allocation, used);
+            self.allocated -= chunk.len - used;
+            chunk.len = used;
+            self.keep_until(serial, chunk);
         }
     }
 
     /// The term on which this thread may lease for a write of `len` bytes, and whether that leaves
     /// room for all of it. `next` is the serial of the next submission.
-    pub fn term_for_write(&mut self, len: u64, next: Serial, memory: &mut Memory) -> (Term, bool) {
-        self.close_page(memory);
+    pub fn staging_kind_for_write(
+        &mut self,
+        len: u64,
+        next: Serial,
+        memory: &mut Memory,
+    ) -> (StagingKind, bool) {
+        self.close_chunk(memory);
         self.note_writer(next);
-        let (leased, has_waiting_read) = (self.leased + self.growing, self.waiting_reads > 0);
-        let allowance = if leased + len <= self.cap.share && !has_waiting_read {
-            self.cap.share
+        let (allocated, has_waiting_read) = (self.allocated + self.growing, self.waiting_reads > 0);
+        let allowance = if allocated + len <= self.cap.bulk_limit && !has_waiting_read {
+            self.cap.bulk_limit
         } else {
             let own = self.in_flight.iter().filter(|(_, lease)| lease.thread == this_thread());
             let own = own.map(|(_, lease)| lease.len).sum();
-            let has_others = self.writer_changed.is_some_and(|at| next < at + COMPANY_LASTS);
-            self.cap.allowance(len, Crowd { leased, own, has_others, has_waiting_read })
+            let has_others = self.writer_changed.is_some_and(|at| next < at + CONTENTION_LASTS);
+            self.cap.allowance(len, Contention { allocated, own, has_others, has_waiting_read })
         };
-        (Term::Write { allowance }, leased + len <= allowance)
+        (StagingKind::Write { allowance }, allocated + len <= allowance)
     }
 
     /// A lease in memory of the best type that there is already.
-    pub fn take(&mut self, want: Want, memory: &mut Memory, stats: &mut Stats) -> Option<Lease> {
-        self.close_page(memory);
+    pub fn take(
+        &mut self,
+        want: StagingRequest,
+        memory: &mut Memory,
+        stats: &mut Stats,
+    ) -> Option<StagingAllocation> {
+        self.close_chunk(memory);
         let request = self.request(want)?;
         let allocation =
             memory.suballocate(&request, *memory.ranking(request.purpose).first()?, stats)?;
-        Some(self.lend(allocation, &request, want.term))
+        Some(self.make_allocation(allocation, &request, want.kind))
     }
 
-    /// A lease, or the next step towards one. With `overdraw`, the cap does not stop a new block.
+    /// A lease, or the next step towards one. With `may_exceed_cap`, the cap does not stop a new block.
     pub fn offer(
         &mut self,
-        want: Want,
-        overdraw: bool,
+        want: StagingRequest,
+        may_exceed_cap: bool,
         memory: &mut Memory,
         stats: &mut Stats,
-    ) -> Offer {
+    ) -> StagingAttempt {
         if let Some(lease) = self.take(want, memory, stats) {
-            return Offer::Lease(lease);
+            return StagingAttempt::Allocated(lease);
         }
-        let Some(request) = self.request(want) else { return Offer::Full };
+        let Some(request) = self.request(want) else { return StagingAttempt::Full };
         let block = self.block_for(want.unit);
         if !self.has_budget(block, memory) {
-            if want.term == Term::ReadAhead {
-                return Offer::Full;
+            if want.kind == StagingKind::ReadAhead {
+                return StagingAttempt::Full;
             }
             // Any type will do for a write. Using the reads' blocks saves trading them each frame.
             if request.purpose == Purpose::Staging {
@@ -193,38 +203,40 @@ impl Staging {
                 if let Some(allocation) =
                     choices.iter().find_map(|&it| memory.suballocate(&request, it, stats))
                 {
-                    return Offer::Lease(self.lend(allocation, &request, want.term));
+                    return StagingAttempt::Allocated(
+                        self.make_allocation(allocation, &request, want.kind),
+                    );
                 }
             }
             if memory.release_staging_block(stats) {
-                return Offer::MadeWay;
+                return StagingAttempt::EvictedBlock;
             }
-            if !overdraw {
-                return Offer::Full;
+            if !may_exceed_cap {
+                return StagingAttempt::Full;
             }
         }
-        self.growing += self.growth(&request, want.term);
-        Offer::Grow(request)
+        self.growing += self.growth(&request, want.kind);
+        StagingAttempt::NeedsBlock(request)
     }
 
-    /// Ends an [`Offer::Grow`], with the span that came of it.
-    pub fn grown(
+    /// Ends an [`StagingAttempt::NeedsBlock`], with the span that came of it.
+    pub fn finish_growing(
         &mut self,
         request: &AllocationRequest<'_>,
-        term: Term,
+        kind: StagingKind,
         allocation: Option<Allocation>,
-    ) -> Option<Lease> {
-        self.growing -= self.growth(request, term);
-        Some(self.lend(allocation?, request, term))
+    ) -> Option<StagingAllocation> {
+        self.growing -= self.growth(request, kind);
+        Some(self.make_allocation(allocation?, request, kind))
     }
 
     /// Takes a lease back. It is reused once `serial` completes, which may be already.
-    pub fn give_back(&mut self, lease: Lease, serial: Serial) {
-        if let Some(held) = lease.held {
-            self.held -= held;
-            self.leased += lease.len;
+    pub fn free_staging(&mut self, lease: StagingAllocation, serial: Serial) {
+        if let Some(user_owned) = lease.user_owned {
+            self.user_owned -= user_owned;
+            self.allocated += lease.len;
         } else {
-            self.lent -= 1;
+            self.in_running_calls -= 1;
         }
         self.keep_until(serial, lease);
     }
@@ -233,7 +245,7 @@ impl Staging {
     pub fn retire(&mut self, completed: Serial, memory: &mut Memory, stats: &mut Stats) {
         while self.in_flight.front().is_some_and(|(serial, _)| *serial <= completed) {
             if let Some((_, lease)) = self.in_flight.pop_front() {
-                self.leased -= lease.len;
+                self.allocated -= lease.len;
                 memory.free(lease.allocation, stats);
             }
         }
@@ -241,14 +253,14 @@ impl Staging {
 
     /// The first and the last submission that staging is waiting for.
     pub fn serials(&self) -> Option<(Serial, Serial)> {
-        let page = self.page.as_ref().map(|&(_, _, serial)| serial);
-        let first = self.in_flight.front().map(|(serial, _)| *serial).or(page)?;
-        Some((first, page.or(self.in_flight.back().map(|(serial, _)| *serial))?))
+        let chunk = self.chunk.as_ref().map(|&(_, _, serial)| serial);
+        let first = self.in_flight.front().map(|(serial, _)| *serial).or(chunk)?;
+        Some((first, chunk.or(self.in_flight.back().map(|(serial, _)| *serial))?))
     }
 
     /// Whether waiting would bring any staging back.
     pub fn is_draining(&self) -> bool {
-        self.serials().is_some() || self.lent > 0 || self.growing > 0
+        self.serials().is_some() || self.in_running_calls > 0 || self.growing > 0
     }
 
     pub fn is_over_cap(&self, memory: &Memory) -> bool {
@@ -264,13 +276,18 @@ impl Staging {
         self.waiting_reads -= 1;
     }
 
-    fn request(&self, Want { len, unit, align, term }: Want) -> Option<AllocationRequest<'static>> {
-        let (size, purpose) = match term {
-            Term::Write { allowance } => {
-                let room = allowance.saturating_sub(self.leased + self.growing);
+    fn request(
+        &self,
+        StagingRequest { len, unit, align, kind }: StagingRequest,
+    ) -> Option<AllocationRequest<'static>> {
+        let (size, purpose) = match kind {
+            StagingKind::Write { allowance } => {
+                let room = allowance.saturating_sub(self.allocated + self.growing);
                 (Some(len.min(room - room % unit)).filter(|&size| size > 0)?, Purpose::Staging)
             }
-            Term::Read | Term::ReadAhead | Term::Held => (len, Purpose::MappedStaging),
+            StagingKind::Read | StagingKind::ReadAhead | StagingKind::UserOwned => {
+                (len, Purpose::MappedStaging)
+            }
         };
         let kind = ResourceKind::Staging { block: self.block_for(unit) };
         Some(AllocationRequest {
@@ -285,36 +302,36 @@ impl Staging {
     }
 
     /// What a new block for the request will count against the cap.
-    fn growth(&self, request: &AllocationRequest<'_>, term: Term) -> u64 {
-        match term {
-            Term::Held => self.cap.block.saturating_sub(request.size),
+    fn growth(&self, request: &AllocationRequest<'_>, kind: StagingKind) -> u64 {
+        match kind {
+            StagingKind::UserOwned => self.cap.block.saturating_sub(request.size),
             _ => self.block_for(request.unit),
         }
     }
 
     fn has_budget(&self, more: u64, memory: &Memory) -> bool {
-        memory.staging_bytes() + self.growing + more - self.held <= self.cap.total
+        memory.staging_bytes() + self.growing + more - self.user_owned <= self.cap.total
     }
 
-    fn lend(
+    fn make_allocation(
         &mut self,
         allocation: Allocation,
         request: &AllocationRequest<'_>,
-        term: Term,
-    ) -> Lease {
+        kind: StagingKind,
+    ) -> StagingAllocation {
         let len = request.size.min(allocation.size() - allocation.size() % request.unit);
-        let held = (term == Term::Held).then(|| allocation.footprint());
-        if let Some(held) = held {
-            self.held += held;
+        let user_owned = (kind == StagingKind::UserOwned).then(|| allocation.footprint());
+        if let Some(user_owned) = user_owned {
+            self.user_owned += user_owned;
         } else {
-            self.leased += len;
-            self.lent += 1;
+            self.allocated += len;
+            self.in_running_calls += 1;
         }
-        Lease { allocation, len, held, thread: this_thread() }
+        StagingAllocation { allocation, len, user_owned, thread: this_thread() }
     }
 
     /// Neighbours that come back together are merged, so the list is short however many calls.
-    fn keep_until(&mut self, serial: Serial, mut lease: Lease) {
+    fn keep_until(&mut self, serial: Serial, mut lease: StagingAllocation) {
         let index = self.in_flight.partition_point(|(other, _)| *other <= serial);
         if let Some((other, last)) = index.checked_sub(1).map(|index| &mut self.in_flight[index])
             && (*other, last.thread) == (serial, lease.thread)

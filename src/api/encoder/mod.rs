@@ -20,7 +20,7 @@ use crate::api::buffer::Buffer;
 use crate::api::frame_ring::OpenFrame;
 use crate::api::texture::Texture;
 use crate::error::{ErrorKind, Result, ensure, in_call};
-use crate::operations::{DeviceInner, Leased};
+use crate::operations::{DeviceInner, StagingGuard};
 use crate::resources::TextureId;
 use crate::submit::{BufferUse, CommandList, Op, TextureUse};
 use crate::types::Usage;
@@ -48,7 +48,7 @@ pub struct CommandBuffer {
     pub(crate) list: CommandList,
     pub(crate) buffers: Vec<Buffer>,
     pub(crate) textures: Vec<Texture>,
-    pub(crate) staging: Vec<Leased>,
+    pub(crate) staging: Vec<StagingGuard>,
     pub(crate) frames: Vec<OpenFrame>,
     /// What is always in use once it has been submitted.
     pub(crate) always_buffers: Vec<BufferUse>,
@@ -201,7 +201,7 @@ impl CommandEncoder {
 impl CommandBuffer {
     /// Gives up its commands to a submit, which may still fail.
     pub(crate) fn start_submit(&mut self) -> CommandList {
-        self.staging.iter_mut().for_each(Leased::will_be_submitted);
+        self.staging.iter_mut().for_each(StagingGuard::will_be_submitted);
         self.frames.iter().for_each(OpenFrame::close);
         std::mem::take(&mut self.list)
     }

@@ -16,7 +16,7 @@ use crate::util::Range;
 /// How often a filler that waits for room asks whether its load is still wanted.
 const PATIENCE: Duration = Duration::from_millis(20);
 
-pub(super) struct Staging {
+pub(crate) struct Staging {
     buffer: Buffer,
     /// Whole atoms, so that flushing one piece never touches another.
     alignment: u64,

@@ -10,7 +10,7 @@ use ash::vk;
 use crate::memory::BufferOffset;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Region {
+pub(crate) struct BufferRegion {
     pub from: BufferOffset,
     pub to: BufferOffset,
     pub len: u64,
@@ -18,7 +18,7 @@ pub(crate) struct Region {
     order: u64,
 }
 
-impl Region {
+impl BufferRegion {
     fn end(&self) -> BufferOffset {
         self.to.plus(self.len)
     }
@@ -38,18 +38,18 @@ impl Region {
 /// Every vector keeps its capacity from one submit to the next, so a steady frame allocates
 /// nothing.
 #[derive(Debug, Default)]
-pub(crate) struct Ranges {
-    regions: Vec<Region>,
+pub(crate) struct BufferCopies {
+    regions: Vec<BufferRegion>,
     writes: u64,
     /// What a step of `resolve` builds, before it changes places with `regions`.
-    spare: Vec<Region>,
+    spare: Vec<BufferRegion>,
     /// Each region's destination above its index.
     keys: Vec<u64>,
     /// The regions that cover the sweep's position, as `(order, index)`: the latest is on top.
     covering: BinaryHeap<(u64, usize)>,
 }
 
-impl Ranges {
+impl BufferCopies {
     /// How many writes were pushed, before any merging.
     pub fn writes(&self) -> u64 {
         self.writes
@@ -76,7 +76,7 @@ impl Ranges {
     pub fn push_run(&mut self, from: BufferOffset, to: BufferOffset, len: u64, writes: u64) {
         self.writes += writes;
         let order = self.writes;
-        let region = Region { from, to, len, order };
+        let region = BufferRegion { from, to, len, order };
         if !self.regions.last_mut().is_some_and(|last| last.absorb(&region)) {
             self.regions.push(region);
         }
@@ -104,13 +104,13 @@ impl Ranges {
     /// The copy commands: disjoint regions, grouped by source and destination `VkBuffer`.
     ///
     /// The batch still means the same afterwards, so a submit that fails can be tried again.
-    pub fn resolve(&mut self) -> impl Iterator<Item = &[Region]> {
+    pub fn resolve(&mut self) -> impl Iterator<Item = &[BufferRegion]> {
         self.sort_by_destination();
         if self.regions.windows(2).any(|w| w[0].end() > w[1].to) {
             self.drop_overwritten_bytes();
         }
         self.regions.dedup_by(|next, last| last.absorb(next));
-        let blocks = |region: &Region| (region.to.buffer, region.from.buffer);
+        let blocks = |region: &BufferRegion| (region.to.buffer, region.from.buffer);
         if !self.regions.is_sorted_by_key(blocks) {
             self.group_by_source();
         }
@@ -121,7 +121,7 @@ impl Ranges {
     fn sort_by_destination(&mut self) {
         const INDEX_BITS: u32 = 24;
         let Self { regions, spare, keys, .. } = self;
-        let has_key = |it: &Region| {
+        let has_key = |it: &BufferRegion| {
             it.to.buffer == regions[0].to.buffer && it.to.offset.leading_zeros() >= INDEX_BITS
         };
         if regions.is_sorted_by_key(|it| it.to)
@@ -173,7 +173,7 @@ impl Ranges {
                 (Some(&(order, top)), _) => {
                     let top = &regions[top];
                     let until = next_start.map_or(top.end(), |start| start.min(top.end()));
-                    visible.push(Region {
+                    visible.push(BufferRegion {
                         from: top.from.plus(position.offset - top.to.offset),
                         to: position,
                         len: until.offset - position.offset,
@@ -204,7 +204,7 @@ mod tests {
         fn each_byte_is_copied_once_from_its_latest_write(
             writes in prop::collection::vec((0..2usize, 0..3usize, 0..40u64, 1..10u64, 0..10), 0..60),
         ) {
-            let mut batch = Ranges::default();
+            let mut batch = BufferCopies::default();
             let mut latest = BTreeMap::new();
             let mut heads = [0; 2];
             for (chunk, block, offset, len, failed_submit) in writes {
@@ -237,7 +237,7 @@ mod tests {
 
     #[test]
     fn adjacent_writes_are_merged_as_they_come() {
-        let mut batch = Ranges::default();
+        let mut batch = BufferCopies::default();
         (0..1000).for_each(|i| batch.push(at(0, i * 64), at(1, i * 64), 64));
         assert_eq!((batch.regions.len(), batch.regions[0].len), (1, 64_000));
     }

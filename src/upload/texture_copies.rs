@@ -10,7 +10,7 @@ use crate::memory::BufferOffset;
 use crate::texels::TexelBox;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct TexelWrite {
+pub(crate) struct TextureRegion {
     pub texture: usize,
     pub texels: TexelBox,
     /// Tight rows.
@@ -20,30 +20,30 @@ pub(crate) struct TexelWrite {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Entry {
-    pub write: TexelWrite,
+pub(crate) struct QueuedRegion {
+    pub write: TextureRegion,
     /// `None` once a later write has replaced all of it.
-    pub wave: Option<u32>,
+    pub round: Option<u32>,
     /// Higher is later.
     order: u64,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Boxes {
-    entries: Vec<Entry>,
+pub(crate) struct TextureCopies {
+    entries: Vec<QueuedRegion>,
     writes: u64,
     grid: Grid,
 }
 
-impl Boxes {
+impl TextureCopies {
     /// How many boxes were pushed, before any was dropped.
     pub fn writes(&self) -> u64 {
         self.writes
     }
 
-    pub fn push(&mut self, write: TexelWrite) {
+    pub fn push(&mut self, write: TextureRegion) {
         self.writes += 1;
-        self.entries.push(Entry { write, wave: Some(0), order: self.writes });
+        self.entries.push(QueuedRegion { write, round: Some(0), order: self.writes });
     }
 
     pub fn clear(&mut self) {
@@ -51,7 +51,7 @@ impl Boxes {
         self.writes = 0;
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &TexelWrite> {
+    pub fn iter(&self) -> impl Iterator<Item = &TextureRegion> {
         self.entries.iter().map(|entry| &entry.write)
     }
 
@@ -72,26 +72,26 @@ impl Boxes {
     /// The writes that matter, by wave, then by texture, then by source.
     ///
     /// The batch still means the same afterwards, so a submit that fails can be tried again.
-    pub fn resolve(&mut self) -> &[Entry] {
-        let level = |entry: &Entry| (entry.write.texture, entry.write.texels.mip_level);
+    pub fn resolve(&mut self) -> &[QueuedRegion] {
+        let level = |entry: &QueuedRegion| (entry.write.texture, entry.write.texels.mip_level);
         self.entries.sort_unstable_by_key(|entry| (level(entry), entry.order));
         self.entries
             .chunk_by_mut(|a, b| level(a) == level(b))
-            .for_each(|level| find_waves(level, &mut self.grid));
-        self.entries.retain(|entry| entry.wave.is_some());
-        self.entries.sort_unstable_by_key(|it| (it.wave, it.write.texture, it.write.from));
+            .for_each(|level| assign_rounds(level, &mut self.grid));
+        self.entries.retain(|entry| entry.round.is_some());
+        self.entries.sort_unstable_by_key(|it| (it.round, it.write.texture, it.write.from));
         &self.entries
     }
 }
 
 /// `entries` are one mip level's, oldest first. A grid finds each one's neighbours.
-fn find_waves(entries: &mut [Entry], grid: &mut Grid) {
+fn assign_rounds(entries: &mut [QueuedRegion], grid: &mut Grid) {
     // The pieces of one write, and the layers of an array, come in order and need no grid.
     if entries
         .windows(2)
         .all(|pair| pair[0].write.texels.rows().end <= pair[1].write.texels.rows().start)
     {
-        return entries.iter_mut().for_each(|entry| entry.wave = Some(0));
+        return entries.iter_mut().for_each(|entry| entry.round = Some(0));
     }
     // Cells of about the mean area give a few to each box, and a few boxes to each.
     let (area, images) = entries.iter().fold((0, 0), |(area, images), entry| {
@@ -102,21 +102,21 @@ fn find_waves(entries: &mut [Entry], grid: &mut Grid) {
 
     grid.reset(entries.len());
     for index in 0..entries.len() {
-        let (new, mut wave) = (entries[index].write.texels, 0);
+        let (new, mut round) = (entries[index].write.texels, 0);
         for cell in cells(&new, shift) {
             grid.add(cell, index, |old| {
                 let old = &mut entries[old];
-                match old.wave {
+                match old.round {
                     _ if !new.overlaps(&old.write.texels) => {}
                     Some(earlier) if !new.contains(&old.write.texels) => {
-                        wave = wave.max(earlier + 1)
+                        round = round.max(earlier + 1)
                     }
-                    _ => old.wave = None,
+                    _ => old.round = None,
                 }
-                old.wave.is_some()
+                old.round.is_some()
             });
         }
-        entries[index].wave = Some(wave);
+        entries[index].round = Some(round);
     }
 }
 
@@ -174,15 +174,15 @@ mod tests {
     use super::*;
     use crate::texels::Geometry;
 
-    fn write(texture: usize, origin: [u32; 3], size: [u32; 3], offset: u64) -> TexelWrite {
+    fn write(texture: usize, origin: [u32; 3], size: [u32; 3], offset: u64) -> TextureRegion {
         let format = vk::Format::R8_UINT;
         let texels =
             Geometry::new(format, [1024, 1024, 4], 1, false).unwrap().check_box(0, origin, size);
         let from = BufferOffset { buffer: vk::Buffer::null(), offset };
-        TexelWrite { texture, texels: texels.unwrap(), from, overwrites: false }
+        TextureRegion { texture, texels: texels.unwrap(), from, overwrites: false }
     }
 
-    fn texels(write: &TexelWrite) -> impl Iterator<Item = (usize, [u32; 3])> {
+    fn texels(write: &TextureRegion) -> impl Iterator<Item = (usize, [u32; 3])> {
         cells(&write.texels, 0).map(|texel| (write.texture, texel))
     }
 
@@ -194,7 +194,7 @@ mod tests {
                 0..40,
             ),
         ) {
-            let (mut boxes, mut latest) = (Boxes::default(), BTreeMap::new());
+            let (mut boxes, mut latest) = (TextureCopies::default(), BTreeMap::new());
             for (offset, (texture, origin, size, failed_submit)) in (0..).zip(writes) {
                 let write = write(texture, origin, size, offset);
                 latest.extend(texels(&write).map(|texel| (texel, offset)));
@@ -204,9 +204,9 @@ mod tests {
                 }
             }
             let mut copied = BTreeMap::new();
-            for wave in boxes.resolve().chunk_by(|a, b| a.wave == b.wave) {
+            for round in boxes.resolve().chunk_by(|a, b| a.round == b.round) {
                 let mut written = BTreeMap::new();
-                for Entry { write, .. } in wave {
+                for QueuedRegion { write, .. } in round {
                     for texel in texels(write) {
                         prop_assert_eq!(written.insert(texel, write.from.offset), None);
                     }
@@ -219,14 +219,14 @@ mod tests {
 
     #[test]
     fn only_overlaps_make_waves_and_a_box_that_is_covered_is_dropped() {
-        let mut boxes = Boxes::default();
+        let mut boxes = TextureCopies::default();
         for glyph in 0..2000 {
             let origin = [glyph % 50 * 20, glyph / 50 * 20, 0];
             [[9, 9, 1], [20, 20, 1], [16, 16, 1]]
                 .into_iter()
                 .for_each(|size| boxes.push(write(0, origin, size, 0)));
         }
-        let waves = boxes.resolve().chunk_by(|a, b| a.wave == b.wave).map(<[_]>::len);
+        let waves = boxes.resolve().chunk_by(|a, b| a.round == b.round).map(<[_]>::len);
         assert!(waves.eq([2000, 2000]));
     }
 }
