@@ -12,7 +12,7 @@ use crate::api::buffer::{BufferViewMut, MapMode, MapRequest};
 use crate::api::queue::Submission;
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
 use crate::types::{BufferDescriptor, Usage};
-use crate::util::Extent;
+use crate::util::UncheckedRange;
 
 /// Enough for a view of any type.
 const ALIGNMENT: u64 = 64;
@@ -90,8 +90,9 @@ impl StagingRing {
         range: impl RangeBounds<u64>,
     ) -> Result<BufferViewMut<T>> {
         in_call!(("StagingRing::write to {}", destination.0.key.label), {
-            let extent = Extent::of_range(&range, destination.size(), ErrorKind::Validation)?
-                .aligned(4, 4)?;
+            let extent =
+                UncheckedRange::of_range(&range, destination.size(), ErrorKind::Validation)?
+                    .aligned(4, 4)?;
             let (offset, size) = (extent.within(destination.size())?.start, extent.size);
             // Finding room can wait, allocate and evict, so every refusal comes before it.
             destination.check(&self.device.inner, Usage::COPY_DST)?;

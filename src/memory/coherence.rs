@@ -9,7 +9,7 @@ use super::allocation::Location;
 use super::{BlockEntry, Memory};
 use crate::error::Result;
 use crate::stats::{Decision, Stats};
-use crate::util::{Label, Range, hull, round_out};
+use crate::util::{Label, Range, align_outward, bounding_range};
 use crate::vulkan::HostPtr;
 
 /// What the CPU has written since the last flush, as ranges of blocks.
@@ -78,7 +78,7 @@ impl Memory {
     /// Flushes and unlists a block that is about to be freed.
     pub(super) fn flush_before_free(&mut self, id: usize, stats: &mut Stats) {
         let ranges = self.unflushed.ranges.extract_if(.., |(other, _)| *other == id);
-        if let Some(range) = ranges.map(|(_, range)| range).reduce(|a, b| hull(&a, &b)) {
+        if let Some(range) = ranges.map(|(_, range)| range).reduce(|a, b| bounding_range(&a, &b)) {
             let range = mapped_range(&self.blocks[id], &range);
             stats.record(Label::NONE, Decision::Flushed { ranges: 1, size: range.size });
             // SAFETY: the range is whole atoms of the block, which is still mapped. The bytes are
@@ -92,7 +92,7 @@ impl Memory {
             Some((block, last))
                 if *block == id && range.start <= last.end && last.start <= range.end =>
             {
-                *last = hull(last, &range);
+                *last = bounding_range(last, &range);
             }
             _ => self.unflushed.ranges.push((id, range)),
         }
@@ -106,7 +106,7 @@ impl Memory {
     fn atoms(&self, id: usize, host: HostPtr, len: u64) -> Range {
         let first = self.blocks[id].start.host.unwrap_or(host);
         let offset = (host.as_ptr().addr() - first.as_ptr().addr()) as u64;
-        round_out(&(offset..offset + len), self.gpu.limits.atom)
+        align_outward(&(offset..offset + len), self.gpu.limits.atom)
     }
 }
 

@@ -11,7 +11,7 @@ use crate::error::{ErrorKind, Result};
 use crate::memory::Location;
 use crate::resources::TextureId;
 use crate::stats::{Decision, StagingReason, SubmitReason};
-use crate::submit::{Rider, Work};
+use crate::submit::{LoadCommands, SubmitRequest};
 use crate::sync::Deadline;
 use crate::util::{Label, Range};
 
@@ -59,7 +59,7 @@ impl DeviceInner {
         let texture = resources.texture(id);
         texture.assume_filled(layout);
         *texture.released_by() = released_by;
-        stats.record(texture.label(), Decision::Loaded { size: texture.geometry().tight_size() });
+        stats.record(texture.label(), Decision::Loaded { size: texture.shape().tight_size() });
     }
 
     /// Submits a loader's commands by themselves, to `transfer_queue` or else to the main queue. It
@@ -69,7 +69,7 @@ impl DeviceInner {
     /// The commands are valid on that queue, and are kept until their serial completes.
     pub unsafe fn submit_alone(
         &self,
-        rider: &Rider,
+        load: &LoadCommands,
         transfer_queue: Option<vk::Queue>,
         deadline: Deadline,
     ) -> Result<()> {
@@ -77,8 +77,8 @@ impl DeviceInner {
         let Some(main) = self.queue.try_lock_for(deadline.timeout) else { return Ok(()) };
         span!("submit", reason = "a loader submits its copies");
         let mut state = self.lock_even_if_lost();
-        state.submitter.withdraw(rider);
-        if rider.is_submitted() {
+        state.submitter.withdraw(load);
+        if load.is_submitted() {
             return Ok(());
         }
         self.gpu.check_not_lost()?;
@@ -86,18 +86,18 @@ impl DeviceInner {
         memory.flush(stats)?;
 
         let (commands, signals, serial) =
-            ([rider.commands], [rider.timeline.semaphore], [rider.serial]);
+            ([load.commands], [load.timeline.semaphore], [load.serial]);
         let mut values =
             vk::TimelineSemaphoreSubmitInfo::default().signal_semaphore_values(&serial);
         let info = vk::SubmitInfo::default().command_buffers(&commands).signal_semaphores(&signals);
         let (queue, info) = (transfer_queue.unwrap_or(main.raw), info.push_next(&mut values));
         // SAFETY: by the contract, and the lock covers both queues.
         state.unlocked(|| unsafe { self.gpu.submit(queue, info, vk::Fence::null()) })?;
-        rider.timeline.mark_submitted(rider.serial);
-        state.stats.record(Label::NONE, rider.summary);
+        load.timeline.mark_submitted(load.serial);
+        state.stats.record(Label::NONE, load.summary);
         if transfer_queue.is_none() {
             let reason = SubmitReason::Load;
-            state.stats.record(Label::NONE, Decision::Submitted { serial: rider.serial, reason });
+            state.stats.record(Label::NONE, Decision::Submitted { serial: load.serial, reason });
         }
         Ok(())
     }
@@ -109,12 +109,12 @@ impl DeviceInner {
     /// They are valid on the queue, and are kept until their serial completes or they are withdrawn.
     pub unsafe fn ride(
         &self,
-        rider: &Rider,
+        load: &LoadCommands,
         submit_after: Duration,
         deadline: Deadline,
     ) -> Result<()> {
         let mut state = self.lock()?;
-        if !state.submitter.offer(rider, submit_after) {
+        if !state.submitter.offer(load, submit_after) {
             return Ok(());
         }
         // A queued write can be waiting for a thread that is itself waiting for this load.
@@ -122,9 +122,10 @@ impl DeviceInner {
         drop(state);
         if is_held_up {
             // SAFETY: by the contract.
-            return unsafe { self.submit_alone(rider, None, deadline) };
+            return unsafe { self.submit_alone(load, None, deadline) };
         }
-        let work = Work { is_reported: false, ..Work::new(&mut [], SubmitReason::Load) };
+        let work =
+            SubmitRequest { is_reported: false, ..SubmitRequest::new(&mut [], SubmitReason::Load) };
         match self.submit(work, deadline) {
             Err(error) if error.kind() != ErrorKind::Timeout => Err(error),
             _ => Ok(()),
@@ -137,7 +138,7 @@ impl DeviceInner {
     }
 
     /// Takes an offer back, unless a submission has taken it.
-    pub fn withdraw(&self, rider: &Rider) {
-        self.lock_even_if_lost().submitter.withdraw(rider);
+    pub fn withdraw(&self, load: &LoadCommands) {
+        self.lock_even_if_lost().submitter.withdraw(load);
     }
 }

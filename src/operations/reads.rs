@@ -12,11 +12,11 @@ use crate::error::Result;
 use crate::memory::BufferOffset;
 use crate::resources::CopyKind;
 use crate::stats::{Decision, SubmitReason, WaitReason};
-use crate::submit::{CommandList, Work};
+use crate::submit::{CommandList, SubmitRequest};
 use crate::sync::{Deadline, Serial};
 use crate::texels::TexelBox;
 use crate::upload::{StagingAllocation, StagingKind, StagingRequest};
-use crate::util::{Label, Range, WORD, round_out};
+use crate::util::{Label, Range, WORD, align_outward};
 
 /// Reading this much uncached memory takes some microseconds, which is less than a submit does.
 /// That does not hold across a bus.
@@ -56,7 +56,7 @@ impl DeviceInner {
         stats.record(&key.label, Decision::DirectRead { offset, size });
         // What was never written reads as zeros without being touched.
         let mut gaps = Vec::new();
-        buffer.for_each_gap(&round_out(range, WORD), |gap| gaps.push(gap));
+        buffer.for_each_gap(&align_outward(range, WORD), |gap| gaps.push(gap));
         let copy = HostCopy::begin(&mut state, key, CopyKind::Read, host, range)?;
         drop(state);
 
@@ -94,8 +94,10 @@ impl DeviceInner {
             let mut lists = [CommandList::writing_staging()];
             copy(&mut lists[0], start..start + out.len() as u64, staging.location.gpu);
             staging.will_be_submitted();
-            let serial =
-                self.submit(Work::new(&mut lists, SubmitReason::Read), self.stall_deadline())?;
+            let serial = self.submit(
+                SubmitRequest::new(&mut lists, SubmitReason::Read),
+                self.stall_deadline(),
+            )?;
             in_flight.push_back((staging, serial, out));
         }
         in_flight.into_iter().try_for_each(|piece| self.collect(piece, deadline).map(drop))

@@ -27,7 +27,7 @@ pub(crate) trait Write {
 
     /// Says which write of a list an error is about.
     #[cold]
-    fn blame(&self, index: usize, error: Error) -> Error {
+    fn name_in_error(&self, index: usize, error: Error) -> Error {
         error.during(format_args!("write {index}, to {}", self.key().label))
     }
 
@@ -116,7 +116,7 @@ impl StateGuard<'_> {
             for same in writes.chunk_by(|a, b| std::ptr::eq(a.key(), b.key())) {
                 let key = same[0].key();
                 let route = self.resources.route(key.id, &key.location, false);
-                let route = route.map_err(|error| same[0].blame(index, error))?;
+                let route = route.map_err(|error| same[0].name_in_error(index, error))?;
                 index += same.len();
                 if let WritePath::Staged(_) = route {
                     let space =
@@ -161,7 +161,7 @@ impl StateGuard<'_> {
         let Some(lease) = self.try_allocate_staging(request, |_| false)? else {
             return self.wait_for_staging(staging_wait);
         };
-        let serial = self.device.timeline.claim_next();
+        let serial = self.device.timeline.require_next_submit();
         let DeviceState { staging, memory, .. } = &mut **self;
         staging.open_chunk(lease, serial, memory);
         Ok(())

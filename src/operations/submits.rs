@@ -10,7 +10,7 @@ use super::{DeviceInner, QueueSlot};
 use crate::error::{Result, attempt, ensure};
 use crate::resources::BufferId;
 use crate::stats::{Decision, SubmitReason, WaitReason};
-use crate::submit::{Outcome, Parts, ScatterDispatches, Work};
+use crate::submit::{Outcome, Parts, ScatterDispatches, SubmitRequest};
 use crate::sync::{Completion, Deadline, Serial};
 use crate::util::Label;
 use crate::vulkan::CommandPool;
@@ -24,7 +24,7 @@ enum Attempt {
 
 impl DeviceInner {
     /// Submits the queued writes and `work`, and returns the serial that covers them.
-    pub fn submit(&self, mut work: Work<'_>, deadline: Deadline) -> Result<Serial> {
+    pub fn submit(&self, mut work: SubmitRequest<'_>, deadline: Deadline) -> Result<Serial> {
         span!("submit", reason = %work.reason);
         // It is taken after the queue's lock, so that the lock's holder can close the device.
         let mut guard = None;
@@ -79,12 +79,15 @@ impl DeviceInner {
 
     /// Submits the queued writes, if there are any.
     pub fn flush(&self, reason: SubmitReason, deadline: Deadline) -> Result<Serial> {
-        self.submit(Work::new(&mut [], reason), deadline)
+        self.submit(SubmitRequest::new(&mut [], reason), deadline)
     }
 
     /// Like `flush`, where it would only help: if it cannot be done, the writes stay queued.
     pub(super) fn flush_if_possible(&self, reason: SubmitReason, deadline: Deadline) {
-        let _ = self.submit(Work { is_reported: false, ..Work::new(&mut [], reason) }, deadline);
+        let _ = self.submit(
+            SubmitRequest { is_reported: false, ..SubmitRequest::new(&mut [], reason) },
+            deadline,
+        );
     }
 
     /// Ends the engine's turn at the queue. Its next submit may come with no warning, so any barrier
@@ -213,7 +216,7 @@ impl StateGuard<'_> {
     unsafe fn try_submit(
         &mut self,
         queue: vk::Queue,
-        work: &mut Work<'_>,
+        work: &mut SubmitRequest<'_>,
         aids: &Aids,
     ) -> Result<Attempt> {
         if let Some(busy) = work.check(&mut self.resources)? {

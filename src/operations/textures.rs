@@ -9,7 +9,7 @@ use super::upload::{StagedWrite, Target};
 use crate::error::Result;
 use crate::memory::{Allocation, AllocationRequest};
 use crate::resources::{TextureId, TextureState};
-use crate::texels::{Rows, TexelBox};
+use crate::texels::{SourceRows, TexelBox};
 use crate::util::{Label, Range};
 use crate::vulkan::HostPtr;
 
@@ -72,7 +72,7 @@ impl DeviceInner {
         &self,
         id: TextureId,
         texels: TexelBox,
-        rows: &Rows<'_>,
+        rows: &SourceRows<'_>,
         label: &Label,
     ) -> Result<()> {
         let (len, target) = (texels.tight_size(), Target::Texture { id, texels });
@@ -101,7 +101,7 @@ impl DeviceInner {
 ///
 /// # Safety
 /// As for [`HostPtr::write`], for that many bytes.
-pub(super) unsafe fn pack(rows: &Rows<'_>, part: Range, mut to: HostPtr) {
+pub(super) unsafe fn pack(rows: &SourceRows<'_>, part: Range, mut to: HostPtr) {
     for run in rows.runs(part) {
         // SAFETY: the runs add up to the range, which the contract covers.
         to = unsafe { to.write_rows(run) };

@@ -115,7 +115,8 @@ impl<'a> StagedWrite<'a> {
             state.wait_for_staging(&mut staging_wait)?;
         }
         // An empty submission will do: it shows that nothing of the engine's is in the way.
-        let (earlier, deadline) = (device.timeline.claim_next(), staging_wait.deadline(device));
+        let (earlier, deadline) =
+            (device.timeline.require_next_submit(), staging_wait.deadline(device));
         state.unlocked(|| {
             device.flush(SubmitReason::StagingFull, deadline)?;
             device.wait(earlier, WaitReason::StagingFull, deadline)
@@ -136,7 +137,7 @@ impl<'a> StagedWrite<'a> {
         while self.handed_out > 0 {
             let end = self.queued + self.pieces[0].len();
             state.queue(&self.target, self.pieces[0].location(), self.queued..end)?;
-            state.free_staging(self.pieces.remove(0), device.timeline.claim_next());
+            state.free_staging(self.pieces.remove(0), device.timeline.require_next_submit());
             (self.handed_out, self.queued) = (self.handed_out - 1, end);
         }
         if self.queued == self.len {

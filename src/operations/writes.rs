@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::memory::Location;
 use crate::resources::{CopyKind, WritePath};
 use crate::stats::{Decision, StagingReason};
-use crate::texels::{Rows, TexelBox};
+use crate::texels::{SourceRows, TexelBox};
 use crate::upload::StagingKind;
 use crate::util::{Label, Range};
 use crate::vulkan::{DeviceGuard, HostPtr};
@@ -118,7 +118,7 @@ impl DeviceInner {
     /// Stages tight rows for an encoder to copy to the texture with this label.
     pub fn stage_rows(
         self: &Arc<Self>,
-        rows: &Rows<'_>,
+        rows: &SourceRows<'_>,
         len: u64,
         label: &Label,
     ) -> Result<StagingGuard> {
@@ -163,12 +163,8 @@ impl DeviceInner {
 }
 
 #[inline]
-pub(super) fn route(
-    state: &mut DeviceState,
-    key: &BufferKey,
-    worth_asking: bool,
-) -> Result<WritePath> {
-    let route = state.resources.route(key.id, &key.location, worth_asking)?;
+pub(super) fn route(state: &mut DeviceState, key: &BufferKey, is_large: bool) -> Result<WritePath> {
+    let route = state.resources.route(key.id, &key.location, is_large)?;
     if matches!(route, WritePath::Direct(host) if !host.coherent) {
         state.resources.buffer(key.id).invalidate(&state.memory, &mut state.stats)?;
     }

@@ -4,15 +4,15 @@ use std::thread::{self, ThreadId};
 
 use smallvec::SmallVec;
 
-use super::hazards::Uses;
-use super::init_tracker::Written;
+use super::hazards::RecentUses;
+use super::init_tracker::InitTracker;
 use super::mapping::{Mapping, OpenView, PendingMap};
 use crate::error::{Error, Result, ensure, error};
 use crate::memory::{Allocation, Location, Memory};
 use crate::stats::{Decision, MapRoute, StagingReason, Stats};
 use crate::sync::Serial;
 use crate::upload::StagingAllocation;
-use crate::util::{Label, Range, WORD, hull};
+use crate::util::{Label, Range, WORD, bounding_range};
 use crate::vulkan::HeapCopy;
 
 pub(crate) type BufferId = usize;
@@ -52,7 +52,7 @@ pub(crate) struct BufferState {
     /// Covers its queued writes.
     queued: Range,
     /// Covers what the GPU wrote since the CPU last invalidated its cache.
-    stale: Range,
+    needs_invalidate: Range,
     rest: Rest,
 }
 
@@ -74,8 +74,8 @@ struct Rest {
     /// It outlives `destroy` for as long as its views do.
     mapping: Option<Box<Mapping>>,
     heap_copy: Option<Box<HeapCopy>>,
-    written: Written,
-    uses: Uses,
+    written: InitTracker,
+    uses: RecentUses,
 }
 
 impl BufferState {
@@ -100,7 +100,7 @@ impl BufferState {
             last_use: 0,
             last_write: 0,
             queued: 0..0,
-            stale: 0..0,
+            needs_invalidate: 0..0,
             rest: Rest {
                 label,
                 location,
@@ -112,8 +112,8 @@ impl BufferState {
                 pending: None,
                 mapping: None,
                 heap_copy: None,
-                written: Written::nothing(size),
-                uses: Uses::default(),
+                written: InitTracker::nothing(size),
+                uses: RecentUses::default(),
             },
         }
     }
@@ -130,7 +130,7 @@ impl BufferState {
         self.rest.size
     }
 
-    pub fn uses(&mut self) -> &mut Uses {
+    pub fn uses(&mut self) -> &mut RecentUses {
         &mut self.rest.uses
     }
 
@@ -208,7 +208,8 @@ impl BufferState {
     pub fn gpu_uses(&mut self, serial: Serial, writes: &Range) {
         (self.last_use, self.awaited) = (serial, false);
         if !writes.is_empty() {
-            (self.last_write, self.stale) = (serial, hull(&self.stale, writes));
+            (self.last_write, self.needs_invalidate) =
+                (serial, bounding_range(&self.needs_invalidate, writes));
         }
     }
 
@@ -216,7 +217,7 @@ impl BufferState {
     ///
     /// Writing needs this as much as reading: a flush sends whole atoms, stale neighbours included.
     pub fn invalidate(&mut self, memory: &Memory, stats: &mut Stats) -> Result<()> {
-        let Range { start, end } = self.stale;
+        let Range { start, end } = self.needs_invalidate;
         if start < end {
             memory.invalidate(
                 &self.rest.location.at(start),
@@ -224,7 +225,7 @@ impl BufferState {
                 &self.rest.label,
                 stats,
             )?;
-            self.stale = 0..0;
+            self.needs_invalidate = 0..0;
         }
         Ok(())
     }
@@ -352,7 +353,8 @@ impl BufferState {
     #[inline]
     pub(super) fn queue_write(&mut self, range: Range, serial: Serial) {
         (self.last_use, self.last_write) = (serial, serial);
-        (self.queued, self.stale) = (hull(&self.queued, &range), hull(&self.stale, &range));
+        (self.queued, self.needs_invalidate) =
+            (bounding_range(&self.queued, &range), bounding_range(&self.needs_invalidate, &range));
         self.mark_written(range);
     }
 
@@ -363,7 +365,7 @@ impl BufferState {
 
     /// Why the CPU may not write it in place, whatever the GPU has finished.
     #[inline]
-    pub(super) fn obstacle_to_writing(&self) -> Option<StagingReason> {
+    pub(super) fn reason_to_stage(&self) -> Option<StagingReason> {
         match self {
             Self { always_in_use: true, .. } => Some(StagingReason::AlwaysInUse),
             _ if self.host_copies > 0 || self.awaited => Some(StagingReason::OtherThread),

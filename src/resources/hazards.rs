@@ -10,12 +10,12 @@ use crate::util::{Range, RangeSet};
 
 /// Where in the pipeline memory is used, and whether it is written there.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Scope {
+pub(crate) struct AccessScope {
     pub stages: Stages,
     pub writes: bool,
 }
 
-impl Scope {
+impl AccessScope {
     pub const TRANSFER_READ: Self = Self::read(Stages::TRANSFER);
     pub const TRANSFER_WRITE: Self = Self::write(Stages::TRANSFER);
     pub const ANYTHING: Self = Self::write(Stages::ALL_COMMANDS);
@@ -40,7 +40,7 @@ impl Scope {
 
 /// One resource's uses in the last epoch that touched it.
 #[derive(Debug, Default)]
-pub(crate) struct Uses {
+pub(crate) struct RecentUses {
     epoch: u64,
     read: RangeSet,
     written: RangeSet,
@@ -48,13 +48,13 @@ pub(crate) struct Uses {
 
 /// What is left of the uses of resources that are gone.
 #[derive(Debug, Default)]
-pub(crate) struct Forgotten {
+pub(crate) struct DroppedUses {
     last_epoch: Option<u64>,
     has_unknown_uses: bool,
 }
 
-impl Forgotten {
-    pub fn add(&mut self, uses: Uses) {
+impl DroppedUses {
+    pub fn add(&mut self, uses: RecentUses) {
         let used = uses.read.range_count() + uses.written.range_count() > 0;
         self.last_epoch = self.last_epoch.max(used.then_some(uses.epoch));
     }
@@ -67,20 +67,20 @@ impl Forgotten {
 
 /// The queue's current epoch.
 #[derive(Debug, Default)]
-pub(crate) struct Hazards {
+pub(crate) struct HazardTracker {
     epoch: u64,
-    since_barrier: Scope,
+    since_barrier: AccessScope,
     barrier_owed: bool,
 }
 
-impl Hazards {
-    pub fn needs_barrier(&self, uses: &Uses, range: &Range, scope: Scope) -> bool {
+impl HazardTracker {
+    pub fn needs_barrier(&self, uses: &RecentUses, range: &Range, scope: AccessScope) -> bool {
         self.barrier_owed
             || uses.epoch == self.epoch
                 && (uses.written.overlaps(range) || scope.writes && uses.read.overlaps(range))
     }
 
-    pub fn note(&mut self, uses: &mut Uses, range: Range, scope: Scope) {
+    pub fn note(&mut self, uses: &mut RecentUses, range: Range, scope: AccessScope) {
         if uses.epoch != self.epoch {
             uses.epoch = self.epoch;
             uses.read.clear();
@@ -95,16 +95,16 @@ impl Hazards {
     }
 
     /// Whatever has the memory of these resources next still comes after their last uses.
-    pub fn forget(&mut self, forgotten: Forgotten) {
-        self.barrier_owed |= forgotten.last_epoch == Some(self.epoch);
-        if forgotten.has_unknown_uses {
+    pub fn forget(&mut self, dropped_uses: DroppedUses) {
+        self.barrier_owed |= dropped_uses.last_epoch == Some(self.epoch);
+        if dropped_uses.has_unknown_uses {
             self.assume_anything();
         }
     }
 
     /// Makes the next use wait for everything, because the epoch no longer describes the queue.
     pub fn assume_anything(&mut self) {
-        self.since_barrier = Scope::ANYTHING;
+        self.since_barrier = AccessScope::ANYTHING;
         self.barrier_owed = true;
     }
 
@@ -115,11 +115,11 @@ impl Hazards {
 
     /// Whether anything has been used since the last barrier.
     pub fn has_uses(&self) -> bool {
-        self.since_barrier != Scope::default()
+        self.since_barrier != AccessScope::default()
     }
 
     /// Starts a new epoch. Returns what the barrier between the two must wait for.
-    pub fn barrier(&mut self) -> Scope {
+    pub fn barrier(&mut self) -> AccessScope {
         self.epoch += 1;
         self.barrier_owed = false;
         std::mem::take(&mut self.since_barrier)
@@ -135,21 +135,21 @@ mod tests {
     proptest! {
         #[test]
         fn asks_for_a_barrier_exactly_when_two_uses_conflict(
-            steps in prop::collection::vec((0..3usize, 0..40u64, 1..8u64, any::<bool>(), 0..3u32), 0..80),
+            commands in prop::collection::vec((0..3usize, 0..40u64, 1..8u64, any::<bool>(), 0..3u32), 0..80),
         ) {
-            let mut hazards = Hazards::default();
-            let mut resources: [Uses; 3] = Default::default();
-            let mut epoch: Vec<(usize, Range, Scope)> = Vec::new();
-            for (resource, start, len, writes, stage) in steps {
+            let mut hazards = HazardTracker::default();
+            let mut resources: [RecentUses; 3] = Default::default();
+            let mut epoch: Vec<(usize, Range, AccessScope)> = Vec::new();
+            for (resource, start, len, writes, stage) in commands {
                 let range = start..start + len;
-                let scope = Scope { stages: Stages::from_raw(2 << stage), writes };
+                let scope = AccessScope { stages: Stages::from_raw(2 << stage), writes };
                 let conflict = epoch.iter().any(|(other, bytes, earlier)| {
                     let device = bytes.start < range.end && range.start < bytes.end;
                     *other == resource && device && (writes || earlier.writes)
                 });
                 prop_assert_eq!(hazards.needs_barrier(&resources[resource], &range, scope), conflict);
                 if conflict {
-                    let all = epoch.drain(..).fold(Scope::default(), |all, u| all.union(u.2));
+                    let all = epoch.drain(..).fold(AccessScope::default(), |all, u| all.union(u.2));
                     prop_assert_eq!(hazards.barrier(), all);
                 }
                 hazards.note(&mut resources[resource], range.clone(), scope);
@@ -160,19 +160,21 @@ mod tests {
 
     #[test]
     fn a_forgotten_use_is_still_waited_for() {
-        let (mut hazards, mut gone) = (Hazards::default(), Uses::default());
-        let asks = |h: &Hazards| h.needs_barrier(&Uses::default(), &(0..4), Scope::TRANSFER_WRITE);
-        let forgotten = |uses| {
-            let mut forgotten = Forgotten::default();
-            forgotten.add(uses);
-            forgotten
+        let (mut hazards, mut gone) = (HazardTracker::default(), RecentUses::default());
+        let asks = |h: &HazardTracker| {
+            h.needs_barrier(&RecentUses::default(), &(0..4), AccessScope::TRANSFER_WRITE)
         };
-        hazards.forget(forgotten(Uses::default()));
+        let dropped_uses = |uses| {
+            let mut dropped_uses = DroppedUses::default();
+            dropped_uses.add(uses);
+            dropped_uses
+        };
+        hazards.forget(dropped_uses(RecentUses::default()));
         assert!(!asks(&hazards));
-        hazards.note(&mut gone, 0..4, Scope::TRANSFER_READ);
-        hazards.forget(forgotten(gone));
+        hazards.note(&mut gone, 0..4, AccessScope::TRANSFER_READ);
+        hazards.forget(dropped_uses(gone));
         assert!(asks(&hazards));
-        assert_eq!(hazards.barrier(), Scope::TRANSFER_READ);
+        assert_eq!(hazards.barrier(), AccessScope::TRANSFER_READ);
         assert!(!asks(&hazards));
     }
 }

@@ -8,7 +8,7 @@ use crate::util::{Range, RangeSet, WORD};
 /// Ranges are in whole 4-byte words, the unit of every WebGPU buffer write and of
 /// `vkCmdFillBuffer`.
 #[derive(Debug)]
-pub(crate) struct Written {
+pub(crate) struct InitTracker {
     size: u64,
     form: Form,
 }
@@ -24,7 +24,7 @@ enum Form {
     All,
 }
 
-impl Written {
+impl InitTracker {
     /// A range costs about 32 bytes of tree, and so does a kibibyte of buffer as bits.
     const BYTES_PER_RANGE: u64 = 1024;
 
@@ -177,11 +177,11 @@ mod tests {
         #[test]
         fn agrees_with_an_array_of_flags(
             words in 1..2000u64,
-            steps in prop::collection::vec((0..6, any::<u64>(), 0..200u64), 0..80),
+            commands in prop::collection::vec((0..6, any::<u64>(), 0..200u64), 0..80),
         ) {
-            let mut written = Written::nothing(words * 4);
+            let mut written = InitTracker::nothing(words * 4);
             let mut model = vec![false; words as usize];
-            for (action, start, len) in steps {
+            for (action, start, len) in commands {
                 let start = start % words;
                 let end = (start + len).min(words);
                 let flags = &mut model[start as usize..end as usize];
@@ -205,7 +205,7 @@ mod tests {
 
     #[test]
     fn scattered_writes_become_bits_and_then_nothing_at_all() {
-        let mut written = Written::nothing(4096);
+        let mut written = InitTracker::nothing(4096);
         (0..4096).step_by(8).for_each(|at| written.mark(at..at + 4));
         assert!(matches!(written.form, Form::Bits { unset: 512, .. }));
         (4..4096).step_by(8).for_each(|at| written.mark(at..at + 4));

@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod buffer;
-mod dropped;
+mod deletion_queue;
 mod hazards;
 mod init_tracker;
 mod mapping;
@@ -16,12 +16,12 @@ use ash::vk;
 use slab::Slab;
 
 pub(crate) use buffer::{BufferId, BufferState, CopyKind};
-pub(crate) use hazards::{Hazards, Scope, Uses};
+pub(crate) use hazards::{AccessScope, HazardTracker, RecentUses};
 pub(crate) use mapping::{OpenView, PendingMap};
 pub(crate) use texture::{TextureId, TextureState};
 
-use self::dropped::Dropped;
-use self::hazards::Forgotten;
+use self::deletion_queue::DeletionQueue;
+use self::hazards::DroppedUses;
 use crate::error::{Result, error};
 use crate::memory::{Allocation, Location};
 use crate::stats::{Decision, StagingReason, Stats};
@@ -41,7 +41,7 @@ pub(crate) enum WritePath {
 #[derive(Clone, Copy, Debug, Default)]
 struct Bindless {
     count: usize,
-    scope: Scope,
+    scope: AccessScope,
 }
 
 /// Who has writes queued, once each.
@@ -71,8 +71,8 @@ pub(crate) struct Resources {
     last_host_barrier: Serial,
     /// Whether a dropped buffer's memory is waiting for the next submission to have such a barrier.
     needs_host_barrier: bool,
-    dropped: Dropped,
-    forgotten: Forgotten,
+    dropped: DeletionQueue,
+    dropped_uses: DroppedUses,
 }
 
 impl Resources {
@@ -89,8 +89,8 @@ impl Resources {
             busy_writes: 0,
             last_host_barrier: 0,
             needs_host_barrier: false,
-            dropped: Dropped::default(),
-            forgotten: Forgotten::default(),
+            dropped: DeletionQueue::default(),
+            dropped_uses: DroppedUses::default(),
         }
     }
 
@@ -104,12 +104,12 @@ impl Resources {
     }
 
     #[inline]
-    pub fn dropped(&mut self) -> &mut Dropped {
+    pub fn dropped(&mut self) -> &mut DeletionQueue {
         &mut self.dropped
     }
 
-    pub fn take_forgotten(&mut self) -> Forgotten {
-        std::mem::take(&mut self.forgotten)
+    pub fn take_dropped_uses(&mut self) -> DroppedUses {
+        std::mem::take(&mut self.dropped_uses)
     }
 
     pub fn add_buffer(&mut self, buffer: BufferState) -> BufferId {
@@ -132,7 +132,7 @@ impl Resources {
         let Some((allocation, staging)) = buffer.take_memory_if_unreachable() else {
             return result;
         };
-        self.forgotten.add(std::mem::take(buffer.uses()));
+        self.dropped_uses.add(std::mem::take(buffer.uses()));
         self.destinations.has_dropped_buffer |= !buffer.queued().is_empty();
         let (mut last_use, is_bindless) = (buffer.last_use(), buffer.is_always_in_use());
         // The CPU may write to the memory's next owner. That must not happen before a host barrier
@@ -140,7 +140,7 @@ impl Resources {
         let has_unseen_writes = buffer.last_write() > self.last_host_barrier
             || is_bindless && self.bindless.scope.writes;
         if has_unseen_writes && buffer.location().host.is_some() {
-            (last_use, self.needs_host_barrier) = (self.timeline.claim_next(), true);
+            (last_use, self.needs_host_barrier) = (self.timeline.require_next_submit(), true);
         }
         let deferred = self.release(allocation, last_use, is_bindless);
         deferred.inspect(|&it| stats.record(self.buffers[id].label(), it));
@@ -158,7 +158,7 @@ impl Resources {
         let texture = &mut self.textures[id];
         let result = change(texture);
         if let Some(allocation) = texture.take_memory_if_unreachable() {
-            self.forgotten.add(std::mem::take(texture.uses()));
+            self.dropped_uses.add(std::mem::take(texture.uses()));
             let (last_use, is_bindless) = (texture.last_use(), texture.is_always_in_use());
             let deferred = self.release(allocation, last_use, is_bindless);
             deferred.inspect(|&it| stats.record(self.textures[id].label(), it));
@@ -179,9 +179,9 @@ impl Resources {
     ) -> Option<Decision> {
         if is_bindless {
             let count = self.bindless.count - 1;
-            let scope = if count > 0 { self.bindless.scope } else { Scope::default() };
+            let scope = if count > 0 { self.bindless.scope } else { AccessScope::default() };
             (self.bindless, serial) = (Bindless { count, scope }, self.claim_after_engine());
-            self.forgotten.add_unknown();
+            self.dropped_uses.add_unknown();
         }
         let completed = self.timeline.completed();
         self.dropped.add(allocation?, serial, completed);
@@ -190,7 +190,7 @@ impl Resources {
 
     /// The serial that will cover the engine's own submits so far. Only a later submission can.
     pub fn claim_after_engine(&mut self) -> Serial {
-        self.after_engine = self.timeline.claim_next();
+        self.after_engine = self.timeline.require_next_submit();
         self.after_engine
     }
 
@@ -224,25 +224,25 @@ impl Resources {
     /// The choice at the heart of `write_buffer`. It never waits to make a direct write possible.
     ///
     /// Asking the driver whether the GPU has finished can cost more than staging a small write, so
-    /// after a few "no"s it is asked rarely, unless the write is `worth_asking` for.
+    /// after a few "no"s it is asked rarely, unless the write is `is_large` for.
     #[inline]
     pub fn route(
         &mut self,
         id: BufferId,
         location: &Location,
-        worth_asking: bool,
+        is_large: bool,
     ) -> Result<WritePath> {
         let buffer = &self.buffers[id];
         buffer.check_available()?;
         let Some(host) = location.host else {
             return Ok(WritePath::Staged(StagingReason::NotHostVisible));
         };
-        if let Some(reason) = buffer.obstacle_to_writing() {
+        if let Some(reason) = buffer.reason_to_stage() {
             return Ok(WritePath::Staged(reason));
         }
         if buffer.last_use() > self.timeline.completed() {
             self.busy_writes = self.busy_writes.wrapping_add(1);
-            let ask = worth_asking || self.busy_writes <= 8 || self.busy_writes.is_multiple_of(64);
+            let ask = is_large || self.busy_writes <= 8 || self.busy_writes.is_multiple_of(64);
             if !ask || buffer.last_use() > self.timeline.refresh()? {
                 return Ok(WritePath::Staged(StagingReason::InFlight));
             }
@@ -258,11 +258,11 @@ impl Resources {
             self.destinations.buffers.push(id);
             self.destinations.has_imported_buffer |= buffer.is_imported();
         }
-        buffer.queue_write(range, self.timeline.claim_next());
+        buffer.queue_write(range, self.timeline.require_next_submit());
     }
 
     pub fn queue_for_texture(&mut self, id: TextureId) {
-        self.timeline.claim_next();
+        self.timeline.require_next_submit();
         if self.textures[id].queue_write() {
             self.destinations.textures.push(id);
         }
@@ -324,7 +324,7 @@ impl Resources {
     }
 
     /// Counts the buffer as used by all raw commands and all the engine's own submits from now on.
-    pub fn use_buffer_always(&mut self, id: BufferId, scope: Scope) {
+    pub fn use_buffer_always(&mut self, id: BufferId, scope: AccessScope) {
         let buffer = &mut self.buffers[id];
         self.bindless.count += usize::from(!buffer.is_always_in_use());
         self.bindless.scope = self.bindless.scope.union(scope);
@@ -332,7 +332,12 @@ impl Resources {
     }
 
     /// The same for a texture, which they find in `layout`.
-    pub fn use_texture_always(&mut self, id: TextureId, scope: Scope, layout: vk::ImageLayout) {
+    pub fn use_texture_always(
+        &mut self,
+        id: TextureId,
+        scope: AccessScope,
+        layout: vk::ImageLayout,
+    ) {
         let texture = &mut self.textures[id];
         self.bindless.count += usize::from(!texture.is_always_in_use());
         self.bindless.scope = self.bindless.scope.union(scope);
@@ -340,12 +345,12 @@ impl Resources {
     }
 
     /// The layout that a texture must be put back in, if any. The id may be out of date.
-    pub fn owed_layout(&self, id: TextureId) -> Option<vk::ImageLayout> {
-        self.textures.get(id)?.owed_layout()
+    pub fn layout_to_restore(&self, id: TextureId) -> Option<vk::ImageLayout> {
+        self.textures.get(id)?.layout_to_restore()
     }
 
     /// How the resources that are always in use may be used, if there are any.
-    pub fn bindless_scope(&self) -> Option<Scope> {
+    pub fn bindless_scope(&self) -> Option<AccessScope> {
         (self.bindless.count > 0).then_some(self.bindless.scope)
     }
 

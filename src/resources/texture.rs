@@ -2,11 +2,11 @@
 
 use ash::vk;
 
-use super::hazards::Uses;
+use super::hazards::RecentUses;
 use crate::error::{Result, ensure};
 use crate::memory::Allocation;
 use crate::sync::Serial;
-use crate::texels::Geometry;
+use crate::texels::TextureShape;
 use crate::util::{Label, RangeSet};
 
 pub(crate) type TextureId = usize;
@@ -14,7 +14,7 @@ pub(crate) type TextureId = usize;
 pub(crate) struct TextureState {
     label: Label,
     image: vk::Image,
-    geometry: Geometry,
+    shape: TextureShape,
     /// What the device can do with its format.
     features: vk::FormatFeatureFlags,
     /// `None` for the engine's image, and once it is dropped.
@@ -32,12 +32,12 @@ pub(crate) struct TextureState {
     /// One layout for the whole image, as of the last submission.
     layout: vk::ImageLayout,
     /// The layout that it returns to, if it is always in use.
-    home: Option<vk::ImageLayout>,
+    resting_layout: Option<vk::ImageLayout>,
     /// The queue family that loaded it, until the main one has acquired it.
     released_by: Option<u32>,
-    /// Rows that hold nothing yet, in the numbering of [`Geometry::rows`].
+    /// Rows that hold nothing yet, in the numbering of [`TextureShape::rows`].
     unwritten: RangeSet,
-    uses: Uses,
+    uses: RecentUses,
     last_use: Serial,
     /// The last recording that waited for whatever the engine did with an imported image.
     acquired_in: u64,
@@ -47,17 +47,17 @@ impl TextureState {
     /// An image with no contents. Without a span, it is the engine's.
     pub fn new(
         image: vk::Image,
-        geometry: Geometry,
+        shape: TextureShape,
         label: Label,
         features: vk::FormatFeatureFlags,
         allocation: Option<Allocation>,
     ) -> Self {
         let mut unwritten = RangeSet::default();
-        unwritten.insert(geometry.rows());
+        unwritten.insert(shape.rows());
         Self {
             label,
             image,
-            geometry,
+            shape,
             features,
             imported: allocation.is_none(),
             allocation,
@@ -67,10 +67,10 @@ impl TextureState {
             has_queued_write: false,
             pins: 0,
             layout: vk::ImageLayout::UNDEFINED,
-            home: None,
+            resting_layout: None,
             released_by: None,
             unwritten,
-            uses: Uses::default(),
+            uses: RecentUses::default(),
             last_use: 0,
             acquired_in: 0,
         }
@@ -84,8 +84,8 @@ impl TextureState {
         self.image
     }
 
-    pub fn geometry(&self) -> &Geometry {
-        &self.geometry
+    pub fn shape(&self) -> &TextureShape {
+        &self.shape
     }
 
     pub fn features(&self) -> vk::FormatFeatureFlags {
@@ -96,8 +96,8 @@ impl TextureState {
     /// drawing. For the rest, zeros are copied.
     pub fn can_clear(&self) -> bool {
         self.features.contains(vk::FormatFeatureFlags::COLOR_ATTACHMENT)
-            && !self.geometry.block.is_compressed()
-            && self.geometry.format != vk::Format::E5B9G9R9_UFLOAT_PACK32
+            && !self.shape.block.is_compressed()
+            && self.shape.format != vk::Format::E5B9G9R9_UFLOAT_PACK32
     }
 
     pub fn is_imported(&self) -> bool {
@@ -113,13 +113,13 @@ impl TextureState {
     }
 
     pub fn is_always_in_use(&self) -> bool {
-        self.home.is_some()
+        self.resting_layout.is_some()
     }
 
     /// The layout that it must be put back in, if it is not there and anything can still see it.
-    pub fn owed_layout(&self) -> Option<vk::ImageLayout> {
+    pub fn layout_to_restore(&self) -> Option<vk::ImageLayout> {
         let is_seen = !self.destroyed || self.imported && self.has_queued_write;
-        self.home.filter(|&home| home != self.layout && is_seen)
+        self.resting_layout.filter(|&resting_layout| resting_layout != self.layout && is_seen)
     }
 
     /// The engine has filled the image, and left it in `layout`.
@@ -136,7 +136,7 @@ impl TextureState {
         &mut self.unwritten
     }
 
-    pub fn uses(&mut self) -> &mut Uses {
+    pub fn uses(&mut self) -> &mut RecentUses {
         &mut self.uses
     }
 
@@ -191,8 +191,8 @@ impl TextureState {
         self.imported || !self.destroyed
     }
 
-    pub(super) fn make_always_in_use(&mut self, home: vk::ImageLayout) {
-        self.home = Some(home);
+    pub(super) fn make_always_in_use(&mut self, resting_layout: vk::ImageLayout) {
+        self.resting_layout = Some(resting_layout);
     }
 
     /// Once it is destroyed and no pin is left: its memory, if it has any.

@@ -3,10 +3,10 @@
 use ash::vk;
 
 use super::Submitter;
-use super::commands::{Op, Step, TextureUse};
+use super::commands::{Command, Op, TextureUse};
 use super::recording::{Recording, Undo};
 use crate::error::Result;
-use crate::resources::{BufferId, Scope, TextureId, Uses};
+use crate::resources::{AccessScope, BufferId, RecentUses, TextureId};
 use crate::stats::{BarrierReason, Decision};
 use crate::util::{Label, Range};
 
@@ -36,59 +36,64 @@ impl ClosingBarrier {
 
 /// Whose command a use is.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum By {
+pub(super) enum RecordedBy {
     Library,
     Engine,
 }
 
 impl Recording<'_> {
     /// Records the one barrier that a step needs before it, if it needs any, and notes its uses.
-    pub fn synchronize(&mut self, step: Step<'_>) -> Result<()> {
-        let runs_engine = matches!(step.op, Op::Raw(Some(_)) | Op::RawSubmit);
-        let by =
-            if runs_engine || matches!(step.op, Op::Raw(None)) { By::Engine } else { By::Library };
+    pub fn synchronize(&mut self, command: Command<'_>) -> Result<()> {
+        let runs_engine = matches!(command.op, Op::Raw(Some(_)) | Op::RawSubmit);
+        let by = if runs_engine || matches!(command.op, Op::Raw(None)) {
+            RecordedBy::Engine
+        } else {
+            RecordedBy::Library
+        };
         let bindless = self.resources.bindless_scope().filter(|_| runs_engine);
         if runs_engine {
-            self.return_strays(step.textures);
+            self.restore_layouts(command.textures);
         }
         let mut conflict =
-            step.buffers.iter().any(|used| self.needs_barrier(used.id, &used.range, used.scope));
-        step.textures.iter().for_each(|used| conflict |= self.prepare_texture(used));
+            command.buffers.iter().any(|used| self.needs_barrier(used.id, &used.range, used.scope));
+        command.textures.iter().for_each(|used| conflict |= self.prepare_texture(used));
         if let Some(scope) = bindless {
             let submitter = &self.submitter;
             conflict |=
                 submitter.hazards.needs_barrier(&submitter.bindless_uses, &EVERYTHING, scope);
         }
-        match step.op {
+        match command.op {
             // The engine's submits come with no warning, so any barrier for them is now.
             Op::Always => {
                 // These have a new layout to stay in, once the driver has the submission.
-                self.submitter.strays.retain(|&id| step.textures.iter().all(|used| used.id != id));
+                self.submitter
+                    .textures_to_restore
+                    .retain(|&id| command.textures.iter().all(|used| used.id != id));
                 self.closing_barrier.for_engine |= conflict;
-                return self.pay_barrier(conflict);
+                return self.closing_barrier_or_barrier_if(conflict);
             }
             // A barrier after this step would come before the work that it stands for.
-            Op::RawSubmit => self.pay_barrier(conflict)?,
+            Op::RawSubmit => self.closing_barrier_or_barrier_if(conflict)?,
             // It starts with a barrier of its own.
             Op::Mipmaps => self.barrier_if(false)?,
             _ => self.barrier_if(conflict)?,
         }
-        for used in step.buffers.iter().filter(|used| !used.range.is_empty()) {
+        for used in command.buffers.iter().filter(|used| !used.range.is_empty()) {
             self.note_use(used.id, used.range.clone(), used.scope, by);
         }
-        step.textures.iter().for_each(|used| self.note_texture_use(used, by));
+        command.textures.iter().for_each(|used| self.note_texture_use(used, by));
         // The engine orders its own submits where it has declared nothing, and asks for a barrier
         // after `submit_raw` by declaring. So this comes before the uses that were not declared.
         self.must_follow_raw_submit =
-            matches!(step.op, Op::RawSubmit) && self.closing_barrier.for_engine;
+            matches!(command.op, Op::RawSubmit) && self.closing_barrier.for_engine;
         if let Some(scope) = bindless {
             self.note_bindless_use();
-            self.fence_off_from_engine(by, scope);
+            self.request_engine_barrier(by, scope);
         }
         Ok(())
     }
 
-    pub fn needs_barrier(&mut self, id: BufferId, range: &Range, scope: Scope) -> bool {
+    pub fn needs_barrier(&mut self, id: BufferId, range: &Range, scope: AccessScope) -> bool {
         let (submitter, buffer) = (&*self.submitter, self.resources.buffer(id));
         if buffer.is_always_in_use() {
             return submitter.hazards.needs_barrier(
@@ -100,7 +105,7 @@ impl Recording<'_> {
         submitter.hazards.needs_barrier(buffer.uses(), range, scope)
     }
 
-    pub fn note_use(&mut self, id: BufferId, range: Range, scope: Scope, by: By) {
+    pub fn note_use(&mut self, id: BufferId, range: Range, scope: AccessScope, by: RecordedBy) {
         let (submitter, buffer) = (&mut *self.submitter, self.resources.buffer(id));
         if !buffer.is_always_in_use() {
             submitter.hazards.note(buffer.uses(), range, scope);
@@ -109,19 +114,19 @@ impl Recording<'_> {
     }
 
     /// What a use of the buffer means for the CPU, and for the engine's own submits.
-    pub fn note_other_users(&mut self, id: BufferId, scope: Scope, by: By) {
+    pub fn note_other_users(&mut self, id: BufferId, scope: AccessScope, by: RecordedBy) {
         let buffer = self.resources.buffer(id);
         self.closing_barrier.for_host |= scope.writes && buffer.is_seen_by_host();
         if buffer.is_always_in_use() {
             self.note_use_of_bindless(as_bindless(id), scope, by);
         } else if buffer.is_imported() {
-            self.fence_off_from_engine(by, scope);
+            self.request_engine_barrier(by, scope);
         }
     }
 
-    fn note_use_of_bindless(&mut self, which: Range, scope: Scope, by: By) {
+    fn note_use_of_bindless(&mut self, which: Range, scope: AccessScope, by: RecordedBy) {
         self.submitter.hazards.note(&mut self.submitter.bindless_uses, which, scope);
-        self.fence_off_from_engine(
+        self.request_engine_barrier(
             by,
             scope.union(self.resources.bindless_scope().unwrap_or(scope)),
         );
@@ -129,7 +134,7 @@ impl Recording<'_> {
 
     /// Notes a copy to memory that has no record, so that the next barrier waits for it.
     pub fn note_untracked_write(&mut self) {
-        self.submitter.hazards.note(&mut Uses::default(), 0..1, Scope::TRANSFER_WRITE);
+        self.submitter.hazards.note(&mut RecentUses::default(), 0..1, AccessScope::TRANSFER_WRITE);
     }
 
     /// Notes that the engine may have used every resource that is always in use.
@@ -154,13 +159,13 @@ impl Recording<'_> {
     }
 
     /// Queues the transitions that put textures which are always in use back in their layouts.
-    pub fn return_strays(&mut self, except: &[TextureUse]) {
-        for index in 0..self.submitter.strays.len() {
-            let id = self.submitter.strays[index];
-            if let Some(home) = self.resources.owed_layout(id)
+    pub fn restore_layouts(&mut self, except: &[TextureUse]) {
+        for index in 0..self.submitter.textures_to_restore.len() {
+            let id = self.submitter.textures_to_restore[index];
+            if let Some(resting_layout) = self.resources.layout_to_restore(id)
                 && except.iter().all(|used| used.id != id)
             {
-                self.transition(id, home);
+                self.transition(id, resting_layout);
             }
         }
     }
@@ -169,7 +174,7 @@ impl Recording<'_> {
         let texture = self.resources.texture(id);
         self.scratch.transitions.push(layout_change(
             texture.image(),
-            texture.geometry().whole(),
+            texture.shape().whole(),
             texture.layout(),
             layout,
         ));
@@ -177,22 +182,23 @@ impl Recording<'_> {
         texture.set_layout(layout);
     }
 
-    pub fn note_texture_use(&mut self, used: &TextureUse, by: By) {
+    pub fn note_texture_use(&mut self, used: &TextureUse, by: RecordedBy) {
         let (texture, mut scope) = (self.resources.texture(used.id), used.scope);
         if used.final_layout != used.layout {
             self.scratch.undo.push(Undo::Layout(used.id, texture.layout()));
             texture.set_layout(used.final_layout);
-            scope = Scope::ANYTHING;
+            scope = AccessScope::ANYTHING;
         }
         self.submitter.hazards.note(texture.uses(), used.rows.clone(), scope);
         if texture.is_always_in_use() {
-            let strays = &mut self.submitter.strays;
-            if texture.owed_layout().is_some() && strays.last() != Some(&used.id) {
-                strays.push(used.id);
+            let textures_to_restore = &mut self.submitter.textures_to_restore;
+            if texture.layout_to_restore().is_some() && textures_to_restore.last() != Some(&used.id)
+            {
+                textures_to_restore.push(used.id);
             }
             self.note_use_of_bindless(texture_as_bindless(used.id), scope, by);
         } else if texture.is_imported() {
-            self.fence_off_from_engine(by, scope);
+            self.request_engine_barrier(by, scope);
         }
     }
 
@@ -207,7 +213,7 @@ impl Recording<'_> {
     }
 
     /// The same, but one that is also the closing barrier, if that is wanted.
-    pub fn pay_barrier(&mut self, conflict: bool) -> Result<()> {
+    pub fn closing_barrier_or_barrier_if(&mut self, conflict: bool) -> Result<()> {
         self.closing_barrier.for_host |= self.owes_host_barrier;
         match std::mem::take(&mut self.closing_barrier).reason() {
             Some(reason) => self.barrier(reason),
@@ -234,7 +240,7 @@ impl Recording<'_> {
         }
         // A transition writes the whole image, and so follows uses from any earlier epoch.
         if !self.scratch.transitions.is_empty() {
-            before = Scope::ANYTHING;
+            before = AccessScope::ANYTHING;
         }
         let written = if before.writes { Access::MEMORY_WRITE } else { Access::empty() };
         let memory =
@@ -262,8 +268,8 @@ impl Recording<'_> {
     }
 
     /// For memory that the engine's own submits use with no declaration, and so with no barrier.
-    fn fence_off_from_engine(&mut self, by: By, scope: Scope) {
-        self.closing_barrier.for_engine |= by == By::Library || scope.writes;
+    fn request_engine_barrier(&mut self, by: RecordedBy, scope: AccessScope) {
+        self.closing_barrier.for_engine |= by == RecordedBy::Library || scope.writes;
     }
 }
 

@@ -6,8 +6,8 @@
 use ash::vk;
 
 use crate::memory::BufferOffset;
-use crate::resources::{BufferId, Scope, TextureId};
-use crate::texels::{Geometry, TexelBox};
+use crate::resources::{AccessScope, BufferId, TextureId};
+use crate::texels::{TexelBox, TextureShape};
 use crate::util::Range;
 use crate::vulkan::CommandPool;
 
@@ -15,27 +15,27 @@ use crate::vulkan::CommandPool;
 pub(crate) struct BufferUse {
     pub id: BufferId,
     pub range: Range,
-    pub scope: Scope,
+    pub scope: AccessScope,
     /// Whether every byte is replaced, so that none needs zeroing first.
     pub overwrites: bool,
 }
 
 impl BufferUse {
     pub fn copy_source(id: BufferId, range: Range) -> Self {
-        Self { id, range, scope: Scope::TRANSFER_READ, overwrites: false }
+        Self { id, range, scope: AccessScope::TRANSFER_READ, overwrites: false }
     }
 
     pub fn copy_destination(id: BufferId, range: Range) -> Self {
-        Self { id, range, scope: Scope::TRANSFER_WRITE, overwrites: true }
+        Self { id, range, scope: AccessScope::TRANSFER_WRITE, overwrites: true }
     }
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct TextureUse {
     pub id: TextureId,
-    /// In the numbering of `Geometry::rows`.
+    /// In the numbering of `TextureShape::rows`.
     pub rows: Range,
-    pub scope: Scope,
+    pub scope: AccessScope,
     /// Whether every texel of them is replaced. If not, their subresources are zeroed first.
     pub overwrites: bool,
     pub layout: vk::ImageLayout,
@@ -49,7 +49,7 @@ impl TextureUse {
         Self {
             id,
             rows,
-            scope: Scope::TRANSFER_READ,
+            scope: AccessScope::TRANSFER_READ,
             overwrites: false,
             layout,
             final_layout: layout,
@@ -62,18 +62,18 @@ impl TextureUse {
     }
 
     /// Of the first mip level, and of the rest.
-    pub fn for_mipmaps(id: TextureId, geometry: &Geometry) -> [Self; 2] {
+    pub fn for_mipmaps(id: TextureId, shape: &TextureShape) -> [Self; 2] {
         let final_layout = vk::ImageLayout::TRANSFER_SRC_OPTIMAL;
         let of = |levels, overwrites| Self {
             overwrites,
             final_layout,
-            ..Self::transfer_to(id, geometry.rows_of(levels))
+            ..Self::transfer_to(id, shape.rows_of(levels))
         };
-        [of(0..1, false), of(1..geometry.mip_levels, true)]
+        [of(0..1, false), of(1..shape.mip_levels, true)]
     }
 
     pub(super) fn transfer_to(id: TextureId, rows: Range) -> Self {
-        let (scope, layout) = (Scope::TRANSFER_WRITE, vk::ImageLayout::TRANSFER_DST_OPTIMAL);
+        let (scope, layout) = (AccessScope::TRANSFER_WRITE, vk::ImageLayout::TRANSFER_DST_OPTIMAL);
         Self { id, rows, scope, overwrites: false, layout, final_layout: layout }
     }
 }
@@ -123,7 +123,7 @@ impl Op {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Step<'a> {
+pub(super) struct Command<'a> {
     pub op: &'a Op,
     pub buffers: &'a [BufferUse],
     pub textures: &'a [TextureUse],
@@ -168,7 +168,7 @@ impl CommandList {
 
     /// Whether both lists use some resource, and one of them writes it.
     pub(super) fn conflicts_with(&self, other: &Self) -> bool {
-        fn conflict<T>(ours: &[T], theirs: &[T], key: impl Fn(&T) -> (usize, Scope)) -> bool {
+        fn conflict<T>(ours: &[T], theirs: &[T], key: impl Fn(&T) -> (usize, AccessScope)) -> bool {
             ours.iter().map(&key).any(|(id, scope)| {
                 theirs.iter().map(&key).any(|other| other.0 == id && scope.union(other.1).writes)
             })
@@ -182,16 +182,16 @@ impl CommandList {
     }
 
     /// The steps that do anything.
-    pub(super) fn steps(&self) -> impl Iterator<Item = Step<'_>> {
+    pub(super) fn commands(&self) -> impl Iterator<Item = Command<'_>> {
         let mut starts = (0, 0);
-        let steps = self.ops.iter().map(move |&(ref op, buffers_end, textures_end)| {
+        let commands = self.ops.iter().map(move |&(ref op, buffers_end, textures_end)| {
             let (buffers, textures) = std::mem::replace(&mut starts, (buffers_end, textures_end));
-            Step {
+            Command {
                 op,
                 buffers: &self.buffers[buffers..buffers_end],
                 textures: &self.textures[textures..textures_end],
             }
         });
-        steps.filter(|step| !matches!(step.op, Op::Nothing))
+        commands.filter(|command| !matches!(command.op, Op::Nothing))
     }
 }

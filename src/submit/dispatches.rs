@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::recording::Recording;
 use crate::error::Result;
 use crate::memory::BufferOffset;
-use crate::resources::{Scope, Uses};
+use crate::resources::{AccessScope, RecentUses};
 use crate::stats::{BarrierReason, Decision};
 use crate::upload::{DescriptorRange, Dispatch, ScatterPlan};
 use crate::util::Label;
@@ -57,9 +57,9 @@ impl Recording<'_> {
             // limits and to its windows. Every block has storage usage, and the set is fresh.
             unsafe { pipeline.record(commands, set, &buffers, [first, count]) };
             self.submitter.hazards.note(
-                &mut Uses::default(),
+                &mut RecentUses::default(),
                 0..1,
-                Scope::write(Stages::COMPUTE_SHADER),
+                AccessScope::write(Stages::COMPUTE_SHADER),
             );
             self.stats.record(Label::NONE, Decision::WritesScattered { regions: count.into() });
         }

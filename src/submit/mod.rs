@@ -3,12 +3,12 @@
 mod barriers;
 mod commands;
 mod dispatches;
+mod loads;
 mod mipmaps;
 mod ownership;
 mod queued;
 mod recording;
 mod refusal;
-mod rider;
 mod zeroing;
 
 use std::collections::VecDeque;
@@ -22,13 +22,13 @@ use smallvec::SmallVec;
 pub(crate) use barriers::layout_change;
 pub(crate) use commands::{BufferUse, CommandList, Op, TextureUse};
 pub(crate) use dispatches::ScatterDispatches;
-pub(crate) use rider::Rider;
+pub(crate) use loads::LoadCommands;
 
 use self::barriers::ClosingBarrier;
 use self::recording::{Recording, Scratch};
 use crate::error::Result;
 use crate::memory::BufferOffset;
-use crate::resources::{BufferId, Hazards, Resources, TextureId, Uses};
+use crate::resources::{BufferId, HazardTracker, RecentUses, Resources, TextureId};
 use crate::stats::{Decision, Stats, SubmitReason};
 use crate::sync::{Serial, Timeline};
 use crate::upload::CopyBatch;
@@ -49,7 +49,7 @@ pub(crate) struct Semaphores<'a> {
 }
 
 /// What to submit after the queued writes.
-pub(crate) struct Work<'a> {
+pub(crate) struct SubmitRequest<'a> {
     pub lists: &'a mut [CommandList],
     pub semaphores: Semaphores<'a>,
     pub reason: SubmitReason,
@@ -57,7 +57,7 @@ pub(crate) struct Work<'a> {
     pub is_reported: bool,
 }
 
-impl<'a> Work<'a> {
+impl<'a> SubmitRequest<'a> {
     pub fn new(lists: &'a mut [CommandList], reason: SubmitReason) -> Self {
         let semaphores = Semaphores::default();
         Self { lists, semaphores, reason, is_reported: true }
@@ -115,12 +115,12 @@ pub(crate) struct Submitter {
     gpu: Arc<Gpu>,
     timeline: Arc<Timeline>,
     debug_labels: bool,
-    hazards: Hazards,
+    hazards: HazardTracker,
     /// The resources that are always in use are tracked as one resource, whose "bytes" are their ids,
     /// so that a raw command costs the same however many there are.
-    bindless_uses: Uses,
+    bindless_uses: RecentUses,
     /// Textures that are always in use, and may be out of their layout.
-    strays: Vec<TextureId>,
+    textures_to_restore: Vec<TextureId>,
     /// The barrier that the engine's own submits, since the last submission, need after them.
     owed_barrier: ClosingBarrier,
     /// Whether the engine's next submit, which the library will not hear of, needs that barrier.
@@ -129,7 +129,7 @@ pub(crate) struct Submitter {
     /// How many recordings have been started, whatever came of them.
     recordings: u64,
     /// At most one from each loader.
-    riders: Vec<Rider>,
+    pending_loads: Vec<LoadCommands>,
     /// When the program last asked for a submit, and on which thread.
     last_request: Option<(Instant, ThreadId)>,
     scratch: Scratch,
@@ -143,13 +143,13 @@ impl Submitter {
             debug_labels: debug_labels && gpu.debug_utils.is_some(),
             gpu,
             timeline,
-            hazards: Hazards::default(),
-            bindless_uses: Uses::default(),
-            strays: Vec::new(),
+            hazards: HazardTracker::default(),
+            bindless_uses: RecentUses::default(),
+            textures_to_restore: Vec::new(),
             owed_barrier: ClosingBarrier::default(),
             engine_needs_barrier: false,
             precedes_raw_submit: false,
-            riders: Vec::new(),
+            pending_loads: Vec::new(),
             last_request: None,
             recordings: 0,
             scratch: Scratch::default(),
@@ -162,13 +162,13 @@ impl Submitter {
     /// says that a write was dropped.
     ///
     /// # Safety
-    /// `queue` is the device's queue and its lock is held. [`Work::check`] has just returned `None`,
+    /// `queue` is the device's queue and its lock is held. [`SubmitRequest::check`] has just returned `None`,
     /// and what the CPU wrote is flushed. The zeros, and the scattering, which is planned from this
     /// batch, live until the returned serial completes.
     pub unsafe fn submit(
         &mut self,
         queue: vk::Queue,
-        work: &mut Work<'_>,
+        work: &mut SubmitRequest<'_>,
         Parts { resources, batch, stats }: Parts<'_>,
         zeros: Option<Zeros>,
         scattering: Option<ScatterDispatches<'_>>,
@@ -204,9 +204,9 @@ impl Submitter {
         self.in_flight.extend(pools.map(|pool| (serial, pool)));
         batch.clear();
         resources.clear_queued(stats);
-        for rider in self.riders.drain(..) {
-            rider.timeline.mark_submitted(rider.serial);
-            stats.record(Label::NONE, rider.summary);
+        for load in self.pending_loads.drain(..) {
+            load.timeline.mark_submitted(load.serial);
+            stats.record(Label::NONE, load.summary);
         }
         stats.record(Label::NONE, Decision::Submitted { serial, reason: work.reason });
         Ok(Outcome::Submitted(serial))
@@ -220,7 +220,7 @@ impl Submitter {
     /// Why the library must submit before the engine next does, if it must.
     pub fn owed_to_engine(&self) -> Option<SubmitReason> {
         let barrier = self.engine_needs_barrier.then_some(SubmitReason::Barrier);
-        (!self.strays.is_empty()).then_some(SubmitReason::Layout).or(barrier)
+        (!self.textures_to_restore.is_empty()).then_some(SubmitReason::Layout).or(barrier)
     }
 
     /// A recorder with nothing in it.
@@ -270,10 +270,10 @@ unsafe fn send(
     let mut signal_values = SmallVec::<[_; 4]>::from_slice(engine.signal_values);
     signals.push(recording.submitter.timeline.semaphore);
     signal_values.push(serial);
-    for rider in &recording.submitter.riders {
-        recording.scratch.order.push(rider.commands);
-        signals.push(rider.timeline.semaphore);
-        signal_values.push(rider.serial);
+    for load in &recording.submitter.pending_loads {
+        recording.scratch.order.push(load.commands);
+        signals.push(load.timeline.semaphore);
+        signal_values.push(load.serial);
     }
     let mut values = vk::TimelineSemaphoreSubmitInfo::default()
         .wait_semaphore_values(engine.wait_values)

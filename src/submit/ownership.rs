@@ -14,8 +14,7 @@ impl Recording<'_> {
     pub fn take_from_loader(&mut self, id: TextureId) {
         let (ours, texture) = (self.submitter.gpu.queue_families[0], self.resources.texture(id));
         if let Some(theirs) = texture.released_by().take() {
-            let (range, copying) =
-                (texture.geometry().whole(), vk::ImageLayout::TRANSFER_DST_OPTIMAL);
+            let (range, copying) = (texture.shape().whole(), vk::ImageLayout::TRANSFER_DST_OPTIMAL);
             let acquire = layout_change(texture.image(), range, copying, texture.layout())
                 .src_access_mask(vk::AccessFlags::empty())
                 .src_queue_family_index(theirs)

@@ -3,15 +3,15 @@
 use ash::vk;
 
 use super::Zeros;
-use super::barriers::By;
+use super::barriers::RecordedBy;
 use super::commands::TextureUse;
 use super::dispatches::ScatterDispatches;
 use super::recording::Recording;
 use crate::error::Result;
-use crate::resources::{Scope, Uses};
+use crate::resources::{AccessScope, RecentUses};
 use crate::stats::Decision;
 use crate::upload::{BufferRegion, CopyBatch, QueuedRegion};
-use crate::util::{Label, hull};
+use crate::util::{Label, bounding_range};
 
 impl Recording<'_> {
     pub fn record_queued(
@@ -29,7 +29,7 @@ impl Recording<'_> {
         );
         textures.dedup_by(|next, last| {
             if last.id == next.id {
-                last.rows = hull(&last.rows, &next.rows);
+                last.rows = bounding_range(&last.rows, &next.rows);
             }
             last.id == next.id
         });
@@ -82,14 +82,14 @@ impl Recording<'_> {
         let has_dropped_buffer = self.resources.list_queued_buffers(&mut queued);
         let (gaps, blank, textures) = (
             std::mem::take(&mut self.scratch.gaps),
-            std::mem::take(&mut self.scratch.blank_rows),
+            std::mem::take(&mut self.scratch.unwritten_rows),
             std::mem::take(&mut self.scratch.queued_textures),
         );
-        let write = Scope::TRANSFER_WRITE;
+        let write = AccessScope::TRANSFER_WRITE;
 
-        // A dropped buffer has no record. If it was in use, `Hazards::forget` has seen to that.
+        // A dropped buffer has no record. If it was in use, `HazardTracker::forget` has seen to that.
         let mut conflict = has_dropped_buffer
-            && self.submitter.hazards.needs_barrier(&Uses::default(), &(0..1), write);
+            && self.submitter.hazards.needs_barrier(&RecentUses::default(), &(0..1), write);
         conflict |= scatters && self.submitter.hazards.has_uses();
         let tracked = if scatters { &[] } else { &queued[..] };
         conflict |=
@@ -100,13 +100,15 @@ impl Recording<'_> {
             .and_then(|()| queued.iter().try_for_each(|(id, _)| self.mark_for_debug_tools(*id)));
 
         for (id, range) in tracked.iter().chain(&gaps) {
-            self.note_use(*id, range.clone(), write, By::Library);
+            self.note_use(*id, range.clone(), write, RecordedBy::Library);
         }
         if scatters {
             self.note_untracked_write();
-            queued.iter().for_each(|(id, _)| self.note_other_users(*id, write, By::Library));
+            queued
+                .iter()
+                .for_each(|(id, _)| self.note_other_users(*id, write, RecordedBy::Library));
         }
-        blank.iter().for_each(|used| self.note_texture_use(used, By::Library));
+        blank.iter().for_each(|used| self.note_texture_use(used, RecordedBy::Library));
         if has_dropped_buffer {
             // Whatever has its memory next must come after the write.
             self.note_untracked_write();
@@ -119,7 +121,7 @@ impl Recording<'_> {
         }
         let scratch = &mut self.scratch;
         (scratch.queued_buffers, scratch.gaps) = (queued, gaps);
-        (scratch.blank_rows, scratch.queued_textures) = (blank, textures);
+        (scratch.unwritten_rows, scratch.queued_textures) = (blank, textures);
         outcome
     }
 
@@ -137,8 +139,10 @@ impl Recording<'_> {
                     it.write.texels.tight_region().buffer_offset(it.write.from.offset)
                 };
                 self.copy_to_texture(from, to, group.iter().map(region))?;
-                let rows = group.iter().fold(0..0, |rows, it| hull(&rows, &it.write.texels.rows()));
-                self.note_texture_use(&TextureUse::transfer_to(to, rows), By::Library);
+                let rows = group
+                    .iter()
+                    .fold(0..0, |rows, it| bounding_range(&rows, &it.write.texels.rows()));
+                self.note_texture_use(&TextureUse::transfer_to(to, rows), RecordedBy::Library);
                 commands += 1;
             }
         }

@@ -12,9 +12,9 @@
 use ash::vk;
 
 use super::barriers::ClosingBarrier;
-use super::commands::{CommandList, Op, Step, TextureUse};
+use super::commands::{Command, CommandList, Op, TextureUse};
 use super::dispatches::ScatterDispatches;
-use super::{Submitter, Work, Zeros};
+use super::{SubmitRequest, Submitter, Zeros};
 use crate::error::Result;
 use crate::resources::{BufferId, Resources, TextureId};
 use crate::stats::{Decision, Stats};
@@ -33,7 +33,7 @@ pub(super) struct Scratch {
     pub undo: Vec<Undo>,
     /// The never-written bytes and rows to zero.
     pub gaps: Vec<(BufferId, Range)>,
-    pub blank_rows: Vec<TextureUse>,
+    pub unwritten_rows: Vec<TextureUse>,
     pub zero_copies: BufferCopies,
     /// What the queued writes go to.
     pub queued_buffers: Vec<(BufferId, Range)>,
@@ -79,7 +79,7 @@ impl<'a> Recording<'a> {
         let pool = submitter.take_command_pool()?;
         let scratch = std::mem::take(&mut submitter.scratch);
         submitter.recordings += 1;
-        submitter.hazards.forget(resources.take_forgotten());
+        submitter.hazards.forget(resources.take_dropped_uses());
         let (closing_barrier, open, has_used_tracker) = (submitter.owed_barrier, None, false);
         Ok(Self {
             owes_host_barrier: resources.needs_host_barrier(),
@@ -104,7 +104,7 @@ impl<'a> Recording<'a> {
     pub fn record(
         &mut self,
         batch: &mut CopyBatch,
-        work: &Work<'_>,
+        work: &SubmitRequest<'_>,
         zeros: Option<Zeros>,
         scattering: Option<ScatterDispatches<'_>>,
     ) -> Result<()> {
@@ -120,8 +120,8 @@ impl<'a> Recording<'a> {
         self.record_queued(batch, zeros, scattering)?;
         work.lists
             .iter()
-            .flat_map(CommandList::steps)
-            .try_for_each(|step| self.record_step(step))?;
+            .flat_map(CommandList::commands)
+            .try_for_each(|command| self.record_step(command))?;
         // These resources count as always in use only after the commit, so no step has seen this.
         if let [.., always, raw_submit] = &*work.lists
             && always.declares_always_in_use()
@@ -135,8 +135,8 @@ impl<'a> Recording<'a> {
             self.closing_barrier.for_host = true;
         }
         if !ends_with_raw_submit(work.lists) {
-            self.return_strays(&[]);
-            self.pay_barrier(false)?;
+            self.restore_layouts(&[]);
+            self.closing_barrier_or_barrier_if(false)?;
         }
         self.close()
     }
@@ -164,18 +164,21 @@ impl<'a> Recording<'a> {
             }
             list.textures.iter().for_each(|used| self.resources.texture(used.id).gpu_uses(serial));
         }
-        for step in
-            lists.iter().flat_map(CommandList::steps).filter(|it| matches!(it.op, Op::Always))
+        for command in
+            lists.iter().flat_map(CommandList::commands).filter(|it| matches!(it.op, Op::Always))
         {
-            step.buffers
+            command
+                .buffers
                 .iter()
                 .for_each(|used| self.resources.use_buffer_always(used.id, used.scope));
-            for used in step.textures {
+            for used in command.textures {
                 self.resources.use_texture_always(used.id, used.scope, used.layout);
-                self.submitter.strays.push(used.id);
+                self.submitter.textures_to_restore.push(used.id);
             }
         }
-        self.submitter.strays.retain(|&id| self.resources.owed_layout(id).is_some());
+        self.submitter
+            .textures_to_restore
+            .retain(|&id| self.resources.layout_to_restore(id).is_some());
         self.submitter.owed_barrier = self.closing_barrier;
         self.submitter.engine_needs_barrier = self.must_follow_raw_submit;
         self.submitter.precedes_raw_submit = last_serial > serial;
@@ -195,11 +198,13 @@ impl<'a> Recording<'a> {
                 }
                 Undo::Layout(id, layout) => {
                     self.resources.texture(id).set_layout(layout);
-                    self.submitter.strays.push(id);
+                    self.submitter.textures_to_restore.push(id);
                 }
             }
         }
-        self.submitter.strays.retain(|&id| self.resources.owed_layout(id).is_some());
+        self.submitter
+            .textures_to_restore
+            .retain(|&id| self.resources.layout_to_restore(id).is_some());
         if self.has_used_tracker {
             // It has seen barriers that will never run.
             self.submitter.hazards.assume_anything();
@@ -284,10 +289,10 @@ impl<'a> Recording<'a> {
         Ok(())
     }
 
-    fn record_step(&mut self, step: Step<'_>) -> Result<()> {
-        self.synchronize(step)?;
-        step.buffers.iter().try_for_each(|used| self.mark_for_debug_tools(used.id))?;
-        match *step.op {
+    fn record_step(&mut self, command: Command<'_>) -> Result<()> {
+        self.synchronize(command)?;
+        command.buffers.iter().try_for_each(|used| self.mark_for_debug_tools(used.id))?;
+        match *command.op {
             Op::Copy { from, to, size } => {
                 let commands = self.commands()?;
                 let region =
@@ -299,14 +304,14 @@ impl<'a> Recording<'a> {
                 self.stats.record(Label::NONE, Decision::Copied { size });
             }
             Op::Clear => {
-                let (id, range) = (step.buffers[0].id, &step.buffers[0].range);
+                let (id, range) = (command.buffers[0].id, &command.buffers[0].range);
                 self.fill(id, range)?;
                 let cleared =
                     Decision::Cleared { offset: range.start, size: range.end - range.start };
                 self.stats.record(self.resources.buffer(id).label(), cleared);
             }
             Op::CopyTexels { buffer, region, size } => {
-                let TextureUse { id, scope, layout, .. } = step.textures[0];
+                let TextureUse { id, scope, layout, .. } = command.textures[0];
                 if scope.writes {
                     self.copy_to_texture(buffer, id, std::iter::once(region))?;
                 } else {
@@ -324,7 +329,7 @@ impl<'a> Recording<'a> {
                 }
                 self.stats.record(Label::NONE, Decision::Copied { size });
             }
-            Op::Mipmaps => self.record_mipmaps(step.textures)?,
+            Op::Mipmaps => self.record_mipmaps(command.textures)?,
             Op::Raw(Some(commands)) => {
                 self.close()?;
                 self.scratch.order.push(commands);
@@ -341,7 +346,7 @@ impl<'a> Recording<'a> {
         scratch.acquires.clear();
         scratch.undo.clear();
         scratch.gaps.clear();
-        scratch.blank_rows.clear();
+        scratch.unwritten_rows.clear();
         scratch.zero_copies.clear();
         scratch.queued_buffers.clear();
         scratch.queued_textures.clear();

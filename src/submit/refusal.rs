@@ -4,7 +4,7 @@
 //! submit to come. So each destination is tried alone, and those that fail lose their writes.
 
 use super::recording::Recording;
-use super::{Parts, Submitter, Work, Zeros};
+use super::{Parts, SubmitRequest, Submitter, Zeros};
 use crate::error::{Error, ErrorKind};
 use crate::resources::Resources;
 use crate::stats::{Stats, SubmitReason};
@@ -72,10 +72,12 @@ impl Submitter {
         resources: &mut Resources,
         zeros: Option<Zeros>,
     ) -> bool {
-        let mut unheard = Stats::default();
-        let Ok(mut trial) = Recording::new(self, resources, &mut unheard) else { return false };
+        let mut discarded_stats = Stats::default();
+        let Ok(mut trial) = Recording::new(self, resources, &mut discarded_stats) else {
+            return false;
+        };
         let has_zeros = trial.plan_zeroing(batch, &[]).least <= zeros.map_or(0, |zeros| zeros.size);
-        let work = Work::new(&mut [], SubmitReason::Requested);
+        let work = SubmitRequest::new(&mut [], SubmitReason::Requested);
         let is_refused = has_zeros
             && trial
                 .record(batch, &work, zeros, None)

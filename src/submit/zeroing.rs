@@ -13,7 +13,7 @@ use crate::resources::TextureId;
 use crate::stats::Decision;
 use crate::texels::TexelBox;
 use crate::upload::CopyBatch;
-use crate::util::{Label, Range, WORD, round_out};
+use crate::util::{Label, Range, WORD, align_outward};
 
 /// With more gaps than this, the small ones become regions of a copy from zeros, not a fill each.
 const MOST_FILLS: usize = 16;
@@ -31,9 +31,9 @@ impl Recording<'_> {
                 self.plan_texture(&TextureUse { overwrites, ..used });
             }
         }
-        for step in lists.iter().flat_map(CommandList::steps) {
-            step.buffers.iter().for_each(|used| self.plan_buffer(used));
-            step.textures.iter().for_each(|used| self.plan_texture(used));
+        for command in lists.iter().flat_map(CommandList::commands) {
+            command.buffers.iter().for_each(|used| self.plan_buffer(used));
+            command.textures.iter().for_each(|used| self.plan_texture(used));
         }
 
         let gaps = &self.scratch.gaps;
@@ -41,9 +41,9 @@ impl Recording<'_> {
         let wanted = sizes.filter(|&size| gaps.len() > MOST_FILLS && size <= ZEROS).max();
         // Gaps can always be filled, but a texture needs a row of zeros.
         let mut needed = ZerosNeeded { wanted: wanted.unwrap_or(0), least: 0 };
-        for TextureUse { id, rows, .. } in &self.scratch.blank_rows {
+        for TextureUse { id, rows, .. } in &self.scratch.unwritten_rows {
             let texture = self.resources.texture(*id);
-            let boxes = texture.geometry().boxes(rows.clone());
+            let boxes = texture.shape().boxes(rows.clone());
             for texels in boxes.filter(|texels| !is_cleared(texels, texture.can_clear())) {
                 needed.least = needed.least.max(texels.row_size());
                 needed.wanted = needed.wanted.max(texels.tight_size().min(ZEROS)).max(needed.least);
@@ -72,8 +72,8 @@ impl Recording<'_> {
         let (mut regions, mut commands) = self.copy_regions(copies.resolve())?;
         self.scratch.zero_copies = copies;
 
-        for index in 0..self.scratch.blank_rows.len() {
-            let TextureUse { id, rows, .. } = self.scratch.blank_rows[index].clone();
+        for index in 0..self.scratch.unwritten_rows.len() {
+            let TextureUse { id, rows, .. } = self.scratch.unwritten_rows[index].clone();
             let copied = self.zero_rows(id, rows, zeros)?;
             (regions, commands) = (regions + copied, commands + u64::from(copied > 0));
         }
@@ -88,7 +88,7 @@ impl Recording<'_> {
             return;
         }
         // A texel copy can end inside a word, and then the rest of that word must be zero.
-        let words = round_out(&used.range, WORD);
+        let words = align_outward(&used.range, WORD);
         let needs_zeros = !used.overwrites || words != used.range;
         let buffer = self.resources.buffer(used.id);
         buffer.for_each_gap(&words, |gap| {
@@ -108,13 +108,13 @@ impl Recording<'_> {
         let rows = if used.overwrites {
             used.rows.clone()
         } else {
-            texture.geometry().round_out(&used.rows)
+            texture.shape().align_outward(&used.rows)
         };
         for blank in texture.unwritten().overlapping(&rows) {
             let blank = blank.start.max(rows.start)..blank.end.min(rows.end);
             self.scratch.undo.push(Undo::TextureWritten(used.id, blank.clone()));
             if !used.overwrites {
-                self.scratch.blank_rows.push(TextureUse::transfer_to(used.id, blank));
+                self.scratch.unwritten_rows.push(TextureUse::transfer_to(used.id, blank));
             }
         }
         texture.unwritten().remove(&rows);
@@ -125,7 +125,7 @@ impl Recording<'_> {
         let (commands, texture) = (self.commands()?, self.resources.texture(id));
         let (image, can_clear) = (texture.image(), texture.can_clear());
         let (cleared, copied): (Vec<_>, Vec<_>) =
-            texture.geometry().boxes(rows).partition(|texels| is_cleared(texels, can_clear));
+            texture.shape().boxes(rows).partition(|texels| is_cleared(texels, can_clear));
         for texels in cleared.iter().chain(&copied) {
             let zeroed = |layer| Decision::TextureZeroed { mip_level: texels.mip_level, layer };
             texels.layers().for_each(|layer| self.stats.record(texture.label(), zeroed(layer)));

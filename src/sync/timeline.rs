@@ -44,7 +44,7 @@ pub(crate) struct Timeline {
     pub gpu: Arc<Gpu>,
     pub semaphore: vk::Semaphore,
     /// One more than `submitted`, if anything is waiting for the next submission.
-    claimed: AtomicU64,
+    required: AtomicU64,
     submitted: AtomicU64,
     /// The latest that any thread has seen complete. The GPU may be further on.
     completed: AtomicU64,
@@ -61,8 +61,8 @@ impl Timeline {
         gpu.track(TrackedObject::Semaphore(semaphore));
         // SAFETY: the semaphore is new, so nothing else has it.
         unsafe { gpu.name(semaphore, "vkstage timeline") };
-        let (claimed, submitted, completed) = Default::default();
-        Ok(Self { gpu, semaphore, claimed, submitted, completed })
+        let (required, submitted, completed) = Default::default();
+        Ok(Self { gpu, semaphore, required, submitted, completed })
     }
 
     #[inline]
@@ -78,15 +78,15 @@ impl Timeline {
     /// The serial of the next submission, which must now really be made. Call it under the state's
     /// lock, for something that will be part of that submission.
     #[inline]
-    pub fn claim_next(&self) -> Serial {
+    pub fn require_next_submit(&self) -> Serial {
         let next = self.submitted() + 1;
-        self.claimed.store(next, Ordering::Relaxed);
+        self.required.store(next, Ordering::Relaxed);
         next
     }
 
     /// The serial that covers everything submitted or claimed so far.
     pub fn latest(&self) -> Serial {
-        self.claimed.load(Ordering::Relaxed).max(self.submitted())
+        self.required.load(Ordering::Relaxed).max(self.submitted())
     }
 
     /// Call only after the driver has accepted the submission that signals `serial`.

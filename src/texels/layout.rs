@@ -1,6 +1,6 @@
 //! How the rows of a box of texels lie in a buffer or a slice.
 
-use super::geometry::TexelBox;
+use super::shape::TexelBox;
 use crate::error::{Result, ensure, error};
 use crate::util::Range;
 use crate::vulkan::StridedRows;
@@ -28,7 +28,7 @@ pub struct TexelCopyBufferLayout {
 
 /// A layout that has been checked against its box and its data.
 #[derive(Clone, Debug)]
-pub(crate) struct Pitch {
+pub(crate) struct LinearLayout {
     /// From the first byte of the first row to the last byte of the last.
     pub bytes: Range,
     pub row: u64,
@@ -43,8 +43,12 @@ impl TexelCopyBufferLayout {
     }
 
     /// WebGPU's rules for the buffer's side of a copy.
-    pub(crate) fn check_for_buffer(&self, texels: &TexelBox, buffer_size: u64) -> Result<Pitch> {
-        let (offset, block_size) = (self.offset, texels.geometry.block.size);
+    pub(crate) fn check_for_buffer(
+        &self,
+        texels: &TexelBox,
+        buffer_size: u64,
+    ) -> Result<LinearLayout> {
+        let (offset, block_size) = (self.offset, texels.shape.block.size);
         ensure!(
             offset.is_multiple_of(block_size.into()),
             Validation,
@@ -71,7 +75,7 @@ impl TexelCopyBufferLayout {
     }
 
     /// WebGPU's "validating linear texture data", where a missing pitch means tight.
-    fn check_for_data(&self, texels: &TexelBox, data_size: u64) -> Result<Pitch> {
+    fn check_for_data(&self, texels: &TexelBox, data_size: u64) -> Result<LinearLayout> {
         let (row_size, rows) = (texels.row_size(), texels.rows_per_image());
         let row = self.bytes_per_row.map_or(row_size, u64::from);
         let rows_per_image = self.rows_per_image.map_or(rows, u64::from);
@@ -98,24 +102,24 @@ impl TexelCopyBufferLayout {
                 "offset {offset} + the copy's {needed} bytes is past the {data_size} that there are"
             )
         })?;
-        Ok(Pitch { bytes: offset..end, row, rows_per_image })
+        Ok(LinearLayout { bytes: offset..end, row, rows_per_image })
     }
 }
 
-impl Pitch {
+impl LinearLayout {
     pub fn is_tight(&self, texels: &TexelBox) -> bool {
         self.bytes.end - self.bytes.start == texels.tight_size()
     }
 }
 
 /// A box's rows, as they lie in the caller's slice.
-pub(crate) struct Rows<'a> {
+pub(crate) struct SourceRows<'a> {
     data: &'a [u8],
     texels: TexelBox,
-    pitch: Pitch,
+    pitch: LinearLayout,
 }
 
-impl<'a> Rows<'a> {
+impl<'a> SourceRows<'a> {
     pub fn new(data: &'a [u8], layout: TexelCopyBufferLayout, texels: TexelBox) -> Result<Self> {
         Ok(Self { data, texels, pitch: layout.check_for_data(&texels, data.len() as u64)? })
     }

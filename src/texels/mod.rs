@@ -3,12 +3,12 @@
 #![forbid(unsafe_code)]
 
 mod format;
-mod geometry;
 mod layout;
 mod pieces;
+mod shape;
 
 pub use format::TexelBlock;
-pub(crate) use geometry::{Geometry, TexelBox};
-pub(crate) use layout::Rows;
+pub(crate) use layout::SourceRows;
 pub use layout::TexelCopyBufferLayout;
 pub use pieces::TexelOrder;
+pub(crate) use shape::{TexelBox, TextureShape};

@@ -1,6 +1,6 @@
 //! Cutting all of a texture into boxes, in the order that a file has its bytes.
 
-use super::geometry::{Geometry, TexelBox};
+use super::shape::{TexelBox, TextureShape};
 
 /// The order of a texture's mip levels and layers in one run of bytes. With one layer, or a 3D
 /// texture, the two are the same.
@@ -14,7 +14,7 @@ pub enum TexelOrder {
     LayerMajor,
 }
 
-impl Geometry {
+impl TextureShape {
     /// The largest piece that a queue's `minImageTransferGranularity` can force.
     pub fn least_piece(&self, granularity: [u32; 3]) -> u64 {
         self.levels()
@@ -29,9 +29,9 @@ impl Geometry {
         granularity: [u32; 3],
         size: u64,
     ) -> impl Iterator<Item = TexelBox> + use<> {
-        let (geometry, by_layer) = (*self, order == TexelOrder::LayerMajor && !self.is_3d);
+        let (shape, by_layer) = (*self, order == TexelOrder::LayerMajor && !self.is_3d);
         let runs = (0..if by_layer { self.layers() } else { 1 }).flat_map(move |layer| {
-            geometry.levels().map(move |(mut level, _)| {
+            shape.levels().map(move |(mut level, _)| {
                 if by_layer {
                     (level.origin[2], level.size[2]) = (layer, 1);
                 }
@@ -48,7 +48,7 @@ impl TexelBox {
         // Zeros mean whole levels. For a compressed format the numbers count blocks, as rows do.
         let [_, rows, slices] = granularity.map(|it| if it == 0 { u64::MAX } else { it.into() });
         match slices.min(self.images()) {
-            slices @ 2.. if self.geometry.is_3d => slices * self.rows_per_image(),
+            slices @ 2.. if self.shape.is_3d => slices * self.rows_per_image(),
             _ => rows.min(self.rows_per_image()),
         }
     }
@@ -89,13 +89,13 @@ mod tests {
             most in 1..30_000u64,
         ) {
             let levels = size[0].max(size[1]).ilog2() + 1;
-            let geometry = Geometry::new(format, size, levels, is_3d).unwrap();
+            let shape = TextureShape::new(format, size, levels, is_3d).unwrap();
             let order = if by_layer { TexelOrder::LayerMajor } else { TexelOrder::MipMajor };
             let mut seen = Vec::new();
-            for piece in geometry.pieces(order, granularity, most) {
-                prop_assert!(piece.tight_size() <= most.max(geometry.least_piece(granularity)));
-                let level = geometry.block.round_up(geometry.logical_size(piece.mip_level));
-                let steps = [granularity[0] * geometry.block.width, granularity[1] * geometry.block.height, granularity[2]];
+            for piece in shape.pieces(order, granularity, most) {
+                prop_assert!(piece.tight_size() <= most.max(shape.least_piece(granularity)));
+                let level = shape.block.round_up(shape.logical_size(piece.mip_level));
+                let steps = [granularity[0] * shape.block.width, granularity[1] * shape.block.height, granularity[2]];
                 for axis in 0..if is_3d { 3 } else { 2 } {
                     let is_on_grid = |at: u32| at.is_multiple_of(steps[axis]);
                     prop_assert!(is_on_grid(piece.origin[axis]), "{piece:?}");
@@ -103,9 +103,9 @@ mod tests {
                 }
                 seen.extend(piece.rows());
             }
-            let mut expected = Vec::from_iter(geometry.rows());
+            let mut expected = Vec::from_iter(shape.rows());
             if by_layer && !is_3d {
-                expected.sort_by_key(|&row| geometry.boxes(row..row + 1).next().unwrap().origin[2]);
+                expected.sort_by_key(|&row| shape.boxes(row..row + 1).next().unwrap().origin[2]);
             }
             prop_assert_eq!(seen, expected);
         }

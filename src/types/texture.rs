@@ -5,7 +5,7 @@ use std::fmt;
 use ash::vk;
 
 use crate::error::{Result, ensure};
-use crate::texels::{Geometry, TexelBlock};
+use crate::texels::{TexelBlock, TextureShape};
 
 bitflags::bitflags! {
     /// What a texture may be used for, with the values of WebGPU's `GPUTextureUsage`.
@@ -113,21 +113,21 @@ impl<'a> TextureDescriptor<'a> {
     /// # Errors
     /// Validation or unsupported, if no device would create it.
     pub fn data_size(&self) -> Result<u64> {
-        self.check().map(|geometry| geometry.tight_size())
+        self.check().map(|shape| shape.tight_size())
     }
 
-    pub(crate) fn check(&self) -> Result<Geometry> {
+    pub(crate) fn check(&self) -> Result<TextureShape> {
         let usage = self.usage;
         ensure!(!usage.is_empty(), Validation, "the usage is empty");
         ensure!(TextureUsage::all().contains(usage), Validation, "usage {usage} has unknown bits");
         let is_3d = self.dimension == TextureDimension::D3;
-        let geometry = Geometry::new(self.format, self.size, self.mip_level_count, is_3d)?;
-        let (size, TexelBlock { width, height, .. }) = (self.size, geometry.block);
+        let shape = TextureShape::new(self.format, self.size, self.mip_level_count, is_3d)?;
+        let (size, TexelBlock { width, height, .. }) = (self.size, shape.block);
         ensure!(
-            self.partial_blocks || geometry.block.divides(size),
+            self.partial_blocks || shape.block.divides(size),
             Validation,
             "size {size:?} is not whole {width} x {height} blocks; set partial_blocks to allow that"
         );
-        Ok(geometry)
+        Ok(shape)
     }
 }

@@ -4,7 +4,7 @@
 
 use super::buffer_copies::BufferRegion;
 use crate::memory::BufferOffset;
-use crate::util::{Range, WORD, hull};
+use crate::util::{Range, WORD, bounding_range};
 
 /// With fewer small regions between two buffers, binding a pipeline costs more than it saves.
 pub(crate) const SCATTER_FROM: usize = 1024;
@@ -87,8 +87,8 @@ impl ScatterPlan {
         let small = || part.iter().filter(|region| region.len <= LARGEST);
         let (mut count, mut read, mut written) = (0, 0..0, 0..0);
         for BufferRegion { from, to, len, .. } in small() {
-            read = hull(&read, &(from.offset..from.offset + len));
-            written = hull(&written, &(to.offset..to.offset + len));
+            read = bounding_range(&read, &(from.offset..from.offset + len));
+            written = bounding_range(&written, &(to.offset..to.offset + len));
             count += 1;
         }
         let window = |address: BufferOffset, bytes: Range| {

@@ -172,12 +172,13 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::texels::Geometry;
+    use crate::texels::TextureShape;
 
     fn write(texture: usize, origin: [u32; 3], size: [u32; 3], offset: u64) -> TextureRegion {
         let format = vk::Format::R8_UINT;
-        let texels =
-            Geometry::new(format, [1024, 1024, 4], 1, false).unwrap().check_box(0, origin, size);
+        let texels = TextureShape::new(format, [1024, 1024, 4], 1, false)
+            .unwrap()
+            .check_box(0, origin, size);
         let from = BufferOffset { buffer: vk::Buffer::null(), offset };
         TextureRegion { texture, texels: texels.unwrap(), from, overwrites: false }
     }

@@ -19,14 +19,14 @@ pub(crate) fn of_mut<T: Pod>(data: &mut [T]) -> &mut [u8] {
 
 /// An offset and a size as the caller gave them, not yet checked against anything.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Extent {
+pub(crate) struct UncheckedRange {
     pub offset: u64,
     pub size: u64,
     /// The kind of error that breaking a rule is, which WebGPU sets for each call.
     kind: ErrorKind,
 }
 
-impl Extent {
+impl UncheckedRange {
     #[inline]
     pub fn new(offset: u64, size: u64) -> Self {
         Self { offset, size, kind: ErrorKind::Validation }

@@ -9,7 +9,7 @@ mod macros;
 mod range;
 mod range_set;
 
-pub(crate) use bytes::Extent;
+pub(crate) use bytes::UncheckedRange;
 pub(crate) use label::Label;
-pub(crate) use range::{Range, WORD, hull, round_out};
+pub(crate) use range::{Range, WORD, align_outward, bounding_range};
 pub(crate) use range_set::RangeSet;

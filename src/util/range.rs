@@ -4,13 +4,13 @@
 pub(crate) type Range = std::ops::Range<u64>;
 
 /// The smallest range of whole `unit`s that holds `range`.
-pub(crate) fn round_out(range: &Range, unit: u64) -> Range {
+pub(crate) fn align_outward(range: &Range, unit: u64) -> Range {
     range.start - range.start % unit..range.end.next_multiple_of(unit)
 }
 
 /// The smallest range that holds both. An empty `a` holds nothing.
 #[inline]
-pub(crate) fn hull(a: &Range, b: &Range) -> Range {
+pub(crate) fn bounding_range(a: &Range, b: &Range) -> Range {
     if a.is_empty() {
         return b.clone();
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
 
-use super::range::{Range, hull};
+use super::range::{Range, bounding_range};
 
 /// Nearly every set is one range, so the highest is kept inline and needs no allocation.
 #[derive(Clone, Debug, Default)]
@@ -45,7 +45,7 @@ impl RangeSet {
             }
         }
         if range.end >= self.last.start {
-            self.last = hull(&self.last, &range);
+            self.last = bounding_range(&self.last, &range);
         } else {
             self.lower.insert(range.end, range.start);
         }
@@ -110,11 +110,11 @@ mod tests {
     proptest! {
         #[test]
         fn agrees_with_an_array_of_flags(
-            steps in prop::collection::vec((0..4, 0..64u64, 0..12u64), 0..60),
+            commands in prop::collection::vec((0..4, 0..64u64, 0..12u64), 0..60),
         ) {
             let mut set = RangeSet::default();
             let mut model = [false; 80];
-            for (action, start, len) in steps {
+            for (action, start, len) in commands {
                 let range = start..start + len;
                 let flags = &mut model[start as usize..(start + len) as usize];
                 prop_assert_eq!(set.overlaps(&range), flags.contains(&true));

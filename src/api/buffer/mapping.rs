@@ -14,7 +14,7 @@ use crate::resources::BufferId;
 use crate::stats::WaitReason;
 use crate::sync::{Completion, Deadline};
 use crate::types::Usage;
-use crate::util::{Extent, Label};
+use crate::util::{Label, UncheckedRange};
 
 /// What a map is for: WebGPU's `GPUMapMode`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -60,7 +60,7 @@ impl Buffer {
                 device,
                 if mode == MapMode::Read { Usage::MAP_READ } else { Usage::MAP_WRITE },
             )?;
-            let range = Extent::of_range(&range, self.size(), ErrorKind::Validation)?
+            let range = UncheckedRange::of_range(&range, self.size(), ErrorKind::Validation)?
                 .aligned(8, 4)?
                 .within(self.size())?;
             let completion = device.request_map(id, range, mode == MapMode::Write)?;

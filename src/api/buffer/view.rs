@@ -9,7 +9,7 @@ use bytemuck::{AnyBitPattern, Pod};
 use super::Buffer;
 use crate::error::{ErrorKind, Result, ensure, in_call};
 use crate::resources::OpenView;
-use crate::util::Extent;
+use crate::util::UncheckedRange;
 use crate::vulkan::HostPtr;
 
 impl Buffer {
@@ -74,7 +74,7 @@ impl<T> BufferView<T> {
             "a view's elements can be aligned to {} bytes, not {align}",
             HostPtr::ALIGN
         );
-        let extent = Extent::of_range(range, buffer.size(), ErrorKind::Operation)?
+        let extent = UncheckedRange::of_range(range, buffer.size(), ErrorKind::Operation)?
             .aligned(align.max(8) as u64, 4)?;
         let range = extent.within(buffer.size())?;
         let len = extent.count_of::<T>()? as usize;

@@ -33,7 +33,7 @@ use crate::types::{MemoryChoice, Options, Purpose};
 #[derive(Clone, Debug)]
 pub struct Device {
     pub(crate) inner: Arc<DeviceInner>,
-    facts: Arc<(RawDevice, DeviceInfo)>,
+    description: Arc<(RawDevice, DeviceInfo)>,
 }
 
 /// What a [`Device`] runs on.
@@ -131,9 +131,9 @@ impl Device {
 
     /// A clone for the library to keep, which cannot make the engine's allocator outlive its device.
     pub(crate) fn without_allocator(&self) -> Self {
-        let (mut raw, info) = (*self.facts).clone();
+        let (mut raw, info) = (*self.description).clone();
         raw.allocator = None;
-        Self { inner: self.inner.clone(), facts: Arc::new((raw, info)) }
+        Self { inner: self.inner.clone(), description: Arc::new((raw, info)) }
     }
 
     /// Whether a call has found the device to be lost, or it is closed.
@@ -143,7 +143,7 @@ impl Device {
 
     /// What the device is.
     pub fn info(&self) -> &DeviceInfo {
-        &self.facts.1
+        &self.description.1
     }
 
     /// The options that the device was made with.
@@ -153,7 +153,7 @@ impl Device {
 
     /// The Vulkan handles. Use the queue only inside [`Queue::with_lock`].
     pub fn raw(&self) -> &RawDevice {
-        &self.facts.0
+        &self.description.0
     }
 
     /// The entry that [`new`](Self::new) made the instance from. An adopted device has none.

@@ -6,7 +6,7 @@ use ash::vk;
 
 use super::Device;
 use super::descriptor::{DeviceDescriptor, PowerPreference};
-use super::physical::{Physical, device_name};
+use super::physical::{PhysicalDeviceInfo, device_name};
 use super::raw::RawDevice;
 use super::requirements::{Feature, QUEUE_KINDS};
 use crate::error::{ErrorKind, Result, error, in_call};
@@ -125,7 +125,7 @@ fn open(
     // SAFETY: the handle came from this instance.
     let (physical, families) = unsafe {
         (
-            Physical::new(&instance.raw, handle)?,
+            PhysicalDeviceInfo::new(&instance.raw, handle)?,
             instance.raw.get_physical_device_queue_family_properties(handle),
         )
     };

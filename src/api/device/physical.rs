@@ -15,7 +15,7 @@ pub(super) const OLD_INSTANCE: &str =
     "set the instance's VkApplicationInfo::apiVersion to 1.1 or later";
 
 /// A physical device with timeline semaphores, of an instance whose `vkGetPhysicalDevice*2` can be called.
-pub(super) struct Physical<'a> {
+pub(super) struct PhysicalDeviceInfo<'a> {
     instance: &'a ash::Instance,
     handle: vk::PhysicalDevice,
     pub name: String,
@@ -24,7 +24,7 @@ pub(super) struct Physical<'a> {
     extensions: Vec<vk::ExtensionProperties>,
 }
 
-impl<'a> Physical<'a> {
+impl<'a> PhysicalDeviceInfo<'a> {
     /// # Safety
     /// `handle` is of `instance`, which stays alive for `'a`.
     pub unsafe fn new(instance: &'a ash::Instance, handle: vk::PhysicalDevice) -> Result<Self> {

@@ -7,7 +7,7 @@ use std::{fmt, ptr};
 use ash::{ext, vk};
 use gpu_allocator::vulkan::Allocator;
 
-use super::physical::{OLD_INSTANCE, Physical};
+use super::physical::{OLD_INSTANCE, PhysicalDeviceInfo};
 use super::requirements::{Feature, QUEUE_KINDS};
 use super::{Device, DeviceInfo};
 use crate::error::{Result, ensure, error, in_call};
@@ -124,7 +124,7 @@ impl Device {
         owned: Option<OwnedDevice>,
     ) -> Result<Self> {
         let (instance, physical_device) = (&raw.instance, raw.physical_device);
-        // `Physical::new` calls a function of Vulkan 1.1, which a 1.0 instance does not allow. The
+        // `PhysicalDeviceInfo::new` calls a function of Vulkan 1.1, which a 1.0 instance does not allow. The
         // instance cannot be asked its version, but most drivers then withhold 1.1's functions.
         // SAFETY: the device is of this instance, by the contract.
         let trim = unsafe {
@@ -134,7 +134,7 @@ impl Device {
         // SAFETY: the physical device is of this instance, by the contract.
         let (physical, memory, families) = unsafe {
             (
-                Physical::new(instance, physical_device)?,
+                PhysicalDeviceInfo::new(instance, physical_device)?,
                 instance.get_physical_device_memory_properties(physical_device),
                 instance.get_physical_device_queue_family_properties(physical_device),
             )
@@ -211,7 +211,7 @@ impl Device {
         };
         let inner =
             Arc::new(DeviceInner::new(gpu, raw.queue, layout, raw.allocator.clone(), options)?);
-        Ok(Self { inner, facts: Arc::new((raw, info)) })
+        Ok(Self { inner, description: Arc::new((raw, info)) })
     }
 }
 

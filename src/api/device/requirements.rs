@@ -6,7 +6,7 @@ use std::mem::offset_of;
 use ash::{khr, vk};
 
 use super::Device;
-use super::physical::{Physical, shortfall};
+use super::physical::{PhysicalDeviceInfo, shortfall};
 use crate::error::{Result, ensure, in_call};
 use crate::types::Options;
 use crate::vulkan::pointers::{array, chain};
@@ -81,7 +81,7 @@ impl Requirements {
 
             // SAFETY: by the contract, which lets the switches in the chain be written.
             unsafe {
-                let physical = Physical::new(instance, physical_device)?;
+                let physical = PhysicalDeviceInfo::new(instance, physical_device)?;
                 let has_slice_views = physical
                     .portability()
                     .is_some_and(|it| it.image_view2_d_on3_d_image == vk::TRUE);
@@ -110,7 +110,7 @@ impl Requirements {
     /// The pointers in `info` are valid.
     pub(super) unsafe fn added_to<T>(
         &self,
-        physical: &Physical<'_>,
+        physical: &PhysicalDeviceInfo<'_>,
         instance_version: u32,
         info: &vk::DeviceCreateInfo<'_>,
         create: impl FnOnce(&vk::DeviceCreateInfo<'_>) -> T,

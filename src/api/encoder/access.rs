@@ -8,12 +8,12 @@ use ash::vk::{
     PipelineStageFlags as Stages, PipelineStageFlags2 as Stages2,
 };
 
-use super::flags::{Needs, implied_usage, scope_of};
+use super::flags::{UsageRules, implied_usage, scope_of};
 use crate::api::buffer::Buffer;
 use crate::api::texture::Texture;
 use crate::error::{Result, ensure};
 use crate::operations::DeviceInner;
-use crate::resources::Scope;
+use crate::resources::AccessScope;
 use crate::submit::{BufferUse, TextureUse};
 use crate::types::{TextureUsage, Usage};
 use crate::util::Range;
@@ -24,31 +24,31 @@ const ANY_SHADER: Stages = Stages::ALL_COMMANDS;
 /// How raw commands use a buffer. Combine several with `|`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Access {
-    scope: Scope,
+    scope: AccessScope,
     /// What the buffer must have been created with: all of this, and what it takes to meet those.
     usage: Usage,
-    needs: Needs,
+    needs: UsageRules,
 }
 
 impl Access {
     /// Read as vertices.
-    pub const VERTEX: Self = Self::new(Scope::read(Stages::VERTEX_INPUT), Usage::VERTEX);
+    pub const VERTEX: Self = Self::new(AccessScope::read(Stages::VERTEX_INPUT), Usage::VERTEX);
     /// Read as indices.
-    pub const INDEX: Self = Self::new(Scope::read(Stages::VERTEX_INPUT), Usage::INDEX);
+    pub const INDEX: Self = Self::new(AccessScope::read(Stages::VERTEX_INPUT), Usage::INDEX);
     /// Read as a uniform buffer, by any shader.
-    pub const UNIFORM: Self = Self::new(Scope::read(ANY_SHADER), Usage::UNIFORM);
+    pub const UNIFORM: Self = Self::new(AccessScope::read(ANY_SHADER), Usage::UNIFORM);
     /// Read as a storage buffer, by any shader.
-    pub const STORAGE_READ: Self = Self::new(Scope::read(ANY_SHADER), Usage::STORAGE);
+    pub const STORAGE_READ: Self = Self::new(AccessScope::read(ANY_SHADER), Usage::STORAGE);
     /// Written, and perhaps read, as a storage buffer by any shader.
-    pub const STORAGE_WRITE: Self = Self::new(Scope::write(ANY_SHADER), Usage::STORAGE);
+    pub const STORAGE_WRITE: Self = Self::new(AccessScope::write(ANY_SHADER), Usage::STORAGE);
     /// Read as the arguments of an indirect draw or dispatch.
-    pub const INDIRECT: Self = Self::new(Scope::read(Stages::DRAW_INDIRECT), Usage::INDIRECT);
+    pub const INDIRECT: Self = Self::new(AccessScope::read(Stages::DRAW_INDIRECT), Usage::INDIRECT);
     /// Read by a copy.
-    pub const TRANSFER_READ: Self = Self::new(Scope::TRANSFER_READ, Usage::COPY_SRC);
+    pub const TRANSFER_READ: Self = Self::new(AccessScope::TRANSFER_READ, Usage::COPY_SRC);
     /// Written by a copy, a fill or an update.
-    pub const TRANSFER_WRITE: Self = Self::new(Scope::TRANSFER_WRITE, Usage::COPY_DST);
+    pub const TRANSFER_WRITE: Self = Self::new(AccessScope::TRANSFER_WRITE, Usage::COPY_DST);
     /// Written by `vkCmdCopyQueryPoolResults`.
-    pub const QUERY_RESOLVE: Self = Self::new(Scope::TRANSFER_WRITE, Usage::QUERY_RESOLVE);
+    pub const QUERY_RESOLVE: Self = Self::new(AccessScope::TRANSFER_WRITE, Usage::QUERY_RESOLVE);
 
     /// Any other use, in Vulkan's terms. The buffer needs a usage that allows each access, which
     /// may take [`raw_usage`](crate::BufferDescriptor::raw_usage).
@@ -59,7 +59,7 @@ impl Access {
 
     /// The same in the flags of `synchronization2`, which the device need not have.
     pub fn raw2(stages: Stages2, access: AccessFlags2) -> Self {
-        let needs = Needs::of(stages, access);
+        let needs = UsageRules::of(stages, access);
         Self { scope: scope_of(stages, access), usage: implied_usage(access), needs }
     }
 
@@ -70,15 +70,15 @@ impl Access {
         Self { scope, usage, needs: self.needs.union(other.needs) }
     }
 
-    const fn new(scope: Scope, usage: Usage) -> Self {
-        Self { scope, usage, needs: Needs::NONE }
+    const fn new(scope: AccessScope, usage: Usage) -> Self {
+        Self { scope, usage, needs: UsageRules::NONE }
     }
 
     /// Checks that the buffer allows it. Returns what a range's start must then be a multiple of.
     pub(super) fn check(self, buffer: &Buffer, device: &Arc<DeviceInner>) -> Result<u64> {
         let mut usage = self.usage;
         buffer.check(device, usage)?;
-        if self.needs != Needs::NONE
+        if self.needs != UsageRules::NONE
             && self.needs.check(buffer.vulkan_usage())? == RawUsage::STORAGE_BUFFER
         {
             usage |= Usage::STORAGE;
@@ -115,7 +115,7 @@ impl std::ops::BitOrAssign for Access {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[must_use]
 pub struct TextureAccess {
-    pub(super) scope: Scope,
+    pub(super) scope: AccessScope,
     pub(super) usage: TextureUsage,
     pub(super) layout: ImageLayout,
     pub(super) final_layout: ImageLayout,
@@ -126,28 +126,40 @@ pub struct TextureAccess {
 impl TextureAccess {
     /// Sampled by any shader, in `SHADER_READ_ONLY_OPTIMAL`.
     pub const SAMPLED: Self = Self::new(
-        Scope::read(ANY_SHADER),
+        AccessScope::read(ANY_SHADER),
         TextureUsage::TEXTURE_BINDING,
         ImageLayout::SHADER_READ_ONLY_OPTIMAL,
     );
     /// Read as a storage image by any shader, in `GENERAL`.
-    pub const STORAGE_READ: Self =
-        Self::new(Scope::read(ANY_SHADER), TextureUsage::STORAGE_BINDING, ImageLayout::GENERAL);
+    pub const STORAGE_READ: Self = Self::new(
+        AccessScope::read(ANY_SHADER),
+        TextureUsage::STORAGE_BINDING,
+        ImageLayout::GENERAL,
+    );
     /// Written, and perhaps read, as a storage image by any shader, in `GENERAL`.
-    pub const STORAGE_WRITE: Self =
-        Self::new(Scope::write(ANY_SHADER), TextureUsage::STORAGE_BINDING, ImageLayout::GENERAL);
+    pub const STORAGE_WRITE: Self = Self::new(
+        AccessScope::write(ANY_SHADER),
+        TextureUsage::STORAGE_BINDING,
+        ImageLayout::GENERAL,
+    );
     /// Drawn to, in `COLOR_ATTACHMENT_OPTIMAL`.
     pub const COLOR_ATTACHMENT: Self = Self::new(
-        Scope::write(Stages::COLOR_ATTACHMENT_OUTPUT),
+        AccessScope::write(Stages::COLOR_ATTACHMENT_OUTPUT),
         TextureUsage::RENDER_ATTACHMENT,
         ImageLayout::COLOR_ATTACHMENT_OPTIMAL,
     );
     /// Read by a copy or a blit, in `TRANSFER_SRC_OPTIMAL`.
-    pub const TRANSFER_READ: Self =
-        Self::new(Scope::TRANSFER_READ, TextureUsage::COPY_SRC, ImageLayout::TRANSFER_SRC_OPTIMAL);
+    pub const TRANSFER_READ: Self = Self::new(
+        AccessScope::TRANSFER_READ,
+        TextureUsage::COPY_SRC,
+        ImageLayout::TRANSFER_SRC_OPTIMAL,
+    );
     /// Written by a copy, a blit or a clear, in `TRANSFER_DST_OPTIMAL`.
-    pub const TRANSFER_WRITE: Self =
-        Self::new(Scope::TRANSFER_WRITE, TextureUsage::COPY_DST, ImageLayout::TRANSFER_DST_OPTIMAL);
+    pub const TRANSFER_WRITE: Self = Self::new(
+        AccessScope::TRANSFER_WRITE,
+        TextureUsage::COPY_DST,
+        ImageLayout::TRANSFER_DST_OPTIMAL,
+    );
 
     /// Any other use, in Vulkan's terms. For presenting, that is no stages, no access, and
     /// `PRESENT_SRC_KHR`.
@@ -199,14 +211,14 @@ impl TextureAccess {
         self
     }
 
-    const fn new(scope: Scope, usage: TextureUsage, layout: ImageLayout) -> Self {
+    const fn new(scope: AccessScope, usage: TextureUsage, layout: ImageLayout) -> Self {
         Self { scope, usage, layout, final_layout: layout, overwritten: None }
     }
 
     /// Its use of the whole texture.
     pub(super) fn of(self, texture: &Texture) -> TextureUse {
         let Self { scope, layout, final_layout, .. } = self;
-        let (id, rows) = (texture.0.id, texture.0.geometry.rows());
+        let (id, rows) = (texture.0.id, texture.0.shape.rows());
         TextureUse { id, rows, scope, overwrites: false, layout, final_layout }
     }
 
@@ -220,7 +232,7 @@ impl TextureAccess {
             Validation,
             "mip levels {levels:?} are not among the texture's {count}"
         );
-        let rows = texture.0.geometry.rows_of(levels);
+        let rows = texture.0.shape.rows_of(levels);
         Ok(Some(TextureUse { rows, overwrites: true, ..self.of(texture) }))
     }
 }

@@ -6,7 +6,7 @@ use ash::vk::{
 };
 
 use crate::error::{Result, error};
-use crate::resources::Scope;
+use crate::resources::AccessScope;
 use crate::types::Usage;
 
 const READS: &[Flags] = &[
@@ -82,9 +82,9 @@ const RULES: &[Rule] = &[
 
 /// The rules that a buffer must meet, a bit for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Needs(u16);
+pub(super) struct UsageRules(u16);
 
-impl Needs {
+impl UsageRules {
     pub const NONE: Self = Self(0);
 
     pub fn of(stages: Stages2, access: Flags) -> Self {
@@ -128,7 +128,7 @@ pub(super) fn implied_usage(access: Flags) -> Usage {
 }
 
 /// Any access that is not known to be a read counts as a write.
-pub(super) fn scope_of(stages: Stages2, access: Flags) -> Scope {
+pub(super) fn scope_of(stages: Stages2, access: Flags) -> AccessScope {
     let reads = READS.iter().fold(Flags::empty(), |all, &flag| all | flag);
     // The library's barriers are of the first kind, which any device has. The low bits are the same.
     let (mut old, mut rest) = (stages.as_raw() as u32, stages.as_raw() >> 32 << 32);
@@ -141,5 +141,5 @@ pub(super) fn scope_of(stages: Stages2, access: Flags) -> Scope {
             (old, rest) = (old | whole.as_raw(), rest & !new.as_raw());
         }
     }
-    Scope { stages: Stages::from_raw(old), writes: !reads.contains(access) }
+    AccessScope { stages: Stages::from_raw(old), writes: !reads.contains(access) }
 }

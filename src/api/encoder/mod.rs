@@ -24,7 +24,7 @@ use crate::operations::{DeviceInner, StagingGuard};
 use crate::resources::TextureId;
 use crate::submit::{BufferUse, CommandList, Op, TextureUse};
 use crate::types::Usage;
-use crate::util::{Extent, Range, bytes};
+use crate::util::{Range, UncheckedRange, bytes};
 
 /// A list of commands in the making. They run in order, with barriers wherever they need them.
 ///
@@ -54,7 +54,7 @@ pub struct CommandBuffer {
     pub(crate) always_buffers: Vec<BufferUse>,
     pub(crate) always_textures: Vec<TextureUse>,
     pub(crate) reads: read::UnsubmittedReads,
-    pins: Vec<raw::Pin>,
+    pins: Vec<raw::RawHandleGuard>,
     pub(crate) device: Arc<DeviceInner>,
 }
 
@@ -96,10 +96,14 @@ impl CommandEncoder {
             {
                 let size = size.into().unwrap_or(source.size().saturating_sub(source_offset));
                 let from = self
-                    .check(source, Usage::COPY_SRC, Extent::new(source_offset, size))
+                    .check(source, Usage::COPY_SRC, UncheckedRange::new(source_offset, size))
                     .map_err(|e| e.during("source"))?;
                 let to = self
-                    .check(destination, Usage::COPY_DST, Extent::new(destination_offset, size))
+                    .check(
+                        destination,
+                        Usage::COPY_DST,
+                        UncheckedRange::new(destination_offset, size),
+                    )
                     .map_err(|e| e.during("destination"))?;
                 ensure!(
                     source != destination,
@@ -125,7 +129,7 @@ impl CommandEncoder {
     /// is within it and starts and ends at multiples of 4.
     pub fn clear_buffer(&mut self, buffer: &Buffer, range: impl RangeBounds<u64>) -> Result<()> {
         in_call!(("clear_buffer of {}", buffer.0.key.label), {
-            let extent = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?;
+            let extent = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?;
             let range = self.check(buffer, Usage::COPY_DST, extent)?;
             self.commands.list.push(
                 if range.is_empty() { Op::Nothing } else { Op::Clear },
@@ -160,7 +164,7 @@ impl CommandEncoder {
                 Operation,
                 "the data's {size} bytes are not a multiple of 4; pad it, as create_buffer_init does"
             );
-            let to = self.check(buffer, Usage::COPY_DST, Extent::new(offset, size))?;
+            let to = self.check(buffer, Usage::COPY_DST, UncheckedRange::new(offset, size))?;
             if size == 0 {
                 return self.clear_buffer(buffer, to);
             }
@@ -192,7 +196,7 @@ impl CommandEncoder {
         Ok(self.commands)
     }
 
-    fn check(&self, buffer: &Buffer, usage: Usage, extent: Extent) -> Result<Range> {
+    fn check(&self, buffer: &Buffer, usage: Usage, extent: UncheckedRange) -> Result<Range> {
         buffer.check(&self.commands.device, usage)?;
         extent.aligned(4, 4)?.within(buffer.size())
     }

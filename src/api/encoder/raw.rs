@@ -11,15 +11,15 @@ use crate::api::texture::Texture;
 use crate::error::{ErrorKind, Result, ensure, in_call};
 use crate::resources::{BufferState, TextureState};
 use crate::submit::{CommandList, Op};
-use crate::util::Extent;
+use crate::util::UncheckedRange;
 
 /// Keeps a raw handle valid while commands are recorded with it, even through `destroy`.
-pub(super) enum Pin {
+pub(super) enum RawHandleGuard {
     Buffer(Buffer),
     Texture(Texture),
 }
 
-impl Drop for Pin {
+impl Drop for RawHandleGuard {
     fn drop(&mut self) {
         match self {
             Self::Buffer(buffer) => {
@@ -54,12 +54,12 @@ impl CommandEncoder {
         in_call!(("use_buffer of {}", buffer.0.key.label), {
             let device = &self.commands.device;
             let alignment = access.check(buffer, device)?;
-            let range = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?
+            let range = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?
                 .aligned(alignment, 1)?
                 .within(buffer.size())?;
 
             device.with_buffer(buffer.0.key.id, BufferState::pin)?;
-            self.commands.pins.push(Pin::Buffer(buffer.clone()));
+            self.commands.pins.push(RawHandleGuard::Buffer(buffer.clone()));
             self.declared_buffers.push(access.of(buffer, range.clone()));
             Ok(buffer.raw_range(&range))
         })
@@ -93,7 +93,7 @@ impl CommandEncoder {
                 earlier.scope = earlier.scope.union(scope);
             } else {
                 device.with_texture(id, TextureState::pin)?;
-                self.commands.pins.push(Pin::Texture(texture.clone()));
+                self.commands.pins.push(RawHandleGuard::Texture(texture.clone()));
                 self.declared_at.insert(id, self.declared_textures.len());
                 self.declared_textures.push(access.of(texture));
             }

@@ -17,7 +17,7 @@ use crate::stats::WaitReason;
 use crate::submit::{BufferUse, Op};
 use crate::sync::{Completion, Deadline, Serial, wake_each};
 use crate::types::{Purpose, Usage};
-use crate::util::{Extent, Label, bytes};
+use crate::util::{Label, UncheckedRange, bytes};
 use crate::vulkan::zeroed_vec;
 
 impl CommandEncoder {
@@ -52,10 +52,11 @@ impl CommandEncoder {
         let key = &buffer.0.key;
         in_call!(("read_buffer of {} in an encoder", key.label), {
             buffer.check(&self.commands.device, Usage::COPY_SRC)?;
-            let extent = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?;
+            let extent = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?;
             let range = extent.within(buffer.size())?;
             let (request, to) = self.begin_read(extent.size, &key.label)?;
-            let op = Op::copy(buffer.address(range.start), request.landing.address(0), extent.size);
+            let op =
+                Op::copy(buffer.address(range.start), request.readback.address(0), extent.size);
             self.commands.list.push(op, [BufferUse::copy_source(key.id, range), to], []);
             self.commands.buffers.push(buffer.clone());
             Ok(request)
@@ -68,16 +69,16 @@ impl CommandEncoder {
         size: u64,
         label: &Label,
     ) -> Result<(ReadRequest<T>, BufferUse)> {
-        Extent::new(0, size).count_of::<T>()?;
+        UncheckedRange::new(0, size).count_of::<T>()?;
         let (commands, usage) = (&mut self.commands, Usage::MAP_READ | Usage::COPY_DST);
-        let landing =
+        let readback =
             Buffer::allocate(&commands.device, size, usage, Purpose::MappableBuffer, false, label)?;
         // Nothing reads the rest of its last word, so that need not be zeroed first.
-        let to = BufferUse::copy_destination(landing.0.key.id, 0..size.next_multiple_of(4));
-        commands.buffers.push(landing.clone());
+        let to = BufferUse::copy_destination(readback.0.key.id, 0..size.next_multiple_of(4));
+        commands.buffers.push(readback.clone());
         let completion = Arc::new(commands.device.completion(None));
         commands.reads.0.push(completion.clone());
-        Ok((ReadRequest { landing, completion, elements: PhantomData }, to))
+        Ok((ReadRequest { readback, completion, elements: PhantomData }, to))
     }
 }
 
@@ -107,7 +108,7 @@ impl Drop for UnsubmittedReads {
 #[derive(Debug)]
 #[must_use = "the bytes are lost unless they are asked for"]
 pub struct ReadRequest<T = u8> {
-    pub(crate) landing: Buffer,
+    pub(crate) readback: Buffer,
     completion: Arc<Completion>,
     elements: PhantomData<fn() -> T>,
 }
@@ -138,7 +139,7 @@ impl<T: Pod> ReadRequest<T> {
     pub fn wait_timeout(&self, timeout: Duration) -> Result<Vec<T>> {
         self.in_call(|| {
             self.finish(timeout)?;
-            let mut out = zeroed_vec(self.landing.size() / size_of::<T>() as u64)?;
+            let mut out = zeroed_vec(self.readback.size() / size_of::<T>() as u64)?;
             self.copy_to(&mut out).map(|()| out)
         })
     }
@@ -149,14 +150,14 @@ impl<T: Pod> ReadRequest<T> {
     /// Operation, if `out` is not the size of the read. Otherwise as for `wait`.
     pub fn wait_into(&self, out: &mut [T]) -> Result<()> {
         self.in_call(|| {
-            let (room, size) = (size_of_val(out) as u64, self.landing.size());
+            let (room, size) = (size_of_val(out) as u64, self.readback.size());
             ensure!(room == size, Operation, "the slice has {room} bytes, and the read has {size}");
             self.finish(Duration::MAX).and_then(|()| self.copy_to(out))
         })
     }
 
     fn finish(&self, timeout: Duration) -> Result<()> {
-        let (device, deadline) = (&self.landing.0.device, Deadline::after(timeout));
+        let (device, deadline) = (&self.readback.0.device, Deadline::after(timeout));
         // The caller may be the very thread that has yet to submit.
         let limit = timeout.min(device.options.stall_timeout);
         self.completion.wait_for_serial_or_outcome(Deadline::after(limit));
@@ -171,11 +172,11 @@ impl<T: Pod> ReadRequest<T> {
 
     fn copy_to(&self, out: &mut [T]) -> Result<()> {
         // SAFETY: the request keeps the buffer, nothing else can reach it, and its copy has finished.
-        unsafe { self.landing.0.device.collect_read(&self.landing.0.key, bytes::of_mut(out)) }
+        unsafe { self.readback.0.device.collect_read(&self.readback.0.key, bytes::of_mut(out)) }
     }
 
     fn in_call<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
-        in_call!(("the read of {}", self.landing.0.key.label), body())
+        in_call!(("the read of {}", self.readback.0.key.label), body())
     }
 }
 

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 pub use push::RingFrame;
 
-use self::space::{FrameId, Pushed, Space};
+use self::space::{FrameId, FrameRanges, RingAllocator};
 use crate::api::buffer::{Buffer, RawBuffer};
 use crate::api::device::Device;
 use crate::api::encoder::CommandEncoder;
@@ -74,16 +74,16 @@ impl<'a> FrameRingDescriptor<'a> {
 ///
 /// Clones are handles to the same ring.
 #[derive(Clone, Debug)]
-pub struct FrameRing(Arc<Ring>);
+pub struct FrameRing(Arc<RingInner>);
 
 #[derive(Debug)]
-struct Ring {
+struct RingInner {
     buffer: Buffer,
     host: HostPtr,
     capacity: u64,
     alignment: u64,
     /// Never held together with the state's lock.
-    space: Mutex<Space>,
+    space: Mutex<RingAllocator>,
     space_returned: Condvar,
 }
 
@@ -133,8 +133,9 @@ impl Device {
             upload(&buffer, 0..size, &[], WaitMode::Wait)?;
             // A flush covers whole atoms, and must not reach a frame that the GPU is reading.
             let alignment = if host.coherent { alignment } else { atoms };
-            let (space, space_returned) = (Mutex::new(Space::new(capacity)), Condvar::new());
-            Ok(FrameRing(Arc::new(Ring {
+            let (space, space_returned) =
+                (Mutex::new(RingAllocator::new(capacity)), Condvar::new());
+            Ok(FrameRing(Arc::new(RingInner {
                 buffer,
                 host,
                 capacity,
@@ -175,7 +176,7 @@ impl FrameRing {
     }
 }
 
-impl Ring {
+impl RingInner {
     /// Has bytes flushed with the next submit. Abandoned ones need that too, or their cache lines
     /// could land on the data of the memory's next owner.
     fn note_written(&self, pushes: u64, ranges: &[Range]) {
@@ -215,7 +216,7 @@ impl CommandEncoder {
 /// A frame, as its commands hold it. Dropping it ends the frame.
 #[derive(Debug)]
 pub(crate) struct OpenFrame {
-    ring: Arc<Ring>,
+    ring: Arc<RingInner>,
     id: FrameId,
     /// The submission that reads it, or 0 if none does.
     pub serial: Serial,
@@ -224,8 +225,9 @@ pub(crate) struct OpenFrame {
 impl OpenFrame {
     /// Ends the pushing, and has what was pushed flushed with the next submit.
     pub fn close(&self) {
-        let copy =
-            |it: &Pushed| (it.pushes, SmallVec::<[_; 8]>::from_iter(it.ranges.iter().cloned()));
+        let copy = |it: &FrameRanges| {
+            (it.pushes, SmallVec::<[_; 8]>::from_iter(it.ranges.iter().cloned()))
+        };
         let pushed = self.ring.space.lock().close(self.id).map(copy);
         pushed.inspect(|(pushes, ranges)| self.ring.note_written(*pushes, ranges));
     }

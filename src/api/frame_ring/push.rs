@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytemuck::NoUninit;
 use parking_lot::MutexGuard;
 
-use super::Ring;
+use super::RingInner;
 use super::space::FrameId;
 use crate::api::buffer::RawBuffer;
 use crate::api::queue::Writer;
@@ -21,12 +21,12 @@ use crate::util::{Range, bytes};
 /// If a push fails in a pass, still end the pass.
 #[derive(Clone, Debug)]
 pub struct RingFrame {
-    pub(super) ring: Arc<Ring>,
+    pub(super) ring: Arc<RingInner>,
     pub(super) id: FrameId,
 }
 
 /// Bytes that are being filled. If they are dropped, by an error or a panic, they go back.
-struct Claim<'a> {
+struct PendingPush<'a> {
     frame: &'a RingFrame,
     range: Range,
 }
@@ -59,7 +59,7 @@ impl RingFrame {
     ) -> Result<RawBuffer> {
         let ring = &*self.ring;
         in_call!(("push to frame ring {}", ring.buffer.0.key.label), {
-            let claim = Claim { frame: self, range: self.find_room(size)? };
+            let claim = PendingPush { frame: self, range: self.find_room(size)? };
             let _guard = ring.buffer.0.device.gpu.keep_open()?;
             let (range, host) = (claim.range.clone(), ring.host.at(claim.range.start));
             // SAFETY: the claim makes these bytes ours alone, and the GPU has finished with them.
@@ -125,7 +125,7 @@ impl RingFrame {
     }
 }
 
-impl Drop for Claim<'_> {
+impl Drop for PendingPush<'_> {
     fn drop(&mut self) {
         let RingFrame { ring, id } = self.frame;
         ring.host.fence();

@@ -12,7 +12,7 @@ use crate::util::Range;
 
 /// What has been pushed for one list of commands.
 #[derive(Debug, Default)]
-pub(super) struct Pushed {
+pub(super) struct FrameRanges {
     /// Pushes that follow one another are merged.
     pub ranges: Vec<Range>,
     pub pushes: u64,
@@ -31,9 +31,9 @@ pub(super) struct FrameId {
 
 /// Frames end in any order, so the ring is kept as free ranges and not as a head and a tail.
 #[derive(Debug, Default)]
-pub(super) struct Space {
+pub(super) struct RingAllocator {
     free: Suballocator,
-    frames: Slab<Pushed>,
+    frames: Slab<FrameRanges>,
     frames_begun: u64,
     /// Oldest first.
     in_flight: VecDeque<(Serial, Range)>,
@@ -41,7 +41,7 @@ pub(super) struct Space {
     unsubmitted: u64,
 }
 
-impl Space {
+impl RingAllocator {
     pub fn new(capacity: u64) -> Self {
         let mut space = Self::default();
         space.free.free(0, 0..capacity);
@@ -51,11 +51,14 @@ impl Space {
     pub fn begin_frame(&mut self) -> FrameId {
         self.frames_begun += 1;
         let number = self.frames_begun;
-        FrameId { index: self.frames.insert(Pushed { number, ..Pushed::default() }), number }
+        FrameId {
+            index: self.frames.insert(FrameRanges { number, ..FrameRanges::default() }),
+            number,
+        }
     }
 
     /// The frame, if it can still be pushed to.
-    pub fn open(&mut self, id: FrameId) -> Option<&mut Pushed> {
+    pub fn open(&mut self, id: FrameId) -> Option<&mut FrameRanges> {
         self.frames.get_mut(id.index).filter(|frame| frame.number == id.number && !frame.is_closed)
     }
 
@@ -88,7 +91,7 @@ impl Space {
     }
 
     /// Takes no more pushes for the frame, and shows what it has, unless it was closed already.
-    pub fn close(&mut self, id: FrameId) -> Option<&Pushed> {
+    pub fn close(&mut self, id: FrameId) -> Option<&FrameRanges> {
         let frame = self.open(id)?;
         frame.is_closed = true;
         Some(frame)

@@ -105,20 +105,20 @@ impl Lane {
             self.withdraw(desk);
         }
         let Some(parcel) = self.waiting.take().or_else(|| self.pack(desk)) else { return };
-        let (device, rider, deadline) = (&desk.device, &parcel.rider, Deadline::after(TICK));
+        let (device, load, deadline) = (&desk.device, &parcel.load, Deadline::after(TICK));
         let transfer_queue = device.gpu.transfer_queue.map(|it| it.raw);
         // SAFETY: the commands are for that queue, and the parcel is kept until they have finished.
         let sent = unsafe {
             match self.route {
-                Route::Transfer => device.submit_alone(rider, transfer_queue, deadline),
-                Route::Main => device.ride(rider, desk.settings.submit_after, deadline),
+                Route::Transfer => device.submit_alone(load, transfer_queue, deadline),
+                Route::Main => device.ride(load, desk.settings.submit_after, deadline),
             }
         };
         if sent.is_err() {
-            device.withdraw(rider);
+            device.withdraw(load);
         }
         match sent {
-            _ if rider.is_submitted() => self.in_flight.push_back((rider.serial, parcel)),
+            _ if load.is_submitted() => self.in_flight.push_back((load.serial, parcel)),
             Ok(()) => self.waiting = Some(parcel),
             Err(error) => fail(&parcel.pieces, &error),
         }
@@ -141,9 +141,9 @@ impl Lane {
     /// Gives up the waiting parcel, unless it turns out to have gone.
     fn withdraw(&mut self, desk: &Desk) {
         if let Some(parcel) = self.waiting.take() {
-            desk.device.withdraw(&parcel.rider);
-            if parcel.rider.is_submitted() {
-                self.in_flight.push_back((parcel.rider.serial, parcel));
+            desk.device.withdraw(&parcel.load);
+            if parcel.load.is_submitted() {
+                self.in_flight.push_back((parcel.load.serial, parcel));
             }
         }
     }

@@ -86,7 +86,7 @@ impl Job {
             }
             Order::Texture(descriptor, order, route) => {
                 let texture = Texture::create(device, &descriptor, &ticket.label)?;
-                let boxes = texture.0.geometry.pieces(
+                let boxes = texture.0.shape.pieces(
                     order,
                     desk.granularity_of(route),
                     desk.piece_size(route),

@@ -124,21 +124,21 @@ impl Loader {
     ) -> Result<Load<Texture>> {
         let (desk, label) = (&self.0.desk, Label::new(descriptor.label));
         in_call!(("load_texture {label}"), {
-            let geometry = descriptor.check()?;
+            let shape = descriptor.check()?;
             // What the transfer queue could copy only in too large a piece goes to the main one.
             let fits = |&route: &Route| {
-                geometry.least_piece(desk.granularity_of(route)) <= desk.most_for(route)
+                shape.least_piece(desk.granularity_of(route)) <= desk.most_for(route)
             };
             let route = [desk.best_route(), Route::Main].into_iter().find(fits).ok_or_else(|| {
                 error!(
                     Validation,
                     "a row of {} bytes is more than the loader's staging_cap or bytes_per_submit; raise them",
-                    geometry.least_piece([1; 3])
+                    shape.least_piece([1; 3])
                 )
             })?;
             let order =
                 Order::Texture(TextureDescriptor { label: None, ..*descriptor }, order, route);
-            self.start(order, geometry.tight_size(), source, &label, Resource::texture)
+            self.start(order, shape.tight_size(), source, &label, Resource::texture)
         })
     }
 

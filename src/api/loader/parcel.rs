@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::memory::Location;
 use crate::operations::DeviceInner;
 use crate::stats::Decision;
-use crate::submit::{Rider, layout_change};
+use crate::submit::{LoadCommands, layout_change};
 use crate::sync::Timeline;
 use crate::texels::TexelBox;
 use crate::types::TextureUsage;
@@ -52,7 +52,7 @@ pub(super) struct Piece {
 pub(super) struct Parcel {
     pub pieces: Vec<Piece>,
     pub pool: CommandPool,
-    pub rider: Rider,
+    pub load: LoadCommands,
 }
 
 impl Cargo {
@@ -131,7 +131,7 @@ impl Piece {
     fn opening_barrier(&self) -> Option<vk::ImageMemoryBarrier<'static>> {
         let Resource::Texture(Texture(texture)) = &self.cargo.resource else { return None };
         let barrier =
-            layout_change(texture.image, texture.geometry.whole(), ImageLayout::UNDEFINED, COPYING);
+            layout_change(texture.image, texture.shape.whole(), ImageLayout::UNDEFINED, COPYING);
         (self.start == 0).then(|| {
             barrier.src_access_mask(Access::empty()).dst_access_mask(Access::TRANSFER_WRITE)
         })
@@ -140,10 +140,9 @@ impl Piece {
     fn closing_barrier(&self, gpu: &Gpu) -> Option<vk::ImageMemoryBarrier<'static>> {
         let Resource::Texture(texture) = &self.cargo.resource else { return None };
         let (layout, family) = (final_layout(texture), self.cargo.releasing_family(gpu));
-        let mut barrier =
-            layout_change(texture.0.image, texture.0.geometry.whole(), COPYING, layout)
-                .src_access_mask(Access::TRANSFER_WRITE)
-                .dst_access_mask(Access::empty());
+        let mut barrier = layout_change(texture.0.image, texture.0.shape.whole(), COPYING, layout)
+            .src_access_mask(Access::TRANSFER_WRITE)
+            .dst_access_mask(Access::empty());
         if let Some(family) = family {
             barrier = barrier
                 .src_queue_family_index(family)
@@ -174,7 +173,7 @@ impl Parcel {
         Some(Self {
             pieces,
             pool,
-            rider: Rider { commands, summary, timeline: timeline.clone(), serial },
+            load: LoadCommands { commands, summary, timeline: timeline.clone(), serial },
         })
     }
 }

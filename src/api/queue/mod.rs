@@ -22,7 +22,7 @@ use crate::api::encoder::CommandBuffer;
 use crate::error::{Result, ensure, in_call};
 use crate::operations::DeviceInner;
 use crate::stats::SubmitReason;
-use crate::submit::{CommandList, Op, Semaphores, TextureUse, Work};
+use crate::submit::{CommandList, Op, Semaphores, SubmitRequest, TextureUse};
 use crate::sync::wake_each;
 use crate::types::SubmitDescriptor;
 
@@ -114,7 +114,8 @@ impl Queue {
             buffers.iter_mut().map(CommandBuffer::start_submit).collect();
         lists.extend(always_in_use(&mut buffers));
         lists.extend(turn.as_mut().map(|turn| std::mem::take(&mut turn.declared)));
-        let work = Work { semaphores, ..Work::new(&mut lists, SubmitReason::Requested) };
+        let work =
+            SubmitRequest { semaphores, ..SubmitRequest::new(&mut lists, SubmitReason::Requested) };
         let serial = self.device.submit(work, self.device.stall_deadline())?;
         // The engine's submits have no serial, so what they read waits for the next.
         let read_until = serial + u64::from(turn.is_some());

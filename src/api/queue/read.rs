@@ -9,7 +9,7 @@ use crate::api::buffer::Buffer;
 use crate::error::{ErrorKind, Result, in_call};
 use crate::submit::{BufferUse, Op};
 use crate::types::Usage;
-use crate::util::{Extent, Range, bytes};
+use crate::util::{Range, UncheckedRange, bytes};
 use crate::vulkan::zeroed_vec;
 
 impl Queue {
@@ -31,7 +31,7 @@ impl Queue {
         range: impl RangeBounds<u64>,
     ) -> Result<Vec<T>> {
         in_call!(("read_buffer of {}", buffer.0.key.label), {
-            let extent = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?;
+            let extent = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?;
             let range = self.check_read(buffer, extent)?;
             let mut out = zeroed_vec(extent.count_of::<T>()?)?;
             self.read_bytes(buffer, range, bytes::of_mut(&mut out))?;
@@ -51,12 +51,12 @@ impl Queue {
     ) -> Result<()> {
         in_call!(("read_buffer_into from {}", buffer.0.key.label), {
             let out = bytes::of_mut(out);
-            let range = self.check_read(buffer, Extent::new(offset, out.len() as u64))?;
+            let range = self.check_read(buffer, UncheckedRange::new(offset, out.len() as u64))?;
             self.read_bytes(buffer, range, out)
         })
     }
 
-    fn check_read(&self, buffer: &Buffer, extent: Extent) -> Result<Range> {
+    fn check_read(&self, buffer: &Buffer, extent: UncheckedRange) -> Result<Range> {
         buffer.check(
             &self.device,
             if buffer.usage().contains(Usage::MAP_READ) {

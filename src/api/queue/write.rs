@@ -11,7 +11,7 @@ use crate::api::buffer::Buffer;
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
 use crate::operations::WaitMode;
 use crate::types::Usage;
-use crate::util::{Extent, Range, bytes};
+use crate::util::{Range, UncheckedRange, bytes};
 
 impl Queue {
     /// Writes `data` to the buffer at a byte offset. The data is copied before this returns.
@@ -125,7 +125,7 @@ impl Queue {
     ) -> Result<()> {
         in_call!(("write_buffer_with to {}", buffer.0.key.label), {
             buffer.check(&self.device, Usage::COPY_DST)?;
-            let range = Extent::of_range(&range, buffer.size(), ErrorKind::Validation)?
+            let range = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?
                 .aligned(4, 4)?
                 .within(buffer.size())?;
             Writer::run(buffer, range, WaitMode::Wait, fill)
@@ -151,7 +151,7 @@ impl Queue {
             "the data's {size} bytes are not a multiple of 4; pad it, as create_buffer_init does"
         );
         buffer.check(&self.device, Usage::COPY_DST)?;
-        Extent::new(offset, size).aligned(4, 4)?.within(buffer.size())
+        UncheckedRange::new(offset, size).aligned(4, 4)?.within(buffer.size())
     }
 }
 

@@ -69,7 +69,7 @@ impl Queue {
         in_call!(("write_buffers"), {
             for (index, write) in writes.iter().enumerate() {
                 self.check_write(write.buffer, write.offset, write.data)
-                    .map_err(|error| write.blame(index, error))?;
+                    .map_err(|error| write.name_in_error(index, error))?;
             }
             self.device.write_many(writes, large)
         })

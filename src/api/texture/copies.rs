@@ -12,9 +12,9 @@ use crate::error::{Result, in_call};
 use crate::memory::BufferOffset;
 use crate::operations::DeviceInner;
 use crate::submit::{BufferUse, Op, TextureUse};
-use crate::texels::{Rows, TexelBox, TexelCopyBufferLayout};
+use crate::texels::{SourceRows, TexelBox, TexelCopyBufferLayout};
 use crate::types::{TextureUsage, Usage};
-use crate::util::{Extent, bytes};
+use crate::util::{UncheckedRange, bytes};
 use crate::vulkan::zeroed_vec;
 
 /// The texture's side of a copy. A plain `&Texture` converts to the corner of mip level 0.
@@ -65,11 +65,11 @@ impl<'a> TexelCopyTextureInfo<'a> {
             TextureUsage::COPY_SRC
         };
         self.texture.check(device, usage)?;
-        let (TextureInner { geometry, partial_blocks, .. }, Self { mip_level, origin, .. }) =
+        let (TextureInner { shape, partial_blocks, .. }, Self { mip_level, origin, .. }) =
             (&*self.texture.0, *self);
         let size =
-            if *partial_blocks { geometry.with_edge_blocks(mip_level, origin, size) } else { size };
-        geometry.check_box(mip_level, origin, size)
+            if *partial_blocks { shape.with_edge_blocks(mip_level, origin, size) } else { size };
+        shape.check_box(mip_level, origin, size)
     }
 }
 
@@ -147,7 +147,7 @@ impl CommandEncoder {
         let TextureInner { id, label, .. } = &*info.texture.0;
         in_call!(("write_texture to {label} in an encoder"), {
             let texels = info.check(&commands.device, Direction::IntoTexture, size)?;
-            let rows = Rows::new(bytes::of(data), layout, texels)?;
+            let rows = SourceRows::new(bytes::of(data), layout, texels)?;
             let mut op = Op::Nothing;
             if texels.tight_size() > 0 {
                 let staging = commands.device.stage_rows(&rows, texels.tight_size(), label)?;
@@ -178,7 +178,7 @@ impl CommandEncoder {
         in_call!(("read_texture of {label} in an encoder"), {
             let texels = info.check(&self.commands.device, Direction::OutOfTexture, size)?;
             let (request, to) = self.begin_read(texels.tight_size(), label)?;
-            let op = Op::copy_tight_rows(request.landing.address(0), &texels);
+            let op = Op::copy_tight_rows(request.readback.address(0), &texels);
             self.commands.list.push(op, [to], [TextureUse::copy_source(*id, &texels)]);
             self.commands.textures.push(info.texture.clone());
             Ok(request)
@@ -251,7 +251,7 @@ impl Queue {
         let (info, data) = (destination.into(), bytes::of(data));
         in_call!(("write_texture to {}", info.texture.0.label), {
             let texels = info.check(&self.device, Direction::IntoTexture, size)?;
-            let (id, rows) = (info.texture.0.id, Rows::new(data, layout, texels)?);
+            let (id, rows) = (info.texture.0.id, SourceRows::new(data, layout, texels)?);
             match texels.tight_size() {
                 0 => self.device.with_texture(id, |it| it.check_alive()),
                 _ => self.device.write_texture(id, texels, &rows, &info.texture.0.label),
@@ -276,7 +276,7 @@ impl Queue {
         in_call!(("read_texture of {}", info.texture.0.label), {
             let texels = info.check(&self.device, Direction::OutOfTexture, size)?;
             self.device.with_texture(info.texture.0.id, |it| it.check_alive())?;
-            let mut out = zeroed_vec(Extent::new(0, texels.tight_size()).count_of::<T>()?)?;
+            let mut out = zeroed_vec(UncheckedRange::new(0, texels.tight_size()).count_of::<T>()?)?;
             if out.is_empty() {
                 return Ok(out);
             }

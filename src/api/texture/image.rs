@@ -3,34 +3,32 @@
 use ash::vk;
 
 use crate::error::{Result, ensure, error};
-use crate::texels::Geometry;
+use crate::texels::TextureShape;
 use crate::types::TextureUsage;
 use crate::util::Label;
 use crate::vulkan::{Gpu, sharing_mode};
 
-pub(super) fn features(gpu: &Gpu, geometry: &Geometry) -> vk::FormatFeatureFlags {
+pub(super) fn features(gpu: &Gpu, shape: &TextureShape) -> vk::FormatFeatureFlags {
     // SAFETY: the format is a core one.
-    unsafe {
-        gpu.instance.get_physical_device_format_properties(gpu.physical_device, geometry.format)
-    }
-    .optimal_tiling_features
+    unsafe { gpu.instance.get_physical_device_format_properties(gpu.physical_device, shape.format) }
+        .optimal_tiling_features
 }
 
 pub(super) fn create_image(
     gpu: &Gpu,
-    geometry: Geometry,
+    shape: TextureShape,
     usage: TextureUsage,
     label: &Label,
 ) -> Result<vk::Image> {
-    let (format, [width, height, depth]) = (geometry.format, geometry.size);
+    let (format, [width, height, depth]) = (shape.format, shape.size);
     let (kind, depth) =
-        if geometry.is_3d { (vk::ImageType::TYPE_3D, depth) } else { (vk::ImageType::TYPE_2D, 1) };
+        if shape.is_3d { (vk::ImageType::TYPE_3D, depth) } else { (vk::ImageType::TYPE_2D, 1) };
     let mut flags = vk::ImageCreateFlags::empty();
-    if width == height && geometry.layers() >= 6 {
+    if width == height && shape.layers() >= 6 {
         flags |= vk::ImageCreateFlags::CUBE_COMPATIBLE;
     }
     // Only a 2D view of a slice can be drawn to.
-    if geometry.is_3d && usage.contains(TextureUsage::RENDER_ATTACHMENT) {
+    if shape.is_3d && usage.contains(TextureUsage::RENDER_ATTACHMENT) {
         ensure!(
             gpu.has_slice_views,
             Unsupported,
@@ -67,18 +65,18 @@ pub(super) fn create_image(
         max_height = max_height.min(gpu.limits.max_framebuffer_size[1]);
     }
     let most =
-        [max_width, max_height, if geometry.is_3d { max_depth } else { limits.max_array_layers }];
+        [max_width, max_height, if shape.is_3d { max_depth } else { limits.max_array_layers }];
     ensure!(
-        (0..3).all(|axis| geometry.size[axis] <= most[axis])
-            && geometry.mip_levels <= limits.max_mip_levels,
+        (0..3).all(|axis| shape.size[axis] <= most[axis])
+            && shape.mip_levels <= limits.max_mip_levels,
         Validation,
         "size {:?} with {} mip levels is past the device's {most:?} with {}",
-        geometry.size,
-        geometry.mip_levels,
+        shape.size,
+        shape.mip_levels,
         limits.max_mip_levels
     );
     let (size, largest) =
-        (geometry.tight_size(), limits.max_resource_size.min(gpu.limits.max_allocation_size));
+        (shape.tight_size(), limits.max_resource_size.min(gpu.limits.max_allocation_size));
     ensure!(
         size <= largest,
         OutOfMemory,
@@ -90,8 +88,8 @@ pub(super) fn create_image(
         .image_type(kind)
         .format(format)
         .extent(vk::Extent3D { width, height, depth })
-        .mip_levels(geometry.mip_levels)
-        .array_layers(geometry.layers())
+        .mip_levels(shape.mip_levels)
+        .array_layers(shape.layers())
         .samples(vk::SampleCountFlags::TYPE_1)
         .tiling(tiling)
         .usage(raw_usage)

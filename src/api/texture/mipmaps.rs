@@ -32,7 +32,7 @@ impl CommandEncoder {
         textures.sort_by_key(|it| it.0.id);
         textures.dedup();
 
-        let uses = textures.iter().flat_map(|it| TextureUse::for_mipmaps(it.0.id, &it.0.geometry));
+        let uses = textures.iter().flat_map(|it| TextureUse::for_mipmaps(it.0.id, &it.0.shape));
         self.commands.list.push(Op::Mipmaps, [], uses);
         self.commands.textures.extend(textures.into_iter().cloned());
         Ok(())
@@ -44,7 +44,7 @@ impl CommandEncoder {
         let features = device.with_texture(texture.0.id, |it| Ok(it.features()))?;
         ensure!(
             features.contains(Features::BLIT_SRC | Features::BLIT_DST)
-                && !texture.0.geometry.block.is_compressed(),
+                && !texture.0.shape.block.is_compressed(),
             Unsupported,
             "the device cannot blit {:?}; write each level yourself",
             texture.format()

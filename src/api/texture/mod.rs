@@ -16,7 +16,7 @@ use crate::error::{Result, ensure, in_call};
 use crate::memory::Allocation;
 use crate::operations::DeviceInner;
 use crate::resources::{TextureId, TextureState};
-use crate::texels::Geometry;
+use crate::texels::TextureShape;
 use crate::types::{TextureDescriptor, TextureDimension, TextureUsage};
 use crate::util::Label;
 
@@ -30,7 +30,7 @@ pub(crate) struct TextureInner {
     pub device: Arc<DeviceInner>,
     pub id: TextureId,
     pub image: vk::Image,
-    pub geometry: Geometry,
+    pub shape: TextureShape,
     pub usage: TextureUsage,
     pub partial_blocks: bool,
     pub label: Label,
@@ -73,10 +73,10 @@ impl Device {
     ) -> Result<Texture> {
         let (device, label, usage) = (&self.inner, Label::new(descriptor.label), descriptor.usage);
         in_call!(("import_texture {label}"), {
-            let geometry = descriptor.check()?;
+            let shape = descriptor.check()?;
             device.gpu.check_not_lost()?;
             let _guard = device.gpu.keep_open()?;
-            let texture = Texture::new(device, image, geometry, descriptor, &label, None);
+            let texture = Texture::new(device, image, shape, descriptor, &label, None);
             if layout != vk::ImageLayout::UNDEFINED || !usage.contains(TextureUsage::COPY_DST) {
                 // SAFETY: the image is in that layout, by the contract.
                 unsafe { texture.assume_layout(layout) };
@@ -89,17 +89,17 @@ impl Device {
 impl Texture {
     /// Width, height, and array layers or depth, at mip level 0.
     pub fn size(&self) -> [u32; 3] {
-        self.0.geometry.size
+        self.0.shape.size
     }
 
     /// The same at a mip level, in texels: each side halves, down to 1. Layers do not.
     pub fn mip_size(&self, mip_level: u32) -> [u32; 3] {
-        self.0.geometry.logical_size(mip_level)
+        self.0.shape.logical_size(mip_level)
     }
 
     /// The format.
     pub fn format(&self) -> vk::Format {
-        self.0.geometry.format
+        self.0.shape.format
     }
 
     /// What it may be used for.
@@ -109,12 +109,12 @@ impl Texture {
 
     /// How many mip levels it has.
     pub fn mip_level_count(&self) -> u32 {
-        self.0.geometry.mip_levels
+        self.0.shape.mip_levels
     }
 
     /// Whether it is 2D or 3D.
     pub fn dimension(&self) -> TextureDimension {
-        if self.0.geometry.is_3d { TextureDimension::D3 } else { TextureDimension::D2 }
+        if self.0.shape.is_3d { TextureDimension::D3 } else { TextureDimension::D2 }
     }
 
     /// The label that it was created with.
@@ -159,31 +159,31 @@ impl Texture {
         descriptor: &TextureDescriptor<'_>,
         label: &Label,
     ) -> Result<Self> {
-        let geometry = descriptor.check()?;
+        let shape = descriptor.check()?;
         device.gpu.check_not_lost()?;
         let _guard = device.gpu.keep_open()?;
-        let image = image::create_image(&device.gpu, geometry, descriptor.usage, label)?;
+        let image = image::create_image(&device.gpu, shape, descriptor.usage, label)?;
         // SAFETY: the image is new.
         let bound = unsafe { device.bind_image(image, descriptor.must_fit, label) };
         // SAFETY: after an error the image is still ours, and was never used.
         let allocation =
             bound.inspect_err(|_| unsafe { device.gpu.device.destroy_image(image, None) })?;
-        Ok(Self::new(device, image, geometry, descriptor, label, Some(allocation)))
+        Ok(Self::new(device, image, shape, descriptor, label, Some(allocation)))
     }
 
     /// Without a span, the image is the engine's.
     fn new(
         device: &Arc<DeviceInner>,
         image: vk::Image,
-        geometry: Geometry,
+        shape: TextureShape,
         descriptor: &TextureDescriptor<'_>,
         label: &Label,
         allocation: Option<Allocation>,
     ) -> Self {
-        let features = image::features(&device.gpu, &geometry);
+        let features = image::features(&device.gpu, &shape);
         let id = device.add_texture(TextureState::new(
             image,
-            geometry,
+            shape,
             label.clone(),
             features,
             allocation,
@@ -192,7 +192,7 @@ impl Texture {
             device: device.clone(),
             id,
             image,
-            geometry,
+            shape,
             usage: descriptor.usage,
             partial_blocks: descriptor.partial_blocks,
             label: label.clone(),

@@ -3,12 +3,12 @@
 use ash::vk;
 
 use super::format::TexelBlock;
-use super::layout::Pitch;
+use super::layout::LinearLayout;
 use crate::error::{Result, ensure};
-use crate::util::{Range, hull};
+use crate::util::{Range, bounding_range};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Geometry {
+pub(crate) struct TextureShape {
     pub format: vk::Format,
     pub block: TexelBlock,
     /// Width, height, and depth or array layers.
@@ -17,7 +17,7 @@ pub(crate) struct Geometry {
     pub is_3d: bool,
 }
 
-impl Geometry {
+impl TextureShape {
     const MAX_SIDE: u32 = 1 << 16;
 
     /// WebGPU's rules for a texture's size and mip levels, but for that on whole blocks.
@@ -56,15 +56,15 @@ impl Geometry {
     /// The rows of some of its mip levels.
     pub fn rows_of(&self, levels: std::ops::Range<u32>) -> Range {
         let wanted = self.levels().filter(|(level, _)| levels.contains(&level.mip_level));
-        wanted.fold(0..0, |all, (_, rows)| hull(&all, &rows))
+        wanted.fold(0..0, |all, (_, rows)| bounding_range(&all, &rows))
     }
 
     /// Each mip level, whole, with its rows.
     pub fn levels(&self) -> impl Iterator<Item = (TexelBox, Range)> + use<> {
-        let (geometry, mut next) = (*self, 0);
+        let (shape, mut next) = (*self, 0);
         (0..self.mip_levels).map(move |mip_level| {
-            let size = geometry.physical_size(mip_level);
-            let level = TexelBox { geometry, mip_level, origin: [0; 3], size };
+            let size = shape.physical_size(mip_level);
+            let level = TexelBox { shape, mip_level, origin: [0; 3], size };
             let start = next;
             next += level.row_count();
             (level, start..next)
@@ -80,7 +80,7 @@ impl Geometry {
     }
 
     /// The rows of every subresource that has one of these.
-    pub fn round_out(&self, rows: &Range) -> Range {
+    pub fn align_outward(&self, rows: &Range) -> Range {
         self.levels().fold(rows.clone(), |rows, (level, all)| {
             let unit = if self.is_3d { level.row_count() } else { level.rows_per_image() };
             let round = |row: u64, up: u64| match all.contains(&row) {
@@ -103,8 +103,7 @@ impl Geometry {
     pub fn blit_to(&self, level: u32) -> vk::ImageBlit {
         let side = |mip_level| {
             let size = self.physical_size(mip_level);
-            let whole =
-                TexelBox { geometry: *self, mip_level, origin: [0; 3], size }.tight_region();
+            let whole = TexelBox { shape: *self, mip_level, origin: [0; 3], size }.tight_region();
             let vk::Extent3D { width, height, depth } = whole.image_extent;
             let end = vk::Offset3D { x: width as i32, y: height as i32, z: depth as i32 };
             (whole.image_subresource, [vk::Offset3D::default(), end])
@@ -137,7 +136,7 @@ impl Geometry {
             "origin {origin:?} and size {size:?} are not whole {width} x {height} blocks; only a \
              texture with partial_blocks takes a box that ends inside one, at the level's edge"
         );
-        Ok(TexelBox { geometry: *self, mip_level, origin, size })
+        Ok(TexelBox { shape: *self, mip_level, origin, size })
     }
 
     /// A box's size, with the rest of the blocks that it ends in at its mip level's edge.
@@ -165,7 +164,7 @@ impl Geometry {
 /// slice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct TexelBox {
-    pub geometry: Geometry,
+    pub shape: TextureShape,
     pub mip_level: u32,
     pub origin: [u32; 3],
     pub size: [u32; 3],
@@ -177,12 +176,12 @@ impl TexelBox {
     pub const STAGING_ALIGNMENT: u64 = 256;
 
     pub fn row_size(&self) -> u64 {
-        let block = self.geometry.block;
+        let block = self.shape.block;
         u64::from(self.size[0] / block.width) * u64::from(block.size)
     }
 
     pub fn rows_per_image(&self) -> u64 {
-        u64::from(self.size[1] / self.geometry.block.height)
+        u64::from(self.size[1] / self.shape.block.height)
     }
 
     pub fn images(&self) -> u64 {
@@ -198,26 +197,25 @@ impl TexelBox {
         self.row_size() * self.row_count()
     }
 
-    /// From its first row to its last, in the numbering of [`Geometry::rows`].
+    /// From its first row to its last, in the numbering of [`TextureShape::rows`].
     pub fn rows(&self) -> Range {
         let Some((level, all)) =
-            self.geometry.levels().nth(self.mip_level as usize).filter(|_| self.tight_size() > 0)
+            self.shape.levels().nth(self.mip_level as usize).filter(|_| self.tight_size() > 0)
         else {
             return 0..0;
         };
         let [_, y, z] = self.origin.map(u64::from);
-        let start =
-            all.start + z * level.rows_per_image() + y / u64::from(self.geometry.block.height);
+        let start = all.start + z * level.rows_per_image() + y / u64::from(self.shape.block.height);
         start..start + (self.images() - 1) * level.rows_per_image() + self.rows_per_image()
     }
 
     /// Its array layers. A 3D texture has only layer 0.
     pub fn layers(&self) -> std::ops::Range<u32> {
-        if self.geometry.is_3d { 0..1 } else { self.origin[2]..self.origin[2] + self.size[2] }
+        if self.shape.is_3d { 0..1 } else { self.origin[2]..self.origin[2] + self.size[2] }
     }
 
     pub fn subresources(&self) -> vk::ImageSubresourceRange {
-        let level = self.geometry.whole().base_mip_level(self.mip_level).level_count(1);
+        let level = self.shape.whole().base_mip_level(self.mip_level).level_count(1);
         level.base_array_layer(self.layers().start).layer_count(self.layers().len() as u32)
     }
 
@@ -239,14 +237,14 @@ impl TexelBox {
     }
 
     pub fn covers_its_subresources(&self) -> bool {
-        let axes = if self.geometry.is_3d { 3 } else { 2 };
-        self.size[..axes] == self.geometry.physical_size(self.mip_level)[..axes]
+        let axes = if self.shape.is_3d { 3 } else { 2 };
+        self.size[..axes] == self.shape.physical_size(self.mip_level)[..axes]
     }
 
     /// A run of rows, counted through all the images, as boxes: the end of one image, some whole
     /// ones, and the start of another.
     pub fn split(&self, mut rows: Range) -> impl Iterator<Item = Self> + use<> {
-        let (whole, per_image, side) = (*self, self.rows_per_image(), self.geometry.block.height);
+        let (whole, per_image, side) = (*self, self.rows_per_image(), self.shape.block.height);
         std::iter::from_fn(move || {
             let left = rows.end.checked_sub(rows.start).filter(|&left| left > 0)?;
             let (image, row) = (rows.start / per_image, rows.start % per_image);
@@ -268,9 +266,9 @@ impl TexelBox {
     /// The copy between this box, which is not empty, and tight rows at buffer offset 0.
     pub fn tight_region(&self) -> vk::BufferImageCopy {
         let ([x, y, z], [width, height, depth]) = (self.origin, self.size);
-        let limit = self.geometry.logical_size(self.mip_level);
+        let limit = self.shape.logical_size(self.mip_level);
         let ((z, depth), (layer, layers)) =
-            if self.geometry.is_3d { ((z, depth), (0, 1)) } else { ((0, 1), (z, depth)) };
+            if self.shape.is_3d { ((z, depth), (0, 1)) } else { ((0, 1), (z, depth)) };
         let subresource = vk::ImageSubresourceLayers::default()
             .aspect_mask(vk::ImageAspectFlags::COLOR)
             .mip_level(self.mip_level)
@@ -289,8 +287,8 @@ impl TexelBox {
     }
 
     /// The same for padded rows.
-    pub fn region(&self, pitch: &Pitch) -> Result<vk::BufferImageCopy> {
-        let TexelBlock { width, height, size } = self.geometry.block;
+    pub fn region(&self, pitch: &LinearLayout) -> Result<vk::BufferImageCopy> {
+        let TexelBlock { width, height, size } = self.shape.block;
         let [width, height, block_size] = [width, height, size].map(u64::from);
         // A pitch that is never stepped over can be anything in WebGPU, so it is not passed on.
         let row = if self.row_count() > 1 { pitch.row } else { self.row_size() };
@@ -321,8 +319,8 @@ mod tests {
             (a, b) in (0..40u64, 0..40u64),
         ) {
             let format = vk::Format::BC1_RGB_UNORM_BLOCK;
-            let geometry = Geometry::new(format, [16, 32, 8], 1, false).unwrap();
-            let whole = geometry.check_box(0, [4, 8, 2], [8, height * 4, images]).unwrap();
+            let shape = TextureShape::new(format, [16, 32, 8], 1, false).unwrap();
+            let whole = shape.check_box(0, [4, 8, 2], [8, height * 4, images]).unwrap();
             let [a, b] = [a, b].map(|row| row.min(whole.row_count()));
             let mut seen = Vec::new();
             prop_assert!(whole.split(a.min(b)..a.max(b)).count() <= 3);
@@ -338,18 +336,18 @@ mod tests {
         #[test]
         fn rows_and_boxes_name_the_same_texels(is_3d in any::<bool>(), a in 0..200u64, b in 0..200u64) {
             let format = vk::Format::BC1_RGB_UNORM_BLOCK;
-            let geometry = Geometry::new(format, [20, 44, 5], 6, is_3d).unwrap();
-            let [a, b] = [a, b].map(|row| row % geometry.rows().end);
+            let shape = TextureShape::new(format, [20, 44, 5], 6, is_3d).unwrap();
+            let [a, b] = [a, b].map(|row| row % shape.rows().end);
             let rows = a.min(b)..a.max(b) + 1;
-            let seen = geometry.boxes(rows.clone()).flat_map(|part| part.rows());
+            let seen = shape.boxes(rows.clone()).flat_map(|part| part.rows());
             prop_assert!(seen.eq(rows.clone()));
 
-            let whole = geometry.round_out(&rows);
+            let whole = shape.align_outward(&rows);
             prop_assert!(whole.start <= rows.start && rows.end <= whole.end);
-            prop_assert!(geometry.boxes(whole.clone()).all(|part| part.covers_its_subresources()));
+            prop_assert!(shape.boxes(whole.clone()).all(|part| part.covers_its_subresources()));
             let touched = |rows| -> std::collections::BTreeSet<_> {
                 let layers = |part: TexelBox| part.layers().map(move |layer| (part.mip_level, layer));
-                geometry.boxes(rows).flat_map(layers).collect()
+                shape.boxes(rows).flat_map(layers).collect()
             };
             prop_assert_eq!(touched(whole), touched(rows));
         }

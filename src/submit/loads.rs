@@ -12,7 +12,7 @@ use crate::sync::{Serial, Timeline};
 
 /// A loader's copy commands. Their targets have no other user yet, so they need no barrier.
 #[derive(Clone, Debug)]
-pub(crate) struct Rider {
+pub(crate) struct LoadCommands {
     pub commands: vk::CommandBuffer,
     pub summary: Decision,
     /// The loader's own timeline. Whichever submit takes the commands signals `serial` on it.
@@ -20,7 +20,7 @@ pub(crate) struct Rider {
     pub serial: Serial,
 }
 
-impl Rider {
+impl LoadCommands {
     pub fn is_submitted(&self) -> bool {
         self.timeline.submitted() >= self.serial
     }
@@ -29,19 +29,19 @@ impl Rider {
 impl Submitter {
     /// Lists a rider, unless it is or was listed. Says whether it still waits, though the program has
     /// asked for no submit within `patience`.
-    pub fn offer(&mut self, rider: &Rider, submit_after: Duration) -> bool {
-        if rider.is_submitted() {
+    pub fn offer(&mut self, load: &LoadCommands, submit_after: Duration) -> bool {
+        if load.is_submitted() {
             return false;
         }
-        if !self.riders.iter().any(|other| other.commands == rider.commands) {
-            self.riders.push(rider.clone());
-            self.timeline.claim_next();
+        if !self.pending_loads.iter().any(|other| other.commands == load.commands) {
+            self.pending_loads.push(load.clone());
+            self.timeline.require_next_submit();
         }
         self.last_request.is_none_or(|(time, _)| time.elapsed() >= submit_after)
     }
 
-    pub fn withdraw(&mut self, rider: &Rider) {
-        self.riders.retain(|other| other.commands != rider.commands);
+    pub fn withdraw(&mut self, load: &LoadCommands) {
+        self.pending_loads.retain(|other| other.commands != load.commands);
     }
 
     pub fn note_request(&mut self) {

@@ -15,7 +15,7 @@ struct Group {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Dropped {
+pub(crate) struct DeletionQueue {
     waiting: BTreeMap<Serial, Group>,
     /// What can be freed now.
     ready: Vec<Allocation>,
@@ -23,7 +23,7 @@ pub(crate) struct Dropped {
     leases: Vec<StagingAllocation>,
 }
 
-impl Dropped {
+impl DeletionQueue {
     pub(super) fn add(&mut self, allocation: Allocation, serial: Serial, completed: Serial) {
         if serial <= completed {
             return self.ready.push(allocation);
