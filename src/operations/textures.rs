@@ -2,9 +2,8 @@
 
 use ash::vk;
 
-use super::DeviceInner;
-use super::leases::WaitMode;
-use super::locked::DeviceState;
+use super::allocate::WaitMode;
+use super::device::{DeviceInner, DeviceState};
 use super::upload::{StagedWrite, Target};
 use crate::error::Result;
 use crate::memory::{Allocation, AllocationRequest};

@@ -8,10 +8,9 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::DeviceInner;
-use super::buffers::BufferKey;
-use super::leases::{StagingWait, WaitMode, never_fits};
-use super::locked::{DeviceState, StateGuard};
+use super::allocate::{StagingWait, WaitMode, never_fits};
+use super::create::BufferKey;
+use super::device::{DeviceInner, DeviceState, StateGuard};
 use super::writes::queue_range;
 use crate::error::{Result, ensure};
 use crate::memory::Location;

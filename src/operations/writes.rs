@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use super::DeviceInner;
-use super::buffers::BufferKey;
-use super::leases::{StagingGuard, WaitMode};
-use super::locked::{DeviceState, StateGuard};
-use super::small_writes::CACHE_LINE;
+use super::allocate::{StagingGuard, WaitMode};
+use super::create::BufferKey;
+use super::device::{DeviceInner, DeviceState, StateGuard};
 use super::upload::{StagedWrite, Target};
+use super::write::CACHE_LINE;
 use crate::error::Result;
 use crate::memory::Location;
 use crate::resources::{CopyKind, WritePath};

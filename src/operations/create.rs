@@ -2,9 +2,8 @@
 
 use std::task::Waker;
 
-use super::DeviceInner;
-use super::leases::WaitMode;
-use super::locked::{DeviceState, StateGuard};
+use super::allocate::WaitMode;
+use super::device::{DeviceInner, DeviceState, StateGuard};
 use crate::error::{Result, error};
 use crate::memory::{Allocation, AllocationRequest, BufferOffset, Location};
 use crate::resources::{BufferId, BufferState};

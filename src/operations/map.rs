@@ -4,9 +4,8 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use super::DeviceInner;
-use super::buffers::BufferKey;
-use super::locked::{DeviceState, StateGuard};
+use super::create::BufferKey;
+use super::device::{DeviceInner, DeviceState, StateGuard};
 use super::writes::queue_range;
 use crate::error::Result;
 use crate::resources::{BufferId, OpenView, PendingMap};

@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use ash::vk;
 
-use super::DeviceInner;
-use super::buffers::BufferKey;
-use super::locked::DeviceState;
+use super::create::BufferKey;
+use super::device::{DeviceInner, DeviceState};
 use crate::error::{ErrorKind, Result};
 use crate::memory::Location;
 use crate::resources::TextureId;

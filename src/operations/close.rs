@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use ash::vk;
 
-use super::DeviceInner;
-use super::aids::ScatterShader;
-use super::locked::{DeviceState, StateGuard};
+use super::device::{DeviceInner, DeviceState, StateGuard};
+use super::submit::ScatterShader;
 use crate::error::{Result, ensure};
 use crate::stats::SubmitReason;
 use crate::sync::Serial;

@@ -1,9 +1,8 @@
 //! Writes that are small enough to copy under the lock, one at a time or many.
 
-use super::DeviceInner;
-use super::buffers::BufferKey;
-use super::leases::{StagingWait, WaitMode};
-use super::locked::{DeviceState, StateGuard};
+use super::allocate::{StagingWait, WaitMode};
+use super::create::BufferKey;
+use super::device::{DeviceInner, DeviceState, StateGuard};
 use super::writes::route;
 use crate::error::{Error, Result};
 use crate::memory::Location;

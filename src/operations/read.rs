@@ -3,10 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::DeviceInner;
-use super::buffers::BufferKey;
-use super::leases::StagingGuard;
-use super::locked::DeviceState;
+use super::allocate::StagingGuard;
+use super::create::BufferKey;
+use super::device::{DeviceInner, DeviceState};
 use super::writes::HostCopy;
 use crate::error::Result;
 use crate::memory::BufferOffset;
