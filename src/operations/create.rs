@@ -2,11 +2,13 @@
 
 use std::task::Waker;
 
+use ash::vk;
+
 use super::allocate::WaitMode;
 use super::device::{DeviceInner, DeviceState, StateGuard};
 use crate::error::{Result, error};
 use crate::memory::{Allocation, AllocationRequest, BufferOffset, Location};
-use crate::resources::{BufferId, BufferState};
+use crate::resources::{BufferId, BufferState, TextureId, TextureState};
 use crate::util::{Label, WORD};
 
 /// What never changes about a buffer, so that its handle can carry it.
@@ -139,5 +141,56 @@ impl StateGuard<'_> {
         let DeviceState { resources, stats, .. } = &mut **self;
         resources.change_buffer(id, stats, BufferState::destroy);
         aborted
+    }
+}
+
+impl DeviceInner {
+    /// Binds memory to `image`, which then goes with the span. After an error it is the caller's.
+    ///
+    /// # Safety
+    /// `image` is a new image of this device.
+    pub unsafe fn bind_image(
+        &self,
+        image: vk::Image,
+        must_fit: bool,
+        label: &Label,
+    ) -> Result<Allocation> {
+        // SAFETY: by the contract.
+        let request = unsafe {
+            AllocationRequest { must_fit, ..AllocationRequest::image(&self.gpu, image, label) }
+        };
+        let mut state = self.lock()?;
+        let mut allocation = state.allocate(&request, WaitMode::Wait)?;
+        // SAFETY: by the contract, and the span is from the image's request.
+        match unsafe { state.memory.bind_image(&mut allocation, image) } {
+            Ok(()) => Ok(allocation),
+            Err(error) => {
+                state.resources.free_after(allocation, 0);
+                Err(error)
+            }
+        }
+    }
+
+    pub fn add_texture(&self, texture: TextureState) -> TextureId {
+        self.lock_even_if_lost().resources.add_texture(texture)
+    }
+
+    /// Runs a check or a change on the texture's record, unless the device is lost.
+    pub fn with_texture<R>(
+        &self,
+        id: TextureId,
+        visit: impl FnOnce(&mut TextureState) -> Result<R>,
+    ) -> Result<R> {
+        visit(self.lock()?.resources.texture(id))
+    }
+
+    /// The same on a lost device too. If it lets go of a destroyed texture, that is freed.
+    pub fn change_texture<R>(
+        &self,
+        id: TextureId,
+        change: impl FnOnce(&mut TextureState) -> R,
+    ) -> R {
+        let DeviceState { resources, stats, .. } = &mut *self.lock_even_if_lost();
+        resources.change_texture(id, stats, change)
     }
 }

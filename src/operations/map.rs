@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::create::BufferKey;
 use super::device::{DeviceInner, DeviceState, StateGuard};
-use super::writes::queue_range;
+use super::write::queue_range;
 use crate::error::Result;
 use crate::resources::{BufferId, OpenView, PendingMap};
 use crate::stats::{StagingReason, SubmitReason};

@@ -13,13 +13,9 @@ mod load;
 mod map;
 mod read;
 mod submit;
-mod textures;
-mod upload;
 mod write;
-mod writes;
 
 pub(crate) use allocate::{StagingGuard, WaitMode};
 pub(crate) use create::{BufferKey, BufferSpec};
 pub(crate) use device::{DeviceInner, QueueSlot};
-pub(crate) use write::Write;
-pub(crate) use writes::{Pieces, Sink};
+pub(crate) use write::{Pieces, Sink, Write};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::allocate::StagingGuard;
 use super::create::BufferKey;
 use super::device::{DeviceInner, DeviceState};
-use super::writes::HostCopy;
+use super::write::HostCopy;
 use crate::error::Result;
 use crate::memory::BufferOffset;
 use crate::resources::CopyKind;
