@@ -2,11 +2,8 @@
 
 mod barriers;
 mod commands;
-mod dispatches;
 mod loads;
 mod mipmaps;
-mod ownership;
-mod queued;
 mod recording;
 mod refusal;
 mod zeroing;
@@ -21,8 +18,8 @@ use smallvec::SmallVec;
 
 pub(crate) use barriers::layout_change;
 pub(crate) use commands::{BufferUse, CommandList, Op, TextureUse};
-pub(crate) use dispatches::ScatterDispatches;
 pub(crate) use loads::LoadCommands;
+pub(crate) use recording::ScatterDispatches;
 
 use self::barriers::ClosingBarrier;
 use self::recording::{Recording, Scratch};

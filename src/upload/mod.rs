@@ -4,12 +4,14 @@
 #![forbid(unsafe_code)]
 
 mod buffer_copies;
+mod ring_allocator;
 mod scatter;
 mod staging;
 mod staging_cap;
 mod texture_copies;
 
 pub(crate) use buffer_copies::{BufferCopies, BufferRegion};
+pub(crate) use ring_allocator::{FrameId, FrameRanges, RingAllocator};
 pub(crate) use scatter::{DescriptorRange, Dispatch, SCATTER_FROM, ScatterLimits, ScatterPlan};
 pub(crate) use staging::{
     StagingAllocation, StagingAllocator, StagingAttempt, StagingKind, StagingRequest,

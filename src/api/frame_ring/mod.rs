@@ -1,7 +1,6 @@
 //! Data that lives for one submission, written once, where the GPU reads it.
 
 mod push;
-mod space;
 
 use std::sync::Arc;
 
@@ -10,7 +9,6 @@ use smallvec::SmallVec;
 
 pub use push::RingFrame;
 
-use self::space::{FrameId, FrameRanges, RingAllocator};
 use crate::api::buffer::{Buffer, RawBuffer};
 use crate::api::device::Device;
 use crate::api::encoder::CommandEncoder;
@@ -20,6 +18,7 @@ use crate::operations::WaitMode;
 use crate::submit::{BufferUse, Op};
 use crate::sync::Serial;
 use crate::types::Usage;
+use crate::upload::{FrameId, FrameRanges, RingAllocator};
 use crate::util::{Label, Range, WORD};
 use crate::vulkan::HostPtr;
 

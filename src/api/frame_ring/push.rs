@@ -6,11 +6,11 @@ use bytemuck::NoUninit;
 use parking_lot::MutexGuard;
 
 use super::RingInner;
-use super::space::FrameId;
 use crate::api::buffer::RawBuffer;
 use crate::api::queue::Writer;
 use crate::error::{Error, Result, ensure, error, in_call};
 use crate::stats::{SubmitReason, WaitReason};
+use crate::upload::FrameId;
 use crate::util::{Range, bytes};
 
 /// One encoder's share of a [`FrameRing`](super::FrameRing), from

@@ -1,7 +1,6 @@
 //! Textures, as far as copies go. Views, samplers and everything else stay the engine's.
 
 mod copies;
-mod image;
 mod mipmaps;
 
 use std::fmt;
@@ -13,7 +12,7 @@ pub use copies::TexelCopyTextureInfo;
 
 use crate::api::device::Device;
 use crate::error::{Result, ensure, in_call};
-use crate::memory::Allocation;
+use crate::memory::{Allocation, create_image, format_features};
 use crate::operations::DeviceInner;
 use crate::resources::{TextureId, TextureState};
 use crate::texels::TextureShape;
@@ -162,7 +161,7 @@ impl Texture {
         let shape = descriptor.check()?;
         device.gpu.check_not_lost()?;
         let _guard = device.gpu.keep_open()?;
-        let image = image::create_image(&device.gpu, shape, descriptor.usage, label)?;
+        let image = create_image(&device.gpu, shape, descriptor.usage, label)?;
         // SAFETY: the image is new.
         let bound = unsafe { device.bind_image(image, descriptor.must_fit, label) };
         // SAFETY: after an error the image is still ours, and was never used.
@@ -180,7 +179,7 @@ impl Texture {
         label: &Label,
         allocation: Option<Allocation>,
     ) -> Self {
-        let features = image::features(&device.gpu, &shape);
+        let features = format_features(&device.gpu, &shape);
         let id = device.add_texture(TextureState::new(
             image,
             shape,

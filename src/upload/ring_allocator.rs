@@ -12,7 +12,7 @@ use crate::util::Range;
 
 /// What has been pushed for one list of commands.
 #[derive(Debug, Default)]
-pub(super) struct FrameRanges {
+pub(crate) struct FrameRanges {
     /// Pushes that follow one another are merged.
     pub ranges: Vec<Range>,
     pub pushes: u64,
@@ -24,14 +24,14 @@ pub(super) struct FrameRanges {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct FrameId {
+pub(crate) struct FrameId {
     index: usize,
     number: u64,
 }
 
 /// Frames end in any order, so the ring is kept as free ranges and not as a head and a tail.
 #[derive(Debug, Default)]
-pub(super) struct RingAllocator {
+pub(crate) struct RingAllocator {
     free: Suballocator,
     frames: Slab<FrameRanges>,
     frames_begun: u64,

@@ -8,13 +8,13 @@ use crate::types::TextureUsage;
 use crate::util::Label;
 use crate::vulkan::{Gpu, sharing_mode};
 
-pub(super) fn features(gpu: &Gpu, shape: &TextureShape) -> vk::FormatFeatureFlags {
+pub(crate) fn format_features(gpu: &Gpu, shape: &TextureShape) -> vk::FormatFeatureFlags {
     // SAFETY: the format is a core one.
     unsafe { gpu.instance.get_physical_device_format_properties(gpu.physical_device, shape.format) }
         .optimal_tiling_features
 }
 
-pub(super) fn create_image(
+pub(crate) fn create_image(
     gpu: &Gpu,
     shape: TextureShape,
     usage: TextureUsage,
