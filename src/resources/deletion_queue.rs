@@ -1,11 +1,9 @@
 //! The memory of resources that are gone, until the GPU has finished with it.
 
-use std::collections::BTreeMap;
-
 use ash::vk;
 
 use crate::memory::Allocation;
-use crate::sync::Serial;
+use crate::sync::{Serial, SerialQueue};
 use crate::upload::StagingAllocation;
 
 #[derive(Debug, Default)]
@@ -16,7 +14,7 @@ struct Group {
 
 #[derive(Debug, Default)]
 pub(crate) struct DeletionQueue {
-    waiting: BTreeMap<Serial, Group>,
+    waiting: SerialQueue<Group>,
     /// What can be freed now.
     ready: Vec<Allocation>,
     /// The staging of buffers that went while mapped, which the GPU never saw.
@@ -28,9 +26,13 @@ impl DeletionQueue {
         if serial <= completed {
             return self.ready.push(allocation);
         }
-        let group = self.waiting.entry(serial).or_default();
-        group.bytes_by_heap[allocation.heap()] += allocation.footprint();
-        group.allocations.push(allocation);
+        if self.waiting.last_for(serial).is_none() {
+            self.waiting.push(serial, Group::default());
+        }
+        if let Some(group) = self.waiting.last_for(serial) {
+            group.bytes_by_heap[allocation.heap()] += allocation.footprint();
+            group.allocations.push(allocation);
+        }
     }
 
     pub(super) fn add_lease(&mut self, lease: StagingAllocation) {
@@ -38,8 +40,8 @@ impl DeletionQueue {
     }
 
     pub fn retire(&mut self, completed: Serial) {
-        while let Some(group) = self.waiting.first_entry().filter(|it| *it.key() <= completed) {
-            self.ready.append(&mut group.remove().allocations);
+        while let Some(mut group) = self.waiting.pop_completed(completed) {
+            self.ready.append(&mut group.allocations);
         }
     }
 
@@ -55,12 +57,13 @@ impl DeletionQueue {
 
     /// The last submission that any of it waits for.
     pub fn last_serial(&self) -> Option<Serial> {
-        self.waiting.last_key_value().map(|(serial, _)| *serial)
+        self.waiting.last_serial()
     }
 
     /// The bytes that wait for this submission, or a later one.
     pub fn bytes_from(&self, serial: Serial) -> u64 {
-        self.waiting.range(serial..).flat_map(|(_, group)| group.bytes_by_heap).sum()
+        let later = self.waiting.iter().rev().take_while(|(other, _)| *other >= serial);
+        later.flat_map(|(_, group)| group.bytes_by_heap).sum()
     }
 
     /// The bytes of a heap that are waiting, and the last submission that they wait for.

@@ -8,7 +8,6 @@ mod recording;
 mod refusal;
 mod zeroing;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::thread::ThreadId;
 use std::time::Instant;
@@ -27,7 +26,7 @@ use crate::error::Result;
 use crate::memory::BufferOffset;
 use crate::resources::{BufferId, HazardTracker, RecentUses, Resources, TextureId};
 use crate::stats::{Decision, Stats, SubmitReason};
-use crate::sync::{Serial, Timeline};
+use crate::sync::{Serial, SerialQueue, Timeline};
 use crate::upload::CopyBatch;
 use crate::util::Label;
 use crate::vulkan::{CommandPool, Gpu};
@@ -130,7 +129,7 @@ pub(crate) struct Submitter {
     /// When the program last asked for a submit, and on which thread.
     last_request: Option<(Instant, ThreadId)>,
     scratch: Scratch,
-    in_flight: VecDeque<(Serial, CommandPool)>,
+    in_flight: SerialQueue<CommandPool>,
     spare_pools: Vec<CommandPool>,
 }
 
@@ -150,7 +149,7 @@ impl Submitter {
             last_request: None,
             recordings: 0,
             scratch: Scratch::default(),
-            in_flight: VecDeque::new(),
+            in_flight: SerialQueue::default(),
             spare_pools: Vec::new(),
         }
     }
@@ -198,7 +197,7 @@ impl Submitter {
         recording.commit(work.lists, serial);
 
         let pools = work.lists.iter_mut().filter_map(|list| list.pool.take());
-        self.in_flight.extend(pools.map(|pool| (serial, pool)));
+        pools.for_each(|pool| self.in_flight.push(serial, pool));
         batch.clear();
         resources.clear_queued(stats);
         for load in self.pending_loads.drain(..) {
@@ -231,10 +230,8 @@ impl Submitter {
     }
 
     pub fn retire(&mut self, completed: Serial) {
-        while self.in_flight.front().is_some_and(|(serial, _)| *serial <= completed) {
-            if let Some((_, pool)) = self.in_flight.pop_front() {
-                self.recycle_command_pool(pool);
-            }
+        while let Some(pool) = self.in_flight.pop_completed(completed) {
+            self.recycle_command_pool(pool);
         }
     }
 

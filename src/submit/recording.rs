@@ -186,7 +186,7 @@ impl<'a> Recording<'a> {
         self.submitter.engine_needs_barrier = self.must_follow_raw_submit;
         self.submitter.precedes_raw_submit = last_serial > serial;
         let (submitter, pool) = self.finish();
-        submitter.in_flight.push_back((serial, pool));
+        submitter.in_flight.push(serial, pool);
     }
 
     pub fn roll_back(mut self) {

@@ -2,12 +2,10 @@
 
 #![forbid(unsafe_code)]
 
-use std::collections::VecDeque;
-
 use slab::Slab;
 
 use crate::memory::Suballocator;
-use crate::sync::Serial;
+use crate::sync::{Serial, SerialQueue};
 use crate::util::Range;
 
 /// What has been pushed for one list of commands.
@@ -35,8 +33,7 @@ pub(crate) struct RingAllocator {
     free: Suballocator,
     frames: Slab<FrameRanges>,
     frames_begun: u64,
-    /// Oldest first.
-    in_flight: VecDeque<(Serial, Range)>,
+    in_flight: SerialQueue<Vec<Range>>,
     /// The bytes that are neither free nor in flight.
     unsubmitted: u64,
 }
@@ -99,24 +96,25 @@ impl RingAllocator {
 
     /// Its bytes are free once `serial` completes, which for 0 is the next `retire`.
     pub fn end_frame(&mut self, id: FrameId, serial: Serial) {
-        let index = self.in_flight.partition_point(|(other, _)| *other <= serial);
-        let (later, ranges) = (self.in_flight.len() - index, self.frames.remove(id.index).ranges);
+        let ranges = self.frames.remove(id.index).ranges;
         self.unsubmitted -= ranges.iter().map(|range| range.end - range.start).sum::<u64>();
-        self.in_flight.extend(ranges.into_iter().map(|range| (serial, range)));
-        if later > 0 {
-            self.in_flight.make_contiguous()[index..].rotate_left(later);
+        if !ranges.is_empty() {
+            self.in_flight.push(serial, ranges);
         }
     }
 
     /// Frees what finished work had. Says whether there was any.
     pub fn retire(&mut self, completed: Serial) -> bool {
-        let count = self.in_flight.partition_point(|(serial, _)| *serial <= completed);
-        self.in_flight.drain(..count).for_each(|(_, range)| self.free.free(0, range));
-        count > 0
+        let mut has_freed = false;
+        while let Some(ranges) = self.in_flight.pop_completed(completed) {
+            ranges.into_iter().for_each(|range| self.free.free(0, range));
+            has_freed = true;
+        }
+        has_freed
     }
 
     pub fn oldest_in_flight(&self) -> Option<Serial> {
-        self.in_flight.front().map(|(serial, _)| *serial)
+        self.in_flight.first_serial()
     }
 
     pub fn unsubmitted(&self) -> u64 {

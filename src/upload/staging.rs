@@ -3,12 +3,10 @@
 //! A lease is a span like any other, which comes back when its submission finishes. Small writes
 //! share one, the *page*, and take their bytes from it by moving an offset.
 
-use std::collections::VecDeque;
-
 use super::staging_cap::{Contention, StagingCap};
 use crate::memory::{Allocation, AllocationRequest, Location, Memory, ResourceKind, size_class};
 use crate::stats::Stats;
-use crate::sync::Serial;
+use crate::sync::{Serial, SerialQueue};
 use crate::types::Purpose;
 use crate::util::Label;
 use crate::vulkan::HostPtr;
@@ -83,7 +81,7 @@ pub(crate) struct StagingAllocator {
     /// With how much of it is taken, and the submission that it is for.
     chunk: Option<(StagingAllocation, u64, Serial)>,
     /// Oldest first.
-    in_flight: VecDeque<(Serial, StagingAllocation)>,
+    in_flight: SerialQueue<StagingAllocation>,
     /// The bytes of leases that count against the cap, and of those that the user holds.
     allocated: u64,
     user_owned: u64,
@@ -102,7 +100,7 @@ impl StagingAllocator {
         Self {
             cap,
             chunk: None,
-            in_flight: VecDeque::new(),
+            in_flight: SerialQueue::default(),
             allocated: 0,
             user_owned: 0,
             in_running_calls: 0,
@@ -243,19 +241,17 @@ impl StagingAllocator {
 
     /// Frees the leases that finished work was using.
     pub fn retire(&mut self, completed: Serial, memory: &mut Memory, stats: &mut Stats) {
-        while self.in_flight.front().is_some_and(|(serial, _)| *serial <= completed) {
-            if let Some((_, lease)) = self.in_flight.pop_front() {
-                self.allocated -= lease.len;
-                memory.free(lease.allocation, stats);
-            }
+        while let Some(lease) = self.in_flight.pop_completed(completed) {
+            self.allocated -= lease.len;
+            memory.free(lease.allocation, stats);
         }
     }
 
     /// The first and the last submission that staging is waiting for.
     pub fn serials(&self) -> Option<(Serial, Serial)> {
         let chunk = self.chunk.as_ref().map(|&(_, _, serial)| serial);
-        let first = self.in_flight.front().map(|(serial, _)| *serial).or(chunk)?;
-        Some((first, chunk.or(self.in_flight.back().map(|(serial, _)| *serial))?))
+        let first = self.in_flight.first_serial().or(chunk)?;
+        Some((first, chunk.or(self.in_flight.last_serial())?))
     }
 
     /// Whether waiting would bring any staging back.
@@ -332,16 +328,13 @@ impl StagingAllocator {
 
     /// Neighbours that come back together are merged, so the list is short however many calls.
     fn keep_until(&mut self, serial: Serial, mut lease: StagingAllocation) {
-        let index = self.in_flight.partition_point(|(other, _)| *other <= serial);
-        if let Some((other, last)) = index.checked_sub(1).map(|index| &mut self.in_flight[index])
-            && (*other, last.thread) == (serial, lease.thread)
-        {
+        if let Some(last) = self.in_flight.last_for(serial).filter(|it| it.thread == lease.thread) {
             match last.allocation.absorb(lease.allocation) {
                 Some(apart) => lease.allocation = apart,
                 None => return last.len += lease.len,
             }
         }
-        self.in_flight.insert(index, (serial, lease));
+        self.in_flight.push(serial, lease);
     }
 
     #[inline]

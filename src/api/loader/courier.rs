@@ -3,14 +3,13 @@
 //! A resource is handed over only once this thread has seen its last copy finish. That wait is what
 //! orders the program's uses after the copies, so no submit of the program's ever waits for them.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::desk::{Desk, Route};
 use super::parcel::{Parcel, fail};
 use crate::error::Result;
-use crate::sync::{Deadline, Serial, Timeline};
+use crate::sync::{Deadline, SerialQueue, Timeline};
 use crate::vulkan::{CommandPool, Gpu};
 
 /// Vulkan cannot wait for a semaphore and a new piece at once, so a busy courier looks this often.
@@ -29,7 +28,7 @@ struct Lane {
     timeline: Arc<Timeline>,
     /// The next to go. On the main queue, it waits for a submit to take its rider.
     waiting: Option<Parcel>,
-    in_flight: VecDeque<(Serial, Parcel)>,
+    in_flight: SerialQueue<Parcel>,
     spare_pools: Vec<CommandPool>,
 }
 
@@ -52,7 +51,7 @@ impl Courier {
             // If that is refused the device counts as lost, and nothing goes to the driver.
             let _guard = desk.device.gpu.keep_open();
             while !desk.is_stopped() && (desk.has_pieces() || lanes.iter().any(Lane::is_busy)) {
-                match lanes.iter().find_map(|lane| Some((lane, lane.in_flight.front()?.0))) {
+                match lanes.iter().find_map(|lane| Some((lane, lane.in_flight.first_serial()?))) {
                     Some((lane, serial)) => {
                         _ = lane.timeline.wait(serial, Deadline::after(TICK), || false)
                     }
@@ -76,7 +75,7 @@ impl Lane {
     }
 
     fn is_busy(&self) -> bool {
-        self.waiting.is_some() || !self.in_flight.is_empty()
+        self.waiting.is_some() || self.in_flight.first_serial().is_some()
     }
 
     fn retire(&mut self, desk: &Desk) {
@@ -87,9 +86,7 @@ impl Lane {
             parcels.for_each(|parcel| fail(&parcel.pieces, &error));
             return self.abandon(desk);
         }
-        while self.in_flight.front().is_some_and(|(serial, _)| *serial <= completed)
-            && let Some((_, Parcel { pieces, pool, .. })) = self.in_flight.pop_front()
-        {
+        while let Some(Parcel { pieces, pool, .. }) = self.in_flight.pop_completed(completed) {
             self.spare_pools.push(pool);
             pieces.into_iter().for_each(|piece| piece.cargo.arrive(piece.size()));
         }
@@ -118,7 +115,7 @@ impl Lane {
             device.withdraw(load);
         }
         match sent {
-            _ if load.is_submitted() => self.in_flight.push_back((load.serial, parcel)),
+            _ if load.is_submitted() => self.in_flight.push(load.serial, parcel),
             Ok(()) => self.waiting = Some(parcel),
             Err(error) => fail(&parcel.pieces, &error),
         }
@@ -143,7 +140,7 @@ impl Lane {
         if let Some(parcel) = self.waiting.take() {
             desk.device.withdraw(&parcel.load);
             if parcel.load.is_submitted() {
-                self.in_flight.push_back((parcel.load.serial, parcel));
+                self.in_flight.push(parcel.load.serial, parcel);
             }
         }
     }
@@ -153,7 +150,7 @@ impl Lane {
         self.withdraw(desk);
         let parcels = std::mem::take(&mut self.in_flight);
         // If the driver cannot even say that the GPU is done, leaking is the only safe course.
-        if parcels.back().is_some_and(|&(serial, _)| !self.timeline.drain_to(serial)) {
+        if parcels.last_serial().is_some_and(|serial| !self.timeline.drain_to(serial)) {
             std::mem::forget((parcels, self.timeline.clone()));
         }
     }
