@@ -89,7 +89,7 @@ impl StagingRing {
         destination: &Buffer,
         range: impl RangeBounds<u64>,
     ) -> Result<BufferViewMut<T>> {
-        in_call!(("StagingRing::write to {}", destination.0.key.label), {
+        in_call!(("StagingRing::write to {}", destination.0.label), {
             let extent =
                 UncheckedRange::of_range(&range, destination.size(), ErrorKind::Validation)?
                     .aligned(4, 4)?;

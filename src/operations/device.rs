@@ -351,9 +351,6 @@ impl<'a> StateGuard<'a> {
     }
 
     fn free_ready_allocations(&mut self) {
-        while let Some(lease) = self.resources.dropped().pop_lease() {
-            self.free_staging(lease, 0);
-        }
         let DeviceState { resources, memory, stats, .. } = &mut **self;
         while let Some(allocation) = resources.dropped().pop_ready() {
             memory.free(allocation, stats);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ash::vk;
 
-use super::create::BufferKey;
+use super::create::BufferInner;
 use super::device::{DeviceInner, DeviceState};
 use crate::error::{ErrorKind, Result};
 use crate::memory::Location;
@@ -40,7 +40,7 @@ impl DeviceInner {
     }
 
     /// Takes a buffer that a loader has filled.
-    pub fn receive_buffer(&self, key: &BufferKey) {
+    pub fn receive_buffer(&self, key: &BufferInner) {
         let DeviceState { resources, stats, .. } = &mut *self.lock_even_if_lost();
         let buffer = resources.buffer(key.id);
         buffer.mark_written(0..buffer.size());

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use super::create::BufferKey;
+use super::create::BufferInner;
 use super::device::{DeviceInner, DeviceState, StateGuard};
 use super::write::queue_range;
-use crate::error::Result;
+use crate::error::{Result, error};
 use crate::resources::{BufferId, OpenView, PendingMap};
 use crate::stats::{StagingReason, SubmitReason};
 use crate::sync::{Completion, Deadline, Serial};
@@ -15,10 +15,11 @@ use crate::upload::StagingKind;
 use crate::util::Range;
 use crate::vulkan::HostPtr;
 
-impl DeviceInner {
+impl BufferInner {
     /// Maps all of a new buffer: in place if that suits, and otherwise in staging.
-    pub fn map_at_creation(&self, key: &BufferKey, is_mappable: bool) -> Result<()> {
-        let mut state = self.lock()?;
+    pub fn map_at_creation(&self) -> Result<()> {
+        let (key, is_mappable) = (self, self.usage.is_mappable());
+        let mut state = self.device.lock()?;
         let size = state.resources.buffer(key.id).size();
         // With no cached memory anywhere, staging would only add a copy to the heap copy.
         let suits =
@@ -34,7 +35,9 @@ impl DeviceInner {
         staging.into_iter().for_each(|lease| state.free_staging(lease, 0));
         mapped
     }
+}
 
+impl DeviceInner {
     /// Accepts a map request, once the buffer has no host copy running and no write queued.
     pub fn request_map(
         &self,
@@ -76,7 +79,7 @@ impl DeviceInner {
     }
 
     /// Aborts a pending request, or gives a mapped buffer back to the GPU.
-    pub fn unmap(&self, key: &BufferKey, keep_heap_copy: bool) -> Result<()> {
+    pub fn unmap(&self, key: &BufferInner, keep_heap_copy: bool) -> Result<()> {
         let mut state = self.lock_even_if_lost();
         let aborted = state.abort_map(key.id, "unmapped");
         let was_staged = self.gpu.check_not_lost().and_then(|()| state.unmap(key, keep_heap_copy));
@@ -95,11 +98,12 @@ impl DeviceInner {
     }
 
     pub fn close_view(&self, id: BufferId, view: &OpenView, mutable: bool) {
-        let DeviceState { resources, memory, stats, .. } = &mut *self.lock_even_if_lost();
+        let mut state = self.lock_even_if_lost();
+        let DeviceState { memory, stats, .. } = &mut *state;
         if mutable || !view.gaps.is_empty() {
             memory.mark_for_flush(&view.location, view.range.end - view.range.start, stats);
         }
-        resources.change_buffer(id, stats, |buffer| buffer.close_view(view));
+        state.update_buffer(id, |buffer| buffer.close_view(view));
     }
 }
 
@@ -111,6 +115,12 @@ impl StateGuard<'_> {
         while let Some(id) = self.resources.first_map_request(reached) {
             self.resolve_map(id);
         }
+    }
+
+    /// Ends the buffer's pending request, if it has one, and returns its waker for the caller to wake.
+    pub fn abort_map(&mut self, id: BufferId, how: &str) -> Option<Waker> {
+        let completion = self.resources.take_map_request(id)?.completion;
+        completion.abort(error!(Aborted, "the buffer was {how} before the map finished"))
     }
 
     fn resolve_map(&mut self, id: BufferId) {
@@ -126,7 +136,7 @@ impl StateGuard<'_> {
     }
 
     /// Says whether the buffer had been mapped in staging.
-    fn unmap(&mut self, key: &BufferKey, keep_heap_copy: bool) -> Result<bool> {
+    fn unmap(&mut self, key: &BufferInner, keep_heap_copy: bool) -> Result<bool> {
         let Some((lease, viewed)) = self.resources.buffer(key.id).unmap(keep_heap_copy)? else {
             return Ok(false);
         };

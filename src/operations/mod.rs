@@ -16,6 +16,6 @@ mod submit;
 mod write;
 
 pub(crate) use allocate::{StagingGuard, WaitMode};
-pub(crate) use create::{BufferKey, BufferSpec};
+pub(crate) use create::{BufferInner, TextureInner};
 pub(crate) use device::{DeviceInner, QueueSlot};
 pub(crate) use write::{Pieces, Sink, Write};

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::allocate::StagingGuard;
-use super::create::BufferKey;
+use super::create::BufferInner;
 use super::device::{DeviceInner, DeviceState};
 use super::write::HostCopy;
 use crate::error::Result;
@@ -28,7 +28,7 @@ const FOR_READ: (SubmitReason, WaitReason) = (SubmitReason::Read, WaitReason::Re
 impl DeviceInner {
     /// Fills `out` from `range` of the buffer with no copy on the GPU, if that can be done and pays.
     /// Says whether it did.
-    pub fn read_in_place(&self, key: &BufferKey, range: &Range, out: &mut [u8]) -> Result<bool> {
+    pub fn read_in_place(&self, key: &BufferInner, range: &Range, out: &mut [u8]) -> Result<bool> {
         let (offset, size) = (range.start, out.len() as u64);
         let mut state = self.lock()?;
         let is_cheap = size <= FEW_UNCACHED_BYTES && state.memory.is_unified();
@@ -106,7 +106,7 @@ impl DeviceInner {
     ///
     /// # Safety
     /// The GPU has finished writing those bytes, and the caller keeps the buffer alive and unchanged.
-    pub unsafe fn collect_read(&self, key: &BufferKey, out: &mut [u8]) -> Result<()> {
+    pub unsafe fn collect_read(&self, key: &BufferInner, out: &mut [u8]) -> Result<()> {
         let mut state = self.lock()?;
         let DeviceState { resources, memory, stats, .. } = &mut *state;
         resources.buffer(key.id).invalidate(memory, stats)?;

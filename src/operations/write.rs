@@ -6,7 +6,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::allocate::{StagingGuard, StagingWait, WaitMode, never_fits};
-use super::create::BufferKey;
+use super::create::BufferInner;
 use super::device::{DeviceInner, DeviceState, StateGuard};
 use crate::error::{Error, Result, ensure};
 use crate::memory::Location;
@@ -26,7 +26,7 @@ const LONGEST_HOLD: u64 = 1 << 20;
 
 /// Whole words for a buffer, which has room for them.
 pub(crate) trait Write {
-    fn key(&self) -> &BufferKey;
+    fn key(&self) -> &BufferInner;
     fn offset(&self) -> u64;
     fn data(&self) -> &[u8];
 
@@ -236,7 +236,7 @@ pub(crate) trait Pieces {
 /// use the buffer wait.
 pub(crate) struct HostCopy<'a> {
     device: &'a DeviceInner,
-    key: &'a BufferKey,
+    key: &'a BufferInner,
     kind: CopyKind,
     /// The first byte of the range.
     pub host: HostPtr,
@@ -248,7 +248,7 @@ pub(crate) struct HostCopy<'a> {
 impl<'a> HostCopy<'a> {
     pub(super) fn begin(
         state: &mut StateGuard<'a>,
-        key: &'a BufferKey,
+        key: &'a BufferInner,
         kind: CopyKind,
         host: HostPtr,
         range: &Range,
@@ -268,7 +268,8 @@ impl<'a> HostCopy<'a> {
 impl Drop for HostCopy<'_> {
     fn drop(&mut self) {
         self.host.fence();
-        let DeviceState { resources, memory, stats, .. } = &mut *self.device.lock_even_if_lost();
+        let mut state = self.device.lock_even_if_lost();
+        let DeviceState { resources, memory, stats, .. } = &mut *state;
         let (key, offset, size) =
             (self.key, self.writes.start, self.writes.end - self.writes.start);
         if size > 0 {
@@ -276,7 +277,8 @@ impl Drop for HostCopy<'_> {
             stats.record(&key.label, Decision::DirectWrite { offset, size });
             memory.mark_for_flush(&key.location.at(offset), size, stats);
         }
-        resources.end_host_copy(key.id, self.kind, stats);
+        resources.end_host_copy(key.id, self.kind);
+        state.update_buffer(key.id, |_| ());
         self.device.changed.notify_all();
     }
 }
@@ -285,7 +287,7 @@ impl DeviceInner {
     /// Starts a write of `range`, which is not empty.
     pub fn begin_write<'a>(
         &'a self,
-        key: &'a BufferKey,
+        key: &'a BufferInner,
         range: Range,
         wait_mode: WaitMode,
     ) -> Result<Sink<'a>> {
@@ -348,7 +350,7 @@ impl DeviceInner {
     }
 
     /// Has the next submit flush what was pushed to a frame ring.
-    pub fn note_pushes(&self, key: &BufferKey, pushes: u64, ranges: &[Range]) {
+    pub fn note_pushes(&self, key: &BufferInner, pushes: u64, ranges: &[Range]) {
         let DeviceState { memory, stats, .. } = &mut *self.lock_even_if_lost();
         ranges.iter().for_each(|it| {
             memory.mark_for_flush(&key.location.at(it.start), it.end - it.start, stats)
@@ -361,7 +363,11 @@ impl DeviceInner {
 }
 
 #[inline]
-pub(super) fn route(state: &mut DeviceState, key: &BufferKey, is_large: bool) -> Result<WritePath> {
+pub(super) fn route(
+    state: &mut DeviceState,
+    key: &BufferInner,
+    is_large: bool,
+) -> Result<WritePath> {
     let route = state.resources.route(key.id, &key.location, is_large)?;
     if matches!(route, WritePath::Direct(host) if !host.coherent) {
         state.resources.buffer(key.id).invalidate(&state.memory, &mut state.stats)?;
@@ -373,7 +379,7 @@ pub(super) fn route(state: &mut DeviceState, key: &BufferKey, is_large: bool) ->
 #[inline]
 pub(super) fn queue_range(
     state: &mut DeviceState,
-    key: &BufferKey,
+    key: &BufferInner,
     from: &Location,
     range: Range,
     reason: StagingReason,
@@ -385,7 +391,7 @@ pub(super) fn queue_range(
 }
 
 pub(crate) enum Target<'a> {
-    Buffer { key: &'a BufferKey, start: u64, reason: StagingReason },
+    Buffer { key: &'a BufferInner, start: u64, reason: StagingReason },
     Texture { id: TextureId, texels: TexelBox },
 }
 

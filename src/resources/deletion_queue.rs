@@ -4,7 +4,6 @@ use ash::vk;
 
 use crate::memory::Allocation;
 use crate::sync::{Serial, SerialQueue};
-use crate::upload::StagingAllocation;
 
 #[derive(Debug, Default)]
 struct Group {
@@ -17,8 +16,6 @@ pub(crate) struct DeletionQueue {
     waiting: SerialQueue<Group>,
     /// What can be freed now.
     ready: Vec<Allocation>,
-    /// The staging of buffers that went while mapped, which the GPU never saw.
-    leases: Vec<StagingAllocation>,
 }
 
 impl DeletionQueue {
@@ -35,10 +32,6 @@ impl DeletionQueue {
         }
     }
 
-    pub(super) fn add_lease(&mut self, lease: StagingAllocation) {
-        self.leases.push(lease);
-    }
-
     pub fn retire(&mut self, completed: Serial) {
         while let Some(mut group) = self.waiting.pop_completed(completed) {
             self.ready.append(&mut group.allocations);
@@ -48,11 +41,6 @@ impl DeletionQueue {
     #[inline]
     pub fn pop_ready(&mut self) -> Option<Allocation> {
         self.ready.pop()
-    }
-
-    #[inline]
-    pub fn pop_lease(&mut self) -> Option<StagingAllocation> {
-        self.leases.pop()
     }
 
     /// The last submission that any of it waits for.

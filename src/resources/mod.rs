@@ -26,6 +26,7 @@ use crate::error::{Result, error};
 use crate::memory::{Allocation, Location};
 use crate::stats::{Decision, StagingReason, Stats};
 use crate::sync::{Completion, Serial, Timeline};
+use crate::upload::StagingAllocation;
 use crate::util::Range;
 use crate::vulkan::HostPtr;
 
@@ -120,18 +121,15 @@ impl Resources {
         self.textures.insert(texture)
     }
 
-    /// Makes a change that may let go of a destroyed buffer, and drops its memory if it does.
-    pub fn change_buffer<R>(
+    /// Sends a destroyed buffer's memory to the deletion queue, once no view, encoder or host copy
+    /// can reach it. Returns the staging that the buffer was mapped in, for the caller to free.
+    pub fn release_buffer_if_unreachable(
         &mut self,
         id: BufferId,
         stats: &mut Stats,
-        change: impl FnOnce(&mut BufferState) -> R,
-    ) -> R {
+    ) -> Option<StagingAllocation> {
         let buffer = &mut self.buffers[id];
-        let result = change(buffer);
-        let Some((allocation, staging)) = buffer.take_memory_if_unreachable() else {
-            return result;
-        };
+        let (allocation, staging) = buffer.take_memory_if_unreachable()?;
         self.dropped_uses.add(std::mem::take(buffer.uses()));
         self.destinations.has_dropped_buffer |= !buffer.queued().is_empty();
         let (mut last_use, is_bindless) = (buffer.last_use(), buffer.is_always_in_use());
@@ -144,19 +142,13 @@ impl Resources {
         }
         let deferred = self.release(allocation, last_use, is_bindless);
         deferred.inspect(|&it| stats.record(self.buffers[id].label(), it));
-        staging.into_iter().for_each(|lease| self.dropped.add_lease(lease));
-        result
+        staging
     }
 
-    /// The same for a texture. Its record goes too, once nothing refers to it.
-    pub fn change_texture<R>(
-        &mut self,
-        id: TextureId,
-        stats: &mut Stats,
-        change: impl FnOnce(&mut TextureState) -> R,
-    ) -> R {
+    /// Sends a destroyed texture's memory to the deletion queue, once no encoder can reach it. The
+    /// texture's record goes too, once it has no handle and no queued write.
+    pub fn release_texture_if_unreachable(&mut self, id: TextureId, stats: &mut Stats) {
         let texture = &mut self.textures[id];
-        let result = change(texture);
         if let Some(allocation) = texture.take_memory_if_unreachable() {
             self.dropped_uses.add(std::mem::take(texture.uses()));
             let (last_use, is_bindless) = (texture.last_use(), texture.is_always_in_use());
@@ -166,10 +158,10 @@ impl Resources {
         if self.textures[id].is_forgotten() {
             self.textures.remove(id);
         }
-        result
     }
 
-    /// Drops the memory of a resource that is gone. Says so if that has to wait for the GPU.
+    /// Frees a destroyed resource's memory after `serial`. Returns the event to record if that
+    /// submission has not finished yet.
     #[inline]
     fn release(
         &mut self,
@@ -297,7 +289,8 @@ impl Resources {
             self.buffers.get_mut(id).into_iter().for_each(BufferState::clear_queued);
         }
         while let Some(id) = self.destinations.textures.pop() {
-            self.change_texture(id, stats, TextureState::clear_queued);
+            self.textures[id].clear_queued();
+            self.release_texture_if_unreachable(id, stats);
         }
         (self.destinations.has_dropped_buffer, self.destinations.has_imported_buffer) =
             (false, false);
@@ -309,9 +302,9 @@ impl Resources {
         self.buffers[id].begin_host_copy(kind);
     }
 
-    pub fn end_host_copy(&mut self, id: BufferId, kind: CopyKind, stats: &mut Stats) {
+    pub fn end_host_copy(&mut self, id: BufferId, kind: CopyKind) {
         self.host_copies -= 1;
-        self.change_buffer(id, stats, |buffer| buffer.end_host_copy(kind));
+        self.buffers[id].end_host_copy(kind);
     }
 
     /// A buffer, among these and those with queued writes, that a copy on the CPU is using.

@@ -5,6 +5,7 @@ use std::fmt;
 use ash::vk::{self, BufferUsageFlags as RawUsage};
 use bytemuck::NoUninit;
 
+use super::options::Options;
 use crate::error::{Result, ensure};
 use crate::util::bytes;
 use crate::vulkan::{Gpu, Limits};
@@ -138,7 +139,7 @@ pub struct BufferDescriptor<'a> {
     /// system memory or go past the driver's budget. See
     /// [`Device::video_memory_left`](crate::Device::video_memory_left).
     pub must_fit: bool,
-    raw_usage: RawUsage,
+    pub(crate) raw_usage: RawUsage,
 }
 
 /// Defines the setter that both kinds of descriptor have.
@@ -187,13 +188,34 @@ impl<'a> BufferDescriptor<'a> {
 
     raw_usage_setter!();
 
-    pub(crate) fn with_no_label(&self) -> BufferDescriptor<'static> {
-        BufferDescriptor { label: None, ..*self }
+    /// WebGPU's rules for creating a buffer. Returns the descriptor [normalized](Self::normalized).
+    #[inline]
+    pub(crate) fn check(&self, gpu: &Gpu, options: &Options) -> Result<BufferDescriptor<'static>> {
+        let Self { size, mapped_at_creation, alignment, .. } = *self;
+        ensure!(
+            !mapped_at_creation || size.is_multiple_of(4),
+            Range,
+            "size {size} is not a multiple of 4, as it must be for a buffer mapped at creation"
+        );
+        let normalized = self.normalized(gpu)?;
+        let (limit, most) = (options.max_buffer_size, gpu.limits.max_buffer_size);
+        ensure!(
+            size <= limit,
+            Validation,
+            "size {size} is past max_buffer_size, {limit}; that is an option, and this device allows {most}"
+        );
+        ensure!(
+            alignment.is_power_of_two(),
+            Validation,
+            "alignment {alignment} is not a power of two"
+        );
+        Ok(normalized)
     }
 
-    /// Its usage with the raw flags that have a name there, and the rest of those.
+    /// Checks the usages, and returns the form that operations take: it has no label, and each raw
+    /// flag that [`Usage`] has a name for is moved there.
     #[inline]
-    pub(crate) fn usages(&self, gpu: &Gpu) -> Result<(Usage, RawUsage)> {
+    pub(crate) fn normalized(&self, gpu: &Gpu) -> Result<BufferDescriptor<'static>> {
         let (mut usage, mut rest) = (self.usage, self.raw_usage);
         ensure!(!usage.is_empty() || !rest.is_empty(), Validation, "the usage is empty");
         if !rest.is_empty() {
@@ -210,7 +232,7 @@ impl<'a> BufferDescriptor<'a> {
                 "SHADER_DEVICE_ADDRESS needs the buffer_device_address option"
             );
         }
-        usage.check().map(|()| (usage, rest))
+        usage.check().map(|()| BufferDescriptor { label: None, usage, raw_usage: rest, ..*self })
     }
 }
 

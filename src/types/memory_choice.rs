@@ -43,6 +43,12 @@ impl Purpose {
         Self::LargeFrameRing,
         Self::LoaderStaging,
     ];
+
+    /// Whether this is for a buffer that shaders use, which is any but a mappable one or staging.
+    pub(crate) fn is_for_gpu_buffer(self) -> bool {
+        use Purpose::*;
+        !matches!(self, MappableBuffer | Staging | MappedStaging | LoaderStaging | Texture)
+    }
 }
 
 impl fmt::Display for Purpose {

@@ -54,8 +54,8 @@ impl Buffer {
     /// - Timeout, if another thread keeps the buffer's memory or the queue for too long.
     /// - Out of memory, or device lost.
     pub fn map_async(&self, mode: MapMode, range: impl RangeBounds<u64>) -> Result<MapRequest> {
-        let (device, id) = (&self.0.device, self.0.key.id);
-        in_call!(("map_async of {}", self.0.key.label), {
+        let (device, id) = (&self.0.device, self.0.id);
+        in_call!(("map_async of {}", self.0.label), {
             self.check(
                 device,
                 if mode == MapMode::Read { Usage::MAP_READ } else { Usage::MAP_WRITE },
@@ -64,18 +64,13 @@ impl Buffer {
                 .aligned(8, 4)?
                 .within(self.size())?;
             let completion = device.request_map(id, range, mode == MapMode::Write)?;
-            Ok(MapRequest {
-                device: device.clone(),
-                id,
-                label: self.0.key.label.clone(),
-                completion,
-            })
+            Ok(MapRequest { device: device.clone(), id, label: self.0.label.clone(), completion })
         })
     }
 
     /// Whether the buffer is mapped. Asking does not count as looking at a pending request.
     pub fn map_state(&self) -> MapState {
-        self.0.device.change_buffer(self.0.key.id, |buffer| match buffer {
+        self.0.update(|buffer| match buffer {
             buffer if buffer.is_mapped() => MapState::Mapped,
             buffer if buffer.is_pending() => MapState::Pending,
             _ => MapState::Unmapped,
@@ -90,10 +85,7 @@ impl Buffer {
     /// Operation, if a view is still alive: the map stays as it was. Device lost.
     pub fn unmap(&self) -> Result<()> {
         let keep_heap_copy = self.usage().contains(Usage::MAP_WRITE);
-        in_call!(
-            ("unmap of {}", self.0.key.label),
-            self.0.device.unmap(&self.0.key, keep_heap_copy)
-        )
+        in_call!(("unmap of {}", self.0.label), self.0.device.unmap(&self.0, keep_heap_copy))
     }
 }
 

@@ -1,7 +1,6 @@
 //! Buffers: creating them, and what they are.
 
 mod mapping;
-mod plan;
 mod view;
 
 use std::fmt;
@@ -10,15 +9,14 @@ use std::sync::Arc;
 use ash::vk;
 
 pub use mapping::{MapMode, MapRequest, MapState};
-pub(crate) use plan::Plan;
 pub use view::{BufferView, BufferViewMut};
 
 use crate::api::device::Device;
 use crate::api::queue::upload;
 use crate::error::{Result, ensure, in_call};
 use crate::memory::BufferOffset;
-use crate::operations::{BufferKey, DeviceInner, WaitMode};
-use crate::types::{BufferDescriptor, BufferInitDescriptor, Purpose, Usage};
+use crate::operations::{BufferInner, DeviceInner, WaitMode};
+use crate::types::{BufferDescriptor, BufferInitDescriptor, Usage};
 use crate::util::{Label, Range, WORD};
 
 /// Bytes on the GPU, which start as zeros.
@@ -27,16 +25,6 @@ use crate::util::{Label, Range, WORD};
 /// [`destroy`](Self::destroy), and in either case not before the GPU has finished with it.
 #[derive(Clone)]
 pub struct Buffer(pub(crate) Arc<BufferInner>);
-
-/// What never changes, and so can be checked with no lock.
-pub(crate) struct BufferInner {
-    pub device: Arc<DeviceInner>,
-    pub key: BufferKey,
-    pub size: u64,
-    pub usage: Usage,
-    /// The Vulkan usage that it has beyond that.
-    pub raw_usage: vk::BufferUsageFlags,
-}
 
 /// A buffer, or a range of it, as Vulkan sees it. Small buffers share a `VkBuffer`, so always use
 /// the offset.
@@ -77,7 +65,7 @@ impl Device {
     /// - Out of memory, or device lost.
     pub fn create_buffer(&self, descriptor: &BufferDescriptor<'_>) -> Result<Buffer> {
         let label = Label::new(descriptor.label);
-        in_call!(("create_buffer {label}"), Buffer::create(&self.inner, descriptor, &label))
+        in_call!(("create_buffer {label}"), self.create_checked(descriptor, &label))
     }
 
     /// Creates a buffer that holds some data, by the same path as a write. Nothing is zeroed first.
@@ -90,14 +78,14 @@ impl Device {
         let label = Label::new(label);
         in_call!(("create_buffer_init {label}"), {
             let size = (contents.len() as u64).next_multiple_of(WORD);
-            let buffer = Buffer::create(&self.inner, &descriptor.empty(size), &label)?;
+            let buffer = self.create_checked(&descriptor.empty(size), &label)?;
             if usage.contains(Usage::MAP_WRITE)
-                && buffer.0.key.location.host.is_some_and(|host| !host.cached)
+                && buffer.0.location.host.is_some_and(|host| !host.cached)
             {
                 // Later maps show a heap copy, so the data has to go through that.
-                self.inner.map_at_creation(&buffer.0.key, true)?;
+                buffer.0.map_at_creation()?;
                 // Dropping the view writes every byte from that copy, so none needs zeroing first.
-                self.inner.change_buffer(buffer.0.key.id, |it| it.mark_written(0..size));
+                buffer.0.update(|it| it.mark_written(0..size));
                 buffer.get_mapped_range_mut(..)?[..contents.len()].copy_from_slice(contents);
                 buffer.unmap()?;
             } else {
@@ -106,6 +94,12 @@ impl Device {
             }
             Ok(buffer)
         })
+    }
+
+    #[inline]
+    fn create_checked(&self, descriptor: &BufferDescriptor<'_>, label: &Label) -> Result<Buffer> {
+        let descriptor = descriptor.check(&self.inner.gpu, &self.inner.options)?;
+        self.inner.create_buffer(&descriptor, label).map(Buffer)
     }
 }
 
@@ -122,7 +116,7 @@ impl Buffer {
 
     /// The label that it was created with.
     pub fn label(&self) -> Option<&str> {
-        self.0.key.label.get()
+        self.0.label.get()
     }
 
     /// Frees the memory as soon as the GPU and any live views are done with it.
@@ -130,7 +124,7 @@ impl Buffer {
     /// A pending map request is aborted, and the queue refuses the buffer from now on. Work that
     /// was submitted earlier is not disturbed. Destroying it again does nothing.
     pub fn destroy(&self) {
-        self.0.device.destroy_buffer(self.0.key.id);
+        self.0.destroy(false);
     }
 
     /// The whole buffer's raw form, for writing descriptor sets. It stays the same for life.
@@ -142,54 +136,17 @@ impl Buffer {
     /// # Errors
     /// Validation, if the buffer is destroyed. Device lost.
     pub fn raw(&self) -> Result<RawBuffer> {
-        in_call!(("raw of {}", self.0.key.label), {
-            self.0.device.with_buffer(self.0.key.id, |it| it.check_not_destroyed())?;
+        in_call!(("raw of {}", self.0.label), {
+            self.0.with_state(|it| it.check_not_destroyed())?;
             Ok(self.raw_range(&(0..self.size())))
         })
     }
 
-    pub(crate) fn create(
-        device: &Arc<DeviceInner>,
-        descriptor: &BufferDescriptor<'_>,
-        label: &Label,
-    ) -> Result<Self> {
-        let plan = Plan::of(descriptor, device, label)?;
-        let buffer = plan.build(device)?;
-        if descriptor.mapped_at_creation {
-            device.map_at_creation(&buffer.0.key, plan.usage.is_mappable())?;
-        }
-        Ok(buffer)
-    }
-
-    /// With none of WebGPU's checks, so that the library can make buffers of its own.
-    pub(crate) fn allocate(
-        device: &Arc<DeviceInner>,
-        size: u64,
-        usage: Usage,
-        purpose: Purpose,
-        dedicated: bool,
-        label: &Label,
-    ) -> Result<Self> {
-        Plan::unchecked(device, size, usage, purpose, dedicated, label).build(device)
-    }
-
-    /// The same, packed, at a multiple of `alignment`.
-    pub(crate) fn allocate_aligned(
-        device: &Arc<DeviceInner>,
-        size: u64,
-        alignment: u64,
-        purpose: Purpose,
-    ) -> Result<Self> {
-        Plan::unchecked(device, size, Usage::empty(), purpose, false, Label::NONE)
-            .aligned(alignment)
-            .build(device)
-    }
-
     /// All that raw commands may do with it, in Vulkan's terms.
     pub(crate) fn vulkan_usage(&self) -> vk::BufferUsageFlags {
-        let BufferInner { device, key, usage, raw_usage, .. } = &*self.0;
+        let BufferInner { device, location, usage, raw_usage, .. } = &*self.0;
         let has_address =
-            device.gpu.device_address && !usage.is_mappable() && !key.location.is_imported();
+            device.gpu.device_address && !usage.is_mappable() && !location.is_imported();
         let address = has_address.then_some(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS);
         usage.to_vulkan() | *raw_usage | address.unwrap_or_default()
     }
@@ -197,7 +154,7 @@ impl Buffer {
     /// Checks that the buffer is of this device, and has all of `usage`.
     #[inline]
     pub(crate) fn check(&self, device: &Arc<DeviceInner>, usage: Usage) -> Result<()> {
-        let BufferInner { key: BufferKey { label, .. }, usage: has, .. } = &*self.0;
+        let BufferInner { label, usage: has, .. } = &*self.0;
         ensure!(
             Arc::ptr_eq(&self.0.device, device),
             Validation,
@@ -212,19 +169,9 @@ impl Buffer {
         Ok(())
     }
 
-    pub(crate) fn address(&self, offset: u64) -> BufferOffset {
-        self.0.key.location.gpu.plus(offset)
-    }
-
     pub(crate) fn raw_range(&self, range: &Range) -> RawBuffer {
-        let BufferOffset { buffer, offset } = self.address(range.start);
+        let BufferOffset { buffer, offset } = self.0.at(range.start);
         RawBuffer { buffer, offset, size: range.end - range.start }
-    }
-}
-
-impl Drop for BufferInner {
-    fn drop(&mut self) {
-        self.device.drop_buffer(self.key.id);
     }
 }
 
@@ -245,11 +192,7 @@ impl std::hash::Hash for Buffer {
 
 impl fmt::Debug for Buffer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Buffer")
-            .field("label", &self.label())
-            .field("size", &self.size())
-            .field("usage", &self.usage())
-            .finish()
+        self.0.fmt(f)
     }
 }
 
@@ -278,7 +221,7 @@ impl Device {
     ) -> Result<Buffer> {
         let (device, label, size) = (&self.inner, Label::new(descriptor.label), descriptor.size);
         in_call!(("import_buffer {label}"), {
-            let (usage, raw_usage) = descriptor.usages(&device.gpu)?;
+            let descriptor @ BufferDescriptor { usage, .. } = descriptor.normalized(&device.gpu)?;
             ensure!(
                 !usage.is_mappable() && !descriptor.mapped_at_creation,
                 Validation,
@@ -296,14 +239,7 @@ impl Device {
                 Validation,
                 "offset {offset} + size {size} is past the end of any buffer"
             );
-            let key = device.import_buffer(BufferOffset { buffer, offset }, size, &label)?;
-            Ok(Buffer(Arc::new(BufferInner {
-                device: device.clone(),
-                key,
-                size,
-                usage,
-                raw_usage,
-            })))
+            device.import_buffer(BufferOffset { buffer, offset }, &descriptor, &label).map(Buffer)
         })
     }
 }

@@ -29,10 +29,7 @@ impl Buffer {
         &self,
         range: impl RangeBounds<u64>,
     ) -> Result<BufferView<T>> {
-        in_call!(
-            ("get_mapped_range of {}", self.0.key.label),
-            BufferView::open(self, &range, false)
-        )
+        in_call!(("get_mapped_range of {}", self.0.label), BufferView::open(self, &range, false))
     }
 
     /// Like [`get_mapped_range`](Self::get_mapped_range), for writing.
@@ -44,7 +41,7 @@ impl Buffer {
         range: impl RangeBounds<u64>,
     ) -> Result<BufferViewMut<T>> {
         in_call!(
-            ("get_mapped_range_mut of {}", self.0.key.label),
+            ("get_mapped_range_mut of {}", self.0.label),
             BufferView::open(self, &range, true).map(BufferViewMut)
         )
     }
@@ -78,7 +75,7 @@ impl<T> BufferView<T> {
             .aligned(align.max(8) as u64, 4)?;
         let range = extent.within(buffer.size())?;
         let len = extent.count_of::<T>()? as usize;
-        let open = buffer.0.device.open_view(buffer.0.key.id, range, mutable)?;
+        let open = buffer.0.device.open_view(buffer.0.id, range, mutable)?;
 
         // This can be a large job, so it is done with no lock. The grant keeps everyone else out.
         for gap in &open.gaps {
@@ -116,7 +113,7 @@ impl<T> Drop for BufferView<T> {
             };
             mapped.fence();
         }
-        self.buffer.0.device.close_view(self.buffer.0.key.id, &self.open, self.mutable);
+        self.buffer.0.device.close_view(self.buffer.0.id, &self.open, self.mutable);
     }
 }
 
@@ -167,7 +164,7 @@ impl<T: Pod> AsMut<[T]> for BufferViewMut<T> {
 
 impl<T> fmt::Debug for BufferView<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "view of bytes {:?} of {}", self.open.range, self.buffer.0.key.label)
+        write!(f, "view of bytes {:?} of {}", self.open.range, self.buffer.0.label)
     }
 }
 

@@ -93,7 +93,7 @@ impl Access {
 
     /// The commands may write only some of the range, so even a write needs the zeros first.
     pub(super) fn of(self, buffer: &Buffer, range: Range) -> BufferUse {
-        BufferUse { id: buffer.0.key.id, range, scope: self.scope, overwrites: false }
+        BufferUse { id: buffer.0.id, range, scope: self.scope, overwrites: false }
     }
 }
 

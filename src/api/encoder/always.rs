@@ -30,7 +30,7 @@ impl Buffer {
     /// destroyed. Otherwise as for [`Queue::submit`].
     pub fn use_always(&self, access: Access) -> Result<RawBuffer> {
         in_call!(
-            ("use_always of {}", self.0.key.label),
+            ("use_always of {}", self.0.label),
             submit_alone(&self.0.device, |encoder| encoder.keep_buffer(self, access))
         )
     }
@@ -61,7 +61,7 @@ impl CommandEncoder {
     /// Validation, as for `use_always`, or if the buffer is of another device. Whether it is mapped
     /// or destroyed is checked at submit.
     pub fn use_buffer_always(&mut self, buffer: &Buffer, access: Access) -> Result<RawBuffer> {
-        in_call!(("use_buffer_always of {}", buffer.0.key.label), self.keep_buffer(buffer, access))
+        in_call!(("use_buffer_always of {}", buffer.0.label), self.keep_buffer(buffer, access))
     }
 
     /// [`Texture::use_always`] with no submit of its own. It holds from the end of the submit that has

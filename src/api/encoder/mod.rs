@@ -91,35 +91,28 @@ impl CommandEncoder {
         destination_offset: u64,
         size: impl Into<Option<u64>>,
     ) -> Result<()> {
-        in_call!(
-            ("copy_buffer_to_buffer from {} to {}", source.0.key.label, destination.0.key.label),
-            {
-                let size = size.into().unwrap_or(source.size().saturating_sub(source_offset));
-                let from = self
-                    .check(source, Usage::COPY_SRC, UncheckedRange::new(source_offset, size))
-                    .map_err(|e| e.during("source"))?;
-                let to = self
-                    .check(
-                        destination,
-                        Usage::COPY_DST,
-                        UncheckedRange::new(destination_offset, size),
-                    )
-                    .map_err(|e| e.during("destination"))?;
-                ensure!(
-                    source != destination,
-                    Validation,
-                    "the source and the destination are the same buffer"
-                );
-                let op = Op::copy(source.address(from.start), destination.address(to.start), size);
-                let uses = [
-                    BufferUse::copy_source(source.0.key.id, from),
-                    BufferUse::copy_destination(destination.0.key.id, to),
-                ];
-                self.commands.list.push(op, uses, []);
-                self.commands.buffers.extend([source.clone(), destination.clone()]);
-                Ok(())
-            }
-        )
+        in_call!(("copy_buffer_to_buffer from {} to {}", source.0.label, destination.0.label), {
+            let size = size.into().unwrap_or(source.size().saturating_sub(source_offset));
+            let from = self
+                .check(source, Usage::COPY_SRC, UncheckedRange::new(source_offset, size))
+                .map_err(|e| e.during("source"))?;
+            let to = self
+                .check(destination, Usage::COPY_DST, UncheckedRange::new(destination_offset, size))
+                .map_err(|e| e.during("destination"))?;
+            ensure!(
+                source != destination,
+                Validation,
+                "the source and the destination are the same buffer"
+            );
+            let op = Op::copy(source.0.at(from.start), destination.0.at(to.start), size);
+            let uses = [
+                BufferUse::copy_source(source.0.id, from),
+                BufferUse::copy_destination(destination.0.id, to),
+            ];
+            self.commands.list.push(op, uses, []);
+            self.commands.buffers.extend([source.clone(), destination.clone()]);
+            Ok(())
+        })
     }
 
     /// Fills a byte range of the buffer with zeros.
@@ -128,12 +121,12 @@ impl CommandEncoder {
     /// Validation, unless the buffer is of this device and has [`Usage::COPY_DST`], and the range
     /// is within it and starts and ends at multiples of 4.
     pub fn clear_buffer(&mut self, buffer: &Buffer, range: impl RangeBounds<u64>) -> Result<()> {
-        in_call!(("clear_buffer of {}", buffer.0.key.label), {
+        in_call!(("clear_buffer of {}", buffer.0.label), {
             let extent = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?;
             let range = self.check(buffer, Usage::COPY_DST, extent)?;
             self.commands.list.push(
                 if range.is_empty() { Op::Nothing } else { Op::Clear },
-                [BufferUse::copy_destination(buffer.0.key.id, range)],
+                [BufferUse::copy_destination(buffer.0.id, range)],
                 [],
             );
             self.commands.buffers.push(buffer.clone());
@@ -156,7 +149,7 @@ impl CommandEncoder {
         offset: u64,
         data: &[T],
     ) -> Result<()> {
-        in_call!(("write_buffer to {} in an encoder", buffer.0.key.label), {
+        in_call!(("write_buffer to {} in an encoder", buffer.0.label), {
             let data = bytes::of(data);
             let size = data.len() as u64;
             ensure!(
@@ -169,9 +162,9 @@ impl CommandEncoder {
                 return self.clear_buffer(buffer, to);
             }
             let commands = &mut self.commands;
-            let staging = commands.device.stage_bytes(data, &buffer.0.key.label, offset)?;
-            let op = Op::copy(staging.location.gpu, buffer.address(offset), size);
-            commands.list.push(op, [BufferUse::copy_destination(buffer.0.key.id, to)], []);
+            let staging = commands.device.stage_bytes(data, &buffer.0.label, offset)?;
+            let op = Op::copy(staging.location.gpu, buffer.0.at(offset), size);
+            commands.list.push(op, [BufferUse::copy_destination(buffer.0.id, to)], []);
             commands.buffers.push(buffer.clone());
             commands.staging.push(staging);
             Ok(())

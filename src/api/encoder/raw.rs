@@ -22,12 +22,8 @@ pub(super) enum RawHandleGuard {
 impl Drop for RawHandleGuard {
     fn drop(&mut self) {
         match self {
-            Self::Buffer(buffer) => {
-                buffer.0.device.change_buffer(buffer.0.key.id, BufferState::unpin)
-            }
-            Self::Texture(texture) => {
-                texture.0.device.change_texture(texture.0.id, TextureState::unpin)
-            }
+            Self::Buffer(buffer) => buffer.0.update(BufferState::unpin),
+            Self::Texture(texture) => texture.0.update(TextureState::unpin),
         }
     }
 }
@@ -51,14 +47,14 @@ impl CommandEncoder {
         range: impl RangeBounds<u64>,
         access: Access,
     ) -> Result<RawBuffer> {
-        in_call!(("use_buffer of {}", buffer.0.key.label), {
+        in_call!(("use_buffer of {}", buffer.0.label), {
             let device = &self.commands.device;
             let alignment = access.check(buffer, device)?;
             let range = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?
                 .aligned(alignment, 1)?
                 .within(buffer.size())?;
 
-            device.with_buffer(buffer.0.key.id, BufferState::pin)?;
+            buffer.0.with_state(BufferState::pin)?;
             self.commands.pins.push(RawHandleGuard::Buffer(buffer.clone()));
             self.declared_buffers.push(access.of(buffer, range.clone()));
             Ok(buffer.raw_range(&range))
@@ -80,7 +76,6 @@ impl CommandEncoder {
             texture.check(&self.commands.device, usage)?;
             let overwrite = access.overwrite_of(texture)?;
             let id = texture.0.id;
-            let device = &self.commands.device;
             if let Some(&index) = self.declared_at.get(&id) {
                 let earlier = &mut self.declared_textures[index];
                 ensure!(
@@ -89,10 +84,10 @@ impl CommandEncoder {
                     "it is already declared in {:?}, and cannot also be in {layout:?}",
                     earlier.layout
                 );
-                device.with_texture(id, |it| it.check_alive())?;
+                texture.0.with_state(|it| it.check_alive())?;
                 earlier.scope = earlier.scope.union(scope);
             } else {
-                device.with_texture(id, TextureState::pin)?;
+                texture.0.with_state(TextureState::pin)?;
                 self.commands.pins.push(RawHandleGuard::Texture(texture.clone()));
                 self.declared_at.insert(id, self.declared_textures.len());
                 self.declared_textures.push(access.of(texture));
@@ -178,8 +173,8 @@ impl Buffer {
     /// Validation, if the buffer is destroyed, has `MAP_READ` or `MAP_WRITE`, or was imported without
     /// the raw usage `SHADER_DEVICE_ADDRESS`. Device lost.
     pub fn device_address(&self) -> Result<vk::DeviceAddress> {
-        let (device, location) = (&self.0.device, self.address(0));
-        in_call!(("device_address of {}", self.0.key.label), {
+        let (device, location) = (&self.0.device, self.0.at(0));
+        in_call!(("device_address of {}", self.0.label), {
             ensure!(
                 device.gpu.device_address,
                 Unsupported,
@@ -191,7 +186,7 @@ impl Buffer {
                 "a mappable buffer has no address, and an imported one needs the raw usage \
                  SHADER_DEVICE_ADDRESS"
             );
-            device.with_buffer(self.0.key.id, |buffer| {
+            self.0.with_state(|buffer| {
                 buffer.check_not_destroyed()?;
                 let info = vk::BufferDeviceAddressInfo::default().buffer(location.buffer);
                 // SAFETY: the feature is on, the block has the usage, and the lock keeps it alive.

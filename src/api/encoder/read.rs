@@ -16,7 +16,7 @@ use crate::error::{ErrorKind, Result, ensure, error, in_call};
 use crate::stats::WaitReason;
 use crate::submit::{BufferUse, Op};
 use crate::sync::{Completion, Deadline, Serial, wake_each};
-use crate::types::{Purpose, Usage};
+use crate::types::{BufferDescriptor, Usage};
 use crate::util::{Label, UncheckedRange, bytes};
 use crate::vulkan::zeroed_vec;
 
@@ -49,14 +49,13 @@ impl CommandEncoder {
         buffer: &Buffer,
         range: impl RangeBounds<u64>,
     ) -> Result<ReadRequest<T>> {
-        let key = &buffer.0.key;
+        let key = &buffer.0;
         in_call!(("read_buffer of {} in an encoder", key.label), {
             buffer.check(&self.commands.device, Usage::COPY_SRC)?;
             let extent = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?;
             let range = extent.within(buffer.size())?;
             let (request, to) = self.begin_read(extent.size, &key.label)?;
-            let op =
-                Op::copy(buffer.address(range.start), request.readback.address(0), extent.size);
+            let op = Op::copy(buffer.0.at(range.start), request.readback.0.at(0), extent.size);
             self.commands.list.push(op, [BufferUse::copy_source(key.id, range), to], []);
             self.commands.buffers.push(buffer.clone());
             Ok(request)
@@ -72,9 +71,9 @@ impl CommandEncoder {
         UncheckedRange::new(0, size).count_of::<T>()?;
         let (commands, usage) = (&mut self.commands, Usage::MAP_READ | Usage::COPY_DST);
         let readback =
-            Buffer::allocate(&commands.device, size, usage, Purpose::MappableBuffer, false, label)?;
+            Buffer(commands.device.create_buffer(&BufferDescriptor::new(size, usage), label)?);
         // Nothing reads the rest of its last word, so that need not be zeroed first.
-        let to = BufferUse::copy_destination(readback.0.key.id, 0..size.next_multiple_of(4));
+        let to = BufferUse::copy_destination(readback.0.id, 0..size.next_multiple_of(4));
         commands.buffers.push(readback.clone());
         let completion = Arc::new(commands.device.completion(None));
         commands.reads.0.push(completion.clone());
@@ -172,11 +171,11 @@ impl<T: Pod> ReadRequest<T> {
 
     fn copy_to(&self, out: &mut [T]) -> Result<()> {
         // SAFETY: the request keeps the buffer, nothing else can reach it, and its copy has finished.
-        unsafe { self.readback.0.device.collect_read(&self.readback.0.key, bytes::of_mut(out)) }
+        unsafe { self.readback.0.device.collect_read(&self.readback.0, bytes::of_mut(out)) }
     }
 
     fn in_call<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
-        in_call!(("the read of {}", self.readback.0.key.label), body())
+        in_call!(("the read of {}", self.readback.0.label), body())
     }
 }
 

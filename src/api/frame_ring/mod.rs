@@ -17,7 +17,7 @@ use crate::error::{Result, ensure, error, in_call};
 use crate::operations::WaitMode;
 use crate::submit::{BufferUse, Op};
 use crate::sync::Serial;
-use crate::types::Usage;
+use crate::types::{BufferDescriptor, Usage};
 use crate::upload::{FrameId, FrameRanges, RingAllocator};
 use crate::util::{Label, Range, WORD};
 use crate::vulkan::HostPtr;
@@ -121,10 +121,10 @@ impl Device {
             let (capacity, tail) = (round_up(capacity, atoms), round_up(binding_size, WORD));
             let size = capacity.saturating_add(tail);
             let purpose = device.frame_ring_purpose(size);
-            let buffer = Buffer::allocate(device, size, usage, purpose, true, &label)?;
+            let descriptor = BufferDescriptor::new(size, usage).dedicated(true);
+            let buffer = Buffer(device.create_buffer_for(purpose, &descriptor, &label)?);
             let host = buffer
                 .0
-                .key
                 .location
                 .host
                 .ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
@@ -179,7 +179,7 @@ impl RingInner {
     /// Has bytes flushed with the next submit. Abandoned ones need that too, or their cache lines
     /// could land on the data of the memory's next owner.
     fn note_written(&self, pushes: u64, ranges: &[Range]) {
-        self.buffer.0.device.note_pushes(&self.buffer.0.key, pushes, ranges);
+        self.buffer.0.device.note_pushes(&self.buffer.0, pushes, ranges);
     }
 }
 
@@ -197,7 +197,7 @@ impl CommandEncoder {
     /// # Errors
     /// Validation, if the ring is of another device. Device lost.
     pub fn use_frame_ring(&mut self, FrameRing(ring): &FrameRing) -> Result<RingFrame> {
-        let (commands, key) = (&mut self.commands, &ring.buffer.0.key);
+        let (commands, key) = (&mut self.commands, &ring.buffer.0);
         in_call!(("use_frame_ring of {}", key.label), {
             ring.buffer.check(&commands.device, Usage::empty())?;
             commands.device.gpu.check_not_lost()

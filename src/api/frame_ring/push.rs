@@ -58,7 +58,7 @@ impl RingFrame {
         fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
     ) -> Result<RawBuffer> {
         let ring = &*self.ring;
-        in_call!(("push to frame ring {}", ring.buffer.0.key.label), {
+        in_call!(("push to frame ring {}", ring.buffer.0.label), {
             let claim = PendingPush { frame: self, range: self.find_room(size)? };
             let _guard = ring.buffer.0.device.gpu.keep_open()?;
             let (range, host) = (claim.range.clone(), ring.host.at(claim.range.start));

@@ -48,7 +48,7 @@ struct Filling<'a> {
 }
 
 /// The life of a filler's thread.
-pub(super) fn run(desk: &Desk) {
+pub(crate) fn run(desk: &Desk) {
     while desk.wait_for_job() {
         let mut staging = None;
         while let Some(job) = desk.take_job() {
@@ -73,8 +73,8 @@ impl Job {
         ) = match order {
             Order::Buffer(descriptor) => {
                 let (buffer, route) =
-                    (Buffer::create(device, &descriptor, &ticket.label)?, desk.best_route());
-                let step = if buffer.0.key.location.host.is_some() {
+                    (Buffer(device.create_buffer(&descriptor, &ticket.label)?), desk.best_route());
+                let step = if buffer.0.location.host.is_some() {
                     PIECE_IN_PLACE
                 } else {
                     desk.piece_size(route)
@@ -85,7 +85,11 @@ impl Job {
                 (Resource::Buffer(buffer), route, size, Box::new(parts))
             }
             Order::Texture(descriptor, order, route) => {
-                let texture = Texture::create(device, &descriptor, &ticket.label)?;
+                let texture = Texture(device.create_texture(
+                    &descriptor,
+                    descriptor.check()?,
+                    &ticket.label,
+                )?);
                 let boxes = texture.0.shape.pieces(
                     order,
                     desk.granularity_of(route),

@@ -23,7 +23,7 @@ use self::courier::Courier;
 use self::desk::{Desk, Route};
 use self::filler::{Job, Order};
 use self::load::{Resource, Ticket};
-use crate::api::buffer::{Buffer, Plan};
+use crate::api::buffer::Buffer;
 use crate::api::device::Device;
 use crate::api::texture::Texture;
 use crate::error::{Result, ensure, error, in_call};
@@ -98,13 +98,14 @@ impl Loader {
     ) -> Result<Load<Buffer>> {
         let label = Label::new(descriptor.label);
         in_call!(("load_buffer {label}"), {
-            let usage = Plan::of(descriptor, &self.0.desk.device, &label)?.usage;
+            let device = &self.0.desk.device;
+            let descriptor = descriptor.check(&device.gpu, &device.options)?;
             ensure!(
-                !usage.is_mappable() && !descriptor.mapped_at_creation,
+                !descriptor.usage.is_mappable() && !descriptor.mapped_at_creation,
                 Validation,
                 "a loaded buffer cannot be mapped; use create_buffer_init"
             );
-            let order = Order::Buffer(descriptor.with_no_label());
+            let order = Order::Buffer(descriptor);
             self.start(order, descriptor.size, source, &label, Resource::buffer)
         })
     }

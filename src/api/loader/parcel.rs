@@ -59,7 +59,7 @@ impl Cargo {
     /// The first byte of a buffer that the CPU can write.
     pub fn in_place(&self) -> Option<Location> {
         let Resource::Buffer(buffer) = &self.resource else { return None };
-        Some(buffer.0.key.location).filter(|location| location.host.is_some())
+        Some(buffer.0.location).filter(|location| location.host.is_some())
     }
 
     /// Counts bytes as being in the resource, and hands that over if they are the last.
@@ -68,7 +68,7 @@ impl Cargo {
             return;
         }
         match &self.resource {
-            Resource::Buffer(buffer) => buffer.0.device.receive_buffer(&buffer.0.key),
+            Resource::Buffer(buffer) => buffer.0.device.receive_buffer(&buffer.0),
             Resource::Texture(texture) => {
                 let (device, layout) = (&texture.0.device, final_layout(texture));
                 device.receive_texture(texture.0.id, layout, self.releasing_family(&device.gpu));
@@ -108,7 +108,7 @@ impl Piece {
     fn ends(&self) -> (vk::Buffer, vk::Buffer, vk::Image) {
         let from = self.room.location().gpu.buffer;
         match &self.cargo.resource {
-            Resource::Buffer(buffer) => (from, buffer.address(0).buffer, vk::Image::null()),
+            Resource::Buffer(buffer) => (from, buffer.0.at(0).buffer, vk::Image::null()),
             Resource::Texture(texture) => (from, vk::Buffer::null(), texture.0.image),
         }
     }
@@ -119,7 +119,7 @@ impl Piece {
             return None;
         };
         let (src_offset, dst_offset) =
-            (self.room.location().gpu.offset, buffer.address(range.start).offset);
+            (self.room.location().gpu.offset, buffer.0.at(range.start).offset);
         Some(vk::BufferCopy { src_offset, dst_offset, size: self.size() })
     }
 

@@ -10,8 +10,8 @@ use crate::error::Result;
 use crate::memory::{Location, Suballocator};
 use crate::operations::DeviceInner;
 use crate::texels::TexelBox;
-use crate::types::Purpose;
-use crate::util::Range;
+use crate::types::{BufferDescriptor, Purpose, Usage};
+use crate::util::{Label, Range};
 
 /// How often a filler that waits for room asks whether its load is still wanted.
 const PATIENCE: Duration = Duration::from_millis(20);
@@ -34,7 +34,9 @@ impl Staging {
     pub fn new(device: &Arc<DeviceInner>, size: u64) -> Result<Arc<Self>> {
         let alignment = device.gpu.limits.atom.max(TexelBox::STAGING_ALIGNMENT);
         let (size, mut free) = (size.next_multiple_of(alignment), Suballocator::default());
-        let buffer = Buffer::allocate_aligned(device, size, alignment, Purpose::LoaderStaging)?;
+        let descriptor = BufferDescriptor::new(size, Usage::empty()).alignment(alignment);
+        let buffer =
+            Buffer(device.create_buffer_for(Purpose::LoaderStaging, &descriptor, Label::NONE)?);
         free.free(0, 0..size);
         Ok(Arc::new(Self { buffer, alignment, free: Mutex::new(free), has_room: Condvar::new() }))
     }
@@ -63,7 +65,7 @@ impl Staging {
 
 impl Room {
     pub fn location(&self) -> Location {
-        self.staging.buffer.0.key.location.at(self.range.start)
+        self.staging.buffer.0.location.at(self.range.start)
     }
 }
 

@@ -30,7 +30,7 @@ impl Queue {
         buffer: &Buffer,
         range: impl RangeBounds<u64>,
     ) -> Result<Vec<T>> {
-        in_call!(("read_buffer of {}", buffer.0.key.label), {
+        in_call!(("read_buffer of {}", buffer.0.label), {
             let extent = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?;
             let range = self.check_read(buffer, extent)?;
             let mut out = zeroed_vec(extent.count_of::<T>()?)?;
@@ -49,7 +49,7 @@ impl Queue {
         offset: u64,
         out: &mut [T],
     ) -> Result<()> {
-        in_call!(("read_buffer_into from {}", buffer.0.key.label), {
+        in_call!(("read_buffer_into from {}", buffer.0.label), {
             let out = bytes::of_mut(out);
             let range = self.check_read(buffer, UncheckedRange::new(offset, out.len() as u64))?;
             self.read_bytes(buffer, range, out)
@@ -65,13 +65,13 @@ impl Queue {
                 Usage::COPY_SRC
             },
         )?;
-        self.device.with_buffer(buffer.0.key.id, |it| it.check_available())?;
+        buffer.0.with_state(|it| it.check_available())?;
         extent.within(buffer.size())
     }
 
     fn read_bytes(&self, buffer: &Buffer, range: Range, out: &mut [u8]) -> Result<()> {
         span!("read", label = buffer.label(), size = out.len());
-        let key = &buffer.0.key;
+        let key = &buffer.0;
         if range.is_empty() || self.device.read_in_place(key, &range, out)? {
             return Ok(());
         }

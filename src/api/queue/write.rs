@@ -8,7 +8,7 @@ use super::Queue;
 use super::writer::Writer;
 use crate::api::buffer::Buffer;
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
-use crate::operations::{BufferKey, WaitMode, Write};
+use crate::operations::{BufferInner, WaitMode, Write};
 use crate::types::Usage;
 use crate::util::{Range, UncheckedRange, bytes};
 
@@ -36,7 +36,7 @@ impl Queue {
         data: &[T],
     ) -> Result<()> {
         in_call!(
-            ("write_buffer to {}", buffer.0.key.label),
+            ("write_buffer to {}", buffer.0.label),
             self.write_bytes(buffer, offset, bytes::of(data), WaitMode::Wait)
         )
     }
@@ -54,7 +54,7 @@ impl Queue {
         data_offset: u64,
         size: impl Into<Option<u64>>,
     ) -> Result<()> {
-        in_call!(("write_buffer to {}", buffer.0.key.label), {
+        in_call!(("write_buffer to {}", buffer.0.label), {
             let len = data.len() as u64;
             let size = size.into().unwrap_or(len.saturating_sub(data_offset));
             let end = data_offset.checked_add(size).filter(|&end| end <= len);
@@ -89,7 +89,7 @@ impl Queue {
         data: &[T],
     ) -> Result<()> {
         in_call!(
-            ("try_write_buffer to {}", buffer.0.key.label),
+            ("try_write_buffer to {}", buffer.0.label),
             self.write_bytes(buffer, offset, bytes::of(data), WaitMode::DontWait)
         )
     }
@@ -122,7 +122,7 @@ impl Queue {
         range: impl RangeBounds<u64>,
         fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
     ) -> Result<()> {
-        in_call!(("write_buffer_with to {}", buffer.0.key.label), {
+        in_call!(("write_buffer_with to {}", buffer.0.label), {
             buffer.check(&self.device, Usage::COPY_DST)?;
             let range = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?
                 .aligned(4, 4)?
@@ -188,8 +188,8 @@ impl<'a> BufferWrite<'a> {
 
 impl Write for BufferWrite<'_> {
     #[inline]
-    fn key(&self) -> &BufferKey {
-        &self.buffer.0.key
+    fn key(&self) -> &BufferInner {
+        &self.buffer.0
     }
 
     #[inline]

@@ -146,9 +146,9 @@ impl<'a> Writer<'a> {
     }
 
     fn begin(buffer: &'a Buffer, range: Range, wait_mode: WaitMode) -> Result<Self> {
-        let (device, key, len) = (&*buffer.0.device, &buffer.0.key, range.end - range.start);
+        let (device, key, len) = (&*buffer.0.device, &buffer.0, range.end - range.start);
         let sink = match len {
-            0 => device.with_buffer(key.id, |it| it.check_available()).map(|()| None),
+            0 => key.with_state(|it| it.check_available()).map(|()| None),
             _ => device.begin_write(key, range.clone(), wait_mode).map(Some),
         }?;
         let (next, room) = match &sink {

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use bytemuck::{NoUninit, Pod};
 
-use super::{Texture, TextureInner};
+use super::Texture;
 use crate::api::buffer::Buffer;
 use crate::api::encoder::{CommandEncoder, ReadRequest};
 use crate::api::queue::Queue;
 use crate::error::{Result, in_call};
 use crate::memory::BufferOffset;
-use crate::operations::DeviceInner;
+use crate::operations::{DeviceInner, TextureInner};
 use crate::submit::{BufferUse, Op, TextureUse};
 use crate::texels::{SourceRows, TexelBox, TexelCopyBufferLayout};
 use crate::types::{TextureUsage, Usage};
@@ -93,11 +93,7 @@ impl CommandEncoder {
     ) -> Result<()> {
         let destination = destination.into();
         in_call!(
-            (
-                "copy_buffer_to_texture from {} to {}",
-                source.0.key.label,
-                destination.texture.0.label
-            ),
+            ("copy_buffer_to_texture from {} to {}", source.0.label, destination.texture.0.label),
             self.copy_texels(source, layout, destination, size, Direction::IntoTexture)
         )
     }
@@ -116,11 +112,7 @@ impl CommandEncoder {
     ) -> Result<()> {
         let source = source.into();
         in_call!(
-            (
-                "copy_texture_to_buffer from {} to {}",
-                source.texture.0.label,
-                destination.0.key.label
-            ),
+            ("copy_texture_to_buffer from {} to {}", source.texture.0.label, destination.0.label),
             self.copy_texels(destination, layout, source, size, Direction::OutOfTexture)
         )
     }
@@ -178,7 +170,7 @@ impl CommandEncoder {
         in_call!(("read_texture of {label} in an encoder"), {
             let texels = info.check(&self.commands.device, Direction::OutOfTexture, size)?;
             let (request, to) = self.begin_read(texels.tight_size(), label)?;
-            let op = Op::copy_tight_rows(request.readback.address(0), &texels);
+            let op = Op::copy_tight_rows(request.readback.0.at(0), &texels);
             self.commands.list.push(op, [to], [TextureUse::copy_source(*id, &texels)]);
             self.commands.textures.push(info.texture.clone());
             Ok(request)
@@ -201,11 +193,11 @@ impl CommandEncoder {
         let texels = info.check(&commands.device, direction, size)?;
         let pitch = layout.check_for_buffer(&texels, buffer.size())?;
         let (id, texture, size) =
-            (buffer.0.key.id, info.texture.0.id, pitch.bytes.end - pitch.bytes.start);
+            (buffer.0.id, info.texture.0.id, pitch.bytes.end - pitch.bytes.start);
         let (op, bytes) = if texels.tight_size() == 0 {
             (Op::Nothing, 0..0)
         } else {
-            let BufferOffset { buffer, offset } = buffer.address(pitch.bytes.start);
+            let BufferOffset { buffer, offset } = buffer.0.at(pitch.bytes.start);
             let region = texels.region(&pitch)?.buffer_offset(offset);
             (Op::CopyTexels { buffer, region, size }, pitch.bytes.clone())
         };
@@ -253,7 +245,7 @@ impl Queue {
             let texels = info.check(&self.device, Direction::IntoTexture, size)?;
             let (id, rows) = (info.texture.0.id, SourceRows::new(data, layout, texels)?);
             match texels.tight_size() {
-                0 => self.device.with_texture(id, |it| it.check_alive()),
+                0 => info.texture.0.with_state(|it| it.check_alive()),
                 _ => self.device.write_texture(id, texels, &rows, &info.texture.0.label),
             }
         })
@@ -275,7 +267,7 @@ impl Queue {
         let info = source.into();
         in_call!(("read_texture of {}", info.texture.0.label), {
             let texels = info.check(&self.device, Direction::OutOfTexture, size)?;
-            self.device.with_texture(info.texture.0.id, |it| it.check_alive())?;
+            info.texture.0.with_state(|it| it.check_alive())?;
             let mut out = zeroed_vec(UncheckedRange::new(0, texels.tight_size()).count_of::<T>()?)?;
             if out.is_empty() {
                 return Ok(out);

@@ -12,10 +12,8 @@ pub use copies::TexelCopyTextureInfo;
 
 use crate::api::device::Device;
 use crate::error::{Result, ensure, in_call};
-use crate::memory::{Allocation, create_image, format_features};
-use crate::operations::DeviceInner;
-use crate::resources::{TextureId, TextureState};
-use crate::texels::TextureShape;
+use crate::operations::{DeviceInner, TextureInner};
+use crate::resources::TextureState;
 use crate::types::{TextureDescriptor, TextureDimension, TextureUsage};
 use crate::util::Label;
 
@@ -24,16 +22,6 @@ use crate::util::Label;
 /// Clones are handles to the same texture, and it is freed as a [`Buffer`](crate::Buffer) is.
 #[derive(Clone)]
 pub struct Texture(pub(crate) Arc<TextureInner>);
-
-pub(crate) struct TextureInner {
-    pub device: Arc<DeviceInner>,
-    pub id: TextureId,
-    pub image: vk::Image,
-    pub shape: TextureShape,
-    pub usage: TextureUsage,
-    pub partial_blocks: bool,
-    pub label: Label,
-}
 
 impl Device {
     /// Creates a texture whose bytes are all zero. They cost nothing until something reads them.
@@ -45,7 +33,9 @@ impl Device {
     /// - Out of memory, or device lost.
     pub fn create_texture(&self, descriptor: &TextureDescriptor<'_>) -> Result<Texture> {
         let label = Label::new(descriptor.label);
-        in_call!(("create_texture {label}"), Texture::create(&self.inner, descriptor, &label))
+        in_call!(("create_texture {label}"), {
+            self.inner.create_texture(descriptor, descriptor.check()?, &label).map(Texture)
+        })
     }
 
     /// Wraps the engine's image, which is now in `layout`. The library never destroys it.
@@ -75,7 +65,7 @@ impl Device {
             let shape = descriptor.check()?;
             device.gpu.check_not_lost()?;
             let _guard = device.gpu.keep_open()?;
-            let texture = Texture::new(device, image, shape, descriptor, &label, None);
+            let texture = Texture(device.add_texture(image, None, descriptor, shape, &label));
             if layout != vk::ImageLayout::UNDEFINED || !usage.contains(TextureUsage::COPY_DST) {
                 // SAFETY: the image is in that layout, by the contract.
                 unsafe { texture.assume_layout(layout) };
@@ -127,16 +117,13 @@ impl Texture {
     /// # Errors
     /// Validation, if the texture is destroyed. Device lost.
     pub fn raw(&self) -> Result<vk::Image> {
-        in_call!(
-            ("raw of {}", self.0.label),
-            self.0.device.with_texture(self.0.id, |it| it.check_alive())
-        )?;
+        in_call!(("raw of {}", self.0.label), self.0.with_state(|it| it.check_alive()))?;
         Ok(self.0.image)
     }
 
     /// The layout that the work submitted so far leaves the whole image in.
     pub fn layout(&self) -> vk::ImageLayout {
-        self.0.device.change_texture(self.0.id, |it| it.layout())
+        self.0.update(|it| it.layout())
     }
 
     /// Tells the library that the engine's own submits have filled an imported image, and left it
@@ -145,57 +132,12 @@ impl Texture {
     /// # Safety
     /// The whole image will be in that layout when the library's next submission starts.
     pub unsafe fn assume_layout(&self, layout: vk::ImageLayout) {
-        self.0.device.change_texture(self.0.id, |it| it.assume_filled(layout));
+        self.0.update(|it| it.assume_filled(layout));
     }
 
     /// Frees the texture as soon as the GPU is done with it. The queue refuses it from now on.
     pub fn destroy(&self) {
-        self.0.device.change_texture(self.0.id, TextureState::destroy);
-    }
-
-    pub(crate) fn create(
-        device: &Arc<DeviceInner>,
-        descriptor: &TextureDescriptor<'_>,
-        label: &Label,
-    ) -> Result<Self> {
-        let shape = descriptor.check()?;
-        device.gpu.check_not_lost()?;
-        let _guard = device.gpu.keep_open()?;
-        let image = create_image(&device.gpu, shape, descriptor.usage, label)?;
-        // SAFETY: the image is new.
-        let bound = unsafe { device.bind_image(image, descriptor.must_fit, label) };
-        // SAFETY: after an error the image is still ours, and was never used.
-        let allocation =
-            bound.inspect_err(|_| unsafe { device.gpu.device.destroy_image(image, None) })?;
-        Ok(Self::new(device, image, shape, descriptor, label, Some(allocation)))
-    }
-
-    /// Without a span, the image is the engine's.
-    fn new(
-        device: &Arc<DeviceInner>,
-        image: vk::Image,
-        shape: TextureShape,
-        descriptor: &TextureDescriptor<'_>,
-        label: &Label,
-        allocation: Option<Allocation>,
-    ) -> Self {
-        let features = format_features(&device.gpu, &shape);
-        let id = device.add_texture(TextureState::new(
-            image,
-            shape,
-            label.clone(),
-            features,
-            allocation,
-        ));
-        Self(Arc::new(TextureInner {
-            device: device.clone(),
-            id,
-            image,
-            shape,
-            usage: descriptor.usage,
-            partial_blocks: descriptor.partial_blocks,
-            label: label.clone(),
-        }))
+        self.0.update(TextureState::destroy);
     }
 
     /// Checks that the texture is of this device, and has all of `usage`.
@@ -213,12 +155,6 @@ impl Texture {
             usage - *has
         );
         Ok(())
-    }
-}
-
-impl Drop for TextureInner {
-    fn drop(&mut self) {
-        self.device.change_texture(self.id, TextureState::drop_handle);
     }
 }
 
