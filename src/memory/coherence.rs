@@ -8,7 +8,7 @@ use ash::vk;
 use super::allocation::Location;
 use super::{BlockEntry, Memory};
 use crate::error::Result;
-use crate::stats::{Decision, Stats};
+use crate::stats::Decision;
 use crate::util::{Label, Range, align_outward, bounding_range};
 use crate::vulkan::HostPtr;
 
@@ -29,15 +29,15 @@ impl Unflushed {
 impl Memory {
     /// Notes that the CPU wrote `len` bytes at `location`. They are flushed before the next submit.
     #[inline]
-    pub fn mark_for_flush(&mut self, location: &Location, len: u64, stats: &mut Stats) {
+    pub fn mark_for_flush(&mut self, location: &Location, len: u64) {
         if let Some(host) = location.host.filter(|host| !host.coherent && len > 0)
             && !self.gpu.is_closed()
         {
-            self.list_for_flush(location.block, self.atoms(location.block, host, len), stats);
+            self.list_for_flush(location.block, self.atoms(location.block, host, len));
         }
     }
 
-    pub fn flush(&mut self, stats: &mut Stats) -> Result<()> {
+    pub fn flush(&mut self) -> Result<()> {
         let Unflushed { ranges, scratch } = &mut self.unflushed;
         if ranges.is_empty() {
             return Ok(());
@@ -48,7 +48,7 @@ impl Memory {
         let flushed = unsafe { self.gpu.device.flush_mapped_memory_ranges(scratch) };
         self.gpu.check("vkFlushMappedMemoryRanges", flushed)?;
         let size = scratch.iter().map(|range| range.size).sum();
-        stats.record(Label::NONE, Decision::Flushed { ranges: ranges.len() as u64, size });
+        self.stats.record(Label::NONE, Decision::Flushed { ranges: ranges.len() as u64, size });
         ranges.clear();
         Ok(())
     }
@@ -56,13 +56,7 @@ impl Memory {
     /// Lets the CPU see what finished GPU work wrote to `len` bytes at `location`.
     ///
     /// It would discard unflushed writes, but the submit that ran that work flushed them all.
-    pub fn invalidate(
-        &self,
-        location: &Location,
-        len: u64,
-        label: &Label,
-        stats: &mut Stats,
-    ) -> Result<()> {
+    pub fn invalidate(&mut self, location: &Location, len: u64, label: &Label) -> Result<()> {
         let Some(host) = location.host.filter(|host| !host.coherent && len > 0) else {
             return Ok(());
         };
@@ -71,23 +65,23 @@ impl Memory {
         // SAFETY: the range is whole atoms of a live block, and blocks are mapped for life.
         let invalidated = unsafe { self.gpu.device.invalidate_mapped_memory_ranges(&[range]) };
         self.gpu.check("vkInvalidateMappedMemoryRanges", invalidated)?;
-        stats.record(label, Decision::Invalidated { size: range.size });
+        self.stats.record(label, Decision::Invalidated { size: range.size });
         Ok(())
     }
 
     /// Flushes and unlists a block that is about to be freed.
-    pub(super) fn flush_before_free(&mut self, id: usize, stats: &mut Stats) {
+    pub(super) fn flush_before_free(&mut self, id: usize) {
         let ranges = self.unflushed.ranges.extract_if(.., |(other, _)| *other == id);
         if let Some(range) = ranges.map(|(_, range)| range).reduce(|a, b| bounding_range(&a, &b)) {
             let range = mapped_range(&self.blocks[id], &range);
-            stats.record(Label::NONE, Decision::Flushed { ranges: 1, size: range.size });
+            self.stats.record(Label::NONE, Decision::Flushed { ranges: 1, size: range.size });
             // SAFETY: the range is whole atoms of the block, which is still mapped. The bytes are
             // dead, so there is nothing to do about a failure.
             let _ = unsafe { self.gpu.device.flush_mapped_memory_ranges(&[range]) };
         }
     }
 
-    fn list_for_flush(&mut self, id: usize, range: Range, stats: &mut Stats) {
+    fn list_for_flush(&mut self, id: usize, range: Range) {
         match self.unflushed.ranges.last_mut() {
             Some((block, last))
                 if *block == id && range.start <= last.end && last.start <= range.end =>
@@ -98,7 +92,7 @@ impl Memory {
         }
         if self.unflushed.ranges.len() >= Unflushed::LIMIT {
             // After a failure they stay listed, and the next submit reports it.
-            let _ = self.flush(stats);
+            let _ = self.flush();
         }
     }
 

@@ -10,7 +10,7 @@ use super::block_cache::{CachedBlock, Timestamp};
 use super::block_class::BlockClass;
 use super::{BlockEntry, Memory, block_sizes};
 use crate::error::{Error, Result, error};
-use crate::stats::{Decision, Stats};
+use crate::stats::Decision;
 use crate::types::{MemoryChoice, Purpose};
 use crate::util::Label;
 use crate::vulkan::Gpu;
@@ -49,7 +49,6 @@ impl Memory {
         request: &AllocationRequest<'_>,
         choice: MemoryChoice,
         block_size: BlockSize,
-        stats: &mut Stats,
     ) -> Option<PendingBlock> {
         let index = self.pool(request, choice);
         let (pool, wanted) = (&self.pools[index], self.wanted_block(request, index));
@@ -87,7 +86,7 @@ impl Memory {
         self.heap_stats.add(heap, size);
         self.pending_bytes[heap] += size;
         self.pending_driver_calls += 1;
-        self.make_room_in_budget(heap, size, stats);
+        self.make_room_in_budget(heap, size);
         Some(PendingBlock {
             descriptor,
             choice,
@@ -102,7 +101,6 @@ impl Memory {
         PendingBlock { descriptor, choice, .. }: PendingBlock,
         outcome: Result<Block>,
         request: &AllocationRequest<'_>,
-        stats: &mut Stats,
     ) -> Result<Option<Allocation>> {
         let BlockDescriptor { size, memory_type, heap, .. } = descriptor;
         self.pending_driver_calls -= 1;
@@ -111,19 +109,19 @@ impl Memory {
         let block = match outcome {
             Err(error) if error.is_out_of_memory() => {
                 self.heap_stats.note_refusal(heap, size, self.now());
-                stats.record(Label::NONE, Decision::AllocationFailed { size, memory_type });
+                self.stats.record(Label::NONE, Decision::AllocationFailed { size, memory_type });
                 return Ok(None);
             }
             outcome => outcome?,
         };
         self.heap_stats.add(heap, block.allocated());
         self.heap_stats.note_success(heap, size);
-        stats.record(Label::NONE, Decision::BlockAllocated { size, memory_type });
+        self.stats.record(Label::NONE, Decision::BlockAllocated { size, memory_type });
         if descriptor.class == BlockClass::Staging {
             self.staging_bytes += size;
         }
         if let purpose @ Purpose::Staging = request.purpose {
-            stats.record(
+            self.stats.record(
                 Label::NONE,
                 Decision::MemoryChosen { size, purpose, choice, packed: false },
             );
@@ -136,7 +134,7 @@ impl Memory {
             used: 0,
             is_renamed: false,
         });
-        Ok(Some(self.open(id, request, choice, stats)))
+        Ok(Some(self.open(id, request, choice)))
     }
 
     /// The error for a request that this type could not meet.
@@ -160,29 +158,29 @@ impl Memory {
     }
 
     /// Gives up the warm blocks of some heaps.
-    pub fn trim_heaps(&mut self, pick: impl Fn(usize) -> bool, stats: &mut Stats) {
-        self.evict_cached(|cached| pick(cached.heap), stats);
+    pub fn trim_heaps(&mut self, pick: impl Fn(usize) -> bool) {
+        self.evict_cached(|cached| pick(cached.heap));
     }
 
     /// Gives up the warm blocks, and forgets the refusals, that are from long enough ago.
-    pub fn release_old(&mut self, is_old: impl Fn(Timestamp) -> bool, stats: &mut Stats) {
-        self.evict_cached(|cached| is_old(cached.since), stats);
+    pub fn release_old(&mut self, is_old: impl Fn(Timestamp) -> bool) {
+        self.evict_cached(|cached| is_old(cached.since));
         // Another program may have left since.
         self.heap_stats.forget_refusals(|_, when| is_old(when));
     }
 
     /// Gives up the oldest warm block of staging. Says whether there was one.
-    pub fn release_staging_block(&mut self, stats: &mut Stats) -> bool {
-        self.staging_cache.evict(|_| true).map(|id| self.schedule_free(id, stats)).is_some()
+    pub fn release_staging_block(&mut self) -> bool {
+        self.staging_cache.evict(|_| true).map(|id| self.schedule_free(id)).is_some()
     }
 
     /// Gives up warm blocks in each heap that is past the driver's budget.
-    pub fn evict_over_budget(&mut self, stats: &mut Stats) {
-        self.make_room_in_budget(0, 0, stats);
+    pub fn evict_over_budget(&mut self) {
+        self.make_room_in_budget(0, 0);
     }
 
     /// The same, as if `heap` had `more` bytes in use.
-    fn make_room_in_budget(&mut self, heap: usize, more: u64, stats: &mut Stats) {
+    fn make_room_in_budget(&mut self, heap: usize, more: u64) {
         let Some(budget) = (!self.cache.is_empty()).then(|| self.gpu.memory_budget()).flatten()
         else {
             return;
@@ -192,7 +190,7 @@ impl Memory {
         while let Some(id) = self.cache.evict(|it| usage[it.heap] > budget.heap_budget[it.heap]) {
             let BlockDescriptor { heap, size, .. } = self.blocks[id].block.descriptor;
             usage[heap] = usage[heap].saturating_sub(size);
-            self.schedule_free(id, stats);
+            self.schedule_free(id);
         }
     }
 
@@ -230,24 +228,24 @@ impl Memory {
         pool.rounded(size).min(self.gpu.limits.max_buffer_size).max(least)
     }
 
-    pub(super) fn evict_cached(&mut self, pick: impl Fn(&CachedBlock) -> bool, stats: &mut Stats) {
+    pub(super) fn evict_cached(&mut self, pick: impl Fn(&CachedBlock) -> bool) {
         while let Some(id) = self.cache.evict(&pick).or_else(|| self.staging_cache.evict(&pick)) {
-            self.schedule_free(id, stats);
+            self.schedule_free(id);
         }
     }
 
-    pub(super) fn evict_stale(&mut self, stats: &mut Stats) {
+    pub(super) fn evict_stale(&mut self) {
         while let Some(id) = self.cache.evict_stale_block(self.warm_limit) {
-            self.schedule_free(id, stats);
+            self.schedule_free(id);
         }
     }
 
-    fn schedule_free(&mut self, id: usize, stats: &mut Stats) {
+    fn schedule_free(&mut self, id: usize) {
         self.cached_buffer.take_if(|cached_buffer| cached_buffer.is_in(id));
-        self.flush_before_free(id, stats);
+        self.flush_before_free(id);
         let block = self.blocks.remove(id).block;
         let BlockDescriptor { size, memory_type, .. } = block.descriptor;
-        stats.record(Label::NONE, Decision::BlockFreed { size, memory_type });
+        self.stats.record(Label::NONE, Decision::BlockFreed { size, memory_type });
         self.pending_driver_calls += 1;
         self.pending_free.push(block);
     }

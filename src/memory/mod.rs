@@ -71,6 +71,9 @@ struct BlockEntry {
 
 /// All of a device's memory. It frees at once: waiting for the GPU first is its owner's job.
 pub(crate) struct Memory {
+    /// The whole device's counters and events. They are kept here because nearly every call here
+    /// records a decision.
+    pub stats: Stats,
     gpu: Arc<Gpu>,
     layout: MemoryLayout,
     shared_allocator: Option<SharedAllocator>,
@@ -121,6 +124,7 @@ impl Memory {
         let heaps = layout.properties.memory_heaps_as_slice().iter().map(|heap| heap.size);
         let limits = &gpu.limits;
         Ok(Self {
+            stats: Stats::default(),
             rankings: Purpose::ALL.iter().map(rank).collect(),
             heap_stats: HeapStats::new(
                 heaps,
@@ -208,7 +212,6 @@ impl Memory {
         &mut self,
         request: &AllocationRequest<'_>,
         choice: MemoryChoice,
-        stats: &mut Stats,
     ) -> Option<Allocation> {
         if matches!(request.kind, ResourceKind::DedicatedImage { .. }) {
             return None;
@@ -222,7 +225,7 @@ impl Memory {
             Some((pool.suballocator.allocate(part, align)?, part))
         });
         if let Some(((id, start), size)) = hole {
-            return Some(self.make_allocation(id, start..start + size, request, choice, stats));
+            return Some(self.make_allocation(id, start..start + size, request, choice));
         }
 
         let (least, wanted) = (pool.rounded(request.unit), self.wanted_block(request, index));
@@ -233,11 +236,11 @@ impl Memory {
         let is_suitable =
             |cached: &CachedBlock| cached.pool == index && (least..=most).contains(&cached.size);
         let id = self.cache_for(index).reuse(is_suitable)?;
-        Some(self.open(id, request, choice, stats))
+        Some(self.open(id, request, choice))
     }
 
     /// Returns a span that nothing uses any more. A block that this empties stays warm.
-    pub fn free(&mut self, allocation: Allocation, stats: &mut Stats) {
+    pub fn free(&mut self, allocation: Allocation) {
         if !self.blocks.contains(allocation.location.block) {
             return;
         }
@@ -254,9 +257,9 @@ impl Memory {
             CachedBlock { block: id, pool, heap, size: descriptor.size, since: self.now() };
         self.cache_for(pool).keep(cached);
         if descriptor.only_for != vk::Image::null() {
-            self.evict_cached(|cached| cached.block == id, stats);
+            self.evict_cached(|cached| cached.block == id);
         }
-        self.evict_stale(stats);
+        self.evict_stale();
     }
 
     /// Frees every block now, with what is bound to `allocations`. Other spans then have nothing to free.
@@ -290,7 +293,6 @@ impl Memory {
         id: usize,
         request: &AllocationRequest<'_>,
         choice: MemoryChoice,
-        stats: &mut Stats,
     ) -> Allocation {
         let entry = &mut self.blocks[id];
         let (index, descriptor) = (entry.pool, entry.block.descriptor);
@@ -310,7 +312,7 @@ impl Memory {
         }
         self.cache_for(index).note_in_use(descriptor.size);
         let slack = if has_own_block { descriptor.size.saturating_sub(size) } else { 0 };
-        Allocation { slack, ..self.make_allocation(id, 0..size, request, choice, stats) }
+        Allocation { slack, ..self.make_allocation(id, 0..size, request, choice) }
     }
 
     fn make_allocation(
@@ -319,7 +321,6 @@ impl Memory {
         range: Range,
         request: &AllocationRequest<'_>,
         choice: MemoryChoice,
-        stats: &mut Stats,
     ) -> Allocation {
         let (entry, size) = (&mut self.blocks[id], range.end - range.start);
         entry.used += size;
@@ -330,11 +331,11 @@ impl Memory {
                 && size < descriptor.size
                 && !block_sizes::needs_own_block(size, descriptor.size);
             let AllocationRequest { size, purpose, label, .. } = *request;
-            stats.record(label, Decision::MemoryChosen { size, purpose, choice, packed });
+            self.stats.record(label, Decision::MemoryChosen { size, purpose, choice, packed });
         }
         if descriptor.class != BlockClass::Staging {
             self.cache.note_request(size);
-            self.evict_stale(stats);
+            self.evict_stale();
         }
         Allocation {
             location,

@@ -39,8 +39,8 @@ impl StateGuard<'_> {
             .ok_or_else(|| error!(Unsupported, "the device has no memory type for this"))?;
         if request.must_fit {
             // A warm block may be from before the budget fell.
-            let DeviceState { memory, stats, .. } = &mut **self;
-            memory.evict_over_budget(stats);
+            let DeviceState { memory, .. } = &mut **self;
+            memory.evict_over_budget();
             self.free_blocks();
         }
         if let Some(allocation) = self.take(request, best) {
@@ -129,8 +129,8 @@ impl StateGuard<'_> {
         request: &AllocationRequest<'_>,
         choice: MemoryChoice,
     ) -> Option<Allocation> {
-        let DeviceState { memory, stats, .. } = &mut **self;
-        memory.suballocate(request, choice, stats)
+        let DeviceState { memory, .. } = &mut **self;
+        memory.suballocate(request, choice)
     }
 
     fn take_or_grow(
@@ -143,14 +143,14 @@ impl StateGuard<'_> {
             if let Some(allocation) = self.take(request, choice) {
                 return Ok(Some(allocation));
             }
-            let DeviceState { memory, stats, .. } = &mut **self;
-            let Some(pending) = memory.plan_block(request, choice, block_size, stats) else {
+            let DeviceState { memory, .. } = &mut **self;
+            let Some(pending) = memory.plan_block(request, choice, block_size) else {
                 return Ok(None);
             };
             let block = self.unlocked(|| pending.allocate());
             self.device.changed.notify_all();
-            let DeviceState { memory, stats, .. } = &mut **self;
-            let allocation = memory.add_block(pending, block, request, stats)?;
+            let DeviceState { memory, .. } = &mut **self;
+            let allocation = memory.add_block(pending, block, request)?;
             if allocation.is_some() || block_size == BlockSize::Exact {
                 return Ok(allocation);
             }
@@ -158,8 +158,8 @@ impl StateGuard<'_> {
     }
 
     fn trim_heaps(&mut self, pick: impl Fn(usize) -> bool) {
-        let DeviceState { memory, stats, .. } = &mut **self;
-        memory.trim_heaps(pick, stats);
+        let DeviceState { memory, .. } = &mut **self;
+        memory.trim_heaps(pick);
         self.free_blocks();
     }
 
@@ -233,8 +233,8 @@ impl StateGuard<'_> {
         request: StagingRequest,
         may_exceed_cap: impl Fn(&Self) -> bool,
     ) -> Result<Option<StagingAllocation>> {
-        let DeviceState { staging, memory, stats, .. } = &mut **self;
-        if let Some(lease) = staging.take(request, memory, stats) {
+        let DeviceState { staging, memory, .. } = &mut **self;
+        if let Some(lease) = staging.take(request, memory) {
             return Ok(Some(lease));
         }
         self.reclaim()?;
@@ -242,8 +242,8 @@ impl StateGuard<'_> {
             self.free_blocks();
             // If the user's mappings pin every block, there must still be a way forward.
             let may_exceed_cap = may_exceed_cap(self) || !self.will_staging_be_freed();
-            let DeviceState { staging, memory, stats, .. } = &mut **self;
-            let block = match staging.offer(request, may_exceed_cap, memory, stats) {
+            let DeviceState { staging, memory, .. } = &mut **self;
+            let block = match staging.offer(request, may_exceed_cap, memory) {
                 StagingAttempt::Allocated(lease) => return Ok(Some(lease)),
                 StagingAttempt::Full => return Ok(None),
                 StagingAttempt::EvictedBlock => continue,

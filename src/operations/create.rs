@@ -253,7 +253,9 @@ impl StateGuard<'_> {
     ) -> R {
         let state = &mut **self;
         let result = change(state.resources.buffer(id));
-        if let Some(staging) = state.resources.release_buffer_if_unreachable(id, &mut state.stats) {
+        if let Some(staging) =
+            state.resources.release_buffer_if_unreachable(id, &mut state.memory.stats)
+        {
             self.free_staging(staging, 0);
         }
         result
@@ -317,7 +319,7 @@ impl TextureInner {
     pub fn update<R>(&self, change: impl FnOnce(&mut TextureState) -> R) -> R {
         let state = &mut *self.device.lock_even_if_lost();
         let result = change(state.resources.texture(self.id));
-        state.resources.release_texture_if_unreachable(self.id, &mut state.stats);
+        state.resources.release_texture_if_unreachable(self.id, &mut state.memory.stats);
         result
     }
 }

@@ -65,7 +65,6 @@ impl DeviceInner {
         let (gpu, cap) = (Arc::new(gpu), StagingCap::new(options.staging_cap));
         let timeline = Arc::new(Timeline::new(gpu.clone())?);
         let state = DeviceState {
-            stats: Stats::default(),
             resources: Resources::new(timeline.clone()),
             staging: StagingAllocator::new(cap),
             batch: CopyBatch::default(),
@@ -130,7 +129,7 @@ impl DeviceInner {
     }
 
     pub fn with_stats<R>(&self, visit: impl FnOnce(&mut Stats) -> R) -> R {
-        visit(&mut self.lock_even_if_lost().stats)
+        visit(&mut self.lock_even_if_lost().memory.stats)
     }
 
     /// Blocks until `serial` completes, and first submits it if that is still to do.
@@ -176,7 +175,7 @@ impl DeviceInner {
     ) -> Result<()> {
         if serial > self.timeline.completed() {
             span!("wait", serial, %reason);
-            self.lock()?.stats.record(Label::NONE, Decision::Waited { serial, reason });
+            self.lock()?.memory.stats.record(Label::NONE, Decision::Waited { serial, reason });
             if reason == WaitReason::Read {
                 self.timeline.spin(serial, self.options.read_spin.min(deadline.timeout))?;
             }
@@ -228,7 +227,6 @@ impl std::fmt::Debug for DeviceInner {
 
 /// Everything that changes. Each part keeps its fields to itself.
 pub(super) struct DeviceState {
-    pub stats: Stats,
     pub resources: Resources,
     pub staging: StagingAllocator,
     pub batch: CopyBatch,
@@ -297,8 +295,8 @@ impl<'a> StateGuard<'a> {
     pub fn release_old(&mut self) {
         let (now, timeout) = (self.memory.now(), self.device.options.idle_timeout);
         self.release_idle(|age| age.is_old(now, timeout));
-        let DeviceState { memory, stats, .. } = &mut **self;
-        memory.evict_over_budget(stats);
+        let DeviceState { memory, .. } = &mut **self;
+        memory.evict_over_budget();
     }
 
     /// Reclaims, and gives back everything that is idle.
@@ -314,15 +312,15 @@ impl<'a> StateGuard<'a> {
     /// Ends a lease. Its staging is reused once `serial` completes.
     pub fn free_staging(&mut self, lease: StagingAllocation, serial: Serial) {
         let completed = self.device.timeline.completed();
-        let DeviceState { staging, memory, stats, .. } = &mut **self;
+        let DeviceState { staging, memory, .. } = &mut **self;
         staging.free_staging(lease, serial);
-        staging.retire(completed, memory, stats);
+        staging.retire(completed, memory);
         self.device.changed.notify_all();
     }
 
     pub fn retire(&mut self, completed: Serial) {
-        let DeviceState { staging, memory, stats, resources, submitter, .. } = &mut **self;
-        staging.retire(completed, memory, stats);
+        let DeviceState { staging, memory, resources, submitter, .. } = &mut **self;
+        staging.retire(completed, memory);
         submitter.retire(completed);
         resources.dropped().retire(completed);
         self.free_ready_allocations();
@@ -332,10 +330,10 @@ impl<'a> StateGuard<'a> {
     pub fn free_blocks(&mut self) {
         self.free_ready_allocations();
         loop {
-            let DeviceState { staging, memory, stats, .. } = &mut **self;
+            let DeviceState { staging, memory, .. } = &mut **self;
             // What the user held may have been past the cap, and must not stay warm there.
             if !(memory.has_pending_frees()
-                || staging.is_over_cap(memory) && memory.release_staging_block(stats))
+                || staging.is_over_cap(memory) && memory.release_staging_block())
             {
                 return;
             }
@@ -351,15 +349,15 @@ impl<'a> StateGuard<'a> {
     }
 
     fn free_ready_allocations(&mut self) {
-        let DeviceState { resources, memory, stats, .. } = &mut **self;
+        let DeviceState { resources, memory, .. } = &mut **self;
         while let Some(allocation) = resources.dropped().pop_ready() {
-            memory.free(allocation, stats);
+            memory.free(allocation);
         }
     }
 
     pub fn release_idle(&mut self, is_old: impl Fn(Timestamp) -> bool) {
-        let DeviceState { memory, stats, batch, scatter, submitter, .. } = &mut **self;
-        memory.release_old(is_old, stats);
+        let DeviceState { memory, batch, scatter, submitter, .. } = &mut **self;
+        memory.release_old(is_old);
         // When memory goes back with nothing queued, the lists that grew to describe it go as well.
         if memory.has_pending_frees() && batch.is_empty() {
             (*batch, *scatter) = Default::default();

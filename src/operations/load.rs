@@ -35,16 +35,16 @@ impl DeviceInner {
     /// Has bytes that this thread wrote flushed before the next submit to either queue.
     pub fn note_host_write(&self, location: &Location, size: u64) {
         location.host.inspect(|host| host.fence());
-        let DeviceState { memory, stats, .. } = &mut *self.lock_even_if_lost();
-        memory.mark_for_flush(location, size, stats);
+        let DeviceState { memory, .. } = &mut *self.lock_even_if_lost();
+        memory.mark_for_flush(location, size);
     }
 
     /// Takes a buffer that a loader has filled.
     pub fn receive_buffer(&self, key: &BufferInner) {
-        let DeviceState { resources, stats, .. } = &mut *self.lock_even_if_lost();
+        let DeviceState { resources, memory, .. } = &mut *self.lock_even_if_lost();
         let buffer = resources.buffer(key.id);
         buffer.mark_written(0..buffer.size());
-        stats.record(&key.label, Decision::Loaded { size: buffer.size() });
+        memory.stats.record(&key.label, Decision::Loaded { size: buffer.size() });
     }
 
     /// Takes a texture that a loader has filled, and perhaps released from a queue family.
@@ -54,11 +54,13 @@ impl DeviceInner {
         layout: vk::ImageLayout,
         released_by: Option<u32>,
     ) {
-        let DeviceState { resources, stats, .. } = &mut *self.lock_even_if_lost();
+        let DeviceState { resources, memory, .. } = &mut *self.lock_even_if_lost();
         let texture = resources.texture(id);
         texture.assume_filled(layout);
         *texture.released_by() = released_by;
-        stats.record(texture.label(), Decision::Loaded { size: texture.shape().tight_size() });
+        memory
+            .stats
+            .record(texture.label(), Decision::Loaded { size: texture.shape().tight_size() });
     }
 
     /// Submits a loader's commands by themselves, to `transfer_queue` or else to the main queue. It
@@ -81,8 +83,8 @@ impl DeviceInner {
             return Ok(());
         }
         self.gpu.check_not_lost()?;
-        let DeviceState { memory, stats, .. } = &mut *state;
-        memory.flush(stats)?;
+        let DeviceState { memory, .. } = &mut *state;
+        memory.flush()?;
 
         let (commands, signals, serial) =
             ([load.commands], [load.timeline.semaphore], [load.serial]);
@@ -93,10 +95,13 @@ impl DeviceInner {
         // SAFETY: by the contract, and the lock covers both queues.
         state.unlocked(|| unsafe { self.gpu.submit(queue, info, vk::Fence::null()) })?;
         load.timeline.mark_submitted(load.serial);
-        state.stats.record(Label::NONE, load.summary);
+        state.memory.stats.record(Label::NONE, load.summary);
         if transfer_queue.is_none() {
             let reason = SubmitReason::Load;
-            state.stats.record(Label::NONE, Decision::Submitted { serial: load.serial, reason });
+            state
+                .memory
+                .stats
+                .record(Label::NONE, Decision::Submitted { serial: load.serial, reason });
         }
         Ok(())
     }

@@ -30,8 +30,8 @@ impl BufferInner {
                 Some(state.allocate_staging(size, HostPtr::ALIGN as u64, StagingKind::UserOwned)?)
             }
         };
-        let DeviceState { resources, stats, .. } = &mut *state;
-        let mapped = resources.buffer(key.id).map(0..size, true, &mut staging, stats);
+        let DeviceState { resources, memory, .. } = &mut *state;
+        let mapped = resources.buffer(key.id).map(0..size, true, &mut staging, &mut memory.stats);
         staging.into_iter().for_each(|lease| state.free_staging(lease, 0));
         mapped
     }
@@ -93,15 +93,15 @@ impl DeviceInner {
     }
 
     pub fn open_view(&self, id: BufferId, range: Range, mutable: bool) -> Result<OpenView> {
-        let DeviceState { resources, stats, .. } = &mut *self.lock()?;
-        resources.buffer(id).open_view(range, mutable, stats)
+        let DeviceState { resources, memory, .. } = &mut *self.lock()?;
+        resources.buffer(id).open_view(range, mutable, &mut memory.stats)
     }
 
     pub fn close_view(&self, id: BufferId, view: &OpenView, mutable: bool) {
         let mut state = self.lock_even_if_lost();
-        let DeviceState { memory, stats, .. } = &mut *state;
+        let DeviceState { memory, .. } = &mut *state;
         if mutable || !view.gaps.is_empty() {
-            memory.mark_for_flush(&view.location, view.range.end - view.range.start, stats);
+            memory.mark_for_flush(&view.location, view.range.end - view.range.start);
         }
         state.update_buffer(id, |buffer| buffer.close_view(view));
     }
@@ -126,10 +126,10 @@ impl StateGuard<'_> {
     fn resolve_map(&mut self, id: BufferId) {
         let Some(pending) = self.resources.take_map_request(id) else { return };
         let outcome = self.device.gpu.check_not_lost().and_then(|()| {
-            let DeviceState { resources, memory, stats, .. } = &mut **self;
+            let DeviceState { resources, memory, .. } = &mut **self;
             let buffer = resources.buffer(id);
-            buffer.invalidate(memory, stats)?;
-            buffer.map(pending.range, pending.writable, &mut None, stats)
+            buffer.invalidate(memory)?;
+            buffer.map(pending.range, pending.writable, &mut None, &mut memory.stats)
         });
         // The waker thread wakes its future, as the serial is reached or the device lost.
         pending.completion.set_outcome(outcome);

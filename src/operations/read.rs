@@ -45,14 +45,14 @@ impl DeviceInner {
             self.finish(serial, FOR_READ, Deadline::after(self.options.read_timeout))
         })?;
 
-        let DeviceState { resources, memory, stats, .. } = &mut *state;
+        let DeviceState { resources, memory, .. } = &mut *state;
         let buffer = resources.buffer(key.id);
         buffer.check_available()?;
         if buffer.last_write() > self.timeline.completed() || !buffer.is_readable() {
             return Ok(false);
         }
-        buffer.invalidate(memory, stats)?;
-        stats.record(&key.label, Decision::DirectRead { offset, size });
+        buffer.invalidate(memory)?;
+        memory.stats.record(&key.label, Decision::DirectRead { offset, size });
         // What was never written reads as zeros without being touched.
         let mut gaps = Vec::new();
         buffer.for_each_gap(&align_outward(range, WORD), |gap| gaps.push(gap));
@@ -108,9 +108,9 @@ impl DeviceInner {
     /// The GPU has finished writing those bytes, and the caller keeps the buffer alive and unchanged.
     pub unsafe fn collect_read(&self, key: &BufferInner, out: &mut [u8]) -> Result<()> {
         let mut state = self.lock()?;
-        let DeviceState { resources, memory, stats, .. } = &mut *state;
-        resources.buffer(key.id).invalidate(memory, stats)?;
-        stats.record(&key.label, Decision::StagedRead { size: out.len() as u64 });
+        let DeviceState { resources, memory, .. } = &mut *state;
+        resources.buffer(key.id).invalidate(memory)?;
+        memory.stats.record(&key.label, Decision::StagedRead { size: out.len() as u64 });
         state.unlocked(|| {
             span!("read", label = key.label.get(), size = out.len());
             // SAFETY: by the contract.
@@ -137,8 +137,8 @@ impl DeviceInner {
         if piece < len
             && let Some((_, earlier)) = state.staging.serials()
         {
-            let DeviceState { staging, memory, stats, .. } = &mut *state;
-            match [(); 2].map(|()| staging.take(want(piece), memory, stats)) {
+            let DeviceState { staging, memory, .. } = &mut *state;
+            match [(); 2].map(|()| staging.take(want(piece), memory)) {
                 both @ [Some(_), Some(_)] => return Ok((piece, leased(both))),
                 some => some.into_iter().flatten().for_each(|lease| state.free_staging(lease, 0)),
             }
@@ -170,9 +170,9 @@ impl DeviceInner {
         staging.has_finished();
         let size = out.len() as u64;
         let mut state = self.lock()?;
-        let DeviceState { memory, stats, .. } = &mut *state;
-        memory.invalidate(&staging.location, size, Label::NONE, stats)?;
-        stats.record(Label::NONE, Decision::StagedRead { size });
+        let DeviceState { memory, .. } = &mut *state;
+        memory.invalidate(&staging.location, size, Label::NONE)?;
+        memory.stats.record(Label::NONE, Decision::StagedRead { size });
         // SAFETY: the lease is ours alone, and the GPU has finished filling these bytes of it.
         state.unlocked(|| unsafe { staging.host.read(out) });
         drop(state);

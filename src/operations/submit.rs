@@ -141,16 +141,15 @@ impl StateGuard<'_> {
             return Ok(Attempt::WantsScatter);
         }
         let planned = aids.scatter.as_ref().filter(|(_, table)| self.plan_scatter(table));
-        let DeviceState { staging, memory, stats, resources, batch, scatter, submitter, .. } =
-            &mut **self;
+        let DeviceState { staging, memory, resources, batch, scatter, submitter, .. } = &mut **self;
         staging.close_chunk(memory);
-        memory.flush(stats)?;
+        memory.flush()?;
         let scattering = planned.map(|(pipeline, table)| ScatterDispatches {
             plan: scatter,
             table: table.location().gpu,
             pipeline,
         });
-        let parts = Parts { resources, batch, stats };
+        let parts = Parts { resources, batch, stats: &mut memory.stats };
         // SAFETY: by the contract, and the work has been checked and flushed under this same lock.
         unsafe { submitter.submit(queue, work, parts, aids.zeros, scattering) }.map(Attempt::Made)
     }
@@ -216,8 +215,8 @@ impl StateGuard<'_> {
             self.unlocked(|| unsafe { host.zero(allocation.size()) });
             host.fence();
         }
-        let DeviceState { memory, stats, .. } = &mut **self;
-        memory.mark_for_flush(allocation.location(), allocation.size(), stats);
+        let DeviceState { memory, .. } = &mut **self;
+        memory.mark_for_flush(allocation.location(), allocation.size());
         aids.zeros = Some(Zeros { address: allocation.location().gpu, size: allocation.size() });
         aids.allocations.push(allocation);
         Ok(())
@@ -239,9 +238,10 @@ impl StateGuard<'_> {
             self.shader = ScatterShader::Unavailable;
             match self.unlocked(|| ScatterPipeline::new(gpu.clone())) {
                 Ok(pipeline) => self.shader = ScatterShader::Made(Arc::new(pipeline)),
-                Err(error) => {
-                    self.stats.record(Label::NONE, Decision::ScatterFailed { error: error.kind() })
-                }
+                Err(error) => self
+                    .memory
+                    .stats
+                    .record(Label::NONE, Decision::ScatterFailed { error: error.kind() }),
             }
         }
         if let ScatterShader::Made(pipeline) = self.shader.clone() {
@@ -267,7 +267,7 @@ impl StateGuard<'_> {
             range: limits.max_storage_range,
             regions: limits.max_work_groups.saturating_mul(ScatterPipeline::GROUP_SIZE) as usize,
         };
-        let DeviceState { batch, scatter, memory, stats, .. } = &mut **self;
+        let DeviceState { batch, scatter, memory, .. } = &mut **self;
         scatter.plan(batch.buffers.resolve(), limits);
         let len = scatter.table().len() as u64;
         // Other threads may have queued more since the table was leased.
@@ -277,7 +277,7 @@ impl StateGuard<'_> {
         // SAFETY: the lease is ours alone and long enough, and no submission has it yet.
         unsafe { table.host().write(scatter.table()) };
         table.host().fence();
-        memory.mark_for_flush(table.location(), len, stats);
+        memory.mark_for_flush(table.location(), len);
         true
     }
 

@@ -178,7 +178,7 @@ impl StateGuard<'_> {
 fn try_write(state: &mut DeviceState, run: &[impl Write], len: u64) -> Result<bool> {
     let (key, start) = (run[0].key(), run[0].offset());
     let route = route(state, key, false)?;
-    let DeviceState { resources, staging, batch, memory, stats, .. } = state;
+    let DeviceState { resources, staging, batch, memory, .. } = state;
     let to = key.location.at(start);
     let (location, mut host) = match route {
         WritePath::Direct(host) => {
@@ -203,15 +203,15 @@ fn try_write(state: &mut DeviceState, run: &[impl Write], len: u64) -> Result<bo
         host = host.at(size);
         match route {
             WritePath::Direct(_) => {
-                stats.record(&key.label, Decision::DirectWrite { offset, size })
+                memory.stats.record(&key.label, Decision::DirectWrite { offset, size })
             }
             WritePath::Staged(reason) => {
-                stats.record(&key.label, Decision::StagedWrite { offset, size, reason })
+                memory.stats.record(&key.label, Decision::StagedWrite { offset, size, reason })
             }
         }
     }
     host.fence();
-    memory.mark_for_flush(&location, len, stats);
+    memory.mark_for_flush(&location, len);
     Ok(true)
 }
 
@@ -269,13 +269,13 @@ impl Drop for HostCopy<'_> {
     fn drop(&mut self) {
         self.host.fence();
         let mut state = self.device.lock_even_if_lost();
-        let DeviceState { resources, memory, stats, .. } = &mut *state;
+        let DeviceState { resources, memory, .. } = &mut *state;
         let (key, offset, size) =
             (self.key, self.writes.start, self.writes.end - self.writes.start);
         if size > 0 {
             resources.buffer(key.id).mark_written(self.writes.clone());
-            stats.record(&key.label, Decision::DirectWrite { offset, size });
-            memory.mark_for_flush(&key.location.at(offset), size, stats);
+            memory.stats.record(&key.label, Decision::DirectWrite { offset, size });
+            memory.mark_for_flush(&key.location.at(offset), size);
         }
         resources.end_host_copy(key.id, self.kind);
         state.update_buffer(key.id, |_| ());
@@ -340,9 +340,9 @@ impl DeviceInner {
         let lease = state.allocate_staging(size, align, StagingKind::UserOwned)?;
         state.unlocked(|| fill(lease.host()));
         lease.host().fence();
-        let DeviceState { memory, stats, .. } = &mut *state;
-        memory.mark_for_flush(lease.location(), size, stats);
-        stats.record(
+        let DeviceState { memory, .. } = &mut *state;
+        memory.mark_for_flush(lease.location(), size);
+        memory.stats.record(
             label,
             Decision::StagedWrite { offset, size, reason: StagingReason::InEncoder },
         );
@@ -351,13 +351,13 @@ impl DeviceInner {
 
     /// Has the next submit flush what was pushed to a frame ring.
     pub fn note_pushes(&self, key: &BufferInner, pushes: u64, ranges: &[Range]) {
-        let DeviceState { memory, stats, .. } = &mut *self.lock_even_if_lost();
-        ranges.iter().for_each(|it| {
-            memory.mark_for_flush(&key.location.at(it.start), it.end - it.start, stats)
-        });
+        let DeviceState { memory, .. } = &mut *self.lock_even_if_lost();
+        ranges
+            .iter()
+            .for_each(|it| memory.mark_for_flush(&key.location.at(it.start), it.end - it.start));
         let size = ranges.iter().map(|it| it.end - it.start).sum();
         if pushes > 0 {
-            stats.record(&key.label, Decision::FramePushed { pushes, size });
+            memory.stats.record(&key.label, Decision::FramePushed { pushes, size });
         }
     }
 }
@@ -370,7 +370,7 @@ pub(super) fn route(
 ) -> Result<WritePath> {
     let route = state.resources.route(key.id, &key.location, is_large)?;
     if matches!(route, WritePath::Direct(host) if !host.coherent) {
-        state.resources.buffer(key.id).invalidate(&state.memory, &mut state.stats)?;
+        state.resources.buffer(key.id).invalidate(&mut state.memory)?;
     }
     Ok(route)
 }
@@ -387,7 +387,7 @@ pub(super) fn queue_range(
     let (offset, size) = (range.start, range.end - range.start);
     state.batch.buffers.push(from.gpu, key.location.gpu.plus(offset), size);
     state.resources.queue_for_buffer(key.id, range);
-    state.stats.record(&key.label, Decision::StagedWrite { offset, size, reason });
+    state.memory.stats.record(&key.label, Decision::StagedWrite { offset, size, reason });
 }
 
 pub(crate) enum Target<'a> {
@@ -566,9 +566,9 @@ impl<'a> StagedWrite<'a> {
         for (index, piece) in self.pieces.drain(..).enumerate() {
             // Lines that are dirty in the CPU's cache could land on a read that has them next.
             if index < self.handed_out {
-                let DeviceState { memory, stats, .. } = &mut **state;
+                let DeviceState { memory, .. } = &mut **state;
                 piece.host().fence();
-                memory.mark_for_flush(piece.location(), piece.len(), stats);
+                memory.mark_for_flush(piece.location(), piece.len());
             }
             state.free_staging(piece, 0);
         }
@@ -622,8 +622,8 @@ impl StateGuard<'_> {
         from: &Location,
         part: Range,
     ) -> Result<()> {
-        let DeviceState { resources, memory, batch, stats, .. } = &mut **self;
-        memory.mark_for_flush(from, part.end - part.start, stats);
+        let DeviceState { resources, memory, batch, .. } = &mut **self;
+        memory.mark_for_flush(from, part.end - part.start);
         match *target {
             Target::Buffer { key, start, reason } => {
                 resources.buffer(key.id).check_available()?;
@@ -639,7 +639,7 @@ impl StateGuard<'_> {
                     batch.textures.push(TextureRegion { texture: id, texels, from, overwrites });
                     let staged =
                         Decision::StagedWrite { offset, size, reason: StagingReason::Texture };
-                    stats.record(resources.texture(id).label(), staged);
+                    memory.stats.record(resources.texture(id).label(), staged);
                     offset += size;
                 }
             }

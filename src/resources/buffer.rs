@@ -216,15 +216,10 @@ impl BufferState {
     /// Makes what finished GPU work wrote to it visible to the CPU.
     ///
     /// Writing needs this as much as reading: a flush sends whole atoms, stale neighbours included.
-    pub fn invalidate(&mut self, memory: &Memory, stats: &mut Stats) -> Result<()> {
+    pub fn invalidate(&mut self, memory: &mut Memory) -> Result<()> {
         let Range { start, end } = self.needs_invalidate;
         if start < end {
-            memory.invalidate(
-                &self.rest.location.at(start),
-                end - start,
-                &self.rest.label,
-                stats,
-            )?;
+            memory.invalidate(&self.rest.location.at(start), end - start, &self.rest.label)?;
             self.needs_invalidate = 0..0;
         }
         Ok(())

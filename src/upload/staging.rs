@@ -5,7 +5,6 @@
 
 use super::staging_cap::{Contention, StagingCap};
 use crate::memory::{Allocation, AllocationRequest, Location, Memory, ResourceKind, size_class};
-use crate::stats::Stats;
 use crate::sync::{Serial, SerialQueue};
 use crate::types::Purpose;
 use crate::util::Label;
@@ -165,16 +164,10 @@ impl StagingAllocator {
     }
 
     /// A lease in memory of the best type that there is already.
-    pub fn take(
-        &mut self,
-        want: StagingRequest,
-        memory: &mut Memory,
-        stats: &mut Stats,
-    ) -> Option<StagingAllocation> {
+    pub fn take(&mut self, want: StagingRequest, memory: &mut Memory) -> Option<StagingAllocation> {
         self.close_chunk(memory);
         let request = self.request(want)?;
-        let allocation =
-            memory.suballocate(&request, *memory.ranking(request.purpose).first()?, stats)?;
+        let allocation = memory.suballocate(&request, *memory.ranking(request.purpose).first()?)?;
         Some(self.make_allocation(allocation, &request, want.kind))
     }
 
@@ -184,9 +177,8 @@ impl StagingAllocator {
         want: StagingRequest,
         may_exceed_cap: bool,
         memory: &mut Memory,
-        stats: &mut Stats,
     ) -> StagingAttempt {
-        if let Some(lease) = self.take(want, memory, stats) {
+        if let Some(lease) = self.take(want, memory) {
             return StagingAttempt::Allocated(lease);
         }
         let Some(request) = self.request(want) else { return StagingAttempt::Full };
@@ -199,14 +191,14 @@ impl StagingAllocator {
             if request.purpose == Purpose::Staging {
                 let choices = memory.choices(&request);
                 if let Some(allocation) =
-                    choices.iter().find_map(|&it| memory.suballocate(&request, it, stats))
+                    choices.iter().find_map(|&it| memory.suballocate(&request, it))
                 {
                     return StagingAttempt::Allocated(
                         self.make_allocation(allocation, &request, want.kind),
                     );
                 }
             }
-            if memory.release_staging_block(stats) {
+            if memory.release_staging_block() {
                 return StagingAttempt::EvictedBlock;
             }
             if !may_exceed_cap {
@@ -240,10 +232,10 @@ impl StagingAllocator {
     }
 
     /// Frees the leases that finished work was using.
-    pub fn retire(&mut self, completed: Serial, memory: &mut Memory, stats: &mut Stats) {
+    pub fn retire(&mut self, completed: Serial, memory: &mut Memory) {
         while let Some(lease) = self.in_flight.pop_completed(completed) {
             self.allocated -= lease.len;
-            memory.free(lease.allocation, stats);
+            memory.free(lease.allocation);
         }
     }
 
