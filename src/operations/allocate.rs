@@ -18,7 +18,7 @@ use crate::memory::{Allocation, AllocationRequest, BlockSize, Location};
 use crate::stats::{SubmitReason, WaitReason};
 use crate::sync::{Deadline, Serial};
 use crate::types::MemoryChoice;
-use crate::upload::{StagingAllocation, StagingAttempt, StagingKind, StagingRequest};
+use crate::upload::{StagingAllocation, StagingAttempt, StagingKind, StagingRequest, Uploader};
 use crate::vulkan::HostPtr;
 
 /// A program that writes to resources and drops them need never submit. With this much waiting for
@@ -74,7 +74,7 @@ impl StateGuard<'_> {
                 return Err(self.memory.must_fit_error(request));
             }
             if is_last_resort {
-                let staging = self.staging.serials().map(|(_, last)| last);
+                let staging = self.uploader.staging.serials().map(|(_, last)| last);
                 let serial = self.resources.dropped().last_serial().max(staging);
                 self.wait_for_memory(serial.unwrap_or(0), wait_mode)?;
                 self.reclaim()?;
@@ -212,13 +212,13 @@ impl StagingWait {
             reason: WaitReason::StagingFull,
             wait_mode,
             deadline: None,
-            earlier: state.staging.serials().map_or(0, |(_, last)| last),
+            earlier: state.uploader.staging.serials().map_or(0, |(_, last)| last),
         }
     }
 
     /// Whether all staging that was in flight when the call began has come back.
     pub fn has_earlier_work_finished(&self, state: &StateGuard<'_>) -> bool {
-        state.staging.serials().is_none_or(|(first, _)| first > self.earlier)
+        state.uploader.staging.serials().is_none_or(|(first, _)| first > self.earlier)
     }
 
     pub fn deadline(&mut self, device: &DeviceInner) -> Deadline {
@@ -233,7 +233,7 @@ impl StateGuard<'_> {
         request: StagingRequest,
         may_exceed_cap: impl Fn(&Self) -> bool,
     ) -> Result<Option<StagingAllocation>> {
-        let DeviceState { staging, memory, .. } = &mut **self;
+        let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
         if let Some(lease) = staging.take(request, memory) {
             return Ok(Some(lease));
         }
@@ -242,7 +242,7 @@ impl StateGuard<'_> {
             self.free_blocks();
             // If the user's mappings pin every block, there must still be a way forward.
             let may_exceed_cap = may_exceed_cap(self) || !self.will_staging_be_freed();
-            let DeviceState { staging, memory, .. } = &mut **self;
+            let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
             let block = match staging.offer(request, may_exceed_cap, memory) {
                 StagingAttempt::Allocated(lease) => return Ok(Some(lease)),
                 StagingAttempt::Full => return Ok(None),
@@ -253,7 +253,7 @@ impl StateGuard<'_> {
                 Ok(allocation) => (Some(allocation), None),
                 Err(error) => (None, Some(error)),
             };
-            let lease = self.staging.finish_growing(&block, request.kind, allocation);
+            let lease = self.uploader.staging.finish_growing(&block, request.kind, allocation);
             // With no memory to grow into, staging makes do with what it has.
             let may_pass =
                 self.will_staging_be_freed() || self.resources.dropped().last_serial().is_some();
@@ -281,7 +281,7 @@ impl StateGuard<'_> {
             device.options.stall_timeout
         );
         let deadline = staging_wait.deadline(device);
-        let oldest = self.staging.serials().map(|(first, _)| first);
+        let oldest = self.uploader.staging.serials().map(|(first, _)| first);
         match oldest.or(self.resources.dropped().last_serial()) {
             Some(serial) => self
                 .unlocked(|| {
@@ -314,16 +314,16 @@ impl StateGuard<'_> {
                 self.wait_for_staging(&mut staging_wait)?;
                 continue;
             }
-            self.staging.read_starts_waiting();
+            self.uploader.staging.read_starts_waiting();
             let waited = self.wait_for_staging(&mut staging_wait);
-            self.staging.read_stops_waiting();
+            self.uploader.staging.read_stops_waiting();
             self.device.changed.notify_all();
             waited?;
         }
     }
 
     pub fn will_staging_be_freed(&self) -> bool {
-        self.staging.is_draining() || self.memory.has_pending_driver_calls()
+        self.uploader.staging.is_draining() || self.memory.has_pending_driver_calls()
     }
 }
 

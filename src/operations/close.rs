@@ -7,10 +7,10 @@ use std::time::Duration;
 use ash::vk;
 
 use super::device::{DeviceInner, DeviceState, StateGuard};
-use super::submit::ScatterShader;
 use crate::error::{Result, ensure};
 use crate::stats::SubmitReason;
 use crate::sync::Serial;
+use crate::upload::{ScatterShader, Uploader};
 
 impl DeviceInner {
     /// Destroys every object that the library made from the `VkDevice`. The records stay, so handles can still be asked and dropped.
@@ -98,10 +98,10 @@ impl StateGuard<'_> {
         if device.gpu.is_closed() {
             return;
         }
-        let DeviceState { staging, memory, .. } = &mut **self;
+        let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
         staging.close_chunk(memory);
-        let is_any_in_flight =
-            self.resources.dropped().last_serial().is_some() || self.staging.serials().is_some();
+        let is_any_in_flight = self.resources.dropped().last_serial().is_some()
+            || self.uploader.staging.serials().is_some();
         // Inside `submit_raw`, the engine may still submit work that uses what it declared.
         if is_any_in_flight
             && let Some(queue) = device.queue.try_lock().filter(|queue| !queue.is_lent.get())
@@ -125,7 +125,7 @@ impl StateGuard<'_> {
     unsafe fn destroy_everything(&mut self) {
         self.resolve_finished_maps();
         self.retire(Serial::MAX);
-        let DeviceState { resources, memory, shader, .. } = &mut **self;
+        let DeviceState { resources, memory, uploader: Uploader { shader, .. }, .. } = &mut **self;
         memory.close(resources.close());
         *shader = ScatterShader::Unavailable;
         // SAFETY: by the contract.

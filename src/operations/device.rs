@@ -9,7 +9,6 @@ use std::sync::atomic::AtomicU64;
 use ash::vk;
 use parking_lot::{Condvar, Mutex, MutexGuard, ReentrantMutex, ReentrantMutexGuard};
 
-use super::submit::ScatterShader;
 use crate::error::{Result, ensure};
 use crate::memory::{Memory, MemoryLayout, MemoryReport, SharedAllocator, Timestamp};
 use crate::resources::{BufferId, Resources};
@@ -17,7 +16,7 @@ use crate::stats::{Decision, Stats, SubmitReason, WaitReason};
 use crate::submit::Submitter;
 use crate::sync::{Completion, Deadline, Serial, Timeline, Wakers};
 use crate::types::{MemoryChoice, Options, Purpose};
-use crate::upload::{CopyBatch, ScatterPlan, StagingAllocation, StagingAllocator, StagingCap};
+use crate::upload::{StagingAllocation, StagingCap, Uploader};
 use crate::util::Label;
 use crate::vulkan::Gpu;
 
@@ -66,10 +65,10 @@ impl DeviceInner {
         let timeline = Arc::new(Timeline::new(gpu.clone())?);
         let state = DeviceState {
             resources: Resources::new(timeline.clone()),
-            staging: StagingAllocator::new(cap),
-            batch: CopyBatch::default(),
-            scatter: ScatterPlan::default(),
-            shader: ScatterShader::new(&gpu, options.scatter),
+            uploader: Uploader::new(
+                cap,
+                options.scatter && gpu.queue_flags.contains(vk::QueueFlags::COMPUTE),
+            ),
             submitter: Submitter::new(gpu.clone(), timeline.clone(), options.debug_labels),
             memory: Memory::new(gpu.clone(), layout, allocator, &options)?,
         };
@@ -228,11 +227,8 @@ impl std::fmt::Debug for DeviceInner {
 /// Everything that changes. Each part keeps its fields to itself.
 pub(super) struct DeviceState {
     pub resources: Resources,
-    pub staging: StagingAllocator,
-    pub batch: CopyBatch,
-    pub scatter: ScatterPlan,
+    pub uploader: Uploader,
     pub submitter: Submitter,
-    pub shader: ScatterShader,
     pub memory: Memory,
 }
 
@@ -312,14 +308,16 @@ impl<'a> StateGuard<'a> {
     /// Ends a lease. Its staging is reused once `serial` completes.
     pub fn free_staging(&mut self, lease: StagingAllocation, serial: Serial) {
         let completed = self.device.timeline.completed();
-        let DeviceState { staging, memory, .. } = &mut **self;
+        let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
         staging.free_staging(lease, serial);
         staging.retire(completed, memory);
         self.device.changed.notify_all();
     }
 
     pub fn retire(&mut self, completed: Serial) {
-        let DeviceState { staging, memory, resources, submitter, .. } = &mut **self;
+        let DeviceState {
+            memory, resources, submitter, uploader: Uploader { staging, .. }, ..
+        } = &mut **self;
         staging.retire(completed, memory);
         submitter.retire(completed);
         resources.dropped().retire(completed);
@@ -330,7 +328,7 @@ impl<'a> StateGuard<'a> {
     pub fn free_blocks(&mut self) {
         self.free_ready_allocations();
         loop {
-            let DeviceState { staging, memory, .. } = &mut **self;
+            let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
             // What the user held may have been past the cap, and must not stay warm there.
             if !(memory.has_pending_frees()
                 || staging.is_over_cap(memory) && memory.release_staging_block())
@@ -356,7 +354,8 @@ impl<'a> StateGuard<'a> {
     }
 
     pub fn release_idle(&mut self, is_old: impl Fn(Timestamp) -> bool) {
-        let DeviceState { memory, batch, scatter, submitter, .. } = &mut **self;
+        let DeviceState { memory, submitter, uploader: Uploader { batch, scatter, .. }, .. } =
+            &mut **self;
         memory.release_old(is_old);
         // When memory goes back with nothing queued, the lists that grew to describe it go as well.
         if memory.has_pending_frees() && batch.is_empty() {

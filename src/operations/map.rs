@@ -83,7 +83,7 @@ impl DeviceInner {
         let mut state = self.lock_even_if_lost();
         let aborted = state.abort_map(key.id, "unmapped");
         let was_staged = self.gpu.check_not_lost().and_then(|()| state.unmap(key, keep_heap_copy));
-        let is_over_cap = state.staging.is_over_cap(&state.memory);
+        let is_over_cap = state.uploader.staging.is_over_cap(&state.memory);
         drop(state);
         aborted.into_iter().for_each(Waker::wake);
         if was_staged? && is_over_cap {

@@ -14,7 +14,7 @@ use crate::stats::{Decision, SubmitReason, WaitReason};
 use crate::submit::{CommandList, SubmitRequest};
 use crate::sync::{Deadline, Serial};
 use crate::texels::TexelBox;
-use crate::upload::{StagingAllocation, StagingKind, StagingRequest};
+use crate::upload::{StagingAllocation, StagingKind, StagingRequest, Uploader};
 use crate::util::{Label, Range, WORD, align_outward};
 
 /// Reading this much uncached memory takes some microseconds, which is less than a submit does.
@@ -135,9 +135,9 @@ impl DeviceInner {
             leases.into_iter().flatten().map(|it| StagingGuard::new(self, it)).collect()
         };
         if piece < len
-            && let Some((_, earlier)) = state.staging.serials()
+            && let Some((_, earlier)) = state.uploader.staging.serials()
         {
-            let DeviceState { staging, memory, .. } = &mut *state;
+            let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut *state;
             match [(); 2].map(|()| staging.take(want(piece), memory)) {
                 both @ [Some(_), Some(_)] => return Ok((piece, leased(both))),
                 some => some.into_iter().flatten().for_each(|lease| state.free_staging(lease, 0)),

@@ -15,10 +15,11 @@ use crate::submit::{Outcome, Parts, ScatterDispatches, SubmitRequest, Zeros, Zer
 use crate::sync::{Deadline, Serial};
 use crate::types::Purpose;
 use crate::upload::{
-    SCATTER_FROM, ScatterLimits, ScatterPlan, StagingAllocation, StagingKind, StagingRequest,
+    SCATTER_FROM, ScatterLimits, ScatterPlan, ScatterShader, StagingAllocation, StagingKind,
+    StagingRequest, Uploader,
 };
 use crate::util::Label;
-use crate::vulkan::{CommandPool, Gpu, HostPtr, ScatterPipeline};
+use crate::vulkan::{CommandPool, HostPtr, ScatterPipeline};
 
 /// How one attempt to submit ended, if not with an error.
 enum Attempt {
@@ -141,7 +142,13 @@ impl StateGuard<'_> {
             return Ok(Attempt::WantsScatter);
         }
         let planned = aids.scatter.as_ref().filter(|(_, table)| self.plan_scatter(table));
-        let DeviceState { staging, memory, resources, batch, scatter, submitter, .. } = &mut **self;
+        let DeviceState {
+            memory,
+            resources,
+            submitter,
+            uploader: Uploader { staging, batch, scatter, .. },
+            ..
+        } = &mut **self;
         staging.close_chunk(memory);
         memory.flush()?;
         let scattering = planned.map(|(pipeline, table)| ScatterDispatches {
@@ -152,25 +159,6 @@ impl StateGuard<'_> {
         let parts = Parts { resources, batch, stats: &mut memory.stats };
         // SAFETY: by the contract, and the work has been checked and flushed under this same lock.
         unsafe { submitter.submit(queue, work, parts, aids.zeros, scattering) }.map(Attempt::Made)
-    }
-}
-
-/// The scatter shader is compiled when it is first worth having.
-#[derive(Clone)]
-pub(super) enum ScatterShader {
-    NotMade,
-    Made(Arc<ScatterPipeline>),
-    /// It is turned off, could not be made, or is being made by another thread. Regions are copied.
-    Unavailable,
-}
-
-impl ScatterShader {
-    pub fn new(gpu: &Gpu, is_wanted: bool) -> Self {
-        if is_wanted && gpu.queue_flags.contains(vk::QueueFlags::COMPUTE) {
-            Self::NotMade
-        } else {
-            Self::Unavailable
-        }
     }
 }
 
@@ -223,10 +211,10 @@ impl StateGuard<'_> {
     }
 
     pub fn wants_scatter(&self, aids: &Aids) -> bool {
-        self.batch.buffers.len() >= SCATTER_FROM
+        self.uploader.batch.buffers.len() >= SCATTER_FROM
             && !aids.has_tried_scatter
             && !self.resources.has_write_to_imported_buffer()
-            && !matches!(self.shader, ScatterShader::Unavailable)
+            && !matches!(self.uploader.shader, ScatterShader::Unavailable)
     }
 
     /// If any of it cannot be had at once, the regions are copied. With `WaitMode::Refuse`, that
@@ -234,18 +222,18 @@ impl StateGuard<'_> {
     pub fn get_scatter(&mut self, wait_mode: WaitMode, aids: &mut Aids) {
         let gpu = &self.device.gpu;
         aids.has_tried_scatter = true;
-        if matches!(self.shader, ScatterShader::NotMade) && wait_mode == WaitMode::Wait {
-            self.shader = ScatterShader::Unavailable;
+        if matches!(self.uploader.shader, ScatterShader::NotMade) && wait_mode == WaitMode::Wait {
+            self.uploader.shader = ScatterShader::Unavailable;
             match self.unlocked(|| ScatterPipeline::new(gpu.clone())) {
-                Ok(pipeline) => self.shader = ScatterShader::Made(Arc::new(pipeline)),
+                Ok(pipeline) => self.uploader.shader = ScatterShader::Made(Arc::new(pipeline)),
                 Err(error) => self
                     .memory
                     .stats
                     .record(Label::NONE, Decision::ScatterFailed { error: error.kind() }),
             }
         }
-        if let ScatterShader::Made(pipeline) = self.shader.clone() {
-            let len = ScatterPlan::table_size(self.batch.buffers.len().max(1));
+        if let ScatterShader::Made(pipeline) = self.uploader.shader.clone() {
+            let len = ScatterPlan::table_size(self.uploader.batch.buffers.len().max(1));
             let (align, kind) =
                 (gpu.limits.storage_alignment, StagingKind::Write { allowance: u64::MAX });
             let lease = self
@@ -267,7 +255,7 @@ impl StateGuard<'_> {
             range: limits.max_storage_range,
             regions: limits.max_work_groups.saturating_mul(ScatterPipeline::GROUP_SIZE) as usize,
         };
-        let DeviceState { batch, scatter, memory, .. } = &mut **self;
+        let DeviceState { memory, uploader: Uploader { batch, scatter, .. }, .. } = &mut **self;
         scatter.plan(batch.buffers.resolve(), limits);
         let len = scatter.table().len() as u64;
         // Other threads may have queued more since the table was leased.

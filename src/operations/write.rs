@@ -14,7 +14,9 @@ use crate::resources::{CopyKind, TextureId, WritePath};
 use crate::stats::{Decision, StagingReason, SubmitReason, WaitReason};
 use crate::sync::Deadline;
 use crate::texels::{SourceRows, TexelBox};
-use crate::upload::{STREAM_FROM, StagingAllocation, StagingKind, StagingRequest, TextureRegion};
+use crate::upload::{
+    STREAM_FROM, StagingAllocation, StagingKind, StagingRequest, TextureRegion, Uploader,
+};
 use crate::util::{Label, Range, WORD};
 use crate::vulkan::{DeviceGuard, HostPtr};
 
@@ -105,7 +107,7 @@ impl StateGuard<'_> {
     pub fn take_from_chunk(&mut self, len: u64, align: u64) -> Result<(Location, HostPtr)> {
         let mut staging_wait = StagingWait::new(self, WaitMode::Wait);
         loop {
-            match self.staging.take_from_chunk(len, align) {
+            match self.uploader.staging.take_from_chunk(len, align) {
                 Some(space) => return Ok(space),
                 None => self.open_chunk_or_wait(len, align, &mut staging_wait)?,
             }
@@ -167,7 +169,7 @@ impl StateGuard<'_> {
             return self.wait_for_staging(staging_wait);
         };
         let serial = self.device.timeline.require_next_submit();
-        let DeviceState { staging, memory, .. } = &mut **self;
+        let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
         staging.open_chunk(lease, serial, memory);
         Ok(())
     }
@@ -178,7 +180,7 @@ impl StateGuard<'_> {
 fn try_write(state: &mut DeviceState, run: &[impl Write], len: u64) -> Result<bool> {
     let (key, start) = (run[0].key(), run[0].offset());
     let route = route(state, key, false)?;
-    let DeviceState { resources, staging, batch, memory, .. } = state;
+    let DeviceState { resources, memory, uploader: Uploader { staging, batch, .. }, .. } = state;
     let to = key.location.at(start);
     let (location, mut host) = match route {
         WritePath::Direct(host) => {
@@ -385,7 +387,7 @@ pub(super) fn queue_range(
     reason: StagingReason,
 ) {
     let (offset, size) = (range.start, range.end - range.start);
-    state.batch.buffers.push(from.gpu, key.location.gpu.plus(offset), size);
+    state.uploader.batch.buffers.push(from.gpu, key.location.gpu.plus(offset), size);
     state.resources.queue_for_buffer(key.id, range);
     state.memory.stats.record(&key.label, Decision::StagedWrite { offset, size, reason });
 }
@@ -606,7 +608,7 @@ impl StateGuard<'_> {
     pub fn staging_kind_for_write(&mut self, len: u64) -> Result<(StagingKind, bool)> {
         let ask = |state: &mut Self| {
             let next = state.device.timeline.submitted() + 1;
-            let DeviceState { staging, memory, .. } = &mut **state;
+            let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **state;
             staging.staging_kind_for_write(len, next, memory)
         };
         match ask(self) {
@@ -622,7 +624,7 @@ impl StateGuard<'_> {
         from: &Location,
         part: Range,
     ) -> Result<()> {
-        let DeviceState { resources, memory, batch, .. } = &mut **self;
+        let DeviceState { resources, memory, uploader: Uploader { batch, .. }, .. } = &mut **self;
         memory.mark_for_flush(from, part.end - part.start);
         match *target {
             Target::Buffer { key, start, reason } => {

@@ -1,5 +1,4 @@
-//! The staged path. Bytes wait in leases of [`StagingAllocator`], and a [`CopyBatch`] remembers where the GPU
-//! must copy them. [`policy`] says who may lease how much, and how a large write is cut.
+//! The staged path: where written bytes wait, and the copies that will take them to their resources.
 
 #![forbid(unsafe_code)]
 
@@ -10,18 +9,39 @@ mod staging;
 mod staging_cap;
 mod texture_copies;
 
+use std::sync::Arc;
+
 pub(crate) use buffer_copies::{BufferCopies, BufferRegion};
 pub(crate) use ring_allocator::{FrameId, FrameRanges, RingAllocator};
 pub(crate) use scatter::{DescriptorRange, Dispatch, SCATTER_FROM, ScatterLimits, ScatterPlan};
-pub(crate) use staging::{
-    StagingAllocation, StagingAllocator, StagingAttempt, StagingKind, StagingRequest,
-};
+pub(crate) use staging::{StagingAllocation, StagingAttempt, StagingKind, StagingRequest};
 pub(crate) use staging_cap::{STREAM_FROM, StagingCap};
 pub(crate) use texture_copies::{QueuedRegion, TextureRegion};
 
+use self::staging::StagingAllocator;
 use self::texture_copies::TextureCopies;
+use crate::vulkan::ScatterPipeline;
 
-/// The queued writes: what the next submission starts with.
+/// Everything that a staged write needs between the call and the next submit.
+pub(crate) struct Uploader {
+    /// The host-visible memory that the bytes wait in.
+    pub staging: StagingAllocator,
+    /// The copies out of staging, which the next submission starts with.
+    pub batch: CopyBatch,
+    /// Which of those copies the scatter shader does instead. Each submit that scatters remakes it.
+    pub scatter: ScatterPlan,
+    pub shader: ScatterShader,
+}
+
+impl Uploader {
+    pub fn new(cap: StagingCap, may_scatter: bool) -> Self {
+        let shader = if may_scatter { ScatterShader::NotMade } else { ScatterShader::Unavailable };
+        let (batch, scatter) = Default::default();
+        Self { staging: StagingAllocator::new(cap), batch, scatter, shader }
+    }
+}
+
+/// Copies out of staging that are yet to be recorded. The queue has one, for its queued writes.
 #[derive(Debug, Default)]
 pub(crate) struct CopyBatch {
     pub buffers: BufferCopies,
@@ -37,4 +57,13 @@ impl CopyBatch {
         self.buffers.clear();
         self.textures.clear();
     }
+}
+
+/// The scatter shader's pipeline, which is compiled when a submit first has a use for it.
+#[derive(Clone)]
+pub(crate) enum ScatterShader {
+    NotMade,
+    Made(Arc<ScatterPipeline>),
+    /// Scattering is off, the pipeline could not be made, or another thread is making it.
+    Unavailable,
 }
