@@ -12,7 +12,7 @@ use vkstage::{ErrorKind, MapMode};
 use crate::case::{Call, Case, Command, Data, Elements, MAX_LOAD_BYTES, Span, Step};
 use crate::json::{self, Object, Value};
 use crate::outcome::{Expectation, STATES};
-use crate::text::{self, Error};
+use crate::text::{self, FileError};
 
 /// Twice the largest buffer, which leaves room for a write that is meant not to fit.
 const MAX_DATA_BYTES: u32 = 512 << 20;
@@ -26,7 +26,7 @@ const ERRORS: [(&str, ErrorKind); 4] = [
     ("aborted", ErrorKind::Aborted),
 ];
 
-type Result<T> = std::result::Result<T, Error>;
+type Result<T> = std::result::Result<T, FileError>;
 
 /// The fields that an `op` can have, and how to read them.
 type Syntax<T> = (&'static [&'static str], fn(&Object<'_>, &mut Scope) -> Result<T>);
@@ -84,7 +84,7 @@ fn cases(text: &str, file: &str) -> Result<Vec<Case>> {
         }
     }
     if cases.is_empty() {
-        return Err(Error::at(1, "the file has no case"));
+        return Err(FileError::at(1, "the file has no case"));
     }
     Ok(cases)
 }

@@ -18,19 +18,19 @@ use parking_lot::Mutex;
 
 use super::{
     POISON,
-    device::Device,
-    ledger::Id,
+    device::EmulatedDevice,
+    object_table::ObjectId,
     raw::{chain, find},
 };
 
 /// The real memory type behind every emulated one, and the real driver's limits on it.
-pub struct Backing {
+pub struct BackingMemoryType {
     pub type_index: u32,
     pub max_size: u64,
     pub max_count: u32,
 }
 
-impl Backing {
+impl BackingMemoryType {
     pub fn choose(
         memory: &vk::PhysicalDeviceMemoryProperties,
         max_size: u64,
@@ -46,7 +46,7 @@ impl Backing {
     }
 }
 
-pub struct Allocation {
+pub struct EmulatedMemory {
     pub handle: vk::DeviceMemory,
     pub memory_type: vk::MemoryType,
     /// Of that type, in the layout.
@@ -56,26 +56,26 @@ pub struct Allocation {
     /// larger alignment than the real one happened to have.
     pub padding: u64,
     /// The one resource that may be bound to it, if it is dedicated.
-    pub dedicated_to: Option<Id>,
+    pub dedicated_to: Option<ObjectId>,
     /// The range that the program has mapped.
     pub mapping: Mutex<Option<Range<u64>>>,
     /// The bytes as the GPU sees them.
     device_bytes: *mut u8,
     /// The bytes as the CPU sees them, where that can differ.
-    host_copy: Option<HostCopy>,
+    host_copy: Option<HostCacheCopy>,
 }
 
 // SAFETY: the pointers lead to plain bytes that any thread may use. Vulkan makes the program
 // synchronize its uses of them.
-unsafe impl Send for Allocation {}
+unsafe impl Send for EmulatedMemory {}
 // SAFETY: as for `Send`.
-unsafe impl Sync for Allocation {}
+unsafe impl Sync for EmulatedMemory {}
 
-impl Allocation {
+impl EmulatedMemory {
     /// # Safety
     /// As for `vkAllocateMemory`. The size is at most `device.backing.max_size`.
     pub unsafe fn new(
-        device: &Device,
+        device: &EmulatedDevice,
         info: &vk::MemoryAllocateInfo,
         allocator: *const vk::AllocationCallbacks,
         memory_type: vk::MemoryType,
@@ -85,7 +85,7 @@ impl Allocation {
         let alignment = device.gpu.layout.min_memory_map_alignment as usize;
         let coherent = flags.contains(Flags::HOST_COHERENT);
         let needs_copy = flags.contains(Flags::HOST_VISIBLE) && !coherent;
-        let host_copy = needs_copy.then(|| HostCopy::new(length, alignment)).transpose()?;
+        let host_copy = needs_copy.then(|| HostCacheCopy::new(length, alignment)).transpose()?;
 
         // SAFETY: the caller's promise covers the driver's calls. Both copies have `length` bytes
         // past their padding, and nothing else knows of them yet.
@@ -142,11 +142,11 @@ impl Allocation {
     ///
     /// # Safety
     /// The memory has not been freed, and `range` lies within it.
-    pub unsafe fn transfer(&self, direction: Transfer, range: Range<u64>) {
+    pub unsafe fn flush_or_invalidate(&self, direction: CacheOp, range: Range<u64>) {
         let Some(copy) = &self.host_copy else { return };
         let (from, to) = match direction {
-            Transfer::Flush => (copy.bytes, self.device_bytes),
-            Transfer::Invalidate => (self.device_bytes, copy.bytes),
+            CacheOp::Flush => (copy.bytes, self.device_bytes),
+            CacheOp::Invalidate => (self.device_bytes, copy.bytes),
         };
         let (start, length) = (range.start as usize, (range.end - range.start) as usize);
         // SAFETY: the range lies within both copies, which are separate allocations.
@@ -155,7 +155,7 @@ impl Allocation {
 }
 
 #[derive(Clone, Copy)]
-pub enum Transfer {
+pub enum CacheOp {
     Flush,
     Invalidate,
 }
@@ -172,7 +172,7 @@ const EXTERNAL_MEMORY: [vk::StructureType; 5] = [
 /// # Safety
 /// As for `vkAllocateMemory`, but the memory type is ignored.
 unsafe fn allocate_mapped(
-    device: &Device,
+    device: &EmulatedDevice,
     info: vk::MemoryAllocateInfo,
     allocator: *const vk::AllocationCallbacks,
 ) -> VkResult<(vk::DeviceMemory, *mut u8)> {
@@ -192,13 +192,13 @@ unsafe fn allocate_mapped(
     Ok((handle, bytes.cast()))
 }
 
-struct HostCopy {
+struct HostCacheCopy {
     block: NonNull<u8>,
     layout: alloc::Layout,
     bytes: *mut u8,
 }
 
-impl HostCopy {
+impl HostCacheCopy {
     fn new(length: usize, alignment: usize) -> VkResult<Self> {
         let no_memory = vk::Result::ERROR_OUT_OF_HOST_MEMORY;
         // Aligned by hand: asked for a large alignment, the system allocator zeroes every page
@@ -212,7 +212,7 @@ impl HostCopy {
     }
 }
 
-impl Drop for HostCopy {
+impl Drop for HostCacheCopy {
     fn drop(&mut self) {
         // SAFETY: `new` allocated the block with this layout.
         unsafe { alloc::dealloc(self.block.as_ptr(), self.layout) };

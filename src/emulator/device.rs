@@ -18,57 +18,61 @@ use parking_lot::Mutex;
 
 use super::{
     Habit,
-    allocation::{Allocation, Backing},
+    allocation::{BackingMemoryType, EmulatedMemory},
     faults::MayFail,
-    gpu::Gpu,
+    gpu::EmulatedGpu,
     hooks::DeviceFns,
-    ledger::{Id, Object},
-    queues::{Queues, Tracker},
+    object_table::{ObjectId, ObjectInfo},
+    queues::{CrossQueueTracker, DeviceQueues},
     registry::Registry,
     schedule::{
-        submission::{Batches, KeptBatch},
-        timelines::Timelines,
+        submission::{Batches, OwnedBatch},
+        timelines::TimelineSemaphores,
     },
 };
 
-pub static DEVICES: Registry<Device> = Registry::new();
+pub static DEVICES: Registry<EmulatedDevice> = Registry::new();
 
 /// How long the drain of a lost device waits for a semaphore to catch up with its submitted
 /// signals.
 const CATCH_UP_TIMEOUT_NS: u64 = 10_000_000_000;
 
-pub struct Device {
-    pub gpu: Arc<Gpu>,
+pub struct EmulatedDevice {
+    pub gpu: Arc<EmulatedGpu>,
     pub handle: vk::Device,
     pub instance: vk::Instance,
     pub physical: vk::PhysicalDevice,
     pub real: DeviceFns,
     pub format_properties: vk::PFN_vkGetPhysicalDeviceFormatProperties,
-    pub backing: Backing,
+    pub backing: BackingMemoryType,
     /// Memory with any of these flags needs a feature that the device was created without.
     pub forbidden_memory: vk::MemoryPropertyFlags,
     /// Whether it is a portability device that was created without `imageView2DOn3DImage`.
     pub forbids_slice_views: bool,
-    pub queues: Queues,
+    pub queues: DeviceQueues,
     /// Only where several emulated queues share the real one.
-    pub tracker: Option<Mutex<Tracker>>,
+    pub tracker: Option<Mutex<CrossQueueTracker>>,
     pub lost: AtomicBool,
     /// What the work names that a loss kept from running, until the program waits.
-    pub abandoned: Mutex<Vec<Id>>,
-    pub allocations: Mutex<HashMap<vk::DeviceMemory, Arc<Allocation>>>,
-    pub timelines: Mutex<Timelines>,
+    pub pending_after_loss: Mutex<Vec<ObjectId>>,
+    pub allocations: Mutex<HashMap<vk::DeviceMemory, Arc<EmulatedMemory>>>,
+    pub timelines: Mutex<TimelineSemaphores>,
     /// Room to sort a copy's regions in, kept so that recording does not allocate.
     pub sorted_regions: Mutex<Vec<Range<u64>>>,
 }
 
-impl Device {
-    pub fn id(&self, object: impl Handle) -> Id {
-        Id::new(self.handle, object)
+impl EmulatedDevice {
+    pub fn id(&self, object: impl Handle) -> ObjectId {
+        ObjectId::new(self.handle, object)
     }
 
     /// Reads or changes the ledger's entry for a live object.
-    pub fn with_object<R>(&self, id: Id, visit: impl FnOnce(&mut Object) -> R) -> Option<R> {
-        self.gpu.ledger.lock().live.get_mut(&id).map(visit)
+    pub fn with_object<R>(
+        &self,
+        id: ObjectId,
+        visit: impl FnOnce(&mut ObjectInfo) -> R,
+    ) -> Option<R> {
+        self.gpu.objects.lock().live.get_mut(&id).map(visit)
     }
 
     /// Runs a fallible call, unless a fault is due or the call must report a loss.
@@ -93,7 +97,7 @@ impl Device {
     }
 
     /// What a submit, a wait or a query of either kind of signal tells the program.
-    pub fn admit(&self, result: vk::Result) -> vk::Result {
+    pub fn hide_silent_loss(&self, result: vk::Result) -> vk::Result {
         match result {
             vk::Result::ERROR_DEVICE_LOST if self.gpu.habits.has(Habit::SilentLoss) => {
                 vk::Result::SUCCESS
@@ -103,16 +107,16 @@ impl Device {
     }
 
     /// Notes work that a loss keeps from running.
-    pub fn abandon(&self, batch: &KeptBatch) {
+    pub fn note_dropped_batch(&self, batch: &OwnedBatch) {
         if self.gpu.habits.has(Habit::PendingAfterLoss) {
-            self.abandoned.lock().extend(batch.objects(self));
+            self.pending_after_loss.lock().extend(batch.objects(self));
         }
     }
 
     /// Reports a call that changes or destroys something that abandoned work needs.
-    pub fn check_not_abandoned(&self, call: &str, is_affected: impl Fn(Id) -> bool) {
-        if let Some(Id { kind, handle, .. }) =
-            self.abandoned.lock().iter().find(|&&id| is_affected(id))
+    pub fn check_not_pending_after_loss(&self, call: &str, is_affected: impl Fn(ObjectId) -> bool) {
+        if let Some(ObjectId { kind, handle, .. }) =
+            self.pending_after_loss.lock().iter().find(|&&id| is_affected(id))
         {
             let rule = "is pending: the program has not waited for it since the device was lost";
             self.gpu.violation(call, format!("the work that names {kind:?} {handle:#x} {rule}"));
@@ -130,16 +134,16 @@ impl Device {
     }
 
     /// Updates the tracker, if there is one.
-    pub fn track(&self, update: impl FnOnce(&mut Tracker)) {
+    pub fn track(&self, update: impl FnOnce(&mut CrossQueueTracker)) {
         if let Some(tracker) = &self.tracker {
             update(&mut tracker.lock());
         }
     }
 
     /// An object, as a violation names it.
-    pub fn describe(&self, id: Id) -> String {
+    pub fn describe(&self, id: ObjectId) -> String {
         self.with_object(id, |it| it.describe(&id))
-            .unwrap_or_else(|| Object::default().describe(&id))
+            .unwrap_or_else(|| ObjectInfo::default().describe(&id))
     }
 
     /// Really submits.
@@ -168,14 +172,14 @@ impl Device {
     ///
     /// # Safety
     /// The device is alive.
-    pub unsafe fn awaits_host(&self, queue: Option<vk::Queue>) -> bool {
-        let debts = &mut self.timelines.lock().debts;
+    pub unsafe fn waits_for_host_signal(&self, queue: Option<vk::Queue>) -> bool {
+        let unsatisfied_waits = &mut self.timelines.lock().unsatisfied_waits;
         // A signal can also come from where the emulator does not look, such as another process.
-        debts.retain(|debt| {
+        unsatisfied_waits.retain(|wait| {
             // SAFETY: a destroyed semaphore has no debts, and the lock keeps the others from going.
-            unsafe { self.counter(debt.semaphore) }.is_ok_and(|value| value < debt.value)
+            unsafe { self.counter(wait.semaphore) }.is_ok_and(|value| value < wait.value)
         });
-        debts.iter().any(|debt| queue.is_none_or(|queue| queue == debt.queue))
+        unsatisfied_waits.iter().any(|wait| queue.is_none_or(|queue| queue == wait.queue))
     }
 
     /// # Safety
@@ -192,7 +196,7 @@ impl Device {
     ///
     /// # Safety
     /// The device is alive.
-    pub unsafe fn mark_end(&self, queue: vk::Queue) -> VkResult<vk::Fence> {
+    pub unsafe fn submit_end_fence(&self, queue: vk::Queue) -> VkResult<vk::Fence> {
         let mut fence = vk::Fence::null();
         // SAFETY: the device is alive, and the fence is new and known to no one else.
         unsafe {
@@ -203,15 +207,16 @@ impl Device {
                 &mut fence,
             )
             .result()?;
-            self.submit(queue, Batches::original(&[vk::SubmitInfo::default()]), fence)
+            self.submit(queue, Batches::v1(&[vk::SubmitInfo::default()]), fence)
                 .inspect_err(|_| (self.real.destroy_fence)(self.handle, fence, ptr::null()))?;
         }
         Ok(fence)
     }
 
     /// # Safety
-    /// The device is alive, and `fence` comes from [`mark_end`](Self::mark_end). This destroys it.
-    pub unsafe fn wait_for_end(&self, fence: vk::Fence) -> VkResult<()> {
+    /// The device is alive, and `fence` comes from [`submit_end_fence`](Self::submit_end_fence).
+    /// This destroys it.
+    pub unsafe fn wait_for_end_fence(&self, fence: vk::Fence) -> VkResult<()> {
         // SAFETY: the caller's promise.
         unsafe {
             let result = (self.real.wait_for_fences)(self.handle, 1, &fence, vk::TRUE, u64::MAX);
@@ -239,17 +244,17 @@ impl Device {
             return;
         }
         // Errors are ignored: a driver that fails here has lost its device in earnest.
-        for debt in self.timelines.lock().debts.drain(..) {
-            let (semaphores, values) = ([debt.semaphore], [debt.after]);
+        for wait in self.timelines.lock().unsatisfied_waits.drain(..) {
+            let (semaphores, values) = ([wait.semaphore], [wait.submitted_value]);
             let catch_up = vk::SemaphoreWaitInfo::default().semaphores(&semaphores).values(&values);
             let signal =
-                vk::SemaphoreSignalInfo::default().semaphore(debt.semaphore).value(debt.value);
+                vk::SemaphoreSignalInfo::default().semaphore(wait.semaphore).value(wait.value);
             // SAFETY: a destroyed semaphore has no debts, and the lock keeps this one from going.
             // The signal is above its counter, and no submitted signal lies between the two.
             unsafe {
                 let _ = (self.real.wait_semaphores)(self.handle, &catch_up, CATCH_UP_TIMEOUT_NS);
-                let reached = self.counter(debt.semaphore);
-                if reached.is_ok_and(|value| (debt.after..debt.value).contains(&value)) {
+                let reached = self.counter(wait.semaphore);
+                if reached.is_ok_and(|value| (wait.submitted_value..wait.value).contains(&value)) {
                     let _ = (self.real.signal_semaphore)(self.handle, &signal);
                 }
             }

@@ -16,14 +16,15 @@ use parking_lot::Mutex;
 use super::{
     EmulatorError,
     faults::MayFail,
-    gpu::Gpu,
+    gpu::EmulatedGpu,
     hooks::{self, erase},
 };
 
 pub const SLOT_COUNT: usize = 256;
 
 /// A slot keeps its GPU until it is claimed again, so an entry outlives its `Emulator`.
-static GPUS: [Mutex<Option<Arc<Gpu>>>; SLOT_COUNT] = [const { Mutex::new(None) }; SLOT_COUNT];
+static GPUS: [Mutex<Option<Arc<EmulatedGpu>>>; SLOT_COUNT] =
+    [const { Mutex::new(None) }; SLOT_COUNT];
 
 /// The longest unused first.
 static FREE_SLOTS: LazyLock<Mutex<VecDeque<usize>>> =
@@ -32,10 +33,10 @@ static FREE_SLOTS: LazyLock<Mutex<VecDeque<usize>>> =
 /// Never unloaded, since nothing tells when the last entry is gone.
 static LOADER: OnceLock<ash::Entry> = OnceLock::new();
 
-pub struct Slot(usize);
+pub struct EntryPointSlot(usize);
 
-impl Slot {
-    pub fn claim(gpu: Arc<Gpu>) -> Result<Self, EmulatorError> {
+impl EntryPointSlot {
+    pub fn claim(gpu: Arc<EmulatedGpu>) -> Result<Self, EmulatorError> {
         let index = FREE_SLOTS.lock().pop_front().ok_or(EmulatorError::TooMany)?;
         *GPUS[index].lock() = Some(gpu);
         Ok(Self(index))
@@ -48,7 +49,7 @@ impl Slot {
     }
 }
 
-impl Drop for Slot {
+impl Drop for EntryPointSlot {
     fn drop(&mut self) {
         FREE_SLOTS.lock().push_back(self.0);
     }
@@ -63,7 +64,7 @@ pub fn loader() -> Result<ash::Entry, EmulatorError> {
     Ok(LOADER.get_or_init(|| loader).clone())
 }
 
-fn gpu_in(slot: usize) -> Arc<Gpu> {
+fn gpu_in(slot: usize) -> Arc<EmulatedGpu> {
     GPUS[slot].lock().clone().expect("an entry exists only after its slot was filled")
 }
 

@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 
 use super::{
     Counts, GpuLayout, HeapUsage,
+    call_blocker::CallBlocker,
     faults::{Effect, Faults, MayFail},
-    gate::Gate,
     habit::Habits,
-    ledger::{Id, Ledger, Object},
+    object_table::{ObjectId, ObjectInfo, ObjectTable},
     schedule::Schedule,
 };
 
@@ -22,7 +22,7 @@ use super::{
 const MAX_LOG_ENTRIES: usize = 4096;
 
 /// The mutexes here are leaves: no other lock is taken while one is held.
-pub struct Gpu {
+pub struct EmulatedGpu {
     pub layout: GpuLayout,
     /// The Vulkan loader, or in a layer, the rest of the chain.
     pub driver: ash::Entry,
@@ -32,18 +32,18 @@ pub struct Gpu {
     pub lost: AtomicBool,
     pub faults: Faults,
     pub habits: Habits,
-    pub memory_gate: Gate,
+    pub memory_call_blocker: CallBlocker,
     pub schedule: Schedule,
     pub counts: Mutex<Counts>,
     pub heaps: Mutex<Vec<HeapUsage>>,
     pub budgets: Mutex<Vec<u64>>,
-    pub ledger: Mutex<Ledger>,
+    pub objects: Mutex<ObjectTable>,
     pub violations: Mutex<Vec<String>>,
     pub on_violation: fn(),
     pub debug_names: Mutex<BTreeSet<String>>,
 }
 
-impl Gpu {
+impl EmulatedGpu {
     pub fn new(layout: GpuLayout, driver: ash::Entry) -> Self {
         Self {
             heaps: Mutex::new(vec![HeapUsage::default(); layout.heaps.len()]),
@@ -55,10 +55,10 @@ impl Gpu {
             lost: AtomicBool::new(false),
             faults: Faults::default(),
             habits: Habits::default(),
-            memory_gate: Gate::default(),
+            memory_call_blocker: CallBlocker::default(),
             schedule: Schedule::default(),
             counts: Mutex::default(),
-            ledger: Mutex::default(),
+            objects: Mutex::default(),
             violations: Mutex::default(),
             on_violation: || {},
             debug_names: Mutex::default(),
@@ -88,7 +88,7 @@ impl Gpu {
         update(&mut self.counts.lock());
     }
 
-    pub fn created(&self, id: Id, object: Object) {
+    pub fn created(&self, id: ObjectId, object: ObjectInfo) {
         self.count(|counts| {
             counts.objects += 1;
             match id.kind {
@@ -105,7 +105,7 @@ impl Gpu {
                 _ => {}
             }
         });
-        self.ledger.lock().live.insert(id, object);
+        self.objects.lock().live.insert(id, object);
     }
 
     pub fn violation(&self, call: &str, rule: impl fmt::Display) {

@@ -10,7 +10,7 @@ use super::{
     layout::{STORAGE_ALIGNMENT, UNIFORM_ALIGNMENT},
     layout_file::{self, GRANULARITY},
     queue_families,
-    text::Error,
+    text::FileError,
 };
 
 const LARGEST_ALLOCATION: &str = "maxMemoryAllocationSize";
@@ -19,7 +19,7 @@ pub fn is_report(root: &Object) -> bool {
     root.optional("properties").is_some() || root.optional("memory").is_some()
 }
 
-pub fn parse(root: &Object) -> Result<GpuLayout, Error> {
+pub fn parse(root: &Object) -> Result<GpuLayout, FileError> {
     let properties = root.required("properties")?.object()?;
     let limits = properties.required("limits")?.object()?;
     let memory = root.required("memory")?.object()?;
@@ -54,9 +54,9 @@ pub fn parse(root: &Object) -> Result<GpuLayout, Error> {
     layout_file::checked(layout, find)
 }
 
-fn largest_allocation<'a>(root: &Object<'a>) -> Result<Value<'a>, Error> {
+fn largest_allocation<'a>(root: &Object<'a>) -> Result<Value<'a>, FileError> {
     let core = root.optional("core11").ok_or_else(|| {
-        Error::new(format!(
+        FileError::new(format!(
             "the report has no `core11.properties` to give {LARGEST_ALLOCATION}; \
              choose a report of Vulkan 1.2 or later"
         ))
@@ -64,14 +64,14 @@ fn largest_allocation<'a>(root: &Object<'a>) -> Result<Value<'a>, Error> {
     core.object()?.required("properties")?.object()?.required(LARGEST_ALLOCATION)
 }
 
-fn device_type(value: Value) -> Result<vk::PhysicalDeviceType, Error> {
+fn device_type(value: Value) -> Result<vk::PhysicalDeviceType, FileError> {
     match number(value) {
         Ok(raw @ 0..=4) => Ok(vk::PhysicalDeviceType::from_raw(raw)),
         _ => Err(value.expected("a VkPhysicalDeviceType, from 0 to 4")),
     }
 }
 
-fn heap(value: &Value) -> Result<vk::MemoryHeap, Error> {
+fn heap(value: &Value) -> Result<vk::MemoryHeap, FileError> {
     let heap = value.object()?;
     Ok(vk::MemoryHeap {
         size: number(heap.required("size")?)?,
@@ -79,7 +79,7 @@ fn heap(value: &Value) -> Result<vk::MemoryHeap, Error> {
     })
 }
 
-fn memory_type(value: &Value) -> Result<vk::MemoryType, Error> {
+fn memory_type(value: &Value) -> Result<vk::MemoryType, FileError> {
     let memory_type = value.object()?;
     let flags = number(memory_type.required("propertyFlags")?)?;
     Ok(vk::MemoryType {
@@ -89,7 +89,7 @@ fn memory_type(value: &Value) -> Result<vk::MemoryType, Error> {
 }
 
 /// Checks them too, since those that are left out shift the others from their lines.
-fn families(list: Value) -> Result<Vec<vk::QueueFamilyProperties>, Error> {
+fn families(list: Value) -> Result<Vec<vk::QueueFamilyProperties>, FileError> {
     let mut kept = Vec::new();
     for value in list.array()? {
         let family = value.object()?;
@@ -102,7 +102,7 @@ fn families(list: Value) -> Result<Vec<vk::QueueFamilyProperties>, Error> {
         let flags = number(family.required("queueFlags")?)?;
         let count = number(family.required("queueCount")?)?;
         let reported = queue_families::family(flags, count, granularity);
-        if let Some(family) = queue_families::cut_down(&reported) {
+        if let Some(family) = queue_families::emulated_subset(&reported) {
             if let Some(cause) = queue_families::flaw(kept.len(), &family) {
                 return Err(value.error(cause));
             }
@@ -113,7 +113,7 @@ fn families(list: Value) -> Result<Vec<vk::QueueFamilyProperties>, Error> {
 }
 
 /// Which of the three forms a field has depends on the version of the program that reported it.
-fn number<T: TryFrom<u64>>(value: Value) -> Result<T, Error> {
+fn number<T: TryFrom<u64>>(value: Value) -> Result<T, FileError> {
     let parse = |text: String| match text.trim().to_ascii_lowercase().strip_prefix("0x") {
         Some(digits) => u64::from_str_radix(digits, 16).ok(),
         None => text.trim().parse().ok(),

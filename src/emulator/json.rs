@@ -10,10 +10,10 @@ use std::fmt;
 use serde::de::{Deserializer as _, MapAccess, Visitor};
 use serde_json::{Deserializer, value::RawValue};
 
-use super::text::Error;
+use super::text::FileError;
 
 /// Splits text into its top-level values, whether each has one line or many.
-pub fn values(text: &str) -> Result<Vec<Value<'_>>, Error> {
+pub fn values(text: &str) -> Result<Vec<Value<'_>>, FileError> {
     let mut cursor = Cursor { rest: text, line: 1 };
     let mut stream = Deserializer::from_str(text).into_iter::<&RawValue>();
     let mut values = Vec::new();
@@ -29,10 +29,10 @@ pub fn values(text: &str) -> Result<Vec<Value<'_>>, Error> {
     Ok(values)
 }
 
-fn syntax_error(text: &str, error: &serde_json::Error, start: usize) -> Error {
-    let cause = common_slip(text, error).map_or_else(|| without_position(error), str::to_owned);
+fn syntax_error(text: &str, error: &serde_json::Error, start: usize) -> FileError {
+    let cause = common_mistake(text, error).map_or_else(|| without_position(error), str::to_owned);
     if error.is_eof() {
-        return Error::at(start, "the file ends before the JSON value that starts here does");
+        return FileError::at(start, "the file ends before the JSON value that starts here does");
     }
     // A line break inside a string is reported as column 0 of the line after it.
     let (line, place) = match error.column() {
@@ -43,12 +43,12 @@ fn syntax_error(text: &str, error: &serde_json::Error, start: usize) -> Error {
     if line != start {
         cause += &format!(" (in the value that starts on line {start})");
     }
-    Error::at(line, cause)
+    FileError::at(line, cause)
 }
 
 /// Names what other formats allow and JSON does not, where the parser would say only what it
 /// wanted.
-fn common_slip(text: &str, error: &serde_json::Error) -> Option<&'static str> {
+fn common_mistake(text: &str, error: &serde_json::Error) -> Option<&'static str> {
     let lines_before = text.split_inclusive('\n').take(error.line().checked_sub(1)?);
     let position = lines_before.map(str::len).sum::<usize>() + error.column().checked_sub(1)?;
     let (before, after) = text.split_at_checked(position)?;
@@ -77,45 +77,45 @@ pub struct Value<'a> {
 
 impl<'a> Value<'a> {
     /// An error at this value's line, which names its field.
-    pub fn error(&self, cause: impl fmt::Display) -> Error {
+    pub fn error(&self, cause: impl fmt::Display) -> FileError {
         match self.field {
-            "" => Error::at(self.line, cause),
-            field => Error::at(self.line, format!("`{field}`: {cause}")),
+            "" => FileError::at(self.line, cause),
+            field => FileError::at(self.line, format!("`{field}`: {cause}")),
         }
     }
 
-    pub fn expected(&self, what: impl fmt::Display) -> Error {
+    pub fn expected(&self, what: impl fmt::Display) -> FileError {
         let first_line = self.text.lines().next().unwrap_or_default();
         let shown: String = first_line.chars().take(40).collect();
         let cut = if shown.len() < self.text.len() { "..." } else { "" };
         self.error(format!("expected {what}, found {shown}{cut}"))
     }
 
-    pub fn u64(&self) -> Result<u64, Error> {
+    pub fn u64(&self) -> Result<u64, FileError> {
         self.integer(u64::MAX)
     }
 
-    pub fn u32(&self) -> Result<u32, Error> {
+    pub fn u32(&self) -> Result<u32, FileError> {
         self.integer(u32::MAX)
     }
 
-    fn integer<T: std::str::FromStr + fmt::Display>(&self, max: T) -> Result<T, Error> {
+    fn integer<T: std::str::FromStr + fmt::Display>(&self, max: T) -> Result<T, FileError> {
         // Scripts write `16.0` for the result of a division.
         let digits = self.text.trim_end_matches('0').strip_suffix('.').unwrap_or(self.text);
         digits.parse().map_err(|_| self.expected(format!("a whole number from 0 to {max}")))
     }
 
     #[allow(dead_code, reason = "case files have booleans, and layouts do not")]
-    pub fn bool(&self) -> Result<bool, Error> {
+    pub fn bool(&self) -> Result<bool, FileError> {
         self.text.parse().map_err(|_| self.expected("true or false"))
     }
 
-    pub fn string(&self) -> Result<String, Error> {
+    pub fn string(&self) -> Result<String, FileError> {
         serde_json::from_str(self.text).map_err(|_| self.expected("a string"))
     }
 
     /// What a string stands for, among `choices`, in either letter case.
-    pub fn one_of<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, Error> {
+    pub fn one_of<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, FileError> {
         let typed = self.string().unwrap_or_default();
         let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&typed));
         found.map(|&(_, meaning)| meaning).ok_or_else(|| {
@@ -124,7 +124,7 @@ impl<'a> Value<'a> {
         })
     }
 
-    pub fn array(&self) -> Result<Vec<Value<'a>>, Error> {
+    pub fn array(&self) -> Result<Vec<Value<'a>>, FileError> {
         let elements: Vec<&RawValue> =
             serde_json::from_str(self.text).map_err(|_| self.expected("a list"))?;
         let mut cursor = self.cursor();
@@ -134,7 +134,7 @@ impl<'a> Value<'a> {
     }
 
     /// The value's fields. Two with the same name, in any letter case, are an error.
-    pub fn object(&self) -> Result<Object<'a>, Error> {
+    pub fn object(&self) -> Result<Object<'a>, FileError> {
         let entries = Deserializer::from_str(self.text)
             .deserialize_map(Entries)
             .map_err(|_| self.expected("an object"))?;
@@ -173,12 +173,12 @@ struct Field<'a> {
 
 impl<'a> Object<'a> {
     /// Refuses any other field. Call it first, so that a typing slip is reported as what it is.
-    pub fn allow_only(&self, names: &[&str]) -> Result<(), Error> {
+    pub fn allow_only(&self, names: &[&str]) -> Result<(), FileError> {
         let known =
             |field: &&Field| names.iter().any(|name| name.eq_ignore_ascii_case(&field.name));
         match self.fields.iter().find(|field| !known(field)) {
             None => Ok(()),
-            Some(Field { name, line, .. }) => Err(Error::at(
+            Some(Field { name, line, .. }) => Err(FileError::at(
                 *line,
                 format!("unknown field `{name}`; expected one of {}", names.join(", ")),
             )),
@@ -190,7 +190,7 @@ impl<'a> Object<'a> {
         Some(Value { field: name, ..found.value })
     }
 
-    pub fn required(&self, name: &'static str) -> Result<Value<'a>, Error> {
+    pub fn required(&self, name: &'static str) -> Result<Value<'a>, FileError> {
         self.optional(name).ok_or_else(|| self.whole.error(format!("missing field `{name}`")))
     }
 }

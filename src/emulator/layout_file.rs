@@ -7,7 +7,7 @@ use super::{
     json::{self, Object, Value},
     layout::{STORAGE_ALIGNMENT, UNIFORM_ALIGNMENT},
     queue_families,
-    text::Error,
+    text::FileError,
 };
 
 const FIELDS: &[&str] = &[
@@ -71,13 +71,13 @@ const LOOKALIKES: [(&str, &str); 3] = [
 ];
 
 /// Reads a layout file, or a report from vulkan.gpuinfo.org.
-pub fn parse(text: &str) -> Result<GpuLayout, Error> {
+pub fn parse(text: &str) -> Result<GpuLayout, FileError> {
     let root = match root(text) {
         Ok(root) => root,
         Err(error) => return report_with_bare_line_breaks(text).unwrap_or(Err(error)),
     };
     if let Some((_, what)) = LOOKALIKES.iter().find(|(field, _)| root.optional(field).is_some()) {
-        return Err(Error::new(format!(
+        return Err(FileError::new(format!(
             "this is {what}; run `vkstage info --save FILE.json` on the machine with that GPU, or \
              download its full report from vulkan.gpuinfo.org"
         )));
@@ -85,22 +85,22 @@ pub fn parse(text: &str) -> Result<GpuLayout, Error> {
     if gpuinfo::is_report(&root) { gpuinfo::parse(&root) } else { layout(&root) }
 }
 
-fn root(text: &str) -> Result<Object<'_>, Error> {
+fn root(text: &str) -> Result<Object<'_>, FileError> {
     match json::values(text)?[..] {
-        [] => Err(Error::at(1, "expected a layout, found nothing")),
+        [] => Err(FileError::at(1, "expected a layout, found nothing")),
         [root] => root.object(),
         [_, extra, ..] => Err(extra.expected("nothing after the layout")),
     }
 }
 
 /// The database serves some reports with line breaks inside their strings, which JSON forbids.
-fn report_with_bare_line_breaks(text: &str) -> Option<Result<GpuLayout, Error>> {
+fn report_with_bare_line_breaks(text: &str) -> Option<Result<GpuLayout, FileError>> {
     let one_line = text.replace(['\n', '\t'], " ");
     let root = root(&one_line).ok().filter(gpuinfo::is_report)?;
-    Some(gpuinfo::parse(&root).map_err(|error| Error::new(error.cause)))
+    Some(gpuinfo::parse(&root).map_err(|error| FileError::new(error.cause)))
 }
 
-fn layout(root: &Object) -> Result<GpuLayout, Error> {
+fn layout(root: &Object) -> Result<GpuLayout, FileError> {
     root.allow_only(FIELDS)?;
     let alignment = |field| root.optional(field).map(|it| it.u64()).transpose();
     let mut layout = GpuLayout {
@@ -138,8 +138,8 @@ fn layout(root: &Object) -> Result<GpuLayout, Error> {
 fn optional_list<T>(
     owner: &Object,
     field: &'static str,
-    read: impl Fn(&Value) -> Result<T, Error>,
-) -> Result<Vec<T>, Error> {
+    read: impl Fn(&Value) -> Result<T, FileError>,
+) -> Result<Vec<T>, FileError> {
     let Some(list) = owner.optional(field) else {
         return Ok(Vec::new());
     };
@@ -152,8 +152,8 @@ fn optional_list<T>(
 /// Checks a layout that was read from a file. `find` gives the value behind each of its fields.
 pub fn checked<'a>(
     layout: GpuLayout,
-    find: impl FnOnce(&'static str) -> Result<Value<'a>, Error>,
-) -> Result<GpuLayout, Error> {
+    find: impl FnOnce(&'static str) -> Result<Value<'a>, FileError>,
+) -> Result<GpuLayout, FileError> {
     let Err(flaw) = layout.check() else {
         return Ok(layout);
     };
@@ -162,10 +162,10 @@ pub fn checked<'a>(
         Some(index) => field.array()?[index].line,
         None => field.line,
     };
-    Err(Error::at(line, flaw))
+    Err(FileError::at(line, flaw))
 }
 
-fn heap(value: &Value) -> Result<vk::MemoryHeap, Error> {
+fn heap(value: &Value) -> Result<vk::MemoryHeap, FileError> {
     let heap = value.object()?;
     heap.allow_only(&["size", "flags"])?;
     Ok(vk::MemoryHeap {
@@ -174,7 +174,7 @@ fn heap(value: &Value) -> Result<vk::MemoryHeap, Error> {
     })
 }
 
-fn memory_type(value: &Value) -> Result<vk::MemoryType, Error> {
+fn memory_type(value: &Value) -> Result<vk::MemoryType, FileError> {
     let memory_type = value.object()?;
     memory_type.allow_only(&["heap", "flags"])?;
     Ok(vk::MemoryType {
@@ -183,7 +183,7 @@ fn memory_type(value: &Value) -> Result<vk::MemoryType, Error> {
     })
 }
 
-fn queue_family(value: &Value) -> Result<vk::QueueFamilyProperties, Error> {
+fn queue_family(value: &Value) -> Result<vk::QueueFamilyProperties, FileError> {
     let family = value.object()?;
     family.allow_only(&["flags", "count", GRANULARITY])?;
     let granularity =
@@ -196,7 +196,7 @@ fn queue_family(value: &Value) -> Result<vk::QueueFamilyProperties, Error> {
 }
 
 /// Bits that are newer than the names are given as a number.
-fn flags(owner: &Object, names: &[(&str, u32)]) -> Result<u32, Error> {
+fn flags(owner: &Object, names: &[(&str, u32)]) -> Result<u32, FileError> {
     let unnamed = |flag: &Value| flag.u32().ok().filter(|&bits| bits & all_bits(names) == 0);
     let listed = owner.required("flags")?.array()?;
     listed.iter().try_fold(0, |flags, flag| {

@@ -35,7 +35,7 @@ impl GpuLayout {
             heaps: info.memory.memory_heaps_as_slice().to_vec(),
             types: info.memory.memory_types_as_slice().to_vec(),
             optimal_image_types: Vec::new(),
-            queue_families: families.iter().filter_map(queue_families::cut_down).collect(),
+            queue_families: families.iter().filter_map(queue_families::emulated_subset).collect(),
             source: String::new(),
             missing_heap: None,
         };

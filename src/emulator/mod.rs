@@ -28,11 +28,11 @@
 //! `docs/emulator.md` has the details, and what the emulator cannot show.
 
 mod allocation;
+mod call_blocker;
 mod counts;
 mod device;
 mod entry;
 mod faults;
-mod gate;
 mod gpu;
 mod gpuinfo;
 mod habit;
@@ -41,7 +41,7 @@ mod json;
 mod layout;
 mod layout_file;
 mod layout_query;
-mod ledger;
+mod object_table;
 mod queue_families;
 mod queues;
 mod raw;
@@ -60,8 +60,8 @@ pub use habit::Habit;
 pub use layout::{GpuLayout, LayoutError};
 
 use crate::{Device, DeviceDescriptor};
-use entry::{SLOT_COUNT, Slot};
-use gpu::Gpu;
+use entry::{EntryPointSlot, SLOT_COUNT};
+use gpu::EmulatedGpu;
 use queues::QueueName;
 
 /// The byte that fills new memory, unless [`Emulator::set_poison`] turned that off.
@@ -73,8 +73,8 @@ pub const POISON: u8 = 0xa5;
 /// work and faults. Separate emulators share nothing, so tests can run in parallel.
 #[derive(Clone)]
 pub struct Emulator {
-    gpu: Arc<Gpu>,
-    slot: Arc<Slot>,
+    gpu: Arc<EmulatedGpu>,
+    slot: Arc<EntryPointSlot>,
 }
 
 impl Emulator {
@@ -86,7 +86,7 @@ impl Emulator {
     /// # Errors
     /// The layout makes no sense, there is no Vulkan driver, or 256 emulators are alive already.
     pub fn new(layout: GpuLayout) -> Result<Self, EmulatorError> {
-        Self::start(Gpu::new(checked(layout)?, entry::loader()?))
+        Self::start(EmulatedGpu::new(checked(layout)?, entry::loader()?))
     }
 
     /// For the repository's layer only, and no part of the stable API: emulates `layout` over
@@ -109,14 +109,14 @@ impl Emulator {
         // SAFETY: the caller's promise.
         let driver =
             unsafe { ash::Entry::from_static_fn(ash::StaticFn { get_instance_proc_addr: driver }) };
-        let gpu = Gpu { on_violation, ..Gpu::new(checked(layout)?, driver) };
+        let gpu = EmulatedGpu { on_violation, ..EmulatedGpu::new(checked(layout)?, driver) };
         gpu.faults.fail_allocation(failing_allocation);
         Self::start(gpu)
     }
 
-    fn start(gpu: Gpu) -> Result<Self, EmulatorError> {
+    fn start(gpu: EmulatedGpu) -> Result<Self, EmulatorError> {
         let gpu = Arc::new(gpu);
-        Ok(Self { slot: Arc::new(Slot::claim(gpu.clone())?), gpu })
+        Ok(Self { slot: Arc::new(EntryPointSlot::claim(gpu.clone())?), gpu })
     }
 
     /// The Vulkan entry points of this GPU, to use in place of [`ash::Entry::load`].
@@ -137,7 +137,8 @@ impl Emulator {
     /// [`EmulatorError::NeedsSoftwareDriver`], or too many emulators are alive. A device that
     /// cannot be opened is no error here, since `Device::new` will say why.
     pub fn check_images(&self) -> Result<(), EmulatorError> {
-        let probe = Self::start(Gpu::new(self.gpu.layout.clone(), self.gpu.driver.clone()))?;
+        let probe =
+            Self::start(EmulatedGpu::new(self.gpu.layout.clone(), self.gpu.driver.clone()))?;
         match Device::new(&DeviceDescriptor::default().entry(probe.entry())) {
             Ok(device) if layout_query::texture_type_bits(&device.raw().device) == Some(0) => {
                 Err(EmulatorError::NeedsSoftwareDriver(device.info().name.clone()))
@@ -179,12 +180,12 @@ impl Emulator {
     /// Parks the next `count` calls of `vkAllocateMemory` or `vkFreeMemory`, before they have any
     /// effect. Later calls go by. A count of 0 lets all the parked ones go on.
     pub fn park_memory_calls(&self, count: usize) {
-        self.gpu.memory_gate.park_next(count);
+        self.gpu.memory_call_blocker.park_next(count);
     }
 
     /// How many threads [`park_memory_calls`](Self::park_memory_calls) has parked now.
     pub fn parked(&self) -> usize {
-        self.gpu.memory_gate.parked.load(SeqCst)
+        self.gpu.memory_call_blocker.parked.load(SeqCst)
     }
 
     /// Holds later submissions: they do not run, and waits for them block, until they are released.
@@ -252,7 +253,7 @@ impl Emulator {
     /// `ERROR_FEATURE_NOT_PRESENT`.
     pub fn refuse_writes_to<H: ash::vk::Handle>(&self, resource: H) {
         let wanted = (H::TYPE, resource.as_raw());
-        for (id, object) in &mut self.gpu.ledger.lock().live {
+        for (id, object) in &mut self.gpu.objects.lock().live {
             object.refuses_writes |= (id.kind, id.handle) == wanted;
         }
     }
@@ -260,7 +261,7 @@ impl Emulator {
     /// Cancels all scheduled faults and refused writes, and lets devices be created again. A lost
     /// device stays lost.
     pub fn heal(&self) {
-        self.gpu.ledger.lock().live.values_mut().for_each(|it| it.refuses_writes = false);
+        self.gpu.objects.lock().live.values_mut().for_each(|it| it.refuses_writes = false);
         self.gpu.faults.clear();
         self.gpu.lost.store(false, SeqCst);
     }
@@ -296,14 +297,14 @@ impl Emulator {
 
     /// How many `VkDeviceMemory` objects are alive.
     pub fn live_allocations(&self) -> usize {
-        let ledger = self.gpu.ledger.lock();
-        ledger.live.keys().filter(|id| id.kind == ash::vk::ObjectType::DEVICE_MEMORY).count()
+        let objects = self.gpu.objects.lock();
+        objects.live.keys().filter(|id| id.kind == ash::vk::ObjectType::DEVICE_MEMORY).count()
     }
 
     /// Describes each object that is alive, instances and devices included, or that was alive when
     /// its device or instance was destroyed. Empty after a clean teardown.
     pub fn leaks(&self) -> Vec<String> {
-        self.gpu.ledger.lock().leaks()
+        self.gpu.objects.lock().leaks()
     }
 
     /// The first 4,096 breaches of Vulkan's rules that the emulator saw, as `call: rule`.

@@ -2,10 +2,11 @@
 
 use ash::vk::{self, QueueFlags};
 
-pub const SHADING: QueueFlags =
+pub const GRAPHICS_OR_COMPUTE: QueueFlags =
     QueueFlags::from_raw(QueueFlags::GRAPHICS.as_raw() | QueueFlags::COMPUTE.as_raw());
 
-const EMULATED: QueueFlags = QueueFlags::from_raw(SHADING.as_raw() | QueueFlags::TRANSFER.as_raw());
+const EMULATED: QueueFlags =
+    QueueFlags::from_raw(GRAPHICS_OR_COMPUTE.as_raw() | QueueFlags::TRANSFER.as_raw());
 
 /// A set of families is a mask of this many bits.
 const MAX_FAMILIES: usize = u32::BITS as usize;
@@ -26,12 +27,12 @@ pub fn family(
 }
 
 /// What a layout keeps of a driver's family. It has no place for video or optical flow.
-pub fn cut_down(real: &vk::QueueFamilyProperties) -> Option<vk::QueueFamilyProperties> {
+pub fn emulated_subset(real: &vk::QueueFamilyProperties) -> Option<vk::QueueFamilyProperties> {
     let special =
         QueueFlags::VIDEO_DECODE_KHR | QueueFlags::VIDEO_ENCODE_KHR | QueueFlags::OPTICAL_FLOW_NV;
     let granularity = match real.queue_flags {
         // Vulkan requires this, and a few drivers report otherwise.
-        flags if flags.intersects(SHADING) => [1; 3],
+        flags if flags.intersects(GRAPHICS_OR_COMPUTE) => [1; 3],
         flags if flags & (QueueFlags::TRANSFER | special) == QueueFlags::TRANSFER => {
             sides(real.min_image_transfer_granularity)
         }
@@ -50,7 +51,7 @@ pub fn flaw(index: usize, family: &vk::QueueFamilyProperties) -> Option<String> 
         "the flags must be one or more of GRAPHICS, COMPUTE and TRANSFER".into()
     } else if family.queue_count == 0 {
         "the count must not be 0".into()
-    } else if flags.intersects(SHADING) && sides != [1; 3] {
+    } else if flags.intersects(GRAPHICS_OR_COMPUTE) && sides != [1; 3] {
         format!("GRAPHICS and COMPUTE need a granularity of [1, 1, 1], not {sides:?}")
     } else if sides != [0; 3] && !sides.iter().all(|side| side.is_power_of_two()) {
         format!("the granularity {sides:?} is neither three powers of two nor [0, 0, 0]")

@@ -11,13 +11,13 @@ const BYTE_ORDER_MARK: char = '\u{feff}';
 
 /// What is wrong with a file, and where.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Error {
+pub struct FileError {
     /// Counted from 1. `None` when the fault is the whole file's.
     pub line: Option<usize>,
     pub cause: String,
 }
 
-impl Error {
+impl FileError {
     pub fn new(cause: impl fmt::Display) -> Self {
         Self { line: None, cause: cause.to_string() }
     }
@@ -35,7 +35,7 @@ impl Error {
     }
 }
 
-impl fmt::Display for Error {
+impl fmt::Display for FileError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.line {
             Some(line) => write!(f, "line {line}: {}", self.cause),
@@ -44,27 +44,27 @@ impl fmt::Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for FileError {}
 
 /// Reads and [`decode`]s a file.
-pub fn read(path: &Path) -> Result<String, Error> {
+pub fn read(path: &Path) -> Result<String, FileError> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(Error::new)?;
+        .map_err(FileError::new)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         let limit = MAX_FILE_BYTES >> 20;
-        return Err(Error::new(format!("the file is larger than the limit of {limit} MiB")));
+        return Err(FileError::new(format!("the file is larger than the limit of {limit} MiB")));
     }
     decode(&bytes)
 }
 
 /// Decodes UTF-8 or UTF-16 into text with `\n` line ends and no byte-order marks.
-pub fn decode(bytes: &[u8]) -> Result<String, Error> {
+pub fn decode(bytes: &[u8]) -> Result<String, FileError> {
     // JSON starts with an ASCII character, so its zero byte gives unmarked UTF-16 away.
     match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
-            Err(Error::at(1, "this is UTF-32 or not text; save the file as UTF-8"))
+            Err(FileError::at(1, "this is UTF-32 or not text; save the file as UTF-8"))
         }
         [0xff, 0xfe, ..] | [_, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, _, ..] => decode_utf16(bytes, u16::from_be_bytes),
@@ -74,7 +74,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, Error> {
     }
 }
 
-fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Error> {
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, FileError> {
     let (pairs, odd_byte) = bytes.as_chunks();
     let mut text = String::with_capacity(pairs.len());
     for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
@@ -92,7 +92,7 @@ fn tidy(text: &str) -> String {
     text.split_inclusive('\n').map(|line| line.trim_start_matches(BYTE_ORDER_MARK)).collect()
 }
 
-fn undecodable(text_before: &str, encoding: &str) -> Error {
+fn undecodable(text_before: &str, encoding: &str) -> FileError {
     let line = tidy(text_before).split('\n').count();
-    Error::at(line, format!("this is not valid {encoding}; save the file as UTF-8"))
+    FileError::at(line, format!("this is not valid {encoding}; save the file as UTF-8"))
 }

@@ -9,18 +9,18 @@ use ash::vk::{self, PipelineStageFlags2 as Stages};
 
 use crate::emulator::{
     Habit,
-    device::{DEVICES, Device},
-    queues::{Access, Handover, Recorder},
+    device::{DEVICES, EmulatedDevice},
+    queues::{AccessKind, BarrierTransition, CommandChecker},
     raw::array,
 };
 
 /// A buffer or image barrier, of either version.
 trait Barrier: Copy {
-    fn handover(&self) -> Handover;
+    fn transition(&self) -> BarrierTransition;
     /// Checks and tracks it, and says what it does to its resource.
-    fn note(&self, recorder: &Recorder) -> Option<Access>;
+    fn note(&self, checker: &CommandChecker) -> Option<AccessKind>;
     /// Makes it what the real queue needs.
-    fn fit(&mut self, families: [u32; 2], access: Option<Access>);
+    fn rewrite_for_real_queue(&mut self, families: [u32; 2], access: Option<AccessKind>);
 }
 
 macro_rules! barriers {
@@ -29,35 +29,35 @@ macro_rules! barriers {
         $(, layouts($old:ident, $new:ident))? $(, stages($src:ident, $dst:ident))?;
     )*) => {$(
         impl Barrier for vk::$Barrier<'_> {
-            fn handover(&self) -> Handover {
+            fn transition(&self) -> BarrierTransition {
                 let families = [self.src_queue_family_index, self.dst_queue_family_index];
-                Handover { families, layouts: None$(.or(Some([self.$old, self.$new])))? }
+                BarrierTransition { families, layouts: None$(.or(Some([self.$old, self.$new])))? }
             }
 
-            fn note(&self, recorder: &Recorder) -> Option<Access> {
-                let access = recorder.barrier_access(self.$resource, self.handover());
-                access.inspect(|&it| recorder.$note(self.$resource, $(self.$part,)* it));
+            fn note(&self, checker: &CommandChecker) -> Option<AccessKind> {
+                let access = checker.barrier_access(self.$resource, self.transition());
+                access.inspect(|&it| checker.$note(self.$resource, $(self.$part,)* it));
                 $(
                     // Each half of a handover ignores the other's stages.
                     let (mut from, mut to) = (self.$src, self.$dst);
                     match access {
-                        Some(Access::Release(_)) => to = Stages::NONE,
-                        Some(Access::Acquire(_)) => from = Stages::NONE,
+                        Some(AccessKind::Release(_)) => to = Stages::NONE,
+                        Some(AccessKind::Acquire(_)) => from = Stages::NONE,
                         _ => {}
                     }
-                    recorder.stages(from | to);
+                    checker.stages(from | to);
                 )?
                 access
             }
 
-            fn fit(&mut self, families: [u32; 2], access: Option<Access>) {
+            fn rewrite_for_real_queue(&mut self, families: [u32; 2], access: Option<AccessKind>) {
                 [self.src_queue_family_index, self.dst_queue_family_index] = families;
                 match access {
-                    Some(Access::Release(_)) => {
+                    Some(AccessKind::Release(_)) => {
                         self.dst_access_mask = vk::$Flags::MEMORY_READ | vk::$Flags::MEMORY_WRITE;
                         $(self.$dst = Stages::ALL_COMMANDS;)?
                     }
-                    Some(Access::Acquire(_)) => {
+                    Some(AccessKind::Acquire(_)) => {
                         self.src_access_mask = vk::$Flags::empty();
                         $(self.$src = Stages::NONE;)?
                         $(self.$old = self.$new;)?
@@ -80,30 +80,35 @@ barriers! {
 }
 
 /// The barriers for the real queue, and whether any is a release. They are copied only to be changed.
-fn fitted<'a, B: Barrier>(
-    device: &Device,
-    recorder: Option<&Recorder>,
+fn for_real_queue<'a, B: Barrier>(
+    device: &EmulatedDevice,
+    checker: Option<&CommandChecker>,
     barriers: &'a [B],
 ) -> (Cow<'a, [B]>, bool) {
-    let (mut fitted, mut releases) = (Cow::Borrowed(barriers), false);
+    let (mut rewritten, mut releases) = (Cow::Borrowed(barriers), false);
     let emulated = 0..device.gpu.layout.queue_families.len() as u32;
     for (index, barrier) in barriers.iter().enumerate() {
-        let access = recorder.and_then(|recorder| barrier.note(recorder));
-        releases |= matches!(access, Some(Access::Release(_)));
-        let families = barrier.handover().families;
+        let access = checker.and_then(|checker| barrier.note(checker));
+        releases |= matches!(access, Some(AccessKind::Release(_)));
+        let families = barrier.transition().families;
         let real = families
             .map(|it| device.queues.real_family.filter(|_| emulated.contains(&it)).unwrap_or(it));
         if real != families {
-            fitted.to_mut()[index].fit(real, access);
+            rewritten.to_mut()[index].rewrite_for_real_queue(real, access);
         }
     }
-    (fitted, releases)
+    (rewritten, releases)
 }
 
-fn check_layers(device: &Device, call: &str, image: vk::Image, range: vk::ImageSubresourceRange) {
+fn check_layers(
+    device: &EmulatedDevice,
+    call: &str,
+    image: vk::Image,
+    range: vk::ImageSubresourceRange,
+) {
     if device.gpu.habits.has(Habit::SliceBarriers)
         && range.layer_count != vk::REMAINING_ARRAY_LAYERS
-        && device.with_object(device.id(image), |it| it.sliced) == Some(true)
+        && device.with_object(device.id(image), |it| it.is_2d_array_compatible) == Some(true)
     {
         let (count, remedy) = (range.layer_count, "use VK_REMAINING_ARRAY_LAYERS");
         let rule =
@@ -112,7 +117,7 @@ fn check_layers(device: &Device, call: &str, image: vk::Image, range: vk::ImageS
     }
 }
 
-fn note_barrier(device: &Device, to_host: bool) {
+fn note_barrier(device: &EmulatedDevice, to_host: bool) {
     device.gpu.count(|counts| {
         counts.barriers += 1;
         counts.host_barriers += u64::from(to_host);
@@ -140,11 +145,12 @@ pub unsafe extern "system" fn cmd_pipeline_barrier(
             check_layers(&device, "vkCmdPipelineBarrier", it.image, it.subresource_range);
         }
         note_barrier(&device, to.contains(vk::PipelineStageFlags::HOST));
-        let recorder = Recorder::new(&device, commands, "vkCmdPipelineBarrier");
-        let recorder = recorder.as_ref();
-        recorder.inspect(|it| it.stages(Stages::from_raw((from | to).as_raw().into())));
-        let (buffers, releases_buffer) = fitted(&device, recorder, array(buffers, buffer_count));
-        let (images, releases_image) = fitted(&device, recorder, array(images, image_count));
+        let checker = CommandChecker::new(&device, commands, "vkCmdPipelineBarrier");
+        let checker = checker.as_ref();
+        checker.inspect(|it| it.stages(Stages::from_raw((from | to).as_raw().into())));
+        let (buffers, releases_buffer) =
+            for_real_queue(&device, checker, array(buffers, buffer_count));
+        let (images, releases_image) = for_real_queue(&device, checker, array(images, image_count));
         let releases = releases_buffer || releases_image;
         (device.real.cmd_pipeline_barrier)(
             commands,
@@ -180,13 +186,13 @@ pub unsafe extern "system" fn cmd_pipeline_barrier2(
             .chain(buffers.iter().map(|it| it.dst_stage_mask))
             .chain(images.iter().map(|it| it.dst_stage_mask));
         note_barrier(&device, stages.any(|to| to.contains(Stages::HOST)));
-        let recorder = Recorder::new(&device, commands, "vkCmdPipelineBarrier2");
-        let recorder = recorder.as_ref();
+        let checker = CommandChecker::new(&device, commands, "vkCmdPipelineBarrier2");
+        let checker = checker.as_ref();
         for global in globals {
-            recorder.inspect(|it| it.stages(global.src_stage_mask | global.dst_stage_mask));
+            checker.inspect(|it| it.stages(global.src_stage_mask | global.dst_stage_mask));
         }
-        let (buffers, _) = fitted(&device, recorder, buffers);
-        let (images, _) = fitted(&device, recorder, images);
+        let (buffers, _) = for_real_queue(&device, checker, buffers);
+        let (images, _) = for_real_queue(&device, checker, images);
         let info = it.buffer_memory_barriers(&buffers).image_memory_barriers(&images);
         (device.real.cmd_pipeline_barrier2)(commands, &info);
     }

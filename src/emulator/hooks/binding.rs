@@ -7,19 +7,19 @@ use ash::{
     vk::{self, Handle, MemoryPropertyFlags as Flags},
 };
 
-use super::{memory::find_allocation, sharing::unshare};
+use super::{memory::find_allocation, sharing::make_exclusive};
 use crate::emulator::{
     GpuLayout, Habit,
-    device::{DEVICES, Device},
+    device::{DEVICES, EmulatedDevice},
     faults::MayFail,
-    ledger::{Id, Object},
+    object_table::{ObjectId, ObjectInfo},
     raw::array,
 };
 
 /// Vulkan keeps lazily allocated memory for transient attachments, and a layout may keep optimally
 /// tiled images to some types. All others are offered, even those that need a feature: drivers do
 /// so too, and a program must pass them over itself.
-fn type_bits(layout: &GpuLayout, resource: &Object) -> u32 {
+fn type_bits(layout: &GpuLayout, resource: &ObjectInfo) -> u32 {
     let refused = if resource.transient { Flags::empty() } else { Flags::LAZILY_ALLOCATED };
     let bits = layout.type_bits_without(refused);
     match bits & layout.existing_image_types().map(|index| 1 << index).sum::<u32>() {
@@ -28,14 +28,14 @@ fn type_bits(layout: &GpuLayout, resource: &Object) -> u32 {
     }
 }
 
-fn type_bits_of(device: &Device, resource: Id) -> u32 {
+fn type_bits_of(device: &EmulatedDevice, resource: ObjectId) -> u32 {
     let layout = &device.gpu.layout;
     (device.with_object(resource, |it| type_bits(layout, it)))
-        .unwrap_or_else(|| type_bits(layout, &Object::default()))
+        .unwrap_or_else(|| type_bits(layout, &ObjectInfo::default()))
 }
 
 /// Replaces the real memory types in `requirements` with the layout's.
-fn translate(device: &Device, requirements: &mut vk::MemoryRequirements, type_bits: u32) {
+fn translate(device: &EmulatedDevice, requirements: &mut vk::MemoryRequirements, type_bits: u32) {
     let backed = requirements.memory_type_bits & (1 << device.backing.type_index) != 0;
     requirements.memory_type_bits = if backed {
         type_bits
@@ -85,7 +85,7 @@ macro_rules! planned_requirement_hooks {
             // SAFETY: the arguments are the caller's, and the driver initialises `out`.
             unsafe {
                 let (device, mut plan) = (DEVICES.get(handle), *(*info).p_create_info);
-                unshare(&device, $call, &mut plan);
+                make_exclusive(&device, $call, &mut plan);
                 (device.real.$name)(handle, &(*info).create_info(&plan), out);
                 let type_bits = type_bits(&device.gpu.layout, &$describe(&plan));
                 translate(&device, &mut (*out).memory_requirements, type_bits);
@@ -96,9 +96,9 @@ macro_rules! planned_requirement_hooks {
 
 planned_requirement_hooks! {
     "vkGetDeviceBufferMemoryRequirements":
-    get_device_buffer_memory_requirements(DeviceBufferMemoryRequirements), |_| Object::default();
+    get_device_buffer_memory_requirements(DeviceBufferMemoryRequirements), |_| ObjectInfo::default();
     "vkGetDeviceImageMemoryRequirements":
-    get_device_image_memory_requirements(DeviceImageMemoryRequirements), Object::image;
+    get_device_image_memory_requirements(DeviceImageMemoryRequirements), ObjectInfo::image;
 }
 
 /// Checks a binding, and gives its offset in the real allocation.
@@ -106,9 +106,9 @@ planned_requirement_hooks! {
 /// # Safety
 /// `resource` is a live buffer or image of the device.
 unsafe fn real_offset(
-    device: &Device,
+    device: &EmulatedDevice,
     call: &str,
-    resource: Id,
+    resource: ObjectId,
     memory: vk::DeviceMemory,
     offset: u64,
 ) -> VkResult<u64> {
@@ -136,7 +136,7 @@ unsafe fn real_offset(
             }
         }
         if let Some(rule) =
-            occupy(device, resource, memory, offset..offset.saturating_add(needs.size))
+            note_binding(device, resource, memory, offset..offset.saturating_add(needs.size))
         {
             gpu.violation(call, rule);
         }
@@ -145,13 +145,13 @@ unsafe fn real_offset(
 }
 
 /// Notes where a resource lies, and describes a live one that it aliases.
-fn occupy(
-    device: &Device,
-    resource: Id,
+fn note_binding(
+    device: &EmulatedDevice,
+    resource: ObjectId,
     memory: vk::DeviceMemory,
     bytes: Range<u64>,
 ) -> Option<String> {
-    let live = &mut device.gpu.ledger.lock().live;
+    let live = &mut device.gpu.objects.lock().live;
     let object = live.get_mut(&resource)?;
     object.bound_to = Some((memory, bytes.clone()));
     let tiled = object.tiled;

@@ -2,16 +2,16 @@
 
 use ash::vk::{self, Handle};
 
-use super::objects::{enter, strike_off};
+use super::objects::{register_created, unregister};
 use crate::emulator::{
-    device::{DEVICES, Device},
+    device::{DEVICES, EmulatedDevice},
     faults::MayFail,
-    ledger::{Id, Object},
+    object_table::{ObjectId, ObjectInfo},
     raw::array,
 };
 
-fn check_pool_unused(device: &Device, call: &str, pool: vk::CommandPool) {
-    let in_pool = |id| device.gpu.ledger.lock().live.get(&id).is_some_and(|it| it.pool == pool);
+fn check_pool_unused(device: &EmulatedDevice, call: &str, pool: vk::CommandPool) {
+    let in_pool = |id| device.gpu.objects.lock().live.get(&id).is_some_and(|it| it.pool == pool);
     device.gpu.schedule.check_unused(device, call, in_pool);
 }
 
@@ -34,7 +34,7 @@ pub unsafe extern "system" fn create_command_pool(
             }
             let info = (*info).queue_family_index(real_family.unwrap_or(family));
             let result = (device.real.create_command_pool)(handle, &info, allocator, out);
-            enter(&device, result, out, Object { family, ..Object::default() })
+            register_created(&device, result, out, ObjectInfo { family, ..ObjectInfo::default() })
         })
     }
 }
@@ -52,9 +52,10 @@ pub unsafe extern "system" fn destroy_command_pool(
     // SAFETY: the handle is the caller's.
     let device = unsafe { DEVICES.get(handle) };
     check_pool_unused(&device, "vkDestroyCommandPool", pool);
-    strike_off(&device, pool);
-    let in_pool = |id: &Id, it: &mut Object| id.owner == handle.as_raw() && it.pool == pool;
-    let freed: Vec<_> = device.gpu.ledger.lock().live.extract_if(in_pool).collect();
+    unregister(&device, pool);
+    let in_pool =
+        |id: &ObjectId, it: &mut ObjectInfo| id.owner == handle.as_raw() && it.pool == pool;
+    let freed: Vec<_> = device.gpu.objects.lock().live.extract_if(in_pool).collect();
     device.track(|tracker| freed.iter().for_each(|&(id, _)| tracker.forget(id)));
     // SAFETY: the arguments are the caller's.
     unsafe { (device.real.destroy_command_pool)(handle, pool, allocator) };
@@ -77,9 +78,10 @@ pub unsafe extern "system" fn allocate_command_buffers(
             (device.real.allocate_command_buffers)(handle, info, out).result()?;
             let family = device.with_object(device.id(pool), |it| it.family).unwrap_or_default();
             for &commands in array(out, count) {
-                device
-                    .gpu
-                    .created(device.id(commands), Object { pool, family, ..Object::default() });
+                device.gpu.created(
+                    device.id(commands),
+                    ObjectInfo { pool, family, ..ObjectInfo::default() },
+                );
             }
             Ok(vk::Result::SUCCESS)
         })
@@ -97,7 +99,7 @@ pub unsafe extern "system" fn free_command_buffers(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        array(buffers, count).iter().for_each(|&commands| strike_off(&device, commands));
+        array(buffers, count).iter().for_each(|&commands| unregister(&device, commands));
         (device.real.free_command_buffers)(handle, pool, count, buffers);
     }
 }
@@ -145,7 +147,7 @@ pub unsafe extern "system" fn begin_command_buffer(
     unsafe {
         let device = DEVICES.get(commands);
         device.check_unused("vkBeginCommandBuffer", commands);
-        device.with_object(device.id(commands), |it| it.spoiled = false);
+        device.with_object(device.id(commands), |it| it.has_refused_command = false);
         device.track(|tracker| tracker.recording(commands).clear());
         device.fallible(MayFail::Memory, || Ok((device.real.begin_command_buffer)(commands, info)))
     }
@@ -160,7 +162,7 @@ pub unsafe extern "system" fn end_command_buffer(commands: vk::CommandBuffer) ->
         // Even a failed end stops the recording, and the program may then begin again.
         let result = (device.real.end_command_buffer)(commands);
         device.fallible(MayFail::Memory, || {
-            match device.with_object(device.id(commands), |it| it.spoiled) {
+            match device.with_object(device.id(commands), |it| it.has_refused_command) {
                 Some(true) => Err(vk::Result::ERROR_FEATURE_NOT_PRESENT),
                 _ => Ok(result),
             }

@@ -6,23 +6,27 @@ use ash::vk::{self, Handle};
 
 use crate::emulator::{
     Habit,
-    device::{DEVICES, Device},
-    queue_families::SHADING,
-    queues::{Access, Recorder},
+    device::{DEVICES, EmulatedDevice},
+    queue_families::GRAPHICS_OR_COMPUTE,
+    queues::{AccessKind, CommandChecker},
     raw::array,
 };
 
 /// Whether the driver takes a command that writes to `target`. If not, the recording is spoiled.
-fn accepts_write(device: &Device, commands: vk::CommandBuffer, target: impl Handle) -> bool {
+fn accepts_write(
+    device: &EmulatedDevice,
+    commands: vk::CommandBuffer,
+    target: impl Handle,
+) -> bool {
     let refused = device.with_object(device.id(target), |it| it.refuses_writes) == Some(true);
     if refused {
-        spoil(device, commands);
+        refuse_command(device, commands);
     }
     !refused
 }
 
-fn spoil(device: &Device, commands: vk::CommandBuffer) {
-    device.with_object(device.id(commands), |it| it.spoiled = true);
+fn refuse_command(device: &EmulatedDevice, commands: vk::CommandBuffer) {
+    device.with_object(device.id(commands), |it| it.has_refused_command = true);
 }
 
 /// The regions of a copy between a buffer and an image, of either version, in the first one's form.
@@ -53,7 +57,7 @@ macro_rules! counted_hooks {
                 let device = DEVICES.get(commands);
                 if accepts_write(&device, commands, $target) {
                     device.gpu.count(|counts| counts.$count += 1);
-                    Recorder::note(&device, commands, $call, $note);
+                    CommandChecker::note(&device, commands, $call, $note);
                     (device.real.$name)(commands, $($arg),*);
                 }
             }
@@ -65,7 +69,7 @@ counted_hooks! {
     buffer_updates "vkCmdUpdateBuffer" cmd_update_buffer(
         buffer: vk::Buffer, offset: u64, size: u64, data: *const c_void,
     ) writes buffer,
-    |it| it.buffer(buffer, Access::Replace, [(offset, size)]);
+    |it| it.buffer(buffer, AccessKind::Replace, [(offset, size)]);
 
     image_copies "vkCmdCopyBufferToImage" cmd_copy_buffer_to_image(
         from: vk::Buffer, to: vk::Image, layout: vk::ImageLayout,
@@ -135,13 +139,13 @@ pub unsafe extern "system" fn cmd_clear_color_image(
             if format == vk::Format::E5B9G9R9_UFLOAT_PACK32
                 || !features.contains(vk::FormatFeatureFlags::COLOR_ATTACHMENT)
             {
-                return spoil(&device, commands);
+                return refuse_command(&device, commands);
             }
         }
         if accepts_write(&device, commands, image) {
             device.gpu.count(|counts| counts.image_clears += 1);
-            Recorder::note(&device, commands, "vkCmdClearColorImage", |it| {
-                it.clear(SHADING, image, array(ranges, count));
+            CommandChecker::note(&device, commands, "vkCmdClearColorImage", |it| {
+                it.clear(GRAPHICS_OR_COMPUTE, image, array(ranges, count));
             });
             (device.real.cmd_clear_color_image)(commands, image, layout, value, count, ranges);
         }
@@ -150,7 +154,7 @@ pub unsafe extern "system" fn cmd_clear_color_image(
 
 /// Counts and checks a copy, given the offset and size of each destination region.
 fn note_copy(
-    device: &Device,
+    device: &EmulatedDevice,
     call: &str,
     regions: impl ExactSizeIterator<Item = (u64, u64)> + Clone,
 ) {
@@ -177,7 +181,7 @@ fn note_copy(
 }
 
 fn find_overlap(
-    device: &Device,
+    device: &EmulatedDevice,
     regions: impl Iterator<Item = Range<u64>>,
 ) -> Option<[Range<u64>; 2]> {
     let mut sorted = device.sorted_regions.lock();
@@ -205,9 +209,9 @@ pub unsafe extern "system" fn cmd_copy_buffer(
         }
         let copied = array(regions, count).iter();
         note_copy(&device, "vkCmdCopyBuffer", copied.clone().map(|it| (it.dst_offset, it.size)));
-        Recorder::note(&device, commands, "vkCmdCopyBuffer", |it| {
-            it.buffer(from, Access::Read, copied.clone().map(|it| (it.src_offset, it.size)));
-            it.buffer(to, Access::Replace, copied.map(|it| (it.dst_offset, it.size)));
+        CommandChecker::note(&device, commands, "vkCmdCopyBuffer", |it| {
+            it.buffer(from, AccessKind::Read, copied.clone().map(|it| (it.src_offset, it.size)));
+            it.buffer(to, AccessKind::Replace, copied.map(|it| (it.dst_offset, it.size)));
         });
         (device.real.cmd_copy_buffer)(commands, from, to, count, regions);
     }
@@ -227,10 +231,10 @@ pub unsafe extern "system" fn cmd_copy_buffer2(
         }
         let regions = array((*info).p_regions, (*info).region_count);
         note_copy(&device, "vkCmdCopyBuffer2", regions.iter().map(|it| (it.dst_offset, it.size)));
-        Recorder::note(&device, commands, "vkCmdCopyBuffer2", |it| {
+        CommandChecker::note(&device, commands, "vkCmdCopyBuffer2", |it| {
             let (from, to) = ((*info).src_buffer, (*info).dst_buffer);
-            it.buffer(from, Access::Read, regions.iter().map(|it| (it.src_offset, it.size)));
-            it.buffer(to, Access::Replace, regions.iter().map(|it| (it.dst_offset, it.size)));
+            it.buffer(from, AccessKind::Read, regions.iter().map(|it| (it.src_offset, it.size)));
+            it.buffer(to, AccessKind::Replace, regions.iter().map(|it| (it.dst_offset, it.size)));
         });
         (device.real.cmd_copy_buffer2)(commands, info);
     }
@@ -264,8 +268,8 @@ pub unsafe extern "system" fn cmd_fill_buffer(
         counts.fills += 1;
         counts.bytes_filled = counts.bytes_filled.saturating_add(bytes);
     });
-    Recorder::note(&device, commands, "vkCmdFillBuffer", |it| {
-        it.buffer(buffer, Access::Replace, [(offset, bytes)]);
+    CommandChecker::note(&device, commands, "vkCmdFillBuffer", |it| {
+        it.buffer(buffer, AccessKind::Replace, [(offset, bytes)]);
     });
     // SAFETY: the arguments are the caller's.
     unsafe { (device.real.cmd_fill_buffer)(commands, buffer, offset, size, value) };

@@ -5,14 +5,14 @@ use std::ffi::CStr;
 use ash::vk::{self, Handle};
 
 use crate::emulator::{
-    device::{DEVICES, Device},
+    device::{DEVICES, EmulatedDevice},
     faults::MayFail,
-    ledger::Id,
+    object_table::ObjectId,
 };
 
 /// The driver must never see the handle of an emulated queue.
 fn with_real_handle<R>(
-    device: &Device,
+    device: &EmulatedDevice,
     kind: vk::ObjectType,
     handle: u64,
     call: impl FnOnce(u64) -> R,
@@ -85,9 +85,12 @@ pub unsafe extern "system" fn set_debug_utils_object_name_ext(
             if let Some(name) = &name {
                 device.gpu.note_debug_name(name);
             }
-            let id =
-                Id { owner: handle.as_raw(), kind: info.object_type, handle: info.object_handle };
-            if let Some(object) = device.gpu.ledger.lock().live.get_mut(&id)
+            let id = ObjectId {
+                owner: handle.as_raw(),
+                kind: info.object_type,
+                handle: info.object_handle,
+            };
+            if let Some(object) = device.gpu.objects.lock().live.get_mut(&id)
                 && object.name.as_deref() != name.as_deref()
             {
                 object.name = name.map(String::from);
@@ -99,7 +102,7 @@ pub unsafe extern "system" fn set_debug_utils_object_name_ext(
 
 /// # Safety
 /// `label` points to a valid structure.
-unsafe fn note_label(device: &Device, label: *const vk::DebugUtilsLabelEXT) {
+unsafe fn note_label(device: &EmulatedDevice, label: *const vk::DebugUtilsLabelEXT) {
     // SAFETY: the caller's promise.
     if let Some(name) = unsafe { (*label).label_name_as_c_str() } {
         device.gpu.note_debug_name(&name.to_string_lossy());

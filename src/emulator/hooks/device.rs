@@ -17,16 +17,16 @@ use parking_lot::Mutex;
 
 use super::{
     DeviceFns, families,
-    instance::{INSTANCES, Instance, MEMORY_BUDGET},
+    instance::{EmulatedInstance, INSTANCES, MEMORY_BUDGET},
     portability::{self, PORTABILITY_SUBSET},
 };
 use crate::emulator::{
     Habit,
-    allocation::Backing,
-    device::{DEVICES, Device},
+    allocation::BackingMemoryType,
+    device::{DEVICES, EmulatedDevice},
     faults::MayFail,
-    ledger::{Id, Object},
-    queues::{Queues, Tracker},
+    object_table::{ObjectId, ObjectInfo},
+    queues::{CrossQueueTracker, DeviceQueues},
     raw::{array, find},
 };
 
@@ -66,8 +66,7 @@ pub unsafe extern "system" fn create_device(
             }
             let mut info = (*info).enabled_extension_names(&passed);
             let wanted = array(info.p_queue_create_infos, info.queue_create_info_count);
-            let real_family =
-                families::behind_emulated(&instance, physical).map(|(index, _)| index);
+            let real_family = families::backing_family(&instance, physical).map(|(index, _)| index);
             let only_queue = real_family.map(|family| {
                 vk::DeviceQueueCreateInfo::default()
                     .queue_family_index(family)
@@ -83,12 +82,17 @@ pub unsafe extern "system" fn create_device(
             let create = move || real_create(physical, real_info, allocator, out);
             // Like the loader, this relinks the caller's chain for the length of the call.
             let chain = (&raw mut (*real_info).p_next).cast();
-            if is_subset { portability::hidden(chain, create) } else { create() }.result()?;
+            if is_subset {
+                portability::without_portability_features(chain, create)
+            } else {
+                create()
+            }
+            .result()?;
 
             let handle = *out;
             let driver = &instance.unhooked;
-            let queues = Queues::new(&ash::Device::load(driver, handle), wanted, real_family);
-            let mut device = Device {
+            let queues = DeviceQueues::new(&ash::Device::load(driver, handle), wanted, real_family);
+            let mut device = EmulatedDevice {
                 gpu: gpu.clone(),
                 handle,
                 instance: instance.handle,
@@ -100,15 +104,17 @@ pub unsafe extern "system" fn create_device(
                 forbids_slice_views: is_subset
                     && find::<portability::Features>(info.p_next)
                         .is_none_or(|it| it.image_view2_d_on3_d_image == vk::FALSE),
-                tracker: queues.share_one().then(|| Mutex::new(Tracker::new(queues.count()))),
+                tracker: queues
+                    .share_one()
+                    .then(|| Mutex::new(CrossQueueTracker::new(queues.count()))),
                 queues,
                 lost: AtomicBool::new(false),
-                abandoned: Mutex::default(),
+                pending_after_loss: Mutex::default(),
                 allocations: Mutex::default(),
                 timelines: Mutex::default(),
                 sorted_regions: Mutex::default(),
             };
-            gpu.created(Id::new(instance.handle, handle), Object::default());
+            gpu.created(ObjectId::new(instance.handle, handle), ObjectInfo::default());
             // A loss on another thread either shows here or finds the device registered.
             let _schedule = gpu.schedule.lock();
             *device.lost.get_mut() = gpu.lost.load(SeqCst);
@@ -120,7 +126,10 @@ pub unsafe extern "system" fn create_device(
 
 /// # Safety
 /// `physical` belongs to `instance`.
-unsafe fn backing(instance: &Instance, physical: vk::PhysicalDevice) -> VkResult<Backing> {
+unsafe fn backing(
+    instance: &EmulatedInstance,
+    physical: vk::PhysicalDevice,
+) -> VkResult<BackingMemoryType> {
     let mut properties = vk::PhysicalDeviceProperties::default();
     let mut memory = vk::PhysicalDeviceMemoryProperties::default();
     let mut maintenance3 =
@@ -134,7 +143,7 @@ unsafe fn backing(instance: &Instance, physical: vk::PhysicalDevice) -> VkResult
             (instance.real.get_physical_device_properties2)(physical, &mut chain);
         }
     }
-    Backing::choose(
+    BackingMemoryType::choose(
         &memory,
         maintenance3.max_memory_allocation_size,
         properties.limits.max_memory_allocation_count,
@@ -174,9 +183,9 @@ pub unsafe extern "system" fn destroy_device(
             return;
         };
         let gpu = &device.gpu;
-        device.check_not_abandoned("vkDestroyDevice", |_| true);
-        gpu.schedule.retire(&device);
-        gpu.ledger.lock().remove_owner(Id::new(device.instance, handle));
+        device.check_not_pending_after_loss("vkDestroyDevice", |_| true);
+        gpu.schedule.unregister_device(&device);
+        gpu.objects.lock().remove_owner(ObjectId::new(device.instance, handle));
         let leaked = mem::take(&mut *device.allocations.lock());
         for allocation in leaked.into_values() {
             gpu.give_back(allocation.memory_type.heap_index as usize, allocation.size);

@@ -4,11 +4,11 @@ use std::{ffi::c_void, ptr};
 
 use ash::{prelude::VkResult, vk};
 
-use super::instance::{INSTANCES, Instance};
+use super::instance::{EmulatedInstance, INSTANCES};
 use crate::emulator::{
-    device::{DEVICES, Device},
-    gpu::Gpu,
-    queue_families::SHADING,
+    device::{DEVICES, EmulatedDevice},
+    gpu::EmulatedGpu,
+    queue_families::GRAPHICS_OR_COMPUTE,
     queues::QueueName,
 };
 
@@ -20,28 +20,28 @@ pub fn presents(family: &vk::QueueFamilyProperties) -> bool {
 ///
 /// # Safety
 /// `physical` belongs to `instance`.
-pub unsafe fn behind_emulated(
-    instance: &Instance,
+pub unsafe fn backing_family(
+    instance: &EmulatedInstance,
     physical: vk::PhysicalDevice,
 ) -> Option<(u32, vk::QueueFamilyProperties)> {
     instance.gpu.layout.queue_families.first()?;
-    let (ask, mut count) = (instance.real.get_physical_device_queue_family_properties, 0);
+    let (call_driver, mut count) = (instance.real.get_physical_device_queue_family_properties, 0);
     // SAFETY: the caller's promise.
-    unsafe { ask(physical, &mut count, ptr::null_mut()) };
+    unsafe { call_driver(physical, &mut count, ptr::null_mut()) };
     let mut real = vec![vk::QueueFamilyProperties::default(); count as usize];
     // SAFETY: the same, and there is room for `count`.
-    unsafe { ask(physical, &mut count, real.as_mut_ptr()) };
-    (0..).zip(real).min_by_key(|(_, it)| !it.queue_flags.contains(SHADING))
+    unsafe { call_driver(physical, &mut count, real.as_mut_ptr()) };
+    (0..).zip(real).min_by_key(|(_, it)| !it.queue_flags.contains(GRAPHICS_OR_COMPUTE))
 }
 
 /// Refuses a device that asks for queues which the layout does not have.
-pub fn check_wanted(gpu: &Gpu, wanted: &[vk::DeviceQueueCreateInfo]) -> VkResult<()> {
-    for (place, info) in wanted.iter().enumerate() {
+pub fn check_wanted(gpu: &EmulatedGpu, wanted: &[vk::DeviceQueueCreateInfo]) -> VkResult<()> {
+    for (position, info) in wanted.iter().enumerate() {
         let (family, count) = (info.queue_family_index, info.queue_count);
         let offered = gpu.layout.queue_families.get(family as usize).map_or(0, |it| it.queue_count);
         let rule = if !(1..=offered).contains(&count) {
             format!("queue family {family} has {offered} queues, and {count} were asked for")
-        } else if wanted[..place].iter().any(|it| it.queue_family_index == family) {
+        } else if wanted[..position].iter().any(|it| it.queue_family_index == family) {
             format!("queue family {family} is listed twice")
         } else if !info.flags.is_empty() {
             format!("queue family {family} has no {:?} queues", info.flags)
@@ -59,7 +59,7 @@ pub fn check_wanted(gpu: &Gpu, wanted: &[vk::DeviceQueueCreateInfo]) -> VkResult
 /// `physical` belongs to `instance` and has `family`, and `chain` may follow a
 /// `VkQueueFamilyProperties2`.
 unsafe fn fill_chain(
-    instance: &Instance,
+    instance: &EmulatedInstance,
     physical: vk::PhysicalDevice,
     family: u32,
     chain: *mut c_void,
@@ -69,8 +69,8 @@ unsafe fn fill_chain(
         let mut count = family + 1;
         let mut real = vec![vk::QueueFamilyProperties2::default(); count as usize];
         real[family as usize].p_next = chain;
-        let ask = instance.real.get_physical_device_queue_family_properties2;
-        ask(physical, &mut count, real.as_mut_ptr());
+        let call_driver = instance.real.get_physical_device_queue_family_properties2;
+        call_driver(physical, &mut count, real.as_mut_ptr());
     }
 }
 
@@ -86,7 +86,7 @@ macro_rules! property_hooks {
             // SAFETY: the arguments are the caller's, and no more than `*count` elements are written.
             unsafe {
                 let instance = INSTANCES.get(physical);
-                let Some(real) = behind_emulated(&instance, physical) else {
+                let Some(real) = backing_family(&instance, physical) else {
                     return (instance.real.$name)(physical, count, out);
                 };
                 let mut families = &instance.gpu.layout.queue_families[..];
@@ -113,9 +113,13 @@ property_hooks! {
 ///
 /// # Safety
 /// `physical` belongs to `instance`.
-unsafe fn presenter(instance: &Instance, physical: vk::PhysicalDevice, family: u32) -> Option<u32> {
+unsafe fn real_present_family(
+    instance: &EmulatedInstance,
+    physical: vk::PhysicalDevice,
+    family: u32,
+) -> Option<u32> {
     // SAFETY: the caller's promise.
-    let Some((real, _)) = (unsafe { behind_emulated(instance, physical) }) else {
+    let Some((real, _)) = (unsafe { backing_family(instance, physical) }) else {
         return Some(family);
     };
     instance.gpu.layout.queue_families.get(family as usize).is_some_and(presents).then_some(real)
@@ -134,7 +138,7 @@ macro_rules! presentation_hooks {
             // SAFETY: the arguments are the caller's, with a family that the driver has.
             unsafe {
                 let instance = INSTANCES.get(physical);
-                match presenter(&instance, physical, family) {
+                match real_present_family(&instance, physical, family) {
                     Some(real) => (instance.real.$name)(physical, real, $($arg),*),
                     None => $no,
                 }
@@ -153,7 +157,7 @@ presentation_hooks! {
     win32_presentation_support() -> Bool32, vk::FALSE;
 }
 
-fn emulated_queue(device: &Device, family: u32, index: u32) -> vk::Queue {
+fn emulated_queue(device: &EmulatedDevice, family: u32, index: u32) -> vk::Queue {
     device.queues.handle(QueueName { family, index }).unwrap_or_else(|| {
         let rule = format!("the device was created without queue {index} of family {family}");
         device.gpu.violation("vkGetDeviceQueue", rule);

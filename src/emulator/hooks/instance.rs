@@ -13,18 +13,18 @@ use super::{InstanceFns, portability::PORTABILITY_SUBSET};
 use crate::emulator::{
     GpuLayout, Habit,
     faults::MayFail,
-    gpu::Gpu,
-    ledger::{Id, Object},
+    gpu::EmulatedGpu,
+    object_table::{ObjectId, ObjectInfo},
     raw::find_mut,
     registry::Registry,
 };
 
-pub static INSTANCES: Registry<Instance> = Registry::new();
+pub static INSTANCES: Registry<EmulatedInstance> = Registry::new();
 
 pub const MEMORY_BUDGET: &CStr = ash::ext::memory_budget::NAME;
 
-pub struct Instance {
-    pub gpu: Arc<Gpu>,
+pub struct EmulatedInstance {
+    pub gpu: Arc<EmulatedGpu>,
     pub handle: vk::Instance,
     pub real: InstanceFns,
     /// For the functions that have no hook. Below the loader, they can be looked up only while the
@@ -33,7 +33,7 @@ pub struct Instance {
     pub api_version: u32,
 }
 
-impl Instance {
+impl EmulatedInstance {
     fn fallible(
         &self,
         may_fail: MayFail,
@@ -80,7 +80,7 @@ fn enumerate<T: Default + Clone>(
 ///
 /// # Safety
 /// `count` can be read and written, and `out` is null or has room for `*count` elements.
-unsafe fn answer<T: Copy>(all: &[T], count: *mut u32, out: *mut T) -> vk::Result {
+unsafe fn write_enumeration<T: Copy>(all: &[T], count: *mut u32, out: *mut T) -> vk::Result {
     let mut given = all.len();
     // SAFETY: by the contract.
     unsafe {
@@ -96,7 +96,7 @@ unsafe fn answer<T: Copy>(all: &[T], count: *mut u32, out: *mut T) -> vk::Result
 /// # Safety
 /// As for `vkCreateInstance`.
 pub unsafe fn create_instance(
-    gpu: Arc<Gpu>,
+    gpu: Arc<EmulatedGpu>,
     info: *const vk::InstanceCreateInfo,
     allocator: *const vk::AllocationCallbacks,
     out: *mut vk::Instance,
@@ -114,9 +114,11 @@ pub unsafe fn create_instance(
         };
         let real = InstanceFns::load(|name| get_core(name).or_else(|| get(name)));
         let unhooked = ash::Instance::load(gpu.driver.static_fn(), handle).fp_v1_0().clone();
-        INSTANCES
-            .insert(handle, Instance { gpu: gpu.clone(), handle, real, unhooked, api_version });
-        gpu.created(Id::new(vk::Instance::null(), handle), Object::default());
+        INSTANCES.insert(
+            handle,
+            EmulatedInstance { gpu: gpu.clone(), handle, real, unhooked, api_version },
+        );
+        gpu.created(ObjectId::new(vk::Instance::null(), handle), ObjectInfo::default());
         Ok(vk::Result::SUCCESS)
     })
 }
@@ -133,7 +135,7 @@ pub unsafe extern "system" fn destroy_instance(
             return;
         };
         INSTANCES.remove(handle);
-        instance.gpu.ledger.lock().remove_owner(Id::new(vk::Instance::null(), handle));
+        instance.gpu.objects.lock().remove_owner(ObjectId::new(vk::Instance::null(), handle));
         (instance.real.destroy_instance)(handle, allocator);
     }
 }
@@ -165,7 +167,9 @@ pub unsafe extern "system" fn enumerate_physical_devices(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let instance = INSTANCES.get(handle);
-        instance.fallible(MayFail::Memory, || Ok(answer(&instance.listed_devices()?, count, out)))
+        instance.fallible(MayFail::Memory, || {
+            Ok(write_enumeration(&instance.listed_devices()?, count, out))
+        })
     }
 }
 
@@ -184,7 +188,7 @@ pub unsafe extern "system" fn enumerate_physical_device_groups(
             let listed = instance.listed_devices()?;
             let mut groups = enumerate(|count, out| real(handle, count, out))?;
             groups.retain(|group| listed.contains(&group.physical_devices[0]));
-            Ok(answer(&groups, count, out))
+            Ok(write_enumeration(&groups, count, out))
         })
     }
 }
@@ -218,7 +222,7 @@ pub unsafe extern "system" fn enumerate_device_extension_properties(
                 offered.extend(subset.extension_name(PORTABILITY_SUBSET));
             }
 
-            Ok(answer(&offered, count, out))
+            Ok(write_enumeration(&offered, count, out))
         })
     }
 }
@@ -233,7 +237,7 @@ pub unsafe extern "system" fn get_physical_device_properties(
     unsafe {
         let instance = INSTANCES.get(physical);
         (instance.real.get_physical_device_properties)(physical, out);
-        dress(&mut *out, &instance.gpu.layout);
+        apply_layout(&mut *out, &instance.gpu.layout);
     }
 }
 
@@ -248,7 +252,7 @@ pub unsafe extern "system" fn get_physical_device_properties2(
         let instance = INSTANCES.get(physical);
         let layout = &instance.gpu.layout;
         (instance.real.get_physical_device_properties2)(physical, out);
-        dress(&mut (*out).properties, layout);
+        apply_layout(&mut (*out).properties, layout);
         let sizes = [
             find_mut::<vk::PhysicalDeviceMaintenance3Properties>((*out).p_next)
                 .map(|it| &mut it.max_memory_allocation_size),
@@ -262,7 +266,7 @@ pub unsafe extern "system" fn get_physical_device_properties2(
     }
 }
 
-fn dress(properties: &mut vk::PhysicalDeviceProperties, layout: &GpuLayout) {
+fn apply_layout(properties: &mut vk::PhysicalDeviceProperties, layout: &GpuLayout) {
     let real_name = properties.device_name_as_c_str().unwrap_or_default().to_string_lossy();
     let mut name = format!("{} (emulated on {real_name})", layout.device_name);
     while name.len() >= vk::MAX_PHYSICAL_DEVICE_NAME_SIZE {

@@ -11,18 +11,18 @@ use ash::{
 
 use crate::emulator::{
     Habit,
-    allocation::{Allocation, Transfer},
-    device::{DEVICES, Device},
+    allocation::{CacheOp, EmulatedMemory},
+    device::{DEVICES, EmulatedDevice},
     faults::MayFail,
-    ledger::Object,
+    object_table::ObjectInfo,
     raw::array,
 };
 
 pub fn find_allocation(
-    device: &Device,
+    device: &EmulatedDevice,
     call: &str,
     memory: vk::DeviceMemory,
-) -> VkResult<Arc<Allocation>> {
+) -> VkResult<Arc<EmulatedMemory>> {
     let found = device.allocations.lock().get(&memory).cloned();
     found.ok_or_else(|| device.gpu.refuse(call, format!("{memory:?} is not a live allocation")))
 }
@@ -38,7 +38,7 @@ pub unsafe extern "system" fn allocate_memory(
     // SAFETY: the arguments are the caller's.
     let (device, info) = unsafe { (DEVICES.get(handle), &*info) };
     let (gpu, size) = (&device.gpu, info.allocation_size);
-    gpu.memory_gate.pass();
+    gpu.memory_call_blocker.park_if_requested();
     let allocate = || {
         if gpu.faults.next_allocation_fails() {
             return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY);
@@ -47,7 +47,7 @@ pub unsafe extern "system" fn allocate_memory(
         let heap = memory_type.heap_index as usize;
         gpu.reserve(heap, size)?;
         // SAFETY: the arguments are the caller's, and the size was checked.
-        let allocation = unsafe { Allocation::new(&device, info, allocator, memory_type) }
+        let allocation = unsafe { EmulatedMemory::new(&device, info, allocator, memory_type) }
             .inspect_err(|_| gpu.give_back(heap, size))?;
 
         // Counted at the moment of insertion, so that racing threads cannot pass the limit
@@ -63,7 +63,7 @@ pub unsafe extern "system" fn allocate_memory(
         }
         allocations.insert(memory, Arc::new(allocation));
         drop(allocations);
-        gpu.created(device.id(memory), Object::sized(size));
+        gpu.created(device.id(memory), ObjectInfo::sized(size));
         // SAFETY: the caller gave `out` for this.
         unsafe { out.write(memory) };
         Ok(vk::Result::SUCCESS)
@@ -76,7 +76,7 @@ pub unsafe extern "system" fn allocate_memory(
     })
 }
 
-fn too_many_allocations(device: &Device) -> vk::Result {
+fn too_many_allocations(device: &EmulatedDevice) -> vk::Result {
     let limit = device.gpu.layout.max_memory_allocation_count;
     device.gpu.violation(
         "vkAllocateMemory",
@@ -85,7 +85,10 @@ fn too_many_allocations(device: &Device) -> vk::Result {
     vk::Result::ERROR_TOO_MANY_OBJECTS
 }
 
-fn check_allocation(device: &Device, info: &vk::MemoryAllocateInfo) -> VkResult<vk::MemoryType> {
+fn check_allocation(
+    device: &EmulatedDevice,
+    info: &vk::MemoryAllocateInfo,
+) -> VkResult<vk::MemoryType> {
     let (layout, index, size) = (&device.gpu.layout, info.memory_type_index, info.allocation_size);
     let refuse = |rule: String| device.gpu.refuse("vkAllocateMemory", rule);
     let Some(&memory_type) = layout.types.get(index as usize) else {
@@ -125,17 +128,19 @@ pub unsafe extern "system" fn free_memory(
     }
     // SAFETY: the handle is the caller's.
     let device = unsafe { DEVICES.get(handle) };
-    device.gpu.memory_gate.pass();
+    device.gpu.memory_call_blocker.park_if_requested();
     // The emulator does not know which memory commands use, so any may be in use.
-    device.check_not_abandoned("vkFreeMemory", |id| id.kind == vk::ObjectType::COMMAND_BUFFER);
+    device.check_not_pending_after_loss("vkFreeMemory", |id| {
+        id.kind == vk::ObjectType::COMMAND_BUFFER
+    });
     let Ok(allocation) = find_allocation(&device, "vkFreeMemory", memory) else {
         return;
     };
     device.allocations.lock().remove(&memory);
-    device.gpu.ledger.lock().live.remove(&device.id(memory));
+    device.gpu.objects.lock().live.remove(&device.id(memory));
     if device.gpu.habits.has(Habit::NoAliasing) {
         // A resource may outlive its memory, whose handle the next allocation may get.
-        let live = &mut device.gpu.ledger.lock().live;
+        let live = &mut device.gpu.objects.lock().live;
         for (_, object) in live.iter_mut().filter(|(id, _)| id.owner == handle.as_raw()) {
             object.bound_to.take_if(|(it, _)| *it == memory);
         }
@@ -232,7 +237,7 @@ pub unsafe extern "system" fn flush_mapped_memory_ranges(
     ranges: *const vk::MappedMemoryRange,
 ) -> vk::Result {
     // SAFETY: the arguments are the caller's.
-    unsafe { transfer(&DEVICES.get(handle), Transfer::Flush, array(ranges, count)) }
+    unsafe { flush_or_invalidate(&DEVICES.get(handle), CacheOp::Flush, array(ranges, count)) }
 }
 
 /// # Safety
@@ -243,24 +248,24 @@ pub unsafe extern "system" fn invalidate_mapped_memory_ranges(
     ranges: *const vk::MappedMemoryRange,
 ) -> vk::Result {
     // SAFETY: the arguments are the caller's.
-    unsafe { transfer(&DEVICES.get(handle), Transfer::Invalidate, array(ranges, count)) }
+    unsafe { flush_or_invalidate(&DEVICES.get(handle), CacheOp::Invalidate, array(ranges, count)) }
 }
 
 /// Like a driver, this reports success whatever the ranges are. A bad one is a violation.
 ///
 /// # Safety
 /// No other thread frees the memory that `ranges` name.
-unsafe fn transfer(
-    device: &Device,
-    direction: Transfer,
+unsafe fn flush_or_invalidate(
+    device: &EmulatedDevice,
+    direction: CacheOp,
     ranges: &[vk::MappedMemoryRange],
 ) -> vk::Result {
     let (gpu, atom) = (&device.gpu, device.gpu.layout.non_coherent_atom_size);
     let call = match direction {
-        Transfer::Flush => "vkFlushMappedMemoryRanges",
-        Transfer::Invalidate => "vkInvalidateMappedMemoryRanges",
+        CacheOp::Flush => "vkFlushMappedMemoryRanges",
+        CacheOp::Invalidate => "vkInvalidateMappedMemoryRanges",
     };
-    let transfer_range = |range: &vk::MappedMemoryRange| -> VkResult<()> {
+    let apply_to_range = |range: &vk::MappedMemoryRange| -> VkResult<()> {
         let allocation = find_allocation(device, call, range.memory)?;
         let mapping = allocation.mapping.lock().clone();
         let mapping = mapping.ok_or_else(|| gpu.refuse(call, "the memory is not mapped"))?;
@@ -275,17 +280,17 @@ unsafe fn transfer(
             );
         }
         // SAFETY: the memory is live, and `atoms` was cut to its size.
-        unsafe { allocation.transfer(direction, atoms) };
+        unsafe { allocation.flush_or_invalidate(direction, atoms) };
         Ok(())
     };
     device.fallible(MayFail::Memory, || {
         if ranges.is_empty() {
             gpu.violation(call, "there are no ranges");
         }
-        let done = ranges.iter().filter(|range| transfer_range(range).is_ok()).count() as u64;
+        let done = ranges.iter().filter(|range| apply_to_range(range).is_ok()).count() as u64;
         gpu.count(|counts| match direction {
-            Transfer::Flush => counts.flushes += done,
-            Transfer::Invalidate => counts.invalidates += done,
+            CacheOp::Flush => counts.flushes += done,
+            CacheOp::Invalidate => counts.invalidates += done,
         });
         Ok(vk::Result::SUCCESS)
     })

@@ -5,11 +5,11 @@ use ash::{
     vk::{self, Handle},
 };
 
-use super::sharing::unshare;
+use super::sharing::make_exclusive;
 use crate::emulator::{
-    device::{DEVICES, Device},
+    device::{DEVICES, EmulatedDevice},
     faults::MayFail,
-    ledger::Object,
+    object_table::ObjectInfo,
     raw::{array, find},
 };
 
@@ -17,11 +17,11 @@ use crate::emulator::{
 ///
 /// # Safety
 /// `out` is initialised if `result` is a success.
-pub unsafe fn enter<H: Handle + Copy>(
-    device: &Device,
+pub unsafe fn register_created<H: Handle + Copy>(
+    device: &EmulatedDevice,
     result: vk::Result,
     out: *mut H,
-    object: Object,
+    object: ObjectInfo,
 ) -> VkResult<vk::Result> {
     result.result()?;
     // SAFETY: the caller's promise.
@@ -30,9 +30,9 @@ pub unsafe fn enter<H: Handle + Copy>(
 }
 
 /// Call it before the driver destroys the object, after which another may get the same handle.
-pub fn strike_off(device: &Device, object: impl Handle + Copy) {
+pub fn unregister(device: &EmulatedDevice, object: impl Handle + Copy) {
     device.check_unused("destroying an object", object);
-    device.gpu.ledger.lock().live.remove(&device.id(object));
+    device.gpu.objects.lock().live.remove(&device.id(object));
     device.track(|tracker| tracker.forget(device.id(object)));
 }
 
@@ -51,7 +51,7 @@ macro_rules! create_hooks {
                 let device = DEVICES.get(handle);
                 device.fallible(MayFail::Memory, || {
                     let result = (device.real.$name)(handle, info, allocator, out);
-                    enter(&device, result, out, Object::default())
+                    register_created(&device, result, out, ObjectInfo::default())
                 })
             }
         }
@@ -87,7 +87,7 @@ macro_rules! destroy_hooks {
             // SAFETY: the arguments are the caller's.
             unsafe {
                 let device = DEVICES.get(handle);
-                strike_off(&device, object);
+                unregister(&device, object);
                 (device.real.$name)(handle, object, allocator);
             }
         }
@@ -134,7 +134,7 @@ macro_rules! pipeline_hooks {
                 device.fallible(MayFail::Memory, || {
                     let result = (device.real.$name)(handle, cache, count, infos, allocator, out);
                     for &pipeline in array(out, count).iter().filter(|it| !it.is_null()) {
-                        device.gpu.created(device.id(pipeline), Object::default());
+                        device.gpu.created(device.id(pipeline), ObjectInfo::default());
                     }
                     Ok(result)
                 })
@@ -163,9 +163,14 @@ pub unsafe extern "system" fn create_buffer(
             0 => Err(device.gpu.refuse("vkCreateBuffer", "the size is 0")),
             _ => {
                 let mut info = *info;
-                let shared_by = unshare(&device, "vkCreateBuffer", &mut info);
+                let shared_by = make_exclusive(&device, "vkCreateBuffer", &mut info);
                 let result = (device.real.create_buffer)(handle, &info, allocator, out);
-                enter(&device, result, out, Object { shared_by, ..Object::buffer(&info) })
+                register_created(
+                    &device,
+                    result,
+                    out,
+                    ObjectInfo { shared_by, ..ObjectInfo::buffer(&info) },
+                )
             }
         })
     }
@@ -183,14 +188,14 @@ pub unsafe extern "system" fn create_image(
     unsafe {
         let device = DEVICES.get(handle);
         let mut info = *info;
-        let shared_by = unshare(&device, "vkCreateImage", &mut info);
-        let image = Object { shared_by, ..Object::image(&info) };
-        if image.sliced && device.forbids_slice_views {
+        let shared_by = make_exclusive(&device, "vkCreateImage", &mut info);
+        let image = ObjectInfo { shared_by, ..ObjectInfo::image(&info) };
+        if image.is_2d_array_compatible && device.forbids_slice_views {
             device.gpu.violation("vkCreateImage", "2D_ARRAY_COMPATIBLE needs imageView2DOn3DImage");
         }
         device.fallible(MayFail::Memory, || {
             let result = (device.real.create_image)(handle, &info, allocator, out);
-            enter(&device, result, out, image)
+            register_created(&device, result, out, image)
         })
     }
 }
@@ -208,9 +213,9 @@ pub unsafe extern "system" fn create_swapchain_khr(
         let device = DEVICES.get(handle);
         device.fallible(MayFail::MemoryOrLoss, || {
             let mut info = *info;
-            unshare(&device, "vkCreateSwapchainKHR", &mut info);
+            make_exclusive(&device, "vkCreateSwapchainKHR", &mut info);
             let result = (device.real.create_swapchain_khr)(handle, &info, allocator, out);
-            enter(&device, result, out, Object::default())
+            register_created(&device, result, out, ObjectInfo::default())
         })
     }
 }
@@ -230,7 +235,7 @@ pub unsafe extern "system" fn create_semaphore(
             .filter(|it| it.semaphore_type == vk::SemaphoreType::TIMELINE);
         device.fallible(MayFail::Memory, || {
             let result = (device.real.create_semaphore)(handle, info, allocator, out);
-            let result = enter(&device, result, out, Object::default())?;
+            let result = register_created(&device, result, out, ObjectInfo::default())?;
             if let Some(timeline) = timeline {
                 device.timelines.lock().add(*out, timeline.initial_value);
                 device.track(|tracker| tracker.order.add_timeline(*out, timeline.initial_value));
@@ -250,7 +255,7 @@ pub unsafe extern "system" fn destroy_semaphore(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        strike_off(&device, semaphore);
+        unregister(&device, semaphore);
         device.timelines.lock().remove(semaphore);
         (device.real.destroy_semaphore)(handle, semaphore, allocator);
     }

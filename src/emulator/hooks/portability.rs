@@ -15,7 +15,10 @@ pub type Features<'a> = vk::PhysicalDevicePortabilitySubsetFeaturesKHR<'a>;
 ///
 /// # Safety
 /// `link` points to the `pNext` that starts a valid chain, and both can be written to.
-pub unsafe fn hidden<R>(mut link: *mut *mut c_void, call: impl FnOnce() -> R) -> R {
+pub unsafe fn without_portability_features<R>(
+    mut link: *mut *mut c_void,
+    call: impl FnOnce() -> R,
+) -> R {
     // SAFETY: the caller's promise, and every structure in a chain starts with this header.
     unsafe {
         loop {
@@ -44,11 +47,11 @@ pub unsafe extern "system" fn get_physical_device_features2(
     unsafe {
         let instance = INSTANCES.get(physical);
         let real = instance.real.get_physical_device_features2;
-        let ask = move || real(physical, out);
+        let call_driver = move || real(physical, out);
         if !instance.gpu.habits.has(Habit::PortabilitySubset) {
-            return ask();
+            return call_driver();
         }
-        hidden(&raw mut (*out).p_next, ask);
+        without_portability_features(&raw mut (*out).p_next, call_driver);
         if let Some(features) = find_mut::<Features>((*out).p_next) {
             *features = Features { p_next: features.p_next, ..Features::default() }
                 .events(true)

@@ -6,9 +6,9 @@ use ash::{prelude::VkResult, vk};
 
 use super::families::presents;
 use crate::emulator::{
-    device::{DEVICES, Device},
+    device::{DEVICES, EmulatedDevice},
     faults::MayFail,
-    queues::Order,
+    queues::HappensBefore,
     raw::array,
     schedule::submission::Batches,
 };
@@ -25,36 +25,36 @@ unsafe fn submit(queue: vk::Queue, batches: Batches, fence: vk::Fence) -> vk::Re
             Ok(vk::Result::SUCCESS)
         });
         if result == vk::Result::ERROR_DEVICE_LOST {
-            batches.keep(fence).for_each(|batch| device.abandon(&batch));
+            batches.copy_batches(fence).for_each(|batch| device.note_dropped_batch(&batch));
         }
-        device.admit(result)
+        device.hide_silent_loss(result)
     }
 }
 
-/// Runs a call whose success tells the host that work has finished. `learn` says which.
+/// Runs a call whose success tells the host that work has finished. `note_finished` says which.
 fn observe(
-    device: &Device,
+    device: &EmulatedDevice,
     call: impl FnOnce() -> VkResult<vk::Result>,
-    learn: impl FnOnce(&mut Order),
+    note_finished: impl FnOnce(&mut HappensBefore),
 ) -> vk::Result {
     let result = device.fallible(MayFail::MemoryOrLoss, call);
     if result == vk::Result::SUCCESS {
-        device.track(|tracker| learn(&mut tracker.order));
+        device.track(|tracker| note_finished(&mut tracker.order));
     }
     result
 }
 
 /// Runs a wait. One that meets a loss has succeeded, as far as pending work goes.
 fn wait(
-    device: &Device,
+    device: &EmulatedDevice,
     call: impl FnOnce() -> VkResult<vk::Result>,
-    learn: impl FnOnce(&mut Order),
+    note_finished: impl FnOnce(&mut HappensBefore),
 ) -> vk::Result {
-    let result = observe(device, call, learn);
+    let result = observe(device, call, note_finished);
     if result == vk::Result::ERROR_DEVICE_LOST {
-        device.abandoned.lock().clear();
+        device.pending_after_loss.lock().clear();
     }
-    device.admit(result)
+    device.hide_silent_loss(result)
 }
 
 /// # Safety
@@ -66,7 +66,7 @@ pub unsafe extern "system" fn queue_submit(
     fence: vk::Fence,
 ) -> vk::Result {
     // SAFETY: the arguments are the caller's.
-    unsafe { submit(queue, Batches::original(array(infos, count)), fence) }
+    unsafe { submit(queue, Batches::v1(array(infos, count)), fence) }
 }
 
 /// # Safety
@@ -78,12 +78,12 @@ pub unsafe extern "system" fn queue_submit2(
     fence: vk::Fence,
 ) -> vk::Result {
     // SAFETY: the arguments are the caller's.
-    unsafe { submit(queue, Batches::two(array(infos, count)), fence) }
+    unsafe { submit(queue, Batches::v2(array(infos, count)), fence) }
 }
 
 /// Runs a queue operation that is never held. The driver must first see the signals it waits for.
 fn after_held_work(
-    device: &Device,
+    device: &EmulatedDevice,
     queue: vk::Queue,
     semaphores: &[vk::Semaphore],
     call: impl FnOnce(vk::Queue) -> vk::Result,
@@ -139,12 +139,17 @@ pub unsafe extern "system" fn queue_wait_idle(queue: vk::Queue) -> vk::Result {
     // SAFETY: the argument is the caller's.
     unsafe {
         let device = DEVICES.get(queue);
-        let ask = || {
+        let call_driver = || {
             let real_queue = device.queues.lock_real(queue);
             (device.real.queue_wait_idle)(*real_queue)
         };
-        let learn = |order: &mut Order| order.observe_queue(device.queues.place(queue));
-        wait(&device, || device.gpu.schedule.wait_idle(&device, Some(queue), ask), learn)
+        let note_finished =
+            |order: &mut HappensBefore| order.observe_queue(device.queues.position(queue));
+        wait(
+            &device,
+            || device.gpu.schedule.wait_idle(&device, Some(queue), call_driver),
+            note_finished,
+        )
     }
 }
 
@@ -157,7 +162,7 @@ pub unsafe extern "system" fn device_wait_idle(handle: vk::Device) -> vk::Result
         wait(
             &device,
             || device.gpu.schedule.wait_idle(&device, None, || device.wait_idle()),
-            Order::observe_all,
+            HappensBefore::observe_all,
         )
     }
 }
@@ -174,14 +179,19 @@ pub unsafe extern "system" fn wait_for_fences(
     // SAFETY: the arguments are the caller's, and any timeout is valid.
     unsafe {
         let device = DEVICES.get(handle);
-        let ask = |timeout| (device.real.wait_for_fences)(handle, count, fences, all, timeout);
-        let learn = |order: &mut Order| {
+        let call_driver =
+            |timeout| (device.real.wait_for_fences)(handle, count, fences, all, timeout);
+        let note_finished = |order: &mut HappensBefore| {
             // A wait for any of several does not say which.
             if all == vk::TRUE || count == 1 {
                 array(fences, count).iter().for_each(|&fence| order.observe_fence(fence));
             }
         };
-        wait(&device, || device.gpu.schedule.wait(&device, timeout, || true, ask), learn)
+        wait(
+            &device,
+            || device.gpu.schedule.wait(&device, timeout, || true, call_driver),
+            note_finished,
+        )
     }
 }
 
@@ -202,10 +212,10 @@ pub unsafe extern "system" fn wait_semaphores(
             semaphores
                 .iter()
                 .zip(values)
-                .all(|(&semaphore, &value)| timelines.is_promised(semaphore, value))
+                .all(|(&semaphore, &value)| timelines.will_reach(semaphore, value))
         };
-        let ask = |timeout| (device.real.wait_semaphores)(handle, info, timeout);
-        let learn = |order: &mut Order| {
+        let call_driver = |timeout| (device.real.wait_semaphores)(handle, info, timeout);
+        let note_finished = |order: &mut HappensBefore| {
             if !(*info).flags.contains(vk::SemaphoreWaitFlags::ANY) || values.len() == 1 {
                 semaphores
                     .iter()
@@ -213,7 +223,11 @@ pub unsafe extern "system" fn wait_semaphores(
                     .for_each(|(&it, &value)| order.observe_value(it, value));
             }
         };
-        wait(&device, || device.gpu.schedule.wait(&device, timeout, is_submitted, ask), learn)
+        wait(
+            &device,
+            || device.gpu.schedule.wait(&device, timeout, is_submitted, call_driver),
+            note_finished,
+        )
     }
 }
 
@@ -223,9 +237,9 @@ pub unsafe extern "system" fn get_fence_status(handle: vk::Device, fence: vk::Fe
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        let ask = || (device.real.get_fence_status)(handle, fence);
-        let query = || device.gpu.schedule.query(&device, ask);
-        device.admit(observe(&device, query, |order| order.observe_fence(fence)))
+        let call_driver = || (device.real.get_fence_status)(handle, fence);
+        let query = || device.gpu.schedule.query(&device, call_driver);
+        device.hide_silent_loss(observe(&device, query, |order| order.observe_fence(fence)))
     }
 }
 
@@ -239,14 +253,14 @@ pub unsafe extern "system" fn get_semaphore_counter_value(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(handle);
-        let ask = || (device.real.get_semaphore_counter_value)(handle, semaphore, out);
-        let query = || device.gpu.schedule.query(&device, ask);
+        let call_driver = || (device.real.get_semaphore_counter_value)(handle, semaphore, out);
+        let query = || device.gpu.schedule.query(&device, call_driver);
         let result = observe(&device, query, |order| order.observe_value(semaphore, *out));
-        let admitted = device.admit(result);
-        if admitted != result {
+        let reported = device.hide_silent_loss(result);
+        if reported != result {
             out.write(u64::MAX);
         }
-        admitted
+        reported
     }
 }
 

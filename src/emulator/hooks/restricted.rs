@@ -4,7 +4,9 @@ use std::ffi::c_void;
 
 use ash::vk;
 
-use crate::emulator::{device::DEVICES, queue_families::SHADING, queues::Recorder, raw::array};
+use crate::emulator::{
+    device::DEVICES, queue_families::GRAPHICS_OR_COMPUTE, queues::CommandChecker, raw::array,
+};
 
 const GRAPHICS: vk::QueueFlags = vk::QueueFlags::GRAPHICS;
 const COMPUTE: vk::QueueFlags = vk::QueueFlags::COMPUTE;
@@ -22,8 +24,8 @@ macro_rules! restricted_hooks {
             // SAFETY: the arguments are the caller's.
             unsafe {
                 let device = DEVICES.get(commands);
-                Recorder::note(&device, commands, $call, |it| it.needs($flags, "this command"));
-                $(Recorder::note(&device, commands, $call, $note);)?
+                CommandChecker::note(&device, commands, $call, |it| it.needs($flags, "this command"));
+                $(CommandChecker::note(&device, commands, $call, $note);)?
                 (device.real.$name)(commands, $($arg),*);
             }
         }
@@ -49,12 +51,12 @@ restricted_hooks! {
     ) needs GRAPHICS;
     "vkCmdBeginRenderPass" cmd_begin_render_pass(
         info: *const vk::RenderPassBeginInfo, contents: vk::SubpassContents,
-    ) needs GRAPHICS, Recorder::shades;
+    ) needs GRAPHICS, CommandChecker::note_shader_use;
     "vkCmdBeginRenderPass2" cmd_begin_render_pass2(
         info: *const vk::RenderPassBeginInfo, subpass: *const vk::SubpassBeginInfo,
-    ) needs GRAPHICS, Recorder::shades;
+    ) needs GRAPHICS, CommandChecker::note_shader_use;
     "vkCmdBeginRendering" cmd_begin_rendering(info: *const vk::RenderingInfo)
-        needs GRAPHICS, Recorder::shades;
+        needs GRAPHICS, CommandChecker::note_shader_use;
     "vkCmdBindIndexBuffer" cmd_bind_index_buffer(
         buffer: vk::Buffer, offset: u64, kind: vk::IndexType,
     ) needs GRAPHICS;
@@ -70,7 +72,7 @@ restricted_hooks! {
         needs COMPUTE;
     "vkCmdDispatchIndirect" cmd_dispatch_indirect(buffer: vk::Buffer, offset: u64) needs COMPUTE;
     "vkCmdBindPipeline" cmd_bind_pipeline(point: vk::PipelineBindPoint, pipeline: vk::Pipeline)
-        needs bound_at(point), Recorder::shades;
+        needs bound_at(point), CommandChecker::note_shader_use;
     "vkCmdBindDescriptorSets" cmd_bind_descriptor_sets(
         point: vk::PipelineBindPoint, layout: vk::PipelineLayout, first: u32,
         count: u32, sets: *const vk::DescriptorSet, offset_count: u32, offsets: *const u32,
@@ -78,23 +80,23 @@ restricted_hooks! {
     "vkCmdPushConstants" cmd_push_constants(
         layout: vk::PipelineLayout, stages: vk::ShaderStageFlags,
         offset: u32, size: u32, values: *const c_void,
-    ) needs SHADING;
+    ) needs GRAPHICS_OR_COMPUTE;
     "vkCmdSetEvent" cmd_set_event(event: vk::Event, stages: vk::PipelineStageFlags)
-        needs SHADING;
+        needs GRAPHICS_OR_COMPUTE;
     "vkCmdSetEvent2" cmd_set_event2(event: vk::Event, info: *const vk::DependencyInfo)
-        needs SHADING;
+        needs GRAPHICS_OR_COMPUTE;
     "vkCmdResetEvent" cmd_reset_event(event: vk::Event, stages: vk::PipelineStageFlags)
-        needs SHADING;
+        needs GRAPHICS_OR_COMPUTE;
     "vkCmdResetEvent2" cmd_reset_event2(event: vk::Event, stages: vk::PipelineStageFlags2)
-        needs SHADING;
+        needs GRAPHICS_OR_COMPUTE;
     "vkCmdResetQueryPool" cmd_reset_query_pool(pool: vk::QueryPool, first: u32, count: u32)
-        needs SHADING;
+        needs GRAPHICS_OR_COMPUTE;
     "vkCmdBeginQuery" cmd_begin_query(pool: vk::QueryPool, query: u32, flags: vk::QueryControlFlags)
-        needs SHADING;
+        needs GRAPHICS_OR_COMPUTE;
     "vkCmdCopyQueryPoolResults" cmd_copy_query_pool_results(
         pool: vk::QueryPool, first: u32, count: u32,
         buffer: vk::Buffer, offset: u64, stride: u64, flags: vk::QueryResultFlags,
-    ) needs SHADING;
+    ) needs GRAPHICS_OR_COMPUTE;
 
     "vkCmdBlitImage" cmd_blit_image(
         from: vk::Image, from_layout: vk::ImageLayout, to: vk::Image, to_layout: vk::ImageLayout,
@@ -128,7 +130,7 @@ pub unsafe extern "system" fn cmd_execute_commands(
     // SAFETY: the arguments are the caller's.
     unsafe {
         let device = DEVICES.get(commands);
-        Recorder::note(&device, commands, "vkCmdExecuteCommands", |it| {
+        CommandChecker::note(&device, commands, "vkCmdExecuteCommands", |it| {
             array(secondaries, count).iter().for_each(|&secondary| it.execute(secondary));
         });
         (device.real.cmd_execute_commands)(commands, count, secondaries);

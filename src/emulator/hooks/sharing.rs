@@ -2,7 +2,7 @@
 
 use ash::vk;
 
-use crate::emulator::{device::Device, raw::array};
+use crate::emulator::{device::EmulatedDevice, raw::array};
 
 /// A structure that creates something with a sharing mode.
 pub trait Shareable {
@@ -30,7 +30,11 @@ shareable!(
 ///
 /// # Safety
 /// The pointers in `info` are valid.
-pub unsafe fn unshare(device: &Device, call: &str, info: &mut impl Shareable) -> Option<u32> {
+pub unsafe fn make_exclusive(
+    device: &EmulatedDevice,
+    call: &str,
+    info: &mut impl Shareable,
+) -> Option<u32> {
     let (mode, count, first) = info.sharing();
     let existing = device.gpu.layout.queue_families.len() as u32;
     if *mode != vk::SharingMode::CONCURRENT || existing == 0 {

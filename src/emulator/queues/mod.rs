@@ -1,14 +1,14 @@
 //! A device's queues, and the rules between them that the validation layer cannot see.
 //!
-//! If the layout has queue families, all their queues run on one real queue. A [`Recorder`] then
-//! checks each command against its family and notes what it touches, and a [`Tracker`] checks those
-//! uses against other queues' when they are submitted.
+//! If the layout has queue families, all their queues run on one real queue. A [`CommandChecker`]
+//! then checks each command against its family and notes what it touches, and a
+//! [`CrossQueueTracker`] checks those uses against other queues' when they are submitted.
 
-mod order;
+mod command_checker;
+mod happens_before;
 mod ownership;
 mod range_map;
-mod recorder;
-mod recording;
+mod recorded_uses;
 mod shape;
 mod tracker;
 
@@ -17,11 +17,11 @@ use std::{fmt, ptr, sync::atomic::AtomicUsize};
 use ash::vk::{self, Handle};
 use parking_lot::{Mutex, MutexGuard};
 
-pub use order::Order;
-pub use recorder::Recorder;
-pub use recording::{Access, Handover};
-pub use shape::Shape;
-pub use tracker::Tracker;
+pub use command_checker::CommandChecker;
+pub use happens_before::HappensBefore;
+pub use recorded_uses::{AccessKind, BarrierTransition};
+pub use shape::ImageShape;
+pub use tracker::CrossQueueTracker;
 
 use super::registry;
 
@@ -37,7 +37,7 @@ impl fmt::Display for QueueName {
     }
 }
 
-pub struct Queues {
+pub struct DeviceQueues {
     /// The family of the one real queue, if the program's are emulated.
     pub real_family: Option<u32>,
     /// What the program has. A queue's place is its index here.
@@ -48,7 +48,7 @@ pub struct Queues {
     _objects: Vec<AtomicUsize>,
 }
 
-impl Queues {
+impl DeviceQueues {
     /// # Safety
     /// `device` was created with one queue of `real_family`, or if there is none, with `wanted`.
     pub unsafe fn new(
@@ -106,21 +106,21 @@ impl Queues {
         self.offered.iter().find(|it| it.0 == name).map(|&(_, handle)| handle)
     }
 
-    pub fn place(&self, queue: vk::Queue) -> usize {
+    pub fn position(&self, queue: vk::Queue) -> usize {
         self.offered.iter().position(|it| it.1 == queue).expect("this is not a queue of the device")
     }
 
-    pub fn name_at(&self, place: usize) -> QueueName {
-        self.offered[place].0
+    pub fn name_at(&self, position: usize) -> QueueName {
+        self.offered[position].0
     }
 
     pub fn name(&self, queue: vk::Queue) -> QueueName {
-        self.name_at(self.place(queue))
+        self.name_at(self.position(queue))
     }
 
     /// The real queue that runs one of the program's.
     pub fn lock_real(&self, queue: vk::Queue) -> MutexGuard<'_, vk::Queue> {
-        self.real[if self.share_one() { 0 } else { self.place(queue) }].lock()
+        self.real[if self.share_one() { 0 } else { self.position(queue) }].lock()
     }
 
     pub fn lock_all(&self) -> impl Iterator<Item = MutexGuard<'_, vk::Queue>> {

@@ -2,10 +2,10 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use crate::emulator::ledger::Id;
+use crate::emulator::object_table::ObjectId;
 
 /// Ranges that do not overlap: from a resource and a start, to an end and a value.
-pub struct RangeMap<T>(BTreeMap<(Id, u64), (u64, T)>);
+pub struct RangeMap<T>(BTreeMap<(ObjectId, u64), (u64, T)>);
 
 impl<T> Default for RangeMap<T> {
     fn default() -> Self {
@@ -19,14 +19,18 @@ impl<T: Copy + PartialEq> RangeMap<T> {
     }
 
     /// The entries that overlap a range which is not empty, whole and from last to first.
-    pub fn overlapping(&self, id: Id, range: &Range<u64>) -> impl Iterator<Item = (Range<u64>, T)> {
+    pub fn overlapping(
+        &self,
+        id: ObjectId,
+        range: &Range<u64>,
+    ) -> impl Iterator<Item = (Range<u64>, T)> {
         let before_end = self.0.range((id, 0)..(id, range.end)).rev();
         (before_end.map(|(&(_, start), &(end, value))| (start..end, value)))
             .take_while(|(it, _)| it.end > range.start)
     }
 
     /// Whether all of a range has this value.
-    pub fn is_all(&self, id: Id, range: &Range<u64>, value: T) -> bool {
+    pub fn is_all(&self, id: ObjectId, range: &Range<u64>, value: T) -> bool {
         let reached = self.overlapping(id, range).try_fold(range.end, |reached, (it, found)| {
             (found == value && it.end >= reached).then_some(it.start)
         });
@@ -34,14 +38,14 @@ impl<T: Copy + PartialEq> RangeMap<T> {
     }
 
     /// Does not allocate if nothing changes.
-    pub fn set(&mut self, id: Id, range: &Range<u64>, value: T) {
+    pub fn set(&mut self, id: ObjectId, range: &Range<u64>, value: T) {
         if !self.is_all(id, range, value) {
             self.clear(id, range);
             self.0.insert((id, range.start), (range.end, value));
         }
     }
 
-    pub fn clear(&mut self, id: Id, range: &Range<u64>) {
+    pub fn clear(&mut self, id: ObjectId, range: &Range<u64>) {
         while let Some((old, value)) = { self.overlapping(id, range).next() } {
             self.0.remove(&(id, old.start));
             for rest in [old.start..range.start, range.end..old.end] {

@@ -42,13 +42,13 @@ fn block(format: F) -> [u32; 3] {
 
 /// Some texels of some layers of one mip level.
 #[derive(Clone, Copy)]
-pub struct Texels {
+pub struct ImageRegion {
     pub layers: vk::ImageSubresourceLayers,
     pub offset: [u32; 3],
     pub extent: [u32; 3],
 }
 
-impl Texels {
+impl ImageRegion {
     pub fn new(layers: vk::ImageSubresourceLayers, at: vk::Offset3D, extent: [u32; 3]) -> Self {
         Self { layers, offset: [at.x, at.y, at.z].map(i32::unsigned_abs), extent }
     }
@@ -70,7 +70,7 @@ fn span(first: u32, count: u32, all: u32) -> Range<u64> {
 }
 
 #[derive(Clone, Copy)]
-pub struct Shape {
+pub struct ImageShape {
     size: [u32; 3],
     levels: u32,
     layers: u32,
@@ -79,7 +79,7 @@ pub struct Shape {
     block_bytes: u64,
 }
 
-impl Shape {
+impl ImageShape {
     pub fn of(info: &vk::ImageCreateInfo) -> Self {
         Self {
             size: sides(info.extent),
@@ -91,7 +91,10 @@ impl Shape {
     }
 
     /// Numbers subresources through the layers of each level in turn, and then again for stencil.
-    pub fn numbers(self, range: vk::ImageSubresourceRange) -> impl Iterator<Item = Range<u64>> {
+    pub fn subresource_indices(
+        self,
+        range: vk::ImageSubresourceRange,
+    ) -> impl Iterator<Item = Range<u64>> {
         let layers = span(range.base_array_layer, range.layer_count, self.layers);
         let levels = span(range.base_mip_level, range.level_count, self.levels);
         [(!Aspect::STENCIL, 0), (Aspect::STENCIL, u64::from(self.levels))]
@@ -113,7 +116,7 @@ impl Shape {
 
     /// Whether each side of `texels` starts on a multiple of `granularity` blocks, and ends on one
     /// or at the level's edge. Only 0 is a multiple of 0, so that allows whole levels alone.
-    pub fn fits(self, texels: Texels, granularity: [u32; 3]) -> bool {
+    pub fn fits(self, texels: ImageRegion, granularity: [u32; 3]) -> bool {
         let size = self.level_size(texels.layers.mip_level);
         // Chroma planes may be smaller, so their edges are not known.
         let is_chroma = texels.layers.aspect_mask.intersects(Aspect::PLANE_1 | Aspect::PLANE_2);
@@ -159,8 +162,8 @@ mod tests {
             vk::ImageCreateInfo::default().format(F::G8_B8R8_2PLANE_420_UNORM).extent(extent);
         let fits = |aspect| {
             let layers = vk::ImageSubresourceLayers::default().aspect_mask(aspect);
-            let quarter = Texels { layers, offset: [0; 3], extent: [960, 540, 1] };
-            Shape::of(&info).fits(quarter, [16, 16, 8])
+            let quarter = ImageRegion { layers, offset: [0; 3], extent: [960, 540, 1] };
+            ImageShape::of(&info).fits(quarter, [16, 16, 8])
         };
         assert_eq!([Aspect::PLANE_0, Aspect::PLANE_1].map(fits), [false, true]);
     }

@@ -8,25 +8,31 @@ use std::{collections::HashMap, mem, ops::Range};
 use ash::vk::{self, Handle};
 
 use super::{
-    order::{Clock, Order},
-    ownership::Owners,
+    happens_before::{HappensBefore, VectorClock},
+    ownership::OwnershipMap,
     range_map::RangeMap,
-    recording::{Access, Recording},
+    recorded_uses::{AccessKind, RecordedUses},
 };
-use crate::emulator::{device::Device, ledger::Id, schedule::submission::Batches};
+use crate::emulator::{
+    device::EmulatedDevice, object_table::ObjectId, schedule::submission::Batches,
+};
 
-pub struct Tracker {
-    pub order: Order,
-    recordings: HashMap<vk::CommandBuffer, Recording>,
-    pub owners: Owners,
+pub struct CrossQueueTracker {
+    pub order: HappensBefore,
+    recordings: HashMap<vk::CommandBuffer, RecordedUses>,
+    pub owners: OwnershipMap,
 }
 
-impl Tracker {
+impl CrossQueueTracker {
     pub fn new(queues: usize) -> Self {
-        Self { order: Order::new(queues), recordings: HashMap::new(), owners: Owners::default() }
+        Self {
+            order: HappensBefore::new(queues),
+            recordings: HashMap::new(),
+            owners: OwnershipMap::default(),
+        }
     }
 
-    pub fn recording(&mut self, commands: vk::CommandBuffer) -> &mut Recording {
+    pub fn recording(&mut self, commands: vk::CommandBuffer) -> &mut RecordedUses {
         self.recordings.entry(commands).or_default()
     }
 
@@ -37,7 +43,7 @@ impl Tracker {
     }
 
     /// Call it when any object is destroyed.
-    pub fn forget(&mut self, object: Id) {
+    pub fn forget(&mut self, object: ObjectId) {
         if object.kind == vk::ObjectType::COMMAND_BUFFER {
             self.recordings.remove(&vk::CommandBuffer::from_raw(object.handle));
         }
@@ -47,7 +53,7 @@ impl Tracker {
 
     pub fn submit(
         &mut self,
-        device: &Device,
+        device: &EmulatedDevice,
         queue: vk::Queue,
         batches: Batches,
         fence: vk::Fence,
@@ -62,16 +68,21 @@ impl Tracker {
                 device.gpu.violation("vkQueueSubmit", rule);
             }
         });
-        self.order.submit(device.queues.place(queue), batches, fence);
+        self.order.submit(device.queues.position(queue), batches, fence);
         self.check_batches(device);
     }
 
-    pub fn signal_from_host(&mut self, device: &Device, semaphore: vk::Semaphore, value: u64) {
+    pub fn signal_from_host(
+        &mut self,
+        device: &EmulatedDevice,
+        semaphore: vk::Semaphore,
+        value: u64,
+    ) {
         self.order.signal_from_host(semaphore, value);
         self.check_batches(device);
     }
 
-    fn check_batches(&mut self, device: &Device) {
+    fn check_batches(&mut self, device: &EmulatedDevice) {
         while let Some((queue, clock, batch)) = self.order.next_batch() {
             let unordered = self.writes_not_before(&clock);
             let check = |commands| {
@@ -80,17 +91,19 @@ impl Tracker {
                 ran_in.resize(clock.len(), 0);
                 ran_in[queue] = clock[queue];
             };
-            batch.lend(|batch| batch.for_each_command_buffer(check));
+            batch.with_borrowed(|batch| batch.for_each_command_buffer(check));
         }
     }
 
     /// What batches that may still be running at `clock` write, with the place of their queue.
-    fn writes_not_before(&self, clock: &Clock) -> RangeMap<usize> {
+    fn writes_not_before(&self, clock: &VectorClock) -> RangeMap<usize> {
         let mut writes = RangeMap::default();
         for recording in self.recordings.values() {
             let mut batches = recording.ran_in.iter().zip(clock);
             if let Some(queue) = batches.position(|(ran_in, finished)| ran_in > finished) {
-                for (what, ranges) in recording.uses().filter(|(it, _)| it.access != Access::Read) {
+                for (what, ranges) in
+                    recording.uses().filter(|(it, _)| it.access != AccessKind::Read)
+                {
                     ranges.iter().for_each(|range| writes.set(what.resource, range, queue));
                 }
             }
@@ -101,13 +114,15 @@ impl Tracker {
     /// Reports each rule at most once for each command and resource.
     fn check_uses(
         &mut self,
-        device: &Device,
+        device: &EmulatedDevice,
         queue: usize,
         commands: vk::CommandBuffer,
         unordered: &RangeMap<usize>,
     ) {
         let name = device.queues.name_at(queue);
-        for (what, ranges) in self.recordings.get(&commands).into_iter().flat_map(Recording::uses) {
+        for (what, ranges) in
+            self.recordings.get(&commands).into_iter().flat_map(RecordedUses::uses)
+        {
             let report = |range: &Range<u64>, rule: String| {
                 let part = describe_part(device, what.resource, range);
                 device.gpu.violation(what.call, format!("{name} uses {part} {rule}"));
@@ -121,7 +136,7 @@ impl Tracker {
             }
             if what.is_exclusive {
                 let flaws = (ranges.iter())
-                    .filter_map(|it| Some((it, self.owners.follow(name.family, what, it)?)));
+                    .filter_map(|it| Some((it, self.owners.apply_use(name.family, what, it)?)));
                 // Unlike `next`, this follows every range.
                 if let Some((range, flaw)) = flaws.reduce(|first, _| first) {
                     report(range, format!("without ownership: {flaw}"));
@@ -131,7 +146,7 @@ impl Tracker {
     }
 }
 
-fn describe_part(device: &Device, resource: Id, range: &Range<u64>) -> String {
+fn describe_part(device: &EmulatedDevice, resource: ObjectId, range: &Range<u64>) -> String {
     let part = match device.with_object(resource, |it| it.shape).flatten() {
         Some(shape) => shape.describe(range.start),
         None => format!("bytes {range:?}"),

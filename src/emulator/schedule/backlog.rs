@@ -11,21 +11,21 @@ use std::{
 
 use ash::vk;
 
-use super::submission::{Batches, KeptBatch};
-use crate::emulator::{device::Device, queues::QueueName};
+use super::submission::{Batches, OwnedBatch};
+use crate::emulator::{device::EmulatedDevice, queues::QueueName};
 
-pub struct Unsent {
-    pub device: Arc<Device>,
+pub struct DeferredBatch {
+    pub device: Arc<EmulatedDevice>,
     pub queue: vk::Queue,
-    pub batch: KeptBatch,
+    pub batch: OwnedBatch,
     /// The number of the submit call that it came in.
     pub call: u64,
     /// Whether it waits for a release, and not only for semaphores.
     pub is_held: bool,
 }
 
-impl Unsent {
-    pub fn is_on(&self, device: &Device) -> bool {
+impl DeferredBatch {
+    pub fn is_on(&self, device: &EmulatedDevice) -> bool {
         ptr::eq(&*self.device, device)
     }
 
@@ -37,7 +37,8 @@ impl Unsent {
     fn send(&self) {
         let Self { device, queue, batch, .. } = self;
         // SAFETY: the program made this call, and keeps its objects alive until the work is done.
-        if let Err(error) = batch.lend(|it| unsafe { device.submit(*queue, it, batch.fence) }) {
+        let result = batch.with_borrowed(|it| unsafe { device.submit(*queue, it, batch.fence) });
+        if let Err(error) = result {
             let cause = format!("the driver refused held work with {error:?}");
             device.gpu.violation("vkQueueSubmit", cause);
         }
@@ -46,32 +47,33 @@ impl Unsent {
 
 /// In the order of submission.
 #[derive(Default)]
-pub struct Backlog(pub VecDeque<Unsent>);
+pub struct Backlog(pub VecDeque<DeferredBatch>);
 
 impl Backlog {
-    pub fn on(&self, device: &Device) -> impl Iterator<Item = &Unsent> {
+    pub fn on(&self, device: &EmulatedDevice) -> impl Iterator<Item = &DeferredBatch> {
         self.0.iter().filter(move |it| it.is_on(device))
     }
 
     /// The last batch of each held call.
-    pub fn held_calls(&self) -> impl Iterator<Item = &Unsent> {
+    pub fn held_calls(&self) -> impl Iterator<Item = &DeferredBatch> {
         self.0.iter().filter(|it| it.is_held && it.batch.ends_call)
     }
 
-    /// Whether batches that were submitted after the first `place` of these can go to the driver.
+    /// Whether batches that were submitted after the first `position` of these can go to the
+    /// driver.
     pub fn can_send(
         &self,
-        place: usize,
-        device: &Device,
+        position: usize,
+        device: &EmulatedDevice,
         queue: vk::Queue,
         batches: Batches,
     ) -> bool {
-        let ahead = || self.0.range(..place).filter(|it| it.is_on(device));
+        let ahead = || self.0.range(..position).filter(|it| it.is_on(device));
         !ahead().any(|it| it.queue == queue)
             && batches.all_waits(|semaphore, value| {
                 let timelines = device.timelines.lock();
                 if timelines.has(semaphore) {
-                    !device.queues.share_one() || timelines.is_promised(semaphore, value)
+                    !device.queues.share_one() || timelines.will_reach(semaphore, value)
                 } else {
                     !ahead().any(|it| it.batch.signals(semaphore))
                 }
@@ -79,27 +81,30 @@ impl Backlog {
     }
 
     pub fn send_ready(&mut self) {
-        while let Some(ready) = self.first_ready().and_then(|place| self.0.remove(place)) {
+        while let Some(ready) = self.first_ready().and_then(|position| self.0.remove(position)) {
             ready.send();
             self.drop_if_lost(&ready.device);
         }
     }
 
     /// Drops the batches of a device that the real driver has lost, since they can never run.
-    pub fn drop_if_lost(&mut self, device: &Device) {
+    pub fn drop_if_lost(&mut self, device: &EmulatedDevice) {
         if device.lost.load(SeqCst) {
             self.0.retain(|it| !it.is_on(device));
         }
     }
 
     fn first_ready(&self) -> Option<usize> {
-        self.0.iter().enumerate().position(|(place, it)| {
-            !it.is_held && it.batch.lend(|batch| self.can_send(place, &it.device, it.queue, batch))
+        self.0.iter().enumerate().position(|(position, it)| {
+            !it.is_held
+                && it
+                    .batch
+                    .with_borrowed(|batch| self.can_send(position, &it.device, it.queue, batch))
         })
     }
 
     /// Stops holding the chosen batches, and sends those that can go.
-    pub fn release(&mut self, is_chosen: impl Fn(&Unsent) -> bool) {
+    pub fn release(&mut self, is_chosen: impl Fn(&DeferredBatch) -> bool) {
         self.0.iter_mut().for_each(|it| it.is_held &= !is_chosen(it));
         self.send_ready();
     }

@@ -25,16 +25,16 @@ use ash::{prelude::VkResult, vk};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::{
-    device::{DEVICES, Device},
-    gpu::Gpu,
-    ledger::Id,
+    device::{DEVICES, EmulatedDevice},
+    gpu::EmulatedGpu,
+    object_table::ObjectId,
     queues::QueueName,
 };
-use backlog::{Backlog, Unsent};
+use backlog::{Backlog, DeferredBatch};
 use submission::{Batches, SemaphoreOp};
 
 #[derive(Default)]
-pub struct State {
+pub struct ScheduleState {
     holding: bool,
     /// The queues for which `holding` is the other way round.
     exceptions: Vec<QueueName>,
@@ -45,7 +45,7 @@ pub struct State {
     releasing: Vec<vk::Device>,
 }
 
-impl State {
+impl ScheduleState {
     fn hold_all(&mut self, holding: bool) {
         self.holding = holding;
         self.exceptions.clear();
@@ -59,21 +59,21 @@ impl State {
 
 #[derive(Default)]
 pub struct Schedule {
-    state: Mutex<State>,
+    state: Mutex<ScheduleState>,
     changed: Condvar,
     /// The length of the backlog, for callers that would otherwise take the lock for nothing.
-    unsent: AtomicUsize,
+    backlog_len: AtomicUsize,
     pub waiters: AtomicUsize,
 }
 
 impl Schedule {
     /// Keeps held work where it is, and the device from being lost, until the guard drops.
-    pub fn lock(&self) -> MutexGuard<'_, State> {
+    pub fn lock(&self) -> MutexGuard<'_, ScheduleState> {
         self.state.lock()
     }
 
-    fn publish(&self, state: &State) {
-        self.unsent.store(state.backlog.0.len(), SeqCst);
+    fn notify_changed(&self, state: &ScheduleState) {
+        self.backlog_len.store(state.backlog.0.len(), SeqCst);
         self.changed.notify_all();
     }
 
@@ -94,7 +94,7 @@ impl Schedule {
     /// As for `vkQueueSubmit`.
     pub unsafe fn submit(
         &self,
-        device: &Arc<Device>,
+        device: &Arc<EmulatedDevice>,
         queue: vk::Queue,
         batches: Batches,
         fence: vk::Fence,
@@ -106,7 +106,7 @@ impl Schedule {
             // SAFETY: the caller's promise.
             unsafe { device.submit(queue, batches, fence) }.inspect_err(|_| {
                 state.backlog.drop_if_lost(device);
-                self.publish(&state);
+                self.notify_changed(&state);
             })?;
         } else {
             if let Some(tag) = batches.unknown_extension() {
@@ -115,19 +115,24 @@ impl Schedule {
             }
             state.calls += 1;
             let call = state.calls;
-            let unsent = |batch| Unsent { device: device.clone(), queue, batch, call, is_held };
-            state.backlog.0.extend(batches.keep(fence).map(unsent));
+            let defer =
+                |batch| DeferredBatch { device: device.clone(), queue, batch, call, is_held };
+            state.backlog.0.extend(batches.copy_batches(fence).map(defer));
         }
         // Under the lock, so that no thread sees the work finish before the tracker knows of it.
         device.track(|tracker| tracker.submit(device, queue, batches, fence));
         state.backlog.send_ready();
-        self.publish(&state);
+        self.notify_changed(&state);
         Ok(())
     }
 
     /// # Safety
     /// As for `vkSignalSemaphore`.
-    pub unsafe fn signal(&self, device: &Device, info: &vk::SemaphoreSignalInfo) -> VkResult<()> {
+    pub unsafe fn signal(
+        &self,
+        device: &EmulatedDevice,
+        info: &vk::SemaphoreSignalInfo,
+    ) -> VkResult<()> {
         let mut state = self.lock();
         // The drain of a lost device may have signalled this value already, and no one can look.
         if device.check_not_lost().is_ok() {
@@ -137,7 +142,7 @@ impl Schedule {
             device.timelines.lock().note(vk::Queue::null(), signal);
             device.track(|tracker| tracker.signal_from_host(device, info.semaphore, info.value));
             state.backlog.send_ready();
-            self.publish(&state);
+            self.notify_changed(&state);
         }
         Ok(())
     }
@@ -146,41 +151,46 @@ impl Schedule {
     pub fn release(&self, count: usize) {
         let state = self.lock();
         let last = state.backlog.held_calls().take(count).last().map_or(0, |it| it.call);
-        self.run(state, |it| it.call <= last);
+        self.release_and_wait(state, |it| it.call <= last);
     }
 
     pub fn resume(&self) {
         let mut state = self.lock();
         state.hold_all(false);
-        self.run(state, |_| true);
+        self.release_and_wait(state, |_| true);
     }
 
     pub fn resume_queue(&self, queue: QueueName) {
         let mut state = self.lock();
         state.hold_one(queue, false);
-        self.run(state, |it| it.is_named(Some(queue)));
+        self.release_and_wait(state, |it| it.is_named(Some(queue)));
     }
 
     /// Runs the chosen held submissions to their end.
-    fn run(&self, mut state: MutexGuard<State>, is_chosen: impl Fn(&Unsent) -> bool) {
+    fn release_and_wait(
+        &self,
+        mut state: MutexGuard<ScheduleState>,
+        is_chosen: impl Fn(&DeferredBatch) -> bool,
+    ) {
         let chosen = state.backlog.held_calls().filter(|it| is_chosen(it));
         let last_calls: BTreeMap<_, _> =
             chosen.map(|it| (it.queue, (it.device.clone(), it.call))).collect();
         state.releasing.extend(last_calls.values().map(|(device, _)| device.handle));
         state.backlog.release(is_chosen);
-        self.publish(&state);
+        self.notify_changed(&state);
 
         for (queue, (device, last)) in last_calls {
             while state.backlog.on(&device).any(|it| it.queue == queue && it.call <= last) {
                 self.changed.wait(&mut state);
             }
-            // SAFETY: `releasing` keeps the device alive, and the fence is fresh from `mark_end`.
+            // SAFETY: `releasing` keeps the device alive, and the fence is fresh from
+            // `submit_end_fence`.
             let finished = unsafe {
-                let end = device.mark_end(queue);
-                while device.awaits_host(Some(queue)) {
+                let end = device.submit_end_fence(queue);
+                while device.waits_for_host_signal(Some(queue)) {
                     self.changed.wait_for(&mut state, waits::POLL_INTERVAL);
                 }
-                MutexGuard::unlocked(&mut state, || device.wait_for_end(end?))
+                MutexGuard::unlocked(&mut state, || device.wait_for_end_fence(end?))
             };
             if let Err(error) = finished
                 && !device.lost.load(SeqCst)
@@ -192,7 +202,7 @@ impl Schedule {
             if let Some(index) = state.releasing.iter().position(|&it| it == device.handle) {
                 state.releasing.swap_remove(index);
             }
-            self.publish(&state);
+            self.notify_changed(&state);
         }
     }
 
@@ -201,12 +211,12 @@ impl Schedule {
     /// The queue comes back locked, so that no loss can drain it before that operation is made.
     pub fn send_held<'d>(
         &self,
-        device: &'d Device,
+        device: &'d EmulatedDevice,
         queue: vk::Queue,
         semaphores: &[vk::Semaphore],
     ) -> VkResult<MutexGuard<'d, vk::Queue>> {
         let mut state = self.lock();
-        let in_the_way = |it: &Unsent| {
+        let in_the_way = |it: &DeferredBatch| {
             it.queue == queue || semaphores.iter().any(|&semaphore| it.batch.signals(semaphore))
         };
         let all_are_held = state.holding;
@@ -214,7 +224,7 @@ impl Schedule {
         if state.backlog.on(device).any(in_the_way) {
             state.backlog.release(|it| it.is_on(device));
         }
-        self.publish(&state);
+        self.notify_changed(&state);
         self.changed.wait_while(&mut state, |state| state.backlog.on(device).any(in_the_way));
         device.check_not_lost()?;
         Ok(device.queues.lock_real(queue))
@@ -224,33 +234,39 @@ impl Schedule {
     ///
     /// # Safety
     /// The device is alive.
-    pub unsafe fn retire(&self, device: &Device) {
+    pub unsafe fn unregister_device(&self, device: &EmulatedDevice) {
         let mut state = self.lock();
         if state.backlog.on(device).next().is_some() {
             device.gpu.violation("vkDestroyDevice", "the device has unfinished work");
             state.backlog.0.retain(|it| !it.is_on(device));
-            self.publish(&state);
+            self.notify_changed(&state);
         }
         self.changed.wait_while(&mut state, |state| state.releasing.contains(&device.handle));
         // SAFETY: the caller's promise.
         unsafe { DEVICES.remove(device.handle) };
     }
 
-    pub fn lose_devices(&self, gpu: &Gpu) {
+    pub fn lose_devices(&self, gpu: &EmulatedGpu) {
         let mut state = self.lock();
-        state.backlog.0.drain(..).for_each(|it| it.device.abandon(&it.batch));
+        state.backlog.0.drain(..).for_each(|it| it.device.note_dropped_batch(&it.batch));
         for device in DEVICES.filter(|device| ptr::eq(&*device.gpu, gpu)) {
-            // SAFETY: a registered device is alive, and `retire` needs the lock held here.
+            // SAFETY: a registered device is alive, and `unregister_device` needs the lock held
+            // here.
             unsafe { device.lose() };
         }
-        self.publish(&state);
+        self.notify_changed(&state);
     }
 
     /// Reports a call that changes or destroys something that held work needs. The validation layer
     /// cannot, since it has not seen that work.
-    pub fn check_unused(&self, device: &Device, call: &str, is_affected: impl Fn(Id) -> bool) {
-        device.check_not_abandoned(call, &is_affected);
-        if self.unsent.load(SeqCst) == 0 {
+    pub fn check_unused(
+        &self,
+        device: &EmulatedDevice,
+        call: &str,
+        is_affected: impl Fn(ObjectId) -> bool,
+    ) {
+        device.check_not_pending_after_loss(call, &is_affected);
+        if self.backlog_len.load(SeqCst) == 0 {
             return;
         }
         let state = self.lock();
@@ -259,7 +275,7 @@ impl Schedule {
             .on(device)
             .flat_map(|it| it.batch.objects(device))
             .find(|&id| is_affected(id));
-        if let Some(Id { kind, handle, .. }) = used {
+        if let Some(ObjectId { kind, handle, .. }) = used {
             device
                 .gpu
                 .violation(call, format!("{kind:?} {handle:#x} is in use by unfinished work"));

@@ -6,19 +6,19 @@ use ash::vk::{self, Handle};
 use smallvec::SmallVec;
 
 use crate::emulator::{
-    device::Device,
-    ledger::Id,
+    device::EmulatedDevice,
+    object_table::ObjectId,
     raw::{array, chain, find},
 };
 
 /// The batches of a submit call, whose pointers are valid for `'a`.
 #[derive(Clone, Copy)]
-pub struct Batches<'a>(Form<'a>);
+pub struct Batches<'a>(SubmitInfoSlice<'a>);
 
 #[derive(Clone, Copy)]
-enum Form<'a> {
-    Original(&'a [vk::SubmitInfo<'a>]),
-    Two(&'a [vk::SubmitInfo2<'a>]),
+enum SubmitInfoSlice<'a> {
+    V1(&'a [vk::SubmitInfo<'a>]),
+    V2(&'a [vk::SubmitInfo2<'a>]),
 }
 
 /// What a batch does to a semaphore. The value of a binary semaphore means nothing.
@@ -31,26 +31,31 @@ pub enum SemaphoreOp {
 impl<'a> Batches<'a> {
     /// # Safety
     /// The pointers in `infos` are valid for `'a`.
-    pub unsafe fn original(infos: &'a [vk::SubmitInfo<'a>]) -> Self {
-        Self(Form::Original(infos))
+    pub unsafe fn v1(infos: &'a [vk::SubmitInfo<'a>]) -> Self {
+        Self(SubmitInfoSlice::V1(infos))
     }
 
     /// # Safety
     /// The pointers in `infos` are valid for `'a`.
-    pub unsafe fn two(infos: &'a [vk::SubmitInfo2<'a>]) -> Self {
-        Self(Form::Two(infos))
+    pub unsafe fn v2(infos: &'a [vk::SubmitInfo2<'a>]) -> Self {
+        Self(SubmitInfoSlice::V2(infos))
     }
 
     /// # Safety
     /// As for `vkQueueSubmit`.
-    pub unsafe fn send(self, device: &Device, queue: vk::Queue, fence: vk::Fence) -> vk::Result {
+    pub unsafe fn send(
+        self,
+        device: &EmulatedDevice,
+        queue: vk::Queue,
+        fence: vk::Fence,
+    ) -> vk::Result {
         // SAFETY: the caller's promise.
         unsafe {
             match self.0 {
-                Form::Original(it) => {
+                SubmitInfoSlice::V1(it) => {
                     (device.real.queue_submit)(queue, it.len() as u32, it.as_ptr(), fence)
                 }
-                Form::Two(it) => {
+                SubmitInfoSlice::V2(it) => {
                     (device.real.queue_submit2)(queue, it.len() as u32, it.as_ptr(), fence)
                 }
             }
@@ -60,10 +65,10 @@ impl<'a> Batches<'a> {
     /// Visits the waits and signals in the order in which they happen.
     pub fn for_each_semaphore(self, mut visit: impl FnMut(SemaphoreOp)) {
         match self.0 {
-            Form::Original(infos) => {
+            SubmitInfoSlice::V1(infos) => {
                 for info in infos {
                     // SAFETY: the pointers are valid for `'a`.
-                    let parts = unsafe { Parts::of(info) };
+                    let parts = unsafe { SubmitInfoArrays::of(info) };
                     for (&semaphore, &value) in parts.waits.iter().zip(padded(parts.wait_values)) {
                         visit(SemaphoreOp::Wait(semaphore, value));
                     }
@@ -74,10 +79,10 @@ impl<'a> Batches<'a> {
                     }
                 }
             }
-            Form::Two(infos) => {
+            SubmitInfoSlice::V2(infos) => {
                 for info in infos {
                     // SAFETY: the pointers are valid for `'a`.
-                    let (waits, _, signals) = unsafe { parts2(info) };
+                    let (waits, _, signals) = unsafe { submit_info2_arrays(info) };
                     waits.iter().for_each(|it| visit(SemaphoreOp::Wait(it.semaphore, it.value)));
                     signals
                         .iter()
@@ -91,13 +96,16 @@ impl<'a> Batches<'a> {
         // SAFETY: the pointers are valid for `'a`.
         unsafe {
             match self.0 {
-                Form::Original(infos) => {
-                    infos.iter().flat_map(|it| Parts::of(it).commands).for_each(|&it| visit(it));
-                }
-                Form::Two(infos) => {
+                SubmitInfoSlice::V1(infos) => {
                     infos
                         .iter()
-                        .flat_map(|it| parts2(it).1)
+                        .flat_map(|it| SubmitInfoArrays::of(it).commands)
+                        .for_each(|&it| visit(it));
+                }
+                SubmitInfoSlice::V2(infos) => {
+                    infos
+                        .iter()
+                        .flat_map(|it| submit_info2_arrays(it).1)
                         .for_each(|it| visit(it.command_buffer));
                 }
             }
@@ -118,7 +126,7 @@ impl<'a> Batches<'a> {
         all
     }
 
-    /// The first extension structure that [`keep`](Self::keep) would lose.
+    /// The first extension structure that [`copy_batches`](Self::copy_batches) would lose.
     pub fn unknown_extension(self) -> Option<vk::StructureType> {
         let known = vk::StructureType::TIMELINE_SEMAPHORE_SUBMIT_INFO;
         let unknown = |next| {
@@ -126,28 +134,32 @@ impl<'a> Batches<'a> {
             unsafe { chain(next) }.map(|(tag, _)| tag).find(|&tag| tag != known)
         };
         match self.0 {
-            Form::Original(infos) => infos.iter().find_map(|info| unknown(info.p_next)),
-            Form::Two(infos) => infos.iter().find_map(|info| unknown(info.p_next)),
+            SubmitInfoSlice::V1(infos) => infos.iter().find_map(|info| unknown(info.p_next)),
+            SubmitInfoSlice::V2(infos) => infos.iter().find_map(|info| unknown(info.p_next)),
         }
     }
 
     /// Copies each batch. A call with none gives an empty one, to carry its fence.
-    pub fn keep(self, fence: vk::Fence) -> impl Iterator<Item = KeptBatch> {
+    pub fn copy_batches(self, fence: vk::Fence) -> impl Iterator<Item = OwnedBatch> {
         let count = match self.0 {
-            Form::Original(infos) => infos.len(),
-            Form::Two(infos) => infos.len(),
+            SubmitInfoSlice::V1(infos) => infos.len(),
+            SubmitInfoSlice::V2(infos) => infos.len(),
         };
         (0..count.max(1)).map(move |index| {
             // SAFETY: the pointers are valid for `'a`.
             let form = unsafe {
                 match self.0 {
-                    _ if count == 0 => KeptForm::Original(Kept::default()),
-                    Form::Original(infos) => KeptForm::Original(Parts::of(&infos[index]).keep()),
-                    Form::Two(infos) => KeptForm::Two(Kept2::of(&infos[index])),
+                    _ if count == 0 => OwnedInfo::V1(OwnedSubmitInfo::default()),
+                    SubmitInfoSlice::V1(infos) => {
+                        OwnedInfo::V1(SubmitInfoArrays::of(&infos[index]).copy_arrays())
+                    }
+                    SubmitInfoSlice::V2(infos) => {
+                        OwnedInfo::V2(OwnedSubmitInfo2::of(&infos[index]))
+                    }
                 }
             };
             let ends_call = index + 1 >= count;
-            KeptBatch { form, ends_call, fence: if ends_call { fence } else { vk::Fence::null() } }
+            OwnedBatch { form, ends_call, fence: if ends_call { fence } else { vk::Fence::null() } }
         })
     }
 }
@@ -158,7 +170,7 @@ fn padded(values: &[u64]) -> impl Iterator<Item = &u64> {
 }
 
 /// The arrays of a `VkSubmitInfo`. The values are empty if it has no timeline structure.
-struct Parts<'a> {
+struct SubmitInfoArrays<'a> {
     waits: &'a [vk::Semaphore],
     wait_values: &'a [u64],
     wait_stages: &'a [vk::PipelineStageFlags],
@@ -167,7 +179,7 @@ struct Parts<'a> {
     signal_values: &'a [u64],
 }
 
-impl<'a> Parts<'a> {
+impl<'a> SubmitInfoArrays<'a> {
     /// # Safety
     /// The pointers in `info` are valid for `'a`.
     unsafe fn of(info: &vk::SubmitInfo<'a>) -> Self {
@@ -195,8 +207,8 @@ impl<'a> Parts<'a> {
         }
     }
 
-    fn keep(&self) -> Kept {
-        Kept {
+    fn copy_arrays(&self) -> OwnedSubmitInfo {
+        OwnedSubmitInfo {
             waits: self.waits.into(),
             wait_values: self.wait_values.into(),
             wait_stages: self.wait_stages.into(),
@@ -213,7 +225,7 @@ type Semaphores2<'a> = &'a [vk::SemaphoreSubmitInfo<'a>];
 ///
 /// # Safety
 /// The pointers in `info` are valid for `'a`.
-unsafe fn parts2<'a>(
+unsafe fn submit_info2_arrays<'a>(
     info: &vk::SubmitInfo2<'a>,
 ) -> (Semaphores2<'a>, &'a [vk::CommandBufferSubmitInfo<'a>], Semaphores2<'a>) {
     // SAFETY: the caller's promise.
@@ -227,19 +239,19 @@ unsafe fn parts2<'a>(
 }
 
 /// Inline, so that keeping an ordinary batch does not allocate.
-type Few<T> = SmallVec<[T; 4]>;
+type InlineVec<T> = SmallVec<[T; 4]>;
 
 #[derive(Default)]
-struct Kept {
-    waits: Few<vk::Semaphore>,
-    wait_values: Few<u64>,
-    wait_stages: Few<vk::PipelineStageFlags>,
-    commands: Few<vk::CommandBuffer>,
-    signals: Few<vk::Semaphore>,
-    signal_values: Few<u64>,
+struct OwnedSubmitInfo {
+    waits: InlineVec<vk::Semaphore>,
+    wait_values: InlineVec<u64>,
+    wait_stages: InlineVec<vk::PipelineStageFlags>,
+    commands: InlineVec<vk::CommandBuffer>,
+    signals: InlineVec<vk::Semaphore>,
+    signal_values: InlineVec<u64>,
 }
 
-impl Kept {
+impl OwnedSubmitInfo {
     fn timeline(&self) -> Option<vk::TimelineSemaphoreSubmitInfo<'_>> {
         (self.wait_values.len() + self.signal_values.len() > 0).then(|| {
             vk::TimelineSemaphoreSubmitInfo::default()
@@ -264,14 +276,14 @@ impl Kept {
     }
 }
 
-struct Kept2 {
+struct OwnedSubmitInfo2 {
     flags: vk::SubmitFlags,
-    waits: Few<vk::SemaphoreSubmitInfo<'static>>,
-    commands: Few<vk::CommandBufferSubmitInfo<'static>>,
-    signals: Few<vk::SemaphoreSubmitInfo<'static>>,
+    waits: InlineVec<vk::SemaphoreSubmitInfo<'static>>,
+    commands: InlineVec<vk::CommandBufferSubmitInfo<'static>>,
+    signals: InlineVec<vk::SemaphoreSubmitInfo<'static>>,
 }
 
-impl Kept2 {
+impl OwnedSubmitInfo2 {
     /// # Safety
     /// The pointers in `info` are valid.
     unsafe fn of(info: &vk::SubmitInfo2) -> Self {
@@ -288,7 +300,7 @@ impl Kept2 {
                 .device_mask(it.device_mask)
         };
         // SAFETY: the caller's promise.
-        let (waits, commands, signals) = unsafe { parts2(info) };
+        let (waits, commands, signals) = unsafe { submit_info2_arrays(info) };
         Self {
             flags: info.flags,
             waits: waits.iter().map(semaphore).collect(),
@@ -307,40 +319,40 @@ impl Kept2 {
 }
 
 #[allow(clippy::large_enum_variant, reason = "a box would allocate in every frame")]
-enum KeptForm {
-    Original(Kept),
-    Two(Kept2),
+enum OwnedInfo {
+    V1(OwnedSubmitInfo),
+    V2(OwnedSubmitInfo2),
 }
 
 /// One batch that owns its arrays.
-pub struct KeptBatch {
-    form: KeptForm,
+pub struct OwnedBatch {
+    form: OwnedInfo,
     /// Whether it is the last of its call. Only that one has the call's fence.
     pub ends_call: bool,
     pub fence: vk::Fence,
 }
 
-impl KeptBatch {
-    pub fn lend<R>(&self, borrower: impl FnOnce(Batches) -> R) -> R {
+impl OwnedBatch {
+    pub fn with_borrowed<R>(&self, visit: impl FnOnce(Batches) -> R) -> R {
         match &self.form {
-            KeptForm::Original(it) => {
-                borrower(Batches(Form::Original(slice::from_ref(&it.info(&mut it.timeline())))))
+            OwnedInfo::V1(it) => {
+                visit(Batches(SubmitInfoSlice::V1(slice::from_ref(&it.info(&mut it.timeline())))))
             }
-            KeptForm::Two(it) => borrower(Batches(Form::Two(&[it.info()]))),
+            OwnedInfo::V2(it) => visit(Batches(SubmitInfoSlice::V2(&[it.info()]))),
         }
     }
 
     pub fn signals(&self, semaphore: vk::Semaphore) -> bool {
         match &self.form {
-            KeptForm::Original(it) => it.signals.contains(&semaphore),
-            KeptForm::Two(it) => it.signals.iter().any(|it| it.semaphore == semaphore),
+            OwnedInfo::V1(it) => it.signals.contains(&semaphore),
+            OwnedInfo::V2(it) => it.signals.iter().any(|it| it.semaphore == semaphore),
         }
     }
 
     /// The semaphores, command buffers and fence that it names.
-    pub fn objects(&self, device: &Device) -> SmallVec<[Id; 16]> {
+    pub fn objects(&self, device: &EmulatedDevice) -> SmallVec<[ObjectId; 16]> {
         let mut objects = SmallVec::new();
-        self.lend(|batch| {
+        self.with_borrowed(|batch| {
             batch.for_each_semaphore(|(SemaphoreOp::Wait(it, _) | SemaphoreOp::Signal(it, _))| {
                 objects.push(device.id(it));
             });

@@ -10,60 +10,67 @@ use ash::vk;
 use super::submission::SemaphoreOp;
 
 /// A submitted wait that no submitted signal satisfies.
-pub struct Debt {
+pub struct UnsatisfiedWait {
     pub queue: vk::Queue,
     pub semaphore: vk::Semaphore,
     pub value: u64,
     /// The semaphore gets this far by itself, and the host may not overtake it.
-    pub after: u64,
+    pub submitted_value: u64,
 }
 
 #[derive(Default)]
-pub struct Timelines {
+pub struct TimelineSemaphores {
     /// The highest value that each timeline semaphore has reached or is sure to.
-    promised: HashMap<vk::Semaphore, u64>,
+    highest_submitted: HashMap<vk::Semaphore, u64>,
     /// In the order of submission.
-    pub debts: Vec<Debt>,
+    pub unsatisfied_waits: Vec<UnsatisfiedWait>,
 }
 
-impl Timelines {
+impl TimelineSemaphores {
     pub fn add(&mut self, semaphore: vk::Semaphore, initial_value: u64) {
-        self.promised.insert(semaphore, initial_value);
+        self.highest_submitted.insert(semaphore, initial_value);
     }
 
     pub fn remove(&mut self, semaphore: vk::Semaphore) {
-        self.promised.remove(&semaphore);
-        self.debts.retain(|debt| debt.semaphore != semaphore);
+        self.highest_submitted.remove(&semaphore);
+        self.unsatisfied_waits.retain(|wait| wait.semaphore != semaphore);
     }
 
     pub fn has(&self, semaphore: vk::Semaphore) -> bool {
-        self.promised.contains_key(&semaphore)
+        self.highest_submitted.contains_key(&semaphore)
     }
 
-    pub fn is_promised(&self, semaphore: vk::Semaphore, value: u64) -> bool {
-        self.promised.get(&semaphore).is_some_and(|&promised| promised >= value)
+    pub fn will_reach(&self, semaphore: vk::Semaphore, value: u64) -> bool {
+        self.highest_submitted
+            .get(&semaphore)
+            .is_some_and(|&highest_submitted| highest_submitted >= value)
     }
 
     /// Notes an operation submitted to `queue`, which is null for the host's own signals.
     pub fn note(&mut self, queue: vk::Queue, operation: SemaphoreOp) {
         let (SemaphoreOp::Wait(semaphore, value) | SemaphoreOp::Signal(semaphore, value)) =
             operation;
-        let Some(promised) = self.promised.get_mut(&semaphore) else {
+        let Some(highest_submitted) = self.highest_submitted.get_mut(&semaphore) else {
             return;
         };
         match operation {
-            SemaphoreOp::Wait(..) if value > *promised => {
-                self.debts.push(Debt { queue, semaphore, value, after: *promised });
+            SemaphoreOp::Wait(..) if value > *highest_submitted => {
+                self.unsatisfied_waits.push(UnsatisfiedWait {
+                    queue,
+                    semaphore,
+                    value,
+                    submitted_value: *highest_submitted,
+                });
             }
             SemaphoreOp::Wait(..) => {}
             SemaphoreOp::Signal(..) => {
-                *promised = value.max(*promised);
-                self.debts.retain_mut(|debt| {
+                *highest_submitted = value.max(*highest_submitted);
+                self.unsatisfied_waits.retain_mut(|wait| {
                     // A signal cannot satisfy a wait that is ahead of it in its own queue.
-                    if debt.semaphore == semaphore && debt.queue != queue {
-                        debt.after = value.max(debt.after);
+                    if wait.semaphore == semaphore && wait.queue != queue {
+                        wait.submitted_value = value.max(wait.submitted_value);
                     }
-                    debt.after < debt.value
+                    wait.submitted_value < wait.value
                 });
             }
         }

@@ -14,8 +14,8 @@ use std::{
 use ash::{prelude::VkResult, vk};
 use parking_lot::MutexGuard;
 
-use super::{Schedule, backlog::Unsent};
-use crate::emulator::device::Device;
+use super::{Schedule, backlog::DeferredBatch};
+use crate::emulator::device::EmulatedDevice;
 
 /// How long a wait stays in the driver before it looks for a device loss.
 const DRIVER_SLICE: Duration = Duration::from_millis(20);
@@ -24,22 +24,22 @@ const DRIVER_SLICE: Duration = Duration::from_millis(20);
 pub const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 impl Schedule {
-    /// Waits for fences or semaphores. `ask` makes the real call with the timeout that it is given,
-    /// and `is_submitted` says whether the driver has been given the signals.
+    /// Waits for fences or semaphores. `call_driver` makes the real call with the timeout that it
+    /// is given, and `is_submitted` says whether the driver has been given the signals.
     ///
     /// # Safety
     /// The device is alive.
     pub unsafe fn wait(
         &self,
-        device: &Device,
+        device: &EmulatedDevice,
         timeout: u64,
         is_submitted: impl Fn() -> bool,
-        ask: impl Fn(u64) -> vk::Result,
+        call_driver: impl Fn(u64) -> vk::Result,
     ) -> VkResult<vk::Result> {
         let (start, timeout) = (Instant::now(), Duration::from_nanos(timeout));
         let mut state = self.lock();
         device.check_not_lost()?;
-        let at_once = ask(0);
+        let at_once = call_driver(0);
         if at_once != vk::Result::TIMEOUT || timeout.is_zero() {
             return Ok(at_once);
         }
@@ -50,12 +50,14 @@ impl Schedule {
             let polling = left.is_zero()
                 || state.backlog.on(device).next().is_some()
                 // SAFETY: the caller's promise.
-                || unsafe { device.awaits_host(None) }
+                || unsafe { device.waits_for_host_signal(None) }
                 || !is_submitted();
             let result = if polling {
-                ask(0)
+                call_driver(0)
             } else {
-                MutexGuard::unlocked(&mut state, || ask(left.min(DRIVER_SLICE).as_nanos() as u64))
+                MutexGuard::unlocked(&mut state, || {
+                    call_driver(left.min(DRIVER_SLICE).as_nanos() as u64)
+                })
             };
             if result != vk::Result::TIMEOUT || left.is_zero() {
                 return device.check_not_lost().map(|()| result);
@@ -67,30 +69,37 @@ impl Schedule {
     }
 
     /// Asks about a fence or a semaphore without waiting.
-    pub fn query(&self, device: &Device, ask: impl FnOnce() -> vk::Result) -> VkResult<vk::Result> {
+    pub fn query(
+        &self,
+        device: &EmulatedDevice,
+        call_driver: impl FnOnce() -> vk::Result,
+    ) -> VkResult<vk::Result> {
         let _state = self.lock();
-        device.check_not_lost().map(|()| ask())
+        device.check_not_lost().map(|()| call_driver())
     }
 
-    /// Waits until one queue, or with `None` every queue, is idle. `ask` makes the real call.
+    /// Waits until one queue, or with `None` every queue, is idle. `call_driver` makes the real
+    /// call.
     ///
     /// # Safety
     /// The device is alive.
     pub unsafe fn wait_idle(
         &self,
-        device: &Device,
+        device: &EmulatedDevice,
         queue: Option<vk::Queue>,
-        ask: impl FnOnce() -> vk::Result,
+        call_driver: impl FnOnce() -> vk::Result,
     ) -> VkResult<vk::Result> {
         let mut state = self.lock();
         device.check_not_lost()?;
         let _waiter = Waiter::new(self, device);
-        let in_the_way = |it: &Unsent| queue.is_none_or(|queue| queue == it.queue);
-        // SAFETY: the caller's promise.
-        while state.backlog.on(device).any(in_the_way) || unsafe { device.awaits_host(queue) } {
+        let in_the_way = |it: &DeferredBatch| queue.is_none_or(|queue| queue == it.queue);
+        while state.backlog.on(device).any(in_the_way)
+            // SAFETY: the caller's promise.
+            || unsafe { device.waits_for_host_signal(queue) }
+        {
             self.changed.wait_for(&mut state, POLL_INTERVAL);
         }
-        let result = MutexGuard::unlocked(&mut state, ask);
+        let result = MutexGuard::unlocked(&mut state, call_driver);
         device.check_not_lost().map(|()| result)
     }
 }
@@ -99,7 +108,7 @@ impl Schedule {
 struct Waiter<'a>(&'a AtomicUsize);
 
 impl<'a> Waiter<'a> {
-    fn new(schedule: &'a Schedule, device: &Device) -> Self {
+    fn new(schedule: &'a Schedule, device: &EmulatedDevice) -> Self {
         device.gpu.count(|counts| counts.blocked_waits += 1);
         schedule.waiters.fetch_add(1, SeqCst);
         Self(&schedule.waiters)

@@ -1,7 +1,7 @@
 //! Which batches are sure to finish before which, by semaphores and by what the host has seen.
 //!
-//! Every queue, signal and the host has a [`Clock`]: how many batches of each queue come before it.
-//! This follows the program's calls alone, so holding work changes nothing here.
+//! Every queue, signal and the host has a [`VectorClock`]: how many batches of each queue come
+//! before it. This follows the program's calls alone, so holding work changes nothing here.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -9,39 +9,39 @@ use ash::vk::{self, Handle};
 use smallvec::{SmallVec, smallvec};
 
 use crate::emulator::{
-    ledger::Id,
-    schedule::submission::{Batches, KeptBatch, SemaphoreOp},
+    object_table::ObjectId,
+    schedule::submission::{Batches, OwnedBatch, SemaphoreOp},
 };
 
 /// Room for this many batches in flight is made at once, so that steady frames do not allocate.
 const USUAL_DEPTH: usize = 64;
 
 /// A count of batches for each queue, by its place.
-pub type Clock = SmallVec<[u64; 4]>;
+pub type VectorClock = SmallVec<[u64; 4]>;
 
-fn join(clock: &mut Clock, other: &Clock) {
+fn join(clock: &mut VectorClock, other: &VectorClock) {
     clock.iter_mut().zip(other).for_each(|(ours, theirs)| *ours = *theirs.max(ours));
 }
 
 /// A batch that has no place in the order yet.
-struct Submitted {
+struct UnorderedBatch {
     queue: usize,
     /// The host's clock at the submit call.
-    seen: Clock,
-    batch: KeptBatch,
+    seen: VectorClock,
+    batch: OwnedBatch,
 }
 
 /// A timeline semaphore's signals, from the last one that the host knows to be past.
-struct Timeline(VecDeque<(u64, Clock)>);
+struct TimelineSignals(VecDeque<(u64, VectorClock)>);
 
-impl Timeline {
-    fn reaching(&self, value: u64) -> Option<&Clock> {
+impl TimelineSignals {
+    fn reaching(&self, value: u64) -> Option<&VectorClock> {
         self.0.iter().find(|signal| signal.0 >= value).map(|(_, clock)| clock)
     }
 
-    fn signal(&mut self, value: u64, clock: &Clock, host: &Clock) {
+    fn signal(&mut self, value: u64, clock: &VectorClock, host: &VectorClock) {
         let is_past =
-            |(_, clock): &(u64, Clock)| clock.iter().zip(host).all(|(it, seen)| it <= seen);
+            |(_, clock): &(u64, VectorClock)| clock.iter().zip(host).all(|(it, seen)| it <= seen);
         while self.0.get(1).is_some_and(is_past) {
             self.0.pop_front();
         }
@@ -50,17 +50,17 @@ impl Timeline {
     }
 }
 
-pub struct Order {
-    host: Clock,
-    queues: Vec<Clock>,
-    timelines: HashMap<vk::Semaphore, Timeline>,
+pub struct HappensBefore {
+    host: VectorClock,
+    queues: Vec<VectorClock>,
+    timelines: HashMap<vk::Semaphore, TimelineSignals>,
     /// The last signal of each binary semaphore, and of each fence.
-    binaries: HashMap<vk::Semaphore, Clock>,
-    fences: HashMap<vk::Fence, Clock>,
-    submitted: VecDeque<Submitted>,
+    binaries: HashMap<vk::Semaphore, VectorClock>,
+    fences: HashMap<vk::Fence, VectorClock>,
+    submitted: VecDeque<UnorderedBatch>,
 }
 
-impl Order {
+impl HappensBefore {
     pub fn new(queues: usize) -> Self {
         Self {
             host: smallvec![0; queues],
@@ -75,10 +75,10 @@ impl Order {
     pub fn add_timeline(&mut self, semaphore: vk::Semaphore, value: u64) {
         let mut signals = VecDeque::with_capacity(USUAL_DEPTH);
         signals.push_back((value, smallvec![0; self.queues.len()]));
-        self.timelines.insert(semaphore, Timeline(signals));
+        self.timelines.insert(semaphore, TimelineSignals(signals));
     }
 
-    pub fn forget(&mut self, object: Id) {
+    pub fn forget(&mut self, object: ObjectId) {
         if object.kind == vk::ObjectType::SEMAPHORE {
             self.timelines.remove(&vk::Semaphore::from_raw(object.handle));
             self.binaries.remove(&vk::Semaphore::from_raw(object.handle));
@@ -88,8 +88,8 @@ impl Order {
     }
 
     pub fn submit(&mut self, queue: usize, batches: Batches, fence: vk::Fence) {
-        let submitted = |batch| Submitted { queue, seen: self.host.clone(), batch };
-        self.submitted.extend(batches.keep(fence).map(submitted));
+        let submitted = |batch| UnorderedBatch { queue, seen: self.host.clone(), batch };
+        self.submitted.extend(batches.copy_batches(fence).map(submitted));
     }
 
     pub fn signal_from_host(&mut self, semaphore: vk::Semaphore, value: u64) {
@@ -99,15 +99,15 @@ impl Order {
     }
 
     /// Takes the oldest batch whose waits all have their signals. Gives its queue and its clock too.
-    pub fn next_batch(&mut self) -> Option<(usize, Clock, KeptBatch)> {
+    pub fn next_batch(&mut self) -> Option<(usize, VectorClock, OwnedBatch)> {
         let has_signal = |semaphore, value| {
             self.timelines.get(&semaphore).is_none_or(|it| it.reaching(value).is_some())
         };
-        let place = self.submitted.iter().enumerate().position(|(place, it)| {
-            !self.submitted.range(..place).any(|ahead| ahead.queue == it.queue)
-                && it.batch.lend(|batch| batch.all_waits(has_signal))
+        let position = self.submitted.iter().enumerate().position(|(position, it)| {
+            !self.submitted.range(..position).any(|ahead| ahead.queue == it.queue)
+                && it.batch.with_borrowed(|batch| batch.all_waits(has_signal))
         })?;
-        let Submitted { queue, seen, batch } = self.submitted.remove(place)?;
+        let UnorderedBatch { queue, seen, batch } = self.submitted.remove(position)?;
         let clock = &mut self.queues[queue];
         join(clock, &seen);
         clock[queue] += 1;
@@ -121,7 +121,7 @@ impl Order {
                 None => drop(self.binaries.insert(semaphore, clock.clone())),
             },
         };
-        batch.lend(|batch| batch.for_each_semaphore(follow));
+        batch.with_borrowed(|batch| batch.for_each_semaphore(follow));
         if !batch.fence.is_null() {
             self.fences.insert(batch.fence, clock.clone());
         }

@@ -4,23 +4,23 @@ use std::{fmt, ops::Range};
 
 use ash::vk;
 
-use super::order::Clock;
-use crate::emulator::ledger::Id;
+use super::happens_before::VectorClock;
+use crate::emulator::object_table::ObjectId;
 
 /// A barrier's families and, for an image, layouts. A release and its acquire have the same.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Handover {
+pub struct BarrierTransition {
     pub families: [u32; 2],
     pub layouts: Option<[vk::ImageLayout; 2]>,
 }
 
-impl Handover {
+impl BarrierTransition {
     pub fn discards(self) -> bool {
         self.layouts.is_some_and(|[old, new]| old == vk::ImageLayout::UNDEFINED && new != old)
     }
 }
 
-impl fmt::Display for Handover {
+impl fmt::Display for BarrierTransition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "from family {} to {}", self.families[0], self.families[1])?;
         self.layouts.map_or(Ok(()), |[old, new]| write!(f, " ({old:?} to {new:?})"))
@@ -28,38 +28,39 @@ impl fmt::Display for Handover {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Access {
+pub enum AccessKind {
     Read,
     /// A write that keeps some of what was there.
     Update,
     /// A write that keeps nothing.
     Replace,
-    Release(Handover),
-    Acquire(Handover),
+    Release(BarrierTransition),
+    Acquire(BarrierTransition),
 }
 
 /// What one command does to one resource.
 #[derive(Clone, Copy)]
-pub struct Use {
+pub struct ResourceUse {
     pub call: &'static str,
-    pub resource: Id,
+    pub resource: ObjectId,
     pub is_exclusive: bool,
     pub is_shader_writable: bool,
-    pub access: Access,
+    pub access: AccessKind,
 }
 
 /// Its storage is kept from one recording to the next, so that a steady frame does not allocate.
 #[derive(Default)]
-pub struct Recording {
+pub struct RecordedUses {
     /// Each with its part of `ranges`.
-    uses: Vec<(Use, Range<usize>)>,
-    /// Bytes of a buffer, or subresources of an image as its `Shape` numbers them. None is empty.
+    uses: Vec<(ResourceUse, Range<usize>)>,
+    /// Bytes of a buffer, or subresources of an image as its `ImageShape` numbers them. None is
+    /// empty.
     ranges: Vec<Range<u64>>,
     /// For each queue, the last batch that ran this, or 0.
-    pub ran_in: Clock,
+    pub ran_in: VectorClock,
 }
 
-impl Recording {
+impl RecordedUses {
     /// Its writes can be forgotten: a command buffer is reused only once its work is seen to be done.
     pub fn clear(&mut self) {
         self.uses.clear();
@@ -67,7 +68,7 @@ impl Recording {
         self.ran_in.clear();
     }
 
-    pub fn add(&mut self, what: Use, ranges: impl IntoIterator<Item = Range<u64>>) {
+    pub fn add(&mut self, what: ResourceUse, ranges: impl IntoIterator<Item = Range<u64>>) {
         let first = self.ranges.len();
         for range in ranges.into_iter().filter(|range| !range.is_empty()) {
             match self.ranges[first..].last_mut() {
@@ -82,7 +83,7 @@ impl Recording {
         other.uses().for_each(|(what, ranges)| self.add(what, ranges.iter().cloned()));
     }
 
-    pub fn uses(&self) -> impl Iterator<Item = (Use, &[Range<u64>])> {
+    pub fn uses(&self) -> impl Iterator<Item = (ResourceUse, &[Range<u64>])> {
         self.uses.iter().map(|(what, part)| (*what, &self.ranges[part.clone()]))
     }
 }

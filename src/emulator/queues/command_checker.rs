@@ -5,26 +5,26 @@ use std::{array, fmt, ops::Range};
 use ash::vk::{self, Handle, PipelineStageFlags2 as Stages, QueueFlags};
 
 use super::{
-    recording::{Access, Handover, Use},
-    shape::{Shape, Texels, subresources},
+    recorded_uses::{AccessKind, BarrierTransition, ResourceUse},
+    shape::{ImageRegion, ImageShape, subresources},
 };
 use crate::emulator::{
-    device::Device,
-    queue_families::{SHADING, sides},
+    device::EmulatedDevice,
+    queue_families::{GRAPHICS_OR_COMPUTE, sides},
 };
 
-pub struct Recorder<'a> {
-    device: &'a Device,
+pub struct CommandChecker<'a> {
+    device: &'a EmulatedDevice,
     commands: vk::CommandBuffer,
     call: &'static str,
     family: u32,
     properties: &'a vk::QueueFamilyProperties,
 }
 
-impl<'a> Recorder<'a> {
+impl<'a> CommandChecker<'a> {
     /// `None` if there is nothing to check: the queues are real, or there is one and it runs all.
     pub fn new(
-        device: &'a Device,
+        device: &'a EmulatedDevice,
         commands: vk::CommandBuffer,
         call: &'static str,
     ) -> Option<Self> {
@@ -34,7 +34,7 @@ impl<'a> Recorder<'a> {
             false => device.queues.names().next()?.family,
         };
         let properties = device.gpu.layout.queue_families.get(family as usize)?;
-        (is_tracked || !properties.queue_flags.contains(SHADING)).then_some(Self {
+        (is_tracked || !properties.queue_flags.contains(GRAPHICS_OR_COMPUTE)).then_some(Self {
             device,
             commands,
             call,
@@ -44,7 +44,7 @@ impl<'a> Recorder<'a> {
     }
 
     pub fn note(
-        device: &'a Device,
+        device: &'a EmulatedDevice,
         commands: vk::CommandBuffer,
         call: &'static str,
         note: impl FnOnce(&Self),
@@ -91,7 +91,7 @@ impl<'a> Recorder<'a> {
         for (used, flags) in [
             (stages & graphics, QueueFlags::GRAPHICS),
             (stages & Stages::COMPUTE_SHADER, QueueFlags::COMPUTE),
-            (stages & !(anywhere | graphics | Stages::COMPUTE_SHADER), SHADING),
+            (stages & !(anywhere | graphics | Stages::COMPUTE_SHADER), GRAPHICS_OR_COMPUTE),
         ] {
             if !used.is_empty() {
                 self.needs(flags, format_args!("a barrier at {used:?}"));
@@ -107,14 +107,14 @@ impl<'a> Recorder<'a> {
         self.device.track(|tracker| tracker.execute(self.commands, secondary));
     }
 
-    pub fn shades(&self) {
-        self.device.track(|tracker| tracker.owners.note_shading(self.family));
+    pub fn note_shader_use(&self) {
+        self.device.track(|tracker| tracker.owners.note_shader_use(self.family));
     }
 
     fn touch(
         &self,
         resource: impl Handle,
-        access: Access,
+        access: AccessKind,
         ranges: impl Iterator<Item = Range<u64>>,
     ) {
         let (device, resource) = (self.device, self.device.id(resource));
@@ -127,7 +127,7 @@ impl<'a> Recorder<'a> {
                 "has no share in the ownership of {resource}, which is CONCURRENT and does not list it"
             ));
         }
-        let what = Use {
+        let what = ResourceUse {
             call: self.call,
             resource,
             is_exclusive: shared_by.is_none(),
@@ -141,14 +141,14 @@ impl<'a> Recorder<'a> {
     pub fn buffer(
         &self,
         buffer: vk::Buffer,
-        access: Access,
+        access: AccessKind,
         parts: impl IntoIterator<Item = (u64, u64)>,
     ) {
         self.touch(buffer, access, parts.into_iter().map(|(at, size)| at..at.saturating_add(size)));
     }
 
     /// `size` may be `VK_WHOLE_SIZE`.
-    pub fn bytes(&self, buffer: vk::Buffer, offset: u64, size: u64, access: Access) {
+    pub fn bytes(&self, buffer: vk::Buffer, offset: u64, size: u64, access: AccessKind) {
         let whole = self.device.with_object(self.device.id(buffer), |it| it.size).flatten();
         self.buffer(
             buffer,
@@ -158,50 +158,61 @@ impl<'a> Recorder<'a> {
     }
 
     /// A swapchain's images have none.
-    fn shape(&self, image: vk::Image) -> Option<Shape> {
+    fn shape(&self, image: vk::Image) -> Option<ImageShape> {
         self.device.with_object(self.device.id(image), |it| it.shape).flatten()
     }
 
-    pub fn subresources(&self, image: vk::Image, range: vk::ImageSubresourceRange, access: Access) {
+    pub fn subresources(
+        &self,
+        image: vk::Image,
+        range: vk::ImageSubresourceRange,
+        access: AccessKind,
+    ) {
         if let Some(shape) = self.shape(image) {
-            self.touch(image, access, shape.numbers(range));
+            self.touch(image, access, shape.subresource_indices(range));
         }
     }
 
     /// What a barrier with these families and layouts does to its resource, if anything.
-    pub fn barrier_access(&self, resource: impl Handle, handover: Handover) -> Option<Access> {
-        let [from, to] = handover.families;
+    pub fn barrier_access(
+        &self,
+        resource: impl Handle,
+        transition: BarrierTransition,
+    ) -> Option<AccessKind> {
+        let [from, to] = transition.families;
         let is_emulated = |family| (family as usize) < self.device.gpu.layout.queue_families.len();
         let shared_by = || self.device.with_object(self.device.id(resource), |it| it.shared_by);
         // A `CONCURRENT` resource has no owner, whatever the barrier says.
         if from != to && is_emulated(from) && is_emulated(to) && shared_by().flatten().is_none() {
             match self.family {
-                family if family == from => return Some(Access::Release(handover)),
-                family if family == to => return Some(Access::Acquire(handover)),
-                _ => {
-                    self.violation(format_args!("is no party to an ownership transfer {handover}"))
-                }
+                family if family == from => return Some(AccessKind::Release(transition)),
+                family if family == to => return Some(AccessKind::Acquire(transition)),
+                _ => self
+                    .violation(format_args!("is no party to an ownership transfer {transition}")),
             }
         }
         let is_import = [vk::QUEUE_FAMILY_EXTERNAL, vk::QUEUE_FAMILY_FOREIGN_EXT].contains(&from);
-        match handover.layouts {
-            _ if is_import || handover.discards() => Some(Access::Replace),
-            Some([old, new]) if old != new => Some(Access::Update),
+        match transition.layouts {
+            _ if is_import || transition.discards() => Some(AccessKind::Replace),
+            Some([old, new]) if old != new => Some(AccessKind::Update),
             _ => None,
         }
     }
 
     pub fn clear(&self, flags: QueueFlags, image: vk::Image, ranges: &[vk::ImageSubresourceRange]) {
         self.needs(flags, "this command");
-        ranges.iter().for_each(|&range| self.subresources(image, range, Access::Replace));
+        ranges.iter().for_each(|&range| self.subresources(image, range, AccessKind::Replace));
     }
 
     /// One side of a copy. Ownership is of whole subresources, so replacing part of one updates it.
-    fn texels(&self, image: vk::Image, shape: Shape, texels: Texels, access: Access) {
+    fn texels(&self, image: vk::Image, shape: ImageShape, texels: ImageRegion, access: AccessKind) {
         let granularity = sides(self.properties.min_image_transfer_granularity);
         if !shape.fits(texels, granularity) {
-            let Texels { layers: vk::ImageSubresourceLayers { mip_level, .. }, offset, extent } =
-                texels;
+            let ImageRegion {
+                layers: vk::ImageSubresourceLayers { mip_level, .. },
+                offset,
+                extent,
+            } = texels;
             let (size, block) = (shape.level_size(mip_level), shape.block);
             let image = self.device.describe(self.device.id(image));
             self.violation(format_args!(
@@ -209,9 +220,9 @@ impl<'a> Recorder<'a> {
                  extent {extent:?} are off it, in mip level {mip_level} ({size:?}) of {image}"
             ));
         }
-        let is_partial_write = access == Access::Replace && !shape.fits(texels, [0; 3]);
-        let access = if is_partial_write { Access::Update } else { access };
-        self.touch(image, access, shape.numbers(subresources(texels.layers)));
+        let is_partial_write = access == AccessKind::Replace && !shape.fits(texels, [0; 3]);
+        let access = if is_partial_write { AccessKind::Update } else { access };
+        self.touch(image, access, shape.subresource_indices(subresources(texels.layers)));
     }
 
     pub fn upload(
@@ -225,7 +236,7 @@ impl<'a> Recorder<'a> {
             if region.image_subresource.aspect_mask.intersects(depth_stencil) {
                 self.needs(QueueFlags::GRAPHICS, "a copy to depth or stencil");
             }
-            self.buffer_and_image((from, Access::Read), (to, Access::Replace), region);
+            self.buffer_and_image((from, AccessKind::Read), (to, AccessKind::Replace), region);
         }
     }
 
@@ -235,23 +246,27 @@ impl<'a> Recorder<'a> {
         to: vk::Buffer,
         regions: impl Iterator<Item = vk::BufferImageCopy>,
     ) {
-        regions
-            .for_each(|it| self.buffer_and_image((to, Access::Replace), (from, Access::Read), it));
+        regions.for_each(|it| {
+            self.buffer_and_image((to, AccessKind::Replace), (from, AccessKind::Read), it)
+        });
     }
 
     fn buffer_and_image(
         &self,
-        (buffer, buffer_access): (vk::Buffer, Access),
-        (image, image_access): (vk::Image, Access),
+        (buffer, buffer_access): (vk::Buffer, AccessKind),
+        (image, image_access): (vk::Image, AccessKind),
         region: vk::BufferImageCopy,
     ) {
         let offset = region.buffer_offset;
         if !offset.is_multiple_of(4) {
-            self.needs(SHADING, format_args!("a bufferOffset of {offset}, not a multiple of 4"));
+            self.needs(
+                GRAPHICS_OR_COMPUTE,
+                format_args!("a bufferOffset of {offset}, not a multiple of 4"),
+            );
         }
         if let Some(shape) = self.shape(image) {
             let extent = sides(region.image_extent);
-            let texels = Texels::new(region.image_subresource, region.image_offset, extent);
+            let texels = ImageRegion::new(region.image_subresource, region.image_offset, extent);
             self.buffer(buffer, buffer_access, shape.rows(region));
             self.texels(image, shape, texels, image_access);
         }
@@ -267,13 +282,13 @@ impl<'a> Recorder<'a> {
         for it in regions {
             let extent = sides(it.extent);
             if let Some(shape) = source {
-                let texels = Texels::new(it.src_subresource, it.src_offset, extent);
-                self.texels(from, shape, texels, Access::Read);
+                let texels = ImageRegion::new(it.src_subresource, it.src_offset, extent);
+                self.texels(from, shape, texels, AccessKind::Read);
             }
             if let Some(shape) = target {
                 let extent = shape.extent_from(source.unwrap_or(shape), extent);
-                let texels = Texels::new(it.dst_subresource, it.dst_offset, extent);
-                self.texels(to, shape, texels, Access::Replace);
+                let texels = ImageRegion::new(it.dst_subresource, it.dst_offset, extent);
+                self.texels(to, shape, texels, AccessKind::Replace);
             }
         }
     }
@@ -289,8 +304,8 @@ impl<'a> Recorder<'a> {
         let [first, second] = corners.map(|it| [it.x, it.y, it.z]);
         let extent = array::from_fn(|axis| first[axis].abs_diff(second[axis]));
         let is_whole = self.shape(to).is_some_and(|it| it.level_size(written.mip_level) == extent);
-        let access = if is_whole { Access::Replace } else { Access::Update };
-        self.subresources(from, subresources(read), Access::Read);
+        let access = if is_whole { AccessKind::Replace } else { AccessKind::Update };
+        self.subresources(from, subresources(read), AccessKind::Read);
         self.subresources(to, subresources(written), access);
     }
 }

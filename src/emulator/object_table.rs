@@ -4,25 +4,25 @@ use std::{collections::HashMap, ops::Range};
 
 use ash::vk::{self, Handle};
 
-use super::queues::Shape;
+use super::queues::ImageShape;
 
 /// An object's identity. Handles are unique only within one kind and one owner.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Id {
+pub struct ObjectId {
     /// The raw handle of its device; of its instance, for a device; 0 for an instance.
     pub owner: u64,
     pub kind: vk::ObjectType,
     pub handle: u64,
 }
 
-impl Id {
+impl ObjectId {
     pub fn new<H: Handle>(owner: impl Handle, handle: H) -> Self {
         Self { owner: owner.as_raw(), kind: H::TYPE, handle: handle.as_raw() }
     }
 }
 
 #[derive(Default)]
-pub struct Object {
+pub struct ObjectInfo {
     pub name: Option<String>,
     /// Of a buffer or an allocation.
     pub size: Option<u64>,
@@ -35,7 +35,7 @@ pub struct Object {
     /// Of a buffer or an image: whether a shader or a render pass can write it.
     pub is_shader_writable: bool,
     /// Of an image.
-    pub shape: Option<Shape>,
+    pub shape: Option<ImageShape>,
     /// Of an image: whether it is a transient attachment.
     pub transient: bool,
     /// Of an image.
@@ -43,16 +43,16 @@ pub struct Object {
     /// Of an image: whether its tiling is other than linear.
     pub tiled: bool,
     /// Of an image: whether it is 3D, and can have 2D views.
-    pub sliced: bool,
+    pub is_2d_array_compatible: bool,
     /// Of a buffer or an image that was bound under `Habit::NoAliasing`.
     pub bound_to: Option<(vk::DeviceMemory, Range<u64>)>,
     /// Of a buffer or an image.
     pub refuses_writes: bool,
     /// Of a command buffer: whether a command was refused since it began.
-    pub spoiled: bool,
+    pub has_refused_command: bool,
 }
 
-impl Object {
+impl ObjectInfo {
     pub fn sized(size: u64) -> Self {
         Self { size: Some(size), ..Self::default() }
     }
@@ -76,16 +76,18 @@ impl Object {
         let unwritable = Usage::TRANSFER_SRC | Usage::TRANSFER_DST | Usage::SAMPLED;
         Self {
             is_shader_writable: !unwritable.contains(info.usage),
-            shape: Some(Shape::of(info)),
+            shape: Some(ImageShape::of(info)),
             transient: info.usage.contains(Usage::TRANSIENT_ATTACHMENT),
             format: info.format,
             tiled: info.tiling != vk::ImageTiling::LINEAR,
-            sliced: info.flags.contains(vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE),
+            is_2d_array_compatible: info
+                .flags
+                .contains(vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE),
             ..Self::default()
         }
     }
 
-    pub fn describe(&self, id: &Id) -> String {
+    pub fn describe(&self, id: &ObjectId) -> String {
         let mut text = format!("{:?} {:#x}", id.kind, id.handle);
         if let Some(name) = &self.name {
             text += &format!(" \"{name}\"");
@@ -98,24 +100,24 @@ impl Object {
 }
 
 #[derive(Default)]
-pub struct Ledger {
-    pub live: HashMap<Id, Object>,
-    orphans: Vec<String>,
+pub struct ObjectTable {
+    pub live: HashMap<ObjectId, ObjectInfo>,
+    leaked: Vec<String>,
 }
 
-impl Ledger {
+impl ObjectTable {
     /// Removes an instance or a device. What it still owned has leaked for good.
-    pub fn remove_owner(&mut self, owner: Id) {
+    pub fn remove_owner(&mut self, owner: ObjectId) {
         self.live.remove(&owner);
         for (id, object) in self.live.extract_if(|id, _| id.owner == owner.handle) {
             let object = object.describe(&id);
-            self.orphans.push(format!("{object}, alive when its {:?} was destroyed", owner.kind));
+            self.leaked.push(format!("{object}, alive when its {:?} was destroyed", owner.kind));
         }
     }
 
     pub fn leaks(&self) -> Vec<String> {
         let live = self.live.iter().map(|(id, object)| object.describe(id));
-        let mut leaks: Vec<_> = live.chain(self.orphans.iter().cloned()).collect();
+        let mut leaks: Vec<_> = live.chain(self.leaked.iter().cloned()).collect();
         leaks.sort();
         leaks
     }
