@@ -1,7 +1,8 @@
 //! One `VkDeviceMemory` of an emulated type.
 //!
-//! Whatever its type claims, it is real host-coherent memory that stays mapped. That lets the
-//! emulator poison it, and play the CPU's cache for a type that is not coherent.
+//! Whatever properties its type claims, the allocation is real host-coherent memory that stays
+//! mapped. The emulator can therefore fill it with poison, and can imitate the CPU's cache for a
+//! type that is not coherent.
 
 use std::{
     alloc,
@@ -46,22 +47,23 @@ impl BackingMemoryType {
     }
 }
 
+/// One allocation of the program's, and the real memory behind it.
 pub struct EmulatedMemory {
     pub handle: vk::DeviceMemory,
     pub memory_type: vk::MemoryType,
-    /// Of that type, in the layout.
+    /// The index of `memory_type` in the layout.
     pub type_index: u32,
     pub size: u64,
-    /// Where byte 0 lies in the real allocation. Not 0 only if the layout promises mappings a
-    /// larger alignment than the real one happened to have.
+    /// The offset of byte 0 in the real allocation. The padding is 0 unless the layout promises a
+    /// larger map alignment than the real mapping happened to have.
     pub padding: u64,
-    /// The one resource that may be bound to it, if it is dedicated.
+    /// The only resource that may be bound to this memory, if the allocation is dedicated.
     pub dedicated_to: Option<ObjectId>,
     /// The range that the program has mapped.
     pub mapping: Mutex<Option<Range<u64>>>,
     /// The bytes as the GPU sees them.
     device_bytes: *mut u8,
-    /// The bytes as the CPU sees them, where that can differ.
+    /// The bytes as the CPU sees them, if the memory type is host-visible and not coherent.
     host_copy: Option<HostCacheCopy>,
 }
 
@@ -154,13 +156,15 @@ impl EmulatedMemory {
     }
 }
 
+/// The two operations that move bytes between the CPU's cache and non-coherent memory.
 #[derive(Clone, Copy)]
 pub enum CacheOp {
     Flush,
     Invalidate,
 }
 
-/// Memory that is shared with something outside the device. Its contents and size are left alone.
+/// The structures that mark an allocation as shared with something outside the device. The emulator
+/// neither poisons nor pads such memory.
 const EXTERNAL_MEMORY: [vk::StructureType; 5] = [
     vk::StructureType::EXPORT_MEMORY_ALLOCATE_INFO,
     vk::StructureType::IMPORT_MEMORY_FD_INFO_KHR,
@@ -169,6 +173,8 @@ const EXTERNAL_MEMORY: [vk::StructureType; 5] = [
     vk::StructureType::IMPORT_ANDROID_HARDWARE_BUFFER_INFO_ANDROID,
 ];
 
+/// Allocates and maps real memory of the backing type.
+///
 /// # Safety
 /// As for `vkAllocateMemory`, but the memory type is ignored.
 unsafe fn allocate_mapped(
@@ -192,6 +198,8 @@ unsafe fn allocate_mapped(
     Ok((handle, bytes.cast()))
 }
 
+/// Heap memory that stands in for the CPU's cache of a non-coherent allocation. The program's
+/// mapping points here, and only a flush or an invalidate moves bytes to or from the real memory.
 struct HostCacheCopy {
     block: NonNull<u8>,
     layout: alloc::Layout,
@@ -201,8 +209,8 @@ struct HostCacheCopy {
 impl HostCacheCopy {
     fn new(length: usize, alignment: usize) -> VkResult<Self> {
         let no_memory = vk::Result::ERROR_OUT_OF_HOST_MEMORY;
-        // Aligned by hand: asked for a large alignment, the system allocator zeroes every page
-        // itself.
+        // The block is aligned by hand, because the system allocator writes zeros to every page
+        // when it is asked for a large alignment.
         let layout =
             alloc::Layout::array::<u8>(length.saturating_add(alignment)).map_err(|_| no_memory)?;
         // SAFETY: the size is not 0, since `alignment` is not.

@@ -33,10 +33,11 @@ use super::{
 
 pub static DEVICES: Registry<EmulatedDevice> = Registry::new();
 
-/// How long the drain of a lost device waits for a semaphore to catch up with its submitted
-/// signals.
+/// How long `EmulatedDevice::lose` waits for a timeline semaphore to reach the signals that have
+/// been submitted for it.
 const CATCH_UP_TIMEOUT_NS: u64 = 10_000_000_000;
 
+/// The emulator's state for one `VkDevice`.
 pub struct EmulatedDevice {
     pub gpu: Arc<EmulatedGpu>,
     pub handle: vk::Device,
@@ -47,17 +48,19 @@ pub struct EmulatedDevice {
     pub backing: BackingMemoryType,
     /// Memory with any of these flags needs a feature that the device was created without.
     pub forbidden_memory: vk::MemoryPropertyFlags,
-    /// Whether it is a portability device that was created without `imageView2DOn3DImage`.
+    /// Whether this is a portability device that was created without `imageView2DOn3DImage`.
     pub forbids_slice_views: bool,
     pub queues: DeviceQueues,
-    /// Only where several emulated queues share the real one.
+    /// Checks for hazards between queues. It exists only if several emulated queues share the real
+    /// one.
     pub tracker: Option<Mutex<CrossQueueTracker>>,
     pub lost: AtomicBool,
-    /// What the work names that a loss kept from running, until the program waits.
+    /// The objects named by work that a device loss kept from running. Under
+    /// `Habit::PendingAfterLoss` they count as in use until the program next waits.
     pub pending_after_loss: Mutex<Vec<ObjectId>>,
     pub allocations: Mutex<HashMap<vk::DeviceMemory, Arc<EmulatedMemory>>>,
     pub timelines: Mutex<TimelineSemaphores>,
-    /// Room to sort a copy's regions in, kept so that recording does not allocate.
+    /// Scratch space for sorting a copy's regions. It is kept so that recording does not allocate.
     pub sorted_regions: Mutex<Vec<Range<u64>>>,
 }
 
@@ -66,7 +69,7 @@ impl EmulatedDevice {
         ObjectId::new(self.handle, object)
     }
 
-    /// Reads or changes the ledger's entry for a live object.
+    /// Reads or changes the object table's entry for a live object.
     pub fn with_object<R>(
         &self,
         id: ObjectId,
@@ -75,7 +78,8 @@ impl EmulatedDevice {
         self.gpu.objects.lock().live.get_mut(&id).map(visit)
     }
 
-    /// Runs a fallible call, unless a fault is due or the call must report a loss.
+    /// Runs a call that can fail. Returns an error instead if an injected fault is due, or if the
+    /// device is lost and the call may report that.
     pub fn fallible(
         &self,
         may_fail: MayFail,
@@ -85,7 +89,7 @@ impl EmulatedDevice {
             MayFail::MemoryOrLoss => self.check_not_lost().and_then(|()| call()),
             _ => call(),
         });
-        // A lost device says so wherever it may, even if it is short of memory too.
+        // A call that may report a device loss does so even if an out-of-memory fault also hit it.
         let shortage = matches!(
             result,
             vk::Result::ERROR_OUT_OF_HOST_MEMORY | vk::Result::ERROR_OUT_OF_DEVICE_MEMORY
@@ -96,7 +100,8 @@ impl EmulatedDevice {
         }
     }
 
-    /// What a submit, a wait or a query of either kind of signal tells the program.
+    /// Turns `ERROR_DEVICE_LOST` into success under `Habit::SilentLoss`. The results of submits,
+    /// waits, and fence and semaphore queries go through this.
     pub fn hide_silent_loss(&self, result: vk::Result) -> vk::Result {
         match result {
             vk::Result::ERROR_DEVICE_LOST if self.gpu.habits.has(Habit::SilentLoss) => {
@@ -106,14 +111,14 @@ impl EmulatedDevice {
         }
     }
 
-    /// Notes work that a loss keeps from running.
+    /// Remembers the objects of a batch that will never run because the device is lost.
     pub fn note_dropped_batch(&self, batch: &OwnedBatch) {
         if self.gpu.habits.has(Habit::PendingAfterLoss) {
             self.pending_after_loss.lock().extend(batch.objects(self));
         }
     }
 
-    /// Reports a call that changes or destroys something that abandoned work needs.
+    /// Reports a violation if `call` changes or destroys an object in `pending_after_loss`.
     pub fn check_not_pending_after_loss(&self, call: &str, is_affected: impl Fn(ObjectId) -> bool) {
         if let Some(ObjectId { kind, handle, .. }) =
             self.pending_after_loss.lock().iter().find(|&&id| is_affected(id))
@@ -140,13 +145,13 @@ impl EmulatedDevice {
         }
     }
 
-    /// An object, as a violation names it.
+    /// Describes an object for the text of a violation.
     pub fn describe(&self, id: ObjectId) -> String {
         self.with_object(id, |it| it.describe(&id))
             .unwrap_or_else(|| ObjectInfo::default().describe(&id))
     }
 
-    /// Really submits.
+    /// Submits batches to the real queue, and records their timeline waits and signals.
     ///
     /// # Safety
     /// As for `vkQueueSubmit`, but the queue needs no synchronization.
@@ -167,8 +172,8 @@ impl EmulatedDevice {
         Ok(())
     }
 
-    /// Whether work on a queue, or with `None` on any, waits for a signal that nothing has
-    /// submitted.
+    /// Whether work on `queue`, or on any queue if that is `None`, waits for a timeline value that
+    /// no submitted signal reaches.
     ///
     /// # Safety
     /// The device is alive.
@@ -176,7 +181,8 @@ impl EmulatedDevice {
         let unsatisfied_waits = &mut self.timelines.lock().unsatisfied_waits;
         // A signal can also come from where the emulator does not look, such as another process.
         unsatisfied_waits.retain(|wait| {
-            // SAFETY: a destroyed semaphore has no debts, and the lock keeps the others from going.
+            // SAFETY: destroying a semaphore removes its waits from this list, and the lock keeps
+            // the other semaphores from being destroyed meanwhile.
             unsafe { self.counter(wait.semaphore) }.is_ok_and(|value| value < wait.value)
         });
         unsatisfied_waits.iter().any(|wait| queue.is_none_or(|queue| queue == wait.queue))
@@ -192,7 +198,7 @@ impl EmulatedDevice {
         Ok(value)
     }
 
-    /// Submits a new fence behind everything on one of the device's queues.
+    /// Submits a new fence that signals when all earlier work on `queue` has finished.
     ///
     /// # Safety
     /// The device is alive.
@@ -213,9 +219,10 @@ impl EmulatedDevice {
         Ok(fence)
     }
 
+    /// Waits for the fence, and destroys it.
+    ///
     /// # Safety
     /// The device is alive, and `fence` comes from [`submit_end_fence`](Self::submit_end_fence).
-    /// This destroys it.
     pub unsafe fn wait_for_end_fence(&self, fence: vk::Fence) -> VkResult<()> {
         // SAFETY: the caller's promise.
         unsafe {
@@ -225,7 +232,7 @@ impl EmulatedDevice {
         }
     }
 
-    /// Really waits for every queue.
+    /// Calls the real `vkDeviceWaitIdle`.
     ///
     /// # Safety
     /// The device is alive.
@@ -235,7 +242,9 @@ impl EmulatedDevice {
         unsafe { (self.real.device_wait_idle)(self.handle) }
     }
 
-    /// Drains the real device, so that the program may destroy anything once it sees the loss.
+    /// Marks the device as lost, after letting the real device finish all its work. The program may
+    /// then destroy anything as soon as it sees the loss. Waits that only the host could satisfy
+    /// are signalled here, since the real device would otherwise never become idle.
     ///
     /// # Safety
     /// The device is alive, and the caller holds the schedule's lock.
@@ -243,14 +252,15 @@ impl EmulatedDevice {
         if self.lost.load(SeqCst) {
             return;
         }
-        // Errors are ignored: a driver that fails here has lost its device in earnest.
+        // Errors are ignored, because a driver that fails here has really lost its device.
         for wait in self.timelines.lock().unsatisfied_waits.drain(..) {
             let (semaphores, values) = ([wait.semaphore], [wait.submitted_value]);
             let catch_up = vk::SemaphoreWaitInfo::default().semaphores(&semaphores).values(&values);
             let signal =
                 vk::SemaphoreSignalInfo::default().semaphore(wait.semaphore).value(wait.value);
-            // SAFETY: a destroyed semaphore has no debts, and the lock keeps this one from going.
-            // The signal is above its counter, and no submitted signal lies between the two.
+            // SAFETY: destroying a semaphore removes its waits from this list, and the lock keeps
+            // this one from being destroyed meanwhile. The signal is above the semaphore's counter,
+            // and no submitted signal lies between the two.
             unsafe {
                 let _ = (self.real.wait_semaphores)(self.handle, &catch_up, CATCH_UP_TIMEOUT_NS);
                 let reached = self.counter(wait.semaphore);

@@ -1,8 +1,8 @@
 //! Ties an `ash::Entry` to one emulated GPU.
 //!
-//! An entry is only function pointers, and `vkCreateInstance` takes no handle by which to tell one
-//! GPU from another. So the global functions are compiled once for each of a fixed number of slots,
-//! and a function's address says which GPU is meant, on any thread.
+//! An entry holds only function pointers, and `vkCreateInstance` takes no handle that could tell
+//! one GPU from another. So the global functions are compiled once for each index, or slot, of a
+//! fixed table of GPUs. The function that the program calls then identifies the GPU, on any thread.
 
 use std::{
     collections::VecDeque,
@@ -22,17 +22,20 @@ use super::{
 
 pub const SLOT_COUNT: usize = 256;
 
-/// A slot keeps its GPU until it is claimed again, so an entry outlives its `Emulator`.
+/// The GPU in each slot. A slot keeps its GPU until the slot is claimed again, so that an entry
+/// goes on working after its `Emulator` is dropped.
 static GPUS: [Mutex<Option<Arc<EmulatedGpu>>>; SLOT_COUNT] =
     [const { Mutex::new(None) }; SLOT_COUNT];
 
-/// The longest unused first.
+/// The slots that no `Emulator` owns, starting with the one that has been free the longest.
 static FREE_SLOTS: LazyLock<Mutex<VecDeque<usize>>> =
     LazyLock::new(|| Mutex::new((0..SLOT_COUNT).collect()));
 
-/// Never unloaded, since nothing tells when the last entry is gone.
+/// The system's Vulkan loader. It is never unloaded, because the emulator cannot know when the last
+/// entry has been dropped.
 static LOADER: OnceLock<ash::Entry> = OnceLock::new();
 
+/// Owns one index into `GPUS` and `ENTRY_POINTS`, and frees the index when dropped.
 pub struct EntryPointSlot(usize);
 
 impl EntryPointSlot {
@@ -163,7 +166,8 @@ unsafe extern "system" fn create_instance<const SLOT: usize>(
     unsafe { hooks::instance::create_instance(gpu_in(SLOT), info, allocator, out) }
 }
 
-/// The fault due at a global call, if any. Not generic, so that each slot's copies stay tiny.
+/// The injected error that is due at a global call, if any. This function is not generic, so that
+/// the functions which are compiled for every slot stay small.
 fn injected_error(slot: usize, may_fail: MayFail) -> Option<vk::Result> {
     gpu_in(slot).fallible(may_fail, || Ok(vk::Result::SUCCESS)).result().err()
 }

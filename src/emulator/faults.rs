@@ -74,21 +74,24 @@ impl MayFail {
     }
 }
 
+/// The faults that are scheduled, and the counters that decide when they are due.
 #[derive(Default)]
 pub(super) struct Faults {
     pub calls: AtomicU64,
     pub injected: AtomicU64,
-    /// Whether `plan` has entries, so that a healthy call takes no lock.
+    /// Whether `plan` has entries. While it has none, a fallible call takes no lock.
     armed: AtomicBool,
+    /// Each scheduled fault, with the numbers of the calls that it hits.
     plan: Mutex<Vec<(Range<u64>, Effect)>>,
-    /// Which allocation from now on fails, or 0 for none.
+    /// A countdown to the allocation that is to fail, where 1 is the next. 0 means that none is.
     failing_allocation: AtomicU64,
 }
 
 impl Faults {
     pub fn schedule(&self, fault: Fault) {
         let mut plan = self.plan.lock();
-        // Armed first: a call that is numbered after the line below must find the plan.
+        // `armed` is set before the call count is read, so that any call with a later number looks
+        // at the plan.
         self.armed.store(true, SeqCst);
         let first = self.calls.load(SeqCst).saturating_add(fault.nth.saturating_sub(1));
         plan.push((first..first.saturating_add(fault.times), fault.effect));
@@ -104,12 +107,12 @@ impl Faults {
         self.failing_allocation.store(nth, SeqCst);
     }
 
-    /// Counts an allocation, and says whether it fails.
+    /// Counts an allocation, and returns whether it is the one to fail.
     pub fn next_allocation_fails(&self) -> bool {
         self.failing_allocation.fetch_update(SeqCst, SeqCst, |nth| nth.checked_sub(1)) == Ok(1)
     }
 
-    /// Counts a fallible call, and says what befalls it.
+    /// Counts a fallible call, and returns the fault that is due at it, if any.
     pub fn next_call(&self) -> Option<Effect> {
         let call = self.calls.fetch_add(1, SeqCst);
         if !self.armed.load(SeqCst) {
@@ -117,7 +120,7 @@ impl Faults {
         }
         let plan = self.plan.lock();
         let due = plan.iter().filter(|(calls, _)| calls.contains(&call)).map(|&(_, effect)| effect);
-        // A loss outranks a shortage that falls on the same call.
+        // If both are due at the same call, device loss wins over running out of memory.
         let effect = due.max_by_key(|&effect| effect == Effect::DeviceLost)?;
         self.injected.fetch_add(1, SeqCst);
         Some(effect)

@@ -21,14 +21,15 @@ use super::{
 /// Bounds the violations and debug names kept, so that a long run cannot exhaust memory.
 const MAX_LOG_ENTRIES: usize = 4096;
 
-/// The mutexes here are leaves: no other lock is taken while one is held.
+/// One emulated GPU. Its own mutexes are leaf locks: no other lock is taken while one is held.
 pub struct EmulatedGpu {
     pub layout: GpuLayout,
     /// The Vulkan loader, or in a layer, the rest of the chain.
     pub driver: ash::Entry,
     pub poison: AtomicBool,
     pub memory_budget: AtomicBool,
-    /// Whether new devices are refused. Each device has a flag of its own, which never clears.
+    /// Whether the GPU is lost, and so refuses new devices. Each device has a flag of its own,
+    /// which is never cleared.
     pub lost: AtomicBool,
     pub faults: Faults,
     pub habits: Habits,
@@ -65,7 +66,7 @@ impl EmulatedGpu {
         }
     }
 
-    /// Runs a fallible call, unless a fault is due. The caller holds no lock.
+    /// Runs a call that can fail, unless an injected fault is due. The caller must hold no lock.
     pub fn fallible(
         &self,
         may_fail: MayFail,
@@ -88,6 +89,7 @@ impl EmulatedGpu {
         update(&mut self.counts.lock());
     }
 
+    /// Counts a new object, and adds it to the object table.
     pub fn created(&self, id: ObjectId, object: ObjectInfo) {
         self.count(|counts| {
             counts.objects += 1;
@@ -117,13 +119,13 @@ impl EmulatedGpu {
         }
     }
 
-    /// Records a violation, and gives the result of the call that is refused for it.
+    /// Records a violation, and returns the error code for the call that caused it.
     pub fn refuse(&self, call: &str, rule: impl fmt::Display) -> vk::Result {
         self.violation(call, rule);
         vk::Result::ERROR_VALIDATION_FAILED_EXT
     }
 
-    /// Allocates only the first time that it sees a name.
+    /// Remembers a debug name or label. Only the first use of a name allocates.
     pub fn note_debug_name(&self, name: &str) {
         let mut names = self.debug_names.lock();
         if names.len() < MAX_LOG_ENTRIES && !names.contains(name) {

@@ -1,6 +1,7 @@
 //! Takes a [`GpuLayout`] from a report of the Vulkan Hardware Database, vulkan.gpuinfo.org.
 //!
-//! A report has thousands of fields, and gains more with each Vulkan version. The rest are ignored.
+//! A report has thousands of fields, and gains more with each Vulkan version. Those that a layout
+//! does not need are ignored.
 
 use ash::vk;
 
@@ -88,7 +89,8 @@ fn memory_type(value: &Value) -> Result<vk::MemoryType, FileError> {
     })
 }
 
-/// Checks them too, since those that are left out shift the others from their lines.
+/// Reads the queue families that a layout can hold, and validates them. `GpuLayout::check` would
+/// report the wrong line, because leaving a family out changes the indices of the later ones.
 fn families(list: Value) -> Result<Vec<vk::QueueFamilyProperties>, FileError> {
     let mut kept = Vec::new();
     for value in list.array()? {
@@ -112,7 +114,8 @@ fn families(list: Value) -> Result<Vec<vk::QueueFamilyProperties>, FileError> {
     Ok(kept)
 }
 
-/// Which of the three forms a field has depends on the version of the program that reported it.
+/// Reads a number, a decimal string or a hex string. Which form a field has depends on the version
+/// of the program that made the report.
 fn number<T: TryFrom<u64>>(value: Value) -> Result<T, FileError> {
     let parse = |text: String| match text.trim().to_ascii_lowercase().strip_prefix("0x") {
         Some(digits) => u64::from_str_radix(digits, 16).ok(),

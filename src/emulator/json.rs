@@ -1,7 +1,7 @@
-//! Reads JSON that people type: names match in either letter case, and every error has a line.
+//! Reads hand-written JSON. Field names match in either letter case, and every error has a line.
 //!
-//! A [`Value`] is a checked slice of the text, parsed further only when asked. So it knows where it
-//! is, and no number passes through a float.
+//! A [`Value`] is a slice of the text whose syntax has been checked, and which is parsed further
+//! only on request. A value therefore knows its line, and no integer is rounded through a float.
 //!
 //! The `vkstage` binary includes this file too, so it imports only its sibling `text`.
 
@@ -46,8 +46,8 @@ fn syntax_error(text: &str, error: &serde_json::Error, start: usize) -> FileErro
     FileError::at(line, cause)
 }
 
-/// Names what other formats allow and JSON does not, where the parser would say only what it
-/// wanted.
+/// Recognises a trailing comma or a comment, which other formats allow and JSON does not. The
+/// parser's own message would say only what it expected instead.
 fn common_mistake(text: &str, error: &serde_json::Error) -> Option<&'static str> {
     let lines_before = text.split_inclusive('\n').take(error.line().checked_sub(1)?);
     let position = lines_before.map(str::len).sum::<usize>() + error.column().checked_sub(1)?;
@@ -67,11 +67,12 @@ fn without_position(error: &serde_json::Error) -> String {
 /// One well-formed JSON value.
 #[derive(Clone, Copy, Debug)]
 pub struct Value<'a> {
-    /// The value as it was typed.
+    /// The value's source text.
     pub text: &'a str,
-    /// The line it starts on, counted from 1.
+    /// The line that the value starts on, counted from 1.
     pub line: usize,
-    /// The field it is, or is an element of. Empty at the top level.
+    /// The name of the field that holds this value, or the list that it is in. Empty at the top
+    /// level.
     field: &'static str,
 }
 
@@ -114,7 +115,7 @@ impl<'a> Value<'a> {
         serde_json::from_str(self.text).map_err(|_| self.expected("a string"))
     }
 
-    /// What a string stands for, among `choices`, in either letter case.
+    /// Looks this string up in `choices`, ignoring letter case.
     pub fn one_of<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, FileError> {
         let typed = self.string().unwrap_or_default();
         let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&typed));
@@ -172,7 +173,8 @@ struct Field<'a> {
 }
 
 impl<'a> Object<'a> {
-    /// Refuses any other field. Call it first, so that a typing slip is reported as what it is.
+    /// Fails if the object has a field that is not in `names`. Call this before reading fields, so
+    /// that a misspelt name is reported as unknown and not as a missing field.
     pub fn allow_only(&self, names: &[&str]) -> Result<(), FileError> {
         let known =
             |field: &&Field| names.iter().any(|name| name.eq_ignore_ascii_case(&field.name));
@@ -202,7 +204,7 @@ struct Cursor<'a> {
 }
 
 impl<'a> Cursor<'a> {
-    /// `part` is a slice of the same text, at or after the cursor.
+    /// Moves the cursor to `part`, which must be a slice of the same text, at or after the cursor.
     fn advance_to(&mut self, part: &'a str) -> Value<'a> {
         let (passed, rest) = self.rest.split_at(part.as_ptr().addr() - self.rest.as_ptr().addr());
         self.line += passed.matches('\n').count();

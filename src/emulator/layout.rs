@@ -15,7 +15,8 @@ const BUILTIN_FILES: [&str; 6] = [
     include_str!("../../gpus/mali.json"),
 ];
 
-/// Leaves room for the real device's name in Vulkan's 256 bytes.
+/// The longest device name in a layout. It leaves room for the real device's name in Vulkan's 256
+/// bytes.
 pub(super) const MAX_NAME_BYTES: usize = 128;
 
 pub(super) const UNIFORM_ALIGNMENT: &str = "minUniformBufferOffsetAlignment";
@@ -25,7 +26,7 @@ pub(super) const STORAGE_ALIGNMENT: &str = "minStorageBufferOffsetAlignment";
 ///
 /// ```
 /// # use vkstage::emulator::GpuLayout;
-/// let cramped = GpuLayout::builtin("nvidia")?
+/// let reduced = GpuLayout::builtin("nvidia")?
 ///     .heap_size(0, 64 << 20)
 ///     .without_types(ash::vk::MemoryPropertyFlags::HOST_CACHED);
 /// # Ok::<(), vkstage::emulator::LayoutError>(())
@@ -65,7 +66,7 @@ pub struct GpuLayout {
     pub queue_families: Vec<vk::QueueFamilyProperties>,
     /// Where the figures come from. May be empty.
     pub source: String,
-    /// A heap that `heap_size` was asked for and did not find.
+    /// A heap index that `heap_size` was given and that does not exist. `check` reports it.
     pub(super) missing_heap: Option<usize>,
 }
 
@@ -268,7 +269,8 @@ impl GpuLayout {
         Ok(())
     }
 
-    /// Those of `optimal_image_types` that exist. A program may have shortened `types` itself.
+    /// The indices in `optimal_image_types` that name an existing type. Others can occur because
+    /// `types` is public, and a program may have shortened it.
     pub(super) fn existing_image_types(&self) -> impl Iterator<Item = u32> {
         (0..self.types.len() as u32).filter(|index| self.optimal_image_types.contains(index))
     }
@@ -283,7 +285,7 @@ impl GpuLayout {
     }
 }
 
-/// Nonsense in a layout, located by the names of the file format.
+/// An invalid value in a layout, located by the field names of the file format.
 pub(super) struct Flaw {
     pub field: &'static str,
     pub element: Option<usize>,

@@ -60,7 +60,8 @@ const QUEUE_FLAGS: &[(&str, u32)] = &[
 
 pub const GRANULARITY: &str = "minImageTransferGranularity";
 
-/// Files that are easily taken for a layout, each with a field that gives it away.
+/// Kinds of file that are easily mistaken for a layout: a field that identifies each, and its
+/// description for the error message.
 const LOOKALIKES: [(&str, &str); 3] = [
     ("capabilities", "a Vulkan profile, as `vulkaninfo --json` writes, which has no memory heaps"),
     (
@@ -93,7 +94,8 @@ fn root(text: &str) -> Result<Object<'_>, FileError> {
     }
 }
 
-/// The database serves some reports with line breaks inside their strings, which JSON forbids.
+/// Tries `text` as a gpuinfo report whose strings contain raw line breaks. JSON forbids those, but
+/// the database serves some reports with them.
 fn report_with_bare_line_breaks(text: &str) -> Option<Result<GpuLayout, FileError>> {
     let one_line = text.replace(['\n', '\t'], " ");
     let root = root(&one_line).ok().filter(gpuinfo::is_report)?;
@@ -149,7 +151,8 @@ fn optional_list<T>(
     }
 }
 
-/// Checks a layout that was read from a file. `find` gives the value behind each of its fields.
+/// Checks a layout that was read from a file. `find` returns the JSON value of a field, so that an
+/// error can give its line.
 pub fn checked<'a>(
     layout: GpuLayout,
     find: impl FnOnce(&'static str) -> Result<Value<'a>, FileError>,
@@ -195,7 +198,7 @@ fn queue_family(value: &Value) -> Result<vk::QueueFamilyProperties, FileError> {
     Ok(queue_families::family(flags(&family, QUEUE_FLAGS)?, count, granularity))
 }
 
-/// Bits that are newer than the names are given as a number.
+/// Reads a list of flag names. Bits that have no name here may be given as a number.
 fn flags(owner: &Object, names: &[(&str, u32)]) -> Result<u32, FileError> {
     let unnamed = |flag: &Value| flag.u32().ok().filter(|&bits| bits & all_bits(names) == 0);
     let listed = owner.required("flags")?.array()?;

@@ -39,7 +39,8 @@ impl GpuLayout {
             source: String::new(),
             missing_heap: None,
         };
-        // Lazily allocated types are for transient attachments, so a texture says nothing of them.
+        // Lazily allocated types are only for transient attachments, so an ordinary texture does
+        // not show whether they accept images.
         let ordinary = layout.type_bits_without(vk::MemoryPropertyFlags::LAZILY_ALLOCATED);
         let refused = texture_type_bits(&raw.device).map_or(0, |bits| ordinary & !bits);
         if refused != 0 {

@@ -1,4 +1,4 @@
-//! Which objects are alive, and which outlived their owner.
+//! The table of live Vulkan objects, from which leaks are reported.
 
 use std::{collections::HashMap, ops::Range};
 
@@ -9,7 +9,8 @@ use super::queues::ImageShape;
 /// An object's identity. Handles are unique only within one kind and one owner.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ObjectId {
-    /// The raw handle of its device; of its instance, for a device; 0 for an instance.
+    /// The raw handle of the object's device. A device's owner is its instance, and an instance's
+    /// is 0.
     pub owner: u64,
     pub kind: vk::ObjectType,
     pub handle: u64,
@@ -21,34 +22,35 @@ impl ObjectId {
     }
 }
 
+/// What the emulator knows about one object. Each field applies only to some kinds of object.
 #[derive(Default)]
 pub struct ObjectInfo {
     pub name: Option<String>,
-    /// Of a buffer or an allocation.
+    /// The size of a buffer or an allocation.
     pub size: Option<u64>,
-    /// Of a command buffer.
+    /// The pool that a command buffer came from.
     pub pool: vk::CommandPool,
-    /// Of a command pool or a command buffer.
+    /// The queue family of a command pool or a command buffer.
     pub family: u32,
-    /// Of a `CONCURRENT` buffer or image: a bit for each emulated family that it lists.
+    /// For a `CONCURRENT` buffer or image, a mask of the emulated families that it lists.
     pub shared_by: Option<u32>,
-    /// Of a buffer or an image: whether a shader or a render pass can write it.
+    /// Whether a shader or a render pass can write this buffer or image.
     pub is_shader_writable: bool,
-    /// Of an image.
+    /// An image's size and texel block.
     pub shape: Option<ImageShape>,
-    /// Of an image: whether it is a transient attachment.
+    /// Whether an image is a transient attachment.
     pub transient: bool,
-    /// Of an image.
+    /// An image's format.
     pub format: vk::Format,
-    /// Of an image: whether its tiling is other than linear.
+    /// Whether an image's tiling is other than linear.
     pub tiled: bool,
-    /// Of an image: whether it is 3D, and can have 2D views.
+    /// Whether an image is 3D and can have 2D views of its slices.
     pub is_2d_array_compatible: bool,
-    /// Of a buffer or an image that was bound under `Habit::NoAliasing`.
+    /// Where a buffer or an image is bound. It is recorded only under `Habit::NoAliasing`.
     pub bound_to: Option<(vk::DeviceMemory, Range<u64>)>,
-    /// Of a buffer or an image.
+    /// Whether `Emulator::refuse_writes_to` has named this buffer or image.
     pub refuses_writes: bool,
-    /// Of a command buffer: whether a command was refused since it began.
+    /// Whether a command was refused since this command buffer began recording.
     pub has_refused_command: bool,
 }
 
@@ -66,7 +68,8 @@ impl ObjectInfo {
             | Usage::VERTEX_BUFFER
             | Usage::INDEX_BUFFER
             | Usage::INDIRECT_BUFFER;
-        // With no flags here, they are in an extension's structure.
+        // Empty usage flags mean that the real ones are in an extension's structure, so assume that
+        // they allow writes.
         let is_shader_writable = info.usage.is_empty() || !unwritable.contains(info.usage);
         Self { is_shader_writable, ..Self::sized(info.size) }
     }
@@ -102,11 +105,13 @@ impl ObjectInfo {
 #[derive(Default)]
 pub struct ObjectTable {
     pub live: HashMap<ObjectId, ObjectInfo>,
+    /// Descriptions of the objects that were still alive when their device or instance was
+    /// destroyed.
     leaked: Vec<String>,
 }
 
 impl ObjectTable {
-    /// Removes an instance or a device. What it still owned has leaked for good.
+    /// Removes an instance or a device, and records the objects that it still owned as leaked.
     pub fn remove_owner(&mut self, owner: ObjectId) {
         self.live.remove(&owner);
         for (id, object) in self.live.extract_if(|id, _| id.owner == owner.handle) {

@@ -8,7 +8,7 @@ pub const GRAPHICS_OR_COMPUTE: QueueFlags =
 const EMULATED: QueueFlags =
     QueueFlags::from_raw(GRAPHICS_OR_COMPUTE.as_raw() | QueueFlags::TRANSFER.as_raw());
 
-/// A set of families is a mask of this many bits.
+/// The most queue families in a layout, because sets of families are stored as `u32` masks.
 const MAX_FAMILIES: usize = u32::BITS as usize;
 
 pub fn sides(extent: vk::Extent3D) -> [u32; 3] {
@@ -26,12 +26,13 @@ pub fn family(
         .min_image_transfer_granularity(vk::Extent3D { width, height, depth })
 }
 
-/// What a layout keeps of a driver's family. It has no place for video or optical flow.
+/// Reduces a driver's queue family to its graphics, compute and transfer flags. Returns `None` for
+/// a family that a layout cannot describe, such as one for video or optical flow.
 pub fn emulated_subset(real: &vk::QueueFamilyProperties) -> Option<vk::QueueFamilyProperties> {
     let special =
         QueueFlags::VIDEO_DECODE_KHR | QueueFlags::VIDEO_ENCODE_KHR | QueueFlags::OPTICAL_FLOW_NV;
     let granularity = match real.queue_flags {
-        // Vulkan requires this, and a few drivers report otherwise.
+        // Vulkan requires a granularity of 1 for these families, but a few drivers report another.
         flags if flags.intersects(GRAPHICS_OR_COMPUTE) => [1; 3],
         flags if flags & (QueueFlags::TRANSFER | special) == QueueFlags::TRANSFER => {
             sides(real.min_image_transfer_granularity)
@@ -42,7 +43,7 @@ pub fn emulated_subset(real: &vk::QueueFamilyProperties) -> Option<vk::QueueFami
     (real.queue_count > 0).then(|| family(flags, real.queue_count, granularity))
 }
 
-/// Why a layout cannot have this family at this index.
+/// The reason why a layout cannot have this family at this index, if there is one.
 pub fn flaw(index: usize, family: &vk::QueueFamilyProperties) -> Option<String> {
     let (flags, sides) = (family.queue_flags, sides(family.min_image_transfer_granularity));
     Some(if index >= MAX_FAMILIES {

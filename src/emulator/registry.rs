@@ -31,7 +31,8 @@ impl<T> Registry<T> {
         self.0.write().insert(unsafe { key(handle) }, Arc::new(state));
     }
 
-    /// Call it before the driver destroys the object, after which another may get the same key.
+    /// Removes a handle's state. Call this before the driver destroys the object, because a new
+    /// object may then get the same key.
     ///
     /// # Safety
     /// `handle` is a live dispatchable handle from the Vulkan loader.

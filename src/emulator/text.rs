@@ -12,7 +12,7 @@ const BYTE_ORDER_MARK: char = '\u{feff}';
 /// What is wrong with a file, and where.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FileError {
-    /// Counted from 1. `None` when the fault is the whole file's.
+    /// The line, counted from 1. It is `None` if the error concerns the whole file.
     pub line: Option<usize>,
     pub cause: String,
 }
@@ -61,7 +61,8 @@ pub fn read(path: &Path) -> Result<String, FileError> {
 
 /// Decodes UTF-8 or UTF-16 into text with `\n` line ends and no byte-order marks.
 pub fn decode(bytes: &[u8]) -> Result<String, FileError> {
-    // JSON starts with an ASCII character, so its zero byte gives unmarked UTF-16 away.
+    // JSON starts with an ASCII character, so a zero byte there identifies UTF-16 that has no
+    // byte-order mark.
     match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
             Err(FileError::at(1, "this is UTF-32 or not text; save the file as UTF-8"))
@@ -86,7 +87,8 @@ fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, FileEr
     }
 }
 
-/// A mark can start any line, since joining files leaves one at each seam.
+/// Normalises line ends, and removes byte-order marks. A mark can start any line, because
+/// concatenating files leaves one where each file began.
 fn tidy(text: &str) -> String {
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     text.split_inclusive('\n').map(|line| line.trim_start_matches(BYTE_ORDER_MARK)).collect()

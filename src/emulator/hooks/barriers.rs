@@ -1,7 +1,8 @@
-//! Counting and checking barriers, and fitting their queue families to the one real queue.
+//! Counts and checks barriers, and rewrites their queue families for the one real queue.
 //!
-//! There a release changes the layout, and orders all later work after itself. An acquire, which
-//! may never come, then has nothing left to change.
+//! On the real queue, the release half of an ownership transfer performs the layout transition, and
+//! all later work is ordered after it. The acquire half, which the program may never record, is
+//! then left with nothing to do.
 
 use std::borrow::Cow;
 
@@ -17,9 +18,11 @@ use crate::emulator::{
 /// A buffer or image barrier, of either version.
 trait Barrier: Copy {
     fn transition(&self) -> BarrierTransition;
-    /// Checks and tracks it, and says what it does to its resource.
+    /// Checks the barrier against its queue family, and records its use of the resource. Returns
+    /// the kind of that use, if there is one.
     fn note(&self, checker: &CommandChecker) -> Option<AccessKind>;
-    /// Makes it what the real queue needs.
+    /// Replaces the queue family indices with real ones, and adjusts a release or an acquire as the
+    /// module's comment describes.
     fn rewrite_for_real_queue(&mut self, families: [u32; 2], access: Option<AccessKind>);
 }
 
@@ -38,7 +41,7 @@ macro_rules! barriers {
                 let access = checker.barrier_access(self.$resource, self.transition());
                 access.inspect(|&it| checker.$note(self.$resource, $(self.$part,)* it));
                 $(
-                    // Each half of a handover ignores the other's stages.
+                    // A release ignores the destination stages, and an acquire the source stages.
                     let (mut from, mut to) = (self.$src, self.$dst);
                     match access {
                         Some(AccessKind::Release(_)) => to = Stages::NONE,
@@ -79,7 +82,8 @@ barriers! {
         layouts(old_layout, new_layout), stages(src_stage_mask, dst_stage_mask);
 }
 
-/// The barriers for the real queue, and whether any is a release. They are copied only to be changed.
+/// Returns the barriers to record on the real queue, and whether any of them is a release. The
+/// slice is copied only if a barrier has to change.
 fn for_real_queue<'a, B: Barrier>(
     device: &EmulatedDevice,
     checker: Option<&CommandChecker>,

@@ -16,9 +16,10 @@ use crate::emulator::{
     raw::array,
 };
 
-/// Vulkan keeps lazily allocated memory for transient attachments, and a layout may keep optimally
-/// tiled images to some types. All others are offered, even those that need a feature: drivers do
-/// so too, and a program must pass them over itself.
+/// The `memoryTypeBits` of a resource. Lazily allocated types are only for transient attachments,
+/// and a layout may restrict optimally tiled images to some types. All other types are offered,
+/// even those that need a feature. Real drivers offer them too, and a program must skip them
+/// itself.
 fn type_bits(layout: &GpuLayout, resource: &ObjectInfo) -> u32 {
     let refused = if resource.transient { Flags::empty() } else { Flags::LAZILY_ALLOCATED };
     let bits = layout.type_bits_without(refused);
@@ -72,7 +73,8 @@ requirement_hooks! {
         -> MemoryRequirements2.memory_requirements of (*info).image;
 }
 
-/// The same for a resource that is only planned. `$describe` gives what its ledger entry would be.
+/// Defines the hooks that give the requirements of a resource which has not been created yet.
+/// `$describe` builds the `ObjectInfo` that the resource would have.
 macro_rules! planned_requirement_hooks {
     ($($call:literal: $name:ident($Info:ident), $describe:expr;)*) => {$(
         /// # Safety
@@ -144,7 +146,8 @@ unsafe fn real_offset(
     Ok(offset.saturating_add(allocation.padding))
 }
 
-/// Notes where a resource lies, and describes a live one that it aliases.
+/// Records the bytes that a resource is bound to. If they alias another live resource, returns the
+/// text of the violation.
 fn note_binding(
     device: &EmulatedDevice,
     resource: ObjectId,

@@ -12,7 +12,8 @@ use crate::emulator::{
     raw::array,
 };
 
-/// Whether the driver takes a command that writes to `target`. If not, the recording is spoiled.
+/// Whether a command may write to `target`. If `Emulator::refuse_writes_to` named the target, the
+/// command buffer is marked so that `vkEndCommandBuffer` fails.
 fn accepts_write(
     device: &EmulatedDevice,
     commands: vk::CommandBuffer,
@@ -29,7 +30,8 @@ fn refuse_command(device: &EmulatedDevice, commands: vk::CommandBuffer) {
     device.with_object(device.id(commands), |it| it.has_refused_command = true);
 }
 
-/// The regions of a copy between a buffer and an image, of either version, in the first one's form.
+/// Converts the regions of a copy between a buffer and an image to `VkBufferImageCopy`, from either
+/// that or `VkBufferImageCopy2`.
 macro_rules! buffer_image_regions {
     ($first:expr, $count:expr) => {
         array($first, $count).iter().map(|it| vk::BufferImageCopy {

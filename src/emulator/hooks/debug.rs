@@ -10,7 +10,8 @@ use crate::emulator::{
     object_table::ObjectId,
 };
 
-/// The driver must never see the handle of an emulated queue.
+/// Runs `call` with an object's handle. An emulated queue's handle is first replaced with the real
+/// queue's, because the driver does not know the emulated one.
 fn with_real_handle<R>(
     device: &EmulatedDevice,
     kind: vk::ObjectType,
@@ -109,7 +110,8 @@ unsafe fn note_label(device: &EmulatedDevice, label: *const vk::DebugUtilsLabelE
     }
 }
 
-/// Defines hooks that note a label. Those on a queue lock it, since a release may be using it.
+/// Defines hooks that record a debug label. The hooks for a queue lock the real queue, because
+/// another thread may be submitting held work to it.
 macro_rules! label_hooks {
     ($($name:ident($Target:ident) $($lock:ident)?;)*) => {$(
         /// # Safety

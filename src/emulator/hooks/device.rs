@@ -80,7 +80,7 @@ pub unsafe extern "system" fn create_device(
             let real_info = &raw mut info;
             let real_create = instance.real.create_device;
             let create = move || real_create(physical, real_info, allocator, out);
-            // Like the loader, this relinks the caller's chain for the length of the call.
+            // The caller's chain is relinked for the length of the call, as the loader also does.
             let chain = (&raw mut (*real_info).p_next).cast();
             if is_subset {
                 portability::without_portability_features(chain, create)
@@ -115,7 +115,8 @@ pub unsafe extern "system" fn create_device(
                 sorted_regions: Mutex::default(),
             };
             gpu.created(ObjectId::new(instance.handle, handle), ObjectInfo::default());
-            // A loss on another thread either shows here or finds the device registered.
+            // If another thread loses the GPU now, the schedule's lock makes sure that either the
+            // flag is seen here or that thread finds this device registered.
             let _schedule = gpu.schedule.lock();
             *device.lost.get_mut() = gpu.lost.load(SeqCst);
             DEVICES.insert(handle, device);

@@ -16,7 +16,8 @@ pub fn presents(family: &vk::QueueFamilyProperties) -> bool {
     family.queue_flags.contains(vk::QueueFlags::GRAPHICS)
 }
 
-/// The real family that runs all the layout's, with its index. `None` if the layout has none.
+/// The index and properties of the real queue family that runs all the emulated ones. Returns
+/// `None` if the layout has no queue families.
 ///
 /// # Safety
 /// `physical` belongs to `instance`.
@@ -109,7 +110,8 @@ property_hooks! {
     get_physical_device_queue_family_properties2(QueueFamilyProperties2.queue_family_properties) and fill_chain;
 }
 
-/// The real family to ask whether `family` can present. `None` if it cannot.
+/// The real family whose presentation support `family` shares. Returns `None` if the layout does
+/// not let `family` present.
 ///
 /// # Safety
 /// `physical` belongs to `instance`.
@@ -125,7 +127,8 @@ unsafe fn real_present_family(
     instance.gpu.layout.queue_families.get(family as usize).is_some_and(presents).then_some(real)
 }
 
-/// Defines hooks that say whether a family can present. `$no` is how each says that it cannot.
+/// Defines hooks that say whether a family can present. `$no` is the hook's answer for a family
+/// that cannot.
 macro_rules! presentation_hooks {
     ($($name:ident($($arg:ident: $Arg:ty),*) -> $Out:ident, $no:expr;)*) => {$(
         /// # Safety

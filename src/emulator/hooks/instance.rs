@@ -1,4 +1,4 @@
-//! Instances, and the physical devices that they dress as the layout.
+//! Hooks for instances, and for the physical-device queries that report the layout's properties.
 
 use std::{
     env,
@@ -23,12 +23,14 @@ pub static INSTANCES: Registry<EmulatedInstance> = Registry::new();
 
 pub const MEMORY_BUDGET: &CStr = ash::ext::memory_budget::NAME;
 
+/// The emulator's state for one `VkInstance`.
 pub struct EmulatedInstance {
     pub gpu: Arc<EmulatedGpu>,
     pub handle: vk::Instance,
     pub real: InstanceFns,
-    /// For the functions that have no hook. Below the loader, they can be looked up only while the
-    /// instance is being created: later, the answers lead back to the top of the chain.
+    /// The driver's core functions, for calls that have no hook. In a layer they can be looked up
+    /// only while the instance is being created, because later look-ups return the top of the layer
+    /// chain.
     pub unhooked: ash::InstanceFnV1_0,
     pub api_version: u32,
 }
@@ -76,7 +78,8 @@ fn enumerate<T: Default + Clone>(
     Ok(all)
 }
 
-/// Answers such a call with `all`, or with as many as the program has room for.
+/// Implements Vulkan's two-call enumeration: writes the length of `all`, or as many of its elements
+/// as the program has room for.
 ///
 /// # Safety
 /// `count` can be read and written, and `out` is null or has room for `*count` elements.
@@ -107,7 +110,8 @@ pub unsafe fn create_instance(
         let handle = *out;
         let api_version = (*info).p_application_info.as_ref().map_or(0, |it| it.api_version);
         let get = |name: &CStr| gpu.driver.get_instance_proc_addr(handle, name.as_ptr());
-        // Layers hand out an extension's function even when it is off, and then object to the call.
+        // Prefer the core function to its KHR alias. Layers return an extension's function even
+        // when the extension is not enabled, and then report the call as an error.
         let get_core = |name: &CStr| {
             let core = name.to_bytes().strip_suffix(b"KHR")?;
             get(&CString::new(core).ok().filter(|_| api_version >= vk::API_VERSION_1_1)?)
@@ -259,13 +263,14 @@ pub unsafe extern "system" fn get_physical_device_properties2(
             find_mut::<vk::PhysicalDeviceVulkan11Properties>((*out).p_next)
                 .map(|it| &mut it.max_memory_allocation_size),
         ];
-        // What the loader left unanswered, as it does for a 1.0 instance, stays so.
+        // A size that the loader left at 0, as it does for a 1.0 instance, stays 0.
         for size in sizes.into_iter().flatten().filter(|size| **size != 0) {
             *size = layout.max_memory_allocation_size;
         }
     }
 }
 
+/// Overwrites the real device's name, type and memory limits with the layout's.
 fn apply_layout(properties: &mut vk::PhysicalDeviceProperties, layout: &GpuLayout) {
     let real_name = properties.device_name_as_c_str().unwrap_or_default().to_string_lossy();
     let mut name = format!("{} (emulated on {real_name})", layout.device_name);
@@ -281,7 +286,7 @@ fn apply_layout(properties: &mut vk::PhysicalDeviceProperties, layout: &GpuLayou
     limits.max_memory_allocation_count = layout.max_memory_allocation_count;
     limits.min_memory_map_alignment = layout.min_memory_map_alignment as usize;
     limits.buffer_image_granularity = layout.buffer_image_granularity;
-    // The real driver still has to run the program, so its own alignment is the least.
+    // The real driver still has to run the program, so an alignment is never lowered below its own.
     for (limit, wanted) in [
         (
             &mut limits.min_uniform_buffer_offset_alignment,

@@ -50,8 +50,8 @@ pub unsafe extern "system" fn allocate_memory(
         let allocation = unsafe { EmulatedMemory::new(&device, info, allocator, memory_type) }
             .inspect_err(|_| gpu.give_back(heap, size))?;
 
-        // Counted at the moment of insertion, so that racing threads cannot pass the limit
-        // together.
+        // The limit is checked again under the same lock as the insertion, so that racing threads
+        // cannot exceed it together.
         let (memory, limit) = (allocation.handle, gpu.layout.max_memory_allocation_count);
         let mut allocations = device.allocations.lock();
         if allocations.len() >= limit as usize {
@@ -107,7 +107,8 @@ fn check_allocation(
     if live >= layout.max_memory_allocation_count as usize {
         return Err(too_many_allocations(device));
     }
-    // The real driver's limits are not the program's fault, so they are only a shortage.
+    // Exceeding these size limits or the real driver's count is not the program's fault, so it
+    // gives out-of-memory and no violation.
     if size > layout.max_memory_allocation_size.min(device.backing.max_size)
         || live >= device.backing.max_count as usize
     {
@@ -251,7 +252,8 @@ pub unsafe extern "system" fn invalidate_mapped_memory_ranges(
     unsafe { flush_or_invalidate(&DEVICES.get(handle), CacheOp::Invalidate, array(ranges, count)) }
 }
 
-/// Like a driver, this reports success whatever the ranges are. A bad one is a violation.
+/// Flushes or invalidates mapped ranges. Like a driver, this returns success whatever the ranges
+/// are, but it records a violation for each bad one.
 ///
 /// # Safety
 /// No other thread frees the memory that `ranges` name.

@@ -6,7 +6,7 @@ use std::ffi::{CStr, CString};
 
 use ash::vk;
 
-/// Defines hooks that can fail as planned, and otherwise go to the driver unchanged.
+/// Defines hooks that return an injected fault if one is due, and otherwise call the driver.
 macro_rules! fallible_hooks {
     ($registry:ident; $($may_fail:ident $name:ident($first:ident: $First:ty $(, $arg:ident: $Arg:ty)* $(,)?);)*) => {$(
         /// # Safety
@@ -21,7 +21,7 @@ macro_rules! fallible_hooks {
     )*};
 }
 
-/// The regions of any kind of copy between images, in the plainest one's form.
+/// Converts the regions of an image copy or resolve, of either version, to `VkImageCopy`.
 macro_rules! image_regions {
     ($first:expr, $count:expr) => {
         array($first, $count).iter().map(|it| vk::ImageCopy {
@@ -85,7 +85,8 @@ macro_rules! table {
     };
 }
 
-/// A function has the same signature in the core as in the extension that it came from.
+/// Strips `PFN_` and the extension suffix from a function's name. One hook serves both names,
+/// because a promoted function keeps its signature.
 fn core_name(name: &str) -> &str {
     name.trim_start_matches("PFN_").trim_end_matches("KHR").trim_end_matches("EXT")
 }
@@ -95,10 +96,13 @@ fn load(get: &dyn Fn(&CStr) -> vk::PFN_vkVoidFunction, type_name: &str) -> VoidF
         panic!("called a Vulkan function that this instance or device does not have");
     }
     let with_suffix = |suffix| get(&CString::new([core_name(type_name), suffix].concat()).ok()?);
-    // A driver may hand out the core function to a program whose version has only the extension's.
+    // The extension's name is tried first, because a driver may return the core function even to a
+    // program whose API version has only the extension's.
     ["KHR", "EXT", ""].into_iter().find_map(with_suffix).unwrap_or(missing)
 }
 
+/// Casts a function's address to the type that `vkGetInstanceProcAddr` returns.
+///
 /// # Safety
 /// `function` is the address of a function.
 pub unsafe fn erase(function: *const ()) -> VoidFunction {

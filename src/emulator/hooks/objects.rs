@@ -13,7 +13,7 @@ use crate::emulator::{
     raw::{array, find},
 };
 
-/// Enters the object that a call created, if it did.
+/// Adds a new object to the object table, if the call that creates it succeeded.
 ///
 /// # Safety
 /// `out` is initialised if `result` is a success.
@@ -29,7 +29,8 @@ pub unsafe fn register_created<H: Handle + Copy>(
     Ok(result)
 }
 
-/// Call it before the driver destroys the object, after which another may get the same handle.
+/// Removes an object from the emulator's tables, and checks that no held work uses it. Call this
+/// before the driver destroys the object, because a new object may then get the same handle.
 pub fn unregister(device: &EmulatedDevice, object: impl Handle + Copy) {
     device.check_unused("destroying an object", object);
     device.gpu.objects.lock().live.remove(&device.id(object));
@@ -129,7 +130,7 @@ macro_rules! pipeline_hooks {
             // SAFETY: the arguments are the caller's, and `out` has room for `count` handles.
             unsafe {
                 let device = DEVICES.get(handle);
-                // Each pipeline that fails is null, and the others exist whatever the result.
+                // A pipeline that fails is left null. The others exist, whatever the call returns.
                 out.write_bytes(0, count as usize);
                 device.fallible(MayFail::Memory, || {
                     let result = (device.real.$name)(handle, cache, count, infos, allocator, out);

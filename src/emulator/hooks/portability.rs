@@ -1,4 +1,5 @@
-//! `VK_KHR_portability_subset`, which the real driver does not know, for `Habit::PortabilitySubset`.
+//! Emulates `VK_KHR_portability_subset` for `Habit::PortabilitySubset`. The real driver does not
+//! know the extension.
 
 use std::ffi::{CStr, c_void};
 
@@ -11,7 +12,8 @@ pub const PORTABILITY_SUBSET: &CStr = ash::khr::portability_subset::NAME;
 
 pub type Features<'a> = vk::PhysicalDevicePortabilitySubsetFeaturesKHR<'a>;
 
-/// Runs `call` while the extension's structure is out of the chain that starts at `*link`.
+/// Runs `call` with the portability features structure unlinked from the chain that starts at
+/// `*link`.
 ///
 /// # Safety
 /// `link` points to the `pNext` that starts a valid chain, and both can be written to.

@@ -31,7 +31,8 @@ unsafe fn submit(queue: vk::Queue, batches: Batches, fence: vk::Fence) -> vk::Re
     }
 }
 
-/// Runs a call whose success tells the host that work has finished. `note_finished` says which.
+/// Runs a wait or a query. If it succeeds, the host has seen some work finish, and `note_finished`
+/// records which.
 fn observe(
     device: &EmulatedDevice,
     call: impl FnOnce() -> VkResult<vk::Result>,
@@ -44,7 +45,8 @@ fn observe(
     result
 }
 
-/// Runs a wait. One that meets a loss has succeeded, as far as pending work goes.
+/// Runs a wait. A wait that returns `ERROR_DEVICE_LOST` still ends the pending state of the work
+/// that the loss dropped.
 fn wait(
     device: &EmulatedDevice,
     call: impl FnOnce() -> VkResult<vk::Result>,
@@ -81,7 +83,8 @@ pub unsafe extern "system" fn queue_submit2(
     unsafe { submit(queue, Batches::v2(array(infos, count)), fence) }
 }
 
-/// Runs a queue operation that is never held. The driver must first see the signals it waits for.
+/// Runs a present or a sparse bind, which cannot be held. Any held work that the operation depends
+/// on goes to the driver first, so that the driver has the signals for `semaphores`.
 fn after_held_work(
     device: &EmulatedDevice,
     queue: vk::Queue,
@@ -182,7 +185,7 @@ pub unsafe extern "system" fn wait_for_fences(
         let call_driver =
             |timeout| (device.real.wait_for_fences)(handle, count, fences, all, timeout);
         let note_finished = |order: &mut HappensBefore| {
-            // A wait for any of several does not say which.
+            // A wait for any one of several fences does not tell which of them has signalled.
             if all == vk::TRUE || count == 1 {
                 array(fences, count).iter().for_each(|&fence| order.observe_fence(fence));
             }

@@ -15,7 +15,7 @@ fn bound_at(point: vk::PipelineBindPoint) -> vk::QueueFlags {
     if point == vk::PipelineBindPoint::GRAPHICS { GRAPHICS } else { COMPUTE }
 }
 
-/// Defines hooks for commands that need a family with any of some flags.
+/// Defines hooks for commands that need a queue family with at least one of `$flags`.
 macro_rules! restricted_hooks {
     ($($call:literal $name:ident($($arg:ident: $Arg:ty),* $(,)?) needs $flags:expr $(, $note:expr)?;)*) => {$(
         /// # Safety

@@ -1,4 +1,5 @@
-//! Resources that emulated queue families share. To the real driver, one family has them all.
+//! `CONCURRENT` sharing between emulated queue families. The real driver sees only one family, so
+//! such resources are created `EXCLUSIVE`.
 
 use ash::vk;
 
@@ -26,7 +27,8 @@ shareable!(
     SwapchainCreateInfoKHR.image_sharing_mode
 );
 
-/// If `info` is `CONCURRENT` over emulated families, makes it exclusive and gives a bit for each.
+/// If `info` is `CONCURRENT` over emulated families, makes it `EXCLUSIVE` and returns a mask of the
+/// families that it listed.
 ///
 /// # Safety
 /// The pointers in `info` are valid.

@@ -13,6 +13,7 @@ use crate::emulator::{
     queue_families::{GRAPHICS_OR_COMPUTE, sides},
 };
 
+/// Checks the one command that is being recorded. A hook makes one for the length of its call.
 pub struct CommandChecker<'a> {
     device: &'a EmulatedDevice,
     commands: vk::CommandBuffer,
@@ -22,7 +23,8 @@ pub struct CommandChecker<'a> {
 }
 
 impl<'a> CommandChecker<'a> {
-    /// `None` if there is nothing to check: the queues are real, or there is one and it runs all.
+    /// Returns `None` if there is nothing to check: either the queues are real, or the device has
+    /// only one queue and it supports both graphics and compute.
     pub fn new(
         device: &'a EmulatedDevice,
         commands: vk::CommandBuffer,
@@ -43,6 +45,7 @@ impl<'a> CommandChecker<'a> {
         })
     }
 
+    /// Runs `note` with a checker for this command, if there is anything to check.
     pub fn note(
         device: &'a EmulatedDevice,
         commands: vk::CommandBuffer,
@@ -57,13 +60,14 @@ impl<'a> CommandChecker<'a> {
         self.device.gpu.violation(self.call, format!("queue family {family} ({flags:?}) {rule}"));
     }
 
-    /// The family must have one of `flags`.
+    /// Reports a violation unless the family has at least one of `flags`.
     pub fn needs(&self, flags: QueueFlags, what: impl fmt::Display) {
         if !self.properties.queue_flags.intersects(flags) {
             self.violation(format_args!("cannot run {what}, which needs {flags:?}"));
         }
     }
 
+    /// Checks that the family supports the pipeline stages of a barrier.
     pub fn stages(&self, stages: Stages) {
         let anywhere = Stages::TOP_OF_PIPE
             | Stages::BOTTOM_OF_PIPE
@@ -111,6 +115,8 @@ impl<'a> CommandChecker<'a> {
         self.device.track(|tracker| tracker.owners.note_shader_use(self.family));
     }
 
+    /// Records the command's use of ranges of a resource. For a `CONCURRENT` resource, also checks
+    /// that it lists this family.
     fn touch(
         &self,
         resource: impl Handle,
@@ -137,7 +143,7 @@ impl<'a> CommandChecker<'a> {
         device.track(|tracker| tracker.recording(self.commands).add(what, ranges));
     }
 
-    /// Notes parts of a buffer, each an offset and a size.
+    /// Records a use of parts of a buffer, each given as an offset and a size.
     pub fn buffer(
         &self,
         buffer: vk::Buffer,
@@ -147,7 +153,7 @@ impl<'a> CommandChecker<'a> {
         self.touch(buffer, access, parts.into_iter().map(|(at, size)| at..at.saturating_add(size)));
     }
 
-    /// `size` may be `VK_WHOLE_SIZE`.
+    /// Records a use of one range of a buffer. `size` may be `VK_WHOLE_SIZE`.
     pub fn bytes(&self, buffer: vk::Buffer, offset: u64, size: u64, access: AccessKind) {
         let whole = self.device.with_object(self.device.id(buffer), |it| it.size).flatten();
         self.buffer(
@@ -157,7 +163,7 @@ impl<'a> CommandChecker<'a> {
         );
     }
 
-    /// A swapchain's images have none.
+    /// Returns `None` for a swapchain's image, which is not in the object table.
     fn shape(&self, image: vk::Image) -> Option<ImageShape> {
         self.device.with_object(self.device.id(image), |it| it.shape).flatten()
     }
@@ -204,7 +210,8 @@ impl<'a> CommandChecker<'a> {
         ranges.iter().for_each(|&range| self.subresources(image, range, AccessKind::Replace));
     }
 
-    /// One side of a copy. Ownership is of whole subresources, so replacing part of one updates it.
+    /// Checks one image of a copy against the family's transfer granularity, and records its use.
+    /// Ownership is tracked for whole subresources, so a write to part of one counts as `Update`.
     fn texels(&self, image: vk::Image, shape: ImageShape, texels: ImageRegion, access: AccessKind) {
         let granularity = sides(self.properties.min_image_transfer_granularity);
         if !shape.fits(texels, granularity) {

@@ -1,7 +1,9 @@
-//! Which batches are sure to finish before which, by semaphores and by what the host has seen.
+//! Works out which batches are guaranteed to finish before which others, from semaphores and from
+//! the waits that the host has made.
 //!
-//! Every queue, signal and the host has a [`VectorClock`]: how many batches of each queue come
-//! before it. This follows the program's calls alone, so holding work changes nothing here.
+//! Each queue, each signal and the host has a [`VectorClock`], which counts the batches of each
+//! queue that happen before it. The clocks depend only on the program's calls, so holding work does
+//! not change them.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -16,14 +18,15 @@ use crate::emulator::{
 /// Room for this many batches in flight is made at once, so that steady frames do not allocate.
 const USUAL_DEPTH: usize = 64;
 
-/// A count of batches for each queue, by its place.
+/// A count of batches for each queue, indexed by the queue's position in `DeviceQueues`.
 pub type VectorClock = SmallVec<[u64; 4]>;
 
 fn join(clock: &mut VectorClock, other: &VectorClock) {
     clock.iter_mut().zip(other).for_each(|(ours, theirs)| *ours = *theirs.max(ours));
 }
 
-/// A batch that has no place in the order yet.
+/// A submitted batch that has no clock yet. It gets one once the signals that it waits for, and the
+/// earlier batches of its queue, have theirs.
 struct UnorderedBatch {
     queue: usize,
     /// The host's clock at the submit call.
@@ -31,10 +34,12 @@ struct UnorderedBatch {
     batch: OwnedBatch,
 }
 
-/// A timeline semaphore's signals, from the last one that the host knows to be past.
+/// A timeline semaphore's signal values with their clocks, starting from the last signal that the
+/// host knows to have happened.
 struct TimelineSignals(VecDeque<(u64, VectorClock)>);
 
 impl TimelineSignals {
+    /// The clock of the first signal that reaches `value`.
     fn reaching(&self, value: u64) -> Option<&VectorClock> {
         self.0.iter().find(|signal| signal.0 >= value).map(|(_, clock)| clock)
     }
@@ -50,6 +55,7 @@ impl TimelineSignals {
     }
 }
 
+/// The vector clocks of one device.
 pub struct HappensBefore {
     host: VectorClock,
     queues: Vec<VectorClock>,
@@ -98,7 +104,8 @@ impl HappensBefore {
         }
     }
 
-    /// Takes the oldest batch whose waits all have their signals. Gives its queue and its clock too.
+    /// Removes the oldest batch whose waits all have a matching signal, and advances the clocks
+    /// past it. Returns the position of its queue, its clock and the batch.
     pub fn next_batch(&mut self) -> Option<(usize, VectorClock, OwnedBatch)> {
         let has_signal = |semaphore, value| {
             self.timelines.get(&semaphore).is_none_or(|it| it.reaching(value).is_some())

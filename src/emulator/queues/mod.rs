@@ -1,8 +1,8 @@
 //! A device's queues, and the rules between them that the validation layer cannot see.
 //!
 //! If the layout has queue families, all their queues run on one real queue. A [`CommandChecker`]
-//! then checks each command against its family and notes what it touches, and a
-//! [`CrossQueueTracker`] checks those uses against other queues' when they are submitted.
+//! then checks each command against its family as it is recorded, and notes which resources it
+//! uses. At submit, the [`CrossQueueTracker`] checks those uses against the uses of other queues.
 
 mod command_checker;
 mod happens_before;
@@ -25,6 +25,7 @@ pub use tracker::CrossQueueTracker;
 
 use super::registry;
 
+/// A queue's family and index, as `vkGetDeviceQueue` takes them.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct QueueName {
     pub family: u32,
@@ -37,14 +38,18 @@ impl fmt::Display for QueueName {
     }
 }
 
+/// The queues that a device offers the program, and the real queues that run them.
 pub struct DeviceQueues {
-    /// The family of the one real queue, if the program's are emulated.
+    /// The family of the one real queue. It is `None` if the program's queues are not emulated.
     pub real_family: Option<u32>,
-    /// What the program has. A queue's place is its index here.
+    /// The queues that the program sees. A queue's index in this list is called its position.
     offered: Vec<(QueueName, vk::Queue)>,
-    /// The emulator uses queues from threads of its own choosing, so it must synchronize them.
+    /// The real queues. Each has a lock, because the emulator submits held work from whichever
+    /// thread releases it, outside the program's own synchronization.
     real: Vec<Mutex<vk::Queue>>,
-    /// What the made-up handles point to. Each is a dispatch key, which a loader may write again.
+    /// The objects that the handles of emulated queues point to. Each holds the device's dispatch
+    /// key, as a dispatchable object must. They are atomic because a loader may write the key
+    /// again.
     _objects: Vec<AtomicUsize>,
 }
 
@@ -75,7 +80,8 @@ impl DeviceQueues {
             };
             (registry::key(device.handle()), real)
         };
-        // Real handles go first, since only they work in calls that the emulator does not know.
+        // The first queues get the real handles, because only those work in calls that the emulator
+        // does not hook.
         let objects: Vec<_> =
             wanted.clone().skip(real.len()).map(|_| AtomicUsize::new(key)).collect();
         let address =
@@ -118,7 +124,7 @@ impl DeviceQueues {
         self.name_at(self.position(queue))
     }
 
-    /// The real queue that runs one of the program's.
+    /// Locks the real queue that runs one of the program's queues.
     pub fn lock_real(&self, queue: vk::Queue) -> MutexGuard<'_, vk::Queue> {
         self.real[if self.share_one() { 0 } else { self.position(queue) }].lock()
     }

@@ -1,4 +1,4 @@
-//! Which queue family owns what has been written to `EXCLUSIVE` resources.
+//! Tracks which queue family owns each written range of the `EXCLUSIVE` resources.
 
 use std::ops::Range;
 
@@ -26,14 +26,15 @@ impl OwnershipMap {
         self.parts.clear(resource, &(0..u64::MAX));
     }
 
-    /// What shaders and render passes write is not seen. From now on `family` may have replaced
-    /// anything that they can write, and so come to own it.
+    /// Notes that `family` runs shaders or render passes. The emulator cannot see what those write,
+    /// so from now on it assumes that `family` may have overwritten, and so come to own, any
+    /// resource that they can write.
     pub fn note_shader_use(&mut self, family: u32) {
         self.families_with_shaders |= 1 << family;
     }
 
-    /// Follows a use on `family`, and says what is wrong with it. A wrong use takes ownership too,
-    /// so that one mistake is reported once.
+    /// Updates ownership for a use on `family`, and returns the rule that the use breaks, if any.
+    /// An invalid use takes ownership too, so that one mistake is reported only once.
     pub fn apply_use(
         &mut self,
         family: u32,

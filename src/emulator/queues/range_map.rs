@@ -1,10 +1,10 @@
-//! A value for each of some ranges of some resources.
+//! A map from ranges of resources to values.
 
 use std::{collections::BTreeMap, ops::Range};
 
 use crate::emulator::object_table::ObjectId;
 
-/// Ranges that do not overlap: from a resource and a start, to an end and a value.
+/// Maps a resource and the start of a range to the range's end and value. Ranges never overlap.
 pub struct RangeMap<T>(BTreeMap<(ObjectId, u64), (u64, T)>);
 
 impl<T> Default for RangeMap<T> {
@@ -18,7 +18,8 @@ impl<T: Copy + PartialEq> RangeMap<T> {
         self.0.is_empty()
     }
 
-    /// The entries that overlap a range which is not empty, whole and from last to first.
+    /// The entries that overlap `range`, unclipped and from last to first. `range` must not be
+    /// empty.
     pub fn overlapping(
         &self,
         id: ObjectId,
@@ -37,7 +38,7 @@ impl<T: Copy + PartialEq> RangeMap<T> {
         reached.is_some_and(|start| start <= range.start)
     }
 
-    /// Does not allocate if nothing changes.
+    /// Gives all of `range` this value. It does not allocate if the range has the value already.
     pub fn set(&mut self, id: ObjectId, range: &Range<u64>, value: T) {
         if !self.is_all(id, range, value) {
             self.clear(id, range);

@@ -7,7 +7,8 @@ use ash::vk;
 use super::happens_before::VectorClock;
 use crate::emulator::object_table::ObjectId;
 
-/// A barrier's families and, for an image, layouts. A release and its acquire have the same.
+/// A barrier's source and destination queue families and, for an image, its old and new layouts. A
+/// release and its matching acquire have equal transitions.
 #[derive(Clone, Copy, PartialEq)]
 pub struct BarrierTransition {
     pub families: [u32; 2],
@@ -15,6 +16,7 @@ pub struct BarrierTransition {
 }
 
 impl BarrierTransition {
+    /// Whether the transition is from `UNDEFINED`, and so discards the image's contents.
     pub fn discards(self) -> bool {
         self.layouts.is_some_and(|[old, new]| old == vk::ImageLayout::UNDEFINED && new != old)
     }
@@ -27,6 +29,7 @@ impl fmt::Display for BarrierTransition {
     }
 }
 
+/// How a command uses a range of a resource.
 #[derive(Clone, Copy, PartialEq)]
 pub enum AccessKind {
     Read,
@@ -48,20 +51,21 @@ pub struct ResourceUse {
     pub access: AccessKind,
 }
 
-/// Its storage is kept from one recording to the next, so that a steady frame does not allocate.
+/// The resource uses of one command buffer. The vectors are reused from one recording to the next,
+/// so that a steady frame does not allocate.
 #[derive(Default)]
 pub struct RecordedUses {
-    /// Each with its part of `ranges`.
+    /// Each use, with the indices of its entries in `ranges`.
     uses: Vec<(ResourceUse, Range<usize>)>,
-    /// Bytes of a buffer, or subresources of an image as its `ImageShape` numbers them. None is
-    /// empty.
+    /// Byte ranges of a buffer, or ranges of an image's subresource indices. No range is empty.
     ranges: Vec<Range<u64>>,
-    /// For each queue, the last batch that ran this, or 0.
+    /// For each queue, the number of the last batch that ran this command buffer, or 0.
     pub ran_in: VectorClock,
 }
 
 impl RecordedUses {
-    /// Its writes can be forgotten: a command buffer is reused only once its work is seen to be done.
+    /// Starts a new recording. The old writes can be forgotten, because a command buffer may be
+    /// reused only after the host has seen its work finish.
     pub fn clear(&mut self) {
         self.uses.clear();
         self.ranges.clear();

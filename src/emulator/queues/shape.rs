@@ -6,8 +6,8 @@ use ash::vk::{self, Format as F, ImageAspectFlags as Aspect};
 
 use crate::emulator::queue_families::sides;
 
-/// Runs of formats in Vulkan's numbering: the last of each, and the bytes in its texels or blocks.
-/// For a format with depth and stencil, that is the depth.
+/// The bytes per texel or block, for runs of consecutive `VkFormat` values. Each entry gives the
+/// last format of its run. For a format with depth and stencil, the size is that of the depth.
 #[rustfmt::skip]
 const BLOCK_BYTES: &[(F, u64)] = &[
     (F::R4G4_UNORM_PACK8, 1), (F::A1R5G5B5_UNORM_PACK16, 2), (F::R8_SRGB, 1), (F::R8G8_SRGB, 2),
@@ -64,18 +64,21 @@ pub fn subresources(layers: vk::ImageSubresourceLayers) -> vk::ImageSubresourceR
     }
 }
 
-/// `count` may be one of the `VK_REMAINING` constants.
+/// The range of `count` levels or layers from `first`, out of `all`. `count` may be one of the
+/// `VK_REMAINING` constants.
 fn span(first: u32, count: u32, all: u32) -> Range<u64> {
     first.into()..first.saturating_add(count).min(all).into()
 }
 
+/// An image's extent, mip levels, layers and texel block.
 #[derive(Clone, Copy)]
 pub struct ImageShape {
     size: [u32; 3],
     levels: u32,
     layers: u32,
     pub block: [u32; 3],
-    /// 0 for the formats of later extensions, whose side of a copy in a buffer is then not tracked.
+    /// The size of a block. It is 0 for the formats of later extensions, and the buffer's side of a
+    /// copy is then not tracked.
     block_bytes: u64,
 }
 
@@ -90,7 +93,8 @@ impl ImageShape {
         }
     }
 
-    /// Numbers subresources through the layers of each level in turn, and then again for stencil.
+    /// The indices of the subresources in `range`. Indices run through the layers of each mip level
+    /// in turn, and then through them all again for the stencil aspect.
     pub fn subresource_indices(
         self,
         range: vk::ImageSubresourceRange,
@@ -114,8 +118,9 @@ impl ImageShape {
         self.size.map(|side| side.checked_shr(level).unwrap_or(0).max(1))
     }
 
-    /// Whether each side of `texels` starts on a multiple of `granularity` blocks, and ends on one
-    /// or at the level's edge. Only 0 is a multiple of 0, so that allows whole levels alone.
+    /// Whether `texels` respects a `minImageTransferGranularity`. On each axis it must start on a
+    /// multiple of `granularity` blocks, and end on one or at the mip level's edge. Only 0 is a
+    /// multiple of 0, so a granularity of 0 allows only whole levels.
     pub fn fits(self, texels: ImageRegion, granularity: [u32; 3]) -> bool {
         let size = self.level_size(texels.layers.mip_level);
         // Chroma planes may be smaller, so their edges are not known.
@@ -123,7 +128,8 @@ impl ImageShape {
         (0..3).all(|axis| {
             let unit = u64::from(granularity[axis]) * u64::from(self.block[axis]);
             let (offset, extent) = (u64::from(texels.offset[axis]), u64::from(texels.extent[axis]));
-            // A copy between unlike images can pass the edge: in part of a block, or in layers.
+            // A copy between images of different formats or types can go past the edge, by part of
+            // a block or because its depth counts layers.
             let reaches_edge = is_chroma || offset + extent >= size[axis].into();
             offset.is_multiple_of(unit) && (extent.is_multiple_of(unit) || reaches_edge)
         })

@@ -1,7 +1,8 @@
 //! Checks what a batch uses against what other queues have written.
 //!
-//! The only record of a write is its command buffer's recording. So while one queue does all the
-//! work, a submit looks at no range of a `CONCURRENT` resource.
+//! Writes are stored only with the command buffer that makes them, and are collected only when a
+//! batch is unordered with them. So while one queue does all the work, a submit does not look at
+//! any range of a `CONCURRENT` resource.
 
 use std::{collections::HashMap, mem, ops::Range};
 
@@ -17,6 +18,7 @@ use crate::emulator::{
     device::EmulatedDevice, object_table::ObjectId, schedule::submission::Batches,
 };
 
+/// Finds missing semaphores and missing ownership transfers between one device's emulated queues.
 pub struct CrossQueueTracker {
     pub order: HappensBefore,
     recordings: HashMap<vk::CommandBuffer, RecordedUses>,
@@ -42,7 +44,7 @@ impl CrossQueueTracker {
         *self.recording(secondary) = taken;
     }
 
-    /// Call it when any object is destroyed.
+    /// Drops all that is known about an object. Call this whenever an object is destroyed.
     pub fn forget(&mut self, object: ObjectId) {
         if object.kind == vk::ObjectType::COMMAND_BUFFER {
             self.recordings.remove(&vk::CommandBuffer::from_raw(object.handle));
@@ -95,7 +97,8 @@ impl CrossQueueTracker {
         }
     }
 
-    /// What batches that may still be running at `clock` write, with the place of their queue.
+    /// The ranges written by batches that may still be running at `clock`, each with the position
+    /// of the queue that writes it.
     fn writes_not_before(&self, clock: &VectorClock) -> RangeMap<usize> {
         let mut writes = RangeMap::default();
         for recording in self.recordings.values() {
@@ -111,7 +114,8 @@ impl CrossQueueTracker {
         writes
     }
 
-    /// Reports each rule at most once for each command and resource.
+    /// Checks one command buffer's uses for unordered writes and for ownership. Each rule is
+    /// reported at most once for each command and resource.
     fn check_uses(
         &mut self,
         device: &EmulatedDevice,
@@ -137,7 +141,7 @@ impl CrossQueueTracker {
             if what.is_exclusive {
                 let flaws = (ranges.iter())
                     .filter_map(|it| Some((it, self.owners.apply_use(name.family, what, it)?)));
-                // Unlike `next`, this follows every range.
+                // `reduce` keeps the first error but, unlike `next`, still applies every range.
                 if let Some((range, flaw)) = flaws.reduce(|first, _| first) {
                     report(range, format!("without ownership: {flaw}"));
                 }

@@ -1,7 +1,8 @@
 //! The batches that the driver has not seen, and when each may go to it.
 //!
-//! Emulated queues share one real queue, where a wait would stop them all. So a batch stays here,
-//! with those behind it on its queue, until the driver has the signals that it waits for.
+//! Emulated queues share one real queue, where a batch that waits for a semaphore would block them
+//! all. So such a batch stays in the backlog, with the later batches of its queue, until the
+//! signals that it waits for have been submitted to the driver.
 
 use std::{
     collections::VecDeque,
@@ -14,13 +15,15 @@ use ash::vk;
 use super::submission::{Batches, OwnedBatch};
 use crate::emulator::{device::EmulatedDevice, queues::QueueName};
 
+/// A batch that the program has submitted, and that the driver has not been given yet.
 pub struct DeferredBatch {
     pub device: Arc<EmulatedDevice>,
     pub queue: vk::Queue,
     pub batch: OwnedBatch,
-    /// The number of the submit call that it came in.
+    /// The number of the submit call that the batch came in.
     pub call: u64,
-    /// Whether it waits for a release, and not only for semaphores.
+    /// Whether the batch is held until the test releases it. Otherwise it waits only for
+    /// semaphores, or for earlier batches of its queue.
     pub is_held: bool,
 }
 
@@ -29,7 +32,7 @@ impl DeferredBatch {
         ptr::eq(&*self.device, device)
     }
 
-    /// Whether it is on a queue of this name. `None` stands for all.
+    /// Whether the batch is on the queue `name`. `None` matches every queue.
     pub fn is_named(&self, name: Option<QueueName>) -> bool {
         name.is_none_or(|name| self.device.queues.name(self.queue) == name)
     }
@@ -45,7 +48,7 @@ impl DeferredBatch {
     }
 }
 
-/// In the order of submission.
+/// The deferred batches of all devices, in the order of submission.
 #[derive(Default)]
 pub struct Backlog(pub VecDeque<DeferredBatch>);
 
@@ -59,8 +62,8 @@ impl Backlog {
         self.0.iter().filter(|it| it.is_held && it.batch.ends_call)
     }
 
-    /// Whether batches that were submitted after the first `position` of these can go to the
-    /// driver.
+    /// Whether `batches` can go to the driver now, given that the first `position` entries of the
+    /// backlog were submitted before them.
     pub fn can_send(
         &self,
         position: usize,

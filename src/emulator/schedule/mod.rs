@@ -1,11 +1,11 @@
 //! Decides when submitted work reaches the driver, and blocks the threads that wait for it.
 //!
-//! A held submission is a copy that the driver has not seen. So it cannot run, it needs no device
-//! feature, and a lost device can simply drop it.
+//! A held submission is a copy of the program's call, which the driver has not seen. So it cannot
+//! run, holding needs no device feature, and a lost device can simply drop the copy.
 //!
-//! The schedule's lock comes before a device's tracker, timeline and queue locks. It is held over
-//! every real submit and over the drain of a lost device, so whoever takes it sees a loss whole or
-//! not at all.
+//! The schedule's lock is taken before a device's tracker, timeline and queue locks. It is held
+//! during every real submit, and while a device is being lost. A thread that takes the lock
+//! therefore sees a device loss either completed or not begun.
 
 mod backlog;
 pub mod submission;
@@ -33,15 +33,18 @@ use super::{
 use backlog::{Backlog, DeferredBatch};
 use submission::{Batches, SemaphoreOp};
 
+/// The part of the schedule that its lock protects.
 #[derive(Default)]
 pub struct ScheduleState {
+    /// Whether new submissions are held, on the queues that are not in `exceptions`.
     holding: bool,
-    /// The queues for which `holding` is the other way round.
+    /// The queues that are held although `holding` is false, or not held although it is true.
     exceptions: Vec<QueueName>,
     backlog: Backlog,
     /// How many submit calls have gone into the backlog.
     calls: u64,
-    /// One entry for each fence that a `release` is waiting on. These devices must stay alive.
+    /// The devices on which a release is waiting for a fence, with one entry for each fence. They
+    /// must not be destroyed meanwhile.
     releasing: Vec<vk::Device>,
 }
 
@@ -61,13 +64,15 @@ impl ScheduleState {
 pub struct Schedule {
     state: Mutex<ScheduleState>,
     changed: Condvar,
-    /// The length of the backlog, for callers that would otherwise take the lock for nothing.
+    /// A copy of the backlog's length, so that `check_unused` takes no lock when the backlog is
+    /// empty.
     backlog_len: AtomicUsize,
     pub waiters: AtomicUsize,
 }
 
 impl Schedule {
-    /// Keeps held work where it is, and the device from being lost, until the guard drops.
+    /// Takes the schedule's lock. Until the guard drops, no held work is released and no device is
+    /// lost.
     pub fn lock(&self) -> MutexGuard<'_, ScheduleState> {
         self.state.lock()
     }
@@ -90,6 +95,8 @@ impl Schedule {
         self.lock().backlog.held_calls().filter(|it| it.is_named(queue)).count()
     }
 
+    /// Sends batches to the driver, or copies them to the backlog if they are held or must wait.
+    ///
     /// # Safety
     /// As for `vkQueueSubmit`.
     pub unsafe fn submit(
@@ -119,13 +126,16 @@ impl Schedule {
                 |batch| DeferredBatch { device: device.clone(), queue, batch, call, is_held };
             state.backlog.0.extend(batches.copy_batches(fence).map(defer));
         }
-        // Under the lock, so that no thread sees the work finish before the tracker knows of it.
+        // The tracker is updated under the lock, so that no thread sees the work finish before the
+        // tracker knows of it.
         device.track(|tracker| tracker.submit(device, queue, batches, fence));
         state.backlog.send_ready();
         self.notify_changed(&state);
         Ok(())
     }
 
+    /// Signals a timeline semaphore from the host, and sends the batches that were waiting for it.
+    ///
     /// # Safety
     /// As for `vkSignalSemaphore`.
     pub unsafe fn signal(
@@ -134,7 +144,8 @@ impl Schedule {
         info: &vk::SemaphoreSignalInfo,
     ) -> VkResult<()> {
         let mut state = self.lock();
-        // The drain of a lost device may have signalled this value already, and no one can look.
+        // The signal is skipped on a lost device. Losing it may have signalled this value already,
+        // and the program can no longer read the counter.
         if device.check_not_lost().is_ok() {
             // SAFETY: the caller's promise.
             unsafe { (device.real.signal_semaphore)(device.handle, info) }.result()?;
@@ -147,7 +158,7 @@ impl Schedule {
         Ok(())
     }
 
-    /// Runs the oldest `count` held submissions to their end.
+    /// Releases the oldest `count` held submissions, and waits for them to finish.
     pub fn release(&self, count: usize) {
         let state = self.lock();
         let last = state.backlog.held_calls().take(count).last().map_or(0, |it| it.call);
@@ -166,7 +177,7 @@ impl Schedule {
         self.release_and_wait(state, |it| it.is_named(Some(queue)));
     }
 
-    /// Runs the chosen held submissions to their end.
+    /// Releases the held submissions that `is_chosen` accepts, and waits for them to finish.
     fn release_and_wait(
         &self,
         mut state: MutexGuard<ScheduleState>,
@@ -183,7 +194,7 @@ impl Schedule {
             while state.backlog.on(&device).any(|it| it.queue == queue && it.call <= last) {
                 self.changed.wait(&mut state);
             }
-            // SAFETY: `releasing` keeps the device alive, and the fence is fresh from
+            // SAFETY: `releasing` keeps the device alive, and the fence has just come from
             // `submit_end_fence`.
             let finished = unsafe {
                 let end = device.submit_end_fence(queue);
@@ -206,9 +217,12 @@ impl Schedule {
         }
     }
 
-    /// Hands held work to the driver, ahead of a queue operation that cannot be held and that waits
-    /// for `semaphores`. A queue that is held by itself stays so, unless work is still in the way.
-    /// The queue comes back locked, so that no loss can drain it before that operation is made.
+    /// Sends held work to the driver before a present or a sparse bind on `queue`, which cannot be
+    /// held and which waits for `semaphores`. Another queue that was held with `hold_queue` stays
+    /// held, unless the operation is still blocked without it.
+    ///
+    /// Returns the real queue locked, so that the device cannot be lost before the caller has made
+    /// the operation.
     pub fn send_held<'d>(
         &self,
         device: &'d EmulatedDevice,
@@ -230,7 +244,8 @@ impl Schedule {
         Ok(device.queues.lock_real(queue))
     }
 
-    /// Takes a device that is about to be destroyed out of the emulator's reach.
+    /// Removes a device that is about to be destroyed from the backlog and the registry, once no
+    /// release is waiting on it.
     ///
     /// # Safety
     /// The device is alive.
@@ -250,15 +265,15 @@ impl Schedule {
         let mut state = self.lock();
         state.backlog.0.drain(..).for_each(|it| it.device.note_dropped_batch(&it.batch));
         for device in DEVICES.filter(|device| ptr::eq(&*device.gpu, gpu)) {
-            // SAFETY: a registered device is alive, and `unregister_device` needs the lock held
-            // here.
+            // SAFETY: a registered device is alive, and `unregister_device` needs the lock that is
+            // held here.
             unsafe { device.lose() };
         }
         self.notify_changed(&state);
     }
 
-    /// Reports a call that changes or destroys something that held work needs. The validation layer
-    /// cannot, since it has not seen that work.
+    /// Reports a violation if `call` changes or destroys an object that a deferred batch uses. The
+    /// validation layer cannot report this, because it has not seen that batch.
     pub fn check_unused(
         &self,
         device: &EmulatedDevice,

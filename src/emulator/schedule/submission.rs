@@ -1,4 +1,5 @@
-//! One call of `vkQueueSubmit` or `vkQueueSubmit2`: as the program made it, and as a copy to keep.
+//! The batches of a `vkQueueSubmit` or `vkQueueSubmit2` call, both borrowed from the program and as
+//! owned copies that can be submitted later.
 
 use std::{iter, slice};
 
@@ -112,8 +113,8 @@ impl<'a> Batches<'a> {
         }
     }
 
-    /// Whether every wait, given as a semaphore and a value, passes a test. Those that an earlier
-    /// batch of the call satisfies are left out.
+    /// Whether `test` accepts the semaphore and value of every wait. A wait that an earlier batch
+    /// of the same call satisfies is not tested.
     pub fn all_waits(self, mut test: impl FnMut(vk::Semaphore, u64) -> bool) -> bool {
         let (mut all, mut signals) = (true, SmallVec::<[_; 16]>::new());
         self.for_each_semaphore(|operation| match operation {
@@ -126,7 +127,8 @@ impl<'a> Batches<'a> {
         all
     }
 
-    /// The first extension structure that [`copy_batches`](Self::copy_batches) would lose.
+    /// The type of the first `pNext` structure that [`copy_batches`](Self::copy_batches) would
+    /// drop.
     pub fn unknown_extension(self) -> Option<vk::StructureType> {
         let known = vk::StructureType::TIMELINE_SEMAPHORE_SUBMIT_INFO;
         let unknown = |next| {
@@ -139,7 +141,8 @@ impl<'a> Batches<'a> {
         }
     }
 
-    /// Copies each batch. A call with none gives an empty one, to carry its fence.
+    /// Makes an owned copy of each batch. A call with no batches gives one empty batch, to carry
+    /// its fence.
     pub fn copy_batches(self, fence: vk::Fence) -> impl Iterator<Item = OwnedBatch> {
         let count = match self.0 {
             SubmitInfoSlice::V1(infos) => infos.len(),
@@ -164,7 +167,7 @@ impl<'a> Batches<'a> {
     }
 }
 
-/// Binary semaphores need have no values.
+/// Pads timeline values with zeros, because a submit need not give values for binary semaphores.
 fn padded(values: &[u64]) -> impl Iterator<Item = &u64> {
     values.iter().chain(iter::repeat(&0))
 }
@@ -238,9 +241,10 @@ unsafe fn submit_info2_arrays<'a>(
     }
 }
 
-/// Inline, so that keeping an ordinary batch does not allocate.
+/// A vector with inline storage, so that copying an ordinary batch does not allocate.
 type InlineVec<T> = SmallVec<[T; 4]>;
 
+/// An owned copy of a `VkSubmitInfo` and its timeline values.
 #[derive(Default)]
 struct OwnedSubmitInfo {
     waits: InlineVec<vk::Semaphore>,
@@ -276,6 +280,7 @@ impl OwnedSubmitInfo {
     }
 }
 
+/// An owned copy of a `VkSubmitInfo2`.
 struct OwnedSubmitInfo2 {
     flags: vk::SubmitFlags,
     waits: InlineVec<vk::SemaphoreSubmitInfo<'static>>,
@@ -327,7 +332,7 @@ enum OwnedInfo {
 /// One batch that owns its arrays.
 pub struct OwnedBatch {
     form: OwnedInfo,
-    /// Whether it is the last of its call. Only that one has the call's fence.
+    /// Whether this is the last batch of its submit call. Only the last batch has the call's fence.
     pub ends_call: bool,
     pub fence: vk::Fence,
 }
@@ -349,7 +354,7 @@ impl OwnedBatch {
         }
     }
 
-    /// The semaphores, command buffers and fence that it names.
+    /// The semaphores, command buffers and fence that the batch names.
     pub fn objects(&self, device: &EmulatedDevice) -> SmallVec<[ObjectId; 16]> {
         let mut objects = SmallVec::new();
         self.with_borrowed(|batch| {

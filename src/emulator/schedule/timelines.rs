@@ -1,7 +1,8 @@
 //! Remembers which submitted waits only the host can satisfy.
 //!
-//! Losing a device drains the real one. That would hang on work that waits for a timeline value
-//! which the program, having seen the loss, will never signal. So the emulator signals it instead.
+//! To emulate a device loss, the emulator first waits for the real device to be idle. That wait
+//! would hang on work that waits for a timeline value which the program, having seen the loss, will
+//! never signal. So the emulator signals such values itself.
 
 use std::collections::HashMap;
 
@@ -14,15 +15,17 @@ pub struct UnsatisfiedWait {
     pub queue: vk::Queue,
     pub semaphore: vk::Semaphore,
     pub value: u64,
-    /// The semaphore gets this far by itself, and the host may not overtake it.
+    /// The value that submitted signals will bring the semaphore to. The host must not signal
+    /// `value` until the semaphore has reached this one.
     pub submitted_value: u64,
 }
 
 #[derive(Default)]
 pub struct TimelineSemaphores {
-    /// The highest value that each timeline semaphore has reached or is sure to.
+    /// For each timeline semaphore, the highest value that it has reached or that a submitted
+    /// signal will give it.
     highest_submitted: HashMap<vk::Semaphore, u64>,
-    /// In the order of submission.
+    /// The waits that no submitted signal satisfies, in the order of submission.
     pub unsatisfied_waits: Vec<UnsatisfiedWait>,
 }
 

@@ -1,10 +1,10 @@
 //! Blocks the threads that wait for the GPU.
 //!
-//! A thread blocks in the driver only for work that will finish by itself. While the end depends on
-//! a release or on a signal from the host, it sleeps here and asks under the schedule's lock. That
-//! leaves fences free for a release to submit, and lets a device loss wake the thread. It also
-//! spares older validation layers, which deadlock if a wait returns before the signal that ended it
-//! does.
+//! A thread blocks in the driver only if the work will finish without help. While the work depends
+//! on a release or on a signal from the host, the thread sleeps here and polls the driver under the
+//! schedule's lock. There are three reasons. A release can then submit the fence that is being
+//! waited for. A device loss can wake the thread. And older validation layers deadlock if a wait
+//! returns before the `vkSignalSemaphore` that ended it has returned.
 
 use std::{
     sync::atomic::{AtomicUsize, Ordering::SeqCst},
@@ -20,12 +20,14 @@ use crate::emulator::device::EmulatedDevice;
 /// How long a wait stays in the driver before it looks for a device loss.
 const DRIVER_SLICE: Duration = Duration::from_millis(20);
 
-/// How often a sleeping wait asks the driver. Work that is already running may end it unannounced.
+/// How often a sleeping wait polls the driver. It must poll, because work that is already running
+/// can end the wait without notifying the schedule.
 pub const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 impl Schedule {
-    /// Waits for fences or semaphores. `call_driver` makes the real call with the timeout that it
-    /// is given, and `is_submitted` says whether the driver has been given the signals.
+    /// Waits for fences or semaphores. `call_driver` makes the real wait with the timeout that it
+    /// is given. `is_submitted` returns whether the awaited signals have been submitted to the
+    /// driver.
     ///
     /// # Safety
     /// The device is alive.
@@ -104,7 +106,7 @@ impl Schedule {
     }
 }
 
-/// Counts a thread as blocked for as long as it lives.
+/// A guard that counts its thread as blocked until the guard is dropped.
 struct Waiter<'a>(&'a AtomicUsize);
 
 impl<'a> Waiter<'a> {
