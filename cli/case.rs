@@ -29,7 +29,7 @@ pub struct Step {
 pub enum Call {
     CreateBuffer { buffer: String, size: u64, usage: Usage, mapped_at_creation: bool },
     WriteBuffer { buffer: String, offset: u64, data: Data, elements: Elements },
-    Encode { command_buffer: String, commands: Vec<Command> },
+    Encode { command_buffer: String, commands: Vec<EncoderCommand> },
     Submit { command_buffers: Vec<String> },
     MapAsync { buffer: String, mode: MapMode, span: Span },
     AwaitMap { buffer: String },
@@ -46,7 +46,7 @@ pub enum Call {
     LoadTexture { texture: String, descriptor: TextureDescriptor<'static>, data: Data },
 }
 
-pub enum Command {
+pub enum EncoderCommand {
     Copy { source: String, from: Span, destination: String, destination_offset: u64 },
     Clear { buffer: String, span: Span },
     Push { ring: String, data: Data },
@@ -198,7 +198,7 @@ impl Display for Call {
     }
 }
 
-impl Display for Command {
+impl Display for EncoderCommand {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self {
             Self::Copy { source, from, destination, destination_offset } => {

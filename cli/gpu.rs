@@ -7,7 +7,7 @@ use anyhow::Result;
 use vkstage::emulator::{Emulator, GpuLayout};
 use vkstage::{Device, DeviceDescriptor, Event, Options, ValidationLog};
 
-use crate::pacer::Pacer;
+use crate::work_releaser::WorkReleaser;
 
 /// The name of this machine's own device.
 pub const REAL: &str = "real";
@@ -23,12 +23,12 @@ pub struct Gpu {
 /// A device that is open on a [`Gpu`].
 pub struct OpenGpu {
     /// First, so that held work is let go before the device waits for it.
-    pacer: Option<Pacer>,
+    releaser: Option<WorkReleaser>,
     pub device: Device,
-    audit: Option<Audit>,
+    problem_sources: Option<ProblemSources>,
 }
 
-struct Audit {
+struct ProblemSources {
     log: ValidationLog,
     emulator: Option<Emulator>,
     violations_seen: usize,
@@ -70,8 +70,15 @@ impl Gpu {
         let device = Device::new(&descriptor)?;
         device.record_events(true);
         Ok(OpenGpu {
-            pacer: emulator.clone().map(|emulator| Pacer::start(&device, emulator)).transpose()?,
-            audit: descriptor.validation.map(|log| Audit { log, emulator, violations_seen: 0 }),
+            releaser: emulator
+                .clone()
+                .map(|emulator| WorkReleaser::start(&device, emulator))
+                .transpose()?,
+            problem_sources: descriptor.validation.map(|log| ProblemSources {
+                log,
+                emulator,
+                violations_seen: 0,
+            }),
             device,
         })
     }
@@ -79,11 +86,11 @@ impl Gpu {
 
 impl OpenGpu {
     pub fn take_events(&self) -> Vec<Event> {
-        self.pacer.as_ref().map_or_else(|| self.device.take_events(), Pacer::take_events)
+        self.releaser.as_ref().map_or_else(|| self.device.take_events(), WorkReleaser::take_events)
     }
 
     /// Finishes all work, and returns the problems found since the last call.
-    pub fn settle(&mut self) -> Vec<String> {
+    pub fn finish_work(&mut self) -> Vec<String> {
         let failure = self.device.wait_idle(Duration::MAX).err();
         let problems = self.take_problems().into_iter();
         problems.chain(failure.map(|error| error.to_string())).collect()
@@ -92,22 +99,22 @@ impl OpenGpu {
     /// Returns the problems found since the last call, and discards the events.
     pub fn take_problems(&mut self) -> Vec<String> {
         self.take_events();
-        self.audit.iter_mut().flat_map(Audit::take_problems).collect()
+        self.problem_sources.iter_mut().flat_map(ProblemSources::take_problems).collect()
     }
 
     /// Destroys the device, and returns the problems that this brings to light.
     pub fn close(self) -> Vec<String> {
-        let Self { pacer, device, audit } = self;
-        drop((pacer, device));
-        let Some(mut audit) = audit else { return Vec::new() };
-        let mut problems = audit.take_problems();
-        let leaks = audit.emulator.iter().flat_map(Emulator::leaks);
+        let Self { releaser, device, problem_sources } = self;
+        drop((releaser, device));
+        let Some(mut problem_sources) = problem_sources else { return Vec::new() };
+        let mut problems = problem_sources.take_problems();
+        let leaks = problem_sources.emulator.iter().flat_map(Emulator::leaks);
         problems.extend(leaks.map(|leak| format!("leaked: {leak}")));
         problems.iter().map(|problem| format!("when the device was closed: {problem}")).collect()
     }
 }
 
-impl Audit {
+impl ProblemSources {
     fn take_problems(&mut self) -> Vec<String> {
         let violations = self.emulator.as_ref().map(Emulator::violations).unwrap_or_default();
         let seen = std::mem::replace(&mut self.violations_seen, violations.len());

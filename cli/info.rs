@@ -7,11 +7,11 @@ use vkstage::ash::vk;
 use vkstage::{Device, DeviceInfo, MemoryChoice, Purpose};
 
 use crate::gpu::Gpu;
-use crate::{families, page};
+use crate::{families, text_layout};
 
 pub fn print(out: &mut impl Write, gpu: &Gpu, device: &Device) -> io::Result<()> {
     let info = device.info();
-    page::heading(out, &gpu.name)?;
+    text_layout::heading(out, &gpu.name)?;
     writeln!(out, "{}\n{:?}, {}", info.name, info.device_type, memory_model(info))?;
     writeln!(out)?;
     families::of(device).iter().try_for_each(|family| writeln!(out, "queue {family}"))?;

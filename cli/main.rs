@@ -5,6 +5,7 @@
 
 #![deny(unsafe_code)]
 
+mod call_runner;
 mod case;
 mod case_file;
 mod check;
@@ -15,16 +16,15 @@ mod info;
 #[path = "../src/emulator/json.rs"]
 mod json;
 mod outcome;
-mod pacer;
-mod page;
 mod picture;
-mod player;
 mod replay;
 mod report;
 mod save;
 mod scenarios;
 #[path = "../src/emulator/text.rs"]
 mod text;
+mod text_layout;
+mod work_releaser;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -50,7 +50,7 @@ const PIPE_CLOSED: u8 = 141;
 /// Checks a Vulkan device, replays WebGPU buffer calls on it, and explains what each really did.
 #[derive(Parser)]
 #[command(version)]
-enum Command {
+enum CliCommand {
     /// Print a GPU's heaps and types, and which type each kind of buffer gets
     Info {
         #[command(flatten)]
@@ -126,7 +126,7 @@ fn gpu_help() -> String {
 
 fn main() -> ExitCode {
     let is_closed_pipe = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
-    match run(Command::parse(), &mut io::stdout().lock()) {
+    match run(CliCommand::parse(), &mut io::stdout().lock()) {
         Ok(code) => code,
         Err(error) if error.downcast_ref().is_some_and(is_closed_pipe) => PIPE_CLOSED.into(),
         Err(error) => {
@@ -137,19 +137,21 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(command: Command, out: &mut impl Write) -> Result<ExitCode> {
+fn run(command: CliCommand, out: &mut impl Write) -> Result<ExitCode> {
     match command {
-        Command::Info { common, save } => print_info(&common, save.as_deref(), out)?,
-        Command::Check { options: RunOptions { common, validate }, seed, timeout } => {
+        CliCommand::Info { common, save } => print_info(&common, save.as_deref(), out)?,
+        CliCommand::Check { options: RunOptions { common, validate }, seed, timeout } => {
             let check = Check { seed, timeout: Duration::from_secs(timeout), validate };
             return check.run(&common.gpus(&[gpu::REAL])?, common.json, out).map(exit_code);
         }
-        Command::Explain { name: None, options, .. } => scenarios::list(out, options.common.json)?,
-        Command::Explain { name: Some(name), svg, options } => {
+        CliCommand::Explain { name: None, options, .. } => {
+            scenarios::list(out, options.common.json)?
+        }
+        CliCommand::Explain { name: Some(name), svg, options } => {
             let cases = scenarios::load(&name)?;
             return replay(&cases, &scenarios::DEFAULT_GPUS, &options, true, svg.as_deref(), out);
         }
-        Command::Replay { files, explain, svg, options } => {
+        CliCommand::Replay { files, explain, svg, options } => {
             let mut cases = Vec::new();
             for file in &files {
                 cases.extend(case_file::read(file)?);

@@ -24,19 +24,19 @@ pub enum Expectation {
 }
 
 /// What a call gives when it succeeds.
-pub enum Answer {
+pub enum CallOutput {
     Nothing,
     Bytes(Vec<u8>),
     State(MapState),
 }
 
 /// An error from the library, or one that WebGPU has and the library's types rule out.
-pub struct Refusal {
+pub struct CallError {
     pub kind: ErrorKind,
     pub message: String,
 }
 
-impl From<vkstage::Error> for Refusal {
+impl From<vkstage::Error> for CallError {
     fn from(error: vkstage::Error) -> Self {
         Self { kind: error.kind(), message: error.to_string() }
     }
@@ -53,12 +53,12 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    pub fn judge(result: Result<Answer, Refusal>, expect: Option<&Expectation>) -> Self {
+    pub fn judge(result: Result<CallOutput, CallError>, expect: Option<&Expectation>) -> Self {
         let (got, message) = match result {
-            Ok(Answer::Nothing) => (Expectation::Success, None),
-            Ok(Answer::State(state)) => (Expectation::State(state), None),
+            Ok(CallOutput::Nothing) => (Expectation::Success, None),
+            Ok(CallOutput::State(state)) => (Expectation::State(state), None),
             // Bytes take the form of what they are compared with.
-            Ok(Answer::Bytes(bytes)) => {
+            Ok(CallOutput::Bytes(bytes)) => {
                 let whole = match expect {
                     Some(Expectation::Crc32(_)) => false,
                     Some(Expectation::Bytes(wanted)) if wanted.len() == bytes.len() => true,
@@ -69,7 +69,7 @@ impl Outcome {
                     false => (Expectation::Crc32(crc32fast::hash(&bytes)), None),
                 }
             }
-            Err(Refusal { kind, message }) => (Expectation::Error(kind), Some(message)),
+            Err(CallError { kind, message }) => (Expectation::Error(kind), Some(message)),
         };
         let passed = match expect {
             None => true,

@@ -5,10 +5,10 @@ use std::ops::Range;
 use anyhow::{Context, Result};
 use vkstage::{Counters, DeviceInfo, Event};
 
+use crate::call_runner::CallRunner;
 use crate::case::{Call, Case};
 use crate::gpu::{Gpu, OpenGpu};
 use crate::outcome::Outcome;
-use crate::player::Player;
 use crate::report::Report;
 
 pub struct Replay<'a> {
@@ -79,16 +79,16 @@ impl Replay<'_> {
 impl<'a> Run<'a> {
     pub fn new(case: &Case, gpu: &'a Gpu, open: &mut OpenGpu) -> Self {
         let before = open.device.counters();
-        let mut player = Player::new(&open.device);
+        let mut runner = CallRunner::new(&open.device);
         let steps = case.steps.iter().map(|step| StepRun {
-            outcome: Outcome::judge(player.play(&step.call), step.expect.as_ref()),
+            outcome: Outcome::judge(runner.run(&step.call), step.expect.as_ref()),
             events: open.take_events(),
-            pushed: player.take_pushed(),
+            pushed: runner.take_pushed(),
         });
         let steps = steps.collect();
         let totals = open.device.counters().since(&before);
-        drop(player);
-        Self { gpu, info: open.device.info().clone(), steps, totals, problems: open.settle() }
+        drop(runner);
+        Self { gpu, info: open.device.info().clone(), steps, totals, problems: open.finish_work() }
     }
 
     pub fn passed(&self) -> bool {

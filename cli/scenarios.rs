@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Result, anyhow};
 
 use crate::case::Case;
-use crate::{case_file, page};
+use crate::{case_file, text_layout};
 
 /// One GPU with discrete memory and one with unified.
 pub const DEFAULT_GPUS: [&str; 2] = ["nvidia", "intel"];
@@ -44,7 +44,7 @@ pub fn list(out: &mut impl Write, as_json: bool) -> Result<()> {
         return Ok(writeln!(out, "{}", serde_json::json!({ "scenarios": scenarios }))?);
     }
     for (name, caption) in listed {
-        page::paragraph(out, &format!("{name:<20}"), &caption)?;
+        text_layout::paragraph(out, &format!("{name:<20}"), &caption)?;
     }
     Ok(())
 }

@@ -9,7 +9,7 @@ use anyhow::anyhow;
 use bitflags::Flags;
 use vkstage::{ErrorKind, MapMode};
 
-use crate::case::{Call, Case, Command, Data, Elements, MAX_LOAD_BYTES, Span, Step};
+use crate::case::{Call, Case, Data, Elements, EncoderCommand, MAX_LOAD_BYTES, Span, Step};
 use crate::json::{self, Object, Value};
 use crate::outcome::{Expectation, STATES};
 use crate::text::{self, FileError};
@@ -57,7 +57,7 @@ const CALLS: [(&str, Syntax<Call>); 17] = [
     ("loadTexture", textures::LOAD),
 ];
 
-const COMMANDS: [(&str, Syntax<Command>); 3] = [
+const COMMANDS: [(&str, Syntax<EncoderCommand>); 3] = [
     (
         "copyBufferToBuffer",
         (&["source", "sourceOffset", "destination", "destinationOffset", "size"], copy),
@@ -208,8 +208,8 @@ fn get_mapped_range(step: &Object<'_>, scope: &mut Scope) -> Result<Call> {
     })
 }
 
-fn copy(command: &Object<'_>, scope: &mut Scope) -> Result<Command> {
-    Ok(Command::Copy {
+fn copy(command: &Object<'_>, scope: &mut Scope) -> Result<EncoderCommand> {
+    Ok(EncoderCommand::Copy {
         source: scope.buffers.find(command.required("source")?, "buffer")?,
         from: span(command, "sourceOffset")?,
         destination: scope.buffers.find(command.required("destination")?, "buffer")?,
@@ -217,12 +217,12 @@ fn copy(command: &Object<'_>, scope: &mut Scope) -> Result<Command> {
     })
 }
 
-fn clear(command: &Object<'_>, scope: &mut Scope) -> Result<Command> {
-    Ok(Command::Clear { buffer: scope.buffer(command)?, span: span(command, "offset")? })
+fn clear(command: &Object<'_>, scope: &mut Scope) -> Result<EncoderCommand> {
+    Ok(EncoderCommand::Clear { buffer: scope.buffer(command)?, span: span(command, "offset")? })
 }
 
-fn push(command: &Object<'_>, scope: &mut Scope) -> Result<Command> {
-    Ok(Command::Push {
+fn push(command: &Object<'_>, scope: &mut Scope) -> Result<EncoderCommand> {
+    Ok(EncoderCommand::Push {
         ring: scope.rings.find(command.required("ring")?, "frame ring")?,
         data: data(&command.required("data")?)?,
     })

@@ -4,9 +4,9 @@ use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
 
 /// Random bytes, made once. Slices that start at different places are as good as new data.
-pub struct Noise(Vec<u8>);
+pub struct RandomBytes(Vec<u8>);
 
-impl Noise {
+impl RandomBytes {
     const STARTS: usize = 1 << 16;
 
     pub fn new(rng: &mut Rng, longest: usize) -> Self {

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::Check;
-use super::watch::Log;
+use super::watchdog::PartLog;
 use crate::case::Case;
 use crate::case_file;
 use crate::gpu::Gpu;
@@ -24,7 +24,7 @@ pub fn cases() -> Result<Vec<Case>> {
     Ok(cases)
 }
 
-pub fn run(check: Check, cases: &[Case], gpu: &Gpu, log: &Log<()>) -> Result<()> {
+pub fn run(check: Check, cases: &[Case], gpu: &Gpu, log: &PartLog<()>) -> Result<()> {
     let mut open = gpu.open(check.validate)?;
     for case in cases {
         log.doing(format_args!("{} ({}:{})", case.name, case.file, case.line));

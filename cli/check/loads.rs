@@ -20,9 +20,9 @@ pub fn buffers(rounds: Rounds<'_>) -> Result<Measurement> {
         let descriptor = BufferDescriptor::new(part.len() as u64, USAGE);
         loader.load_buffer(&descriptor, LoadSource::slice(part))
     };
-    rounds.run(SIZE, |data, clock| {
+    rounds.run(SIZE, |data, stopwatch| {
         let parts = Vec::from_iter(EDGES.windows(2).map(|ends| data[ends[0]..ends[1]].to_vec()));
-        let buffers = clock.time(|| {
+        let buffers = stopwatch.time(|| {
             let loads = parts.into_iter().map(start).collect::<vkstage::Result<Vec<_>>>()?;
             loads.iter().map(Load::wait).collect::<vkstage::Result<Vec<_>>>()
         })?;
@@ -39,9 +39,9 @@ pub fn mipped_texture(rounds: Rounds<'_>) -> Result<Measurement> {
     let descriptor = TextureDescriptor::new(extent(0), vk::Format::R8G8B8A8_UNORM, usage)
         .mip_level_count(LEVELS);
     let (queue, loader) = (rounds.device.queue(), new_loader(rounds.device)?);
-    rounds.run(bytes, |data, clock| {
+    rounds.run(bytes, |data, stopwatch| {
         let source = LoadSource::slice(data.to_vec());
-        let texture = clock
+        let texture = stopwatch
             .time(|| loader.load_texture(&descriptor, TexelOrder::MipMajor, source)?.wait())?;
         joined((0..LEVELS).map(|level| {
             queue.read_texture(TexelCopyTextureInfo::new(&texture).mip_level(level), extent(level))

@@ -6,8 +6,8 @@ use anyhow::{Context, Result};
 use fastrand::Rng;
 use vkstage::{Counters, Device};
 
-use super::bytes::{Noise, compare};
-use super::watch::Log;
+use super::bytes::{RandomBytes, compare};
+use super::watchdog::PartLog;
 use super::{Check, paths};
 use crate::gpu::Gpu;
 
@@ -27,24 +27,24 @@ pub struct Measurement {
 pub struct Rounds<'a> {
     pub device: &'a Device,
     name: &'static str,
-    noise: &'a Noise,
+    random_bytes: &'a RandomBytes,
     rng: &'a mut Rng,
-    log: &'a Log<Measurement>,
+    log: &'a PartLog<Measurement>,
 }
 
 /// Takes the cost of the part of a round that is the path.
-pub struct Clock<'a> {
+pub struct Stopwatch<'a> {
     device: &'a Device,
     laps: Vec<(Duration, Counters)>,
 }
 
-pub fn run(check: Check, gpu: &Gpu, log: &Log<Measurement>) -> Result<()> {
+pub fn run(check: Check, gpu: &Gpu, log: &PartLog<Measurement>) -> Result<()> {
     let rng = &mut Rng::with_seed(check.seed);
-    let noise = &Noise::new(rng, paths::SIZE);
+    let random_bytes = &RandomBytes::new(rng, paths::SIZE);
     for (name, path) in paths::ALL {
         log.doing(name);
         let device = &gpu.open_for_timing()?;
-        match path(Rounds { device, name, noise, rng, log }) {
+        match path(Rounds { device, name, random_bytes, rng, log }) {
             Ok(measurement) => log.passed(measurement),
             Err(error) => log.failed(error),
         }
@@ -57,22 +57,22 @@ impl Rounds<'_> {
     pub fn run(
         self,
         bytes: usize,
-        mut round: impl FnMut(&[u8], &mut Clock<'_>) -> vkstage::Result<Vec<u8>>,
+        mut round: impl FnMut(&[u8], &mut Stopwatch<'_>) -> vkstage::Result<Vec<u8>>,
     ) -> Result<Measurement> {
-        let mut clock = Clock { device: self.device, laps: Vec::new() };
+        let mut stopwatch = Stopwatch { device: self.device, laps: Vec::new() };
         for _ in 0..WARM_UP_ROUNDS + ROUNDS {
             self.log.doing(self.name);
-            let data = self.noise.take(self.rng, bytes);
-            compare(&round(data, &mut clock)?, data)?;
+            let data = self.random_bytes.take(self.rng, bytes);
+            compare(&round(data, &mut stopwatch)?, data)?;
         }
-        let mut laps = Vec::from_iter(clock.laps.into_iter().skip(WARM_UP_ROUNDS));
+        let mut laps = Vec::from_iter(stopwatch.laps.into_iter().skip(WARM_UP_ROUNDS));
         laps.sort_by_key(|&(time, _)| time);
         let &(time, counters) = laps.get(ROUNDS / 2).context("the path was not timed")?;
         Ok(Measurement { name: self.name, bytes, time, counters })
     }
 }
 
-impl Clock<'_> {
+impl Stopwatch<'_> {
     /// Times `path` from an idle GPU until the GPU has finished what it asked for.
     pub fn time<T>(&mut self, path: impl FnOnce() -> vkstage::Result<T>) -> vkstage::Result<T> {
         self.device.wait_idle(Duration::MAX)?;

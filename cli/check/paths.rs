@@ -15,9 +15,9 @@ const EXTENT: [u32; 3] = [2048, 2048, 1];
 pub const SIZE: usize = (EXTENT[0] * EXTENT[1] * 4) as usize;
 pub const USAGE: Usage = Usage::VERTEX.union(Usage::COPY_SRC).union(Usage::COPY_DST);
 
-type Path = fn(Rounds<'_>) -> Result<Measurement>;
+type PathFn = fn(Rounds<'_>) -> Result<Measurement>;
 
-pub const ALL: [(&str, Path); 14] = [
+pub const ALL: [(&str, PathFn); 14] = [
     ("write_buffer", write_buffer),
     ("write_buffer, 64 B each", small_writes),
     ("write_buffer_with", write_buffer_with),
@@ -98,8 +98,8 @@ fn staging_ring(rounds: Rounds<'_>) -> Result<Measurement> {
 
 fn write_texture(rounds: Rounds<'_>) -> Result<Measurement> {
     let (queue, texture) = (rounds.device.queue(), new_texture(rounds.device)?);
-    rounds.run(SIZE, |data, clock| {
-        clock.time(|| queue.write_texture(&texture, data, Default::default(), EXTENT))?;
+    rounds.run(SIZE, |data, stopwatch| {
+        stopwatch.time(|| queue.write_texture(&texture, data, Default::default(), EXTENT))?;
         queue.read_texture(&texture, EXTENT)
     })
 }
@@ -123,9 +123,9 @@ fn map_read(rounds: Rounds<'_>) -> Result<Measurement> {
 
 fn read_texture(rounds: Rounds<'_>) -> Result<Measurement> {
     let (queue, texture) = (rounds.device.queue(), new_texture(rounds.device)?);
-    rounds.run(SIZE, |data, clock| {
+    rounds.run(SIZE, |data, stopwatch| {
         queue.write_texture(&texture, data, Default::default(), EXTENT)?;
-        clock.time(|| queue.read_texture(&texture, EXTENT))
+        stopwatch.time(|| queue.read_texture(&texture, EXTENT))
     })
 }
 
@@ -136,7 +136,7 @@ fn upload(
     mut fill: impl FnMut(&[u8]) -> vkstage::Result<Buffer>,
 ) -> Result<Measurement> {
     let queue = rounds.device.queue();
-    rounds.run(size, |data, clock| queue.read_buffer(&clock.time(|| fill(data))?, ..))
+    rounds.run(size, |data, stopwatch| queue.read_buffer(&stopwatch.time(|| fill(data))?, ..))
 }
 
 /// Measures `write`, on a buffer that lasts through the rounds.
@@ -154,9 +154,9 @@ fn read_back(
     read: impl Fn(&Buffer) -> vkstage::Result<Vec<u8>>,
 ) -> Result<Measurement> {
     let (queue, buffer) = (rounds.device.queue(), new_buffer(rounds.device, SIZE, USAGE)?);
-    rounds.run(SIZE, |data, clock| {
+    rounds.run(SIZE, |data, stopwatch| {
         queue.write_buffer(&buffer, 0, data)?;
-        clock.time(|| read(&buffer))
+        stopwatch.time(|| read(&buffer))
     })
 }
 

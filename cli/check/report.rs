@@ -6,38 +6,38 @@ use std::io::{self, Write};
 use serde_json::{Value, json};
 
 use super::measure::{Measurement, ROUNDS};
-use super::watch::Findings;
-use super::{Check, Checked, Subject};
-use crate::{families, info, page};
+use super::watchdog::PartResults;
+use super::{Check, DeviceUnderTest, GpuResults};
+use crate::{families, info, text_layout};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const BUILD: &str = if cfg!(debug_assertions) { "debug" } else { "release" };
 /// For each part. One fault in a driver can fail hundreds of cases.
 const FAILURES_SHOWN: usize = 3;
 
-pub fn print(out: &mut impl Write, check: Check, checked: &[Checked]) -> io::Result<()> {
+pub fn print(out: &mut impl Write, check: Check, checked: &[GpuResults]) -> io::Result<()> {
     let validated = if check.validate { ", with validation" } else { "" };
     writeln!(out, "vkstage {VERSION}, {BUILD} build, {OS} {ARCH}, seed {}{validated}", check.seed)?;
-    for Checked { subject, conformance, stress, paths } in checked {
+    for GpuResults { tested, conformance, stress, paths } in checked {
         writeln!(out)?;
-        print_subject(out, subject)?;
+        print_device(out, tested)?;
         writeln!(out)?;
         print_part(out, conformance, "cases")?;
         print_part(out, stress, "steps")?;
         print_part(out, paths, "paths")?;
         print_measurements(out, &paths.passes)?;
     }
-    match checked.iter().all(Checked::passed) {
+    match checked.iter().all(GpuResults::passed) {
         true => writeln!(out, "\nPASSED: every byte was right."),
         false => writeln!(out, "\nFAILED"),
     }
 }
 
-fn print_subject(out: &mut impl Write, subject: &Subject) -> io::Result<()> {
-    let Subject { info, driver, .. } = subject;
+fn print_device(out: &mut impl Write, tested: &DeviceUnderTest) -> io::Result<()> {
+    let DeviceUnderTest { info, driver, .. } = tested;
     writeln!(out, "device  {}, {:?}", info.name, info.device_type)?;
     writeln!(out, "driver  {driver}")?;
-    for (index, family) in subject.families.iter().enumerate() {
+    for (index, family) in tested.families.iter().enumerate() {
         writeln!(out, "{:<8}{family}", if index == 0 { "queues" } else { "" })?;
     }
     writeln!(out, "memory  {}", info::memory_model(info))?;
@@ -48,7 +48,7 @@ fn print_subject(out: &mut impl Write, subject: &Subject) -> io::Result<()> {
         let types = Vec::from_iter(types).join(" ");
         writeln!(out, "        heap {index}: {}; types {types}", info::heap_text(heap))?;
     }
-    if is_emulated(subject) {
+    if is_emulated(tested) {
         writeln!(
             out,
             "This GPU is emulated: it shows the paths that the GPU takes, but not its speed."
@@ -63,11 +63,11 @@ fn print_subject(out: &mut impl Write, subject: &Subject) -> io::Result<()> {
     Ok(())
 }
 
-fn print_part<T>(out: &mut impl Write, part: &Findings<T>, unit: &str) -> io::Result<()> {
-    let Findings { name, total, passes, failures } = part;
+fn print_part<T>(out: &mut impl Write, part: &PartResults<T>, unit: &str) -> io::Result<()> {
+    let PartResults { name, total, passes, failures } = part;
     writeln!(out, "{name:<12} {:<7} {} of {total} {unit}", part.verdict(), passes.len())?;
     for failure in failures.iter().take(FAILURES_SHOWN) {
-        page::paragraph(out, "  - ", failure)?;
+        text_layout::paragraph(out, "  - ", failure)?;
     }
     match failures.len().saturating_sub(FAILURES_SHOWN) {
         0 => Ok(()),
@@ -102,20 +102,20 @@ fn print_measurements(out: &mut impl Write, measurements: &[Measurement]) -> io:
     Ok(())
 }
 
-pub fn json(check: Check, checked: &[Checked]) -> Value {
+pub fn json(check: Check, checked: &[GpuResults]) -> Value {
     json!({
         "version": VERSION,
         "build": BUILD,
         "os": OS,
         "arch": ARCH,
         "seed": check.seed,
-        "passed": checked.iter().all(Checked::passed),
+        "passed": checked.iter().all(GpuResults::passed),
         "gpus": checked.iter().map(gpu_json).collect::<Value>(),
     })
 }
 
-fn gpu_json(checked: &Checked) -> Value {
-    let Subject { gpu, info, driver, families } = &checked.subject;
+fn gpu_json(checked: &GpuResults) -> Value {
+    let DeviceUnderTest { gpu, info, driver, families } = &checked.tested;
     let measurement = |Measurement { name, bytes, time, counters }: &Measurement| {
         let counters: Value = counters.iter().collect();
         json!({ "path": name, "bytes": bytes, "seconds": time.as_secs_f64(), "counters": counters })
@@ -131,7 +131,7 @@ fn gpu_json(checked: &Checked) -> Value {
             "vulkan": driver.vulkan,
         },
         "software": driver.software,
-        "emulated": is_emulated(&checked.subject),
+        "emulated": is_emulated(&checked.tested),
         "passed": checked.passed(),
         "conformance": part_json(&checked.conformance),
         "stress": part_json(&checked.stress),
@@ -140,11 +140,11 @@ fn gpu_json(checked: &Checked) -> Value {
     })
 }
 
-fn part_json<T>(part: &Findings<T>) -> Value {
+fn part_json<T>(part: &PartResults<T>) -> Value {
     json!({ "total": part.total, "right": part.passes.len(), "failures": part.failures })
 }
 
 /// The name also gives away an emulator that stands in for the system's driver.
-fn is_emulated(subject: &Subject) -> bool {
-    subject.gpu.layout.is_some() || subject.info.name.contains("(emulated on ")
+fn is_emulated(tested: &DeviceUnderTest) -> bool {
+    tested.gpu.layout.is_some() || tested.info.name.contains("(emulated on ")
 }

@@ -14,9 +14,9 @@ const STYLE: &str = include_str!("style.css");
 
 /// The width of a column of text, in tenths of a pixel. No font is at hand to measure.
 #[derive(Clone, Copy)]
-pub struct Pitch(i32);
+pub struct CharWidth(i32);
 
-impl Pitch {
+impl CharWidth {
     /// Names and captions can hold anything, so they are set in monospace, whose width is known.
     pub const NAME: Self = Self(67);
     pub const HEADING: Self = Self(85);
@@ -94,7 +94,7 @@ impl Canvas {
     }
 
     /// Lays another canvas over this one.
-    pub fn cover(&mut self, other: Self) {
+    pub fn overlay(&mut self, other: Self) {
         self.body += &other.body;
     }
 

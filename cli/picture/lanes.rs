@@ -8,19 +8,19 @@ use crate::case::{Call, Case};
 pub enum Lane {
     Cpu,
     Staging,
-    Queue(Queue),
-    /// An index into [`Resources::headings`].
+    Queue(QueueKind),
+    /// An index into [`ResourceLanes::headings`].
     Resource(usize),
 }
 
 /// Each but the first has a lane only where a mark is on it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Queue {
+pub enum QueueKind {
     Main,
     Transfer,
 }
 
-impl Queue {
+impl QueueKind {
     pub fn heading(self) -> &'static str {
         match self {
             Self::Main => "GPU queue",
@@ -38,14 +38,14 @@ impl Queue {
 }
 
 /// The lanes of a case's buffers, textures and frame rings, in the order that it makes them.
-pub struct Resources<'a> {
+pub struct ResourceLanes<'a> {
     indices: HashMap<&'a str, usize>,
     pub headings: Vec<String>,
     /// The lane of all those that there was no room for.
     pub shared: Option<Lane>,
 }
 
-impl<'a> Resources<'a> {
+impl<'a> ResourceLanes<'a> {
     pub fn new(case: &'a Case, max_lanes: usize) -> Self {
         let (mut indices, mut headings) = (HashMap::new(), Vec::new());
         for name in case.steps.iter().map(|step| &step.call).filter_map(Call::resource) {

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::canvas::{Canvas, MARGIN, Pitch, WIDTH};
-use super::mark::{Kind, Mark};
+use super::canvas::{Canvas, CharWidth, MARGIN, WIDTH};
+use super::mark::{Mark, MarkKind};
 use super::panel;
 use super::shapes::{self, STRIP_WIDTH};
 use super::strip::{CELLS, Cell};
@@ -12,7 +12,7 @@ const ROW: i32 = 20;
 const SAMPLE_WIDTH: i32 = 26;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Entry {
+enum LegendEntry {
     CpuCopy,
     GpuCopy,
     GpuRead,
@@ -20,29 +20,33 @@ enum Entry {
     Wait,
     Submit,
     Barrier,
-    Strand,
+    WaitingWrite,
     Gauge,
     Strip,
 }
 
 #[derive(Default)]
-pub struct Legend(BTreeSet<Entry>);
+pub struct Legend(BTreeSet<LegendEntry>);
 
 impl Legend {
     pub fn note(&mut self, mark: &Mark) {
         self.0.extend(match mark.kind {
-            Kind::CpuCopy => Some(Entry::CpuCopy),
-            Kind::GpuCopy | Kind::Merge => Some(Entry::GpuCopy),
-            Kind::GpuRead => Some(Entry::GpuRead),
-            Kind::Zero => Some(Entry::Zero),
-            Kind::Wait => Some(Entry::Wait),
-            Kind::Submit => Some(Entry::Submit),
-            Kind::Barrier => Some(Entry::Barrier),
-            Kind::Create | Kind::Map | Kind::Cache | Kind::Note | Kind::Failure => None,
+            MarkKind::CpuCopy => Some(LegendEntry::CpuCopy),
+            MarkKind::GpuCopy | MarkKind::Merge => Some(LegendEntry::GpuCopy),
+            MarkKind::GpuRead => Some(LegendEntry::GpuRead),
+            MarkKind::Zero => Some(LegendEntry::Zero),
+            MarkKind::Wait => Some(LegendEntry::Wait),
+            MarkKind::Submit => Some(LegendEntry::Submit),
+            MarkKind::Barrier => Some(LegendEntry::Barrier),
+            MarkKind::Create
+            | MarkKind::Map
+            | MarkKind::Cache
+            | MarkKind::Note
+            | MarkKind::Failure => None,
         });
-        self.0.extend((mark.after.waiting > 0).then_some(Entry::Strand));
-        self.0.extend((panel::gauge(&mark.after) > 0).then_some(Entry::Gauge));
-        self.0.extend(mark.strip.map(|_| Entry::Strip));
+        self.0.extend((mark.after.waiting > 0).then_some(LegendEntry::WaitingWrite));
+        self.0.extend((panel::gauge(&mark.after) > 0).then_some(LegendEntry::Gauge));
+        self.0.extend(mark.strip.map(|_| LegendEntry::Strip));
     }
 
     pub fn draw(&self, canvas: &mut Canvas) {
@@ -51,8 +55,8 @@ impl Legend {
         let mut x = MARGIN;
         for &entry in &self.0 {
             let (class, words) = entry.names();
-            let sample = if entry == Entry::Strip { STRIP_WIDTH } else { SAMPLE_WIDTH };
-            let width = sample + 6 + Pitch::WORDS.width(words);
+            let sample = if entry == LegendEntry::Strip { STRIP_WIDTH } else { SAMPLE_WIDTH };
+            let width = sample + 6 + CharWidth::WORDS.width(words);
             if x + width > WIDTH - MARGIN {
                 (x, canvas.y) = (MARGIN, canvas.y + ROW);
             }
@@ -65,7 +69,7 @@ impl Legend {
     }
 }
 
-impl Entry {
+impl LegendEntry {
     /// Its class and its words.
     fn names(self) -> (&'static str, &'static str) {
         match self {
@@ -76,7 +80,7 @@ impl Entry {
             Self::Wait => ("wait", "the CPU waits"),
             Self::Submit => ("submit", "submitted, and not yet waited for"),
             Self::Barrier => ("barrier", "barrier"),
-            Self::Strand => ("strand", "a write waits in staging"),
+            Self::WaitingWrite => ("strand", "a write waits in staging"),
             Self::Gauge => ("strand", "staging in use; the lane is the cap"),
             Self::Strip => {
                 ("cpu-copy", "contents, not to scale: just filled, older, zeroed, never written")
@@ -91,15 +95,15 @@ impl Entry {
                 shapes::arrow(canvas, x, end, y);
             }
             Self::Wait => {
-                shapes::sign(canvas, Kind::Wait, x + 4, y);
+                shapes::symbol(canvas, MarkKind::Wait, x + 4, y);
                 shapes::arrow(canvas, end, x + 9, y);
             }
             Self::Submit => {
                 canvas.rect("busy", middle - 6, y - 4, 12, 13);
-                shapes::sign(canvas, Kind::Submit, middle, y - 3);
+                shapes::symbol(canvas, MarkKind::Submit, middle, y - 3);
             }
-            Self::Barrier => shapes::sign(canvas, Kind::Barrier, middle, y),
-            Self::Strand | Self::Gauge => {
+            Self::Barrier => shapes::symbol(canvas, MarkKind::Barrier, middle, y),
+            Self::WaitingWrite | Self::Gauge => {
                 canvas.rect("band", x, y - 8, SAMPLE_WIDTH, 16);
                 match self {
                     Self::Gauge => canvas.rect("gauge", x, y - 8, SAMPLE_WIDTH * 2 / 3, 16),

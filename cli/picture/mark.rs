@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use super::lanes::{Lane, Queue};
+use super::lanes::{Lane, QueueKind};
 use super::strip::Strip;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Kind {
+pub enum MarkKind {
     Create,
     Map,
     CpuCopy,
@@ -23,7 +23,7 @@ pub enum Kind {
     Failure,
 }
 
-impl Kind {
+impl MarkKind {
     /// Its class in the SVG, and what a summary calls it.
     pub fn names(self) -> (&'static str, &'static str) {
         match self {
@@ -47,37 +47,37 @@ impl Kind {
 /// An arrow between two lanes, or a sign on one.
 #[derive(Clone)]
 pub struct Mark {
-    pub kind: Kind,
+    pub kind: MarkKind,
     pub from: Lane,
     pub to: Lane,
     /// The queue that does it.
-    pub queue: Option<Queue>,
+    pub queue: Option<QueueKind>,
     pub bytes: u64,
     pub words: String,
     /// What it makes or fills of the resource that it points to.
     pub ranges: Vec<Range<u64>>,
     pub strip: Option<Strip>,
-    pub after: Load,
+    pub after: PendingWork,
 }
 
 /// What lasts from one mark to the next.
 #[derive(Clone, Default)]
-pub struct Load {
+pub struct PendingWork {
     /// The writes in staging that wait for a submit.
     pub waiting: usize,
     /// The bytes of staged writes that the GPU is not known to have copied.
     pub staged: u64,
     /// The queues that have work which is not known to be finished.
-    pub busy: Vec<Queue>,
+    pub busy: Vec<QueueKind>,
 }
 
 impl Mark {
-    pub fn arrow(kind: Kind, from: Lane, to: Lane, bytes: u64, words: impl ToString) -> Self {
+    pub fn arrow(kind: MarkKind, from: Lane, to: Lane, bytes: u64, words: impl ToString) -> Self {
         let (queue, ranges, strip, after) = Default::default();
         Self { kind, from, to, queue, bytes, words: words.to_string(), ranges, strip, after }
     }
 
-    pub fn sign(kind: Kind, lane: Lane, words: impl ToString) -> Self {
+    pub fn symbol(kind: MarkKind, lane: Lane, words: impl ToString) -> Self {
         Self::arrow(kind, lane, lane, 0, words)
     }
 

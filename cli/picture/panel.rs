@@ -4,9 +4,9 @@
 
 use vkstage::Options;
 
-use super::canvas::{Canvas, LINE, Pitch};
-use super::lanes::{Lane, Queue, Resources};
-use super::mark::{Kind, Load, Mark};
+use super::canvas::{Canvas, CharWidth, LINE};
+use super::lanes::{Lane, QueueKind, ResourceLanes};
+use super::mark::{Mark, MarkKind, PendingWork};
 use super::shapes::{self, STRIP_WIDTH};
 
 const CPU_WIDTH: i32 = 30;
@@ -15,48 +15,63 @@ const NARROWEST_RESOURCE: i32 = 58;
 /// The part of the staging lane that stands for the cap.
 const GAUGE_WIDTH: i32 = 44;
 /// Where writes wait, from the middle of the staging lane. Any more join the last.
-const STRANDS: [i32; 5] = [0, -8, 8, -16, 16];
+const WAITING_WRITE_X: [i32; 5] = [0, -8, 8, -16, 16];
 
 pub struct Panel<'a> {
     left: i32,
     right: i32,
-    queues: &'a [Queue],
-    resources: &'a Resources<'a>,
-    load: Load,
+    queues: &'a [QueueKind],
+    resources: &'a ResourceLanes<'a>,
+    pending: PendingWork,
     /// Where the load was last drawn to.
     drawn_to: i32,
     /// Where each waiting write arrived.
-    strands: Vec<i32>,
+    waiting_write_tops: Vec<i32>,
     /// All that lasts goes under the marks, in two layers.
     bars: Canvas,
     lines: Canvas,
 }
 
 /// How much of the staging lane's width a load fills.
-pub fn gauge(load: &Load) -> i32 {
+pub fn gauge(pending: &PendingWork) -> i32 {
     let cap = Options::default().staging_cap;
-    (load.staged.min(cap) * GAUGE_WIDTH as u64 / cap) as i32
+    (pending.staged.min(cap) * GAUGE_WIDTH as u64 / cap) as i32
 }
 
-fn width_before_resources(queues: &[Queue]) -> i32 {
+fn width_before_resources(queues: &[QueueKind]) -> i32 {
     CPU_WIDTH + STAGING_WIDTH + queues.iter().map(|queue| queue.width()).sum::<i32>()
 }
 
 impl<'a> Panel<'a> {
     /// How many resources can have lanes beside these queues.
-    pub fn capacity(width: i32, queues: &[Queue]) -> usize {
+    pub fn capacity(width: i32, queues: &[QueueKind]) -> usize {
         ((width - width_before_resources(queues)) / NARROWEST_RESOURCE) as usize
     }
 
-    pub fn new(left: i32, width: i32, queues: &'a [Queue], resources: &'a Resources<'a>) -> Self {
-        let (load, drawn_to, strands, bars, lines) = Default::default();
-        Self { left, right: left + width, queues, resources, load, drawn_to, strands, bars, lines }
+    pub fn new(
+        left: i32,
+        width: i32,
+        queues: &'a [QueueKind],
+        resources: &'a ResourceLanes<'a>,
+    ) -> Self {
+        let (pending, drawn_to, waiting_write_tops, bars, lines) = Default::default();
+        Self {
+            left,
+            right: left + width,
+            queues,
+            resources,
+            pending,
+            drawn_to,
+            waiting_write_tops,
+            bars,
+            lines,
+        }
     }
 
     /// Two lines each, the second at `y`.
     pub fn headings(&self, canvas: &mut Canvas, y: i32) {
         for (lane, heading, width) in self.lanes() {
-            let lines = Pitch::NAME.fit(heading, width - 2, 2);
+            let lines = CharWidth::NAME.fit(heading, width - 2, 2);
             let (x, y) = (self.x(lane) - width / 2, y - (lines.len() as i32 - 1) * LINE);
             let class = match lane {
                 Lane::Resource(_) => "name centred strong",
@@ -68,7 +83,7 @@ impl<'a> Panel<'a> {
 
     /// Draws a mark below `top`, and returns where it ends.
     pub fn mark(&mut self, canvas: &mut Canvas, mark: &Mark, top: i32) -> i32 {
-        let mut lines = Pitch::WORDS.fit(&mark.words, self.right - self.resources_left(), 3);
+        let mut lines = CharWidth::WORDS.fit(&mark.words, self.right - self.resources_left(), 3);
         lines.retain(|line| !line.is_empty());
         let words_height = lines.len() as i32 * LINE;
         let is_under_words = [mark.from, mark.to].iter().any(|it| matches!(it, Lane::Resource(_)));
@@ -76,10 +91,10 @@ impl<'a> Panel<'a> {
             true => (top + words_height + 9, top + words_height + 18),
             false => (top + 8, top + words_height.max(LINE) + 6),
         };
-        let merged = self.advance(&mark.after, mark.kind == Kind::Merge, y);
+        let merged = self.advance(&mark.after, mark.kind == MarkKind::Merge, y);
 
         // Over the mark's left end, as far as they fit.
-        let width = lines.iter().map(|line| Pitch::WORDS.width(line)).max().unwrap_or(0);
+        let width = lines.iter().map(|line| CharWidth::WORDS.width(line)).max().unwrap_or(0);
         let start = self.x(mark.from).min(self.x(mark.to)) - STRIP_WIDTH / 2;
         let x = start.min(self.right - width - 8).max(self.resources_left());
 
@@ -95,7 +110,7 @@ impl<'a> Panel<'a> {
 
     /// Ends the lanes, and returns what goes under the marks.
     pub fn finish(mut self, top: i32, bottom: i32) -> Canvas {
-        self.advance(&Load::default(), false, bottom);
+        self.advance(&PendingWork::default(), false, bottom);
         let mut canvas = Canvas::default();
         for (lane, ..) in self.lanes() {
             let x = self.x(lane);
@@ -106,8 +121,8 @@ impl<'a> Panel<'a> {
                 _ => canvas.path("rule", &format!("M{x} {top}V{bottom}")),
             }
         }
-        canvas.cover(self.bars);
-        canvas.cover(self.lines);
+        canvas.overlay(self.bars);
+        canvas.overlay(self.lines);
         canvas
     }
 
@@ -115,20 +130,20 @@ impl<'a> Panel<'a> {
         let (mut from, mut to) = (self.x(mark.from), self.x(mark.to));
         if mark.from == mark.to {
             if mark.strip.is_none() {
-                shapes::sign(canvas, mark.kind, to, y);
+                shapes::symbol(canvas, mark.kind, to, y);
             }
         } else {
             if mark.strip.is_some() {
                 to += (from - to).signum() * (STRIP_WIDTH / 2 + 2);
-            } else if mark.to == Lane::Staging && mark.kind == Kind::CpuCopy {
-                to += STRANDS[self.strands.len().saturating_sub(1)];
-            } else if mark.kind == Kind::Wait {
-                shapes::sign(canvas, mark.kind, to, y);
+            } else if mark.to == Lane::Staging && mark.kind == MarkKind::CpuCopy {
+                to += WAITING_WRITE_X[self.waiting_write_tops.len().saturating_sub(1)];
+            } else if mark.kind == MarkKind::Wait {
+                shapes::symbol(canvas, mark.kind, to, y);
                 to += 5;
             }
             if merged {
                 from += GAUGE_WIDTH / 2;
-            } else if mark.kind != Kind::Wait {
+            } else if mark.kind != MarkKind::Wait {
                 canvas.circle("solid", from, y, 3);
             }
             shapes::arrow(canvas, from, to, y);
@@ -140,23 +155,23 @@ impl<'a> Panel<'a> {
     }
 
     /// Draws the old load down to `y`, and takes the new one. Says whether any writes merged.
-    fn advance(&mut self, load: &Load, merges: bool, y: i32) -> bool {
+    fn advance(&mut self, pending: &PendingWork, merges: bool, y: i32) -> bool {
         let (staging, top) = (self.x(Lane::Staging), self.drawn_to);
-        if gauge(load) != gauge(&self.load) || load.busy != self.load.busy {
-            if let width @ 1.. = gauge(&self.load) {
+        if gauge(pending) != gauge(&self.pending) || pending.busy != self.pending.busy {
+            if let width @ 1.. = gauge(&self.pending) {
                 self.bars.rect("gauge", staging - GAUGE_WIDTH / 2, top, width, y - top);
             }
-            for &queue in &self.load.busy {
+            for &queue in &self.pending.busy {
                 self.bars.rect("busy", self.x(Lane::Queue(queue)) - 6, top, 12, y - top);
             }
             self.drawn_to = y;
         }
-        self.load = load.clone();
+        self.pending = pending.clone();
 
-        let waiting = load.waiting.min(STRANDS.len());
-        let merged = merges && waiting < self.strands.len();
-        for (index, start) in self.strands.iter().enumerate().skip(waiting) {
-            let (x, exit) = (staging + STRANDS[index], staging + GAUGE_WIDTH / 2);
+        let waiting = pending.waiting.min(WAITING_WRITE_X.len());
+        let merged = merges && waiting < self.waiting_write_tops.len();
+        for (index, start) in self.waiting_write_tops.iter().enumerate().skip(waiting) {
+            let (x, exit) = (staging + WAITING_WRITE_X[index], staging + GAUGE_WIDTH / 2);
             self.lines.path(
                 "strand line",
                 &match merged {
@@ -165,7 +180,7 @@ impl<'a> Panel<'a> {
                 },
             );
         }
-        self.strands.resize(waiting, y);
+        self.waiting_write_tops.resize(waiting, y);
         merged
     }
 

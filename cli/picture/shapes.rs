@@ -1,7 +1,7 @@
 //! The shapes that a timeline and its legend share. They take their colour from their group.
 
 use super::canvas::Canvas;
-use super::mark::Kind;
+use super::mark::MarkKind;
 use super::strip::{CELLS, Cell, Strip};
 
 pub const STRIP_WIDTH: i32 = CELLS as i32;
@@ -13,13 +13,15 @@ pub fn arrow(canvas: &mut Canvas, from: i32, to: i32, y: i32) {
 }
 
 /// What stands on a lane for a mark that goes nowhere.
-pub fn sign(canvas: &mut Canvas, kind: Kind, x: i32, y: i32) {
+pub fn symbol(canvas: &mut Canvas, kind: MarkKind, x: i32, y: i32) {
     match kind {
-        Kind::Submit => canvas.path("solid", &format!("M{} {}h16l-8 11z", x - 8, y - 5)),
-        Kind::Barrier => canvas.path("line", &format!("M{} {}h22m0 4h-22", x - 11, y - 2)),
-        Kind::Failure => canvas.path("line", &format!("M{} {}l10 10m0 -10l-10 10", x - 5, y - 5)),
-        Kind::Wait => canvas.rect("solid", x - 4, y - 9, 8, 18),
-        Kind::Map | Kind::Cache | Kind::Note => canvas.circle("hollow", x, y, 4),
+        MarkKind::Submit => canvas.path("solid", &format!("M{} {}h16l-8 11z", x - 8, y - 5)),
+        MarkKind::Barrier => canvas.path("line", &format!("M{} {}h22m0 4h-22", x - 11, y - 2)),
+        MarkKind::Failure => {
+            canvas.path("line", &format!("M{} {}l10 10m0 -10l-10 10", x - 5, y - 5))
+        }
+        MarkKind::Wait => canvas.rect("solid", x - 4, y - 9, 8, 18),
+        MarkKind::Map | MarkKind::Cache | MarkKind::Note => canvas.circle("hollow", x, y, 4),
         _ => canvas.circle("solid", x, y, 4),
     }
 }

@@ -2,12 +2,12 @@
 
 use std::mem::discriminant;
 
-use super::canvas::{Canvas, LINE, MARGIN, Pitch, WIDTH};
-use super::lanes::{Queue, Resources};
+use super::canvas::{Canvas, CharWidth, LINE, MARGIN, WIDTH};
+use super::lanes::{QueueKind, ResourceLanes};
 use super::legend::Legend;
 use super::mark::{count, size};
 use super::panel::Panel;
-use super::summary::{self, Block};
+use super::summary::{self, StepGroup};
 use super::{strip, trace};
 use crate::case::{Call, Case};
 use crate::info;
@@ -21,14 +21,14 @@ pub fn draw(canvas: &mut Canvas, legend: &mut Legend, case: &Case, runs: &[Run<'
     let pitch = (TEXT_WIDTH - CALLS_WIDTH) / runs.len() as i32;
     let (width, left) =
         (pitch - GUTTER, |index: i32| MARGIN + CALLS_WIDTH + GUTTER + index * pitch);
-    let (queues, resources, blocks) = plan(case, runs, width);
-    blocks.iter().flat_map(|block| &block.marks).flatten().for_each(|mark| legend.note(mark));
+    let (queues, resources, step_groups) = plan(case, runs, width);
+    step_groups.iter().flat_map(|group| &group.marks).flatten().for_each(|mark| legend.note(mark));
 
-    let heading = Pitch::HEADING.fit(&case.name, TEXT_WIDTH, 1);
+    let heading = CharWidth::HEADING.fit(&case.name, TEXT_WIDTH, 1);
     canvas.y += 30;
     canvas.label("heading", MARGIN, canvas.y, TEXT_WIDTH, &heading);
     if let Some(caption) = &case.caption {
-        let lines = Pitch::NAME.fit(caption, TEXT_WIDTH, 3);
+        let lines = CharWidth::NAME.fit(caption, TEXT_WIDTH, 3);
         canvas.label("name", MARGIN, canvas.y + 18, TEXT_WIDTH, &lines);
         canvas.y += 5 + lines.len() as i32 * LINE;
     }
@@ -45,10 +45,10 @@ pub fn draw(canvas: &mut Canvas, legend: &mut Legend, case: &Case, runs: &[Run<'
 
     let (mut marks, mut y) = (Canvas::default(), top);
     let mut columns = Vec::from_iter(runs.iter().map(|_| Canvas::default()));
-    for block in &blocks {
-        let start = call(&mut marks, case, block, y);
+    for group in &step_groups {
+        let start = call(&mut marks, case, group, y);
         y = start + LINE + 6;
-        for ((panel, column), marks) in panels.iter_mut().zip(&mut columns).zip(&block.marks) {
+        for ((panel, column), marks) in panels.iter_mut().zip(&mut columns).zip(&group.marks) {
             y = y.max(marks.iter().fold(start, |y, mark| panel.mark(column, mark, y)));
         }
     }
@@ -56,12 +56,12 @@ pub fn draw(canvas: &mut Canvas, legend: &mut Legend, case: &Case, runs: &[Run<'
         let divider = left(index) - GUTTER / 2;
         canvas.path("frame", &format!("M{divider} {}V{}", titles - LINE, y + 3 * LINE + 6));
         canvas.group("gpu", "", |canvas| {
-            canvas.cover(panel.finish(top, y));
-            canvas.cover(column);
+            canvas.overlay(panel.finish(top, y));
+            canvas.overlay(column);
             totals(canvas, run, left(index), y + LINE + 3, width);
         });
     }
-    canvas.cover(marks);
+    canvas.overlay(marks);
     canvas.path("frame", &format!("M{MARGIN} {y}h{TEXT_WIDTH}"));
     canvas.text("name", MARGIN, y + LINE + 3, "in all");
     canvas.y = y + 3 * LINE + 6;
@@ -72,13 +72,13 @@ fn plan<'a>(
     case: &'a Case,
     runs: &[Run<'_>],
     width: i32,
-) -> (Vec<Vec<Queue>>, Resources<'a>, Vec<Block>) {
+) -> (Vec<Vec<QueueKind>>, ResourceLanes<'a>, Vec<StepGroup>) {
     let queues = Vec::from_iter(runs.iter().map(trace::queues));
     let capacity = queues.iter().map(|queues| Panel::capacity(width, queues)).min();
-    let resources = Resources::new(case, capacity.unwrap_or(1));
+    let resources = ResourceLanes::new(case, capacity.unwrap_or(1));
     let mut traces = Vec::from_iter(runs.iter().map(|run| trace::marks(case, run, &resources)));
     strip::paint(&mut traces, resources.shared);
-    (queues, resources, summary::blocks(&case.steps, &traces))
+    (queues, resources, summary::step_groups(&case.steps, &traces))
 }
 
 fn gpu_title(canvas: &mut Canvas, run: &Run<'_>, x: i32, y: i32, width: i32) {
@@ -86,18 +86,18 @@ fn gpu_title(canvas: &mut Canvas, run: &Run<'_>, x: i32, y: i32, width: i32) {
     let model = format!(": {}{emulated}", info::memory_model(&run.info));
     // A layout's folder would crowd out its name.
     let name = run.gpu.name.rsplit(['/', '\\']).next().unwrap_or_default();
-    let name = Pitch::NAME.fit(name, width - Pitch::NAME.width(&model), 1).concat();
+    let name = CharWidth::NAME.fit(name, width - CharWidth::NAME.width(&model), 1).concat();
     canvas.label("name strong", x, y, width, &[name + &model]);
 }
 
 /// Draws a block's caption and call below `top`, and returns where its marks start.
-fn call(canvas: &mut Canvas, case: &Case, block: &Block, mut top: i32) -> i32 {
-    let steps = &case.steps[block.steps.clone()];
-    let (first, last) = (block.steps.start + 1, block.steps.end);
+fn call(canvas: &mut Canvas, case: &Case, group: &StepGroup, mut top: i32) -> i32 {
+    let steps = &case.steps[group.steps.clone()];
+    let (first, last) = (group.steps.start + 1, group.steps.end);
     if let [step] = steps
         && let Some(caption) = &step.caption
     {
-        let lines = Pitch::NAME.fit(caption, TEXT_WIDTH - 8, 2);
+        let lines = CharWidth::NAME.fit(caption, TEXT_WIDTH - 8, 2);
         let height = lines.len() as i32 * LINE + 5;
         canvas.rect("band", MARGIN, top, TEXT_WIDTH, height);
         canvas.label("name", MARGIN + 4, top + LINE, TEXT_WIDTH - 8, &lines);
@@ -117,8 +117,8 @@ fn call(canvas: &mut Canvas, case: &Case, block: &Block, mut top: i32) -> i32 {
         }
     };
     let number = if first == last { first.to_string() } else { "+".to_owned() };
-    let indent = Pitch::NAME.width(&number) + 5;
-    let lines = Pitch::NAME.fit(&text, CALLS_WIDTH + 5 - indent, 1);
+    let indent = CharWidth::NAME.width(&number) + 5;
+    let lines = CharWidth::NAME.fit(&text, CALLS_WIDTH + 5 - indent, 1);
     canvas.group("call", &tooltip, |canvas| {
         canvas.text("name quiet", MARGIN, top + LINE + 1, &number);
         canvas.label("name", MARGIN + indent, top + LINE + 1, CALLS_WIDTH + 5 - indent, &lines);

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 
 use super::lanes::Lane;
-use super::mark::{Kind, Mark};
+use super::mark::{Mark, MarkKind};
 
 pub const CELLS: usize = 48;
 const MAX_EVEN_PARTS: usize = 8;
@@ -37,13 +37,13 @@ pub fn paint(runs: &mut [Vec<Vec<Mark>>], shared: Option<Lane>) {
         let mut strips = HashMap::new();
         for mark in run.iter_mut().flatten().filter(|mark| has_strip(mark)) {
             let strip = strips.entry(mark.to).or_insert([Cell::NeverWritten; CELLS]);
-            if mark.kind == Kind::Create {
+            if mark.kind == MarkKind::Create {
                 strip.fill(Cell::NeverWritten);
                 mark.strip = Some(*strip);
                 continue;
             }
             let mut shown = *strip;
-            let lasting = if mark.kind == Kind::Zero { Cell::Zeroed } else { Cell::Written };
+            let lasting = if mark.kind == MarkKind::Zero { Cell::Zeroed } else { Cell::Written };
             for range in mark.ranges.iter().filter(|range| !range.is_empty()) {
                 let cells = scales[&mark.to].cells(range);
                 shown[cells.clone()].fill(Cell::Fresh);

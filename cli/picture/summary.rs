@@ -5,27 +5,27 @@ use std::mem::discriminant;
 use std::ops::Range;
 
 use super::lanes::Lane;
-use super::mark::{Kind, Mark, size};
+use super::mark::{Mark, MarkKind, size};
 use crate::case::Step;
 
 /// A case with more rows than this is summarised.
 const MAX_ROWS: usize = 60;
 /// In a summary, the most rows of one block.
-const MAX_BLOCK_ROWS: usize = 14;
+const MAX_GROUP_ROWS: usize = 14;
 /// How many marks of a crowded step are shown before the rest are added up.
 const LEAD: usize = 4;
 
 /// One step, or several added up, with the marks of each GPU.
-pub struct Block {
+pub struct StepGroup {
     pub steps: Range<usize>,
     pub marks: Vec<Vec<Mark>>,
 }
 
 /// `runs` has each GPU's marks, by step.
-pub fn blocks(steps: &[Step], runs: &[Vec<Vec<Mark>>]) -> Vec<Block> {
+pub fn step_groups(steps: &[Step], runs: &[Vec<Vec<Mark>>]) -> Vec<StepGroup> {
     let rows = |step: usize| runs.iter().map(|run| run[step].len()).fold(1, usize::max);
     let is_long = (0..steps.len()).map(rows).sum::<usize>() > MAX_ROWS;
-    let (mut blocks, mut start, mut used) = (Vec::new(), 0, 0);
+    let (mut step_groups, mut start, mut used) = (Vec::new(), 0, 0);
     while start < steps.len() {
         let end = match is_long {
             true if used >= MAX_ROWS => steps.len(),
@@ -33,16 +33,16 @@ pub fn blocks(steps: &[Step], runs: &[Vec<Vec<Mark>>]) -> Vec<Block> {
             false => start + 1,
         };
         let marks = runs.iter().map(|run| match &run[start..end] {
-            [marks] if !is_long || marks.len() <= MAX_BLOCK_ROWS => marks.clone(),
-            [marks] => [&marks[..LEAD], &add_up(&marks[LEAD..], MAX_BLOCK_ROWS - LEAD)].concat(),
-            steps => add_up(steps.iter().flatten(), MAX_BLOCK_ROWS),
+            [marks] if !is_long || marks.len() <= MAX_GROUP_ROWS => marks.clone(),
+            [marks] => [&marks[..LEAD], &add_up(&marks[LEAD..], MAX_GROUP_ROWS - LEAD)].concat(),
+            steps => add_up(steps.iter().flatten(), MAX_GROUP_ROWS),
         });
         let marks: Vec<_> = marks.collect();
         used += marks.iter().map(Vec::len).fold(1, usize::max);
-        blocks.push(Block { steps: start..end, marks });
+        step_groups.push(StepGroup { steps: start..end, marks });
         start = end;
     }
-    blocks
+    step_groups
 }
 
 /// How many steps from `start` on have the op of the step before it.
@@ -63,13 +63,14 @@ fn add_up<'a>(marks: impl IntoIterator<Item = &'a Mark>, max_rows: usize) -> Vec
     }
     let mut groups = Vec::from_iter(groups.into_values());
     // Failures come last, where they are never cut.
-    groups.sort_by_key(|&(index, mark, ..)| (mark.kind == Kind::Failure, index));
-    let final_load = groups.iter().max_by_key(|group| group.0).map(|group| group.1.after.clone());
+    groups.sort_by_key(|&(index, mark, ..)| (mark.kind == MarkKind::Failure, index));
+    let final_pending =
+        groups.iter().max_by_key(|group| group.0).map(|group| group.1.after.clone());
 
     let mut sums = Vec::new();
     if groups.len() > max_rows {
         let cut: u64 = groups.drain(..=groups.len() - max_rows).map(|group| group.2).sum();
-        let note = Mark::sign(Kind::Note, Lane::Cpu, format!("{cut} other events, and:"));
+        let note = Mark::symbol(MarkKind::Note, Lane::Cpu, format!("{cut} other events, and:"));
         sums.push(Mark { after: groups[0].1.after.clone(), ..note });
     }
     sums.extend(groups.into_iter().map(|(_, last, count, bytes)| {
@@ -81,8 +82,8 @@ fn add_up<'a>(marks: impl IntoIterator<Item = &'a Mark>, max_rows: usize) -> Vec
             }
         }
     }));
-    if let Some((last, load)) = sums.last_mut().zip(final_load) {
-        last.after = load;
+    if let Some((last, pending)) = sums.last_mut().zip(final_pending) {
+        last.after = pending;
     }
     sums
 }

@@ -9,15 +9,15 @@ use super::Report;
 use crate::case::{Case, Step};
 use crate::info;
 use crate::outcome::{Expectation, Outcome};
-use crate::page::{self, columns, paragraph};
 use crate::replay::{Run, StepRun, Tally};
+use crate::text_layout::{self, columns, paragraph};
 
 pub struct Explanation<W>(pub W);
 
 impl<W: Write> Report for Explanation<W> {
     fn case(&mut self, case: &Case, runs: &[Run<'_>]) -> io::Result<()> {
         let out = &mut self.0;
-        page::heading(out, &case.name)?;
+        text_layout::heading(out, &case.name)?;
         case.caption.iter().try_for_each(|caption| paragraph(out, "", caption))?;
         writeln!(out)?;
         columns(out, runs.iter().map(introduction))?;
@@ -72,7 +72,7 @@ fn explain(out: &mut impl Write, step: &Step, ran: &[&StepRun]) -> io::Result<()
     };
     columns(out, ran.iter().map(column))?;
     let shared = result(step, &ran[0].outcome).filter(|_| agreed);
-    shared.iter().try_for_each(|result| paragraph(out, page::MARGIN, result))
+    shared.iter().try_for_each(|result| paragraph(out, text_layout::MARGIN, result))
 }
 
 /// Names a resource only if the step does not.

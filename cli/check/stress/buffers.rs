@@ -28,7 +28,7 @@ pub struct Readback {
 }
 
 /// A call that is about to write `data` to `range` of a buffer. The model has it already.
-struct Write {
+struct PlannedWrite {
     buffer: Buffer,
     range: Range<u64>,
     data: Vec<u8>,
@@ -60,7 +60,7 @@ impl Stress {
         let descriptor = BufferDescriptor::new(bytes.len() as u64, usage);
         let buffer = match self.rng.u8(..4) {
             0 => {
-                bytes = self.noise.take(&mut self.rng, bytes.len()).to_vec();
+                bytes = self.random_bytes.take(&mut self.rng, bytes.len()).to_vec();
                 self.device.create_buffer_init(&BufferInitDescriptor::new(&bytes, usage))?
             }
             1 => {
@@ -69,7 +69,7 @@ impl Stress {
                 range.start -= range.start % 8;
                 let mut view = buffer.get_mapped_range_mut(wide(&range))?;
                 compare(&view, &bytes[range.clone()]).context("a new buffer's map")?;
-                view.copy_from_slice(self.noise.take(&mut self.rng, range.len()));
+                view.copy_from_slice(self.random_bytes.take(&mut self.rng, range.len()));
                 bytes[range].copy_from_slice(&view);
                 drop(view);
                 buffer.unmap()?;
@@ -94,7 +94,7 @@ impl Stress {
     }
 
     pub fn write_buffer(&mut self) -> Result<()> {
-        let Write { buffer, range, data } = self.any_write();
+        let PlannedWrite { buffer, range, data } = self.any_write();
         Ok(self.queue.write_buffer(&buffer, range.start, &data)?)
     }
 
@@ -105,20 +105,20 @@ impl Stress {
         for _ in 0..self.rng.usize(2..40) {
             let start = window.start + 4 * self.rng.usize(..window.len().min(2048) / 4);
             let end = window.end.min(start + 4 * self.rng.usize(1..=32));
-            bytes[start..end].copy_from_slice(self.noise.take(&mut self.rng, end - start));
+            bytes[start..end].copy_from_slice(self.random_bytes.take(&mut self.rng, end - start));
             self.queue.write_buffer(buffer, start as u64, &bytes[start..end])?;
         }
         Ok(())
     }
 
     pub fn write_buffer_with(&mut self) -> Result<()> {
-        let Write { buffer, range, data } = self.any_write();
+        let PlannedWrite { buffer, range, data } = self.any_write();
         let (head, tail) = data.split_at(self.rng.usize(..=data.len()));
         Ok(self.queue.write_buffer_with(&buffer, range, |to| to.write(head).and(to.write(tail)))?)
     }
 
     pub fn map_write(&mut self) -> Result<()> {
-        let Write { buffer, range, data } = self.any_write();
+        let PlannedWrite { buffer, range, data } = self.any_write();
         let source = new_buffer(&self.device, data.len(), Usage::MAP_WRITE | Usage::COPY_SRC)?;
         source.map_async(MapMode::Write, ..)?.wait()?;
         source.get_mapped_range_mut(..)?.copy_from_slice(&data);
@@ -173,12 +173,12 @@ impl Stress {
     }
 
     pub fn write_in_encoder(&mut self, encoder: &mut CommandEncoder) -> Result<()> {
-        let Write { buffer, range, data } = self.any_write();
+        let PlannedWrite { buffer, range, data } = self.any_write();
         Ok(encoder.write_buffer(&buffer, range.start, &data)?)
     }
 
     pub fn write_through_ring(&mut self, encoder: &mut CommandEncoder) -> Result<()> {
-        let Write { buffer, range, data } = self.any_write();
+        let PlannedWrite { buffer, range, data } = self.any_write();
         self.ring.write(encoder, &buffer, range)?.copy_from_slice(&data);
         Ok(())
     }
@@ -189,12 +189,12 @@ impl Stress {
         (index, any_range(&mut self.rng, self.buffers[index].bytes.len()))
     }
 
-    fn any_write(&mut self) -> Write {
+    fn any_write(&mut self) -> PlannedWrite {
         let (index, range) = self.any_part();
         let ModelBuffer { buffer, bytes } = &mut self.buffers[index];
-        let data = self.noise.take(&mut self.rng, range.len());
+        let data = self.random_bytes.take(&mut self.rng, range.len());
         bytes[range.clone()].copy_from_slice(data);
-        Write { buffer: buffer.clone(), range: wide(&range), data: data.to_vec() }
+        PlannedWrite { buffer: buffer.clone(), range: wide(&range), data: data.to_vec() }
     }
 }
 

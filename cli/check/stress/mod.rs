@@ -14,8 +14,8 @@ use fastrand::Rng;
 use vkstage::{CommandEncoder, Device, Options, Queue, StagingRing};
 
 use super::Check;
-use super::bytes::Noise;
-use super::watch::Log;
+use super::bytes::RandomBytes;
+use super::watchdog::PartLog;
 use crate::gpu::{Gpu, OpenGpu};
 use buffers::{ModelBuffer, Readback};
 use textures::ModelTexture;
@@ -31,11 +31,11 @@ const TEXTURES: usize = 4;
 const MAX_SIZE: usize = 8 << 20;
 const MAX_COMMANDS: usize = 5;
 
-type Step = fn(&mut Stress) -> Result<()>;
-type Command = fn(&mut Stress, &mut CommandEncoder) -> Result<()>;
+type StepFn = fn(&mut Stress) -> Result<()>;
+type CommandFn = fn(&mut Stress, &mut CommandEncoder) -> Result<()>;
 
 /// Each with its share of the steps.
-const MIX: [(usize, &str, Step); 12] = [
+const MIX: [(usize, &str, StepFn); 12] = [
     (3, "create_buffer", Stress::replace_buffer),
     (5, "write_buffer", Stress::write_buffer),
     (2, "many small writes", Stress::write_small_pieces),
@@ -50,7 +50,7 @@ const MIX: [(usize, &str, Step); 12] = [
     (1, "poll, wait or trim", Stress::maintain),
 ];
 
-const COMMANDS: [Command; 6] = [
+const COMMANDS: [CommandFn; 6] = [
     Stress::copy_buffer,
     Stress::clear_buffer,
     Stress::write_in_encoder,
@@ -65,14 +65,14 @@ struct Stress {
     ring: StagingRing,
     validate: bool,
     rng: Rng,
-    noise: Noise,
+    random_bytes: RandomBytes,
     buffers: Vec<ModelBuffer>,
     textures: Vec<ModelTexture>,
     /// Oldest first.
     readbacks: VecDeque<Readback>,
 }
 
-pub fn run(check: Check, gpu: &Gpu, log: &Log<()>) -> Result<()> {
+pub fn run(check: Check, gpu: &Gpu, log: &PartLog<()>) -> Result<()> {
     let mut rng = Rng::with_seed(check.seed);
     for cap in STAGING_CAPS {
         let place = format!("staging cap {} KiB", cap >> 10);
@@ -81,7 +81,7 @@ pub fn run(check: Check, gpu: &Gpu, log: &Log<()>) -> Result<()> {
         let mut stress = Stress::new(check, &open.device, rng.fork());
         // After one fault the model is no longer the truth, so this device stops there.
         match stress.run(&mut open, &place, log) {
-            Ok(()) => open.settle().iter().for_each(|problem| log.failed(problem)),
+            Ok(()) => open.finish_work().iter().for_each(|problem| log.failed(problem)),
             Err(error) => log.failed(error),
         }
         log.closing(|| {
@@ -99,7 +99,7 @@ impl Stress {
             queue: device.queue(),
             ring: StagingRing::new(device, 1 << 20, ((MAX_COMMANDS + 1) * MAX_SIZE) as u64),
             validate: check.validate,
-            noise: Noise::new(&mut rng, MAX_SIZE),
+            random_bytes: RandomBytes::new(&mut rng, MAX_SIZE),
             rng,
             buffers: Vec::new(),
             textures: Vec::new(),
@@ -107,7 +107,7 @@ impl Stress {
         }
     }
 
-    fn run(&mut self, open: &mut OpenGpu, place: &str, log: &Log<()>) -> Result<()> {
+    fn run(&mut self, open: &mut OpenGpu, place: &str, log: &PartLog<()>) -> Result<()> {
         (0..BUFFERS).try_for_each(|_| self.add_buffer())?;
         (0..TEXTURES).try_for_each(|_| self.add_texture())?;
         let mix = Vec::from_iter(MIX.iter().flat_map(|step| std::iter::repeat_n(step, step.0)));

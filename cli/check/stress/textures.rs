@@ -191,7 +191,7 @@ impl Stress {
     pub fn write_texture(&mut self) -> Result<()> {
         let model = &mut self.textures[self.rng.usize(..TEXTURES)];
         let region = model.any_region(&mut self.rng).padded(&mut self.rng, 1);
-        let data = self.noise.take(&mut self.rng, region.end());
+        let data = self.random_bytes.take(&mut self.rng, region.end());
         model.store(&region, data);
         let (info, size) = model.in_texels(&region);
         Ok(self.queue.write_texture(info, data, region.layout(), size)?)

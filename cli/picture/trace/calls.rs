@@ -5,15 +5,15 @@ use std::ops::Range;
 use vkstage::{Decision, MapMode, Purpose};
 
 use super::Trace;
-use crate::case::{Call, Command, Data, Step, Texels};
+use crate::case::{Call, Data, EncoderCommand, Step, Texels};
 use crate::outcome::Expectation;
 use crate::picture::lanes::Lane;
-use crate::picture::mark::{Kind, Mark, size};
+use crate::picture::mark::{Mark, MarkKind, size};
 use crate::replay::StepRun;
 
 /// What a resource's strip is measured in.
 #[derive(Clone, Copy)]
-pub enum Shape {
+pub enum StripExtent {
     Bytes(u64),
     /// The rows of each mip level in turn.
     Rows {
@@ -40,7 +40,7 @@ impl<'a> Trace<'a> {
             Call::CreateTexture { texture, descriptor }
             | Call::LoadTexture { texture, descriptor, .. } => {
                 let [width, height, _] = descriptor.size;
-                self.shapes.insert(texture, Shape::Rows { height });
+                self.strip_extents.insert(texture, StripExtent::Rows { height });
                 let rows = self.level(texture, descriptor.mip_level_count).start;
                 self.create(texture, &format!("{width} × {height} texels"), rows, ran);
             }
@@ -70,10 +70,10 @@ impl<'a> Trace<'a> {
         match (&step.expect, &outcome.got) {
             (Some(expect), got) if !outcome.passed => {
                 let words = format!("FAILED: expected {expect}, got {got}");
-                self.add(Mark::sign(Kind::Failure, Lane::Cpu, words));
+                self.add(Mark::symbol(MarkKind::Failure, Lane::Cpu, words));
             }
             (_, got @ (Expectation::Error(_) | Expectation::State(_))) => {
-                self.add(Mark::sign(Kind::Note, Lane::Cpu, format!("gives {got}")));
+                self.add(Mark::symbol(MarkKind::Note, Lane::Cpu, format!("gives {got}")));
             }
             _ => {}
         }
@@ -89,7 +89,9 @@ impl<'a> Trace<'a> {
 
     /// A mip level's part of its texture's strip.
     pub(super) fn level(&self, texture: &str, level: u32) -> Range<u64> {
-        let Some(Shape::Rows { height }) = self.shapes.get(texture) else { return 0..0 };
+        let Some(StripExtent::Rows { height }) = self.strip_extents.get(texture) else {
+            return 0..0;
+        };
         let rows = |level| u64::from(height.unbounded_shr(level).max(1));
         let start = (0..level).map(rows).sum();
         start..start + rows(level)
@@ -102,21 +104,21 @@ impl<'a> Trace<'a> {
 
     /// The strip of a buffer, or of a texture with one mip level.
     pub(super) fn whole(&self, name: &str) -> Range<u64> {
-        match self.shapes.get(name) {
-            Some(Shape::Bytes(size)) => 0..*size,
+        match self.strip_extents.get(name) {
+            Some(StripExtent::Bytes(size)) => 0..*size,
             _ => self.level(name, 0),
         }
     }
 
     fn size_from(&self, buffer: &str, offset: u64) -> u64 {
-        match self.shapes.get(buffer) {
-            Some(Shape::Bytes(size)) => size.saturating_sub(offset),
+        match self.strip_extents.get(buffer) {
+            Some(StripExtent::Bytes(size)) => size.saturating_sub(offset),
             _ => 0,
         }
     }
 
     fn create_bytes(&mut self, name: &'a str, bytes: u64, ran: &StepRun) {
-        self.shapes.insert(name, Shape::Bytes(bytes));
+        self.strip_extents.insert(name, StripExtent::Bytes(bytes));
         self.create(name, &size(bytes), bytes, ran);
     }
 
@@ -140,30 +142,33 @@ impl<'a> Trace<'a> {
             _ => " in video memory",
         });
         let lane = self.resources.lane(name);
-        self.add(Mark::sign(Kind::Create, lane, format!("{amount}{memory}")).filling(0..extent));
+        self.add(
+            Mark::symbol(MarkKind::Create, lane, format!("{amount}{memory}")).filling(0..extent),
+        );
     }
 
     /// A copy of no bytes is not recorded, and so has no event to claim it.
-    fn copy(&self, command: &Command) -> Option<Mark> {
-        let Command::Copy { source, from, destination, destination_offset: at } = command else {
+    fn copy(&self, command: &EncoderCommand) -> Option<Mark> {
+        let EncoderCommand::Copy { source, from, destination, destination_offset: at } = command
+        else {
             return None;
         };
         let bytes = from.size.unwrap_or(self.size_from(source, from.offset));
         let (from, to) = (self.resources.lane(source), self.resources.lane(destination));
-        let mark = Mark::arrow(Kind::GpuCopy, from, to, bytes, "");
+        let mark = Mark::arrow(MarkKind::GpuCopy, from, to, bytes, "");
         (bytes > 0).then(|| mark.filling(*at..at.saturating_add(bytes)))
     }
 
-    fn pushes(&mut self, commands: &[Command], places: &[Range<u64>]) {
+    fn pushes(&mut self, commands: &[EncoderCommand], places: &[Range<u64>]) {
         let rings = commands.iter().filter_map(|command| match command {
-            Command::Push { ring, .. } => Some(ring),
+            EncoderCommand::Push { ring, .. } => Some(ring),
             _ => None,
         });
         for (ring, place) in rings.zip(places) {
             let (to, bytes) = (self.resources.lane(ring), place.end - place.start);
             let words = format!("pushes {} at {}", size(bytes), place.start);
             self.add(
-                Mark::arrow(Kind::CpuCopy, Lane::Cpu, to, bytes, words).filling(place.clone()),
+                Mark::arrow(MarkKind::CpuCopy, Lane::Cpu, to, bytes, words).filling(place.clone()),
             );
         }
     }
@@ -173,12 +178,12 @@ impl<'a> Trace<'a> {
         let mark = match written {
             Some(bytes) => {
                 let words = format!("writes {} through the view", size(bytes));
-                Mark::arrow(Kind::CpuCopy, Lane::Cpu, lane, bytes, words)
+                Mark::arrow(MarkKind::CpuCopy, Lane::Cpu, lane, bytes, words)
                     .filling(offset..offset + bytes)
             }
             None => {
                 let words = format!("sees {} through the view", size(seen));
-                Mark::arrow(Kind::CpuCopy, lane, Lane::Cpu, seen, words)
+                Mark::arrow(MarkKind::CpuCopy, lane, Lane::Cpu, seen, words)
             }
         };
         self.add(mark);

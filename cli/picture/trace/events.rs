@@ -2,14 +2,14 @@
 
 use vkstage::{BarrierReason, Decision, Event, MapRoute, StagingReason};
 
-use super::{QueuedWrite, Submission, Trace};
+use super::{InFlightSubmit, QueuedWrite, Trace};
 use crate::case::Call;
 use crate::picture::lanes::Lane::{self, Cpu, Staging};
-use crate::picture::lanes::Queue;
-use crate::picture::mark::{Kind, Mark, size as amount};
+use crate::picture::lanes::QueueKind;
+use crate::picture::mark::{Mark, MarkKind, size as amount};
 
 /// Stands for the queue of a recorded command, until its submission says which that is.
-pub(super) const RECORDING: Lane = Lane::Queue(Queue::Main);
+pub(super) const RECORDED_LANE: Lane = Lane::Queue(QueueKind::Main);
 
 impl<'a> Trace<'a> {
     pub(super) fn event(&mut self, event: &'a Event, call: &'a Call) {
@@ -18,7 +18,7 @@ impl<'a> Trace<'a> {
         let lane = self.resources.lane(name);
         let zeros = |from, to, offset, size: u64, verb: &str| {
             let words = format!("{verb} {} at {offset}", amount(size));
-            Mark::arrow(Kind::Zero, from, to, size, words).filling(offset..offset + size)
+            Mark::arrow(MarkKind::Zero, from, to, size, words).filling(offset..offset + size)
         };
         match decision {
             Decision::DirectWrite { offset, size, .. } => match call {
@@ -27,7 +27,7 @@ impl<'a> Trace<'a> {
                 }
                 _ => {
                     let words = format!("writes {} directly", amount(size));
-                    let mark = Mark::arrow(Kind::CpuCopy, Cpu, lane, size, words);
+                    let mark = Mark::arrow(MarkKind::CpuCopy, Cpu, lane, size, words);
                     self.add(mark.filling(offset..offset + size));
                 }
             },
@@ -35,7 +35,7 @@ impl<'a> Trace<'a> {
                 self.stage_load(size)
             }
             Decision::LoadsCopied { size, barriers, transfer_queue, .. } => {
-                let queue = if transfer_queue { Queue::Transfer } else { Queue::Main };
+                let queue = if transfer_queue { QueueKind::Transfer } else { QueueKind::Main };
                 self.copy_load(name, size, barriers, queue);
             }
             Decision::Loaded { .. } => self.end_load(decision),
@@ -48,11 +48,11 @@ impl<'a> Trace<'a> {
             }
             Decision::DirectRead { size, .. } => {
                 let words = format!("reads {} directly", amount(size));
-                self.add(Mark::arrow(Kind::CpuCopy, lane, Cpu, size, words));
+                self.add(Mark::arrow(MarkKind::CpuCopy, lane, Cpu, size, words));
             }
             Decision::StagedRead { size, .. } => {
                 let words = format!("reads {} from staging", amount(size));
-                self.add(Mark::arrow(Kind::CpuCopy, Staging, Cpu, size, words));
+                self.add(Mark::arrow(MarkKind::CpuCopy, Staging, Cpu, size, words));
             }
             Decision::Mapped { route, .. } => {
                 if route == MapRoute::Staging {
@@ -60,27 +60,27 @@ impl<'a> Trace<'a> {
                 } else {
                     self.mapped_in_staging.remove(name);
                 }
-                self.add(Mark::sign(Kind::Map, self.viewed(name), format!("mapped {route}")));
+                self.add(Mark::symbol(MarkKind::Map, self.viewed(name), format!("mapped {route}")));
             }
             Decision::ZeroedOnCpu { offset, size, .. } => {
                 self.add(zeros(Cpu, self.viewed(name), offset, size, "the CPU zeroes"));
             }
             Decision::Flushed { .. } => {
-                self.add(Mark::sign(Kind::Cache, Cpu, "flushes the CPU's cache"));
+                self.add(Mark::symbol(MarkKind::Cache, Cpu, "flushes the CPU's cache"));
             }
             Decision::Invalidated { .. } => {
-                self.add(Mark::sign(Kind::Cache, Cpu, "invalidates the CPU's cache"));
+                self.add(Mark::symbol(MarkKind::Cache, Cpu, "invalidates the CPU's cache"));
             }
 
             Decision::ZeroedOnGpu { offset, size, .. } => {
-                self.recorded.push(zeros(RECORDING, lane, offset, size, "the GPU zeroes"));
+                self.recorded.push(zeros(RECORDED_LANE, lane, offset, size, "the GPU zeroes"));
             }
             Decision::Cleared { offset, size, .. } => {
-                self.recorded.push(zeros(RECORDING, lane, offset, size, "the GPU clears"));
+                self.recorded.push(zeros(RECORDED_LANE, lane, offset, size, "the GPU clears"));
             }
             Decision::TextureZeroed { mip_level, .. } => {
                 let words = format!("the GPU zeroes mip level {mip_level}");
-                let mark = Mark::arrow(Kind::Zero, RECORDING, lane, 0, words);
+                let mark = Mark::arrow(MarkKind::Zero, RECORDED_LANE, lane, 0, words);
                 self.recorded.push(mark.filling(self.level(name, mip_level)));
             }
             Decision::WritesCopied { .. } | Decision::WritesScattered { .. } => {
@@ -88,14 +88,20 @@ impl<'a> Trace<'a> {
             }
             Decision::Copied { size, .. } => {
                 // The copies that a case did not encode are those of its reads.
-                let read = || Mark::arrow(Kind::GpuCopy, lane, Staging, size, "");
+                let read = || Mark::arrow(MarkKind::GpuCopy, lane, Staging, size, "");
                 let copy = self.copies.pop_front().unwrap_or_else(read);
                 let words = format!("the GPU copies {}", amount(size));
                 self.recorded.push(Mark { words, ..copy });
             }
             Decision::FramePushed { size, .. } => {
                 let words = format!("the GPU reads {} in place", amount(size));
-                self.recorded.push(Mark::arrow(Kind::GpuRead, lane, RECORDING, size, words));
+                self.recorded.push(Mark::arrow(
+                    MarkKind::GpuRead,
+                    lane,
+                    RECORDED_LANE,
+                    size,
+                    words,
+                ));
             }
             Decision::Barrier { reason, .. } => {
                 let words = match reason {
@@ -104,18 +110,18 @@ impl<'a> Trace<'a> {
                     BarrierReason::Host => "barrier: so that the CPU can see it".to_owned(),
                     _ => decision.to_string(),
                 };
-                self.recorded.push(Mark::sign(Kind::Barrier, RECORDING, words));
+                self.recorded.push(Mark::symbol(MarkKind::Barrier, RECORDED_LANE, words));
             }
 
-            Decision::Submitted { serial, .. } => self.submit(Queue::Main, serial, decision),
-            Decision::Waited { serial, .. } => self.wait(Queue::Main, serial, decision),
+            Decision::Submitted { serial, .. } => self.submit(QueueKind::Main, serial, decision),
+            Decision::Waited { serial, .. } => self.wait(QueueKind::Main, serial, decision),
 
             // Blocks move no bytes, and their sizes depend on the driver. Zeros have their marks.
             Decision::MemoryChosen { .. }
             | Decision::BlockAllocated { .. }
             | Decision::BlockFreed { .. }
             | Decision::ZerosCopied { .. } => {}
-            _ => self.add(Mark::sign(Kind::Note, Cpu, decision)),
+            _ => self.add(Mark::symbol(MarkKind::Note, Cpu, decision)),
         }
     }
 
@@ -127,10 +133,11 @@ impl<'a> Trace<'a> {
             // The program put the bytes there itself.
             self.waiting += 1;
             let words = format!("queues {} for the next submit", amount(bytes));
-            return self.add(Mark::sign(Kind::Map, Staging, words));
+            return self.add(Mark::symbol(MarkKind::Map, Staging, words));
         }
         // The pieces of one write are one arrow, unless something comes between them.
-        let earlier = self.marks.pop_if(|mark| mark.kind == Kind::CpuCopy && mark.to == Staging);
+        let earlier =
+            self.marks.pop_if(|mark| mark.kind == MarkKind::CpuCopy && mark.to == Staging);
         if earlier.is_none() {
             self.waiting += 1;
             self.pieces = 0;
@@ -145,7 +152,7 @@ impl<'a> Trace<'a> {
         if self.reasons[0] != self.reasons[1] {
             words += &format!(": {reason}");
         }
-        self.add(Mark::arrow(Kind::CpuCopy, Cpu, Staging, bytes, words));
+        self.add(Mark::arrow(MarkKind::CpuCopy, Cpu, Staging, bytes, words));
     }
 
     /// One arrow to each lane. Writes to buffers have their event before those to textures.
@@ -154,7 +161,7 @@ impl<'a> Trace<'a> {
         let mut arrows = Vec::<Mark>::new();
         for write in self.queued.extract_if(.., |write| write.is_texture == is_texture) {
             let index = arrows.iter().position(|arrow| arrow.to == write.to).unwrap_or_else(|| {
-                arrows.push(Mark::arrow(Kind::Merge, Staging, write.to, 0, ""));
+                arrows.push(Mark::arrow(MarkKind::Merge, Staging, write.to, 0, ""));
                 arrows.len() - 1
             });
             arrows[index].bytes += write.bytes;
@@ -163,20 +170,20 @@ impl<'a> Trace<'a> {
         match arrows.first_mut() {
             Some(first) => first.words = decision.to_string(),
             // A copy has already drawn the arrows of the writes that a dispatch shares with it.
-            None => arrows.push(Mark::sign(Kind::Note, RECORDING, decision)),
+            None => arrows.push(Mark::symbol(MarkKind::Note, RECORDED_LANE, decision)),
         }
         self.recorded.append(&mut arrows);
     }
 
-    fn submit(&mut self, queue: Queue, serial: u64, decision: Decision) {
+    fn submit(&mut self, queue: QueueKind, serial: u64, decision: Decision) {
         let (lane, staged) = (Lane::Queue(queue), std::mem::take(&mut self.queued_bytes));
-        self.in_flight.push_back(Submission { queue, serial, staged });
+        self.in_flight.push_back(InFlightSubmit { queue, serial, staged });
         self.in_flight_bytes += staged;
         self.queued.clear();
-        self.add(Mark { queue: Some(queue), ..Mark::sign(Kind::Submit, lane, decision) });
-        let place = |end| if end == RECORDING { lane } else { end };
+        self.add(Mark { queue: Some(queue), ..Mark::symbol(MarkKind::Submit, lane, decision) });
+        let place = |end| if end == RECORDED_LANE { lane } else { end };
         for mark in std::mem::take(&mut self.recorded) {
-            if mark.kind == Kind::Merge {
+            if mark.kind == MarkKind::Merge {
                 self.waiting = 0;
             }
             self.add(Mark {
@@ -189,9 +196,9 @@ impl<'a> Trace<'a> {
         self.waiting = 0;
     }
 
-    pub(super) fn wait(&mut self, queue: Queue, serial: u64, words: impl ToString) {
+    pub(super) fn wait(&mut self, queue: QueueKind, serial: u64, words: impl ToString) {
         self.in_flight.retain(|it| it.queue != queue || it.serial > serial);
         self.in_flight_bytes = self.in_flight.iter().map(|it| it.staged).sum();
-        self.add(Mark::arrow(Kind::Wait, Lane::Queue(queue), Cpu, 0, words));
+        self.add(Mark::arrow(MarkKind::Wait, Lane::Queue(queue), Cpu, 0, words));
     }
 }

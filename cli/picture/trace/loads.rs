@@ -2,40 +2,40 @@
 
 use vkstage::Decision;
 
-use super::events::RECORDING;
-use super::{Submission, Trace};
-use crate::picture::lanes::{Lane, Queue};
-use crate::picture::mark::{Kind, Mark, size};
+use super::events::RECORDED_LANE;
+use super::{InFlightSubmit, Trace};
+use crate::picture::lanes::{Lane, QueueKind};
+use crate::picture::mark::{Mark, MarkKind, size};
 
 impl Trace<'_> {
     /// A loader's staging is apart from the device's cap, and so from the gauge.
     pub(super) fn stage_load(&mut self, bytes: u64) {
         self.waiting += 1;
         let words = format!("the loader puts {} in its own staging", size(bytes));
-        self.add(Mark::arrow(Kind::CpuCopy, Lane::Cpu, Lane::Staging, bytes, words));
+        self.add(Mark::arrow(MarkKind::CpuCopy, Lane::Cpu, Lane::Staging, bytes, words));
     }
 
-    pub(super) fn copy_load(&mut self, name: &str, bytes: u64, barriers: u64, queue: Queue) {
+    pub(super) fn copy_load(&mut self, name: &str, bytes: u64, barriers: u64, queue: QueueKind) {
         self.loading_on = Some(queue);
-        let lane = if queue == Queue::Main { RECORDING } else { Lane::Queue(queue) };
-        let barrier = |words| Mark::sign(Kind::Barrier, lane, format!("barrier: {words}"));
+        let lane = if queue == QueueKind::Main { RECORDED_LANE } else { Lane::Queue(queue) };
+        let barrier = |words| Mark::symbol(MarkKind::Barrier, lane, format!("barrier: {words}"));
         let opening = (barriers > 0).then(|| barrier("a texture changes layout"));
         let closing = (barriers > 1).then(|| match queue {
-            Queue::Main => barrier("a texture changes layout"),
-            Queue::Transfer => barrier("this queue gives the texture up"),
+            QueueKind::Main => barrier("a texture changes layout"),
+            QueueKind::Transfer => barrier("this queue gives the texture up"),
         });
         let (to, words) = (self.resources.lane(name), format!("the GPU copies {}", size(bytes)));
-        let copy = Mark::arrow(Kind::Merge, Lane::Staging, to, bytes, words);
+        let copy = Mark::arrow(MarkKind::Merge, Lane::Staging, to, bytes, words);
         let commands = opening.into_iter().chain([copy.filling(self.whole(name))]).chain(closing);
-        if queue == Queue::Main {
+        if queue == QueueKind::Main {
             return self.recorded.extend(commands);
         }
 
         // The program's queued writes go on waiting for the main queue.
-        self.in_flight.push_back(Submission { queue, serial: 0, staged: 0 });
-        let submit = Mark::sign(Kind::Submit, lane, "the loader submits");
+        self.in_flight.push_back(InFlightSubmit { queue, serial: 0, staged: 0 });
+        let submit = Mark::symbol(MarkKind::Submit, lane, "the loader submits");
         for mark in [submit].into_iter().chain(commands) {
-            self.waiting -= usize::from(mark.kind == Kind::Merge);
+            self.waiting -= usize::from(mark.kind == MarkKind::Merge);
             self.add(Mark { queue: Some(queue), ..mark });
         }
     }
@@ -43,7 +43,7 @@ impl Trace<'_> {
     pub(super) fn end_load(&mut self, loaded: Decision) {
         match self.loading_on.take() {
             Some(queue) => self.wait(queue, u64::MAX, format!("the loader waits; {loaded}")),
-            None => self.add(Mark::sign(Kind::Note, Lane::Cpu, loaded)),
+            None => self.add(Mark::symbol(MarkKind::Note, Lane::Cpu, loaded)),
         }
     }
 }

@@ -12,13 +12,13 @@ use std::ops::Range;
 
 use vkstage::{Decision, DeviceInfo, StagingReason};
 
-use super::lanes::{Lane, Queue, Resources};
-use super::mark::{Load, Mark};
+use super::lanes::{Lane, QueueKind, ResourceLanes};
+use super::mark::{Mark, PendingWork};
 use crate::case::Case;
 use crate::replay::Run;
 
 struct Trace<'a> {
-    resources: &'a Resources<'a>,
+    resources: &'a ResourceLanes<'a>,
     info: &'a DeviceInfo,
     marks: Vec<Mark>,
     /// Commands are recorded before their submission, and are drawn after it, where they run.
@@ -26,7 +26,7 @@ struct Trace<'a> {
     queued: Vec<QueuedWrite>,
     waiting: usize,
     queued_bytes: u64,
-    in_flight: VecDeque<Submission>,
+    in_flight: VecDeque<InFlightSubmit>,
     in_flight_bytes: u64,
     /// How many pieces the latest staged write has had.
     pieces: u64,
@@ -35,12 +35,12 @@ struct Trace<'a> {
     /// What a program writes to these is discarded.
     mapped_for_reading: HashSet<&'a str>,
     mapped_in_staging: HashSet<&'a str>,
-    shapes: HashMap<&'a str, calls::Shape>,
+    strip_extents: HashMap<&'a str, calls::StripExtent>,
     /// The copies of each command buffer, and those of this step that no event has claimed.
     encoded: HashMap<&'a str, Vec<Mark>>,
     copies: VecDeque<Mark>,
     /// The queue that copies this step's load.
-    loading_on: Option<Queue>,
+    loading_on: Option<QueueKind>,
 }
 
 struct QueuedWrite {
@@ -50,21 +50,21 @@ struct QueuedWrite {
     is_texture: bool,
 }
 
-struct Submission {
-    queue: Queue,
+struct InFlightSubmit {
+    queue: QueueKind,
     serial: u64,
     staged: u64,
 }
 
 /// The queues that have a lane.
-pub fn queues(run: &Run<'_>) -> Vec<Queue> {
+pub fn queues(run: &Run<'_>) -> Vec<QueueKind> {
     let mut events = run.steps.iter().flat_map(|step| &step.events);
     let has_transfers =
         events.any(|it| matches!(it.decision, Decision::LoadsCopied { transfer_queue: true, .. }));
-    [Queue::Main].into_iter().chain(has_transfers.then_some(Queue::Transfer)).collect()
+    [QueueKind::Main].into_iter().chain(has_transfers.then_some(QueueKind::Transfer)).collect()
 }
 
-pub fn marks(case: &Case, run: &Run<'_>, resources: &Resources<'_>) -> Vec<Vec<Mark>> {
+pub fn marks(case: &Case, run: &Run<'_>, resources: &ResourceLanes<'_>) -> Vec<Vec<Mark>> {
     let mut trace = Trace {
         resources,
         info: &run.info,
@@ -79,7 +79,7 @@ pub fn marks(case: &Case, run: &Run<'_>, resources: &Resources<'_>) -> Vec<Vec<M
         reasons: [None; 2],
         mapped_for_reading: HashSet::new(),
         mapped_in_staging: HashSet::new(),
-        shapes: HashMap::new(),
+        strip_extents: HashMap::new(),
         encoded: HashMap::new(),
         copies: VecDeque::new(),
         loading_on: None,
@@ -97,13 +97,17 @@ pub fn marks(case: &Case, run: &Run<'_>, resources: &Resources<'_>) -> Vec<Vec<M
 
 impl Trace<'_> {
     fn add(&mut self, mark: Mark) {
-        self.marks.push(Mark { after: self.load(), ..mark });
+        self.marks.push(Mark { after: self.pending(), ..mark });
     }
 
-    fn load(&self) -> Load {
+    fn pending(&self) -> PendingWork {
         let mut busy = Vec::from_iter(self.in_flight.iter().map(|it| it.queue));
         // A load's submission is always the last.
         busy.dedup();
-        Load { waiting: self.waiting, staged: self.queued_bytes + self.in_flight_bytes, busy }
+        PendingWork {
+            waiting: self.waiting,
+            staged: self.queued_bytes + self.in_flight_bytes,
+            busy,
+        }
     }
 }

@@ -15,15 +15,15 @@ use vkstage::{
     TexelCopyTextureInfo, TexelOrder, Texture, Usage,
 };
 
-use crate::case::{Call, Command, Data, Elements, MAX_LOAD_BYTES, Span, Texels};
-use crate::outcome::{Answer, Refusal};
+use crate::case::{Call, Data, Elements, EncoderCommand, MAX_LOAD_BYTES, Span, Texels};
+use crate::outcome::{CallError, CallOutput};
 
-type Result<T> = std::result::Result<T, Refusal>;
+type Result<T> = std::result::Result<T, CallError>;
 
 /// All that one case has made. Dropping it drops whatever the case left behind.
-pub struct Player<'a> {
+pub struct CallRunner<'a> {
     device: &'a Device,
-    buffers: HashMap<&'a str, Binding>,
+    buffers: HashMap<&'a str, NamedBuffer>,
     /// Buffers whose creation was refused, and that no step has used since.
     refused: HashMap<&'a str, BufferDescriptor<'a>>,
     command_buffers: HashMap<&'a str, CommandBuffer>,
@@ -33,7 +33,7 @@ pub struct Player<'a> {
 }
 
 /// A buffer, with what a JavaScript `GPUBuffer` keeps beside it.
-struct Binding {
+struct NamedBuffer {
     buffer: Buffer,
     /// False for the stand-in of a buffer whose creation was refused.
     valid: bool,
@@ -43,7 +43,7 @@ struct Binding {
     mutable_views: Vec<BufferViewMut>,
 }
 
-impl<'a> Player<'a> {
+impl<'a> CallRunner<'a> {
     pub fn new(device: &'a Device) -> Self {
         let (buffers, refused, command_buffers, textures, rings, pushed) = Default::default();
         Self { device, buffers, refused, command_buffers, textures, rings, pushed }
@@ -54,7 +54,7 @@ impl<'a> Player<'a> {
         std::mem::take(&mut self.pushed)
     }
 
-    pub fn play(&mut self, call: &'a Call) -> Result<Answer> {
+    pub fn run(&mut self, call: &'a Call) -> Result<CallOutput> {
         let queue = self.device.queue();
         match call {
             Call::CreateBuffer { buffer, size, usage, mapped_at_creation } => {
@@ -63,9 +63,9 @@ impl<'a> Player<'a> {
             }
             Call::WriteBuffer { buffer, offset, data, elements } => {
                 // A fault in the data comes before a fault in the buffer.
-                let binding = self.binding(buffer)?;
-                match write(&queue, &binding.buffer, *offset, &data.bytes(), *elements) {
-                    Err(error) if !binding.valid && error.kind() == ErrorKind::Validation => {
+                let named = self.named(buffer)?;
+                match write(&queue, &named.buffer, *offset, &data.bytes(), *elements) {
+                    Err(error) if !named.valid && error.kind() == ErrorKind::Validation => {
                         return Err(invalid("buffer", buffer));
                     }
                     written => written?,
@@ -81,19 +81,19 @@ impl<'a> Player<'a> {
             }
             Call::MapAsync { buffer, mode, span } => {
                 let request = self.valid(buffer)?.map_async(*mode, span.range())?;
-                self.binding(buffer)?.request = Some((*mode, request));
+                self.named(buffer)?.request = Some((*mode, request));
             }
-            Call::AwaitMap { buffer } => match &self.binding(buffer)?.request {
+            Call::AwaitMap { buffer } => match &self.named(buffer)?.request {
                 Some((_, request)) => request.wait()?,
                 None => return Err(validation(format!("no map of {buffer:?} has been accepted"))),
             },
             Call::GetMappedRange { buffer, span, write } => {
-                return self.binding(buffer)?.view(*span, write.as_ref()).map(Answer::Bytes);
+                return self.named(buffer)?.view(*span, write.as_ref()).map(CallOutput::Bytes);
             }
-            Call::Unmap { buffer } => self.binding(buffer)?.detach_views().unmap()?,
-            Call::Destroy { buffer } => self.binding(buffer)?.detach_views().destroy(),
+            Call::Unmap { buffer } => self.named(buffer)?.detach_views().unmap()?,
+            Call::Destroy { buffer } => self.named(buffer)?.detach_views().destroy(),
             Call::MapState { buffer } => {
-                return Ok(Answer::State(self.binding(buffer)?.buffer.map_state()));
+                return Ok(CallOutput::State(self.named(buffer)?.buffer.map_state()));
             }
             Call::ReadBuffer { buffer: name } => {
                 // The step stands for a copy to a readback buffer, where the library also takes
@@ -102,7 +102,7 @@ impl<'a> Player<'a> {
                 if !buffer.usage().contains(Usage::COPY_SRC) {
                     return Err(validation(format!("buffer {name:?} needs usage COPY_SRC")));
                 }
-                return Ok(Answer::Bytes(queue.read_buffer(buffer, ..buffer.size() / 4 * 4)?));
+                return Ok(CallOutput::Bytes(queue.read_buffer(buffer, ..buffer.size() / 4 * 4)?));
             }
             Call::CreateTexture { texture, descriptor } => {
                 self.textures.remove(texture.as_str());
@@ -110,12 +110,12 @@ impl<'a> Player<'a> {
                 self.textures.insert(texture, created);
             }
             Call::WriteTexture { texture, texels, data, layout } => {
-                let corner = self.corner(texture, texels)?;
-                queue.write_texture(corner, &data.bytes(), *layout, texels.size)?;
+                let info = self.copy_info(texture, texels)?;
+                queue.write_texture(info, &data.bytes(), *layout, texels.size)?;
             }
             Call::ReadTexture { texture, texels } => {
-                let corner = self.corner(texture, texels)?;
-                return Ok(Answer::Bytes(queue.read_texture(corner, texels.size)?));
+                let info = self.copy_info(texture, texels)?;
+                return Ok(CallOutput::Bytes(queue.read_texture(info, texels.size)?));
             }
             Call::CreateFrameRing { ring, capacity, usage } => {
                 self.rings.remove(ring.as_str());
@@ -126,7 +126,7 @@ impl<'a> Player<'a> {
                 self.unbind(buffer);
                 let descriptor = BufferDescriptor::new(data.len(), *usage).label(buffer);
                 let loaded = self.loader()?.load_buffer(&descriptor, source(data))?.wait()?;
-                self.buffers.insert(buffer, Binding::new(loaded, true));
+                self.buffers.insert(buffer, NamedBuffer::new(loaded, true));
             }
             Call::LoadTexture { texture, descriptor, data } => {
                 self.textures.remove(texture.as_str());
@@ -136,7 +136,7 @@ impl<'a> Player<'a> {
                 self.textures.insert(texture, loaded);
             }
         }
-        Ok(Answer::Nothing)
+        Ok(CallOutput::Nothing)
     }
 
     /// Each step has its own, whose threads end with it, so that none of their events comes late.
@@ -162,45 +162,46 @@ impl<'a> Player<'a> {
             let stand_in = BufferDescriptor::new(if mapped { size } else { 0 }, Usage::INDEX);
             self.refused.insert(name, stand_in.label(name).mapped_at_creation(mapped));
         })?;
-        self.buffers.insert(name, Binding::new(buffer, true));
+        self.buffers.insert(name, NamedBuffer::new(buffer, true));
         Ok(())
     }
 
     /// What a name is bound to, valid or not.
-    fn binding(&mut self, name: &'a str) -> Result<&mut Binding> {
+    fn named(&mut self, name: &'a str) -> Result<&mut NamedBuffer> {
         if let Some(stand_in) = self.refused.remove(name) {
-            self.buffers.insert(name, Binding::new(self.device.create_buffer(&stand_in)?, false));
+            self.buffers
+                .insert(name, NamedBuffer::new(self.device.create_buffer(&stand_in)?, false));
         }
         self.buffers.get_mut(name).ok_or_else(|| invalid("buffer", name))
     }
 
     fn valid(&self, name: &str) -> Result<&Buffer> {
-        let binding = self.buffers.get(name).filter(|binding| binding.valid);
-        binding.map(|binding| &binding.buffer).ok_or_else(|| invalid("buffer", name))
+        let named = self.buffers.get(name).filter(|named| named.valid);
+        named.map(|named| &named.buffer).ok_or_else(|| invalid("buffer", name))
     }
 
-    fn corner(&self, name: &str, texels: &Texels) -> Result<TexelCopyTextureInfo<'_>> {
+    fn copy_info(&self, name: &str, texels: &Texels) -> Result<TexelCopyTextureInfo<'_>> {
         let texture = self.textures.get(name).ok_or_else(|| invalid("texture", name))?;
         Ok(TexelCopyTextureInfo::new(texture).mip_level(texels.mip_level).origin(texels.origin))
     }
 
-    fn encode(&mut self, commands: &[Command]) -> Result<CommandBuffer> {
+    fn encode(&mut self, commands: &[EncoderCommand]) -> Result<CommandBuffer> {
         let mut encoder = self.device.create_command_encoder();
         let mut frames = HashMap::new();
         for command in commands {
             match command {
-                Command::Copy { source, from, destination, destination_offset } => encoder
+                EncoderCommand::Copy { source, from, destination, destination_offset } => encoder
                     .copy_buffer_to_buffer(
-                        self.valid(source)?,
-                        from.offset,
-                        self.valid(destination)?,
-                        *destination_offset,
-                        from.size,
-                    )?,
-                Command::Clear { buffer, span } => {
+                    self.valid(source)?,
+                    from.offset,
+                    self.valid(destination)?,
+                    *destination_offset,
+                    from.size,
+                )?,
+                EncoderCommand::Clear { buffer, span } => {
                     encoder.clear_buffer(self.valid(buffer)?, span.range())?;
                 }
-                Command::Push { ring: name, data } => {
+                EncoderCommand::Push { ring: name, data } => {
                     let ring = self.rings.get(name.as_str());
                     let ring = ring.ok_or_else(|| invalid("frame ring", name))?;
                     let frame = match frames.entry(name) {
@@ -229,7 +230,7 @@ impl<'a> Player<'a> {
     }
 }
 
-impl Binding {
+impl NamedBuffer {
     fn new(buffer: Buffer, valid: bool) -> Self {
         Self { buffer, valid, request: None, views: Vec::new(), mutable_views: Vec::new() }
     }
@@ -256,7 +257,7 @@ impl Binding {
             }
         };
         match write.map(Data::len) {
-            Some(len) if len > seen.len() as u64 => Err(Refusal {
+            Some(len) if len > seen.len() as u64 => Err(CallError {
                 kind: ErrorKind::Range,
                 message: format!("{len} bytes do not fit in a view of {}", seen.len()),
             }),
@@ -295,10 +296,10 @@ fn source(data: &Data) -> LoadSource {
     LoadSource::slice(data.bytes().into_owned())
 }
 
-fn validation(message: String) -> Refusal {
-    Refusal { kind: ErrorKind::Validation, message }
+fn validation(message: String) -> CallError {
+    CallError { kind: ErrorKind::Validation, message }
 }
 
-fn invalid(noun: &str, name: &str) -> Refusal {
+fn invalid(noun: &str, name: &str) -> CallError {
     validation(format!("{noun} {name:?} is invalid, since its creation was refused"))
 }

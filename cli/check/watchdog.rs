@@ -12,7 +12,7 @@ use crate::gpu::Gpu;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
-pub struct Watch {
+pub struct Watchdog {
     pub name: &'static str,
     /// How many passes a whole run has.
     pub total: usize,
@@ -21,7 +21,7 @@ pub struct Watch {
 }
 
 /// How far a part got. Each pass leaves a `T`.
-pub struct Findings<T> {
+pub struct PartResults<T> {
     pub name: &'static str,
     pub total: usize,
     pub passes: Vec<T>,
@@ -29,40 +29,40 @@ pub struct Findings<T> {
 }
 
 /// The part's end of the line. Give it a failure before dropping the device, which may hang.
-pub struct Log<T>(Sender<Note<T>>);
+pub struct PartLog<T>(Sender<Message<T>>);
 
-enum Note<T> {
+enum Message<T> {
     Doing(String),
     Passed(T),
     Failed(String),
     Finished,
 }
 
-impl Watch {
+impl Watchdog {
     pub fn run<T: Send + 'static>(
         self,
         gpu: &Gpu,
-        part: impl FnOnce(&Gpu, &Log<T>) -> Result<()> + Send + 'static,
-    ) -> Findings<T> {
+        part: impl FnOnce(&Gpu, &PartLog<T>) -> Result<()> + Send + 'static,
+    ) -> PartResults<T> {
         let Self { name, total, timeout } = self;
-        let (sender, notes) = mpsc::channel();
-        let (gpu, log) = (gpu.clone(), Log(sender));
+        let (sender, messages) = mpsc::channel();
+        let (gpu, log) = (gpu.clone(), PartLog(sender));
         // Never joined: a thread that is stuck in the driver ends only with the process.
         thread::spawn(move || {
             if let Err(error) = part(&gpu, &log) {
                 log.failed(error);
             }
-            log.send(Note::Finished);
+            log.send(Message::Finished);
         });
 
-        let mut found = Findings { name, total, passes: Vec::new(), failures: Vec::new() };
+        let mut found = PartResults { name, total, passes: Vec::new(), failures: Vec::new() };
         let (mut doing, mut shown) = ("opening the device".to_owned(), Instant::now());
         let broke_off = loop {
-            match notes.recv_timeout(timeout) {
-                Ok(Note::Doing(what)) => doing = what,
-                Ok(Note::Passed(pass)) => found.passes.push(pass),
-                Ok(Note::Failed(why)) => found.failures.push(format!("{doing}: {why}")),
-                Ok(Note::Finished) => break None,
+            match messages.recv_timeout(timeout) {
+                Ok(Message::Doing(what)) => doing = what,
+                Ok(Message::Passed(pass)) => found.passes.push(pass),
+                Ok(Message::Failed(why)) => found.failures.push(format!("{doing}: {why}")),
+                Ok(Message::Finished) => break None,
                 Err(RecvTimeoutError::Timeout) => break Some(format!("hung for {timeout:?}")),
                 Err(RecvTimeoutError::Disconnected) => break Some("panicked".to_owned()),
             }
@@ -77,7 +77,7 @@ impl Watch {
     }
 }
 
-impl<T> Findings<T> {
+impl<T> PartResults<T> {
     pub fn passed(&self) -> bool {
         self.failures.is_empty() && self.passes.len() == self.total
     }
@@ -87,18 +87,18 @@ impl<T> Findings<T> {
     }
 }
 
-impl<T> Log<T> {
+impl<T> PartLog<T> {
     /// Names what later failures are about. It also shows that the part is alive.
     pub fn doing(&self, what: impl Display) {
-        self.send(Note::Doing(what.to_string()));
+        self.send(Message::Doing(what.to_string()));
     }
 
     pub fn passed(&self, pass: T) {
-        self.send(Note::Passed(pass));
+        self.send(Message::Passed(pass));
     }
 
     pub fn failed(&self, why: impl Display) {
-        self.send(Note::Failed(format!("{why:#}")));
+        self.send(Message::Failed(format!("{why:#}")));
     }
 
     /// Closes a device, which can hang or bring problems to light like any other step.
@@ -107,7 +107,7 @@ impl<T> Log<T> {
         close().iter().for_each(|problem| self.failed(problem));
     }
 
-    fn send(&self, note: Note<T>) {
+    fn send(&self, note: Message<T>) {
         // Nobody listens to a part that has been given up for hung.
         let _ = self.0.send(note);
     }

@@ -16,13 +16,13 @@ use vkstage::{Decision, Device, Event, SubmitReason};
 const POLL_INTERVAL: Duration = Duration::from_micros(200);
 
 /// Waits happen deep inside calls, so another thread watches the device's events for them.
-pub struct Pacer {
-    watch: Arc<Mutex<Watch>>,
+pub struct WorkReleaser {
+    state: Arc<Mutex<ReleaserState>>,
     stop: mpsc::Sender<()>,
     thread: Option<JoinHandle<()>>,
 }
 
-struct Watch {
+struct ReleaserState {
     device: Device,
     emulator: Emulator,
     events: Vec<Event>,
@@ -30,7 +30,7 @@ struct Watch {
     released: u64,
 }
 
-impl Pacer {
+impl WorkReleaser {
     /// The device is new, and is recording events.
     pub fn start(device: &Device, emulator: Emulator) -> io::Result<Self> {
         emulator.hold();
@@ -38,28 +38,29 @@ impl Pacer {
         if let Some((_, family)) = device.raw().transfer_queue {
             emulator.resume_queue(family, 0);
         }
-        let watch = Watch { device: device.clone(), emulator, events: Vec::new(), released: 0 };
-        let watch = Arc::new(Mutex::new(watch));
+        let state =
+            ReleaserState { device: device.clone(), emulator, events: Vec::new(), released: 0 };
+        let state = Arc::new(Mutex::new(state));
         let (stop, stopped) = mpsc::channel();
-        let watched = watch.clone();
-        let thread = thread::Builder::new().name("pacer".into()).spawn(move || {
+        let thread_state = state.clone();
+        let thread = thread::Builder::new().name("work releaser".into()).spawn(move || {
             while stopped.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                watched.lock().catch_up();
+                thread_state.lock().catch_up();
             }
-            watched.lock().emulator.resume();
+            thread_state.lock().emulator.resume();
         })?;
-        Ok(Self { watch, stop, thread: Some(thread) })
+        Ok(Self { state, stop, thread: Some(thread) })
     }
 
     /// Use this in place of [`Device::take_events`].
     pub fn take_events(&self) -> Vec<Event> {
-        let mut watch = self.watch.lock();
-        watch.catch_up();
-        std::mem::take(&mut watch.events)
+        let mut state = self.state.lock();
+        state.catch_up();
+        std::mem::take(&mut state.events)
     }
 }
 
-impl Watch {
+impl ReleaserState {
     fn catch_up(&mut self) {
         for event in self.device.take_events() {
             // A loader waits for each submission of its own, with no event.
@@ -75,7 +76,7 @@ impl Watch {
     }
 }
 
-impl Drop for Pacer {
+impl Drop for WorkReleaser {
     fn drop(&mut self) {
         // Either fails only if the thread has panicked, and it has said so itself.
         let _ = self.stop.send(());
