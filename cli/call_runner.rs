@@ -1,8 +1,8 @@
 //! Makes a case's calls through the library's public API.
 //!
-//! JavaScript can say things that the library's types rule out, such as using a buffer whose
-//! creation failed or submitting a command buffer twice. Those get WebGPU's answer here. Every
-//! other answer is the library's.
+//! A WebGPU program can make calls that the library's types rule out, such as using a buffer whose
+//! creation failed or submitting a command buffer twice. This module gives WebGPU's result for
+//! those calls. Every other result comes from the library.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -20,11 +20,13 @@ use crate::outcome::{CallError, CallOutput};
 
 type Result<T> = std::result::Result<T, CallError>;
 
-/// All that one case has made. Dropping it drops whatever the case left behind.
+/// Runs the calls of one case, and owns the objects that they create. Dropping it drops whatever
+/// the case left alive.
 pub struct CallRunner<'a> {
     device: &'a Device,
     buffers: HashMap<&'a str, NamedBuffer>,
-    /// Buffers whose creation was refused, and that no step has used since.
+    /// The descriptors of stand-ins for buffers whose creation was refused. A stand-in is created
+    /// when a step first uses the buffer.
     refused: HashMap<&'a str, BufferDescriptor<'a>>,
     command_buffers: HashMap<&'a str, CommandBuffer>,
     textures: HashMap<&'a str, Texture>,
@@ -49,7 +51,7 @@ impl<'a> CallRunner<'a> {
         Self { device, buffers, refused, command_buffers, textures, rings, pushed }
     }
 
-    /// Where in its ring each push since the last call went.
+    /// Returns the range in its frame ring of each push that was made since the last call.
     pub fn take_pushed(&mut self) -> Vec<Range<u64>> {
         std::mem::take(&mut self.pushed)
     }
@@ -62,7 +64,7 @@ impl<'a> CallRunner<'a> {
                 self.create(buffer, descriptor.mapped_at_creation(*mapped_at_creation))?;
             }
             Call::WriteBuffer { buffer, offset, data, elements } => {
-                // A fault in the data comes before a fault in the buffer.
+                // An error in the data is reported in preference to an invalid buffer.
                 let named = self.named(buffer)?;
                 match write(&queue, &named.buffer, *offset, &data.bytes(), *elements) {
                     Err(error) if !named.valid && error.kind() == ErrorKind::Validation => {
@@ -96,8 +98,8 @@ impl<'a> CallRunner<'a> {
                 return Ok(CallOutput::State(self.named(buffer)?.buffer.map_state()));
             }
             Call::ReadBuffer { buffer: name } => {
-                // The step stands for a copy to a readback buffer, where the library also takes
-                // MAP_READ.
+                // The step stands for a copy to a readback buffer, which needs COPY_SRC. It is
+                // checked here because `read_buffer` also accepts MAP_READ.
                 let buffer = self.valid(name)?;
                 if !buffer.usage().contains(Usage::COPY_SRC) {
                     return Err(validation(format!("buffer {name:?} needs usage COPY_SRC")));
@@ -139,9 +141,11 @@ impl<'a> CallRunner<'a> {
         Ok(CallOutput::Nothing)
     }
 
-    /// Each step has its own, whose threads end with it, so that none of their events comes late.
+    /// Creates a loader for one step. Its threads end with the step, so that none of its events can
+    /// arrive during a later one.
     fn loader(&self) -> vkstage::Result<Loader> {
-        // A piece is a quarter of each. No submit of the case's can come while its step waits.
+        // A piece is a quarter of each limit, so the largest load is one piece. The loader submits
+        // at once, because the case cannot submit while its step waits.
         let room = 4 * MAX_LOAD_BYTES;
         let descriptor = LoaderDescriptor::default().staging_cap(room).bytes_per_submit(room);
         self.device.create_loader(&descriptor.submit_after(Duration::ZERO))
@@ -155,10 +159,12 @@ impl<'a> CallRunner<'a> {
     fn create(&mut self, name: &'a str, descriptor: BufferDescriptor<'a>) -> Result<()> {
         self.unbind(name);
         let buffer = self.device.create_buffer(&descriptor).inspect_err(|error| {
-            // An invalid buffer is still mapped at creation. Other errors leave nothing to map.
+            // In WebGPU a buffer that fails validation is still mapped at creation. After any other
+            // error there is nothing to map.
             let mapped = descriptor.mapped_at_creation && error.kind() == ErrorKind::Validation;
             let size = descriptor.size.min(self.device.options().max_buffer_size);
-            // With this usage, the library too refuses every call but those on the map.
+            // With only INDEX usage, the library refuses every call on the stand-in except those on
+            // its mapping, as WebGPU does for an invalid buffer.
             let stand_in = BufferDescriptor::new(if mapped { size } else { 0 }, Usage::INDEX);
             self.refused.insert(name, stand_in.label(name).mapped_at_creation(mapped));
         })?;
@@ -166,7 +172,7 @@ impl<'a> CallRunner<'a> {
         Ok(())
     }
 
-    /// What a name is bound to, valid or not.
+    /// The buffer of this name, or its stand-in if its creation was refused.
     fn named(&mut self, name: &'a str) -> Result<&mut NamedBuffer> {
         if let Some(stand_in) = self.refused.remove(name) {
             self.buffers
@@ -216,7 +222,8 @@ impl<'a> CallRunner<'a> {
         Ok(encoder.finish()?)
     }
 
-    /// Takes them all, even if one is missing: a refused submit consumes the others too.
+    /// Removes the named command buffers for a submit. All are removed even if one is missing,
+    /// because a refused submit consumes the others too.
     fn take_command_buffers(&mut self, names: &[String]) -> Result<Vec<CommandBuffer>> {
         let take = |name: &String| {
             self.command_buffers.remove(name.as_str()).ok_or_else(|| {
@@ -235,7 +242,8 @@ impl NamedBuffer {
         Self { buffer, valid, request: None, views: Vec::new(), mutable_views: Vec::new() }
     }
 
-    /// Opens a view and keeps it. Returns what it showed before `write` was stored.
+    /// Opens a view, stores `write` in it, and keeps it open. Returns the bytes that the view held
+    /// before the write.
     fn view(&mut self, span: Span, write: Option<&Data>) -> Result<Vec<u8>> {
         let is_read_map = matches!(self.request, Some((MapMode::Read, _)));
         let seen = match write {
@@ -248,7 +256,8 @@ impl NamedBuffer {
                 self.mutable_views.push(view);
                 seen
             }
-            // WebGPU discards what is written to a read map, and no later view can overlap it.
+            // The write is skipped for a read mapping. WebGPU discards it, and no later view could
+            // see it, since views cannot overlap.
             _ => {
                 let view = self.buffer.get_mapped_range(span.range())?;
                 let seen = view.to_vec();
@@ -272,7 +281,8 @@ impl NamedBuffer {
     }
 }
 
-/// Passes the data as JavaScript's typed arrays would. Other element sizes go as bytes.
+/// Writes the data in elements of 2, 4 or 8 bytes, as JavaScript's typed arrays do. Other element
+/// sizes are converted to bytes.
 fn write(
     queue: &vkstage::Queue,
     buffer: &Buffer,

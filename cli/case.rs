@@ -7,7 +7,8 @@ use vkstage::{MapMode, TexelCopyBufferLayout, TextureDescriptor, Usage};
 
 use crate::outcome::Expectation;
 
-/// A loader batches its pieces by time, so only a load of one piece runs the same way every time.
+/// The largest load in a case. A loader splits a larger load into pieces and batches them by time,
+/// so only a load of one piece runs the same way every time.
 pub const MAX_LOAD_BYTES: u64 = 4 << 20;
 
 pub struct Case {
@@ -25,7 +26,8 @@ pub struct Step {
     pub expect: Option<Expectation>,
 }
 
-/// Every name in a call has been bound by an earlier step, in just this spelling.
+/// One WebGPU or vkstage call. The parser has checked that an earlier step defines each name that
+/// the call uses, and has given the name that step's spelling.
 pub enum Call {
     CreateBuffer { buffer: String, size: u64, usage: Usage, mapped_at_creation: bool },
     WriteBuffer { buffer: String, offset: u64, data: Data, elements: Elements },
@@ -46,6 +48,7 @@ pub enum Call {
     LoadTexture { texture: String, descriptor: TextureDescriptor<'static>, data: Data },
 }
 
+/// One command of an `encode` call.
 pub enum EncoderCommand {
     Copy { source: String, from: Span, destination: String, destination_offset: u64 },
     Clear { buffer: String, span: Span },
@@ -60,7 +63,7 @@ pub struct Texels {
     pub size: [u32; 3],
 }
 
-/// An offset and a size. No size means the rest.
+/// An offset and a size. With no size, the span runs to the end.
 #[derive(Clone, Copy)]
 pub struct Span {
     pub offset: u64,
@@ -76,7 +79,8 @@ pub struct Elements {
 
 pub enum Data {
     Literal(Vec<u8>),
-    /// Made only when its step runs, so that a file of many large writes stays small in memory.
+    /// Pseudo-random bytes. They are generated only when their step runs, so that a file of many
+    /// large writes stays small in memory.
     Seeded {
         seed: u32,
         length: u32,
@@ -108,8 +112,8 @@ impl Call {
 }
 
 impl Span {
-    /// No buffer reaches `u64::MAX`, so an end that overflows stays out of bounds when it
-    /// saturates.
+    /// The span as a range. An end that overflows saturates to `u64::MAX`, which is still out of
+    /// bounds because no buffer is that large.
     pub fn range(self) -> impl std::ops::RangeBounds<u64> {
         use std::ops::Bound::{Excluded, Included, Unbounded};
         let end = self.size.map(|size| self.offset.saturating_add(size));
@@ -217,7 +221,7 @@ impl Display for Texels {
     }
 }
 
-/// As a Rust slice is written: `[8..24]`.
+/// Formats the span as a Rust slice is written: `[8..24]`.
 impl Display for Span {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match *self {

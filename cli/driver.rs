@@ -1,4 +1,4 @@
-//! Which driver a device runs on. Under the emulator, that is still the real one.
+//! Identifies the driver that a device runs on. Under the emulator, this is still the real driver.
 
 use std::ffi::CStr;
 use std::fmt::{self, Display, Formatter};
@@ -8,9 +8,9 @@ use vkstage::ash::vk;
 
 pub struct Driver {
     pub name: String,
-    /// The driver's own words, which usually give its release.
+    /// Vulkan's `driverInfo`, which usually gives the driver's release.
     pub info: String,
-    /// Each vendor packs this in its own way.
+    /// Vulkan's `driverVersion`, which each vendor packs in its own way.
     pub version: u32,
     pub vulkan: String,
     pub software: bool,

@@ -9,7 +9,7 @@ use vkstage::ash::vk;
 pub struct Family {
     index: u32,
     properties: vk::QueueFamilyProperties,
-    /// Which of the library's queues is in it.
+    /// Which of the library's queues is in this family, if any.
     role: Option<&'static str>,
 }
 

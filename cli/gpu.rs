@@ -1,4 +1,4 @@
-//! Opening the device that `--gpu` names, and hearing what validation has to say about it.
+//! Opens the device that `--gpu` names, and collects its validation messages, violations and leaks.
 
 use std::path::Path;
 use std::time::Duration;
@@ -15,19 +15,20 @@ pub const REAL: &str = "real";
 /// A GPU to run on.
 #[derive(Clone)]
 pub struct Gpu {
-    /// As it was typed.
+    /// The argument of `--gpu`, as it was typed.
     pub name: String,
     pub layout: Option<GpuLayout>,
 }
 
 /// A device that is open on a [`Gpu`].
 pub struct OpenGpu {
-    /// First, so that held work is let go before the device waits for it.
+    /// This field is dropped first, so that held work is released before the device waits for it.
     releaser: Option<WorkReleaser>,
     pub device: Device,
     problem_sources: Option<ProblemSources>,
 }
 
+/// Where a device's problems are collected from under `--validate`.
 struct ProblemSources {
     log: ValidationLog,
     emulator: Option<Emulator>,
@@ -47,7 +48,8 @@ impl Gpu {
         Ok(emulator.iter().try_for_each(Emulator::check_images)?)
     }
 
-    /// With no pacer, validation, events or poison, which would all be timed too.
+    /// Opens a device with no held work, validation, events or poison, all of which would distort a
+    /// timing.
     pub fn open_for_timing(&self) -> Result<Device> {
         let mut descriptor = DeviceDescriptor::default();
         let emulator = self.layout.clone().map(Emulator::new).transpose()?;
@@ -62,7 +64,8 @@ impl Gpu {
 
     pub fn open_with(&self, options: Options, validate: bool) -> Result<OpenGpu> {
         let emulator = self.layout.clone().map(Emulator::new).transpose()?;
-        // What the library does must not depend on how fast the output is read.
+        // The idle timeout is off, so that the library's decisions do not depend on how fast the
+        // output is read.
         let options = options.idle_timeout(Duration::MAX);
         let mut descriptor = DeviceDescriptor::default().options(options);
         descriptor.entry = emulator.as_ref().map(Emulator::entry);
@@ -102,7 +105,7 @@ impl OpenGpu {
         self.problem_sources.iter_mut().flat_map(ProblemSources::take_problems).collect()
     }
 
-    /// Destroys the device, and returns the problems that this brings to light.
+    /// Destroys the device, and returns the problems that this reveals, such as leaks.
     pub fn close(self) -> Vec<String> {
         let Self { releaser, device, problem_sources } = self;
         drop((releaser, device));

@@ -42,10 +42,11 @@ impl From<vkstage::Error> for CallError {
     }
 }
 
-/// A step's result, judged, and small enough to keep.
+/// A step's result, with whether it met its `expect`. Long data is reduced to a checksum, so that
+/// outcomes are small enough to keep.
 #[derive(PartialEq)]
 pub struct Outcome {
-    /// The result, as the `expect` that it would meet.
+    /// The result, in the form of an `expect` that would match it.
     pub got: Expectation,
     /// An error's message.
     pub message: Option<String>,
@@ -57,7 +58,7 @@ impl Outcome {
         let (got, message) = match result {
             Ok(CallOutput::Nothing) => (Expectation::Success, None),
             Ok(CallOutput::State(state)) => (Expectation::State(state), None),
-            // Bytes take the form of what they are compared with.
+            // The bytes are kept whole or as a checksum, to match the form of the expectation.
             Ok(CallOutput::Bytes(bytes)) => {
                 let whole = match expect {
                     Some(Expectation::Crc32(_)) => false,

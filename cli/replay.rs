@@ -15,7 +15,8 @@ pub struct Replay<'a> {
     pub cases: &'a [Case],
     pub gpus: &'a [Gpu],
     pub validate: bool,
-    /// Otherwise the cases share a device, and so run on one another's recycled memory.
+    /// Whether each case gets a new device. Otherwise the cases share one, and so reuse one
+    /// another's memory.
     pub device_per_case: bool,
 }
 
@@ -37,7 +38,7 @@ pub struct StepRun {
     pub pushed: Vec<Range<u64>>,
 }
 
-/// A case counts once for each GPU.
+/// The numbers of runs that passed and failed. A case counts once for each GPU.
 #[derive(Clone, Copy, Default)]
 pub struct Tally {
     pub passed: usize,

@@ -28,7 +28,7 @@ fn replace(path: &Path, text: &str) -> io::Result<()> {
         if !old.is_file() {
             return fs::write(path, text);
         }
-        // Nor does it ask whether the file may be written.
+        // Open the file first, because a rename would not check that it may be written.
         fs::File::options().append(true).open(path)?;
     }
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());

@@ -11,8 +11,9 @@ use crate::{case_file, text_layout};
 /// One GPU with discrete memory and one with unified.
 pub const DEFAULT_GPUS: [&str; 2] = ["nvidia", "intel"];
 
-/// The first buffer in each block has at least 256 bytes, the largest offset alignment that Vulkan
-/// allows. A smaller one would let the real driver's alignment show in the block's size.
+/// The scenarios, by name. In each, the first buffer of every memory block has at least 256 bytes,
+/// the largest offset alignment that Vulkan allows. With a smaller buffer, the block's size in the
+/// output would depend on the real driver's alignment.
 const FILES: [(&str, &str); 9] = [
     ("write-buffer", include_str!("scenarios/write-buffer.json")),
     ("staging-cap", include_str!("scenarios/staging-cap.json")),

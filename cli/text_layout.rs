@@ -1,4 +1,4 @@
-//! Laying text out. The width is fixed, so that output reads the same in a terminal and in a file.
+//! Lays out text. The width is fixed, so that output reads the same in a terminal and in a file.
 
 use std::io::{self, Write};
 

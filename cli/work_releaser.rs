@@ -1,7 +1,7 @@
-//! Makes an emulated GPU as slow as it may be: a submission finishes only when a call waits for it.
+//! Holds an emulated GPU's submissions, and releases each one only when the library waits for it.
 //!
-//! A software driver finishes small jobs at once, or nearly. Whether a buffer is still in flight at
-//! the next call would then be a race, and so would the path that the library takes.
+//! A software driver finishes small submissions almost at once. Without this, whether a buffer is
+//! still in flight at the next call would be a race, and so would the path that the library takes.
 
 use std::io;
 use std::sync::Arc;
@@ -15,7 +15,8 @@ use vkstage::{Decision, Device, Event, SubmitReason};
 
 const POLL_INTERVAL: Duration = Duration::from_micros(200);
 
-/// Waits happen deep inside calls, so another thread watches the device's events for them.
+/// Releases held work on demand. The library waits inside its own calls, so a separate thread polls
+/// the device's events to find those waits.
 pub struct WorkReleaser {
     state: Arc<Mutex<ReleaserState>>,
     stop: mpsc::Sender<()>,
@@ -26,12 +27,12 @@ struct ReleaserState {
     device: Device,
     emulator: Emulator,
     events: Vec<Event>,
-    /// The serial of the last submission that was let go.
+    /// The serial of the last submission that was released.
     released: u64,
 }
 
 impl WorkReleaser {
-    /// The device is new, and is recording events.
+    /// Starts holding work. The device must be new, and must be recording events.
     pub fn start(device: &Device, emulator: Emulator) -> io::Result<Self> {
         emulator.hold();
         // A load is waited for in its own step, so holding its queue would change nothing.
@@ -52,7 +53,8 @@ impl WorkReleaser {
         Ok(Self { state, stop, thread: Some(thread) })
     }
 
-    /// Use this in place of [`Device::take_events`].
+    /// Returns the device's events. Use this in place of [`Device::take_events`], because the
+    /// releaser's thread has already taken some of them.
     pub fn take_events(&self) -> Vec<Event> {
         let mut state = self.state.lock();
         state.catch_up();
@@ -61,9 +63,11 @@ impl WorkReleaser {
 }
 
 impl ReleaserState {
+    /// Takes the device's new events, and releases the submissions that they wait for.
     fn catch_up(&mut self) {
         for event in self.device.take_events() {
-            // A loader waits for each submission of its own, with no event.
+            // A loader waits for each of its own submissions without a `Waited` event, so those are
+            // released at once.
             if let Decision::Waited { serial, .. }
             | Decision::Submitted { serial, reason: SubmitReason::Load, .. } = event.decision
                 && serial > self.released
@@ -78,7 +82,7 @@ impl ReleaserState {
 
 impl Drop for WorkReleaser {
     fn drop(&mut self) {
-        // Either fails only if the thread has panicked, and it has said so itself.
+        // These calls fail only if the thread has panicked, and then the panic has been printed.
         let _ = self.stop.send(());
         let _ = self.thread.take().map(JoinHandle::join);
     }

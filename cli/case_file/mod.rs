@@ -1,4 +1,4 @@
-//! Reads case files. All that can be wrong with one is found here, before anything runs.
+//! Reads case files. Every error in a file is found here, before anything runs.
 
 mod textures;
 
@@ -14,7 +14,8 @@ use crate::json::{self, Object, Value};
 use crate::outcome::{Expectation, STATES};
 use crate::text::{self, FileError};
 
-/// Twice the largest buffer, which leaves room for a write that is meant not to fit.
+/// The most data in one step. It is twice the largest buffer, so that a case can make a write that
+/// is meant not to fit.
 const MAX_DATA_BYTES: u32 = 512 << 20;
 
 const MODES: [(&str, MapMode); 2] = [("READ", MapMode::Read), ("WRITE", MapMode::Write)];
@@ -305,12 +306,13 @@ struct Scope {
     textures: Names,
     rings: Names,
     command_buffers: Names,
-    /// The field that first bound each resource's name.
+    /// For each resource name, the field that first defined it: `buffer`, `texture` or `ring`.
     kinds: HashMap<String, &'static str>,
 }
 
 impl Scope {
-    /// Events know a resource only by its name, so two kinds of resource cannot share one.
+    /// Defines the resource name in `field`. Two kinds of resource cannot share a name, because the
+    /// library's events identify a resource only by its label.
     fn bind(
         &mut self,
         step: &Object<'_>,
@@ -330,7 +332,8 @@ impl Scope {
     }
 }
 
-/// The spellings of each name, by its lower case.
+/// The names of one kind of object. Maps a name in lower case to each spelling that has been
+/// defined.
 #[derive(Default)]
 struct Names(HashMap<String, Vec<String>>);
 
@@ -344,7 +347,8 @@ impl Names {
         Ok(name)
     }
 
-    /// Letter case matters only where it tells two names apart.
+    /// Finds the defined spelling of a name. Letter case is ignored, unless two defined names
+    /// differ only in it.
     fn find(&self, value: Value<'_>, noun: &str) -> Result<String> {
         let name = value.string()?;
         match self.0.get(&name.to_lowercase()).map(Vec::as_slice) {

@@ -11,10 +11,12 @@ pub const CREATE: Syntax<Call> = (&["texture", "size", "format", "usage", "mipLe
 pub const WRITE: Syntax<Call> =
     (&["texture", "size", "origin", "mipLevel", "data", "bytesPerRow", "rowsPerImage"], write);
 pub const READ: Syntax<Call> = (&["texture", "size", "origin", "mipLevel"], read);
-/// With no mip levels, since each would be a piece of its own.
+/// `loadTexture` has no `mipLevelCount`, because each level would be a separate piece and a case's
+/// load must be one piece.
 pub const LOAD: Syntax<Call> = (&["texture", "size", "format", "usage", "data"], load);
 
-/// By WebGPU's names. Staging depends only on a format's block, and these have every kind.
+/// The formats that a case can use, by their WebGPU names. Staging depends only on a format's texel
+/// block, and this list has every kind of block.
 const FORMATS: [(&str, Format); 10] = [
     ("r8unorm", Format::R8_UNORM),
     ("rg8unorm", Format::R8G8_UNORM),
@@ -72,7 +74,8 @@ fn size(step: &Object<'_>) -> Result<[u32; 3]> {
     axes(&step.required("size")?, 1)
 }
 
-/// As in WebGPU, the last axes can be left out.
+/// Reads an extent or an origin. As in WebGPU, trailing axes can be left out, and are then
+/// `missing`.
 fn axes(value: &Value<'_>, missing: u32) -> Result<[u32; 3]> {
     let given = value.array()?;
     if !(1..=3).contains(&given.len()) {

@@ -1,9 +1,10 @@
-//! Making data and comparing it, by whole slices so that a debug build is quick too.
+//! Generates and compares test data. Both work on whole slices, so that a debug build is fast too.
 
 use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
 
-/// Random bytes, made once. Slices that start at different places are as good as new data.
+/// A pool of random bytes that is generated once. `take` returns a slice from a random offset,
+/// which serves as well as new data.
 pub struct RandomBytes(Vec<u8>);
 
 impl RandomBytes {

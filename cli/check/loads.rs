@@ -13,7 +13,8 @@ use super::measure::{Measurement, Rounds};
 use super::paths::{SIZE, USAGE};
 
 pub fn buffers(rounds: Rounds<'_>) -> Result<Measurement> {
-    // The small ones share a submit, and the last takes several.
+    // The boundaries of the four buffers. The small ones share a submit, and the last takes
+    // several.
     const EDGES: [usize; 5] = [0, 4, 1000, 100_000, SIZE];
     let (queue, loader) = (rounds.device.queue(), new_loader(rounds.device)?);
     let start = |part: Vec<u8>| {
@@ -32,7 +33,8 @@ pub fn buffers(rounds: Rounds<'_>) -> Result<Measurement> {
 
 pub fn mipped_texture(rounds: Rounds<'_>) -> Result<Measurement> {
     const LEVELS: u32 = 11;
-    // Level 0 takes two pieces, and odd sizes end off any queue's image granularity.
+    // Level 0 is loaded in two pieces. The sizes are odd so that levels end off any queue's image
+    // transfer granularity.
     let extent = |level: u32| [1500 >> level, 1101 >> level, 1];
     let bytes = (0..LEVELS).map(|level| 4 * extent(level).iter().product::<u32>() as usize).sum();
     let usage = TextureUsage::TEXTURE_BINDING | TextureUsage::COPY_SRC;
@@ -49,7 +51,8 @@ pub fn mipped_texture(rounds: Rounds<'_>) -> Result<Measurement> {
     })
 }
 
-/// No frames are submitted here, so waiting for one to ride in would only add to the time.
+/// Creates a loader that submits at once. No frames are submitted here, so waiting for a frame's
+/// submit to take the copies along would only add to the time.
 fn new_loader(device: &Device) -> vkstage::Result<Loader> {
     device.create_loader(&LoaderDescriptor::default().submit_after(Duration::ZERO))
 }

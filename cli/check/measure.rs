@@ -11,7 +11,7 @@ use super::watchdog::PartLog;
 use super::{Check, paths};
 use crate::gpu::Gpu;
 
-/// These allocate memory and fault its pages in, so they are checked but not timed.
+/// The first rounds allocate memory and fault its pages in, so they are checked but not timed.
 const WARM_UP_ROUNDS: usize = 2;
 pub const ROUNDS: usize = 5;
 
@@ -23,7 +23,8 @@ pub struct Measurement {
     pub counters: Counters,
 }
 
-/// One path's rounds, on a device of its own so that it inherits no memory.
+/// Runs the rounds of one path. Each path has a device of its own, so that it cannot reuse memory
+/// that an earlier path allocated.
 pub struct Rounds<'a> {
     pub device: &'a Device,
     name: &'static str,
@@ -32,7 +33,7 @@ pub struct Rounds<'a> {
     log: &'a PartLog<Measurement>,
 }
 
-/// Takes the cost of the part of a round that is the path.
+/// Measures the time and the counters of the part of each round that belongs to the path.
 pub struct Stopwatch<'a> {
     device: &'a Device,
     laps: Vec<(Duration, Counters)>,
@@ -79,7 +80,8 @@ impl Stopwatch<'_> {
         let (before, start) = (self.device.counters(), Instant::now());
         let result = path()?;
         let submission = self.device.queue().on_submitted_work_done()?;
-        // The wait below is the clock's, so it is not counted against the path.
+        // The counters are read first, because the wait below is the stopwatch's and not the
+        // path's.
         let counters = self.device.counters().since(&before);
         submission.wait()?;
         self.laps.push((start.elapsed(), counters));

@@ -23,9 +23,10 @@ use crate::gpu::Gpu;
 use measure::Measurement;
 use watchdog::{PartResults, Watchdog, progress};
 
-/// In seconds.
+/// The default time limit for one step, in seconds.
 pub const DEFAULT_TIMEOUT: u64 = 30;
 
+/// The settings of one `vkstage check` run.
 #[derive(Clone, Copy)]
 pub struct Check {
     pub seed: u64,
@@ -34,7 +35,7 @@ pub struct Check {
     pub validate: bool,
 }
 
-/// What is being checked.
+/// The GPU that is being checked, with the facts about it that the report prints.
 struct DeviceUnderTest {
     gpu: Gpu,
     info: DeviceInfo,
@@ -42,7 +43,8 @@ struct DeviceUnderTest {
     families: Vec<Family>,
 }
 
-/// All that was found on one GPU. Each part has its own devices, so one can fail and the rest run.
+/// The results for one GPU. Each of the three parts opens its own devices, so that the others still
+/// run if one fails.
 struct GpuResults {
     tested: DeviceUnderTest,
     conformance: PartResults<()>,
@@ -80,7 +82,7 @@ impl Check {
     }
 
     fn run_parts(self, tested: DeviceUnderTest, cases: &Arc<[Case]>) -> GpuResults {
-        // Said at once, since a driver that crashes takes the report with it.
+        // The device is named at once, because there will be no report if the driver crashes.
         progress(format_args!("checking {}, on {}", tested.info.name, tested.driver));
         let (gpu, cases) = (&tested.gpu, cases.clone());
         let watchdog = |name, total| Watchdog { name, total, timeout: self.timeout };

@@ -11,7 +11,7 @@ use super::loads;
 use super::measure::{Measurement, Rounds};
 
 const EXTENT: [u32; 3] = [2048, 2048, 1];
-/// 16 MiB, which fills that extent.
+/// The bytes that a path moves: 16 MiB, which fills a texture of `EXTENT`.
 pub const SIZE: usize = (EXTENT[0] * EXTENT[1] * 4) as usize;
 pub const USAGE: Usage = Usage::VERTEX.union(Usage::COPY_SRC).union(Usage::COPY_DST);
 
@@ -43,7 +43,8 @@ fn small_writes(rounds: Rounds<'_>) -> Result<Measurement> {
     const COUNT: usize = 4096;
     let queue = rounds.device.queue();
     update(rounds, COUNT * 64, |buffer, data| {
-        // An odd stride visits every slot, and never one beside the last.
+        // An odd stride visits every 64-byte slot once, and this one never writes next to the
+        // previous write.
         let mut offsets = (0..COUNT).map(|index| index * 1237 % COUNT * 64);
         offsets.try_for_each(|at| queue.write_buffer(buffer, at as u64, &data[at..at + 64]))
     })

@@ -12,7 +12,7 @@ use crate::{families, info, text_layout};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const BUILD: &str = if cfg!(debug_assertions) { "debug" } else { "release" };
-/// For each part. One fault in a driver can fail hundreds of cases.
+/// The most failures to print for each part. One fault in a driver can fail hundreds of cases.
 const FAILURES_SHOWN: usize = 3;
 
 pub fn print(out: &mut impl Write, check: Check, checked: &[GpuResults]) -> io::Result<()> {
@@ -144,7 +144,8 @@ fn part_json<T>(part: &PartResults<T>) -> Value {
     json!({ "total": part.total, "right": part.passes.len(), "failures": part.failures })
 }
 
-/// The name also gives away an emulator that stands in for the system's driver.
+/// Whether the device is emulated. Its name is checked too, because an emulator may be standing in
+/// for the system's driver.
 fn is_emulated(tested: &DeviceUnderTest) -> bool {
     tested.gpu.layout.is_some() || tested.info.name.contains("(emulated on ")
 }

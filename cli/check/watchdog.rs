@@ -12,15 +12,16 @@ use crate::gpu::Gpu;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
+/// Runs one part of the check, and gives up on it if it stops making progress.
 pub struct Watchdog {
     pub name: &'static str,
-    /// How many passes a whole run has.
+    /// How many items the part passes if it runs to its end.
     pub total: usize,
-    /// The longest that the part may be silent.
+    /// The longest that the part may go without sending a message.
     pub timeout: Duration,
 }
 
-/// How far a part got. Each pass leaves a `T`.
+/// The passes and failures of one part. Each pass has a result of type `T`.
 pub struct PartResults<T> {
     pub name: &'static str,
     pub total: usize,
@@ -28,7 +29,8 @@ pub struct PartResults<T> {
     pub failures: Vec<String>,
 }
 
-/// The part's end of the line. Give it a failure before dropping the device, which may hang.
+/// The channel through which a part reports to its watchdog. Report a failure before dropping the
+/// device, because the drop may hang.
 pub struct PartLog<T>(Sender<Message<T>>);
 
 enum Message<T> {
@@ -47,7 +49,8 @@ impl Watchdog {
         let Self { name, total, timeout } = self;
         let (sender, messages) = mpsc::channel();
         let (gpu, log) = (gpu.clone(), PartLog(sender));
-        // Never joined: a thread that is stuck in the driver ends only with the process.
+        // The thread is never joined, because one that is stuck in the driver ends only with the
+        // process.
         thread::spawn(move || {
             if let Err(error) = part(&gpu, &log) {
                 log.failed(error);
@@ -88,7 +91,7 @@ impl<T> PartResults<T> {
 }
 
 impl<T> PartLog<T> {
-    /// Names what later failures are about. It also shows that the part is alive.
+    /// Names the current step, to which later failures are attributed. It also resets the timeout.
     pub fn doing(&self, what: impl Display) {
         self.send(Message::Doing(what.to_string()));
     }
@@ -101,14 +104,14 @@ impl<T> PartLog<T> {
         self.send(Message::Failed(format!("{why:#}")));
     }
 
-    /// Closes a device, which can hang or bring problems to light like any other step.
+    /// Closes a device as a step of its own, because closing can hang or reveal problems too.
     pub fn closing(&self, close: impl FnOnce() -> Vec<String>) {
         self.doing("closing the device");
         close().iter().for_each(|problem| self.failed(problem));
     }
 
     fn send(&self, note: Message<T>) {
-        // Nobody listens to a part that has been given up for hung.
+        // The send fails if the watchdog has already reported this part as hung.
         let _ = self.0.send(note);
     }
 }

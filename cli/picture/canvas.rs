@@ -12,7 +12,8 @@ pub const LINE: i32 = 13;
 
 const STYLE: &str = include_str!("style.css");
 
-/// The width of a column of text, in tenths of a pixel. No font is at hand to measure.
+/// The width of one character, in tenths of a pixel. It is an estimate, because there is no font to
+/// measure.
 #[derive(Clone, Copy)]
 pub struct CharWidth(i32);
 
@@ -20,7 +21,7 @@ impl CharWidth {
     /// Names and captions can hold anything, so they are set in monospace, whose width is known.
     pub const NAME: Self = Self(67);
     pub const HEADING: Self = Self(85);
-    /// The library's own words, in the widest of the usual sans-serif fonts.
+    /// The width for the library's own messages, in the widest of the usual sans-serif fonts.
     pub const WORDS: Self = Self(60);
 
     pub fn width(self, text: &str) -> i32 {
@@ -30,7 +31,7 @@ impl CharWidth {
     /// Wraps `text`, and ends it with an ellipsis if it needs more lines.
     pub fn fit(self, text: &str, width: i32, max_lines: usize) -> Vec<String> {
         let columns = (width * 10 / self.0).max(2) as usize;
-        // Characters of no width are cut too, in the end.
+        // The length is limited first, because zero-width characters would never fill a line.
         let text: String = text.chars().take(4 * columns * max_lines).map(printable).collect();
         let options = Options::new(columns).word_splitter(WordSplitter::NoHyphenation);
         let mut lines: Vec<_> =
@@ -49,7 +50,7 @@ impl CharWidth {
 #[derive(Default)]
 pub struct Canvas {
     body: String,
-    /// How far down the page is used.
+    /// The y coordinate down to which the canvas has been used.
     pub y: i32,
 }
 
@@ -68,13 +69,14 @@ impl Canvas {
         self.body += &format!("<circle class=\"{class}\" cx=\"{x}\" cy=\"{y}\" r=\"{radius}\"/>\n");
     }
 
-    /// `y` is the baseline.
+    /// Draws text with its baseline at `y`.
     pub fn text(&mut self, class: &str, x: i32, y: i32, text: &str) {
         let text = escape(text);
         self.body += &format!("<text class=\"{class}\" x=\"{x}\" y=\"{y}\">{text}</text>\n");
     }
 
-    /// Sets a user's text in a box that clips it, since a fallback font can be of any width.
+    /// Draws text that came from the user. A box clips it, because a fallback font can be of any
+    /// width.
     pub fn label(&mut self, class: &str, x: i32, y: i32, width: i32, lines: &[String]) {
         let (top, height) = (y - LINE, lines.len() as i32 * LINE + 5);
         self.body += &format!("<svg x=\"{x}\" y=\"{top}\" width=\"{width}\" height=\"{height}\">");
@@ -83,7 +85,8 @@ impl Canvas {
         self.body += "</svg>\n";
     }
 
-    /// A viewer shows the `tooltip`, where there is one, over all that `draw` adds.
+    /// Groups all that `draw` adds. An SVG viewer shows `tooltip` over the group, unless it is
+    /// empty.
     pub fn group(&mut self, class: &str, tooltip: &str, draw: impl FnOnce(&mut Self)) {
         self.body += &format!("<g class=\"{class}\">");
         if !tooltip.is_empty() {
@@ -122,7 +125,8 @@ fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
-/// XML cannot hold most control characters, and those that turn text round would take its neighbours too.
+/// Replaces the characters that cannot be shown. XML cannot hold most control characters, and a
+/// bidirectional control would reverse the neighbouring text too.
 fn printable(character: char) -> char {
     match character {
         _ if character.is_whitespace() => ' ',

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use crate::case::{Call, Case};
 
+/// One column of a GPU's timeline.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Lane {
     Cpu,
@@ -13,7 +14,8 @@ pub enum Lane {
     Resource(usize),
 }
 
-/// Each but the first has a lane only where a mark is on it.
+/// One of the library's queues. The main queue always has a lane, and the transfer queue only if
+/// the run uses it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum QueueKind {
     Main,
@@ -28,7 +30,7 @@ impl QueueKind {
         }
     }
 
-    /// Room for its heading's longest word.
+    /// The lane's width, which fits the longest word of its heading.
     pub fn width(self) -> i32 {
         match self {
             Self::Main => 46,
@@ -41,7 +43,7 @@ impl QueueKind {
 pub struct ResourceLanes<'a> {
     indices: HashMap<&'a str, usize>,
     pub headings: Vec<String>,
-    /// The lane of all those that there was no room for.
+    /// The last lane, if it is shared by all the resources that had no room for their own.
     pub shared: Option<Lane>,
 }
 
@@ -62,7 +64,8 @@ impl<'a> ResourceLanes<'a> {
         Self { indices, headings, shared }
     }
 
-    /// What the case has not named is the library's own, and so is staging.
+    /// The lane of the resource `name`. A name that is not in the case belongs to one of the
+    /// library's own buffers, which are drawn as staging.
     pub fn lane(&self, name: &str) -> Lane {
         self.indices.get(name).map_or(Lane::Staging, |&index| Lane::Resource(index))
     }

@@ -70,7 +70,7 @@ impl Legend {
 }
 
 impl LegendEntry {
-    /// Its class and its words.
+    /// The entry's CSS class and its text.
     fn names(self) -> (&'static str, &'static str) {
         match self {
             Self::CpuCopy => ("cpu-copy", "the CPU moves bytes"),

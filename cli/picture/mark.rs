@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::lanes::{Lane, QueueKind};
 use super::strip::Strip;
 
+/// The kind of event that a mark shows.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum MarkKind {
     Create,
@@ -24,7 +25,7 @@ pub enum MarkKind {
 }
 
 impl MarkKind {
-    /// Its class in the SVG, and what a summary calls it.
+    /// The kind's CSS class, and its name in a summary.
     pub fn names(self) -> (&'static str, &'static str) {
         match self {
             Self::Create => ("create", "created"),
@@ -44,23 +45,24 @@ impl MarkKind {
     }
 }
 
-/// An arrow between two lanes, or a sign on one.
+/// One event, drawn as an arrow between two lanes or as a symbol on one lane.
 #[derive(Clone)]
 pub struct Mark {
     pub kind: MarkKind,
     pub from: Lane,
     pub to: Lane,
-    /// The queue that does it.
+    /// The queue that performs the event, if the GPU does.
     pub queue: Option<QueueKind>,
     pub bytes: u64,
     pub words: String,
-    /// What it makes or fills of the resource that it points to.
+    /// The ranges that the event creates or fills in the resource of lane `to`.
     pub ranges: Vec<Range<u64>>,
+    /// That resource's contents after the event, which `strip::paint` fills in.
     pub strip: Option<Strip>,
     pub after: PendingWork,
 }
 
-/// What lasts from one mark to the next.
+/// The work that is outstanding after a mark. It is drawn as bars and lines down to the next mark.
 #[derive(Clone, Default)]
 pub struct PendingWork {
     /// The writes in staging that wait for a submit.

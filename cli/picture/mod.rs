@@ -1,7 +1,12 @@
 //! `--svg`: a replay as a timeline, with time running down.
 //!
-//! `trace` turns events into marks, `strip` adds the state of each resource's bytes, and `summary`
-//! bounds how many there are. `sheet`, `panel` and `legend` then draw them.
+//! Each case is drawn as a *sheet*, which has the calls on the left and a *panel* for each GPU. A
+//! panel's columns are *lanes*: the CPU, staging, the queues and the resources. Each row is a
+//! *mark*, which is an arrow or a symbol for one event. A *strip* is a small bar at the end of a
+//! mark that shows which bytes of the resource have been written.
+//!
+//! `trace` turns events into marks, `strip` adds the strips, and `summary` limits the number of
+//! marks. `sheet`, `panel` and `legend` then draw them.
 
 mod canvas;
 mod lanes;
@@ -40,9 +45,9 @@ pub struct Picture<'a> {
 }
 
 impl<'a> Picture<'a> {
-    /// Finds out before anything runs whether the file can be written.
+    /// Checks that the file can be written, so that a bad path fails before any case runs.
     pub fn new(path: &'a Path, report: &'a mut dyn Report) -> Result<Self> {
-        // With the file name forgotten, `--svg` would take a case file's and overwrite it.
+        // If the user forgot the file name, `--svg` would take a case file's name and overwrite it.
         ensure!(
             path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg")),
             "--svg needs a file name that ends in .svg, and got {path:?}"

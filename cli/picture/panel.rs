@@ -1,6 +1,7 @@
 //! Draws one GPU's lanes and marks.
 //!
-//! Words stand to the right of the queues, where they hide nothing that lasts.
+//! A mark's text is placed to the right of the queue lanes, so that it does not hide the bars and
+//! lines of outstanding work.
 
 use vkstage::Options;
 
@@ -12,9 +13,10 @@ use super::shapes::{self, STRIP_WIDTH};
 const CPU_WIDTH: i32 = 30;
 const STAGING_WIDTH: i32 = 60;
 const NARROWEST_RESOURCE: i32 = 58;
-/// The part of the staging lane that stands for the cap.
+/// The width of the staging gauge when staging is at its cap.
 const GAUGE_WIDTH: i32 = 44;
-/// Where writes wait, from the middle of the staging lane. Any more join the last.
+/// The x offsets of the lines that stand for writes waiting in staging, from the middle of the
+/// staging lane. Further writes share the last line.
 const WAITING_WRITE_X: [i32; 5] = [0, -8, 8, -16, 16];
 
 pub struct Panel<'a> {
@@ -23,16 +25,16 @@ pub struct Panel<'a> {
     queues: &'a [QueueKind],
     resources: &'a ResourceLanes<'a>,
     pending: PendingWork,
-    /// Where the load was last drawn to.
+    /// The y coordinate down to which the bars of `pending` have been drawn.
     drawn_to: i32,
-    /// Where each waiting write arrived.
+    /// The y coordinate at which each waiting write's line starts.
     waiting_write_tops: Vec<i32>,
-    /// All that lasts goes under the marks, in two layers.
+    /// The bars and lines of outstanding work. They are two layers, both drawn under the marks.
     bars: Canvas,
     lines: Canvas,
 }
 
-/// How much of the staging lane's width a load fills.
+/// The width of the staging gauge, in proportion to the staged bytes.
 pub fn gauge(pending: &PendingWork) -> i32 {
     let cap = Options::default().staging_cap;
     (pending.staged.min(cap) * GAUGE_WIDTH as u64 / cap) as i32
@@ -68,7 +70,7 @@ impl<'a> Panel<'a> {
         }
     }
 
-    /// Two lines each, the second at `y`.
+    /// Draws the lanes' headings. Each has up to two lines, with the last at `y`.
     pub fn headings(&self, canvas: &mut Canvas, y: i32) {
         for (lane, heading, width) in self.lanes() {
             let lines = CharWidth::NAME.fit(heading, width - 2, 2);
@@ -93,7 +95,7 @@ impl<'a> Panel<'a> {
         };
         let merged = self.advance(&mark.after, mark.kind == MarkKind::Merge, y);
 
-        // Over the mark's left end, as far as they fit.
+        // The text starts above the mark's left end, or as near to that as fits in the panel.
         let width = lines.iter().map(|line| CharWidth::WORDS.width(line)).max().unwrap_or(0);
         let start = self.x(mark.from).min(self.x(mark.to)) - STRIP_WIDTH / 2;
         let x = start.min(self.right - width - 8).max(self.resources_left());
@@ -108,7 +110,7 @@ impl<'a> Panel<'a> {
         bottom
     }
 
-    /// Ends the lanes, and returns what goes under the marks.
+    /// Ends the lanes at `bottom`, and returns the background that goes under the marks.
     pub fn finish(mut self, top: i32, bottom: i32) -> Canvas {
         self.advance(&PendingWork::default(), false, bottom);
         let mut canvas = Canvas::default();
@@ -154,7 +156,8 @@ impl<'a> Panel<'a> {
         mark.strip.iter().for_each(|strip| shapes::strip(canvas, strip, self.x(mark.to), y));
     }
 
-    /// Draws the old load down to `y`, and takes the new one. Says whether any writes merged.
+    /// Draws the outstanding work down to `y`, and replaces it with `pending`. Returns whether the
+    /// lines of any waiting writes were merged into a copy.
     fn advance(&mut self, pending: &PendingWork, merges: bool, y: i32) -> bool {
         let (staging, top) = (self.x(Lane::Staging), self.drawn_to);
         if gauge(pending) != gauge(&self.pending) || pending.busy != self.pending.busy {

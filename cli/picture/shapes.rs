@@ -12,7 +12,7 @@ pub fn arrow(canvas: &mut Canvas, from: i32, to: i32, y: i32) {
     canvas.path("solid", &format!("M{to} {y}l{back} -4v8z"));
 }
 
-/// What stands on a lane for a mark that goes nowhere.
+/// Draws the symbol for a mark that stays on one lane.
 pub fn symbol(canvas: &mut Canvas, kind: MarkKind, x: i32, y: i32) {
     match kind {
         MarkKind::Submit => canvas.path("solid", &format!("M{} {}h16l-8 11z", x - 8, y - 5)),

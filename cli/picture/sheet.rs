@@ -67,7 +67,8 @@ pub fn draw(canvas: &mut Canvas, legend: &mut Legend, case: &Case, runs: &[Run<'
     canvas.y = y + 3 * LINE + 6;
 }
 
-/// Gives each GPU's queues. Resources get the room that they leave on the most crowded.
+/// Returns each GPU's queue lanes, the resource lanes, and the steps with their marks. All panels
+/// have the same resource lanes, so the panel with the most queues limits their number.
 fn plan<'a>(
     case: &'a Case,
     runs: &[Run<'_>],
@@ -90,7 +91,8 @@ fn gpu_title(canvas: &mut Canvas, run: &Run<'_>, x: i32, y: i32, width: i32) {
     canvas.label("name strong", x, y, width, &[name + &model]);
 }
 
-/// Draws a block's caption and call below `top`, and returns where its marks start.
+/// Draws a group's caption and call below `top`, and returns the y coordinate where its marks
+/// start.
 fn call(canvas: &mut Canvas, case: &Case, group: &StepGroup, mut top: i32) -> i32 {
     let steps = &case.steps[group.steps.clone()];
     let (first, last) = (group.steps.start + 1, group.steps.end);

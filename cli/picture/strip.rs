@@ -1,4 +1,5 @@
-//! A resource's bytes as a row of cells, as each mark leaves them.
+//! Works out the strips. A strip is a row of cells that shows the state of a resource's bytes after
+//! a mark.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
@@ -16,11 +17,12 @@ pub enum Cell {
     NeverWritten,
     Written,
     Zeroed,
-    /// This mark fills it.
+    /// The mark that the strip belongs to fills these bytes.
     Fresh,
 }
 
-/// Gives a strip to each mark that has ranges. The runs share their scales, so that they compare.
+/// Gives a strip to each mark that has ranges. A resource has the same scale in every run, so that
+/// the GPUs' strips can be compared.
 pub fn paint(runs: &mut [Vec<Vec<Mark>>], shared: Option<Lane>) {
     let has_strip = |mark: &Mark| {
         matches!(mark.to, Lane::Resource(_)) && Some(mark.to) != shared && !mark.ranges.is_empty()
@@ -54,11 +56,12 @@ pub fn paint(runs: &mut [Vec<Vec<Mark>>], shared: Option<Lane>) {
     }
 }
 
+/// How a resource's offsets map to the cells of its strip.
 enum Scale {
     Linear {
         size: u64,
     },
-    /// Each run of bytes between two edges gets the same width, so that 8 B show in 1 MiB.
+    /// Each run of bytes between two edges gets the same width, so that 8 B are visible in 1 MiB.
     Even {
         edges: Vec<u64>,
     },

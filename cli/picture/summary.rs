@@ -1,4 +1,4 @@
-//! Bounds a timeline's length. What there is no room for is added up, not dropped.
+//! Limits a timeline's length. Marks that do not fit are added up into totals, and not dropped.
 
 use std::collections::HashMap;
 use std::mem::discriminant;
@@ -10,7 +10,7 @@ use crate::case::Step;
 
 /// A case with more rows than this is summarised.
 const MAX_ROWS: usize = 60;
-/// In a summary, the most rows of one block.
+/// The most rows that one group of steps has in a summary.
 const MAX_GROUP_ROWS: usize = 14;
 /// How many marks of a crowded step are shown before the rest are added up.
 const LEAD: usize = 4;
@@ -21,7 +21,7 @@ pub struct StepGroup {
     pub marks: Vec<Vec<Mark>>,
 }
 
-/// `runs` has each GPU's marks, by step.
+/// Groups the steps for drawing. `runs` holds the marks of each GPU, by step.
 pub fn step_groups(steps: &[Step], runs: &[Vec<Vec<Mark>>]) -> Vec<StepGroup> {
     let rows = |step: usize| runs.iter().map(|run| run[step].len()).fold(1, usize::max);
     let is_long = (0..steps.len()).map(rows).sum::<usize>() > MAX_ROWS;
@@ -52,7 +52,8 @@ fn repeats(steps: &[Step], start: usize) -> usize {
     steps[start..].iter().take_while(is_repeat).count()
 }
 
-/// Gives one mark for all that are of one kind and go one way, where the last of them was.
+/// Replaces the marks that have the same kind and lanes with one total, at the position of the last
+/// of them.
 fn add_up<'a>(marks: impl IntoIterator<Item = &'a Mark>, max_rows: usize) -> Vec<Mark> {
     let mut groups = HashMap::new();
     for (index, mark) in marks.into_iter().enumerate() {

@@ -46,7 +46,8 @@ impl<W: Write> Report for Explanation<W> {
     }
 }
 
-/// The GPU, and a key to the memory types that its column will name.
+/// The heading of a GPU's column: its name, and the flags of each memory type that its events
+/// mention.
 fn introduction(run: &Run<'_>) -> Vec<String> {
     let events = run.steps.iter().flat_map(|step| &step.events);
     let used = events.filter_map(|event| match event.decision {
@@ -63,7 +64,8 @@ fn introduction(run: &Run<'_>) -> Vec<String> {
     std::iter::once(title).chain(used.collect::<BTreeSet<_>>().into_iter().map(describe)).collect()
 }
 
-/// A result is the same on every GPU unless something is wrong, so it is normally shown once.
+/// Prints one step's events in a column for each GPU, and then its result. The result is printed
+/// once if all the GPUs agree, as they do unless something is wrong.
 fn explain(out: &mut impl Write, step: &Step, ran: &[&StepRun]) -> io::Result<()> {
     let agreed = ran.iter().all(|other| other.outcome == ran[0].outcome);
     let column = |ran: &&StepRun| {
@@ -75,7 +77,7 @@ fn explain(out: &mut impl Write, step: &Step, ran: &[&StepRun]) -> io::Result<()
     shared.iter().try_for_each(|result| paragraph(out, text_layout::MARGIN, result))
 }
 
-/// Names a resource only if the step does not.
+/// An event's text. It names the resource only if that is not the step's own.
 fn wording(event: &Event, step: &Step) -> String {
     match event.label() == step.call.resource() {
         true => event.decision.to_string(),
@@ -93,7 +95,8 @@ fn result(step: &Step, outcome: &Outcome) -> Option<String> {
     }
 }
 
-/// Every counter that moved on any of the GPUs, so that the columns line up.
+/// One run's counters. It lists every counter that is above 0 on any GPU, so that the columns line
+/// up.
 fn totals(run: &Run<'_>, all: &[Run<'_>]) -> Vec<String> {
     let moved =
         |name| all.iter().flat_map(|run| run.totals.iter()).any(|it| it.0 == name && it.1 > 0);

@@ -73,7 +73,7 @@ impl<W: Write> Report for Json<W> {
     }
 }
 
-/// In the form of a case file's `expect`.
+/// A result as JSON, in the form of a case file's `expect`.
 fn result(result: &Expectation) -> Value {
     match result {
         Expectation::Success => json!({}),
@@ -86,7 +86,8 @@ fn result(result: &Expectation) -> Value {
 
 fn event(event: &Event) -> Value {
     let mut fields = Map::new();
-    // Each row is a variant, its numbers and flags, and after a `;` its enums.
+    // Each row gives a variant of `Decision`, its number and boolean fields, and after a `;` its
+    // enum field.
     macro_rules! variants {
         ($($variant:ident { $($plain:ident),* $(; $named:ident)? })*) => {
             match event.decision {

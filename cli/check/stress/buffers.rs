@@ -1,4 +1,4 @@
-//! The stress's steps on buffers.
+//! The stress test's steps on buffers.
 
 use std::ops::Range;
 
@@ -16,6 +16,7 @@ use crate::check::paths::{new_buffer, submit};
 const USAGES: [Usage; 4] = [Usage::VERTEX, Usage::UNIFORM, Usage::STORAGE, Usage::empty()];
 const READBACKS_IN_FLIGHT: usize = 2;
 
+/// A buffer, and the bytes that it should hold.
 pub struct ModelBuffer {
     pub buffer: Buffer,
     pub bytes: Vec<u8>,
@@ -27,7 +28,8 @@ pub struct Readback {
     copy: ModelBuffer,
 }
 
-/// A call that is about to write `data` to `range` of a buffer. The model has it already.
+/// A write of `data` to `range` of a buffer, which has been applied to the model but not yet to the
+/// device.
 struct PlannedWrite {
     buffer: Buffer,
     range: Range<u64>,
@@ -83,7 +85,8 @@ impl Stress {
 
     pub fn replace_buffer(&mut self) -> Result<()> {
         let old = self.buffers.swap_remove(self.rng.usize(..BUFFERS));
-        // Reading it waits for the GPU, so some must go unread to be dropped in flight.
+        // Reading a buffer waits for the GPU, so some buffers are not read, in order to drop them
+        // while they are in flight.
         match self.rng.u8(..4) {
             0 | 1 => old.verify_all(&self.queue)?,
             2 => old.buffer.destroy(),
@@ -98,7 +101,8 @@ impl Stress {
         Ok(self.queue.write_buffer(&buffer, range.start, &data)?)
     }
 
-    /// They lie close together, so some touch, some overlap and some leave gaps.
+    /// Makes many small writes close together, so that some touch, some overlap and some leave
+    /// gaps.
     pub fn write_small_pieces(&mut self) -> Result<()> {
         let (index, window) = self.any_part();
         let ModelBuffer { buffer, bytes } = &mut self.buffers[index];
@@ -183,7 +187,7 @@ impl Stress {
         Ok(())
     }
 
-    /// The index of a buffer, and a range of it.
+    /// Picks a random buffer and a random range of it. Returns the buffer's index and the range.
     fn any_part(&mut self) -> (usize, Range<usize>) {
         let index = self.rng.usize(..BUFFERS);
         (index, any_range(&mut self.rng, self.buffers[index].bytes.len()))
@@ -198,7 +202,7 @@ impl Stress {
     }
 }
 
-/// One or more whole words of `size` bytes, and often all of them.
+/// A random range of one or more whole words within `size` bytes. It is often the whole size.
 fn any_range(rng: &mut Rng, size: usize) -> Range<usize> {
     let len = if rng.u8(..4) == 0 { size } else { 4 * any_scale(rng, size / 4) };
     let start = 4 * rng.usize(..=(size - len) / 4);

@@ -1,7 +1,7 @@
 //! Seeded random calls, made both on the device and on a model in plain vectors.
 //!
-//! Nothing waits unless it has to, so writes meet resources that are in flight, and new resources
-//! get the memory of dropped ones.
+//! The test waits for the GPU only when it has to. So writes go to resources that are in flight,
+//! and new resources reuse the memory of dropped ones.
 
 mod buffers;
 mod textures;
@@ -20,21 +20,22 @@ use crate::gpu::{Gpu, OpenGpu};
 use buffers::{ModelBuffer, Readback};
 use textures::ModelTexture;
 
-/// One device for each. Under the small cap, writes and reads go in pieces and wait for room.
+/// The test runs on one device for each cap. Under the small cap, writes and reads are split into
+/// pieces and must wait for staging space.
 const STAGING_CAPS: [u64; 2] = [32 << 20, 256 << 10];
 const STEPS_PER_DEVICE: usize = 3000;
 pub const STEPS: usize = STAGING_CAPS.len() * STEPS_PER_DEVICE;
 
 const BUFFERS: usize = 12;
 const TEXTURES: usize = 4;
-/// Of a buffer, and of the data of one call.
+/// The largest buffer, and the most data in one call.
 const MAX_SIZE: usize = 8 << 20;
 const MAX_COMMANDS: usize = 5;
 
 type StepFn = fn(&mut Stress) -> Result<()>;
 type CommandFn = fn(&mut Stress, &mut CommandEncoder) -> Result<()>;
 
-/// Each with its share of the steps.
+/// The kinds of step, each with its relative frequency and its name.
 const MIX: [(usize, &str, StepFn); 12] = [
     (3, "create_buffer", Stress::replace_buffer),
     (5, "write_buffer", Stress::write_buffer),
@@ -68,7 +69,7 @@ struct Stress {
     random_bytes: RandomBytes,
     buffers: Vec<ModelBuffer>,
     textures: Vec<ModelTexture>,
-    /// Oldest first.
+    /// The maps that are still pending, oldest first.
     readbacks: VecDeque<Readback>,
 }
 
@@ -79,7 +80,8 @@ pub fn run(check: Check, gpu: &Gpu, log: &PartLog<()>) -> Result<()> {
         log.doing(&place);
         let mut open = gpu.open_with(Options::default().staging_cap(cap), check.validate)?;
         let mut stress = Stress::new(check, &open.device, rng.fork());
-        // After one fault the model is no longer the truth, so this device stops there.
+        // After one failure the model no longer matches the device, so the run on this device
+        // stops.
         match stress.run(&mut open, &place, log) {
             Ok(()) => open.finish_work().iter().for_each(|problem| log.failed(problem)),
             Err(error) => log.failed(error),
@@ -124,7 +126,8 @@ impl Stress {
         self.textures.iter().try_for_each(|texture| texture.verify_all(&self.queue))
     }
 
-    /// The commands change the model as they are recorded, since the submit follows at once.
+    /// Encodes and submits random commands. They can be applied to the model as they are recorded,
+    /// because the submit follows at once.
     fn submit_commands(&mut self) -> Result<()> {
         let mut encoder = self.device.create_command_encoder();
         for _ in 0..self.rng.usize(1..=MAX_COMMANDS) {
@@ -144,7 +147,7 @@ impl Stress {
     }
 }
 
-/// From 1 to `max`, with each order of magnitude as likely as the next.
+/// A random number from 1 to `max`, with each order of magnitude equally likely.
 fn any_scale(rng: &mut Rng, max: usize) -> usize {
     let floor = 1 << rng.u32(..=max.ilog2());
     rng.usize(floor..=max.min(2 * floor))

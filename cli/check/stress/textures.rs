@@ -1,4 +1,4 @@
-//! The stress's steps on textures. The model counts in texel blocks.
+//! The stress test's steps on textures. The model counts in texel blocks.
 
 use std::array;
 use std::ops::Range;
@@ -14,7 +14,8 @@ use vkstage::{
 use super::{Stress, TEXTURES, any_scale};
 use crate::check::bytes::compare;
 
-/// Each with the bytes in a block, and its side in texels. Every device has the first.
+/// The formats to test, each with its block's size in bytes and side in texels. Every device
+/// supports the first.
 const FORMATS: [(Format, usize, usize); 9] = [
     (Format::R8G8B8A8_UNORM, 4, 1),
     (Format::R8_UNORM, 1, 1),
@@ -27,7 +28,8 @@ const FORMATS: [(Format, usize, usize); 9] = [
     (Format::BC7_UNORM_BLOCK, 16, 4),
 ];
 
-/// In blocks. Vulkan promises 3D images of 256 a side, and the largest fits one call's data.
+/// The largest extent, in blocks. Vulkan guarantees 3D images of 256 texels a side, and a texture
+/// of this extent still fits in `MAX_SIZE`.
 const MAX_EXTENT: [usize; 3] = [256, 256, 6];
 
 pub struct ModelTexture {
@@ -39,7 +41,7 @@ pub struct ModelTexture {
 
 struct Level {
     extent: [usize; 3],
-    /// Tight rows.
+    /// The level's contents, with no padding between rows.
     bytes: Vec<u8>,
 }
 
@@ -99,7 +101,8 @@ impl ModelTexture {
         Region { level, origin, size, row_size, offset: 0, row_pitch: row_size, rows_per_image }
     }
 
-    /// Each axis is often whole, since a write of whole layers is not zeroed first.
+    /// Picks a random region. Each axis is often covered whole, to test that path too: the library
+    /// does not zero a layer before a write that covers it.
     fn any_region(&self, rng: &mut Rng) -> Region {
         let level = if rng.bool() { 0 } else { rng.usize(..self.levels.len()) };
         let extent = self.levels[level].extent;
@@ -112,7 +115,8 @@ impl ModelTexture {
         (info.origin(texels(region.origin, self.block_side)), texels(region.size, self.block_side))
     }
 
-    /// Each row's bytes in its level, and in the slice or buffer.
+    /// For each row of the region, its byte range in the mip level and its byte range in the slice
+    /// or buffer.
     fn rows(&self, region: &Region) -> Vec<(Range<usize>, Range<usize>)> {
         let ([width, height, _], [left, top, front]) =
             (self.levels[region.level].extent, region.origin);
@@ -141,7 +145,8 @@ impl ModelTexture {
 impl Stress {
     pub fn add_texture(&mut self) -> Result<()> {
         let mut format = FORMATS[self.rng.usize(..FORMATS.len())];
-        // The layer misplaces compressed blocks, and so sees hazards between different mip levels.
+        // The validation layer miscalculates where compressed blocks lie, and so reports false
+        // hazards between different mip levels.
         if self.validate && format.2 > 1 {
             format = FORMATS[0];
         }
@@ -218,7 +223,8 @@ impl Stress {
         Ok(encoder.copy_texture_to_buffer(info, &target.buffer, region.layout(), size)?)
     }
 
-    /// The index of a texture, that of a buffer, and a region that fits both, if any buffer can.
+    /// Picks a random texture, a region of it, and a buffer that can hold the region. Returns the
+    /// two indices and the region, or `None` if no buffer is large enough.
     fn any_copy(&mut self) -> Option<(usize, usize, Region)> {
         let texture = self.rng.usize(..TEXTURES);
         let model = &self.textures[texture];

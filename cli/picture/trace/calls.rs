@@ -1,4 +1,4 @@
-//! What the calls themselves add to a trace.
+//! The marks that come from a case's calls, and not from the library's events.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use crate::picture::lanes::Lane;
 use crate::picture::mark::{Mark, MarkKind, size};
 use crate::replay::StepRun;
 
-/// What a resource's strip is measured in.
+/// A resource's size, in the unit that its strip is measured in.
 #[derive(Clone, Copy)]
 pub enum StripExtent {
     Bytes(u64),
@@ -102,7 +102,7 @@ impl<'a> Trace<'a> {
         start..start + u64::from(texels.size[1])
     }
 
-    /// The strip of a buffer, or of a texture with one mip level.
+    /// The whole range of a buffer's strip, or of the strip of a texture with one mip level.
     pub(super) fn whole(&self, name: &str) -> Range<u64> {
         match self.strip_extents.get(name) {
             Some(StripExtent::Bytes(size)) => 0..*size,
@@ -147,7 +147,8 @@ impl<'a> Trace<'a> {
         );
     }
 
-    /// A copy of no bytes is not recorded, and so has no event to claim it.
+    /// The mark for a copy command, which its `Copied` event will use. A copy of no bytes gets
+    /// none, because the library records no command and no event for it.
     fn copy(&self, command: &EncoderCommand) -> Option<Mark> {
         let EncoderCommand::Copy { source, from, destination, destination_offset: at } = command
         else {

@@ -1,4 +1,4 @@
-//! What each of the library's events adds to a trace.
+//! The marks that come from the library's events.
 
 use vkstage::{BarrierReason, Decision, Event, MapRoute, StagingReason};
 
@@ -8,7 +8,8 @@ use crate::picture::lanes::Lane::{self, Cpu, Staging};
 use crate::picture::lanes::QueueKind;
 use crate::picture::mark::{Mark, MarkKind, size as amount};
 
-/// Stands for the queue of a recorded command, until its submission says which that is.
+/// A placeholder for the lane of a recorded command. It is replaced at submit, when the queue is
+/// known.
 pub(super) const RECORDED_LANE: Lane = Lane::Queue(QueueKind::Main);
 
 impl<'a> Trace<'a> {
@@ -87,7 +88,7 @@ impl<'a> Trace<'a> {
                 self.merge(decision)
             }
             Decision::Copied { size, .. } => {
-                // The copies that a case did not encode are those of its reads.
+                // A copy that the case did not encode is the library's own, for a read.
                 let read = || Mark::arrow(MarkKind::GpuCopy, lane, Staging, size, "");
                 let copy = self.copies.pop_front().unwrap_or_else(read);
                 let words = format!("the GPU copies {}", amount(size));
@@ -116,7 +117,8 @@ impl<'a> Trace<'a> {
             Decision::Submitted { serial, .. } => self.submit(QueueKind::Main, serial, decision),
             Decision::Waited { serial, .. } => self.wait(QueueKind::Main, serial, decision),
 
-            // Blocks move no bytes, and their sizes depend on the driver. Zeros have their marks.
+            // Memory blocks are not drawn, because they move no bytes and their sizes depend on the
+            // driver. Copied zeros have already been drawn from their `ZeroedOnGpu` events.
             Decision::MemoryChosen { .. }
             | Decision::BlockAllocated { .. }
             | Decision::BlockFreed { .. }
@@ -155,7 +157,8 @@ impl<'a> Trace<'a> {
         self.add(Mark::arrow(MarkKind::CpuCopy, Cpu, Staging, bytes, words));
     }
 
-    /// One arrow to each lane. Writes to buffers have their event before those to textures.
+    /// Draws the copy of the queued writes, with one arrow to each destination's lane. The
+    /// library's event for buffer writes comes before its event for texture writes.
     fn merge(&mut self, decision: Decision) {
         let is_texture = self.queued.iter().all(|write| write.is_texture);
         let mut arrows = Vec::<Mark>::new();
@@ -169,7 +172,8 @@ impl<'a> Trace<'a> {
         }
         match arrows.first_mut() {
             Some(first) => first.words = decision.to_string(),
-            // A copy has already drawn the arrows of the writes that a dispatch shares with it.
+            // If some writes were copied and some scattered, the copy's event has already drawn the
+            // arrows for both.
             None => arrows.push(Mark::symbol(MarkKind::Note, RECORDED_LANE, decision)),
         }
         self.recorded.append(&mut arrows);

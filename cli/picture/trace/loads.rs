@@ -1,4 +1,4 @@
-//! What a loader adds to a trace. A case's load is one piece, and ends in its own step.
+//! The marks for a loader's work. A case's load is one piece, and finishes within its own step.
 
 use vkstage::Decision;
 
@@ -8,7 +8,8 @@ use crate::picture::lanes::{Lane, QueueKind};
 use crate::picture::mark::{Mark, MarkKind, size};
 
 impl Trace<'_> {
-    /// A loader's staging is apart from the device's cap, and so from the gauge.
+    /// Draws the loader's write to staging. The gauge does not move, because a loader's staging
+    /// does not count against the device's cap.
     pub(super) fn stage_load(&mut self, bytes: u64) {
         self.waiting += 1;
         let words = format!("the loader puts {} in its own staging", size(bytes));

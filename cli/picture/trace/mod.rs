@@ -17,11 +17,13 @@ use super::mark::{Mark, PendingWork};
 use crate::case::Case;
 use crate::replay::Run;
 
+/// The state that is carried from step to step while one run is turned into marks.
 struct Trace<'a> {
     resources: &'a ResourceLanes<'a>,
     info: &'a DeviceInfo,
     marks: Vec<Mark>,
-    /// Commands are recorded before their submission, and are drawn after it, where they run.
+    /// The marks of recorded commands. They are kept until the submit and drawn after it, which is
+    /// when the commands run.
     recorded: Vec<Mark>,
     queued: Vec<QueuedWrite>,
     waiting: usize,
@@ -30,14 +32,15 @@ struct Trace<'a> {
     in_flight_bytes: u64,
     /// How many pieces the latest staged write has had.
     pieces: u64,
-    /// Why the last two were staged. A reason is given only when it changes.
+    /// Why the last two writes were staged. A reason is printed only when it changes.
     reasons: [Option<StagingReason>; 2],
-    /// What a program writes to these is discarded.
+    /// The buffers that are mapped for reading. What a program writes to their views is discarded.
     mapped_for_reading: HashSet<&'a str>,
     mapped_in_staging: HashSet<&'a str>,
     strip_extents: HashMap<&'a str, calls::StripExtent>,
-    /// The copies of each command buffer, and those of this step that no event has claimed.
+    /// The marks of the copy commands in each command buffer that has not been submitted.
     encoded: HashMap<&'a str, Vec<Mark>>,
+    /// The marks of the copies that this step submits, until their `Copied` events use them.
     copies: VecDeque<Mark>,
     /// The queue that copies this step's load.
     loading_on: Option<QueueKind>,
@@ -88,7 +91,7 @@ pub fn marks(case: &Case, run: &Run<'_>, resources: &ResourceLanes<'_>) -> Vec<V
         trace.before(&step.call, ran);
         ran.events.iter().for_each(|event| trace.event(event, &step.call));
         trace.after(step, ran);
-        // What no submission took has not run.
+        // Commands that were recorded but not submitted have not run, so they are not drawn.
         trace.recorded.clear();
         std::mem::take(&mut trace.marks)
     });
@@ -102,7 +105,7 @@ impl Trace<'_> {
 
     fn pending(&self) -> PendingWork {
         let mut busy = Vec::from_iter(self.in_flight.iter().map(|it| it.queue));
-        // A load's submission is always the last.
+        // `dedup` is enough, because a load's submission is always the last in the list.
         busy.dedup();
         PendingWork {
             waiting: self.waiting,
