@@ -1,10 +1,10 @@
 //! vkstage's emulator as a Vulkan layer. See `docs/layer.md`.
 //!
-//! The loader calls the emulator's own entry points. The emulator takes [`below`] for its driver,
-//! and that passes each call down the chain.
+//! The loader calls the emulator's own entry points. The emulator takes [`next_layer`] for its
+//! driver, and that passes each call down the chain.
 
-mod below;
 mod interface;
+mod next_layer;
 mod process;
 pub mod report;
 pub mod settings;
@@ -15,7 +15,7 @@ use std::ffi::{CStr, c_char};
 use ash::vk;
 
 use interface::{Negotiation, erased, typed};
-pub use process::say;
+pub use process::print_to_stderr;
 
 /// The first version with negotiation and `vk_layerGetPhysicalDeviceProcAddr`.
 const INTERFACE_VERSION: u32 = 2;
@@ -30,18 +30,18 @@ unsafe extern "system" fn negotiate(negotiation: *mut Negotiation) -> vk::Result
         return vk::Result::ERROR_INITIALIZATION_FAILED;
     }
     negotiation.version = INTERFACE_VERSION;
-    negotiation.get_physical_device_proc_addr = Some(below::get_physical_device_proc_addr);
+    negotiation.get_physical_device_proc_addr = Some(next_layer::get_physical_device_proc_addr);
     match process::entry() {
         Ok(entry) => {
             negotiation.get_instance_proc_addr = Some(entry.static_fn().get_instance_proc_addr);
             let name = c"vkGetDeviceProcAddr".as_ptr();
-            // SAFETY: `below` gives this function for no instance, and the type is the name's.
+            // SAFETY: `next_layer` gives this function for no instance, and the type is the name's.
             negotiation.get_device_proc_addr =
                 unsafe { typed(entry.get_instance_proc_addr(vk::Instance::null(), name)) };
         }
         // The loader skips a layer that fails here, and the program would run unemulated.
         Err(error) => {
-            say(format_args!("vkstage layer: {error:#}\n"));
+            print_to_stderr(format_args!("vkstage layer: {error:#}\n"));
             negotiation.get_instance_proc_addr = Some(refuse_instances);
         }
     }

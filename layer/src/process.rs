@@ -24,13 +24,13 @@ use vkstage::emulator::Emulator;
 use crate::{
     report::Report,
     settings,
-    signals::{self, Blocked},
+    signals::{self, BlockedSignals},
 };
 
 const SAVE_INTERVAL: Duration = Duration::from_millis(100);
 
 /// How long a process that is ending waits for its report, which may be stuck on a lock.
-const PATIENCE: Duration = Duration::from_secs(1);
+const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A sudden end often follows a violation, so the first are saved at once. Each rewrites the whole file.
 const URGENT_VIOLATIONS: u32 = 64;
@@ -38,7 +38,7 @@ const URGENT_VIOLATIONS: u32 = 64;
 /// How often a thread has saved, which a crash waits to see go up.
 static SAVES: AtomicU32 = AtomicU32::new(0);
 
-struct Process {
+struct ProcessState {
     id: u32,
     emulator: Emulator,
     file: Option<PathBuf>,
@@ -48,14 +48,14 @@ struct Process {
     saved: Mutex<Option<Report>>,
 }
 
-static CURRENT: Mutex<Option<Arc<Process>>> = Mutex::new(None);
+static CURRENT: Mutex<Option<Arc<ProcessState>>> = Mutex::new(None);
 
 /// A forked child inherits its parent's, which is not its own to use or report.
-fn own(process: &Option<Arc<Process>>) -> Option<Arc<Process>> {
+fn own(process: &Option<Arc<ProcessState>>) -> Option<Arc<ProcessState>> {
     process.clone().filter(|it| it.id == process::id())
 }
 
-fn current() -> Option<Arc<Process>> {
+fn current() -> Option<Arc<ProcessState>> {
     own(&CURRENT.lock())
 }
 
@@ -65,7 +65,7 @@ pub fn entry() -> Result<ash::Entry> {
     if let Some(process) = own(&current) {
         return Ok(process.emulator.entry());
     }
-    Ok(current.insert(Process::start()?).emulator.entry())
+    Ok(current.insert(ProcessState::start()?).emulator.entry())
 }
 
 /// Saves from a thread while an instance lives. A thread that stayed could keep the process alive.
@@ -87,7 +87,7 @@ pub fn keep_saving(is_alive: impl Fn() -> bool + Send + 'static) {
 /// With no thread to be had, the report is only less fresh.
 fn spawn(work: impl FnOnce() + Send + 'static) {
     // The thread inherits the mask, and so takes none of the program's signals.
-    let _blocked = Blocked::all();
+    let _blocked = BlockedSignals::all();
     let _ = thread::Builder::new().name("vkstage report".into()).spawn(work);
 }
 
@@ -117,18 +117,18 @@ extern "C" fn on_exit() {
     spawn(move || {
         match process.file {
             Some(_) => save(),
-            None => say(Report::of(&process.emulator, true)),
+            None => print_to_stderr(Report::of(&process.emulator, true)),
         }
         drop(working);
     });
-    let _ = done.recv_timeout(PATIENCE);
+    let _ = done.recv_timeout(REPORT_TIMEOUT);
 }
 
 /// A failed `assert` is how many tests end. A handler cannot save, so it lets the thread do so.
 extern "C" fn on_crash(signal: libc::c_int) {
     // The first save to end may have started too early.
     let (saves, start) = (SAVES.load(SeqCst), Instant::now());
-    while SAVES.load(SeqCst).wrapping_sub(saves) < 2 && start.elapsed() < PATIENCE {
+    while SAVES.load(SeqCst).wrapping_sub(saves) < 2 && start.elapsed() < REPORT_TIMEOUT {
         thread::sleep(SAVE_INTERVAL);
     }
     // SAFETY: a handler may call it. The signal's action is the default again.
@@ -136,11 +136,11 @@ extern "C" fn on_crash(signal: libc::c_int) {
 }
 
 /// Writes to standard error. Unlike `eprint!`, this cannot panic if standard error is closed.
-pub fn say(text: impl fmt::Display) {
+pub fn print_to_stderr(text: impl fmt::Display) {
     let _ = io::stderr().write_all(text.to_string().as_bytes());
 }
 
-impl Process {
+impl ProcessState {
     fn start() -> Result<Arc<Self>> {
         let id = process::id();
         let folder = env::var_os(settings::REPORTS).filter(|it| !it.is_empty());

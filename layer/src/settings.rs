@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use anyhow::{Context, Result, bail, ensure};
 use vkstage::emulator::{Emulator, GpuLayout};
 
-use crate::{below, process};
+use crate::{next_layer, process};
 
 pub const GPU: &str = "VKSTAGE_LAYER_GPU";
 pub const HEAPS: &str = "VKSTAGE_LAYER_HEAPS";
@@ -34,8 +34,8 @@ pub fn emulator(variable: impl Fn(&str) -> Option<OsString>) -> Result<Emulator>
             format!("the allocation to fail must be a number from 1 up, not {nth:?}")
         })?,
     };
-    let driver = below::get_instance_proc_addr;
-    // SAFETY: `below` passes on the loader's own handles, and this library is never unloaded.
+    let driver = next_layer::get_instance_proc_addr;
+    // SAFETY: `next_layer` passes on the loader's own handles, and this library is never unloaded.
     let emulator =
         unsafe { Emulator::for_layer(layout, driver, failing_allocation, process::on_violation) }?;
     emulator.set_poison(poison);

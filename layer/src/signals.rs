@@ -22,12 +22,12 @@ pub(crate) unsafe fn catch_once_if_unhandled(signal: c_int, handler: extern "C" 
 
 /// The signals stay blocked on this thread until it is dropped.
 #[derive(Clone)]
-pub struct Blocked {
+pub struct BlockedSignals {
     signals: sigset_t,
     before: sigset_t,
 }
 
-impl Blocked {
+impl BlockedSignals {
     pub fn all() -> Self {
         Self::new(1..=libc::SIGRTMAX())
     }
@@ -61,7 +61,7 @@ impl Blocked {
     }
 }
 
-impl Drop for Blocked {
+impl Drop for BlockedSignals {
     fn drop(&mut self) {
         self.restore();
     }

@@ -16,7 +16,7 @@ use crate::*;
 #[test]
 fn the_report_has_what_the_program_did() {
     let steps = "open upload leak-mebibyte unmap-twice close";
-    let ran = pass(&mut subject("nvidia --json", steps));
+    let ran = pass(&mut test_program("nvidia --json", steps));
     assert_eq!(ran.out, "12345678\nOk(())\n");
     let process = ran.only_process();
     for (name, count) in [
@@ -33,7 +33,7 @@ fn the_report_has_what_the_program_did() {
     }
     assert_eq!([0, 1, 2].map(|heap| process["heaps"][heap]["peak"].clone()), [1 << 20, 512, 0]);
 
-    assert_eq!(pass(&mut subject("nvidia --report report.txt", steps)).err, "");
+    assert_eq!(pass(&mut test_program("nvidia --report report.txt", steps)).err, "");
     let text = fs::read_to_string(Path::new(SCRATCH).join("report.txt")).unwrap();
     for expected in [
         "heap 0       peak 1.0 MiB of 6.0 GiB, device-local\n",
@@ -49,7 +49,8 @@ fn the_report_has_what_the_program_did() {
 
 #[test]
 fn a_repeated_violation_gets_one_line() {
-    let text = pass(&mut subject("mali", "open unmap-twice unmap-twice unmap-twice close")).err;
+    let text =
+        pass(&mut test_program("mali", "open unmap-twice unmap-twice unmap-twice close")).err;
     let expected = "violations   3\n    vkUnmapMemory: the memory is not mapped (3 times)\n  leaks";
     assert!(text.contains(expected), "{text}");
 }
@@ -72,7 +73,7 @@ fn a_report_that_nobody_reads_is_an_error_and_no_panic() {
 
 #[test]
 fn an_exit_with_a_live_device_keeps_its_code_and_is_reported() {
-    let ran = run(&mut subject("mali --json --strict", "open upload unmap-twice exit-7"));
+    let ran = run(&mut test_program("mali --json --strict", "open upload unmap-twice exit-7"));
     assert_eq!((ran.status.code(), &ran.report()["exit_code"]), (Some(7), &json!(7)));
     let process = ran.only_process();
     assert_eq!(process["counts"]["submits"], 1);
@@ -81,7 +82,7 @@ fn an_exit_with_a_live_device_keeps_its_code_and_is_reported() {
 
 #[test]
 fn strict_fails_on_a_violation_however_the_program_ends() {
-    let code = |options, steps| run(&mut subject(options, steps)).status.code();
+    let code = |options, steps| run(&mut test_program(options, steps)).status.code();
     assert_eq!(code("mali", "open unmap-twice close"), Some(0));
     assert_eq!(code("mali --strict", "open leak-mebibyte close"), Some(0));
     assert_eq!(code("mali --strict", "open unmap-twice close"), Some(1));
@@ -90,7 +91,7 @@ fn strict_fails_on_a_violation_however_the_program_ends() {
 
 #[test]
 fn a_crash_is_passed_on_and_keeps_all_that_came_before() {
-    let ran = run(&mut subject("mali --json", "open unmap-twice upload abort"));
+    let ran = run(&mut test_program("mali --json", "open unmap-twice upload abort"));
     assert_eq!(ran.status.signal(), Some(libc::SIGABRT));
     assert_eq!(ran.report()["signal"], libc::SIGABRT);
     let process = ran.only_process();
@@ -101,7 +102,7 @@ fn a_crash_is_passed_on_and_keeps_all_that_came_before() {
 
 #[test]
 fn a_signal_reaches_the_program_which_is_still_reported() {
-    let mut command = subject("mali", "open upload hang");
+    let mut command = test_program("mali", "open upload hang");
     let mut launcher = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     let mut lines = BufReader::new(launcher.stdout.take().unwrap()).lines();
     assert!(lines.any(|line| line.unwrap() == "hanging"));
@@ -151,7 +152,7 @@ fn options_make_allocations_fail() {
         ("--fail-allocation 2", [yes, no, yes]),
     ] {
         let steps = "open leak-mebibyte leak-mebibyte leak-mebibyte close";
-        let ran = pass(&mut subject(&format!("nvidia --json {options}"), steps));
+        let ran = pass(&mut test_program(&format!("nvidia --json {options}"), steps));
         assert_eq!(Vec::from_iter(ran.out.lines()), expected);
         let refused = expected.iter().filter(|&&it| it == no).count();
         assert_eq!(ran.only_process()["counts"]["refused_allocations"], refused);
@@ -160,8 +161,8 @@ fn options_make_allocations_fail() {
 
 #[test]
 fn poison_can_be_turned_off() {
-    assert_eq!(pass(&mut subject("mali", "open peek close")).out, "a5a5a5a5\n");
-    assert_eq!(pass(&mut subject("mali --no-poison", "open peek close")).out, "0\n");
+    assert_eq!(pass(&mut test_program("mali", "open peek close")).out, "a5a5a5a5\n");
+    assert_eq!(pass(&mut test_program("mali --no-poison", "open peek close")).out, "0\n");
 }
 
 #[test]
@@ -169,6 +170,6 @@ fn a_layouts_file_is_found_after_the_program_changes_directory() {
     let layout = GpuLayout::builtin("intel").unwrap().device_name("Homemade");
     fs::write(Path::new(SCRATCH).join("homemade.json"), layout.to_json()).unwrap();
     let script = r#"cd / && "$0" open name close"#;
-    let ran = pass(emulate("homemade.json", "sh").args(["-c", script, SUBJECT]));
+    let ran = pass(emulate("homemade.json", "sh").args(["-c", script, TEST_PROGRAM]));
     assert!(ran.out.starts_with("Homemade (emulated on"), "{ran:#?}");
 }

@@ -10,7 +10,7 @@ use crate::*;
 fn the_validation_layer_checks_from_below() {
     // From above it would report the second unmap, and from nowhere it would miss the buffer.
     let steps = "open upload unmap-twice invalid-buffer close";
-    let ran = pass(subject("nvidia --json", steps).envs([VALIDATION]));
+    let ran = pass(test_program("nvidia --json", steps).envs([VALIDATION]));
     assert!(ran.out.starts_with("12345678\n"), "{ran:#?}");
     let messages = ran.validation_messages();
     assert!(!messages.is_empty(), "{ran:#?}");
@@ -24,10 +24,10 @@ fn the_validation_layer_checks_from_below() {
 #[test]
 fn what_a_static_destructor_destroys_has_not_leaked() {
     // SwiftShader's own statics go first, so that with no layer at all it crashes the program.
-    if pass(&mut subject("mali", "open name close")).out.contains("SwiftShader") {
+    if pass(&mut test_program("mali", "open name close")).out.contains("SwiftShader") {
         return;
     }
-    let ran = pass(subject("nvidia --json", "open-global").envs([VALIDATION]));
+    let ran = pass(test_program("nvidia --json", "open-global").envs([VALIDATION]));
     assert_eq!(ran.validation_messages(), [""; 0]);
     let process = ran.only_process();
     assert_eq!((&process["exited"], &process["leaks"]), (&json!(true), &json!([])));
@@ -37,20 +37,20 @@ fn what_a_static_destructor_destroys_has_not_leaked() {
 fn the_layers_thread_does_not_keep_a_process_alive() {
     // Only KILL would end it.
     let mut command = emulate("mali --json", "timeout");
-    command.args(["--signal=KILL", "60", SUBJECT, "open", "upload", "close", "end-thread"]);
+    command.args(["--signal=KILL", "60", TEST_PROGRAM, "open", "upload", "close", "end-thread"]);
     assert_eq!(pass(&mut command).only_process()["counts"]["submits"], 1);
 }
 
 #[test]
 fn counts_outlast_an_instance_and_its_loader() {
-    let process = pass(&mut subject("mali --json", "open upload close open upload close"));
+    let process = pass(&mut test_program("mali --json", "open upload close open upload close"));
     assert_eq!(process.only_process()["counts"]["submits"], 2);
 }
 
 #[test]
 fn instances_share_the_heaps() {
     let steps = "open leak-mebibyte open leak-mebibyte usage close usage upload close";
-    let ran = pass(&mut subject("nvidia", steps));
+    let ran = pass(&mut test_program("nvidia", steps));
     assert_eq!(ran.out, "Ok(())\nOk(())\n2097152\n1048576\n12345678\n");
 }
 
@@ -67,10 +67,10 @@ fn submits_by_process(ran: &Ran) -> Value {
 #[test]
 fn each_child_process_has_a_report() {
     let script = r#""$0" open upload close && cd / && exec "$0" open upload upload close"#;
-    let ran = pass(emulate("mali --json", "sh").args(["-c", script, SUBJECT]));
+    let ran = pass(emulate("mali --json", "sh").args(["-c", script, TEST_PROGRAM]));
     assert_eq!(submits_by_process(&ran), json!([1, 2]));
 
-    let ran = pass(&mut subject("mali --json", "open upload close fork open upload close"));
+    let ran = pass(&mut test_program("mali --json", "open upload close fork open upload close"));
     assert_eq!(submits_by_process(&ran), json!([2, 1]));
 }
 
@@ -83,7 +83,7 @@ fn plain_variables_need_no_launcher() {
         fs::copy(&file, folder.join(file.file_name().unwrap())).unwrap();
     }
     let with = |name, value| {
-        run(Command::new(SUBJECT)
+        run(Command::new(TEST_PROGRAM)
             .args(["open", "forget-flush", "close"])
             .env_remove("VK_LAYER_PATH")
             .env("VK_ADD_LAYER_PATH", &folder)

@@ -9,7 +9,7 @@ use std::process::{Command, ExitStatus};
 use serde_json::Value;
 
 const LAUNCHER: &str = env!("CARGO_BIN_EXE_vkstage-emulate");
-const SUBJECT: &str = env!("CARGO_BIN_EXE_layer-subject");
+const TEST_PROGRAM: &str = env!("CARGO_BIN_EXE_layer-test-program");
 const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
 const VALIDATION: (&str, &str) = ("VK_INSTANCE_LAYERS", "VK_LAYER_KHRONOS_validation");
 
@@ -27,8 +27,8 @@ fn emulate(options: &str, program: &str) -> Command {
     command
 }
 
-fn subject(options: &str, steps: &str) -> Command {
-    let mut command = emulate(options, SUBJECT);
+fn test_program(options: &str, steps: &str) -> Command {
+    let mut command = emulate(options, TEST_PROGRAM);
     command.args(steps.split_whitespace());
     command
 }

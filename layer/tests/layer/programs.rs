@@ -9,7 +9,7 @@ use crate::*;
 
 #[test]
 fn a_forgotten_flush_shows_on_mali_and_not_on_intel() {
-    let seen = |gpu| pass(&mut subject(gpu, "open forget-flush upload close")).out;
+    let seen = |gpu| pass(&mut test_program(gpu, "open forget-flush upload close")).out;
     assert_eq!(seen("intel"), "12345678\n12345678\n");
     assert_eq!(seen("mali"), "a5a5a5a5\n12345678\n");
 }
@@ -18,7 +18,7 @@ fn a_forgotten_flush_shows_on_mali_and_not_on_intel() {
 #[test]
 fn an_emulator_asks_for_a_software_driver_only_on_hardware_that_cannot_back_images() {
     let on = |gpu| {
-        let ran = pass(subject(gpu, "emulate").envs([VALIDATION]));
+        let ran = pass(test_program(gpu, "emulate").envs([VALIDATION]));
         assert_eq!(ran.validation_messages(), [""; 0]);
         assert!(ran.err.contains("leaks        0"), "{ran:#?}");
         ran.out

@@ -7,13 +7,14 @@ use std::{
 };
 
 use libc::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
-use vkstage_layer::signals::Blocked;
+use vkstage_layer::signals::BlockedSignals;
 
 /// Runs the command to its end, outliving the signals that end it.
 pub fn run(mut command: Command) -> io::Result<ExitStatus> {
     // SAFETY: the default is a valid action. If it were ignored, the child's end would go unseen.
     unsafe { libc::signal(SIGCHLD, libc::SIG_DFL) };
-    let blocked = Blocked::new([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2]);
+    let blocked =
+        BlockedSignals::new([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2]);
     let inherited = blocked.clone();
     // SAFETY: `restore` only sets the signal mask, which is allowed after a fork.
     unsafe {
@@ -41,7 +42,7 @@ pub fn run(mut command: Command) -> io::Result<ExitStatus> {
 }
 
 /// Dies of the signal that killed the child, or else gives its exit code.
-pub fn end_like(status: ExitStatus) -> ExitCode {
+pub fn exit_like(status: ExitStatus) -> ExitCode {
     let Some(signal) = status.signal() else {
         return ExitCode::from(status.code().unwrap_or_default() as u8);
     };

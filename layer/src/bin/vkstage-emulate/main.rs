@@ -16,7 +16,7 @@ use std::{
 use anyhow::{Context, Result, anyhow};
 use clap::Parser;
 use vkstage::emulator::GpuLayout;
-use vkstage_layer::{report::Report, say, settings};
+use vkstage_layer::{print_to_stderr, report::Report, settings};
 
 use folder::Folder;
 
@@ -72,11 +72,11 @@ impl Arguments {
 }
 
 fn main() -> ExitCode {
-    run(&Arguments::parse()).unwrap_or_else(|error| complain(error, REFUSED))
+    run(&Arguments::parse()).unwrap_or_else(|error| fail(error, REFUSED))
 }
 
-fn complain(error: anyhow::Error, code: u8) -> ExitCode {
-    say(format_args!("error: {error:#}\n"));
+fn fail(error: anyhow::Error, code: u8) -> ExitCode {
+    print_to_stderr(format_args!("error: {error:#}\n"));
     ExitCode::from(code)
 }
 
@@ -98,7 +98,7 @@ fn run(arguments: &Arguments) -> Result<ExitCode> {
         Ok(status) => status,
         Err(error) => {
             let code = if error.kind() == io::ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN };
-            return Ok(complain(anyhow!("cannot run {}: {error}", program.display()), code));
+            return Ok(fail(anyhow!("cannot run {}: {error}", program.display()), code));
         }
     };
 
@@ -113,7 +113,7 @@ fn run(arguments: &Arguments) -> Result<ExitCode> {
     if arguments.strict && is_violated && status.success() {
         return Ok(ExitCode::from(VIOLATED));
     }
-    Ok(child::end_like(status))
+    Ok(child::exit_like(status))
 }
 
 fn json(status: ExitStatus, reports: &[Report]) -> String {

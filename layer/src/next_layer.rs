@@ -18,7 +18,7 @@ use crate::{
 const BROKEN_CHAIN: vk::Result = vk::Result::ERROR_INITIALIZATION_FAILED;
 
 #[derive(Clone, Copy)]
-struct Instance {
+struct NextInstance {
     handle: vk::Instance,
     get_proc_addr: vk::PFN_vkGetInstanceProcAddr,
     get_physical_device_proc_addr: Option<vk::PFN_vkGetInstanceProcAddr>,
@@ -26,14 +26,14 @@ struct Instance {
 }
 
 #[derive(Clone, Copy)]
-struct Device {
+struct NextDevice {
     get_proc_addr: vk::PFN_vkGetDeviceProcAddr,
     set_loader_data: SetDeviceLoaderData,
     destroy: vk::PFN_vkDestroyDevice,
 }
 
-static INSTANCES: Mutex<BTreeMap<usize, Instance>> = Mutex::new(BTreeMap::new());
-static DEVICES: Mutex<BTreeMap<usize, Device>> = Mutex::new(BTreeMap::new());
+static INSTANCES: Mutex<BTreeMap<usize, NextInstance>> = Mutex::new(BTreeMap::new());
+static DEVICES: Mutex<BTreeMap<usize, NextDevice>> = Mutex::new(BTreeMap::new());
 
 /// # Safety
 /// `handle` is null or a live dispatchable handle from the loader.
@@ -111,7 +111,7 @@ unsafe extern "system" fn create_instance(
             typed(get_proc_addr(vk::Instance::null(), c"vkCreateInstance".as_ptr()))?;
         let result = create(info, allocator, out);
         if result == vk::Result::SUCCESS {
-            let instance = Instance {
+            let instance = NextInstance {
                 handle: *out,
                 get_proc_addr,
                 get_physical_device_proc_addr: link.get_proc_addr,
@@ -161,7 +161,7 @@ unsafe extern "system" fn create_device(
             let get_proc_addr: vk::PFN_vkGetDeviceProcAddr = link.get_proc_addr;
             // In a static's destructor, the validation layer can no longer look up a name.
             let destroy = typed(get_proc_addr(*out, c"vkDestroyDevice".as_ptr()))?;
-            let device = Device { get_proc_addr, set_loader_data, destroy };
+            let device = NextDevice { get_proc_addr, set_loader_data, destroy };
             DEVICES.lock().insert(dispatch_key(*out), device);
         }
         Some(result)
@@ -171,7 +171,7 @@ unsafe extern "system" fn create_device(
 
 /// # Safety
 /// The device is alive, was made through this layer, and has a function `name` of type `F`.
-unsafe fn next_function<F>(handle: vk::Device, name: &CStr) -> (Device, F) {
+unsafe fn next_function<F>(handle: vk::Device, name: &CStr) -> (NextDevice, F) {
     // SAFETY: the caller's promise.
     unsafe {
         let device = find(&DEVICES, handle).expect("the device was made through this layer");
