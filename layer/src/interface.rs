@@ -39,6 +39,8 @@ const LOADER_DATA_CALLBACK: u32 = 1;
 
 pub type SetDeviceLoaderData = unsafe extern "system" fn(vk::Device, *mut c_void) -> vk::Result;
 
+/// Finds the value in the loader's create-info structure of this `kind` and `function`.
+///
 /// # Safety
 /// `next` starts a valid chain, in which the loader's structure for `function` holds a `T`.
 unsafe fn find<T>(
@@ -46,7 +48,8 @@ unsafe fn find<T>(
     kind: vk::StructureType,
     function: u32,
 ) -> Option<*mut T> {
-    // SAFETY: every structure starts with its type and link, and the type vouches for the rest.
+    // SAFETY: every structure starts with `sType` and `pNext`, and the other fields are read only
+    // if `sType` matches.
     unsafe {
         while !next.is_null() {
             let info = next.cast::<LoaderInfo<T>>().cast_mut();
@@ -80,7 +83,8 @@ pub unsafe fn set_device_loader_data(next: *const c_void) -> Option<SetDeviceLoa
     unsafe { *find(next, vk::StructureType::LOADER_DEVICE_CREATE_INFO, LOADER_DATA_CALLBACK)? }
 }
 
-/// What an instance shares with its physical devices, and a device with its queues.
+/// The address of a handle's dispatch table. An instance shares it with its physical devices, and a
+/// device with its queues.
 ///
 /// # Safety
 /// `handle` is a live dispatchable handle from the loader.

@@ -1,7 +1,7 @@
 //! vkstage's emulator as a Vulkan layer. See `docs/layer.md`.
 //!
-//! The loader calls the emulator's own entry points. The emulator takes [`next_layer`] for its
-//! driver, and that passes each call down the chain.
+//! The loader calls the emulator's own entry points. The emulator uses [`next_layer`] as its
+//! driver, and that module passes each call down the layer chain.
 
 mod interface;
 mod next_layer;
@@ -35,11 +35,13 @@ unsafe extern "system" fn negotiate(negotiation: *mut Negotiation) -> vk::Result
         Ok(entry) => {
             negotiation.get_instance_proc_addr = Some(entry.static_fn().get_instance_proc_addr);
             let name = c"vkGetDeviceProcAddr".as_ptr();
-            // SAFETY: `next_layer` gives this function for no instance, and the type is the name's.
+            // SAFETY: `next_layer` returns this function even for a null instance, and the type
+            // matches the name.
             negotiation.get_device_proc_addr =
                 unsafe { typed(entry.get_instance_proc_addr(vk::Instance::null(), name)) };
         }
-        // The loader skips a layer that fails here, and the program would run unemulated.
+        // Negotiation still succeeds, and `vkCreateInstance` fails instead. The loader would skip a
+        // layer that failed here, and the program would run without the emulator.
         Err(error) => {
             print_to_stderr(format_args!("vkstage layer: {error:#}\n"));
             negotiation.get_instance_proc_addr = Some(refuse_instances);

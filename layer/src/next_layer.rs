@@ -1,4 +1,4 @@
-//! The rest of the layer chain, dressed as a driver for the emulator to run on.
+//! Presents the rest of the layer chain to the emulator as if it were a driver.
 //!
 //! Each function has the safety contract of the Vulkan function of its name.
 
@@ -17,6 +17,7 @@ use crate::{
 
 const BROKEN_CHAIN: vk::Result = vk::Result::ERROR_INITIALIZATION_FAILED;
 
+/// The next layer's functions for one instance.
 #[derive(Clone, Copy)]
 struct NextInstance {
     handle: vk::Instance,
@@ -25,6 +26,7 @@ struct NextInstance {
     destroy: vk::PFN_vkDestroyInstance,
 }
 
+/// The next layer's functions for one device, and the loader's callback for dispatchable objects.
 #[derive(Clone, Copy)]
 struct NextDevice {
     get_proc_addr: vk::PFN_vkGetDeviceProcAddr,
@@ -65,7 +67,8 @@ pub unsafe extern "system" fn get_instance_proc_addr(
     }
 }
 
-/// The loader asks this for functions that it does not know, and nor does the emulator.
+/// Passes a look-up on to the next layer. The loader calls this for physical-device functions that
+/// it does not know, and the emulator hooks none of those.
 ///
 /// # Safety
 /// As for `vkGetInstanceProcAddr`.
@@ -115,7 +118,8 @@ unsafe extern "system" fn create_instance(
                 handle: *out,
                 get_proc_addr,
                 get_physical_device_proc_addr: link.get_proc_addr,
-                // Later, the loader would answer with the top of the chain.
+                // This is looked up now, because later the loader would return the top of the
+                // chain.
                 destroy: typed(get_proc_addr(*out, c"vkDestroyInstance".as_ptr()))?,
             };
             let key = dispatch_key(*out);
@@ -159,7 +163,8 @@ unsafe extern "system" fn create_device(
         let result = create(physical, info, allocator, out);
         if result == vk::Result::SUCCESS {
             let get_proc_addr: vk::PFN_vkGetDeviceProcAddr = link.get_proc_addr;
-            // In a static's destructor, the validation layer can no longer look up a name.
+            // This is looked up now, because the program may destroy the device from a static
+            // destructor, when the validation layer can no longer look up a name.
             let destroy = typed(get_proc_addr(*out, c"vkDestroyDevice".as_ptr()))?;
             let device = NextDevice { get_proc_addr, set_loader_data, destroy };
             DEVICES.lock().insert(dispatch_key(*out), device);
@@ -193,8 +198,9 @@ unsafe extern "system" fn destroy_device(
     }
 }
 
-/// Defines functions that fetch a queue. The loader gives a dispatch pointer only to the queues that
-/// reach the program, and the layers below need one on those that only the emulator holds.
+/// Defines functions that fetch a queue and set its dispatch pointer. The loader sets that pointer
+/// only on queues that it returns to the program, but the layers below also need it on the queues
+/// that only the emulator holds.
 macro_rules! queue_getters {
     ($($name:ident($($arg:ident: $Arg:ty),*) = $symbol:literal as $Pfn:ident;)*) => {$(
         /// # Safety

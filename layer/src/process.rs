@@ -1,7 +1,7 @@
 //! This process's one emulated GPU, and when its report is written.
 //!
-//! A process that crashes or is killed runs no exit handler. So where there is a folder for reports,
-//! its file there is kept fresh all along.
+//! A process that crashes or is killed runs no exit handler. So if a folder for reports is set, the
+//! process keeps its report file there up to date while it runs.
 
 use std::{
     env, fmt, fs,
@@ -29,13 +29,15 @@ use crate::{
 
 const SAVE_INTERVAL: Duration = Duration::from_millis(100);
 
-/// How long a process that is ending waits for its report, which may be stuck on a lock.
+/// How long an exiting or crashing process waits for its report to be saved. The saving thread may
+/// be stuck on a lock.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// A sudden end often follows a violation, so the first are saved at once. Each rewrites the whole file.
+/// How many violations are saved at once, because a crash often follows a violation. The number is
+/// limited because each save rewrites the whole file.
 const URGENT_VIOLATIONS: u32 = 64;
 
-/// How often a thread has saved, which a crash waits to see go up.
+/// How many times the background threads have saved. The crash handler waits for this to rise.
 static SAVES: AtomicU32 = AtomicU32::new(0);
 
 struct ProcessState {
@@ -44,13 +46,14 @@ struct ProcessState {
     file: Option<PathBuf>,
     exited: AtomicBool,
     violations: AtomicU32,
-    /// What the file holds. The lock keeps an older report from replacing a newer one.
+    /// The report that the file holds. The lock keeps an older report from replacing a newer one.
     saved: Mutex<Option<Report>>,
 }
 
 static CURRENT: Mutex<Option<Arc<ProcessState>>> = Mutex::new(None);
 
-/// A forked child inherits its parent's, which is not its own to use or report.
+/// Returns the state if this process created it. A forked child inherits its parent's state, and
+/// must neither use nor report it.
 fn own(process: &Option<Arc<ProcessState>>) -> Option<Arc<ProcessState>> {
     process.clone().filter(|it| it.id == process::id())
 }
@@ -59,7 +62,7 @@ fn current() -> Option<Arc<ProcessState>> {
     own(&CURRENT.lock())
 }
 
-/// The entry points of this process's GPU, which the first call starts.
+/// The entry points of this process's emulator. The first call creates the emulator.
 pub fn entry() -> Result<ash::Entry> {
     let mut current = CURRENT.lock();
     if let Some(process) = own(&current) {
@@ -68,7 +71,8 @@ pub fn entry() -> Result<ash::Entry> {
     Ok(current.insert(ProcessState::start()?).emulator.entry())
 }
 
-/// Saves from a thread while an instance lives. A thread that stayed could keep the process alive.
+/// Starts a thread that saves the report regularly while `is_alive` says that the instance exists.
+/// The thread then ends, because it could otherwise keep the process alive.
 pub fn keep_saving(is_alive: impl Fn() -> bool + Send + 'static) {
     let Some(process) = current().filter(|it| it.file.is_some()) else { return };
     spawn(move || {
@@ -79,19 +83,22 @@ pub fn keep_saving(is_alive: impl Fn() -> bool + Send + 'static) {
         }
     });
     for signal in [libc::SIGABRT, libc::SIGSEGV] {
-        // SAFETY: it only reads an atomic and the clock, sleeps and raises, and is never unloaded.
+        // SAFETY: the handler only reads an atomic and the clock, sleeps and raises a signal, and
+        // this library is never unloaded.
         unsafe { signals::catch_once_if_unhandled(signal, on_crash) };
     }
 }
 
-/// With no thread to be had, the report is only less fresh.
+/// Starts a thread with all signals blocked. A failure to start it is ignored, since the report is
+/// then only less up to date.
 fn spawn(work: impl FnOnce() + Send + 'static) {
     // The thread inherits the mask, and so takes none of the program's signals.
     let _blocked = BlockedSignals::all();
     let _ = thread::Builder::new().name("vkstage report".into()).spawn(work);
 }
 
-/// Brings the file up to date. Even after the exit handler, another library's may clean up.
+/// Brings the report file up to date. This still works after the exit handler has run, because
+/// another library's exit handler may destroy Vulkan objects later.
 pub fn save() {
     // The folder may be gone if this process has outlived the launcher.
     let _ = current().map(|process| process.save());
@@ -112,7 +119,8 @@ static ON_EXIT: extern "C" fn() = on_exit;
 extern "C" fn on_exit() {
     let Some(process) = current() else { return };
     process.exited.store(true, SeqCst);
-    // A signal's handler may have called `exit` while this very thread held the emulator's locks.
+    // The report is made on another thread, with a timeout. A signal handler may have called `exit`
+    // while this thread held the emulator's locks.
     let (working, done) = mpsc::channel::<()>();
     spawn(move || {
         match process.file {
@@ -124,9 +132,10 @@ extern "C" fn on_exit() {
     let _ = done.recv_timeout(REPORT_TIMEOUT);
 }
 
-/// A failed `assert` is how many tests end. A handler cannot save, so it lets the thread do so.
+/// Handles SIGABRT and SIGSEGV, since many test programs end in a failed `assert`. A signal handler
+/// cannot safely save, so this one waits for the background thread to do so.
 extern "C" fn on_crash(signal: libc::c_int) {
-    // The first save to end may have started too early.
+    // Wait for two saves, because the first may have started before the crash.
     let (saves, start) = (SAVES.load(SeqCst), Instant::now());
     while SAVES.load(SeqCst).wrapping_sub(saves) < 2 && start.elapsed() < REPORT_TIMEOUT {
         thread::sleep(SAVE_INTERVAL);
@@ -144,7 +153,8 @@ impl ProcessState {
     fn start() -> Result<Arc<Self>> {
         let id = process::id();
         let folder = env::var_os(settings::REPORTS).filter(|it| !it.is_empty());
-        // The time sorts the files, and tells apart programs that one process runs in turn.
+        // The time in the name sorts the files, and tells apart programs that one process runs in
+        // turn with `exec`.
         let name = format!("{:020}-{id}.json", SystemTime::UNIX_EPOCH.elapsed()?.as_nanos());
         let process = Arc::new(Self {
             id,
@@ -165,7 +175,7 @@ impl ProcessState {
         let mut saved = self.saved.lock();
         let report = Report::of(&self.emulator, self.exited.load(SeqCst));
         if saved.as_ref() != Some(&report) {
-            // A reader never meets half a file.
+            // Write and then rename, so that a reader never sees a partial file.
             let draft = file.with_extension("part");
             fs::write(&draft, serde_json::to_vec(&report)?)?;
             fs::rename(draft, file)?;

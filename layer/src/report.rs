@@ -11,7 +11,7 @@ pub struct Report {
     pid: u32,
     program: String,
     gpu: String,
-    /// Whether it got as far as its exit handlers.
+    /// Whether the process got as far as its exit handlers.
     exited: bool,
     heaps: Vec<Heap>,
     counts: Counts,
@@ -23,7 +23,7 @@ pub struct Report {
 struct Heap {
     size: u64,
     device_local: bool,
-    /// Whether any of its types is.
+    /// Whether any memory type in the heap is host-visible.
     host_visible: bool,
     peak: u64,
 }
@@ -85,7 +85,7 @@ impl Report {
             heaps: heaps.collect(),
             counts: Counts::of(emulator),
             violations: emulator.violations(),
-            // What a running program holds has not leaked.
+            // Objects that a running program still holds are not leaks.
             leaks: if exited { emulator.leaks() } else { Vec::new() },
         }
     }
@@ -120,7 +120,8 @@ impl fmt::Display for Report {
     }
 }
 
-/// A mistake that is made in every frame gets one line.
+/// Prints a titled list. Repeated items get one line with a count, since a mistake is often made in
+/// every frame.
 fn list(f: &mut fmt::Formatter<'_>, title: &str, items: &[String]) -> fmt::Result {
     writeln!(f, "  {title:<12} {}", items.len())?;
     let mut repeats = HashMap::<_, usize>::new();

@@ -13,7 +13,7 @@ pub const POISON: &str = "VKSTAGE_LAYER_POISON";
 pub const FAIL_ALLOCATION: &str = "VKSTAGE_LAYER_FAIL_ALLOCATION";
 pub const REPORTS: &str = "VKSTAGE_LAYER_REPORTS";
 
-/// The emulator that the variables describe. An empty one counts as unset.
+/// Creates the emulator that the variables describe. An empty variable counts as unset.
 pub fn emulator(variable: impl Fn(&str) -> Option<OsString>) -> Result<Emulator> {
     let variable = |name| variable(name).filter(|value| !value.is_empty());
     let text = |name| variable(name).map(|value| value.to_string_lossy().into_owned());

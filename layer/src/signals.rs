@@ -1,4 +1,4 @@
-//! Holds signals back from a thread, and catches those that a program does not.
+//! Blocks signals on a thread, and catches signals that the program does not handle.
 
 use std::{mem, ptr};
 
@@ -9,7 +9,8 @@ use libc::{c_int, sigset_t};
 /// # Safety
 /// `handler` is async-signal-safe, and its code stays loaded.
 pub(crate) unsafe fn catch_once_if_unhandled(signal: c_int, handler: extern "C" fn(c_int)) {
-    // SAFETY: an action is plain data, for the first call to fill. The caller vouches for the handler.
+    // SAFETY: a `sigaction` is plain data, which the first call fills. The caller guarantees that
+    // the handler is safe.
     unsafe {
         let mut action = mem::zeroed();
         libc::sigaction(signal, ptr::null(), &mut action);
@@ -20,7 +21,7 @@ pub(crate) unsafe fn catch_once_if_unhandled(signal: c_int, handler: extern "C" 
     }
 }
 
-/// The signals stay blocked on this thread until it is dropped.
+/// A guard that blocks a set of signals on this thread until it is dropped.
 #[derive(Clone)]
 pub struct BlockedSignals {
     signals: sigset_t,
@@ -54,7 +55,7 @@ impl BlockedSignals {
         }
     }
 
-    /// Gives this thread the mask from before. It is safe between a fork and an exec.
+    /// Restores this thread's earlier signal mask. It is safe to call between a fork and an exec.
     pub fn restore(&self) {
         // SAFETY: the set is initialised.
         unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &self.before, ptr::null_mut()) };

@@ -20,7 +20,7 @@ struct Ran {
     err: String,
 }
 
-/// `options` starts with the GPU.
+/// A command that runs `program` under the launcher. `options` starts with the GPU's name.
 fn emulate(options: &str, program: &str) -> Command {
     let mut command = Command::new(LAUNCHER);
     command.args(options.split_whitespace()).args(["--", program]).current_dir(SCRATCH);

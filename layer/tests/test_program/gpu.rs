@@ -15,7 +15,7 @@ pub struct Gpu {
     physical: vk::PhysicalDevice,
     device: ash::Device,
     debug: debug_utils::Device,
-    /// The last one. The program never fetches the queues of the others.
+    /// The last queue family. The program never fetches the queues of the others.
     family: u32,
 }
 

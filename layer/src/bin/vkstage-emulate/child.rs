@@ -1,4 +1,5 @@
-//! Stands in for the program: signals reach it, and its end is passed on.
+//! Runs the program as a child process. Signals are forwarded to the child, and its exit status
+//! becomes the launcher's.
 
 use std::{
     io,
@@ -9,9 +10,11 @@ use std::{
 use libc::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use vkstage_layer::signals::BlockedSignals;
 
-/// Runs the command to its end, outliving the signals that end it.
+/// Runs the command until it ends. Termination signals are blocked here and forwarded, so that the
+/// launcher survives them and can write the report.
 pub fn run(mut command: Command) -> io::Result<ExitStatus> {
-    // SAFETY: the default is a valid action. If it were ignored, the child's end would go unseen.
+    // SAFETY: the default is a valid action. It is restored because the child's exit could not be
+    // seen if SIGCHLD were ignored.
     unsafe { libc::signal(SIGCHLD, libc::SIG_DFL) };
     let blocked =
         BlockedSignals::new([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2]);
@@ -26,11 +29,13 @@ pub fn run(mut command: Command) -> io::Result<ExitStatus> {
     let mut child = command.spawn()?;
     loop {
         if let Some(status) = child.try_wait()? {
-            // A signal for the whole group may be pending, and the report is still to be written.
+            // The signals stay blocked, because one that was sent to the whole process group may be
+            // pending and the report has yet to be written.
             std::mem::forget((blocked, command));
             return Ok(status);
         }
-        // A terminal sends its interrupts to the child as well.
+        // A signal from the terminal is not forwarded, because the child has received it too.
+        // SIGHUP is always forwarded.
         if let Some(signal) = blocked.wait()
             && signal.si_signo != SIGCHLD
             && (signal.si_code != libc::SI_KERNEL || signal.si_signo == SIGHUP)
@@ -41,14 +46,14 @@ pub fn run(mut command: Command) -> io::Result<ExitStatus> {
     }
 }
 
-/// Dies of the signal that killed the child, or else gives its exit code.
+/// Raises the signal that killed the child, or returns the child's exit code if it exited.
 pub fn exit_like(status: ExitStatus) -> ExitCode {
     let Some(signal) = status.signal() else {
         return ExitCode::from(status.code().unwrap_or_default() as u8);
     };
     // SAFETY: the arguments are valid, and the set is initialised before use.
     unsafe {
-        // A core of this process would replace the program's.
+        // Turn core dumps off, because one of this process would overwrite the program's.
         libc::prctl(libc::PR_SET_DUMPABLE, 0);
         libc::signal(signal, libc::SIG_DFL);
         libc::raise(signal);

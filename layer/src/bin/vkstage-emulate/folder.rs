@@ -15,7 +15,7 @@ pub struct Folder(TempDir);
 impl Folder {
     pub fn new() -> Result<Self> {
         let program = env::current_exe()?;
-        // Cargo builds it in `deps`, and does not bring it up for tests.
+        // Cargo builds the library in `deps`, and does not copy it to the parent folder for tests.
         let library = [format!("deps/{LIBRARY}"), LIBRARY.into()]
             .into_iter()
             .map(|name| program.with_file_name(name))
@@ -33,8 +33,8 @@ impl Folder {
         self.0.path().join("reports")
     }
 
-    /// Puts the layer above any others. Some loaders go by the order of the names, and some by that
-    /// of the paths.
+    /// The environment variables that load this layer above any others. It goes first in both
+    /// lists, because some loaders order layers by their names and some by their paths.
     pub fn variables(&self) -> [(&'static str, OsString); 3] {
         let first_in = |name, mut value: OsString| {
             if let Some(rest) = env::var_os(name).filter(|it| !it.is_empty()) {
@@ -42,7 +42,7 @@ impl Folder {
             }
             (name, value)
         };
-        // The loader ignores the second if the first is set.
+        // The loader ignores VK_ADD_LAYER_PATH if VK_LAYER_PATH is set.
         let paths = env::var_os("VK_LAYER_PATH").map_or("VK_ADD_LAYER_PATH", |_| "VK_LAYER_PATH");
         [
             first_in(paths, self.0.path().into()),
@@ -51,7 +51,7 @@ impl Folder {
         ]
     }
 
-    /// In the order in which the processes began to use Vulkan.
+    /// Reads the reports, in the order in which their processes began to use Vulkan.
     pub fn into_reports(self) -> Result<Vec<Report>> {
         let entries = fs::read_dir(self.reports()).context("cannot read the reports")?;
         let mut files = entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;

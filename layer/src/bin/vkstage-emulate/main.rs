@@ -56,9 +56,9 @@ struct Arguments {
 }
 
 impl Arguments {
-    /// Each is set, so that none is inherited.
+    /// The layer's settings as environment variables. All are set, so that none is inherited.
     fn variables(&self) -> Result<HashMap<&'static str, OsString>> {
-        // The program may change its directory.
+        // A layout file's path is made absolute, because the program may change its directory.
         let is_file = GpuLayout::builtin(&self.gpu.to_string_lossy()).is_err() && self.gpu.exists();
         let gpu = if is_file { path::absolute(&self.gpu)? } else { self.gpu.clone() };
         let failing = self.fail_allocation.map(|nth| nth.to_string()).unwrap_or_default();
@@ -82,10 +82,10 @@ fn fail(error: anyhow::Error, code: u8) -> ExitCode {
 
 fn run(arguments: &Arguments) -> Result<ExitCode> {
     let variables = arguments.variables()?;
-    // What the layer would refuse is refused before the program starts.
+    // Check the settings as the layer will, so that a bad one fails before the program starts.
     settings::emulator(|name| variables.get(name).cloned())?;
     if let Some(path) = &arguments.report {
-        // An earlier report stays until there is a new one.
+        // The file is opened to append, so that an earlier report stays until there is a new one.
         let opened = File::options().create(true).append(true).open(path);
         opened.with_context(|| format!("cannot write {}", path.display()))?;
     }
