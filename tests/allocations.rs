@@ -29,17 +29,17 @@ impl Rig {
         let objects = || self.emulated().map_or_else(blocks, |it| it.counts().objects);
         let before = objects();
         let allocations = heap_use(code).allocations;
-        assert_eq!((allocations, objects() - before), (0, 0), "on {}", self.audit.name);
+        assert_eq!((allocations, objects() - before), (0, 0), "on {}", self.teardown_check.name);
     }
 }
 
 /// Keeps frames in flight. The emulator could hold them, but it allocates to do so.
-struct Gate<'a> {
+struct FrameBlocker<'a> {
     gpu: &'a Rig,
     semaphore: vk::Semaphore,
 }
 
-impl<'a> Gate<'a> {
+impl<'a> FrameBlocker<'a> {
     fn new(gpu: &'a Rig) -> Self {
         let mut kind =
             vk::SemaphoreTypeCreateInfo::default().semaphore_type(vk::SemaphoreType::TIMELINE);
@@ -63,7 +63,7 @@ impl<'a> Gate<'a> {
     }
 }
 
-impl Drop for Gate<'_> {
+impl Drop for FrameBlocker<'_> {
     fn drop(&mut self) {
         self.let_through(u32::MAX.into());
         self.gpu.device.wait_idle(Duration::MAX).unwrap();
@@ -186,15 +186,15 @@ fn a_steady_write_of_several_mebibytes_allocates_nothing() {
 fn a_steady_write_that_is_submitted_in_pieces_allocates_nothing() {
     let (gpu, data) = (open([layout("nvidia")]).next().unwrap(), vec![1u8; 12 << 20]);
     gpu.need_memory_like("nvidia");
-    let (buffer, gate) = (gpu.labelled(data.len() as u64), Gate::new(&gpu));
+    let (buffer, blocker) = (gpu.labelled(data.len() as u64), FrameBlocker::new(&gpu));
     let frame = || {
         gpu.queue.write_buffer(&buffer, 0, &data).unwrap();
         gpu.queue.submit([]).unwrap()
     };
     // How many pieces are in flight at once is up to the GPU, so the warm-up has them all wait.
-    gate.submit(1, None);
+    blocker.submit(1, None);
     let warm_up = frame();
-    gate.let_through(1);
+    blocker.let_through(1);
     warm_up.wait().unwrap();
     gpu.assert_creates_nothing(|| (0..10).for_each(|_| frame().wait().unwrap()));
     assert!(gpu.device.counters().submits > 2 * 11);
@@ -209,19 +209,19 @@ fn steady_frames_allocate_nothing_with_two_in_flight() {
         // This makes the buffers busy, and from then on each frame's copies keep them so.
         let mut encoder = gpu.device.create_command_encoder();
         buffers.iter().for_each(|buffer| encoder.clear_buffer(buffer, ..).unwrap());
-        let gate = Gate::new(&gpu);
-        let mut in_flight = [gate.submit(1, None), gate.submit(2, encoder.finish().ok())];
+        let blocker = FrameBlocker::new(&gpu);
+        let mut in_flight = [blocker.submit(1, None), blocker.submit(2, encoder.finish().ok())];
         let mut run = |frame: u64| {
             uniforms.write(&gpu, &buffers, &[frame as u8; 64]);
             gpu.queue.write_buffer(&buffers[1], 0, &geometry).unwrap();
             in_flight.rotate_left(1);
-            let oldest = std::mem::replace(&mut in_flight[1], gate.submit(frame, None));
-            gate.let_through(frame - 2);
+            let oldest = std::mem::replace(&mut in_flight[1], blocker.submit(frame, None));
+            blocker.let_through(frame - 2);
             oldest.wait().unwrap();
         };
         (3..20).for_each(&mut run);
         gpu.assert_creates_nothing(|| (20..=60).for_each(run));
-        drop(gate);
+        drop(blocker);
         assert_eq!(gpu.device.counters().direct_writes, 0);
         assert_eq!(gpu.queue.read_buffer::<u8>(&buffers[0], ..64).unwrap(), [60; 64]);
     }

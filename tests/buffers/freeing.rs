@@ -70,12 +70,12 @@ fn a_buffer_dropped_in_flight_with_a_map_pending_is_freed_when_the_gpu_is_done()
 #[test]
 fn a_queued_write_to_a_dropped_buffer_does_not_land_in_the_next_one() {
     for rig in every_gpu() {
-        let doomed = rig.buffer(64, COPY);
+        let to_free = rig.buffer(64, COPY);
         rig.hold();
-        rig.run(|encoder| encoder.clear_buffer(&doomed, ..));
-        rig.write(&doomed, 0, &[1; 64]);
+        rig.run(|encoder| encoder.clear_buffer(&to_free, ..));
+        rig.write(&to_free, 0, &[1; 64]);
         rig.resume();
-        drop(doomed);
+        drop(to_free);
         rig.device.poll().unwrap();
         let next = rig.filled(&[2; 64], COPY);
         assert_eq!(rig.read_on_gpu(&next), [2; 64]);

@@ -109,7 +109,7 @@ fn a_request_is_not_ready_until_its_commands_have_run_and_outlasts_a_timeout() {
 #[test]
 fn a_future_that_began_before_the_submit_learns_what_became_of_the_commands() {
     let rig = Rig::real();
-    for (fate, expected) in [
+    for (ending, expected) in [
         ("submitted", Ok(vec![7; 4])),
         ("dropped", Err(ErrorKind::Aborted)),
         ("refused", Err(ErrorKind::Aborted)),
@@ -120,16 +120,16 @@ fn a_future_that_began_before_the_submit_learns_what_became_of_the_commands() {
         let mut commands = Some(encoder.finish().unwrap());
         let outcome = pollster::block_on(std::future::poll_fn(|context| {
             let polled = std::pin::Pin::new(&mut request).poll(context);
-            if let Some(commands) = commands.take().filter(|_| fate != "dropped") {
+            if let Some(commands) = commands.take().filter(|_| ending != "dropped") {
                 assert!(polled.is_pending());
-                if fate == "refused" {
+                if ending == "refused" {
                     buffer.destroy();
                 }
-                assert_eq!(rig.queue.submit([commands]).is_ok(), fate == "submitted");
+                assert_eq!(rig.queue.submit([commands]).is_ok(), ending == "submitted");
             }
             polled
         }));
-        assert_eq!(outcome.map_err(|error| error.kind()), expected, "{fate}");
+        assert_eq!(outcome.map_err(|error| error.kind()), expected, "{ending}");
     }
 }
 

@@ -51,7 +51,7 @@ pub fn open(layout: GpuLayout) -> Rig {
 /// What some code did, as the driver saw it and as the library recorded it.
 #[derive(Debug)]
 pub struct Cost {
-    pub driver: Asked,
+    pub driver: DriverCounts,
     pub library: Counters,
     pub events: Vec<Event>,
 }
@@ -61,7 +61,7 @@ pub struct Cost {
 ///
 /// The other [`Counts`] are there too, but to touch one is to need the emulator.
 #[derive(Clone, Copy, Debug)]
-pub struct Asked {
+pub struct DriverCounts {
     pub submits: u64,
     pub copy_commands: u64,
     pub copy_regions: u64,
@@ -74,7 +74,7 @@ pub struct Asked {
     pub emulated: Option<Counts>,
 }
 
-impl Asked {
+impl DriverCounts {
     fn counted(it: Counts) -> Self {
         Self {
             submits: it.submits,
@@ -129,7 +129,7 @@ impl Asked {
     }
 }
 
-impl Deref for Asked {
+impl Deref for DriverCounts {
     type Target = Counts;
 
     fn deref(&self) -> &Counts {
@@ -172,8 +172,8 @@ impl Rig {
         self.device.record_events(false);
         let (library, events) = (self.device.counters().since(&library), self.device.take_events());
         let driver = match counts().zip(before) {
-            Some((after, before)) => Asked::counted(after.since(&before)),
-            None => Asked::recorded(&library, &events),
+            Some((after, before)) => DriverCounts::counted(after.since(&before)),
+            None => DriverCounts::recorded(&library, &events),
         };
         Cost { driver, library, events }
     }

@@ -7,7 +7,7 @@ use vkstage::emulator::{Emulator, GpuLayout};
 use vkstage::*;
 
 use super::pass::*;
-use super::{Audit, Rig};
+use super::{Rig, TeardownCheck};
 
 /// The built-in GPUs whose buffers the CPU can write in place, and those where it cannot.
 pub const UNIFIED: [&str; 3] = ["intel", "apple", "mali"];
@@ -93,8 +93,8 @@ impl Rig {
         });
         let (name, log) = (device.info().name.clone(), descriptor.validation.unwrap_or_default());
         note_device(&name);
-        let audit = Audit { name, log, emulator, expects_leaks: false };
-        Self { queue: device.queue(), device, gate: Default::default(), audit }
+        let teardown_check = TeardownCheck { name, log, emulator, expects_leaks: false };
+        Self { queue: device.queue(), device, blocker: Default::default(), teardown_check }
     }
 }
 

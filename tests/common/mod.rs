@@ -3,9 +3,9 @@
 #![allow(dead_code, reason = "each test program uses a part of this")]
 
 pub mod child;
-mod gate;
 mod gpus;
 mod pass;
+mod queue_blocker;
 
 use std::sync::Mutex;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use vkstage::emulator::Emulator;
 use vkstage::*;
 
 #[allow(unused_imports, reason = "each test program uses a part of this")]
-pub use {gate::*, gpus::*, pass::*};
+pub use {gpus::*, pass::*, queue_blocker::*};
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
@@ -31,12 +31,12 @@ pub struct Rig {
     pub device: Device,
     pub queue: Queue,
     /// What holds the work, where there is no emulator to.
-    gate: Mutex<Option<Gate>>,
+    blocker: Mutex<Option<QueueBlocker>>,
     /// Last, so that it runs after the device is gone.
-    pub audit: Audit,
+    pub teardown_check: TeardownCheck,
 }
 
-pub struct Audit {
+pub struct TeardownCheck {
     pub name: String,
     pub log: ValidationLog,
     /// For a test that forgets a handle, and so keeps the device alive for good.
@@ -53,7 +53,7 @@ impl Rig {
 
     /// For a count that only the emulator has, beside checks that hold on any device.
     pub fn emulated(&self) -> Option<&Emulator> {
-        self.audit.emulator.as_ref()
+        self.teardown_check.emulator.as_ref()
     }
 
     /// Keeps later submissions from running until [`resume`](Self::resume), on any device.
@@ -61,15 +61,15 @@ impl Rig {
         if let Some(emulator) = self.emulated() {
             return emulator.hold();
         }
-        let close = || Gate::close(&self.device, GatedBy::EnginesOwnSubmit);
-        self.gate.lock().unwrap().get_or_insert_with(close);
+        let block = || QueueBlocker::block(&self.device, BlockedBy::EnginesOwnSubmit);
+        self.blocker.lock().unwrap().get_or_insert_with(block);
     }
 
     /// Runs what is held, and returns when it has finished. The library is not told.
     pub fn resume(&self) {
         self.emulated().inspect(|emulator| emulator.resume());
-        let gate = self.gate.lock().unwrap().take();
-        drop(gate);
+        let blocker = self.blocker.lock().unwrap().take();
+        drop(blocker);
     }
 
     /// Runs `count` held submissions and holds the rest. Only the emulator can count them: on a
@@ -78,7 +78,7 @@ impl Rig {
         if let Some(emulator) = self.emulated() {
             return emulator.release(count);
         }
-        if self.gate.lock().unwrap().is_some() {
+        if self.blocker.lock().unwrap().is_some() {
             self.resume();
             self.hold();
         }
@@ -90,7 +90,7 @@ impl Rig {
         use std::sync::mpsc::{RecvTimeoutError, channel};
         const POLL_INTERVAL: Duration = Duration::from_micros(200);
         let Some(emulator) = self.emulated() else {
-            self.gate.lock().unwrap().iter().for_each(Gate::signal);
+            self.blocker.lock().unwrap().iter().for_each(QueueBlocker::signal);
             let outcome = code();
             self.release_at_least(0);
             return outcome;
@@ -200,7 +200,7 @@ impl Drop for Rig {
     }
 }
 
-impl Drop for Audit {
+impl Drop for TeardownCheck {
     fn drop(&mut self) {
         let mut problems = self.log.take();
         // Debian 12's layer can block on its own lock, and then give up with this message, when a

@@ -162,7 +162,7 @@ fn the_validation_layer_sees_hazards_through_the_emulator() {
 #[test]
 fn leaks_are_named_and_outlast_their_device() {
     let emulator = emulate(layout("nvidia"));
-    let validated = Validated::new(&emulator.entry(), &[]).unwrap();
+    let validated = ValidatedInstance::new(&emulator.entry(), &[]).unwrap();
     let (_, device) = validated.create_device(&[], &[(0, 1)]).unwrap();
     let debug = ash::ext::debug_utils::Device::new(&validated.instance, &device);
     let info =

@@ -175,14 +175,20 @@ fn a_loss_ends_waits_for_held_work_and_drops_it() {
 fn a_loss_drains_work_that_waits_for_a_signal_that_never_comes() {
     let rig = Rig::new("nvidia");
     let buffer = rig.buffer(NVIDIA_HOST, 256).unwrap();
-    let (timeline, gate) = (rig.timeline().unwrap(), rig.timeline().unwrap());
+    let (timeline, host_timeline) = (rig.timeline().unwrap(), rig.timeline().unwrap());
     let fence = rig.fence().unwrap();
     // The host and the queue were to take turns on the gate.
-    rig.submit(rig.filling(buffer, 1), Some((gate, 1)), Some((gate, 2)), vk::Fence::null())
+    rig.submit(
+        rig.filling(buffer, 1),
+        Some((host_timeline, 1)),
+        Some((host_timeline, 2)),
+        vk::Fence::null(),
+    )
+    .unwrap();
+    rig.submit(rig.filling(buffer, 2), Some((host_timeline, 3)), Some((timeline, 1)), fence)
         .unwrap();
-    rig.submit(rig.filling(buffer, 2), Some((gate, 3)), Some((timeline, 1)), fence).unwrap();
     lose_under_waiters(&rig, timeline, fence);
-    assert_eq!(rig.signal(gate, 1), Ok(()));
+    assert_eq!(rig.signal(host_timeline, 1), Ok(()));
 }
 
 #[test]

@@ -87,14 +87,14 @@ fn every_kind_of_wait_blocks_until_the_release() {
 #[test]
 fn released_work_may_wait_for_the_host() {
     let rig = Rig::new("nvidia");
-    let (buffer, gate) = (rig.buffer(NVIDIA_HOST, 256).unwrap(), rig.timeline().unwrap());
+    let (buffer, host_timeline) = (rig.buffer(NVIDIA_HOST, 256).unwrap(), rig.timeline().unwrap());
     rig.emulator.hold();
-    rig.submit(rig.filling(buffer, 1), Some((gate, 1)), None, vk::Fence::null()).unwrap();
+    rig.submit(rig.filling(buffer, 1), Some((host_timeline, 1)), None, vk::Fence::null()).unwrap();
     thread::scope(|scope| {
         scope.spawn(|| rig.emulator.release(1));
         wait_until(|| rig.emulator.held() == 0);
         assert_eq!(buffer.read(), [POISON; 256]);
-        rig.signal(gate, 1).unwrap();
+        rig.signal(host_timeline, 1).unwrap();
     });
     assert_eq!(buffer.read(), [1; 256]);
 }
@@ -102,15 +102,16 @@ fn released_work_may_wait_for_the_host() {
 #[test]
 fn a_signal_from_the_host_wakes_its_waiters() {
     let rig = Rig::new("nvidia");
-    let (buffer, gate) = (rig.buffer(NVIDIA_HOST, 256).unwrap(), rig.timeline().unwrap());
+    let (buffer, host_timeline) = (rig.buffer(NVIDIA_HOST, 256).unwrap(), rig.timeline().unwrap());
     for n in 1..=50 {
         let value = u64::from(n);
-        rig.submit(rig.filling(buffer, n), Some((gate, value)), None, vk::Fence::null()).unwrap();
+        rig.submit(rig.filling(buffer, n), Some((host_timeline, value)), None, vk::Fence::null())
+            .unwrap();
         thread::scope(|scope| {
-            scope.spawn(|| rig.wait(gate, value, u64::MAX).unwrap());
+            scope.spawn(|| rig.wait(host_timeline, value, u64::MAX).unwrap());
             scope.spawn(|| rig.queue_idle().unwrap());
             wait_until(|| rig.emulator.waiters() == 2);
-            rig.signal(gate, value).unwrap();
+            rig.signal(host_timeline, value).unwrap();
         });
         assert_eq!(buffer.read(), [n; 256]);
     }

@@ -12,7 +12,7 @@ use crate::rig::*;
 const BUDGET: &std::ffi::CStr = ash::ext::memory_budget::NAME;
 
 fn device_names(entry: &ash::Entry) -> Vec<String> {
-    let validated = Validated::new(entry, &[]).unwrap();
+    let validated = ValidatedInstance::new(entry, &[]).unwrap();
     let instance = &validated.instance;
     // SAFETY: the physical devices are this instance's.
     unsafe {
@@ -115,7 +115,7 @@ fn instances_of_one_emulator_share_its_heaps_and_its_hold() {
 fn the_memory_budget_can_be_offered_or_not() {
     let emulator = emulate(layout("nvidia"));
     let rig_with_budget =
-        || Rig::with(&emulator, Validated::new(&emulator.entry(), &[])?, &[BUDGET]);
+        || Rig::with(&emulator, ValidatedInstance::new(&emulator.entry(), &[])?, &[BUDGET]);
     let rig = rig_with_budget().unwrap();
     let times_offered = || {
         // SAFETY: the physical device is this instance's.

@@ -148,7 +148,7 @@ mod lost_in_a_submit {
         ];
         // SAFETY: the replacements have those functions' signatures.
         let emulator = unsafe { emulate_over(layout("mali"), replacements) };
-        let validated = Validated::new(&emulator.entry(), &[]).unwrap();
+        let validated = ValidatedInstance::new(&emulator.entry(), &[]).unwrap();
         Rig::with_queues(&emulator, validated, &[], &[(0, 2)]).unwrap()
     }
 

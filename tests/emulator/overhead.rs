@@ -16,7 +16,7 @@ fn a_steady_frame_makes_no_heap_allocation() {
 }
 
 fn steady_frames(rig: &Rig) {
-    let (gate, spare) = (rig.timeline().unwrap(), rig.commands().unwrap());
+    let (host_timeline, spare) = (rig.timeline().unwrap(), rig.commands().unwrap());
     let [from, to] = [(); 2].map(|()| rig.buffer(MALI_NON_COHERENT, 256).unwrap());
     let (commands, timeline) = (rig.commands().unwrap(), rig.timeline().unwrap());
     let fence = rig.fence().unwrap();
@@ -32,11 +32,16 @@ fn steady_frames(rig: &Rig) {
             debug.cmd_insert_debug_utils_label(it, &label);
             rig.device.cmd_copy_buffer(it, from.raw, to.raw, &shuffled);
         });
-        rig.submit(recorded.unwrap(), Some((gate, n.into())), Some((timeline, n.into())), fence)
-            .unwrap();
+        rig.submit(
+            recorded.unwrap(),
+            Some((host_timeline, n.into())),
+            Some((timeline, n.into())),
+            fence,
+        )
+        .unwrap();
         // This is checked against the work that waits.
         rig.record(spare, |_| ()).unwrap();
-        rig.signal(gate, n.into()).unwrap();
+        rig.signal(host_timeline, n.into()).unwrap();
         rig.wait(timeline, n.into(), u64::MAX).unwrap();
         rig.wait_fence(fence, u64::MAX).unwrap();
         rig.counter(timeline).unwrap();
@@ -76,7 +81,8 @@ fn without_poison_a_large_allocation_touches_no_pages() {
     // SAFETY: the system's Vulkan loader is safe to load.
     let real = unsafe { ash::Entry::load() }.unwrap();
     let bare =
-        Rig::with(&emulate(layout("mali")), Validated::new(&real, &[]).unwrap(), &[]).unwrap();
+        Rig::with(&emulate(layout("mali")), ValidatedInstance::new(&real, &[]).unwrap(), &[])
+            .unwrap();
     let driver = cost_mib(&bare, 0);
 
     rig.emulator.set_poison(false);

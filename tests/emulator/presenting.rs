@@ -61,7 +61,8 @@ fn a_present_lets_held_work_run_and_reports_a_loss() {
     let screen = Screen::new();
     let emulator = emulate(layout("nvidia"));
     let entry = emulator.entry();
-    let validated = Validated::new(&entry, &[khr::surface::NAME, khr::xcb_surface::NAME]).unwrap();
+    let validated =
+        ValidatedInstance::new(&entry, &[khr::surface::NAME, khr::xcb_surface::NAME]).unwrap();
     let rig =
         Rig::with_queues(&emulator, validated, &[khr::swapchain::NAME], &[(0, 1), (1, 1)]).unwrap();
     let surfaces = khr::surface::Instance::new(&entry, rig.instance());

@@ -9,7 +9,7 @@ use gpu_allocator::vulkan::{Allocator, AllocatorCreateDesc};
 use vkstage::*;
 
 use crate::common::*;
-use crate::kit::{DATA, Engine, Host};
+use crate::kit::{DATA, Engine, EngineDevice};
 
 fn adopt(raw: RawDevice, options: &Options) -> Result<Device> {
     // SAFETY: the handles are a host's, which has the requirements on and outlives the result.
@@ -53,10 +53,10 @@ fn allocator_for(raw: &RawDevice, options: &Options) -> Arc<Mutex<Allocator>> {
 fn a_device_with_just_the_requirements_can_be_adopted_again_and_again() {
     for rig in all_gpus() {
         for options in [Options::default(), Options::default().buffer_device_address(true)] {
-            let host = Host::new(&rig, &options);
+            let engine_device = EngineDevice::new(&rig, &options);
             for _ in 0..2 {
-                let device = adopt(host.raw.clone(), &options).unwrap();
-                assert_eq!(device.raw().device.handle(), host.raw.device.handle());
+                let device = adopt(engine_device.raw.clone(), &options).unwrap();
+                assert_eq!(device.raw().device.handle(), engine_device.raw.device.handle());
                 assert_eq!(device.info().name, rig.device.info().name);
                 assert!(device.entry().is_none());
                 exercise(&device);
@@ -68,9 +68,9 @@ fn a_device_with_just_the_requirements_can_be_adopted_again_and_again() {
 #[test]
 fn dropping_it_destroys_all_that_it_made_and_nothing_else() {
     for rig in emulated_gpus() {
-        let host = Host::new(&rig, &Options::default());
+        let engine_device = EngineDevice::new(&rig, &Options::default());
         let alive = rig.emulator().leaks();
-        let device = adopt(host.raw.clone(), &Options::default()).unwrap();
+        let device = adopt(engine_device.raw.clone(), &Options::default()).unwrap();
         exercise(&device);
         assert_ne!(rig.emulator().leaks(), alive);
         drop(device);
@@ -82,11 +82,12 @@ fn dropping_it_destroys_all_that_it_made_and_nothing_else() {
 fn a_shared_allocator_supplies_all_the_memory_and_gets_it_all_back() {
     for rig in all_gpus() {
         let options = Options::default().buffer_device_address(true);
-        let host = Host::new(&rig, &options);
-        let allocator = allocator_for(&host.raw, &options);
+        let engine_device = EngineDevice::new(&rig, &options);
+        let allocator = allocator_for(&engine_device.raw, &options);
         let lent = || allocator.lock().unwrap().generate_report().total_allocated_bytes;
 
-        let device = adopt(host.raw.clone().allocator(allocator.clone()), &options).unwrap();
+        let device =
+            adopt(engine_device.raw.clone().allocator(allocator.clone()), &options).unwrap();
         exercise(&device);
         assert!(lent() > 0);
         assert_eq!(lent(), device.memory_report().total().allocated);
@@ -123,8 +124,9 @@ fn the_requirements_can_be_added_to_any_chain() {
         [info().push_next(&mut whole), info().push_next(&mut promoted), info().push_next(&mut head)]
     {
         // SAFETY: each chain is valid.
-        let host = unsafe { Host::with(&rig, Device::requirements(&options), info) }.unwrap();
-        let device = adopt(host.raw.clone(), &options).unwrap();
+        let engine_device =
+            unsafe { EngineDevice::with(&rig, Device::requirements(&options), info) }.unwrap();
+        let device = adopt(engine_device.raw.clone(), &options).unwrap();
         exercise(&device);
         let engine = Engine::new(&device);
         let pool = vk::QueryPoolCreateInfo::default().query_count(1);
@@ -155,10 +157,16 @@ fn a_device_that_cannot_be_created_says_why() {
         ),
     ] {
         // SAFETY: the loader refuses an extension that it does not know.
-        let error = unsafe { Host::with(&rig, needs, info) }.err().unwrap();
+        let error = unsafe { EngineDevice::with(&rig, needs, info) }.err().unwrap();
         assert!(error.kind() == kind && error.to_string().contains(words), "{error:?}");
     }
-    assert!(rig.audit.log.take().iter().all(|message| message.contains("VK_EXT_no_such_thing")));
+    assert!(
+        rig.teardown_check
+            .log
+            .take()
+            .iter()
+            .all(|message| message.contains("VK_EXT_no_such_thing"))
+    );
 }
 
 #[track_caller]
@@ -287,7 +295,8 @@ fn a_device_is_opened_through_a_1_1_loader() {
     REAL.get_or_init(|| rig.device.entry().unwrap().clone());
     // SAFETY: the function follows the rules of `vkGetInstanceProcAddr`.
     let entry = unsafe { ash::Entry::from_static_fn(ash::StaticFn { get_instance_proc_addr }) };
-    let descriptor = DeviceDescriptor::default().entry(entry).validation(rig.audit.log.clone());
+    let descriptor =
+        DeviceDescriptor::default().entry(entry).validation(rig.teardown_check.log.clone());
     let device = Device::new(&descriptor).unwrap();
     let RawDevice { instance, device: raw, .. } = device.raw();
     // SAFETY: the device is of the instance.
@@ -307,9 +316,10 @@ fn a_device_is_opened_through_a_1_1_loader() {
 #[test]
 fn closing_lets_go_of_a_shared_allocator() {
     let (rig, options) = (Rig::real(), Options::default());
-    let host = Host::new(&rig, &options);
-    let allocator = allocator_for(&host.raw, &options);
-    let mut device = adopt(host.raw.clone().allocator(allocator.clone()), &options).unwrap();
+    let engine_device = EngineDevice::new(&rig, &options);
+    let allocator = allocator_for(&engine_device.raw, &options);
+    let mut device =
+        adopt(engine_device.raw.clone().allocator(allocator.clone()), &options).unwrap();
     let _handles = (
         StagingRing::new(&device, KIB, KIB),
         device.create_buffer(&BufferDescriptor::new(4, DATA)),
@@ -317,14 +327,14 @@ fn closing_lets_go_of_a_shared_allocator() {
     device.close().unwrap();
     let allocator = Arc::into_inner(allocator).unwrap().into_inner().unwrap();
     assert_eq!(allocator.generate_report().total_allocated_bytes, 0);
-    drop((allocator, host));
+    drop((allocator, engine_device));
 }
 
 #[test]
 fn an_instance_whose_loader_withheld_newer_functions_is_refused() {
     let rig = Rig::real();
-    let host = Host::new(&rig, &Options::default());
-    let (mut raw, entry) = (host.raw.clone(), rig.device.entry().unwrap());
+    let engine_device = EngineDevice::new(&rig, &Options::default());
+    let (mut raw, entry) = (engine_device.raw.clone(), rig.device.entry().unwrap());
     let handle = raw.instance.handle();
     // SAFETY: each function is the instance's own, or is left out.
     raw.instance = unsafe {
@@ -341,20 +351,21 @@ fn an_instance_whose_loader_withheld_newer_functions_is_refused() {
 #[test]
 fn a_refused_adoption_leaves_the_device_as_it_was() {
     let (rig, options) = (Rig::on("nvidia"), Options::default());
-    let host = Host::new(&rig, &options);
+    let engine_device = EngineDevice::new(&rig, &options);
     let alive = rig.emulator().leaks();
-    let mut no_such_family = host.raw.clone();
+    let mut no_such_family = engine_device.raw.clone();
     no_such_family.queue_family = 99;
     let refused = [
         adopt(no_such_family, &options),
-        adopt(host.raw.clone().other_queue_families(vec![99]), &options),
-        adopt(host.raw.clone(), &options.staging_cap(1)),
+        adopt(engine_device.raw.clone().other_queue_families(vec![99]), &options),
+        adopt(engine_device.raw.clone(), &options.staging_cap(1)),
     ];
     assert_eq!(refused.map(kind), [ErrorKind::Validation; 3]);
     assert_eq!(rig.emulator().leaks(), alive);
 
     // Vulkan forbids listing a family twice.
-    let twice = host.raw.clone().other_queue_families(vec![host.raw.queue_family]);
+    let twice =
+        engine_device.raw.clone().other_queue_families(vec![engine_device.raw.queue_family]);
     exercise(&adopt(twice, &options).unwrap());
 }
 
@@ -362,8 +373,9 @@ fn a_refused_adoption_leaves_the_device_as_it_was() {
 fn labels_reach_debug_tools_if_the_engine_says_that_it_has_them() {
     for has_them in [false, true] {
         let rig = Rig::on("intel");
-        let host = Host::new(&rig, &Options::default());
-        let device = adopt(host.raw.clone().debug_utils(has_them), &Options::default()).unwrap();
+        let engine_device = EngineDevice::new(&rig, &Options::default());
+        let device =
+            adopt(engine_device.raw.clone().debug_utils(has_them), &Options::default()).unwrap();
         device
             .create_buffer(&BufferDescriptor::new(4, DATA).dedicated(true).label("mesh"))
             .unwrap();

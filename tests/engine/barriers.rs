@@ -5,7 +5,7 @@ use vkstage::*;
 
 use crate::common::*;
 use crate::kit::Command::{self, Barrier, Copy, Dispatch, Fill, HostBarrier};
-use crate::kit::{DATA, Engine, Host, Spy};
+use crate::kit::{DATA, Engine, EngineDevice, Spy};
 
 const AFTER_COPY: Command = Barrier(Stages::TRANSFER, true);
 const AFTER_SHADER: Command = Barrier(Stages::ALL_COMMANDS, true);
@@ -18,10 +18,11 @@ struct Scene {
 impl Scene {
     fn play(gpu: &str, test: impl FnOnce(&Self)) {
         let rig = Rig::like(gpu, Options::default());
-        let mut host = Host::new(&rig, &Options::default());
-        let spy = Spy::on(&mut host.raw);
+        let mut engine_device = EngineDevice::new(&rig, &Options::default());
+        let spy = Spy::on(&mut engine_device.raw);
         // SAFETY: the host has the requirements on, and outlives the scene.
-        let device = unsafe { Device::from_raw(host.raw.clone(), &Options::default()) }.unwrap();
+        let device =
+            unsafe { Device::from_raw(engine_device.raw.clone(), &Options::default()) }.unwrap();
         test(&Self { engine: Engine::new(&device), spy });
     }
 

@@ -9,16 +9,16 @@ use vkstage::*;
 use crate::common::*;
 use crate::kit::*;
 
-fn adopt(host: &Host<'_>, options: Options) -> Device {
+fn adopt(engine_device: &EngineDevice<'_>, options: Options) -> Device {
     // SAFETY: the host has the requirements on, and is destroyed only after the device is closed.
-    unsafe { Device::from_raw(host.raw.clone(), &options) }.unwrap()
+    unsafe { Device::from_raw(engine_device.raw.clone(), &options) }.unwrap()
 }
 
 #[test]
 fn every_kind_of_handle_outlives_the_vk_device() {
     for rig in all_gpus() {
-        let host = Host::new(&rig, &Options::default());
-        let mut device = adopt(&host, Options::default());
+        let engine_device = EngineDevice::new(&rig, &Options::default());
+        let mut device = adopt(&engine_device, Options::default());
         let (queue, clone) = (device.queue(), device.clone());
         let create = |descriptor: BufferDescriptor<'_>| device.create_buffer(&descriptor).unwrap();
         let buffer = create(BufferDescriptor::new(16 * KIB, DATA));
@@ -60,7 +60,7 @@ fn every_kind_of_handle_outlives_the_vk_device() {
 
         device.close().unwrap();
         // The audit shows any object that is left, and any call that is made from here on.
-        drop(host);
+        drop(engine_device);
         let calls = rig.emulated().map(|it| it.fallible_calls());
         let errors = [
             queue.write_buffer(&buffer, 0, &[1u32]).unwrap_err(),
@@ -104,12 +104,12 @@ fn every_kind_of_handle_outlives_the_vk_device() {
 #[test]
 fn it_waits_for_the_engines_submits_too() {
     let rig = Rig::on("intel");
-    let host = Host::new(&rig, &Options::default());
-    let mut device = adopt(&host, Options::default());
+    let engine_device = EngineDevice::new(&rig, &Options::default());
+    let mut device = adopt(&engine_device, Options::default());
     rig.hold();
     // SAFETY: an empty submit is always valid.
     unsafe {
-        host.raw.device.queue_submit(
+        engine_device.raw.device.queue_submit(
             *device.queue().lock(),
             &[Default::default()],
             vk::Fence::null(),
@@ -154,23 +154,23 @@ fn a_live_view_or_a_running_call_refuses_it_and_nothing_changes() {
 #[test]
 fn a_lost_device_can_be_closed() {
     let rig = Rig::on("nvidia");
-    let host = Host::new(&rig, &Options::default());
-    let mut device = adopt(&host, Options::default());
+    let engine_device = EngineDevice::new(&rig, &Options::default());
+    let mut device = adopt(&engine_device, Options::default());
     let buffer = device.create_buffer_init(&BufferInitDescriptor::new(&[1u32], COPY)).unwrap();
     rig.emulator().set_habit(vkstage::emulator::Habit::PendingAfterLoss, true);
     rig.hold();
     device.queue().submit([]).unwrap();
     rig.emulator().lose_device();
     device.close().unwrap();
-    drop(host);
+    drop(engine_device);
     assert_eq!(kind(buffer.raw()), ErrorKind::DeviceLost);
 }
 
 #[test]
 fn threads_that_are_still_at_work_get_errors() {
     for rig in any_of(["nvidia", "mali"].map(layout), Options::default()) {
-        let host = Host::new(&rig, &Options::default());
-        let mut device = adopt(&host, Options::default().staging_cap(MIB));
+        let engine_device = EngineDevice::new(&rig, &Options::default());
+        let mut device = adopt(&engine_device, Options::default().staging_cap(MIB));
         let (clone, started) = (device.clone(), AtomicBool::new(false));
         let work = || -> Result<()> {
             loop {
@@ -186,7 +186,7 @@ fn threads_that_are_still_at_work_get_errors() {
                 std::thread::yield_now();
             }
             device.close().unwrap();
-            drop(host);
+            drop(engine_device);
             assert_eq!(threads.map(|it| kind(it.join().unwrap())), [ErrorKind::DeviceLost; 2]);
         });
     }

@@ -9,15 +9,15 @@ use crate::common::*;
 use crate::kit::*;
 
 /// Adopts the host's device, with a spy on the commands that reach its queue.
-fn spied(host: &Host<'_>) -> (Device, Spy) {
-    let mut raw = host.raw.clone();
+fn spied(engine_device: &EngineDevice<'_>) -> (Device, Spy) {
+    let mut raw = engine_device.raw.clone();
     let spy = Spy::on(&mut raw);
     // SAFETY: the host made the device as the library asks, and each caller drops it last.
     (unsafe { Device::from_raw(raw, &Options::default()) }.unwrap(), spy)
 }
 
 /// A second library instance on the rig's device. To it, the rig is the engine.
-fn guest_of(rig: &Rig) -> Device {
+fn adopt_again(rig: &Rig) -> Device {
     // SAFETY: the rig outlives the guest, and the tests use the two in turn, on one thread.
     unsafe { Device::from_raw(rig.device.raw().clone(), &Options::default()) }.unwrap()
 }
@@ -31,8 +31,8 @@ fn import(device: &Device, buffer: &Buffer) -> Buffer {
 #[test]
 fn a_plain_submit_sees_what_submit_raw_wrote_to_a_buffer_that_it_need_not_declare() {
     let rig = Rig::any("nvidia", Options::default());
-    let host = Host::new(&rig, &Options::default());
-    let (device, spy) = spied(&host);
+    let engine_device = EngineDevice::new(&rig, &Options::default());
+    let (device, spy) = spied(&engine_device);
     let (engine, queue) = (Engine::new(&device), device.queue());
     let create = || device.create_buffer_init(&BufferInitDescriptor::new(&[0u32], COPY)).unwrap();
     let (always, owner, late, result) = (create(), create(), create(), create());
@@ -126,7 +126,7 @@ fn a_write_to_an_imported_buffer_arrives_when_every_handle_is_dropped() {
     let rig = Rig::any("nvidia", Options::default());
     let buffer = rig.holding(&[1], COPY);
     rig.wait_idle();
-    let guest = guest_of(&rig);
+    let guest = adopt_again(&rig);
     guest.queue().write_buffer(&import(&guest, &buffer), 0, &[2u32]).unwrap();
     drop(guest);
     assert_eq!(rig.words(&buffer), [2]);
@@ -142,7 +142,7 @@ fn a_write_to_an_imported_texture_arrives_when_every_handle_is_dropped() {
     };
     write(rig.device.queue(), &texture, 1);
     rig.wait_idle();
-    let guest = guest_of(&rig);
+    let guest = adopt_again(&rig);
     // SAFETY: the image outlives the guest, whose write leaves it in the layout that it has now.
     let imported =
         unsafe { guest.import_texture(texture.raw().unwrap(), &descriptor, texture.layout()) };
@@ -159,7 +159,7 @@ fn a_close_that_cannot_deliver_a_write_fails_and_can_be_called_again() {
     let mut refusals = 0;
     // Two calls in a row fail, which defeats the submit's own retry. `nth` moves through its calls.
     for nth in 1..12 {
-        let mut guest = guest_of(&rig);
+        let mut guest = adopt_again(&rig);
         guest.queue().write_buffer(&import(&guest, &buffer), 0, &[nth as u32]).unwrap();
         rig.emulator().fail(Fault::out_of_memory(nth).times(2));
         let closed = guest.close();
@@ -208,8 +208,8 @@ fn the_cpu_gets_bytes_that_the_gpu_wrote_only_after_a_host_barrier() {
     ];
     for gpu_write in gpu_writes {
         let rig = Rig::like("intel", Options::default());
-        let host = Host::new(&rig, &Options::default());
-        let (device, spy) = spied(&host);
+        let engine_device = EngineDevice::new(&rig, &Options::default());
+        let (device, spy) = spied(&engine_device);
         let engine = Engine::new(&device);
         let create =
             || device.create_buffer_init(&BufferInitDescriptor::new(&[1u32], DATA)).unwrap();

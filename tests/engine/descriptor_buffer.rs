@@ -106,6 +106,6 @@ fn a_shader_reads_through_descriptors_that_were_written_to_a_buffer() {
             to
         });
         let seen = rounds.map(|to| rig.words(&to));
-        assert_eq!(seen, [[2, 3, 4], [41, 51, 61]], "on {}", rig.audit.name);
+        assert_eq!(seen, [[2, 3, 4], [41, 51, 61]], "on {}", rig.teardown_check.name);
     }
 }

@@ -179,9 +179,9 @@ fn a_dropped_future_lets_go_of_its_waker() {
 
 #[test]
 fn a_waker_may_call_the_library_or_panic() {
-    struct Unruly(Queue, Buffer);
+    struct PanickingWaker(Queue, Buffer);
 
-    impl Wake for Unruly {
+    impl Wake for PanickingWaker {
         fn wake(self: Arc<Self>) {
             self.0.write_buffer(&self.1, 0, &[9u32]).unwrap();
             self.0.submit([]).unwrap();
@@ -192,7 +192,7 @@ fn a_waker_may_call_the_library_or_panic() {
     let rig = Rig::any("nvidia", Options::default());
     let target = rig.buffer(4, COPY);
     let [(_a, mut first), (_b, mut second)] = [1, 2].map(|word| held_write(&rig, word));
-    let unruly = Arc::new(Unruly(rig.queue.clone(), target.clone()));
+    let unruly = Arc::new(PanickingWaker(rig.queue.clone(), target.clone()));
     assert!(poll(&mut first, &unruly.into()).is_pending());
     let executor = Executor::waiting_for(&mut second);
     rig.resume();

@@ -10,7 +10,7 @@ use vkstage::emulator::Habit;
 use vkstage::*;
 
 use crate::common::*;
-use crate::kit::{Engine, Host};
+use crate::kit::{Engine, EngineDevice};
 use machine::{Gpu, Lack};
 
 fn with_extensions<'a>(instance: &'a [&'a CStr], device: &'a [&'a CStr]) -> DeviceDescriptor<'a> {
@@ -55,13 +55,13 @@ fn complaints_about_features(rig: &Rig) -> [usize; 2] {
     // SAFETY: both are valid with the features on, and harmless to a software driver without them.
     unsafe {
         engine.own(engine.vk.create_sampler(&sampler, None).unwrap());
-        let core = rig.audit.log.take().len();
+        let core = rig.teardown_check.log.take().len();
         engine.vk.reset_query_pool(
             engine.own(engine.vk.create_query_pool(&pool, None).unwrap()),
             0,
             1,
         );
-        [core, rig.audit.log.take().len()]
+        [core, rig.teardown_check.log.take().len()]
     }
 }
 
@@ -193,8 +193,10 @@ fn a_portability_driver_gets_the_features_that_it_has() {
     for info in [info, info.push_next(&mut own_choice)] {
         // SAFETY: the structure's extension is among the requirements, and the host has them on.
         unsafe {
-            let host = Host::with(&rig, Device::requirements(&options), info).unwrap();
-            volume_to_draw_to(&Device::from_raw(host.raw.clone(), &options).unwrap()).unwrap();
+            let engine_device =
+                EngineDevice::with(&rig, Device::requirements(&options), info).unwrap();
+            volume_to_draw_to(&Device::from_raw(engine_device.raw.clone(), &options).unwrap())
+                .unwrap();
         }
     }
 }

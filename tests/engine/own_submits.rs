@@ -129,8 +129,8 @@ fn its_memory_is_kept_even_if_the_closure_panics() {
 fn its_barriers_are_on_each_side_and_a_frame_takes_one_more_submit() {
     use Command::*;
     let rig = Rig::like("intel", Options::default());
-    let host = Host::new(&rig, &Options::default());
-    let mut raw = host.raw.clone();
+    let engine_device = EngineDevice::new(&rig, &Options::default());
+    let mut raw = engine_device.raw.clone();
     let spy = Spy::on(&mut raw);
     // SAFETY: the host made the device as the library asks, and outlives it.
     let device = unsafe { Device::from_raw(raw, &Options::default()) }.unwrap();

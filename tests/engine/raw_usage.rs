@@ -120,8 +120,8 @@ fn each_flag_reaches_the_driver_on_packed_and_zeroed_buffers_and_allows_its_acce
         (Raw::UNIFORM_TEXEL_BUFFER, trace, Flags::SHADER_SAMPLED_READ),
     ];
     let rig = Rig::any("nvidia", Options::default());
-    let host = Host::new(&rig, &Options::default());
-    let mut raw = host.raw.clone();
+    let engine_device = EngineDevice::new(&rig, &Options::default());
+    let mut raw = engine_device.raw.clone();
     let spy = Spy::on(&mut raw);
     // SAFETY: the host made the device as the library asks, and outlives it.
     let device = unsafe { Device::from_raw(raw, &Options::default()) }.unwrap();
@@ -223,8 +223,8 @@ fn engines_buffer(engine: &Engine, size: u64) -> vk::Buffer {
 fn an_imported_buffer_keeps_its_bytes_and_is_fenced_off_from_the_engines_submits() {
     const WORDS: u64 = 4096;
     let rig = Rig::any("nvidia", Options::default());
-    let host = Host::new(&rig, &Options::default());
-    let mut raw = host.raw.clone();
+    let engine_device = EngineDevice::new(&rig, &Options::default());
+    let mut raw = engine_device.raw.clone();
     let spy = Spy::on(&mut raw);
     // SAFETY: the host made the device as the library asks, and outlives it.
     let device = unsafe { Device::from_raw(raw, &Options::default()) }.unwrap();

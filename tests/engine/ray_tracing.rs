@@ -288,6 +288,6 @@ fn rays_hit_what_was_built_from_the_librarys_buffers() {
         .unwrap();
         rig.queue.submit([encoder.finish().unwrap()]).unwrap();
         let seen = rig.queue.read_buffer::<[u32; 4]>(&reports, ..).unwrap();
-        assert_eq!(seen, REPORTS, "on {}", rig.audit.name);
+        assert_eq!(seen, REPORTS, "on {}", rig.teardown_check.name);
     }
 }

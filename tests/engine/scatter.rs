@@ -35,8 +35,8 @@ fn assert_holds(device: &Device, buffer: &Buffer, pair: [u32; 2]) {
 #[test]
 fn the_dispatch_has_a_barrier_on_each_side_between_an_engines_shaders() {
     let rig = Rig::like("nvidia", Options::default());
-    let host = Host::new(&rig, &Options::default());
-    let mut raw = host.raw.clone();
+    let engine_device = EngineDevice::new(&rig, &Options::default());
+    let mut raw = engine_device.raw.clone();
     let spy = Spy::on(&mut raw);
     // SAFETY: the host made the device as the library asks, and outlives it.
     let device = unsafe { Device::from_raw(raw, &Options::default()) }.unwrap();
@@ -77,8 +77,8 @@ extern "system" fn create_pipelines(
 #[test]
 fn others_go_on_while_the_pipeline_is_made_and_if_it_fails_the_writes_are_copied() {
     let rig = Rig::like("nvidia", Options::default());
-    let host = Host::new(&rig, &Options::default());
-    let mut raw = host.raw.clone();
+    let engine_device = EngineDevice::new(&rig, &Options::default());
+    let mut raw = engine_device.raw.clone();
     let handle = raw.device.handle();
     let load = |name: &CStr| match name.to_bytes() {
         b"vkCreateComputePipelines" => create_pipelines as *const c_void,

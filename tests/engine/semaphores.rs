@@ -66,22 +66,22 @@ fn an_engines_command_buffer_runs_between_its_semaphores_frame_after_frame() {
 fn a_submission_waits_for_the_engines_timeline_and_then_signals_another() {
     for rig in all_gpus() {
         let engine = Engine::new(&rig.device);
-        let [gate, done] = [(); 2].map(|()| engine.semaphore(SemaphoreType::TIMELINE));
+        let [host_timeline, done] = [(); 2].map(|()| engine.semaphore(SemaphoreType::TIMELINE));
         let (from, to) = (rig.holding(&[1], DATA), rig.buffer(4, DATA));
         let mut encoder = rig.device.create_command_encoder();
         engine.increment(&mut encoder, &from, &to).unwrap();
         let descriptor = SubmitDescriptor::default()
-            .wait_timeline(gate, 5, Stages::ALL_COMMANDS)
+            .wait_timeline(host_timeline, 5, Stages::ALL_COMMANDS)
             .signal_timeline(done, 9);
         // SAFETY: the gate is opened below, before anything can fail.
         let submission =
             unsafe { rig.queue.submit_with(&descriptor, [encoder.finish().unwrap()]) }.unwrap();
 
-        signal(&engine, gate, 4);
+        signal(&engine, host_timeline, 4);
         let waited =
             submission.wait_timeout(Duration::from_millis(2)).map_err(|error| error.kind());
         let early = (waited, submission.is_done(), counter(&engine, done));
-        signal(&engine, gate, 5);
+        signal(&engine, host_timeline, 5);
         assert_eq!(early, (Err(ErrorKind::Timeout), Ok(false), 0));
 
         assert_eq!(rig.words(&to), [2]);

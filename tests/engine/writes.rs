@@ -140,7 +140,7 @@ fn generated_values_may_straddle_the_pieces_of_a_write_past_the_cap() {
         rig.queue.write_buffer_with(&buffer, .., generate).unwrap();
         let mut expected = Vec::from_iter(values.flatten());
         expected.resize(MIB as usize, 0);
-        assert!(rig.read(&buffer) == expected, "on {}", rig.audit.name);
+        assert!(rig.read(&buffer) == expected, "on {}", rig.teardown_check.name);
     }
 }
 

@@ -5,11 +5,11 @@ use vkstage::*;
 
 use crate::support::*;
 
-fn with_the_gpu_blocked(test: impl Fn(&Rig, &dyn Fn() -> Gate)) {
+fn with_the_gpu_blocked(test: impl Fn(&Rig, &dyn Fn() -> QueueBlocker)) {
     let _watchdog = watchdog();
-    for by in [GatedBy::SubmitWith, GatedBy::EnginesOwnSubmit] {
+    for by in [BlockedBy::SubmitWith, BlockedBy::EnginesOwnSubmit] {
         for rig in any_of([with_video_memory(32 * MIB)], brief_stalls().spill(false)) {
-            test(&rig, &|| Gate::close(&rig.device, by));
+            test(&rig, &|| QueueBlocker::block(&rig.device, by));
         }
     }
 }
@@ -24,13 +24,13 @@ fn assert_timed_out<T: std::fmt::Debug>(result: Result<T>) {
 fn every_call_that_needs_staging_times_out_at_the_cap() {
     with_the_gpu_blocked(|rig, block| {
         rig.need_memory_like("nvidia");
-        let (filler, data) = (rig.buffer(CAP, COPY), pattern(1, CAP));
+        let (cap_sized, data) = (rig.buffer(CAP, COPY), pattern(1, CAP));
         let victim = rig.buffer(CAP / 2, COPY);
         let texture = rig.device.create_texture(&rgba(64, 64)).unwrap();
         let meter = StagingMeter::start(rig);
-        let gate = block();
+        let blocker = block();
         for (offset, part) in (0..).step_by(4096).zip(data.chunks(4096)) {
-            rig.queue.write_buffer(&filler, offset, part).unwrap();
+            rig.queue.write_buffer(&cap_sized, offset, part).unwrap();
         }
 
         let mut encoder = rig.device.create_command_encoder();
@@ -45,12 +45,12 @@ fn every_call_that_needs_staging_times_out_at_the_cap() {
         assert_timed_out(rig.queue.read_buffer::<u8>(&victim, ..4));
         assert_timed_out(read_whole(&rig.queue, &texture));
 
-        gate.open();
+        blocker.unblock();
         rig.queue.submit([encoder.finish().unwrap()]).unwrap().wait().unwrap();
         let heaps = rig.device.memory_report().heaps;
         let in_video_memory = heaps.iter().filter(|it| it.device_local).map(|it| it.buffers.used);
         assert_eq!(in_video_memory.sum::<u64>(), CAP + CAP / 2);
-        assert_same(&rig.read(&filler), &data);
+        assert_same(&rig.read(&cap_sized), &data);
         assert_same(&rig.read(&victim), &zeros(CAP / 2));
         assert_same(&read_whole(&rig.queue, &texture).unwrap(), &zeros(64 * 64 * 4));
         meter.assert_peak_within(CAP);
@@ -63,10 +63,10 @@ fn a_write_larger_than_the_cap_times_out_before_its_first_byte() {
         rig.need_memory_like("nvidia");
         let (buffer, data) = (rig.buffer(4 * CAP, COPY), pattern(1, 4 * CAP));
         let texture = rig.device.create_texture(&rgba(1024, 1024)).unwrap();
-        let gate = block();
+        let blocker = block();
         assert_timed_out(rig.queue.write_buffer(&buffer, 0, &data));
         assert_timed_out(write_whole(&rig.queue, &texture, &data));
-        gate.open();
+        blocker.unblock();
         assert_same(&rig.read(&buffer), &zeros(4 * CAP));
         assert_same(&read_whole(&rig.queue, &texture).unwrap(), &zeros(4 * CAP));
     });
@@ -78,9 +78,9 @@ fn a_write_that_a_small_heap_cuts_into_pieces_times_out_before_its_first_byte() 
     let options = untimed().staging_cap(CAP).stall_timeout(BRIEF);
     let rig = Rig::with(layout("nvidia").heap_size(1, CAP / 4), options);
     let buffer = rig.buffer(CAP / 2, COPY);
-    let gate = Gate::close(&rig.device, GatedBy::EnginesOwnSubmit);
+    let blocker = QueueBlocker::block(&rig.device, BlockedBy::EnginesOwnSubmit);
     assert_timed_out(rig.queue.write_buffer(&buffer, 0, &pattern(1, CAP / 2)));
-    gate.open();
+    blocker.unblock();
     assert_same(&rig.read(&buffer), &zeros(CAP / 2));
 }
 
@@ -89,13 +89,13 @@ fn a_write_that_fits_only_in_part_writes_none_of_it() {
     with_the_gpu_blocked(|rig, block| {
         rig.need_memory_like("nvidia");
         let (buffer, first) = (rig.buffer(CAP / 2, COPY), pattern(1, CAP / 2));
-        let gate = block();
+        let blocker = block();
         rig.queue.write_buffer(&buffer, 0, &first).unwrap();
         // Holding the queue's lock, as an engine does while it presents, changes nothing.
         assert_timed_out(
             rig.queue.with_lock(|_| rig.queue.write_buffer(&buffer, 0, &pattern(2, CAP / 2))),
         );
-        gate.open();
+        blocker.unblock();
         assert_same(&rig.read(&buffer), &first);
     });
 }
@@ -106,12 +106,12 @@ fn an_allocation_stops_waiting_for_memory_that_the_gpu_holds() {
         // For the size of its video memory.
         need_emulator();
         let descriptor = BufferDescriptor::new(20 * MIB, COPY);
-        let doomed = rig.device.create_buffer(&descriptor).unwrap();
-        let gate = block();
-        rig.run(|encoder| encoder.clear_buffer(&doomed, ..4));
-        drop(doomed);
+        let to_free = rig.device.create_buffer(&descriptor).unwrap();
+        let blocker = block();
+        rig.run(|encoder| encoder.clear_buffer(&to_free, ..4));
+        drop(to_free);
         assert_eq!(kind(rig.device.create_buffer(&descriptor)), ErrorKind::OutOfMemory);
-        gate.open();
+        blocker.unblock();
         rig.device.create_buffer(&descriptor).unwrap();
     });
 }
@@ -120,7 +120,7 @@ fn an_allocation_stops_waiting_for_memory_that_the_gpu_holds() {
 fn the_staging_ring_and_waits_with_a_limit_time_out() {
     with_the_gpu_blocked(|rig, block| {
         let (buffer, mut ring) = (rig.buffer(64, READBACK), StagingRing::new(&rig.device, 64, 64));
-        let gate = block();
+        let blocker = block();
         let mut encoder = rig.device.create_command_encoder();
         ring.write::<u8>(&mut encoder, &buffer, ..).unwrap().fill(7);
         let submission = ring.submit([encoder.finish().unwrap()]).unwrap();
@@ -131,7 +131,7 @@ fn the_staging_ring_and_waits_with_a_limit_time_out() {
         assert_timed_out(request.wait_timeout(BRIEF));
         assert_timed_out(rig.device.wait_idle(BRIEF));
         assert_eq!(buffer.map_state(), MapState::Pending);
-        gate.open();
+        blocker.unblock();
         request.wait().unwrap();
         assert_eq!(*buffer.get_mapped_range::<u8>(..).unwrap(), [7; 64]);
     });
@@ -142,13 +142,13 @@ fn a_read_gives_up_after_the_read_timeout() {
     let _watchdog = watchdog();
     for rig in any_of(BOTH_KINDS.map(layout), untimed().read_timeout(BRIEF)) {
         let (source, readback) = (rig.filled(&[7; 64], COPY), rig.buffer(64, READBACK));
-        let gate = Gate::close(&rig.device, GatedBy::SubmitWith);
+        let blocker = QueueBlocker::block(&rig.device, BlockedBy::SubmitWith);
         // A buffer that the GPU only reads could be read in place at once.
         rig.run(|encoder| encoder.write_buffer(&source, 0, &[7u8; 64]));
         rig.copy(&source, &readback);
         assert_timed_out(rig.queue.read_buffer::<u8>(&source, ..));
         assert_timed_out(rig.queue.read_buffer::<u8>(&readback, ..));
-        gate.open();
+        blocker.unblock();
         // With no cached memory a read needs the GPU again, which the brief timeout would race.
         readback.map_async(MapMode::Read, ..).unwrap().wait().unwrap();
         assert_eq!(*readback.get_mapped_range::<u8>(..).unwrap(), [7; 64]);
@@ -162,7 +162,7 @@ fn a_read_gives_up_after_the_read_timeout() {
 #[test]
 fn a_gpu_that_stalls_in_the_middle_of_a_write_is_reported_with_the_bytes_written() {
     let _watchdog = watchdog();
-    let rig = impatient("nvidia");
+    let rig = rig_with_brief_stalls("nvidia");
     let (buffer, data) = (rig.buffer(4 * CAP, COPY), pattern(1, 4 * CAP));
     let (mut stalled, mut has_begun) = (Ok(()), false);
     // On a busy machine, the wait before the first byte can time out too.

@@ -192,7 +192,7 @@ fn live_views_and_running_writes_keep_their_memory() {
         let seen = readback.get_mapped_range::<u8>(..).unwrap();
         let mut writable = new.get_mapped_range_mut::<u8>(..).unwrap();
         let target = rig.buffer(MIB, COPY);
-        let writer = Parked::writing(&rig.queue, &target, &data);
+        let writer = ParkedThread::writing(&rig.queue, &target, &data);
         let _in_flight = pending_map(&rig);
 
         lose(&rig);

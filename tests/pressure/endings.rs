@@ -10,7 +10,7 @@ use std::time::Duration;
 use vkstage::ErrorKind::{Aborted, DeviceLost, OutOfMemory, Timeout};
 use vkstage::*;
 
-use crate::loader::{cramped, load_and_pause, load_pattern};
+use crate::loader::{load_and_pause, load_pattern, small_cap_loader};
 use crate::support::*;
 
 type Outcome = Result<(), ErrorKind>;
@@ -112,11 +112,11 @@ fn push_to_full_ring(rig: &Rig) -> (Waiter, CommandBuffer) {
 fn being_filled(rig: &Rig, usage: Usage) -> (Buffer, Obstacle) {
     rig.resume();
     let buffer = rig.buffer(64, usage);
-    let writer = Parked::writing(&rig.queue, &buffer, &[1; 64]);
+    let writer = ParkedThread::writing(&rig.queue, &buffer, &[1; 64]);
     (buffer, Obstacle::RunningCall(Box::new(FinishOnDrop(Some(writer)))))
 }
 
-struct FinishOnDrop(Option<Parked>);
+struct FinishOnDrop(Option<ParkedThread>);
 
 impl Drop for FinishOnDrop {
     fn drop(&mut self) {
@@ -153,17 +153,18 @@ fn rows() -> Vec<Row> {
             (request(read), Obstacle::Idle(Box::new(encoder)))
         })),
         row("a load that the GPU is copying", |rig| {
-            let load = load_pattern(&rig.device.create_loader(&cramped()).unwrap(), 1, KIB);
+            let load =
+                load_pattern(&rig.device.create_loader(&small_cap_loader()).unwrap(), 1, KIB);
             until(|| rig.emulator().held() > 0);
             (request(load), Obstacle::Gpu)
         }),
         row("a load whose source is blocked", |rig| {
-            let loader = rig.device.create_loader(&cramped()).unwrap();
+            let loader = rig.device.create_loader(&small_cap_loader()).unwrap();
             let (load, resume) = load_and_pause(&loader, 4, KIB);
             (request(load), Obstacle::RunningCall(Box::new((resume, loader))))
         }),
         row("a load behind a blocked source", |rig| {
-            let loader = rig.device.create_loader(&cramped()).unwrap();
+            let loader = rig.device.create_loader(&small_cap_loader()).unwrap();
             let (first, resume) = load_and_pause(&loader, 4, KIB);
             let load = load_pattern(&loader, 1, KIB);
             (request(load), Obstacle::RunningCall(Box::new((resume, first))))

@@ -7,7 +7,7 @@ use vkstage::*;
 use crate::support::*;
 
 /// Makes a call again for as long as it times out, which with no time to wait it may do.
-fn persist<T>(mut call: impl FnMut() -> Result<T>) -> T {
+fn retry_on_timeout<T>(mut call: impl FnMut() -> Result<T>) -> T {
     loop {
         match call() {
             Err(error) if error.kind() == ErrorKind::Timeout => std::thread::yield_now(),
@@ -26,9 +26,9 @@ fn data_arrives_under_any_cap_and_timeout() {
         let rig = Rig::any("nvidia", options);
         let (buffer, data) = (rig.buffer(300 * KIB, COPY), pattern(1, 300 * KIB));
         for (offset, part) in (0..).step_by(30 * KIB as usize).zip(data.chunks(30 * KIB as usize)) {
-            persist(|| rig.queue.write_buffer(&buffer, offset, part));
+            retry_on_timeout(|| rig.queue.write_buffer(&buffer, offset, part));
         }
-        assert_same(&persist(|| rig.queue.read_buffer(&buffer, ..)), &data);
+        assert_same(&retry_on_timeout(|| rig.queue.read_buffer(&buffer, ..)), &data);
     }
 }
 

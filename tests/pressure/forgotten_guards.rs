@@ -11,12 +11,12 @@ use crate::support::*;
 fn leaking(test: impl Fn(&Device, &Queue, &Rig) -> u64) {
     let _watchdog = watchdog();
     for mut rig in any_of(BOTH_KINDS.map(layout), small_cap()) {
-        rig.audit.expects_leaks = true;
+        rig.teardown_check.expects_leaks = true;
         let device = &rig.device;
         let owned = test(device, &rig.queue, &rig);
         device.wait_idle(FOREVER).unwrap();
         device.trim().unwrap();
-        assert_eq!(device.memory_report().total().used, owned, "on {}", rig.audit.name);
+        assert_eq!(device.memory_report().total().used, owned, "on {}", rig.teardown_check.name);
 
         let data = pattern(1, 2 * CAP);
         let buffer = device.create_buffer_init(&BufferInitDescriptor::new(&data, COPY)).unwrap();

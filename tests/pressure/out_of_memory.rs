@@ -110,12 +110,12 @@ fn with_every_heap_full_each_buffer_can_still_be_read() {
 }
 
 #[test]
-fn finished_work_and_warm_blocks_are_reclaimed_before_spilling() {
+fn finished_work_and_cached_blocks_are_reclaimed_before_spilling() {
     let rig = small_gpu(true);
     rig.emulator().hold();
-    let doomed = rig.buffer(20 * MIB, COPY);
-    rig.run(|encoder| encoder.clear_buffer(&doomed, ..4));
-    drop(doomed);
+    let to_free = rig.buffer(20 * MIB, COPY);
+    rig.run(|encoder| encoder.clear_buffer(&to_free, ..4));
+    drop(to_free);
     rig.emulator().resume();
     let _whole_heap = rig.buffer(VIDEO, COPY);
     assert_eq!(rig.device.counters().spills, 0);
@@ -125,10 +125,10 @@ fn finished_work_and_warm_blocks_are_reclaimed_before_spilling() {
 fn an_allocation_waits_for_memory_that_unfinished_work_holds() {
     let _watchdog = watchdog();
     let rig = small_gpu(false);
-    let doomed = rig.buffer(20 * MIB, COPY);
+    let to_free = rig.buffer(20 * MIB, COPY);
     // Not even submitted yet.
-    rig.queue.write_buffer(&doomed, 0, &[1u32]).unwrap();
-    drop(doomed);
+    rig.queue.write_buffer(&to_free, 0, &[1u32]).unwrap();
+    drop(to_free);
     rig.emulator().hold();
     thread::scope(|scope| {
         let creating = scope.spawn(|| rig.buffer(20 * MIB, COPY));

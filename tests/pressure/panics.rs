@@ -8,17 +8,17 @@ use vkstage::*;
 
 use crate::support::*;
 
-struct Deliberate;
+struct DeliberatePanic;
 
 /// Unwinds without the noise of the panic hook.
-fn blow_up() -> ! {
-    resume_unwind(Box::new(Deliberate))
+fn panic_quietly() -> ! {
+    resume_unwind(Box::new(DeliberatePanic))
 }
 
 #[track_caller]
-fn assert_blows_up<T>(call: impl FnOnce() -> T) {
+fn assert_panics<T>(call: impl FnOnce() -> T) {
     let payload = catch_unwind(AssertUnwindSafe(call)).err().expect("it returned");
-    assert!(payload.is::<Deliberate>());
+    assert!(payload.is::<DeliberatePanic>());
 }
 
 #[test]
@@ -28,8 +28,8 @@ fn in_write_buffer_with_the_rest_becomes_zero() {
         for (size, written) in [(64, 0), (64, 5), (CAP / 2, CAP / 4 + 1), (3 * CAP, 3 * CAP / 2)] {
             let mut model = pattern(1, size + 8);
             let (buffer, data) = (rig.filled(&model, COPY), pattern(2, written));
-            let values = data.iter().copied().chain(std::iter::from_fn(|| blow_up()));
-            assert_blows_up(|| {
+            let values = data.iter().copied().chain(std::iter::from_fn(|| panic_quietly()));
+            assert_panics(|| {
                 rig.queue.write_buffer_with(&buffer, 4..4 + size, |writer| writer.extend(values))
             });
             put(&mut model, 4, &zeros(size));
@@ -58,10 +58,10 @@ fn in_record_raw_its_commands_are_left_out() {
                     word,
                 )
             };
-            assert_blows_up(|| {
+            assert_panics(|| {
                 encoder.record_raw(|commands| {
                     fill(commands, 0, 0x0202_0202);
-                    blow_up()
+                    panic_quietly()
                 })
             });
             encoder.record_raw(|commands| fill(commands, 4, 0x0303_0303))
@@ -75,7 +75,7 @@ fn in_with_lock_the_queue_is_free_again() {
     let _watchdog = watchdog();
     let rig = Rig::any("nvidia", small_cap());
     let buffer = rig.filled(&[1; 4], COPY);
-    assert_blows_up(|| rig.queue.with_lock(|_| blow_up()));
+    assert_panics(|| rig.queue.with_lock(|_| panic_quietly()));
     assert_eq!(thread::scope(|scope| scope.spawn(|| rig.read(&buffer)).join()).unwrap(), [1; 4]);
 }
 
@@ -84,14 +84,14 @@ fn in_the_iterator_of_a_submit_nothing_is_submitted() {
     let rig = Rig::any("nvidia", small_cap());
     let (buffer, mut ring) = (rig.filled(&[1; 4], COPY), StagingRing::new(&rig.device, 4, 4));
     let then_blow_up = |encoder: CommandEncoder| {
-        encoder.finish().into_iter().chain(std::iter::from_fn(|| blow_up()))
+        encoder.finish().into_iter().chain(std::iter::from_fn(|| panic_quietly()))
     };
     let mut encoder = rig.device.create_command_encoder();
     encoder.clear_buffer(&buffer, ..).unwrap();
-    assert_blows_up(|| rig.queue.submit(then_blow_up(encoder)));
+    assert_panics(|| rig.queue.submit(then_blow_up(encoder)));
     let mut encoder = rig.device.create_command_encoder();
     ring.write::<u8>(&mut encoder, &buffer, ..).unwrap().fill(2);
-    assert_blows_up(|| ring.submit(then_blow_up(encoder)));
+    assert_panics(|| ring.submit(then_blow_up(encoder)));
     assert_eq!(rig.read(&buffer), [1; 4]);
 
     ring.recall().unwrap();
@@ -103,27 +103,27 @@ fn in_the_iterator_of_a_submit_nothing_is_submitted() {
 
 #[test]
 fn in_a_range_nothing_changes() {
-    struct Bomb;
-    impl RangeBounds<u64> for Bomb {
+    struct PanickingRange;
+    impl RangeBounds<u64> for PanickingRange {
         fn start_bound(&self) -> Bound<&u64> {
             Bound::Unbounded
         }
 
         fn end_bound(&self) -> Bound<&u64> {
-            blow_up()
+            panic_quietly()
         }
     }
     let rig = Rig::any("mali", small_cap());
     let (buffer, mut encoder) =
         (rig.filled(&[1; 8], READBACK), rig.device.create_command_encoder());
-    assert_blows_up(|| rig.queue.write_buffer_with(&buffer, Bomb, |_| Ok(())));
-    assert_blows_up(|| rig.queue.read_buffer::<u8>(&buffer, Bomb));
-    assert_blows_up(|| encoder.clear_buffer(&buffer, Bomb));
-    assert_blows_up(|| encoder.use_buffer(&buffer, Bomb, Access::TRANSFER_WRITE));
-    assert_blows_up(|| buffer.map_async(MapMode::Read, Bomb));
+    assert_panics(|| rig.queue.write_buffer_with(&buffer, PanickingRange, |_| Ok(())));
+    assert_panics(|| rig.queue.read_buffer::<u8>(&buffer, PanickingRange));
+    assert_panics(|| encoder.clear_buffer(&buffer, PanickingRange));
+    assert_panics(|| encoder.use_buffer(&buffer, PanickingRange, Access::TRANSFER_WRITE));
+    assert_panics(|| buffer.map_async(MapMode::Read, PanickingRange));
     rig.queue.submit([encoder.finish().unwrap()]).unwrap();
     buffer.map_async(MapMode::Read, ..).unwrap().wait().unwrap();
-    assert_blows_up(|| buffer.get_mapped_range::<u8>(Bomb));
+    assert_panics(|| buffer.get_mapped_range::<u8>(PanickingRange));
     assert_eq!(*buffer.get_mapped_range::<u8>(..).unwrap(), [1; 8]);
 }
 
@@ -131,10 +131,10 @@ fn in_a_range_nothing_changes() {
 fn with_a_live_view_what_it_wrote_is_kept() {
     for rig in all_gpus() {
         let buffer = rig.mapped(4, COPY);
-        assert_blows_up(|| {
+        assert_panics(|| {
             let mut view = buffer.get_mapped_range_mut::<u8>(..).unwrap();
             view[1] = 7;
-            blow_up()
+            panic_quietly()
         });
         buffer.unmap().unwrap();
         assert_eq!(rig.read(&buffer), [0, 7, 0, 0]);
@@ -150,7 +150,7 @@ fn in_one_waker_the_other_futures_still_complete() {
     let mut first = rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
     let mut second = rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
     let (wake, woken) = std::sync::mpsc::channel();
-    assert!(poll_with(&mut first, &waker(|| blow_up())).is_pending());
+    assert!(poll_with(&mut first, &waker(|| panic_quietly())).is_pending());
     assert!(poll_with(&mut second, &waker(move || wake.send(()).unwrap())).is_pending());
     rig.resume();
     woken.recv().unwrap();
@@ -168,8 +168,8 @@ fn in_the_waker_of_an_aborted_map_the_abort_stands() {
         let buffer = rig.buffer(4, READBACK);
         rig.run(|encoder| encoder.clear_buffer(&buffer, ..));
         let mut request = buffer.map_async(MapMode::Read, ..).unwrap();
-        assert!(poll_with(&mut request, &waker(|| blow_up())).is_pending());
-        assert_blows_up(|| abort(buffer));
+        assert!(poll_with(&mut request, &waker(|| panic_quietly())).is_pending());
+        assert_panics(|| abort(buffer));
         assert_eq!(kind(request.wait()), ErrorKind::Aborted);
     }
     rig.resume();

@@ -30,7 +30,7 @@ fn a_write_of_64_mebibytes_holds_up_nobody() {
     let data = pattern(1, 64 * MIB);
     for rig in any_of(BOTH_KINDS.map(layout), untimed()) {
         let large = rig.buffer(64 * MIB, COPY);
-        let writer = Parked::writing(&rig.queue, &large, &data);
+        let writer = ParkedThread::writing(&rig.queue, &large, &data);
         let (small, expected) = work_without_waiting(&rig);
         assert_same(&rig.read(&small), &expected);
         writer.finish().unwrap();
@@ -46,7 +46,7 @@ fn a_write_that_has_all_the_staging_it_can_get_leaves_room_for_small_ones() {
     let (small, small_data) = (rig.buffer(2 * CAP, COPY), pattern(2, 2 * CAP));
     let meter = StagingMeter::start(&rig);
     let (queue, target, all) = (rig.queue.clone(), large.clone(), data.clone());
-    let writer = Parked::inside(move |park| {
+    let writer = ParkedThread::inside(move |park| {
         queue.write_buffer_with(&target, .., |writer| {
             park();
             writer.write(&all)
@@ -64,9 +64,9 @@ fn a_write_that_has_all_the_staging_it_can_get_leaves_room_for_small_ones() {
 #[test]
 fn a_mapping_larger_than_the_cap_does_not_wait_for_other_threads_to_stop_writing() {
     let _watchdog = watchdog();
-    let rig = impatient("nvidia");
+    let rig = rig_with_brief_stalls("nvidia");
     let (other, data) = (rig.buffer(64, COPY), pattern(1, 2 * CAP));
-    let writer = Parked::writing(&rig.queue, &other, &[1; 64]);
+    let writer = ParkedThread::writing(&rig.queue, &other, &[1; 64]);
     let mapped = rig.mapped(2 * CAP, COPY);
     mapped.get_mapped_range_mut(..).unwrap().copy_from_slice(&data);
     mapped.unmap().unwrap();
@@ -110,9 +110,9 @@ fn a_thread_that_waits_for_the_gpu_holds_up_nobody() {
 #[test]
 fn writes_go_on_while_the_engine_has_the_queue_and_time_out_at_the_cap() {
     let _watchdog = watchdog();
-    let rig = impatient("nvidia");
+    let rig = rig_with_brief_stalls("nvidia");
     let (buffer, queue) = (rig.buffer(CAP / 2, COPY), rig.queue.clone());
-    let engine = Parked::inside(move |park| {
+    let engine = ParkedThread::inside(move |park| {
         queue.with_lock(|_| park());
         Ok(())
     });
@@ -129,7 +129,7 @@ fn a_buffer_that_is_being_written_in_place_reaches_neither_the_gpu_nor_a_map() {
     let _watchdog = watchdog();
     let rig = Rig::any("mali", brief_stalls());
     let (buffer, data) = (rig.buffer(CAP, READBACK), pattern(1, CAP));
-    let writer = Parked::writing(&rig.queue, &buffer, &data);
+    let writer = ParkedThread::writing(&rig.queue, &buffer, &data);
     let mut encoder = rig.device.create_command_encoder();
     encoder.clear_buffer(&buffer, ..).unwrap();
     assert_eq!(kind(rig.queue.submit([encoder.finish().unwrap()])), ErrorKind::Timeout);
@@ -144,7 +144,7 @@ fn a_buffer_that_is_being_written_in_place_reaches_neither_the_gpu_nor_a_map() {
 #[test]
 fn a_write_to_a_dropped_buffer_does_not_make_a_submit_wait_for_a_new_one() {
     let _watchdog = watchdog();
-    let rig = impatient("mali");
+    let rig = rig_with_brief_stalls("mali");
     let dropped = rig.buffer(64, COPY);
     rig.hold();
     rig.run(|encoder| encoder.clear_buffer(&dropped, ..));
@@ -153,7 +153,7 @@ fn a_write_to_a_dropped_buffer_does_not_make_a_submit_wait_for_a_new_one() {
     drop(dropped);
 
     let new = rig.buffer(64, COPY);
-    let writer = Parked::writing(&rig.queue, &new, &[2; 64]);
+    let writer = ParkedThread::writing(&rig.queue, &new, &[2; 64]);
     rig.queue.submit([]).unwrap();
     writer.finish().unwrap();
     assert_eq!(rig.read(&new), [2; 64]);
@@ -165,9 +165,9 @@ fn a_buffer_destroyed_in_the_middle_of_a_write_keeps_its_memory_from_its_success
     for rig in any_of(BOTH_KINDS.map(layout), small_cap()) {
         let outcome =
             if rig.device.info().unified_memory { Ok(()) } else { Err(ErrorKind::Validation) };
-        let doomed = rig.buffer(CAP / 4, COPY);
-        let writer = Parked::writing(&rig.queue, &doomed, &pattern(1, CAP / 4));
-        doomed.destroy();
+        let to_free = rig.buffer(CAP / 4, COPY);
+        let writer = ParkedThread::writing(&rig.queue, &to_free, &pattern(1, CAP / 4));
+        to_free.destroy();
         let successor = rig.filled(&pattern(2, CAP / 4), COPY);
         assert_eq!(writer.finish().map_err(|error| error.kind()), outcome);
         assert_same(&rig.read(&successor), &pattern(2, CAP / 4));

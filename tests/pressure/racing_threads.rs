@@ -11,7 +11,7 @@ use crate::support::*;
 
 const THREADS: u64 = 8;
 /// Each thread's part of a buffer. It is larger than the smallest cap, and not whole atoms.
-const LANE: u64 = SMALLEST_CAP + 4 * KIB + 8;
+const THREAD_PART: u64 = SMALLEST_CAP + 4 * KIB + 8;
 
 fn on_eight_threads(work: impl Fn(u64) + Sync) {
     thread::scope(|scope| {
@@ -23,7 +23,7 @@ fn on_eight_threads(work: impl Fn(u64) + Sync) {
 }
 
 /// Runs `work`, while another thread makes a call over and over.
-fn against(call: impl Fn() + Sync, work: impl FnOnce() + Send) {
+fn while_repeating(call: impl Fn() + Sync, work: impl FnOnce() + Send) {
     let is_done = AtomicBool::new(false);
     thread::scope(|scope| {
         scope.spawn(|| {
@@ -53,9 +53,9 @@ impl Worker<'_> {
     }
 
     fn step(&mut self) -> Result<()> {
-        let longest = [64, 2 * KIB, 12 * KIB, LANE][self.below(4) as usize];
+        let longest = [64, 2 * KIB, 12 * KIB, THREAD_PART][self.below(4) as usize];
         let size = longest - 4 * self.below(longest.min(8 * KIB) / 4);
-        let offset = 4 * self.below((LANE - size) / 4 + 1);
+        let offset = 4 * self.below((THREAD_PART - size) / 4 + 1);
         let (choice, mut data) = (self.below(12), pattern(self.below(1 << 32), size));
         let Self { rig, buffer, model, .. } = self;
         let (at, current) = (self.start + offset, &model[offset as usize..][..size as usize]);
@@ -110,12 +110,12 @@ fn race(rig: &Rig, shared: Option<&Buffer>) {
     on_eight_threads(|index| {
         let random = TestRng::from_seed(RngAlgorithm::ChaCha, &[index as u8; 32]);
         let (buffer, start) = match shared {
-            Some(shared) => (shared.clone(), index * LANE),
-            None => (new_buffer(rig, LANE), 0),
+            Some(shared) => (shared.clone(), index * THREAD_PART),
+            None => (new_buffer(rig, THREAD_PART), 0),
         };
-        let mut worker = Worker { rig, random, buffer, start, model: zeros(LANE) };
+        let mut worker = Worker { rig, random, buffer, start, model: zeros(THREAD_PART) };
         (0..120).for_each(|_| worker.step().unwrap());
-        let seen = rig.queue.read_buffer(&worker.buffer, start..start + LANE).unwrap();
+        let seen = rig.queue.read_buffer(&worker.buffer, start..start + THREAD_PART).unwrap();
         assert_same(&seen, &worker.model);
     });
 }
@@ -141,14 +141,14 @@ fn every_sort_of_call_on_buffers_of_their_own() {
 #[test]
 fn every_sort_of_call_on_one_shared_buffer() {
     let _watchdog = watchdog();
-    racing_rigs().for_each(|rig| race(&rig, Some(&new_buffer(&rig, THREADS * LANE))));
+    racing_rigs().for_each(|rig| race(&rig, Some(&new_buffer(&rig, THREADS * THREAD_PART))));
 }
 
 #[test]
 fn every_sort_of_call_on_the_bare_driver() {
     let _watchdog = watchdog();
     let rig = Rig::real_with(untimed());
-    race(&rig, Some(&new_buffer(&rig, THREADS * LANE)));
+    race(&rig, Some(&new_buffer(&rig, THREADS * THREAD_PART)));
 }
 
 #[test]
@@ -157,8 +157,8 @@ fn eight_writers_and_readers_share_one_cap() {
     let rig = Rig::like("nvidia", untimed().staging_cap(SMALLEST_CAP));
     let meter = StagingMeter::start(&rig);
     on_eight_threads(|index| {
-        let buffer = rig.buffer(LANE, COPY);
-        for (seed, size) in (100 * index..).zip([256, 20 * KIB, LANE].repeat(8)) {
+        let buffer = rig.buffer(THREAD_PART, COPY);
+        for (seed, size) in (100 * index..).zip([256, 20 * KIB, THREAD_PART].repeat(8)) {
             rig.queue.write_buffer(&buffer, 0, &pattern(seed, size)).unwrap();
             assert_same(&rig.queue.read_buffer(&buffer, ..size).unwrap(), &pattern(seed, size));
         }
@@ -186,7 +186,7 @@ fn writes_that_race_submits_are_never_lost() {
                 thread::yield_now();
             }
         };
-        against(submit, || on_eight_threads(write));
+        while_repeating(submit, || on_eight_threads(write));
         assert!(rig.queue.read_buffer::<u32>(&buffer, ..).unwrap().into_iter().eq(0..WORDS));
     }
 }
@@ -213,7 +213,7 @@ fn polls_that_race_unmaps_end_each_request_once() {
                 assert_eq!(buffer.map_state(), MapState::Unmapped);
             }
         };
-        against(|| _ = rig.device.poll().unwrap(), || on_eight_threads(map_and_unmap));
+        while_repeating(|| _ = rig.device.poll().unwrap(), || on_eight_threads(map_and_unmap));
     }
 }
 

@@ -127,7 +127,7 @@ fn a_staged_write_never_lands_in_a_buffer_that_was_mapped_from_inside_it() {
 #[test]
 fn a_write_inside_one_that_holds_the_staging_times_out() {
     let _watchdog = watchdog();
-    let rig = impatient("nvidia");
+    let rig = rig_with_brief_stalls("nvidia");
     let ([outer, inner], data) =
         ([0; 2].map(|_| rig.buffer(CAP / 8 * 7, COPY)), pattern(1, CAP / 8 * 7));
     let fill = |writer: &mut Writer<'_>| {

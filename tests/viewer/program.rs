@@ -10,7 +10,7 @@ use crate::picture::Picture;
 use crate::screen::Screen;
 
 /// Only a hang takes this long.
-pub const PATIENCE_SECONDS: u64 = 120;
+pub const TIMEOUT_SECONDS: u64 = 120;
 
 /// The viewer with these space-separated arguments, on the screen or with no display at all.
 pub fn viewer(screen: Option<&Screen>, arguments: &str) -> Command {
@@ -24,7 +24,7 @@ pub fn viewer(screen: Option<&Screen>, arguments: &str) -> Command {
         program.display()
     );
     let mut command = Command::new("timeout");
-    command.arg(PATIENCE_SECONDS.to_string()).arg(program);
+    command.arg(TIMEOUT_SECONDS.to_string()).arg(program);
     command
         .args(stand_in().iter().flat_map(|gpu| ["--gpu", gpu]))
         .args(arguments.split_whitespace());

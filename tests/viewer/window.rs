@@ -5,17 +5,17 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::picture::Picture;
-use crate::program::{PATIENCE_SECONDS, Run, expect_success, viewer};
+use crate::program::{Run, TIMEOUT_SECONDS, expect_success, viewer};
 use crate::screen::Screen;
 
 /// A running viewer, whose window has the focus. If a test fails, losing the screen ends it.
-struct Live {
+struct RunningViewer {
     program: Child,
     window: String,
     screen: Screen,
 }
 
-impl Live {
+impl RunningViewer {
     fn new(arguments: &str) -> Self {
         let screen = Screen::new();
         let mut command = viewer(Some(&screen), arguments);
@@ -35,7 +35,7 @@ impl Live {
 
     #[track_caller]
     fn wait_for<T>(&mut self, what: &str, look: impl Fn(&Self) -> Option<T>) -> T {
-        let deadline = Instant::now() + Duration::from_secs(PATIENCE_SECONDS / 2);
+        let deadline = Instant::now() + Duration::from_secs(TIMEOUT_SECONDS / 2);
         loop {
             assert_eq!(self.program.try_wait().unwrap(), None, "it ended before {what}");
             if let Some(found) = look(self) {
@@ -77,7 +77,7 @@ impl Live {
 
 #[test]
 fn keys_switch_method_scene_and_resolution() {
-    let mut live = Live::new("--scene metaballs --resolution 12 --size 160x120");
+    let mut live = RunningViewer::new("--scene metaballs --resolution 12 --size 160x120");
     live.act("key Up", "metaballs, resolution 24 ");
     live.act("key Down Down", "metaballs, resolution 8 ");
     for scene in ["triangle, resolution 1 ", "wave, resolution 256 ", "metaballs, resolution 64 "] {
@@ -97,7 +97,7 @@ fn keys_switch_method_scene_and_resolution() {
 #[test]
 fn the_window_shows_the_picture_through_resizing_and_unmapping() {
     let scene = "--scene triangle --resolution 3";
-    let mut live = Live::new(&format!("{scene} --size 200x150 --method 5"));
+    let mut live = RunningViewer::new(&format!("{scene} --size 200x150 --method 5"));
     let frame = live.pause();
     let expected = |size| {
         Run::new(None, &format!("{scene} --frames {frame} --size {size} --no-overlay")).picture

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use vkstage::*;
 
 use super::Run;
-use super::twin::SharedTwin;
+use super::buffer::SharedModelBuffer;
 use crate::common::*;
 
 const MAX_ENCODERS: usize = 4;
@@ -20,24 +20,24 @@ pub struct Recorded {
 /// A copy, a clear or a write.
 struct Command {
     source: Source,
-    destination: SharedTwin,
+    destination: SharedModelBuffer,
     offset: u64,
 }
 
 enum Source {
-    Buffer(SharedTwin, Range<u64>),
+    Buffer(SharedModelBuffer, Range<u64>),
     Bytes(Vec<u8>),
 }
 
 impl Command {
     fn can_run(&self) -> bool {
         self.destination.borrow().is_available()
-            && !matches!(&self.source, Source::Buffer(twin, _) if !twin.borrow().is_available())
+            && !matches!(&self.source, Source::Buffer(model, _) if !model.borrow().is_available())
     }
 
     fn run(self) {
         let data = match self.source {
-            Source::Buffer(twin, range) => twin.borrow().get(&range).to_vec(),
+            Source::Buffer(model, range) => model.borrow().get(&range).to_vec(),
             Source::Bytes(data) => data,
         };
         self.destination.borrow_mut().set(self.offset, &data);

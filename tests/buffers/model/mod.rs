@@ -3,10 +3,10 @@
 //! `VKSTAGE_SEEDS=100..200` runs other seeds than the quick few. A failure prints its calls.
 //! How far the GPU gets during a blocking call can vary between runs; the model holds regardless.
 
+mod buffer;
 mod commands;
 mod maps;
 mod textures;
-mod twin;
 mod writes;
 
 use std::ops::Range;
@@ -18,9 +18,9 @@ use vkstage::*;
 
 use crate::common::*;
 use crate::support::*;
+use buffer::{SharedModelBuffer, State, View};
 use commands::Recorded;
-use textures::TextureTwin;
-use twin::{SharedTwin, State, View};
+use textures::ModelTexture;
 
 const CALLS_PER_SEED: usize = 600;
 const MAX_BUFFERS: usize = 10;
@@ -83,8 +83,8 @@ struct Run<'a> {
     rig: &'a Rig,
     staging: Staging,
     rng: Rng,
-    buffers: Vec<SharedTwin>,
-    textures: Vec<TextureTwin>,
+    buffers: Vec<SharedModelBuffer>,
+    textures: Vec<ModelTexture>,
     encoders: Vec<Recorded>,
     /// Views whose buffer has been dropped, with what they must go on showing.
     orphans: Vec<(View, Vec<u8>)>,
@@ -135,7 +135,7 @@ impl<'a> Run<'a> {
             }
             _ => self.use_a_texture(),
         }
-        self.buffers.iter().for_each(|twin| twin.borrow().check_state());
+        self.buffers.iter().for_each(|model| model.borrow().check_state());
     }
 
     /// Only the emulator can keep the other thread inside the driver meanwhile.
@@ -160,18 +160,18 @@ impl<'a> Run<'a> {
         self.encoders.clear();
         self.rig.resume();
         self.orphans.drain(..).for_each(|(view, bytes)| assert_bytes(view.bytes(), &bytes));
-        for mut twin in self.buffers.iter().map(|twin| twin.borrow_mut()) {
-            while !twin.views.is_empty() {
-                twin.close_view(0);
+        for mut model in self.buffers.iter().map(|model| model.borrow_mut()) {
+            while !model.views.is_empty() {
+                model.close_view(0);
             }
-            twin.unmap();
+            model.unmap();
         }
         self.rig.wait_idle();
-        std::mem::take(&mut self.textures).iter().for_each(|twin| self.check_texture(twin));
-        for twin in self.buffers.drain(..) {
-            let twin = twin.borrow();
-            if !matches!(twin.state, State::Destroyed) {
-                assert_bytes(&self.rig.read(&twin.buffer), &twin.bytes);
+        std::mem::take(&mut self.textures).iter().for_each(|model| self.check_texture(model));
+        for model in self.buffers.drain(..) {
+            let model = model.borrow();
+            if !matches!(model.state, State::Destroyed) {
+                assert_bytes(&self.rig.read(&model.buffer), &model.bytes);
             }
         }
         self.rig.wait_idle();
@@ -198,8 +198,8 @@ impl<'a> Run<'a> {
     }
 
     /// A buffer with one of these usages, if there is one.
-    fn pick(&mut self, usages: Usage) -> Option<SharedTwin> {
-        let fits = |twin: &&SharedTwin| twin.borrow().buffer.usage().intersects(usages);
+    fn pick(&mut self, usages: Usage) -> Option<SharedModelBuffer> {
+        let fits = |model: &&SharedModelBuffer| model.borrow().buffer.usage().intersects(usages);
         self.rng.choice(self.buffers.iter().filter(fits).collect::<Vec<_>>()).cloned()
     }
 

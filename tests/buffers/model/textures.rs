@@ -9,12 +9,12 @@ use crate::support::*;
 const MAX_TEXTURES: usize = 3;
 
 /// A texture of one-byte texels, and what it should hold.
-pub struct TextureTwin {
+pub struct ModelTexture {
     texture: Texture,
     bytes: Vec<u8>,
 }
 
-impl TextureTwin {
+impl ModelTexture {
     /// Takes as many rows of the box as `data` has.
     fn set(&mut self, [x, y, z]: [u32; 3], size: [u32; 3], data: &[u8]) {
         let [width, height, _] = self.texture.size();
@@ -30,17 +30,17 @@ impl Run<'_> {
         if self.textures.len() < MAX_TEXTURES {
             self.create_texture();
         }
-        let mut twin = self.textures.swap_remove(self.rng.usize(..self.textures.len()));
+        let mut model = self.textures.swap_remove(self.rng.usize(..self.textures.len()));
         match self.rng.u32(..8) {
-            0 => return self.calls.push(format!("drop {:?}", twin.texture)),
-            1 | 2 => self.check_texture(&twin),
-            3 => self.write_box_in_an_encoder(&mut twin),
-            _ => (0..self.rng.u32(1..8)).for_each(|_| self.write_box(&mut twin)),
+            0 => return self.calls.push(format!("drop {:?}", model.texture)),
+            1 | 2 => self.check_texture(&model),
+            3 => self.write_box_in_an_encoder(&mut model),
+            _ => (0..self.rng.u32(1..8)).for_each(|_| self.write_box(&mut model)),
         }
-        self.textures.push(twin);
+        self.textures.push(model);
     }
 
-    pub(super) fn check_texture(&mut self, TextureTwin { texture, bytes }: &TextureTwin) {
+    pub(super) fn check_texture(&mut self, ModelTexture { texture, bytes }: &ModelTexture) {
         self.calls.push(format!("read {texture:?}"));
         let rig = self.rig;
         let read = rig.releasing_on_demand(|| rig.queue.read_texture(texture, texture.size()));
@@ -59,7 +59,7 @@ impl Run<'_> {
         self.calls.push(format!("create {descriptor:?}"));
         let texture = self.rig.device.create_texture(&descriptor).unwrap();
         self.textures
-            .push(TextureTwin { texture, bytes: vec![0; size.iter().product::<u32>() as usize] });
+            .push(ModelTexture { texture, bytes: vec![0; size.iter().product::<u32>() as usize] });
     }
 
     /// A box with its data. Each axis is often whole, so whole layers and full rows are likely.
@@ -73,25 +73,25 @@ impl Run<'_> {
         (origin, size, self.data(size.iter().product::<u32>().into()))
     }
 
-    fn write_box(&mut self, twin: &mut TextureTwin) {
-        let (origin, size, data) = self.any_box("queued", &twin.texture);
-        let corner = TexelCopyTextureInfo::new(&twin.texture).origin(origin);
+    fn write_box(&mut self, model: &mut ModelTexture) {
+        let (origin, size, data) = self.any_box("queued", &model.texture);
+        let corner = TexelCopyTextureInfo::new(&model.texture).origin(origin);
         let result =
             self.staged(|| self.rig.queue.write_texture(corner, &data, Default::default(), size));
         let written =
             result.as_ref().map_or_else(|error| error.bytes_written() as usize, |()| data.len());
-        twin.set(origin, size, &data[..written]);
+        model.set(origin, size, &data[..written]);
         self.unless_timed_out(result);
     }
 
-    fn write_box_in_an_encoder(&mut self, twin: &mut TextureTwin) {
-        let (origin, size, data) = self.any_box("encoded", &twin.texture);
-        let corner = TexelCopyTextureInfo::new(&twin.texture).origin(origin);
+    fn write_box_in_an_encoder(&mut self, model: &mut ModelTexture) {
+        let (origin, size, data) = self.any_box("encoded", &model.texture);
+        let corner = TexelCopyTextureInfo::new(&model.texture).origin(origin);
         let mut encoder = self.rig.device.create_command_encoder();
         let result = self.staged(|| encoder.write_texture(corner, &data, Default::default(), size));
         if self.unless_timed_out(result).is_some() {
             self.rig.queue.submit([encoder.finish().unwrap()]).unwrap();
-            twin.set(origin, size, &data);
+            model.set(origin, size, &data);
         }
     }
 }

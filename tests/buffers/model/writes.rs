@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use vkstage::*;
 
-use super::twin::{State, Twin};
+use super::buffer::{ModelBuffer, State};
 use super::{Run, Staging};
 use crate::common::*;
 use crate::support::*;
@@ -43,26 +43,26 @@ impl Run<'_> {
         };
         self.calls.push(format!("create {how}: {plain:?}"));
         if let Some(buffer) = self.unless_timed_out(created) {
-            let twin = Twin { buffer, bytes, state, views: Vec::new() };
-            self.buffers.push(Rc::new(RefCell::new(twin)));
+            let model = ModelBuffer { buffer, bytes, state, views: Vec::new() };
+            self.buffers.push(Rc::new(RefCell::new(model)));
         }
     }
 
     pub(super) fn write(&mut self) {
-        let Some(twin) = self.pick(Usage::COPY_DST) else { return };
-        let twin = &mut *twin.borrow_mut();
-        let mut range = self.range(twin.whole(), 4, 4);
+        let Some(model) = self.pick(Usage::COPY_DST) else { return };
+        let model = &mut *model.borrow_mut();
+        let mut range = self.range(model.whole(), 4, 4);
         // Writes that carry on from one another are merged, so runs of them matter.
         for _ in 0..self.rng.choice([1, 1, 2, 5]).unwrap() {
-            self.write_range(twin, range.start, range.end - range.start);
+            self.write_range(model, range.start, range.end - range.start);
             range = range.end..2 * range.end - range.start;
         }
     }
 
-    fn write_range(&mut self, twin: &mut Twin, offset: u64, size: u64) {
-        let (queue, buffer, mut data) = (&self.rig.queue, &twin.buffer, self.data(size));
+    fn write_range(&mut self, model: &mut ModelBuffer, offset: u64, size: u64) {
+        let (queue, buffer, mut data) = (&self.rig.queue, &model.buffer, self.data(size));
         let form = self.rng.choice(["plain", "plain", "elements", "try", "with", "list"]).unwrap();
-        self.calls.push(format!("write ({form}) {size} bytes to {twin} at {offset}"));
+        self.calls.push(format!("write ({form}) {size} bytes to {model} at {offset}"));
         let result = match form {
             "plain" => self.staged(|| queue.write_buffer(buffer, offset, &data)),
             "elements" => {
@@ -88,55 +88,55 @@ impl Run<'_> {
             }
         };
         match result {
-            _ if !twin.is_available() || offset + size > buffer.size() => {
+            _ if !model.is_available() || offset + size > buffer.size() => {
                 assert_eq!(kind(result), ErrorKind::Validation);
             }
-            Ok(()) => twin.set(offset, &data),
+            Ok(()) => model.set(offset, &data),
             Err(error) if form == "try" && self.staging != Staging::Roomy => {
                 let could_never_fit = error.kind() == ErrorKind::OutOfMemory;
                 assert!(could_never_fit || error.kind() == ErrorKind::Timeout, "{error}");
                 assert!(!could_never_fit || size > SMALLEST_CAP / 2, "{error}");
             }
             Err(error) => {
-                twin.set(offset, &data[..error.bytes_written() as usize]);
+                model.set(offset, &data[..error.bytes_written() as usize]);
                 self.unless_timed_out::<()>(Err(error));
             }
         }
     }
 
     pub(super) fn read(&mut self) {
-        let Some(twin) = self.pick(Usage::all()) else { return };
-        let (rig, twin) = (self.rig, twin.borrow());
-        let range = if self.rng.bool() { twin.whole() } else { self.range(twin.whole(), 1, 1) };
-        self.calls.push(format!("read {range:?} of {twin}"));
-        let read = rig.releasing_on_demand(|| rig.queue.read_buffer(&twin.buffer, range.clone()));
-        if !twin.is_available() {
+        let Some(model) = self.pick(Usage::all()) else { return };
+        let (rig, model) = (self.rig, model.borrow());
+        let range = if self.rng.bool() { model.whole() } else { self.range(model.whole(), 1, 1) };
+        self.calls.push(format!("read {range:?} of {model}"));
+        let read = rig.releasing_on_demand(|| rig.queue.read_buffer(&model.buffer, range.clone()));
+        if !model.is_available() {
             assert_eq!(kind(read), ErrorKind::Validation);
         } else if let Some(bytes) = self.unless_timed_out(read) {
-            assert_bytes(&bytes, twin.get(&range));
+            assert_bytes(&bytes, model.get(&range));
         }
     }
 
     pub(super) fn destroy(&mut self) {
-        let Some(twin) = self.pick(Usage::all()) else { return };
-        self.calls.push(format!("destroy {}", twin.borrow()));
-        twin.borrow_mut().destroy();
+        let Some(model) = self.pick(Usage::all()) else { return };
+        self.calls.push(format!("destroy {}", model.borrow()));
+        model.borrow_mut().destroy();
     }
 
     pub(super) fn drop_buffer(&mut self) {
-        let twin = self.buffers.swap_remove(self.rng.usize(..self.buffers.len()));
-        self.calls.push(format!("drop {}", twin.borrow()));
+        let model = self.buffers.swap_remove(self.rng.usize(..self.buffers.len()));
+        self.calls.push(format!("drop {}", model.borrow()));
         // If an encoder still uses the buffer, nothing happens to it yet.
-        let Some(mut twin) = Rc::into_inner(twin).map(RefCell::into_inner) else { return };
-        for (range, view) in std::mem::take(&mut twin.views) {
-            self.orphans.push((view, twin.get(&range).to_vec()));
+        let Some(mut model) = Rc::into_inner(model).map(RefCell::into_inner) else { return };
+        for (range, view) in std::mem::take(&mut model.views) {
+            self.orphans.push((view, model.get(&range).to_vec()));
         }
         if self.orphans.len() > 2 {
             let (view, bytes) = self.orphans.remove(0);
             assert_bytes(view.bytes(), &bytes);
         }
-        drop(twin.buffer);
-        if let State::Pending(request, ..) = twin.state {
+        drop(model.buffer);
+        if let State::Pending(request, ..) = model.state {
             assert_eq!(kind(request.wait()), ErrorKind::Aborted);
         }
     }

@@ -6,7 +6,7 @@ use super::*;
 fn a_family_runs_only_its_own_commands() {
     use vk::PipelineStageFlags as Stage;
     let rig = three_queues();
-    let lanes = Lane::all(&rig);
+    let test_queues = TestQueue::all(&rig);
     let [from, to] = [(); 2].map(|()| rig.bound_image(texture_info()));
     let bytes = rig.bound_image(texture_info().format(vk::Format::R8_UNORM));
     let buffer = shared_buffer(&rig, &[MAIN, TRANSFER, COMPUTE]);
@@ -18,10 +18,10 @@ fn a_family_runs_only_its_own_commands() {
         dst_offsets: corners,
     };
     let runs_only_on = |families: &[u32], command: &dyn Fn(&Encoder)| {
-        for lane in &lanes {
+        for test_queue in &test_queues {
             let before = rig.emulator.violations().len();
-            lane.record(command);
-            if !families.contains(&lane.family) {
+            test_queue.record(command);
+            if !families.contains(&test_queue.family) {
                 rig.claim_violation("cannot run");
             } else {
                 assert_eq!(rig.emulator.violations()[before..], [""; 0]);
@@ -73,7 +73,7 @@ fn a_family_runs_only_its_own_commands() {
             runs_only_on(families, &|it| it.device.cmd_pipeline_barrier2(it.raw, &info));
         }
     }
-    lanes[1].submit_recorded(None, lanes[0].record(|_| ()), vk::Fence::null());
+    test_queues[1].submit_recorded(None, test_queues[0].record(|_| ()), vk::Fence::null());
     rig.claim_violation("queue 0 of family 1 cannot run COMMAND_BUFFER");
 }
 
@@ -105,7 +105,8 @@ fn image_copies_keep_to_the_granularity() {
         gpu.queue_families[1].min_image_transfer_granularity =
             vk::Extent3D { width, height, depth };
         let rig = with_queues(gpu, &[(TRANSFER, 1)]);
-        let (lane, buffer) = (Lane::new(&rig, TRANSFER), rig.buffer(NVIDIA_HOST, 4096).unwrap());
+        let (test_queue, buffer) =
+            (TestQueue::new(&rig, TRANSFER), rig.buffer(NVIDIA_HOST, 4096).unwrap());
         for &(format, mip_level, [x, y], [width, height], fits) in cases {
             let info = texture_info().extent(IMAGE_EXTENT.width(72).height(40)).mip_levels(3);
             let [image, other] = [(); 2].map(|()| rig.bound_image(info.format(format)));
@@ -120,9 +121,9 @@ fn image_copies_keep_to_the_granularity() {
                 true => assert_eq!(rig.emulator.violations()[before..], [""; 0]),
                 false => rig.claim_violation("granularity"),
             };
-            lane.record(|it| it.upload(buffer, image, region));
+            test_queue.record(|it| it.upload(buffer, image, region));
             judge();
-            lane.record(|it| it.download(image, buffer, region));
+            test_queue.record(|it| it.download(image, buffer, region));
             judge();
             // The source starts at 0, so only the target can be off by its corner alone.
             if (width, height) == (64, 8) {
@@ -130,7 +131,7 @@ fn image_copies_keep_to_the_granularity() {
                 let copy = vk::ImageCopy::default().src_subresource(layers).dst_subresource(layers);
                 let copy = [copy.dst_offset(at).extent(extent)];
                 // SAFETY: the region is within both images.
-                lane.record(|it| unsafe {
+                test_queue.record(|it| unsafe {
                     it.device.cmd_copy_image(it.raw, other, READ, image, WRITTEN, &copy)
                 });
                 judge();

@@ -84,7 +84,7 @@ fn each_queue_has_a_handle_of_its_own_and_no_other_can_be_had() {
         rig.claim_violation("CONCURRENT needs two or more different queue families below 3");
     }
 
-    let validated = Validated::new(&rig.emulator.entry(), &[]).unwrap();
+    let validated = ValidatedInstance::new(&rig.emulator.entry(), &[]).unwrap();
     for (families, rule) in [
         (&[(TRANSFER, 3)][..], "family 1 has 2 queues, and 3 were asked for"),
         (&[(3, 1)], "family 3 has 0 queues"),

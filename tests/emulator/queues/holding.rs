@@ -9,7 +9,7 @@ use super::*;
 #[test]
 fn each_queue_is_held_by_itself() {
     let rig = three_queues();
-    let (emulator, [main, transfer, _]) = (&rig.emulator, Lane::all(&rig));
+    let (emulator, [main, transfer, _]) = (&rig.emulator, TestQueue::all(&rig));
     let buffer = shared_buffer(&rig, &[MAIN, TRANSFER]);
     let state = || {
         let held = [emulator.held(), emulator.held_on(MAIN, 0), emulator.held_on(TRANSFER, 0)];
@@ -37,10 +37,11 @@ fn each_queue_is_held_by_itself() {
 #[test]
 fn a_wait_stops_only_its_own_queue() {
     let rig = three_queues();
-    let [main, transfer, compute] = Lane::all(&rig);
-    let (buffer, gate) = (shared_buffer(&rig, &[MAIN, TRANSFER, COMPUTE]), rig.timeline().unwrap());
+    let [main, transfer, compute] = TestQueue::all(&rig);
+    let (buffer, host_timeline) =
+        (shared_buffer(&rig, &[MAIN, TRANSFER, COMPUTE]), rig.timeline().unwrap());
     compute.submit(Some((main.done, 2)), |it| it.fill(buffer, 0..4, 3));
-    main.submit(Some((gate, 1)), |it| it.fill(buffer, 0..4, 1));
+    main.submit(Some((host_timeline, 1)), |it| it.fill(buffer, 0..4, 1));
     main.submit(None, |it| it.fill(buffer, 0..4, 2));
     transfer.submit(None, |it| it.fill(buffer, 4..8, 4));
     transfer.idle();
@@ -48,11 +49,11 @@ fn a_wait_stops_only_its_own_queue() {
     thread::scope(|scope| {
         scope.spawn(|| compute.idle());
         wait_until(|| rig.emulator.waiters() == 1);
-        rig.signal(gate, 1).unwrap();
+        rig.signal(host_timeline, 1).unwrap();
     });
     assert_eq!(buffer.read()[0], 3);
 
-    main.submit(Some((gate, 2)), |it| it.fill(buffer, 0..4, 5));
+    main.submit(Some((host_timeline, 2)), |it| it.fill(buffer, 0..4, 5));
     rig.emulator.lose_device();
     assert_eq!(rig.wait(main.done, 3, u64::MAX), Err(vk::Result::ERROR_DEVICE_LOST));
 }
@@ -60,11 +61,11 @@ fn a_wait_stops_only_its_own_queue() {
 #[test]
 fn the_batches_of_one_call_go_apart_and_binary_semaphores_order_them() {
     let rig = three_queues();
-    let [main, transfer, _] = Lane::all(&rig);
+    let [main, transfer, _] = TestQueue::all(&rig);
     let (buffer, fence) = (shared_buffer(&rig, &[MAIN, TRANSFER]), rig.fence().unwrap());
     let binary = [rig.semaphore(vk::SemaphoreType::BINARY).unwrap()];
     let [first, second, third] = [(&main, 1), (&transfer, 2), (&main, 3)]
-        .map(|(lane, byte)| lane.record(|it| it.fill(buffer, 0..4, byte)));
+        .map(|(test_queue, byte)| test_queue.record(|it| it.fill(buffer, 0..4, byte)));
     let stages = [vk::PipelineStageFlags::TRANSFER];
     let (first, second, third, done) = ([first], [second], [third], [transfer.done]);
     let mut waited = vk::TimelineSemaphoreSubmitInfo::default().wait_semaphore_values(&[1]);
@@ -93,7 +94,7 @@ fn the_batches_of_one_call_go_apart_and_binary_semaphores_order_them() {
 #[test]
 fn a_call_that_waits_for_its_own_signal_goes_to_the_driver_whole() {
     let rig = three_queues();
-    let (main, fence) = (Lane::new(&rig, MAIN), rig.fence().unwrap());
+    let (main, fence) = (TestQueue::new(&rig, MAIN), rig.fence().unwrap());
     let done = [main.done];
     let mut signalled = vk::TimelineSemaphoreSubmitInfo::default().signal_semaphore_values(&[1]);
     let mut waited = vk::TimelineSemaphoreSubmitInfo::default().wait_semaphore_values(&[1]);

@@ -17,7 +17,7 @@ const MAIN: u32 = 0;
 const TRANSFER: u32 = 1;
 const COMPUTE: u32 = 2;
 
-const NO_HANDOVER: [u32; 2] = [vk::QUEUE_FAMILY_IGNORED; 2];
+const NO_OWNERSHIP_TRANSFER: [u32; 2] = [vk::QUEUE_FAMILY_IGNORED; 2];
 const READ: Layout = Layout::TRANSFER_SRC_OPTIMAL;
 const WRITTEN: Layout = Layout::TRANSFER_DST_OPTIMAL;
 const TO_WRITE: [Layout; 2] = [Layout::UNDEFINED, WRITTEN];
@@ -28,7 +28,7 @@ fn three_queues() -> Rig {
 }
 
 /// The first queue of a family. Its nth submission signals `done` with n.
-struct Lane<'a> {
+struct TestQueue<'a> {
     rig: &'a Rig,
     family: u32,
     queue: Mutex<vk::Queue>,
@@ -38,7 +38,7 @@ struct Lane<'a> {
 
 type Signal = (vk::Semaphore, u64);
 
-impl<'a> Lane<'a> {
+impl<'a> TestQueue<'a> {
     fn new(rig: &'a Rig, family: u32) -> Self {
         // SAFETY: the emulator checks that the device has this queue.
         let queue = Mutex::new(unsafe { rig.device.get_device_queue(family, 0) });
@@ -185,7 +185,7 @@ impl Encoder<'_> {
     }
 
     fn change_layout(&self, image: vk::Image, layouts: [Layout; 2]) {
-        self.image_barrier(Version::Original, MAIN, image, NO_HANDOVER, layouts);
+        self.image_barrier(Version::Original, MAIN, image, NO_OWNERSHIP_TRANSFER, layouts);
     }
 
     fn buffer_barrier(&self, buffer: Buffer, bytes: Range<u64>, [from, to]: [u32; 2]) {

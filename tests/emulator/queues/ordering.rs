@@ -7,7 +7,7 @@ const UNORDERED: &str = "no semaphore or host wait after a write by queue 0 of f
 #[test]
 fn a_use_needs_a_semaphore_or_a_host_that_saw_the_write_finish() {
     let rig = three_queues();
-    let [main, transfer, compute] = Lane::all(&rig);
+    let [main, transfer, compute] = TestQueue::all(&rig);
     let [written, seen] = [(); 2].map(|()| shared_buffer(&rig, &[MAIN, TRANSFER]));
     // `between` gives what the reader waits for.
     let write_then_read = |between: &dyn Fn(Signal, vk::Fence) -> Option<Signal>| {
@@ -46,7 +46,7 @@ fn a_use_needs_a_semaphore_or_a_host_that_saw_the_write_finish() {
     rig.emulator.hold_queue(TRANSFER, 0);
     let (done, value) = transfer.submit(None, |it| it.fill(written, 0..4, 1));
     assert_eq!(rig.wait(done, value, 0), Err(vk::Result::TIMEOUT));
-    main.run(|it| it.buffer_barrier(written, 0..4, NO_HANDOVER));
+    main.run(|it| it.buffer_barrier(written, 0..4, NO_OWNERSHIP_TRANSFER));
     main.run(|it| it.copy(written, seen, 0..4));
     rig.claim_violation(UNORDERED);
 }
@@ -54,7 +54,7 @@ fn a_use_needs_a_semaphore_or_a_host_that_saw_the_write_finish() {
 #[test]
 fn only_the_bytes_and_subresources_that_were_written_count() {
     let rig = three_queues();
-    let [main, transfer, _] = Lane::all(&rig);
+    let [main, transfer, _] = TestQueue::all(&rig);
     let [buffer, other] = [(); 2].map(|()| shared_buffer(&rig, &[MAIN, TRANSFER]));
     let info = texture_info().mip_levels(2).sharing_mode(vk::SharingMode::CONCURRENT);
     let image = rig.bound_image(info.queue_family_indices(&[MAIN, TRANSFER]));
@@ -84,7 +84,7 @@ fn only_the_bytes_and_subresources_that_were_written_count() {
 #[test]
 fn a_secondary_command_buffer_counts_where_it_runs() {
     let rig = three_queues();
-    let ([main, transfer, _], device) = (Lane::all(&rig), &rig.device);
+    let ([main, transfer, _], device) = (TestQueue::all(&rig), &rig.device);
     let buffer = shared_buffer(&rig, &[MAIN, TRANSFER]);
     let info = vk::CommandBufferAllocateInfo::default()
         .command_pool(rig.commands_for(TRANSFER).unwrap().pool)

@@ -8,7 +8,7 @@ const TO_READ: [Layout; 2] = [WRITTEN, READ];
 #[test]
 fn an_image_is_released_and_acquired_with_one_change_of_layout() {
     let rig = three_queues();
-    let [main, transfer, compute] = Lane::all(&rig);
+    let [main, transfer, compute] = TestQueue::all(&rig);
     let [source, seen] = [(); 2].map(|()| shared_buffer(&rig, &[MAIN, TRANSFER]));
     source.set(7);
     for version in [Version::Original, Version::Two] {
@@ -67,7 +67,7 @@ fn an_image_is_released_and_acquired_with_one_change_of_layout() {
 #[test]
 fn a_buffer_is_owned_by_the_byte() {
     let rig = three_queues();
-    let [main, transfer, compute] = Lane::all(&rig);
+    let [main, transfer, compute] = TestQueue::all(&rig);
     let (buffer, seen) =
         (rig.buffer(NVIDIA_HOST, 256).unwrap(), shared_buffer(&rig, &[MAIN, TRANSFER]));
     let read = |bytes| main.run(|it| it.copy(buffer, seen, bytes));
@@ -93,11 +93,11 @@ fn a_buffer_is_owned_by_the_byte() {
 #[test]
 fn a_barrier_that_changes_nothing_is_no_use() {
     let rig = three_queues();
-    let [main, transfer, _] = Lane::all(&rig);
+    let [main, transfer, _] = TestQueue::all(&rig);
     let buffer = rig.buffer(NVIDIA_HOST, 256).unwrap();
     transfer.run(|it| it.fill(buffer, 0..256, 1));
     main.run(|it| {
-        it.buffer_barrier(buffer, 0..256, NO_HANDOVER);
+        it.buffer_barrier(buffer, 0..256, NO_OWNERSHIP_TRANSFER);
         it.fill(buffer, 0..256, 2);
     });
     // Nor does a CONCURRENT buffer change hands, so this acquire needs no release.
@@ -109,7 +109,7 @@ fn a_barrier_that_changes_nothing_is_no_use() {
 #[test]
 fn a_family_that_renders_may_have_replaced_what_it_can_render_to() {
     let rig = three_queues();
-    let [main, transfer, _] = Lane::all(&rig);
+    let [main, transfer, _] = TestQueue::all(&rig);
     let release_from_main = |usage| {
         let image = rig.bound_image(texture_info().usage(texture_info().usage | usage));
         transfer.run(|it| it.change_layout(image, TO_WRITE));

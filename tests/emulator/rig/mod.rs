@@ -22,7 +22,7 @@ use ash::{
 use vkstage::emulator::{Emulator, GpuLayout};
 
 pub use child::in_own_process;
-pub use validated::Validated;
+pub use validated::ValidatedInstance;
 
 /// Indices into the built-in layouts' memory types.
 pub const NVIDIA_VIDEO: u32 = 1;
@@ -41,7 +41,7 @@ pub fn emulate(layout: GpuLayout) -> Emulator {
 
 pub fn with_queues(layout: GpuLayout, families: &[(u32, usize)]) -> Rig {
     let emulator = emulate(layout);
-    let validated = Validated::new(&emulator.entry(), &[]).unwrap();
+    let validated = ValidatedInstance::new(&emulator.entry(), &[]).unwrap();
     Rig::with_queues(&emulator, validated, &[], families).unwrap()
 }
 
@@ -96,7 +96,7 @@ pub struct Rig {
     pub physical: vk::PhysicalDevice,
     pub device: ash::Device,
     pub queue: Mutex<vk::Queue>,
-    validated: Option<Validated>,
+    validated: Option<ValidatedInstance>,
     cleanups: Mutex<Vec<Cleanup>>,
     claimed_violations: Mutex<usize>,
     /// Whether other rigs use the emulator, so that its live objects are not this one's leaks.
@@ -109,12 +109,12 @@ impl Rig {
     }
 
     pub fn on(emulator: &Emulator) -> VkResult<Self> {
-        Self::with(emulator, Validated::new(&emulator.entry(), &[])?, &[])
+        Self::with(emulator, ValidatedInstance::new(&emulator.entry(), &[])?, &[])
     }
 
     pub fn with(
         emulator: &Emulator,
-        validated: Validated,
+        validated: ValidatedInstance,
         extensions: &[&std::ffi::CStr],
     ) -> VkResult<Self> {
         Self::with_queues(emulator, validated, extensions, &[(0, 1)])
@@ -123,7 +123,7 @@ impl Rig {
     /// The rig's own queue is the first of the first of `families`.
     pub fn with_queues(
         emulator: &Emulator,
-        validated: Validated,
+        validated: ValidatedInstance,
         extensions: &[&std::ffi::CStr],
         families: &[(u32, usize)],
     ) -> VkResult<Self> {

@@ -26,14 +26,14 @@ unsafe extern "system" fn collect(
 }
 
 /// An instance under the validation layer, with its synchronization checks on.
-pub struct Validated {
+pub struct ValidatedInstance {
     pub instance: ash::Instance,
     pub messages: Box<Messages>,
     debug: ash::ext::debug_utils::Instance,
     messenger: vk::DebugUtilsMessengerEXT,
 }
 
-impl Validated {
+impl ValidatedInstance {
     pub fn new(entry: &ash::Entry, extra: &[&std::ffi::CStr]) -> VkResult<Self> {
         use vk::{
             DebugUtilsMessageSeverityFlagsEXT as Severity, DebugUtilsMessageTypeFlagsEXT as Kind,
@@ -103,7 +103,7 @@ impl Validated {
     }
 }
 
-impl Drop for Validated {
+impl Drop for ValidatedInstance {
     fn drop(&mut self) {
         // SAFETY: the devices are gone, and nothing uses the instance after this.
         unsafe {

@@ -1,8 +1,8 @@
 //! Just enough of an engine to test with.
 
 mod canvas;
+mod engine_device;
 mod extensions;
-mod host;
 mod spy;
 
 use std::any::Any;
@@ -14,8 +14,8 @@ use bytemuck::cast_slice;
 use vkstage::*;
 
 pub use canvas::Canvas;
+pub use engine_device::EngineDevice;
 pub use extensions::{properties, rigs_with};
-pub use host::Host;
 pub use spy::{Command, Spy};
 
 use crate::common::{COPY, Rig, pattern};

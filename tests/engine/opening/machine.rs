@@ -43,7 +43,7 @@ pub fn open(rig: &Rig, gpus: &[Gpu], descriptor: DeviceDescriptor<'_>) -> Result
     let entry = unsafe { ash::Entry::from_static_fn(ash::StaticFn { get_instance_proc_addr }) };
     // An empty name overrides `VKSTAGE_DEVICE`.
     let name = descriptor.device.unwrap_or("");
-    Device::new(&descriptor.device(name).entry(entry).validation(rig.audit.log.clone()))
+    Device::new(&descriptor.device(name).entry(entry).validation(rig.teardown_check.log.clone()))
 }
 
 fn machine() -> Machine {

@@ -271,7 +271,7 @@ fn a_slice_of_a_3d_render_attachment_can_be_viewed_for_drawing() {
         .subresource_range(first_subresource().base_array_layer(3));
     // SAFETY: the image is live, and outlives the engine's view.
     unsafe { engine.own(engine.vk.create_image_view(&info, None).unwrap()) };
-    assert_eq!(rig.audit.log.take(), [""; 0]);
+    assert_eq!(rig.teardown_check.log.take(), [""; 0]);
 }
 
 #[test]

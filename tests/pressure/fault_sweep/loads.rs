@@ -4,7 +4,7 @@ use vkstage::emulator::Fault;
 use vkstage::*;
 
 use super::{NthFault, sweep};
-use crate::loader::{cramped, load_pattern};
+use crate::loader::{load_pattern, small_cap_loader};
 use crate::support::*;
 
 const SIZE: u64 = 80 * KIB;
@@ -49,7 +49,7 @@ fn every_fault_ends_a_load_cleanly_or_not_at_all() {
         let [runs, errors] = sweep(&machine.emulator, fault, |fault| {
             let device = machine.open(untimed()).unwrap();
             machine.emulator.fail(fault);
-            let errors = match device.create_loader(&cramped()) {
+            let errors = match device.create_loader(&small_cap_loader()) {
                 Ok(loader) => {
                     let errors = load_both(&machine, &device, &loader);
                     if expected == ErrorKind::OutOfMemory {

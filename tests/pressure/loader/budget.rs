@@ -2,7 +2,7 @@
 
 use vkstage::*;
 
-use super::cramped;
+use super::small_cap_loader;
 use crate::support::*;
 
 fn fitting(size: u64) -> BufferDescriptor<'static> {
@@ -43,7 +43,8 @@ fn what_is_left_follows_the_drivers_budget_or_else_the_heap() {
 #[test]
 fn a_resource_that_must_fit_neither_spills_nor_waits_nor_takes_the_frames_staging() {
     let rig = Rig::with(with_video_memory(8 * MIB), untimed());
-    let (full, loader) = (rig.buffer(8 * MIB, COPY), rig.device.create_loader(&cramped()).unwrap());
+    let (full, loader) =
+        (rig.buffer(8 * MIB, COPY), rig.device.create_loader(&small_cap_loader()).unwrap());
     rig.hold();
     rig.queue.write_buffer(&full, 0, &[1u32]).unwrap();
     rig.queue.submit([]).unwrap();

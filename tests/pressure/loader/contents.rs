@@ -6,14 +6,14 @@ use std::sync::Arc;
 use vkstage::ash::vk::{self, Format, ImageLayout};
 use vkstage::*;
 
-use super::{cramped, file_of, load, load_pattern};
+use super::{file_of, load, load_pattern, small_cap_loader};
 use crate::heap;
 use crate::support::*;
 
 /// Gives a few bytes at a time, and is interrupted in between.
-struct Stuttering(Cursor<Vec<u8>>, bool);
+struct InterruptedReader(Cursor<Vec<u8>>, bool);
 
-impl Read for Stuttering {
+impl Read for InterruptedReader {
     fn read(&mut self, out: &mut [u8]) -> std::io::Result<usize> {
         self.1 = !self.1;
         let most = out.len().min(7001);
@@ -30,8 +30,10 @@ fn each_source_fills_a_buffer_of_any_size() {
     let _watchdog = watchdog();
     for rig in all_gpus() {
         for transfer_queue in [true, false] {
-            let loader =
-                rig.device.create_loader(&cramped().transfer_queue(transfer_queue)).unwrap();
+            let loader = rig
+                .device
+                .create_loader(&small_cap_loader().transfer_queue(transfer_queue))
+                .unwrap();
             for size in [0, 5, 150 * KIB + 2] {
                 let (data, half) = (pattern(size, size), size / 2);
                 let (front, back) = data.split_at(half as usize);
@@ -40,7 +42,10 @@ fn each_source_fills_a_buffer_of_any_size() {
                 let sources = [
                     LoadSource::slice(data.clone()),
                     LoadSource::with(move |writer| writer.extend(copy)),
-                    LoadSource::reader(Stuttering(Cursor::new([&data[..], &[9]].concat()), false)),
+                    LoadSource::reader(InterruptedReader(
+                        Cursor::new([&data[..], &[9]].concat()),
+                        false,
+                    )),
                     LoadSource::file(file.clone(), 3..3 + size),
                     LoadSource::file_ranges(file, [end - half..end, 3 + size..end - half]),
                 ];
@@ -62,7 +67,7 @@ fn each_source_fills_a_buffer_of_any_size() {
 #[test]
 fn what_a_closure_leaves_is_zero() {
     for rig in any_of(BOTH_KINDS.map(layout), untimed()) {
-        let loader = rig.device.create_loader(&cramped()).unwrap();
+        let loader = rig.device.create_loader(&small_cap_loader()).unwrap();
         drop(load_pattern(&loader, 1, 100 * KIB).wait());
         let load = load(&loader, 100 * KIB, LoadSource::with(|writer| writer.push(7u8)));
         let buffer = pollster::block_on(load).unwrap();
@@ -138,7 +143,7 @@ fn a_texture_takes_all_its_levels_and_layers_at_any_granularity() {
     for rig in
         real_and([layout("nvidia"), layout("amd-rebar"), layout("mali"), whole_levels], untimed())
     {
-        let loader = rig.device.create_loader(&cramped()).unwrap();
+        let loader = rig.device.create_loader(&small_cap_loader()).unwrap();
         let solid = |size| sampled(size, Format::R8_UINT, 3).dimension(TextureDimension::D3);
         let mut unsampled = sampled([333, 77, 1], Format::R8_UINT, 2);
         unsampled.usage = TextureUsage::COPY_SRC;
@@ -164,7 +169,7 @@ fn a_texture_takes_all_its_levels_and_layers_at_any_granularity() {
 #[test]
 fn textures_are_acquired_together_once_and_only_if_they_are_used() {
     let rig = Rig::on("amd-rebar");
-    let loader = rig.device.create_loader(&cramped()).unwrap();
+    let loader = rig.device.create_loader(&small_cap_loader()).unwrap();
     let load = |_| {
         let source = LoadSource::slice([5u32]);
         loader
@@ -207,7 +212,7 @@ fn an_engine_lends_a_queue_of_any_family() {
         {
             let raw = raw.clone().transfer_queue(host.get_device_queue(family, 1), family);
             let device = Device::from_raw(raw.other_queue_families(others), &untimed()).unwrap();
-            let loader = device.create_loader(&cramped()).unwrap();
+            let loader = device.create_loader(&small_cap_loader()).unwrap();
             check_texture(
                 &device,
                 &loader,

@@ -9,7 +9,7 @@ use vkstage::ash::vk;
 use vkstage::emulator::Habit;
 use vkstage::*;
 
-use super::{cramped, file_of, load, load_and_pause, load_pattern};
+use super::{file_of, load, load_and_pause, load_pattern, small_cap_loader};
 use crate::support::*;
 
 const SIZE: u64 = 200 * KIB;
@@ -31,7 +31,7 @@ fn until_nothing_is_used(device: &Device) {
 fn a_bad_source_ends_its_own_load_and_no_other() {
     let _watchdog = watchdog();
     for rig in any_of(BOTH_KINDS.map(layout), untimed()) {
-        let loader = rig.device.create_loader(&cramped()).unwrap();
+        let loader = rig.device.create_loader(&small_cap_loader()).unwrap();
         let some = || io::Cursor::new(pattern(1, GIVEN));
         let after_some = |end: fn(&mut Writer<'_>) -> Result<()>| {
             LoadSource::with(move |writer| {
@@ -84,7 +84,7 @@ fn a_bad_source_ends_its_own_load_and_no_other() {
 #[test]
 fn a_bad_request_is_refused_at_the_call() {
     let rig = Rig::real();
-    let loader = rig.device.create_loader(&cramped()).unwrap();
+    let loader = rig.device.create_loader(&small_cap_loader()).unwrap();
     let buffer = |descriptor, bytes| {
         loader.load_buffer(&descriptor, LoadSource::slice(zeros(bytes))).map(drop)
     };
@@ -101,9 +101,12 @@ fn a_bad_request_is_refused_at_the_call() {
         (buffer(BufferDescriptor::new(8, Usage::empty()), 8), "the usage is empty"),
         (texture(rgba(2, 2).mip_level_count(2), 16), "the resource takes 20"),
         (texture(rgba(20_000, 1), 80_000), "a row of 80000 bytes"),
-        (rig.device.create_loader(&cramped().threads(0)).map(drop), "threads 0"),
-        (rig.device.create_loader(&cramped().staging_cap(1)).map(drop), "staging_cap 1"),
-        (rig.device.create_loader(&cramped().bytes_per_submit(0)).map(drop), "bytes_per_submit 0"),
+        (rig.device.create_loader(&small_cap_loader().threads(0)).map(drop), "threads 0"),
+        (rig.device.create_loader(&small_cap_loader().staging_cap(1)).map(drop), "staging_cap 1"),
+        (
+            rig.device.create_loader(&small_cap_loader().bytes_per_submit(0)).map(drop),
+            "bytes_per_submit 0",
+        ),
     ] {
         let error = refused.unwrap_err();
         assert!(
@@ -116,7 +119,7 @@ fn a_bad_request_is_refused_at_the_call() {
 #[test]
 fn a_lack_of_memory_ends_the_load_that_does_not_fit() {
     let rig = Rig::with(with_video_memory(8 * MIB), untimed().spill(false));
-    let loader = rig.device.create_loader(&cramped()).unwrap();
+    let loader = rig.device.create_loader(&small_cap_loader()).unwrap();
     let never_run = LoadSource::with(|_| unreachable!());
     let (large, small) = (load(&loader, 9 * MIB, never_run), load_pattern(&loader, 1, KIB));
     assert_eq!(kind(large.wait()), ErrorKind::OutOfMemory);
@@ -132,7 +135,8 @@ fn a_lost_device_ends_loads_at_every_stage() {
         (Habit::SilentLoss, true),
     ] {
         let rig = Rig::with(layout("nvidia"), untimed());
-        let loader = rig.device.create_loader(&cramped().transfer_queue(transfer_queue)).unwrap();
+        let loader =
+            rig.device.create_loader(&small_cap_loader().transfer_queue(transfer_queue)).unwrap();
         rig.emulator().set_habit(habit, true);
         rig.hold();
         let loads = [KIB, MIB, KIB].map(|size| load_pattern(&loader, 1, size));
@@ -149,7 +153,7 @@ fn a_lost_device_ends_loads_at_every_stage() {
 fn dropping_a_load_stops_its_source_and_frees_its_memory() {
     let _watchdog = watchdog();
     for rig in any_of(["nvidia", "intel"].map(layout), untimed()) {
-        let loader = rig.device.create_loader(&cramped()).unwrap();
+        let loader = rig.device.create_loader(&small_cap_loader()).unwrap();
         let (paused, resume) = load_and_pause(&loader, 20 * KIB, 9 * MIB);
         let waiting = load(&loader, 4, LoadSource::with(|_| std::process::abort()));
         assert!(rig.device.memory_report().total().used >= 9 * MIB);
@@ -173,7 +177,7 @@ fn dropping_a_load_stops_its_source_and_frees_its_memory() {
 fn a_cancelled_loads_memory_waits_for_the_copies_that_the_gpu_has() {
     let _watchdog = watchdog();
     let rig = Rig::on("nvidia");
-    let loader = rig.device.create_loader(&cramped()).unwrap();
+    let loader = rig.device.create_loader(&small_cap_loader()).unwrap();
     rig.hold();
     let load = load_pattern(&loader, 1, MIB);
     until(|| rig.emulator().held() > 0);
@@ -189,15 +193,17 @@ fn a_cancelled_loads_memory_waits_for_the_copies_that_the_gpu_has() {
 fn a_load_keeps_its_loader_and_the_last_handle_can_go_on_any_thread() {
     let _watchdog = watchdog();
     let rig = Rig::like("nvidia", untimed());
-    let create = || rig.device.create_loader(&cramped().submit_after(FOREVER)).unwrap();
+    let create = || rig.device.create_loader(&small_cap_loader().submit_after(FOREVER)).unwrap();
     let load = load_pattern(&create(), 1, SIZE);
     assert_same(&rig.read(&load.wait().unwrap()), &pattern(1, SIZE));
     drop(load);
 
     // Its copies wait for a submit that never comes.
     rig.queue.submit([]).unwrap();
-    let loader =
-        rig.device.create_loader(&cramped().transfer_queue(false).submit_after(FOREVER)).unwrap();
+    let loader = rig
+        .device
+        .create_loader(&small_cap_loader().transfer_queue(false).submit_after(FOREVER))
+        .unwrap();
     let (staged, load) = (rig.device.counters().bytes_staged, load_pattern(&loader, 1, SIZE));
     until(|| rig.device.counters().bytes_staged == staged + 64 * KIB);
     drop((load, loader));
@@ -205,7 +211,7 @@ fn a_load_keeps_its_loader_and_the_last_handle_can_go_on_any_thread() {
     rig.wait_idle();
 
     let machine = Machine::new(layout("nvidia"));
-    let loader = machine.open(untimed()).unwrap().create_loader(&cramped()).unwrap();
+    let loader = machine.open(untimed()).unwrap().create_loader(&small_cap_loader()).unwrap();
     let (give, take) = mpsc::channel::<Load<Buffer>>();
     let source = LoadSource::with(move |_| take.recv().map(drop).map_err(Error::aborted));
     let load = super::load(&loader, 4, source);
@@ -219,7 +225,7 @@ fn a_load_keeps_its_loader_and_the_last_handle_can_go_on_any_thread() {
 fn waiting_under_the_queues_lock_times_out_with_the_reason() {
     let _watchdog = watchdog();
     let rig = Rig::like("nvidia", untimed().stall_timeout(BRIEF));
-    let (loader, lock) = (rig.device.create_loader(&cramped()).unwrap(), rig.queue.lock());
+    let (loader, lock) = (rig.device.create_loader(&small_cap_loader()).unwrap(), rig.queue.lock());
     let load = load_pattern(&loader, 1, KIB);
     assert!(load.wait().unwrap_err().to_string().contains("release the queue's lock first"));
     drop(lock);
@@ -231,7 +237,7 @@ fn closing_the_device_ends_its_loads() {
     let _watchdog = watchdog();
     for transfer_queue in [true, false] {
         let rig = Rig::with(layout("nvidia"), untimed());
-        let descriptor = cramped().transfer_queue(transfer_queue).submit_after(FOREVER);
+        let descriptor = small_cap_loader().transfer_queue(transfer_queue).submit_after(FOREVER);
         let loader = rig.device.create_loader(&descriptor).unwrap();
         let endless = |_| load(&loader, 200 * MIB, LoadSource::reader(io::repeat(1)));
         rig.queue.submit([]).unwrap();
@@ -240,14 +246,15 @@ fn closing_the_device_ends_its_loads() {
         rig.device.clone().close().unwrap();
         assert_eq!(rig.emulator().leaks().len(), 2, "only the instance and the device are left");
         assert!(loads.iter().all(|load| load.wait().unwrap_err().to_string().contains("closed")));
-        assert_eq!(kind(rig.device.create_loader(&cramped())), ErrorKind::DeviceLost);
+        assert_eq!(kind(rig.device.create_loader(&small_cap_loader())), ErrorKind::DeviceLost);
     }
 }
 
 #[test]
 fn closing_under_the_queues_lock_ends_them_too() {
     let (_watchdog, rig) = (watchdog(), Rig::with(layout("nvidia"), untimed()));
-    let (loader, _lock) = (rig.device.create_loader(&cramped()).unwrap(), rig.queue.lock());
+    let (loader, _lock) =
+        (rig.device.create_loader(&small_cap_loader()).unwrap(), rig.queue.lock());
     let load = load_pattern(&loader, 1, MIB);
     until(|| rig.emulator().counts().copy_commands > 0);
     rig.device.clone().close().unwrap();
@@ -256,8 +263,8 @@ fn closing_under_the_queues_lock_ends_them_too() {
 
 #[test]
 fn a_source_that_waits_for_its_own_loader_times_out() {
-    let (_watchdog, rig) = (watchdog(), impatient("nvidia"));
-    let loader = rig.device.create_loader(&cramped()).unwrap();
+    let (_watchdog, rig) = (watchdog(), rig_with_brief_stalls("nvidia"));
+    let loader = rig.device.create_loader(&small_cap_loader()).unwrap();
     let inner = loader.clone();
     let source = LoadSource::with(move |_| load_pattern(&inner, 1, 64).wait().map(drop));
     let error = load(&loader, 4, source).wait().unwrap_err();
@@ -267,7 +274,7 @@ fn a_source_that_waits_for_its_own_loader_times_out() {
 #[test]
 fn a_load_finishes_while_a_write_that_is_being_filled_holds_up_every_submit() {
     let (_watchdog, rig) = (watchdog(), Rig::like("intel", untimed()));
-    let loader = rig.device.create_loader(&cramped().transfer_queue(false)).unwrap();
+    let loader = rig.device.create_loader(&small_cap_loader().transfer_queue(false)).unwrap();
     let waits: [fn(Load<Texture>) -> Result<Texture>; 2] =
         [|load| load.wait_timeout(Duration::from_secs(20)), pollster::block_on];
     for wait in waits {
@@ -300,7 +307,7 @@ fn a_loader_can_be_dropped_after_a_submit_that_found_the_device_lost_and_signall
     let (_watchdog, rig) = (watchdog(), Rig::real());
     // SAFETY: the stand-in does nothing, and the rig outlives the device and leaves it the queue.
     let device = unsafe { with_functions(&rig, |v1_0, _| v1_0.queue_submit = lost) };
-    let (queue, descriptor) = (device.queue(), cramped().transfer_queue(false));
+    let (queue, descriptor) = (device.queue(), small_cap_loader().transfer_queue(false));
     let (loader, lock) = (device.create_loader(&descriptor).unwrap(), queue.lock());
     let source = LoadSource::slice(pattern(1, 64));
     let load = loader.load_texture(&rgba(4, 4), TexelOrder::MipMajor, source).unwrap();

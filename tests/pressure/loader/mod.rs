@@ -13,7 +13,7 @@ use vkstage::*;
 use crate::support::*;
 
 /// Small enough that a few hundred kibibytes go round its staging several times.
-pub fn cramped() -> LoaderDescriptor {
+pub fn small_cap_loader() -> LoaderDescriptor {
     LoaderDescriptor::default().staging_cap(64 * KIB)
 }
 

@@ -4,7 +4,7 @@ use std::thread;
 
 use vkstage::*;
 
-use super::{cramped, load_and_pause, load_pattern};
+use super::{load_and_pause, load_pattern, small_cap_loader};
 use crate::support::*;
 
 /// The transfer queue of each layout that has one.
@@ -15,7 +15,8 @@ fn frames_go_on_while_the_transfer_queue_is_held() {
     let _watchdog = watchdog();
     for (gpu, family) in TRANSFER {
         let rig = Rig::with(layout(gpu), untimed().staging_cap(SMALLEST_CAP));
-        let (loader, emulator) = (rig.device.create_loader(&cramped()).unwrap(), rig.emulator());
+        let (loader, emulator) =
+            (rig.device.create_loader(&small_cap_loader()).unwrap(), rig.emulator());
         emulator.hold_queue(family, 0);
         let load = load_pattern(&loader, 1, MIB);
         until(|| rig.device.counters().bytes_staged == 64 * KIB && emulator.held_on(family, 0) > 0);
@@ -41,7 +42,8 @@ fn a_load_finishes_while_the_main_queue_is_held() {
     let _watchdog = watchdog();
     for (gpu, _) in TRANSFER {
         let rig = Rig::with(layout(gpu), untimed());
-        let (loader, busy) = (rig.device.create_loader(&cramped()).unwrap(), rig.buffer(4, COPY));
+        let (loader, busy) =
+            (rig.device.create_loader(&small_cap_loader()).unwrap(), rig.buffer(4, COPY));
         rig.emulator().hold_queue(0, 0);
         rig.run(|encoder| encoder.clear_buffer(&busy, ..));
         let source = LoadSource::slice(pattern(2, 256 * KIB));
@@ -106,7 +108,7 @@ fn on_one_queue_no_submit_carries_more_than_the_budget() {
 fn it_finishes_if_the_program_never_submits_or_stops() {
     let _watchdog = watchdog();
     let rig = Rig::like("nvidia", untimed());
-    let descriptor = cramped().transfer_queue(false).submit_after(BRIEF);
+    let descriptor = small_cap_loader().transfer_queue(false).submit_after(BRIEF);
     let loader = rig.device.create_loader(&descriptor).unwrap();
     rig.device.record_events(true);
     for seed in 0..2 {
@@ -143,7 +145,7 @@ fn a_source_that_blocks_holds_up_no_load_before_it_nor_any_on_another_thread() {
     let _watchdog = watchdog();
     let rig = Rig::like("nvidia", untimed());
     for threads in [1, 2] {
-        let loader = rig.device.create_loader(&cramped().threads(threads)).unwrap();
+        let loader = rig.device.create_loader(&small_cap_loader().threads(threads)).unwrap();
         let earlier = load_pattern(&loader, 2, KIB);
         let (paused, resume) = load_and_pause(&loader, 40 * KIB, 50 * KIB);
         earlier.wait().unwrap();
@@ -160,8 +162,9 @@ fn a_source_that_blocks_holds_up_no_load_before_it_nor_any_on_another_thread() {
 fn threads_load_cancel_and_draw_at_once() {
     let _watchdog = watchdog();
     for rig in any_of(["amd-rebar", "mali"].map(layout), untimed().staging_cap(MIB)) {
-        let loaders = [true, false]
-            .map(|it| rig.device.create_loader(&cramped().threads(2).transfer_queue(it)).unwrap());
+        let loaders = [true, false].map(|it| {
+            rig.device.create_loader(&small_cap_loader().threads(2).transfer_queue(it)).unwrap()
+        });
         let work = |seed: u64| {
             let (mut rng, frame) = (fastrand::Rng::with_seed(seed), rig.buffer(KIB, COPY));
             for round in 0..40 {
@@ -202,8 +205,10 @@ fn threads_load_cancel_and_draw_at_once() {
 #[test]
 fn a_thread_that_waits_for_a_load_does_not_wait_for_its_own_next_submit() {
     let (_watchdog, rig) = (watchdog(), Rig::like("nvidia", untimed()));
-    let loader =
-        rig.device.create_loader(&cramped().transfer_queue(false).submit_after(FOREVER)).unwrap();
+    let loader = rig
+        .device
+        .create_loader(&small_cap_loader().transfer_queue(false).submit_after(FOREVER))
+        .unwrap();
     rig.queue.submit([]).unwrap();
     assert_same(
         &rig.read(&load_pattern(&loader, 1, 100 * KIB).wait().unwrap()),

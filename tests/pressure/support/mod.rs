@@ -10,7 +10,7 @@ use vkstage::emulator::{Emulator, GpuLayout, HeapUsage};
 use vkstage::*;
 
 pub use engine::EnginesObjects;
-pub use threads::{Parked, poll_with, until, waker, watchdog};
+pub use threads::{ParkedThread, poll_with, until, waker, watchdog};
 
 pub use crate::common::*;
 
@@ -47,7 +47,7 @@ pub fn capped(gpu: &str) -> Rig {
 }
 
 /// [`Rig::like`], with [`brief_stalls`].
-pub fn impatient(gpu: &str) -> Rig {
+pub fn rig_with_brief_stalls(gpu: &str) -> Rig {
     Rig::like(gpu, brief_stalls())
 }
 

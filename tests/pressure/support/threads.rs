@@ -46,12 +46,12 @@ pub fn poll_with<F: Future + Unpin>(future: &mut F, waker: &Waker) -> Poll<F::Ou
 }
 
 /// A thread that has stopped in the middle of a call, which stands for a copy of any length.
-pub struct Parked {
+pub struct ParkedThread {
     resume: mpsc::Sender<()>,
     thread: JoinHandle<Result<()>>,
 }
 
-impl Parked {
+impl ParkedThread {
     /// Returns once `call` has reached the function that it is given.
     pub fn inside(call: impl FnOnce(&dyn Fn()) -> Result<()> + Send + 'static) -> Self {
         let ((arrive, arrived), (resume, resumed)) = (mpsc::channel(), mpsc::channel());

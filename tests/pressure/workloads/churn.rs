@@ -60,7 +60,7 @@ fn what_each_step_makes_and_drops_stays_warm() {
 }
 
 #[test]
-fn the_warm_set_keeps_to_its_limit_and_yields_to_the_drivers_budget() {
+fn the_block_cache_keeps_to_its_limit_and_yields_to_the_drivers_budget() {
     for kind in KINDS {
         let rig = quick(layout("nvidia"), untimed().warm_limit(64 * MIB));
         drop([0; 32].map(|_| kind.make(&rig, 8 * MIB)));

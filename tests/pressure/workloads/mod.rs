@@ -19,14 +19,14 @@ enum Kind {
 
 const KINDS: [Kind; 2] = [Kind::Buffer, Kind::Texture];
 
-enum Resource {
+enum WorkloadResource {
     Buffer(Buffer),
     Texture(Texture),
 }
 
 impl Kind {
     /// A texture is rounded up to whole rows.
-    fn try_make(self, rig: &Rig, size: u64) -> Result<Resource> {
+    fn try_make(self, rig: &Rig, size: u64) -> Result<WorkloadResource> {
         let width = match size {
             ..=16_384 => 16,
             16_385..=8_388_608 => 512,
@@ -35,26 +35,31 @@ impl Kind {
         self.try_make_image(rig, [width, size.div_ceil(4 * u64::from(width)) as u32], size)
     }
 
-    fn make(self, rig: &Rig, size: u64) -> Resource {
+    fn make(self, rig: &Rig, size: u64) -> WorkloadResource {
         self.try_make(rig, size).unwrap()
     }
 
-    fn make_frame(self, rig: &Rig, [width, height]: [u32; 2]) -> Resource {
+    fn make_frame(self, rig: &Rig, [width, height]: [u32; 2]) -> WorkloadResource {
         self.try_make_image(rig, [width, height], 4 * u64::from(width * height)).unwrap()
     }
 
-    fn try_make_image(self, rig: &Rig, [width, height]: [u32; 2], size: u64) -> Result<Resource> {
+    fn try_make_image(
+        self,
+        rig: &Rig,
+        [width, height]: [u32; 2],
+        size: u64,
+    ) -> Result<WorkloadResource> {
         let mut texture = rgba(width, height);
         texture.usage |= TextureUsage::TEXTURE_BINDING;
         let buffer = BufferDescriptor::new(size, COPY | Usage::STORAGE);
         match self {
-            Self::Buffer => rig.device.create_buffer(&buffer).map(Resource::Buffer),
-            Self::Texture => rig.device.create_texture(&texture).map(Resource::Texture),
+            Self::Buffer => rig.device.create_buffer(&buffer).map(WorkloadResource::Buffer),
+            Self::Texture => rig.device.create_texture(&texture).map(WorkloadResource::Texture),
         }
     }
 }
 
-impl Resource {
+impl WorkloadResource {
     fn size(&self) -> u64 {
         match self {
             Self::Buffer(buffer) => buffer.size(),

@@ -48,7 +48,7 @@ fn a_full_heap_is_remembered_until_something_in_it_is_freed() {
             Some(machine.emulator.clone()),
             DeviceDescriptor::default().options(untimed()),
         );
-        rig.audit.expects_leaks = true;
+        rig.teardown_check.expects_leaks = true;
         let own = rig.buffer(16 * MIB, COPY);
 
         let mut spilled = Vec::new();
@@ -101,7 +101,7 @@ fn a_device_that_allows_few_allocations_still_fills_its_heap() {
             let rig = quick(gpu.clone(), untimed().spill(false));
             let make = || match kind {
                 Some(kind) => kind.try_make(&rig, size),
-                None => rig.device.create_buffer(&dedicated).map(Resource::Buffer),
+                None => rig.device.create_buffer(&dedicated).map(WorkloadResource::Buffer),
             };
             let all = Vec::from_iter(std::iter::from_fn(|| make().ok()));
             let used = rig.device.memory_report().total().used;

@@ -13,7 +13,9 @@ const UHD: [u32; 2] = [3840, 2160];
 fn glyphs_that_do_not_overlap_share_their_barriers_and_a_command_for_each_block_of_staging() {
     for (gpu, count, side) in [("nvidia", 2000, 16), ("mali", 2000, 16), ("nvidia", 3000, 32)] {
         let rig = quick(layout(gpu), untimed());
-        let Resource::Texture(atlas) = Kind::Texture.make_frame(&rig, [2048; 2]) else { panic!() };
+        let WorkloadResource::Texture(atlas) = Kind::Texture.make_frame(&rig, [2048; 2]) else {
+            panic!()
+        };
         let mut model = zeros(4 * 2048 * 2048);
         // The first time clears the atlas, and the second finds it in use.
         for round in 0..2 {
@@ -166,7 +168,7 @@ fn the_gaps_in_strided_instances_take_few_commands_whenever_they_were_written() 
             let rig = quick(layout(gpu), untimed());
             rig.emulator().set_poison(true);
             let buffer = Kind::Buffer.make(&rig, 64 * count);
-            let Resource::Buffer(raw) = &buffer else { panic!() };
+            let WorkloadResource::Buffer(raw) = &buffer else { panic!() };
             let cost = counting(&rig, || {
                 (0..count)
                     .for_each(|index| rig.queue.write_buffer(raw, 64 * index, &[7u8; 48]).unwrap());

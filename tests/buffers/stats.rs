@@ -29,7 +29,7 @@ fn workload(rig: &Rig) {
 fn counters_agree_with_what_the_driver_saw() {
     for rig in every_layout().map(open) {
         let cost = rig.cost(|| workload(&rig));
-        let (ours, theirs) = (Asked::recorded(&cost.library, &cost.events), cost.driver);
+        let (ours, theirs) = (DriverCounts::recorded(&cost.library, &cost.events), cost.driver);
         let pairs = [
             ("submits", ours.submits, theirs.submits),
             ("copy commands", ours.copy_commands, theirs.copy_commands),

@@ -8,7 +8,7 @@ use vkstage::*;
 use super::FOREVER;
 
 #[derive(Clone, Copy, Debug)]
-pub enum GatedBy {
+pub enum BlockedBy {
     /// A submission that the library knows about.
     SubmitWith,
     /// One that it cannot see.
@@ -16,14 +16,14 @@ pub enum GatedBy {
 }
 
 /// Blocks the queue on a timeline semaphore that only the test signals.
-pub struct Gate {
+pub struct QueueBlocker {
     device: Device,
     semaphore: vk::Semaphore,
     signalled: Once,
 }
 
-impl Gate {
-    pub fn close(device: &Device, by: GatedBy) -> Self {
+impl QueueBlocker {
+    pub fn block(device: &Device, by: BlockedBy) -> Self {
         let (raw, stages) = (&device.raw().device, vk::PipelineStageFlags::ALL_COMMANDS);
         let mut kind =
             vk::SemaphoreTypeCreateInfo::default().semaphore_type(vk::SemaphoreType::TIMELINE);
@@ -31,12 +31,12 @@ impl Gate {
         // SAFETY: the library's devices have timeline semaphores.
         let semaphore = unsafe { raw.create_semaphore(&info, None) }.unwrap();
         match by {
-            GatedBy::SubmitWith => {
+            BlockedBy::SubmitWith => {
                 let wait = SubmitDescriptor::default().wait_timeline(semaphore, 1, stages);
                 // SAFETY: dropping the gate signals the semaphore, and waits before destroying it.
                 unsafe { device.queue().submit_with(&wait, []) }.unwrap();
             }
-            GatedBy::EnginesOwnSubmit => device.queue().with_lock(|queue| {
+            BlockedBy::EnginesOwnSubmit => device.queue().with_lock(|queue| {
                 let (semaphores, stages) = ([semaphore], [stages]);
                 let mut values =
                     vk::TimelineSemaphoreSubmitInfo::default().wait_semaphore_values(&[1]);
@@ -60,7 +60,7 @@ impl Gate {
     }
 
     /// Lets the GPU go on, and has the library wait for all its work.
-    pub fn open(&self) {
+    pub fn unblock(&self) {
         self.drain();
         self.device.wait_idle(FOREVER).unwrap();
     }
@@ -74,7 +74,7 @@ impl Gate {
     }
 }
 
-impl Drop for Gate {
+impl Drop for QueueBlocker {
     fn drop(&mut self) {
         self.drain();
         // SAFETY: the queue is idle.

@@ -11,9 +11,9 @@ use crate::common::*;
 use crate::support::*;
 
 /// Shared with the encoders that use it, as the buffer itself is.
-pub type SharedTwin = Rc<RefCell<Twin>>;
+pub type SharedModelBuffer = Rc<RefCell<ModelBuffer>>;
 
-pub struct Twin {
+pub struct ModelBuffer {
     pub buffer: Buffer,
     pub bytes: Vec<u8>,
     pub state: State,
@@ -41,7 +41,7 @@ impl View {
     }
 }
 
-impl Twin {
+impl ModelBuffer {
     pub fn is_available(&self) -> bool {
         matches!(self.state, State::Unmapped)
     }
@@ -103,7 +103,7 @@ impl Twin {
     }
 }
 
-impl fmt::Display for Twin {
+impl fmt::Display for ModelBuffer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.buffer.label().unwrap())
     }

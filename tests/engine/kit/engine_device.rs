@@ -6,22 +6,23 @@ use vkstage::*;
 use crate::common::{Rig, leave_out_of_system_pass};
 
 /// It is made on a rig's instance, and so is under the same validation and the same emulator.
-pub struct Host<'a> {
+pub struct EngineDevice<'a> {
     pub raw: RawDevice,
     _rig: &'a Rig,
 }
 
-impl<'a> Host<'a> {
+impl<'a> EngineDevice<'a> {
     /// Enables just what the library says that it needs.
     pub fn new(rig: &'a Rig, options: &Options) -> Self {
         // SAFETY: it asks for nothing.
-        let host = unsafe { Self::with(rig, Device::requirements(options), Default::default()) };
+        let engine_device =
+            unsafe { Self::with(rig, Device::requirements(options), Default::default()) };
         if options.buffer_device_address
-            && host.as_ref().is_err_and(|it| it.kind() == ErrorKind::Unsupported)
+            && engine_device.as_ref().is_err_and(|it| it.kind() == ErrorKind::Unsupported)
         {
             leave_out_of_system_pass("bufferDeviceAddress");
         }
-        host.unwrap()
+        engine_device.unwrap()
     }
 
     /// # Safety
@@ -48,7 +49,7 @@ impl<'a> Host<'a> {
     }
 }
 
-impl Drop for Host<'_> {
+impl Drop for EngineDevice<'_> {
     fn drop(&mut self) {
         // After a failed assertion, objects may have been left alive on purpose.
         if !std::thread::panicking() {
