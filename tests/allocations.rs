@@ -52,7 +52,7 @@ impl<'a> FrameBlocker<'a> {
     fn submit(&self, frame: u64, commands: Option<CommandBuffer>) -> Submission {
         let stages = vk::PipelineStageFlags::ALL_COMMANDS;
         let wait = SubmitDescriptor::default().wait_timeline(self.semaphore, frame, stages);
-        // SAFETY: dropping the gate lets every frame through, and waits for them.
+        // SAFETY: dropping the blocker lets every frame through, and waits for them.
         unsafe { self.gpu.queue.submit_with(&wait, commands) }.unwrap()
     }
 

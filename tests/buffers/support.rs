@@ -56,10 +56,10 @@ pub struct Cost {
     pub events: Vec<Event>,
 }
 
-/// What the driver was asked to do. The emulator counts it, and on a device the library's record
-/// stands in, which `record.rs` holds to the same numbers.
+/// What the driver was asked to do. The emulator counts it. On a real device the library's own
+/// statistics are used instead, and `stats.rs` checks that the two agree.
 ///
-/// The other [`Counts`] are there too, but to touch one is to need the emulator.
+/// The other [`Counts`] are reached through `Deref`, which makes the test need the emulator.
 #[derive(Clone, Copy, Debug)]
 pub struct DriverCounts {
     pub submits: u64,
@@ -97,7 +97,7 @@ impl DriverCounts {
                 Decision::ZeroedOnGpu { size, .. } | Decision::Cleared { size, .. } => {
                     fills.push(size);
                 }
-                // The gaps that were just told of were not fills after all.
+                // The ranges of the preceding events were zeroed by a copy, so they are not fills.
                 Decision::ZerosCopied { regions, .. } => {
                     fills.truncate(fills.len().saturating_sub(regions as usize))
                 }
@@ -121,7 +121,8 @@ impl DriverCounts {
         }
     }
 
-    /// The bytes that the GPU copied are not in the library's record.
+    /// Checks the bytes that the GPU copied. Only the emulator counts those, so on a real device
+    /// this checks only whether there was a copy.
     #[track_caller]
     pub fn assert_copied(&self, bytes: u64) {
         assert_eq!(self.copy_commands > 0, bytes > 0);

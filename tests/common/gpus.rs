@@ -144,8 +144,9 @@ fn or_the_device(
     is_system_pass().then_some(None).into_iter().chain(emulated.map(|it| Some(emulate(it))))
 }
 
-/// Tests get an entry and nothing else, so to them it is a device like any other. The second is for
-/// those that meter the heap: it has one queue, since for two the emulator lists every region there.
+/// The emulators that stand in for the system's device under `VKSTAGE_STAND_IN`. Tests get only an
+/// entry, so to them it is a device like any other. The second emulator is for tests that measure
+/// heap use. It has one queue, because with two the emulator stores every copy region on the heap.
 pub(super) fn stand_in_emulators() -> &'static [Emulator] {
     static STAND_INS: OnceLock<Vec<Emulator>> = OnceLock::new();
     let layouts = stand_in().map(|name| GpuLayout::load(name).unwrap()).into_iter();

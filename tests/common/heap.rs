@@ -26,7 +26,8 @@ pub fn heap_use(code: impl FnOnce()) -> Heap {
     stop()
 }
 
-/// The two halves of [`heap_use`], for a thread that a test can visit and not wrap.
+/// Starts measuring on this thread. With [`stop`], this replaces [`heap_use`] on a thread whose
+/// code a test can run callbacks in but cannot wrap.
 pub fn start() {
     // parking_lot allocates its table when a thread first sleeps, which a slow driver can cause at
     // any time. Sleeping once here keeps that allocation out of the count.

@@ -25,17 +25,19 @@ pub const READBACK: Usage = Usage::MAP_READ.union(Usage::COPY_DST);
 pub const UPLOAD: Usage = Usage::MAP_WRITE.union(Usage::COPY_SRC);
 pub const SMALLEST_CAP: u64 = 64 * KIB;
 
-/// Dropping it fails the test on any validation message, emulator violation or leak, so it must be
-/// declared before, and so dropped after, everything that is made from it.
+/// The test fixture: a device and its queue. Dropping it fails the test on any validation message,
+/// emulator violation or leak, so it must be declared before, and so dropped after, everything that
+/// is made from it.
 pub struct Rig {
     pub device: Device,
     pub queue: Queue,
-    /// What holds the work, where there is no emulator to.
+    /// Holds the work on a real device, where there is no emulator to do so.
     blocker: Mutex<Option<QueueBlocker>>,
-    /// Last, so that it runs after the device is gone.
+    /// This field is last, so that its checks run after the device is gone.
     pub teardown_check: TeardownCheck,
 }
 
+/// Fails the test when dropped, if there was a validation message, an emulator violation or a leak.
 pub struct TeardownCheck {
     pub name: String,
     pub log: ValidationLog,
@@ -204,7 +206,8 @@ impl Drop for TeardownCheck {
     fn drop(&mut self) {
         let mut problems = self.log.take();
         // Debian 12's layer can block on its own lock, and then give up with this message, when a
-        // gate opens while another thread waits behind it. Only the system pass does that.
+        // `QueueBlocker` is signalled while another thread waits for the blocked work. Only the
+        // system pass does that.
         problems.retain(|it| !(is_system_pass() && it.contains("VkSemaphore-state-timeout")));
         if let Some(emulator) = &self.emulator {
             problems.extend(emulator.violations());

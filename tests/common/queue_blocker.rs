@@ -11,7 +11,7 @@ use super::FOREVER;
 pub enum BlockedBy {
     /// A submission that the library knows about.
     SubmitWith,
-    /// One that it cannot see.
+    /// The engine's own `vkQueueSubmit`, which the library cannot see.
     EnginesOwnSubmit,
 }
 
@@ -33,7 +33,8 @@ impl QueueBlocker {
         match by {
             BlockedBy::SubmitWith => {
                 let wait = SubmitDescriptor::default().wait_timeline(semaphore, 1, stages);
-                // SAFETY: dropping the gate signals the semaphore, and waits before destroying it.
+                // SAFETY: dropping the blocker signals the semaphore, and waits before destroying
+                // it.
                 unsafe { device.queue().submit_with(&wait, []) }.unwrap();
             }
             BlockedBy::EnginesOwnSubmit => device.queue().with_lock(|queue| {
@@ -65,7 +66,8 @@ impl QueueBlocker {
         self.device.wait_idle(FOREVER).unwrap();
     }
 
-    /// The library is left to find out for itself that the work has finished.
+    /// Lets the GPU go on, and waits for the queue without telling the library that the work has
+    /// finished.
     fn drain(&self) {
         self.signal();
         let raw = &self.device.raw().device;

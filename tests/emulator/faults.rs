@@ -177,7 +177,7 @@ fn a_loss_drains_work_that_waits_for_a_signal_that_never_comes() {
     let buffer = rig.buffer(NVIDIA_HOST, 256).unwrap();
     let (timeline, host_timeline) = (rig.timeline().unwrap(), rig.timeline().unwrap());
     let fence = rig.fence().unwrap();
-    // The host and the queue were to take turns on the gate.
+    // The host and the queue were to take turns on `host_timeline`.
     rig.submit(
         rig.filling(buffer, 1),
         Some((host_timeline, 1)),

@@ -12,7 +12,7 @@ use crate::common::*;
 use crate::kit::{DATA, Engine, EngineDevice};
 
 fn adopt(raw: RawDevice, options: &Options) -> Result<Device> {
-    // SAFETY: the handles are a host's, which has the requirements on and outlives the result.
+    // SAFETY: the handles are an engine's, which has the requirements on and outlives the result.
     unsafe { Device::from_raw(raw, options) }
 }
 

@@ -20,7 +20,7 @@ impl Scene {
         let rig = Rig::like(gpu, Options::default());
         let mut engine_device = EngineDevice::new(&rig, &Options::default());
         let spy = Spy::on(&mut engine_device.raw);
-        // SAFETY: the host has the requirements on, and outlives the scene.
+        // SAFETY: the engine has the requirements on, and outlives the scene.
         let device =
             unsafe { Device::from_raw(engine_device.raw.clone(), &Options::default()) }.unwrap();
         test(&Self { engine: Engine::new(&device), spy });

@@ -10,7 +10,7 @@ use crate::common::*;
 use crate::kit::*;
 
 fn adopt(engine_device: &EngineDevice<'_>, options: Options) -> Device {
-    // SAFETY: the host has the requirements on, and is destroyed only after the device is closed.
+    // SAFETY: the engine has the requirements on, and is destroyed only after the device is closed.
     unsafe { Device::from_raw(engine_device.raw.clone(), &options) }.unwrap()
 }
 
@@ -59,7 +59,7 @@ fn every_kind_of_handle_outlives_the_vk_device() {
         queue.write_buffer(&alone, 0, &[1u32]).unwrap();
 
         device.close().unwrap();
-        // The audit shows any object that is left, and any call that is made from here on.
+        // The teardown check shows any object that is left, and any call that is made from here on.
         drop(engine_device);
         let calls = rig.emulated().map(|it| it.fallible_calls());
         let errors = [

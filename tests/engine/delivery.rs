@@ -8,17 +8,17 @@ use vkstage::*;
 use crate::common::*;
 use crate::kit::*;
 
-/// Adopts the host's device, with a spy on the commands that reach its queue.
+/// Adopts the engine's device, with a spy on the commands that reach its queue.
 fn spied(engine_device: &EngineDevice<'_>) -> (Device, Spy) {
     let mut raw = engine_device.raw.clone();
     let spy = Spy::on(&mut raw);
-    // SAFETY: the host made the device as the library asks, and each caller drops it last.
+    // SAFETY: the engine made the device as the library asks, and each caller drops it last.
     (unsafe { Device::from_raw(raw, &Options::default()) }.unwrap(), spy)
 }
 
 /// A second library instance on the rig's device. To it, the rig is the engine.
 fn adopt_again(rig: &Rig) -> Device {
-    // SAFETY: the rig outlives the guest, and the tests use the two in turn, on one thread.
+    // SAFETY: the rig outlives the result, and the tests use the two in turn, on one thread.
     unsafe { Device::from_raw(rig.device.raw().clone(), &Options::default()) }.unwrap()
 }
 
@@ -143,7 +143,7 @@ fn a_write_to_an_imported_texture_arrives_when_every_handle_is_dropped() {
     write(rig.device.queue(), &texture, 1);
     rig.wait_idle();
     let guest = adopt_again(&rig);
-    // SAFETY: the image outlives the guest, whose write leaves it in the layout that it has now.
+    // SAFETY: the image outlives the result, whose write leaves it in the layout that it has now.
     let imported =
         unsafe { guest.import_texture(texture.raw().unwrap(), &descriptor, texture.layout()) };
     write(guest.queue(), &imported.unwrap(), 2);

@@ -191,7 +191,7 @@ fn a_portability_driver_gets_the_features_that_it_has() {
     let mut own_choice = vk::PhysicalDevicePortabilitySubsetFeaturesKHR::default().events(true);
     let info = vk::DeviceCreateInfo::default();
     for info in [info, info.push_next(&mut own_choice)] {
-        // SAFETY: the structure's extension is among the requirements, and the host has them on.
+        // SAFETY: the structure's extension is among the requirements, and the engine has them on.
         unsafe {
             let engine_device =
                 EngineDevice::with(&rig, Device::requirements(&options), info).unwrap();

@@ -132,7 +132,7 @@ fn its_barriers_are_on_each_side_and_a_frame_takes_one_more_submit() {
     let engine_device = EngineDevice::new(&rig, &Options::default());
     let mut raw = engine_device.raw.clone();
     let spy = Spy::on(&mut raw);
-    // SAFETY: the host made the device as the library asks, and outlives it.
+    // SAFETY: the engine made the device as the library asks, and outlives it.
     let device = unsafe { Device::from_raw(raw, &Options::default()) }.unwrap();
     let engine = Engine::new(&device);
     let buffer =

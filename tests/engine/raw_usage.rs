@@ -123,7 +123,7 @@ fn each_flag_reaches_the_driver_on_packed_and_zeroed_buffers_and_allows_its_acce
     let engine_device = EngineDevice::new(&rig, &Options::default());
     let mut raw = engine_device.raw.clone();
     let spy = Spy::on(&mut raw);
-    // SAFETY: the host made the device as the library asks, and outlives it.
+    // SAFETY: the engine made the device as the library asks, and outlives it.
     let device = unsafe { Device::from_raw(raw, &Options::default()) }.unwrap();
     let (queue, all) = (device.queue(), cases.iter().fold(Raw::empty(), |all, case| all | case.0));
     let plain = device.create_buffer(&BufferDescriptor::new(12, DATA)).unwrap();
@@ -226,7 +226,7 @@ fn an_imported_buffer_keeps_its_bytes_and_is_fenced_off_from_the_engines_submits
     let engine_device = EngineDevice::new(&rig, &Options::default());
     let mut raw = engine_device.raw.clone();
     let spy = Spy::on(&mut raw);
-    // SAFETY: the host made the device as the library asks, and outlives it.
+    // SAFETY: the engine made the device as the library asks, and outlives it.
     let device = unsafe { Device::from_raw(raw, &Options::default()) }.unwrap();
     let (engine, queue) = (Engine::new(&device), device.queue());
     let theirs = engines_buffer(&engine, 256 + 4 * WORDS);

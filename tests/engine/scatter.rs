@@ -38,7 +38,7 @@ fn the_dispatch_has_a_barrier_on_each_side_between_an_engines_shaders() {
     let engine_device = EngineDevice::new(&rig, &Options::default());
     let mut raw = engine_device.raw.clone();
     let spy = Spy::on(&mut raw);
-    // SAFETY: the host made the device as the library asks, and outlives it.
+    // SAFETY: the engine made the device as the library asks, and outlives it.
     let device = unsafe { Device::from_raw(raw, &Options::default()) }.unwrap();
     let (engine, [from, to]) = (Engine::new(&device), [0; 2].map(|_| target(&device)));
     let increment = || {
@@ -86,7 +86,8 @@ fn others_go_on_while_the_pipeline_is_made_and_if_it_fails_the_writes_are_copied
         _ => unsafe { raw.instance.get_device_proc_addr(handle, name.as_ptr()) }
             .map_or(std::ptr::null(), |it| it as *const c_void),
     };
-    // SAFETY: the stand-in has the call's signature. The host made the device as the library asks.
+    // SAFETY: the stand-in has the call's signature. The engine made the device as the library
+    // asks.
     let device = unsafe {
         raw.device = ash::Device::load_with(load, handle);
         Device::from_raw(raw, &Options::default()).unwrap()

@@ -73,7 +73,7 @@ fn a_submission_waits_for_the_engines_timeline_and_then_signals_another() {
         let descriptor = SubmitDescriptor::default()
             .wait_timeline(host_timeline, 5, Stages::ALL_COMMANDS)
             .signal_timeline(done, 9);
-        // SAFETY: the gate is opened below, before anything can fail.
+        // SAFETY: `host_timeline` is signalled below, before anything can fail.
         let submission =
             unsafe { rig.queue.submit_with(&descriptor, [encoder.finish().unwrap()]) }.unwrap();
 

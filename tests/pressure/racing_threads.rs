@@ -42,7 +42,7 @@ struct Worker<'a> {
     rig: &'a Rig,
     random: TestRng,
     buffer: Buffer,
-    /// Where its lane starts in the buffer.
+    /// Where its part starts in the buffer.
     start: u64,
     model: Vec<u8>,
 }

@@ -140,7 +140,8 @@ impl Encoder<'_> {
         unsafe { self.device.cmd_copy_image_to_buffer(self.raw, from, READ, to.raw, &[region]) };
     }
 
-    /// Between transfers. Each half of a handover leaves the other's side empty, as it may.
+    /// Between transfers. Each half of an ownership transfer leaves the other's side empty, as it
+    /// may.
     fn image_barrier(
         &self,
         version: Version,

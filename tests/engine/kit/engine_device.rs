@@ -5,7 +5,8 @@ use vkstage::*;
 
 use crate::common::{Rig, leave_out_of_system_pass};
 
-/// It is made on a rig's instance, and so is under the same validation and the same emulator.
+/// A `VkDevice` that an engine might have created. It is made on a rig's instance, and so is under
+/// the same validation and the same emulator.
 pub struct EngineDevice<'a> {
     pub raw: RawDevice,
     _rig: &'a Rig,

@@ -35,8 +35,8 @@ struct Machine {
 
 thread_local!(static MACHINE: RefCell<Option<Machine>> = const { RefCell::new(None) });
 
-/// Opens one of `gpus` under the rig's emulator and audit. Only this thread may use the device,
-/// and only until the next call.
+/// Opens one of `gpus` under the rig's emulator and teardown check. Only this thread may use the
+/// device, and only until the next call.
 pub fn open(rig: &Rig, gpus: &[Gpu], descriptor: DeviceDescriptor<'_>) -> Result<Device> {
     MACHINE.set(Some(Machine { entry: rig.emulator().entry(), gpus: gpus.into(), driver: None }));
     // SAFETY: the function follows the rules of `vkGetInstanceProcAddr`.

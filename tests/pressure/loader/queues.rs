@@ -128,7 +128,7 @@ fn small_loads_share_submits_and_commands() {
     let _watchdog = watchdog();
     let rig = Rig::on("nvidia");
     let loader = rig.device.create_loader(&Default::default()).unwrap();
-    // With the lock held, all that is filled meanwhile waits for one parcel.
+    // With the lock held, all that is filled meanwhile waits for one copy batch.
     let lock = rig.queue.lock();
     let loads = Vec::from_iter((0..300).map(|seed| load_pattern(&loader, seed, 64)));
     until(|| rig.device.counters().staged_writes == 300);
