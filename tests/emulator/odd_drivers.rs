@@ -123,7 +123,8 @@ mod lost_in_a_submit {
         // SAFETY: the arguments are the caller's, and the function has the type of its name.
         unsafe {
             let real = LOADER.get_instance_proc_addr(INSTANCE.get(), c"vkQueueSubmit".as_ptr());
-            transmute::<_, Option<vk::PFN_vkQueueSubmit>>(real).unwrap()(queue, count, infos, fence)
+            let real: Option<vk::PFN_vkQueueSubmit> = transmute(real);
+            real.unwrap()(queue, count, infos, fence)
         }
     }
 

@@ -317,7 +317,10 @@ fn a_loader_can_be_dropped_after_a_submit_that_found_the_device_lost_and_signall
 
     // The lock is held for as long as the drop takes.
     let (dropped, has_dropped) = mpsc::channel();
-    let dropping = thread::spawn(move || dropped.send(drop((load, loader))));
+    let dropping = thread::spawn(move || {
+        drop((load, loader));
+        dropped.send(())
+    });
     has_dropped.recv_timeout(Duration::from_secs(20)).expect("the loader's drop hangs");
     drop(lock);
     dropping.join().unwrap().unwrap();
