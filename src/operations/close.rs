@@ -23,12 +23,12 @@ impl DeviceInner {
                     Err(_) if self.gpu.is_closed() => break,
                     queue => queue?,
                 };
-            queue.check_not_lent()?;
+            self.check_no_raw_submit()?;
             self.lock_even_if_lost().resources.check_no_views()?;
             self.deliver_to_engine()?;
             self.closings.fetch_add(1, Ordering::Relaxed);
             // SAFETY: the queue's lock is held.
-            unsafe { self.wait_for_both_queues(queue.raw) }?;
+            unsafe { self.wait_for_both_queues(*queue) }?;
 
             let mut state = self.lock_even_if_lost();
             state.resources.check_no_views()?;
@@ -79,9 +79,12 @@ impl DeviceInner {
     /// Blocks until the GPU is done or lost, and says whether that could be confirmed.
     fn drain(&mut self) -> bool {
         // No serial covers the engine's submits since our last, or work that a loss interrupted.
-        if self.gpu.is_lost() || self.state.get_mut().resources.awaits_engine() {
+        let state = self.state.get_mut();
+        let is_covered = state.submitter.raw_submit.is_covered()
+            && !state.resources.dropped_uses().has_unknown_uses;
+        if self.gpu.is_lost() || !is_covered {
             // SAFETY: the queue is used only through a handle, and none is left.
-            return unsafe { self.gpu.wait_for_queue(self.queue.lock().raw) }.is_ok();
+            return unsafe { self.gpu.wait_for_queue(*self.queue.lock()) }.is_ok();
         }
         self.timeline.drain_to(self.timeline.submitted())
     }
@@ -104,9 +107,10 @@ impl StateGuard<'_> {
             || self.uploader.staging.serials().is_some();
         // Inside `submit_raw`, the engine may still submit work that uses what it declared.
         if is_any_in_flight
-            && let Some(queue) = device.queue.try_lock().filter(|queue| !queue.is_lent.get())
+            && !self.submitter.raw_submit.is_running()
+&& let Some(queue) = device.queue.try_lock()
             // SAFETY: the queue's lock is held.
-            && unsafe { device.wait_for_both_queues(queue.raw) }.is_ok()
+            && unsafe { device.wait_for_both_queues(*queue) }.is_ok()
         {
             self.retire(Serial::MAX);
         }

@@ -1,6 +1,5 @@
 //! The state's lock, and getting memory back: when the GPU finishes, when idle, and on request.
 
-use std::cell::Cell;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -28,29 +27,11 @@ pub(crate) struct DeviceInner {
     pub cap: StagingCap,
     pub(super) wakers: Arc<Wakers>,
     /// Reentrant, so that the engine can call the library while it has the queue.
-    pub queue: Arc<ReentrantMutex<QueueSlot>>,
+    pub queue: Arc<ReentrantMutex<vk::Queue>>,
     pub(super) state: ManuallyDrop<Mutex<DeviceState>>,
     /// Tells waiting threads that a host copy has ended, or that memory has changed hands.
     pub(super) changed: Condvar,
     pub(super) closings: AtomicU64,
-}
-
-/// What the queue's lock guards.
-pub(crate) struct QueueSlot {
-    pub raw: vk::Queue,
-    /// Whether the engine is making the submits that the next serial is to cover.
-    pub is_lent: Cell<bool>,
-}
-
-impl QueueSlot {
-    pub fn check_not_lent(&self) -> Result<()> {
-        ensure!(
-            !self.is_lent.get(),
-            Operation,
-            "the library cannot submit from inside submit_raw; make this call before or after it"
-        );
-        Ok(())
-    }
 }
 
 impl DeviceInner {
@@ -78,7 +59,7 @@ impl DeviceInner {
             timeline,
             options,
             cap,
-            queue: Arc::new(ReentrantMutex::new(QueueSlot { raw: queue, is_lent: false.into() })),
+            queue: Arc::new(ReentrantMutex::new(queue)),
             state: ManuallyDrop::new(Mutex::new(state)),
             changed: Condvar::new(),
             closings: AtomicU64::new(0),
@@ -104,7 +85,7 @@ impl DeviceInner {
 
     pub fn is_idle(&self) -> bool {
         self.timeline.completed() == self.timeline.submitted()
-            && !self.lock_even_if_lost().submitter.precedes_raw_submit()
+            && self.lock_even_if_lost().submitter.raw_submit.is_covered()
     }
 
     pub fn trim(&self) -> Result<()> {
@@ -188,7 +169,7 @@ impl DeviceInner {
         &self,
         deadline: Deadline,
         keep_waiting: impl Fn() -> Result<()>,
-    ) -> Result<ReentrantMutexGuard<'_, QueueSlot>> {
+    ) -> Result<ReentrantMutexGuard<'_, vk::Queue>> {
         if let Some(queue) = self.queue.try_lock() {
             return Ok(queue);
         }

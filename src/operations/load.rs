@@ -91,7 +91,7 @@ impl DeviceInner {
         let mut values =
             vk::TimelineSemaphoreSubmitInfo::default().signal_semaphore_values(&serial);
         let info = vk::SubmitInfo::default().command_buffers(&commands).signal_semaphores(&signals);
-        let (queue, info) = (transfer_queue.unwrap_or(main.raw), info.push_next(&mut values));
+        let (queue, info) = (transfer_queue.unwrap_or(*main), info.push_next(&mut values));
         // SAFETY: by the contract, and the lock covers both queues.
         state.unlocked(|| unsafe { self.gpu.submit(queue, info, vk::Fence::null()) })?;
         load.timeline.mark_submitted(load.serial);

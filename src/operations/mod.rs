@@ -17,5 +17,5 @@ mod write;
 
 pub(crate) use allocate::{StagingGuard, WaitMode};
 pub(crate) use create::{BufferInner, TextureInner};
-pub(crate) use device::{DeviceInner, QueueSlot};
+pub(crate) use device::DeviceInner;
 pub(crate) use write::{Pieces, Sink, Write};

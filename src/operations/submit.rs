@@ -6,7 +6,7 @@ use ash::vk;
 use parking_lot::ReentrantMutexGuard;
 
 use super::allocate::WaitMode;
-use super::device::{DeviceInner, DeviceState, QueueSlot, StateGuard};
+use super::device::{DeviceInner, DeviceState, StateGuard};
 use crate::error::{Result, attempt};
 use crate::memory::{Allocation, AllocationRequest, ResourceKind};
 use crate::resources::BufferId;
@@ -39,10 +39,11 @@ impl DeviceInner {
             loop {
                 let queue = self.lock_queue_to_submit(work.reason, deadline)?;
                 guard = Some(self.gpu.keep_open()?);
-                queue.check_not_lent()?;
-                let mut state = self.lock()?;
+                let mut state = self.lock_even_if_lost();
+                state.submitter.raw_submit.check_not_running()?;
+                self.gpu.check_not_lost()?;
                 // SAFETY: the queue is the device's and is locked, and the aids are kept below.
-                let attempt = unsafe { state.try_submit(queue.raw, &mut work, &aids) };
+                let attempt = unsafe { state.try_submit(*queue, &mut work, &aids) };
                 drop(queue);
                 match attempt {
                     Ok(Attempt::Made(Outcome::Submitted(serial))) => {
@@ -98,10 +99,16 @@ impl DeviceInner {
 
     /// Ends the engine's turn at the queue. Its next submit may come with no warning, so any barrier
     /// or layout change that it needs is submitted now.
-    pub fn end_turn(&self, queue: &QueueSlot) -> Result<()> {
-        queue.is_lent.set(false);
-        let reason = self.lock_even_if_lost().submitter.owed_to_engine();
+    pub fn end_raw_submit(&self) -> Result<()> {
+        let mut state = self.lock_even_if_lost();
+        let was_running = state.submitter.raw_submit.closure_ended();
+        let reason = state.submitter.owed_to_engine().filter(|_| was_running);
+        drop(state);
         reason.map_or(Ok(()), |reason| self.flush(reason, self.stall_deadline()).map(drop))
+    }
+
+    pub fn check_no_raw_submit(&self) -> Result<()> {
+        self.lock_even_if_lost().submitter.raw_submit.check_not_running()
     }
 
     pub fn take_command_pool(&self) -> Result<CommandPool> {
@@ -114,7 +121,7 @@ impl DeviceInner {
         &self,
         reason: SubmitReason,
         mut deadline: Deadline,
-    ) -> Result<ReentrantMutexGuard<'_, QueueSlot>> {
+    ) -> Result<ReentrantMutexGuard<'_, vk::Queue>> {
         if reason == SubmitReason::Requested {
             deadline = Deadline::NEVER;
         }

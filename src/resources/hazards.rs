@@ -50,7 +50,7 @@ pub(crate) struct RecentUses {
 #[derive(Debug, Default)]
 pub(crate) struct DroppedUses {
     last_epoch: Option<u64>,
-    has_unknown_uses: bool,
+    pub has_unknown_uses: bool,
 }
 
 impl DroppedUses {
@@ -95,7 +95,7 @@ impl HazardTracker {
     }
 
     /// Whatever has the memory of these resources next still comes after their last uses.
-    pub fn forget(&mut self, dropped_uses: DroppedUses) {
+    pub fn forget(&mut self, dropped_uses: &DroppedUses) {
         self.barrier_owed |= dropped_uses.last_epoch == Some(self.epoch);
         if dropped_uses.has_unknown_uses {
             self.assume_anything();
@@ -169,10 +169,10 @@ mod tests {
             dropped_uses.add(uses);
             dropped_uses
         };
-        hazards.forget(dropped_uses(RecentUses::default()));
+        hazards.forget(&dropped_uses(RecentUses::default()));
         assert!(!asks(&hazards));
         hazards.note(&mut gone, 0..4, AccessScope::TRANSFER_READ);
-        hazards.forget(dropped_uses(gone));
+        hazards.forget(&dropped_uses(gone));
         assert!(asks(&hazards));
         assert_eq!(hazards.barrier(), AccessScope::TRANSFER_READ);
         assert!(!asks(&hazards));

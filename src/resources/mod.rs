@@ -16,12 +16,11 @@ use ash::vk;
 use slab::Slab;
 
 pub(crate) use buffer::{BufferId, BufferState, CopyKind};
-pub(crate) use hazards::{AccessScope, HazardTracker, RecentUses};
+pub(crate) use hazards::{AccessScope, DroppedUses, HazardTracker, RecentUses};
 pub(crate) use mapping::{OpenView, PendingMap};
 pub(crate) use texture::{TextureId, TextureState};
 
 use self::deletion_queue::DeletionQueue;
-use self::hazards::DroppedUses;
 use crate::error::{Result, error};
 use crate::memory::{Allocation, Location};
 use crate::stats::{Decision, StagingReason, Stats};
@@ -62,8 +61,6 @@ pub(crate) struct Resources {
     destinations: Destinations,
     pending_maps: BTreeSet<(Serial, BufferId)>,
     bindless: Bindless,
-    /// The first serial that covers all the engine's submits that memory is being kept for.
-    after_engine: Serial,
     /// How many copies are running with no lock held, over all buffers.
     host_copies: usize,
     /// How many writes since the last submit found their buffer in flight.
@@ -85,7 +82,6 @@ impl Resources {
             destinations: Destinations::default(),
             pending_maps: BTreeSet::new(),
             bindless: Bindless::default(),
-            after_engine: 0,
             host_copies: 0,
             busy_writes: 0,
             last_host_barrier: 0,
@@ -109,8 +105,9 @@ impl Resources {
         &mut self.dropped
     }
 
-    pub fn take_dropped_uses(&mut self) -> DroppedUses {
-        std::mem::take(&mut self.dropped_uses)
+    /// The uses of the resources that were destroyed since the last submission.
+    pub fn dropped_uses(&mut self) -> &mut DroppedUses {
+        &mut self.dropped_uses
     }
 
     pub fn add_buffer(&mut self, buffer: BufferState) -> BufferId {
@@ -172,18 +169,14 @@ impl Resources {
         if is_bindless {
             let count = self.bindless.count - 1;
             let scope = if count > 0 { self.bindless.scope } else { AccessScope::default() };
-            (self.bindless, serial) = (Bindless { count, scope }, self.claim_after_engine());
+            self.bindless = Bindless { count, scope };
+            // The engine's plain submits may be using the memory, and only a later serial covers them.
+            serial = self.timeline.require_next_submit();
             self.dropped_uses.add_unknown();
         }
         let completed = self.timeline.completed();
         self.dropped.add(allocation?, serial, completed);
         (serial > completed).then_some(Decision::FreeDeferred { serial })
-    }
-
-    /// The serial that will cover the engine's own submits so far. Only a later submission can.
-    pub fn claim_after_engine(&mut self) -> Serial {
-        self.after_engine = self.timeline.require_next_submit();
-        self.after_engine
     }
 
     pub fn needs_host_barrier(&self) -> bool {
@@ -345,11 +338,6 @@ impl Resources {
     /// How the resources that are always in use may be used, if there are any.
     pub fn bindless_scope(&self) -> Option<AccessScope> {
         (self.bindless.count > 0).then_some(self.bindless.scope)
-    }
-
-    /// Whether the engine's submits may be using the library's memory, with no serial to cover them.
-    pub fn awaits_engine(&self) -> bool {
-        self.after_engine > self.timeline.submitted()
     }
 
     /// Accepts a map request, for a buffer that has no queued write.

@@ -4,6 +4,7 @@ mod barriers;
 mod commands;
 mod loads;
 mod mipmaps;
+mod raw_submit;
 mod recording;
 mod refusal;
 mod zeroing;
@@ -20,7 +21,7 @@ pub(crate) use commands::{BufferUse, CommandList, Op, TextureUse};
 pub(crate) use loads::LoadCommands;
 pub(crate) use recording::ScatterDispatches;
 
-use self::barriers::ClosingBarrier;
+use self::raw_submit::RawSubmitState;
 use self::recording::{Recording, Scratch};
 use crate::error::Result;
 use crate::memory::BufferOffset;
@@ -117,11 +118,7 @@ pub(crate) struct Submitter {
     bindless_uses: RecentUses,
     /// Textures that are always in use, and may be out of their layout.
     textures_to_restore: Vec<TextureId>,
-    /// The barrier that the engine's own submits, since the last submission, need after them.
-    owed_barrier: ClosingBarrier,
-    /// Whether the engine's next submit, which the library will not hear of, needs that barrier.
-    engine_needs_barrier: bool,
-    precedes_raw_submit: bool,
+    pub raw_submit: RawSubmitState,
     /// How many recordings have been started, whatever came of them.
     recordings: u64,
     /// At most one from each loader.
@@ -142,9 +139,7 @@ impl Submitter {
             hazards: HazardTracker::default(),
             bindless_uses: RecentUses::default(),
             textures_to_restore: Vec::new(),
-            owed_barrier: ClosingBarrier::default(),
-            engine_needs_barrier: false,
-            precedes_raw_submit: false,
+            raw_submit: RawSubmitState::default(),
             pending_loads: Vec::new(),
             last_request: None,
             recordings: 0,
@@ -208,14 +203,9 @@ impl Submitter {
         Ok(Outcome::Submitted(serial))
     }
 
-    /// Whether the engine's own submits followed the last submission.
-    pub fn precedes_raw_submit(&self) -> bool {
-        self.precedes_raw_submit
-    }
-
     /// Why the library must submit before the engine next does, if it must.
     pub fn owed_to_engine(&self) -> Option<SubmitReason> {
-        let barrier = self.engine_needs_barrier.then_some(SubmitReason::Barrier);
+        let barrier = self.raw_submit.deferred().is_urgent.then_some(SubmitReason::Barrier);
         (!self.textures_to_restore.is_empty()).then_some(SubmitReason::Layout).or(barrier)
     }
 

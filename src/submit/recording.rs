@@ -14,10 +14,11 @@ use smallvec::SmallVec;
 
 use super::barriers::{ClosingBarrier, RecordedBy};
 use super::commands::{Command, CommandList, Op, TextureUse};
+use super::raw_submit::DeferredBarrier;
 use super::{SubmitRequest, Submitter, Zeros};
 use crate::error::Result;
 use crate::memory::BufferOffset;
-use crate::resources::{AccessScope, BufferId, RecentUses, Resources, TextureId};
+use crate::resources::{AccessScope, BufferId, DroppedUses, RecentUses, Resources, TextureId};
 use crate::stats::{BarrierReason, Decision, Stats};
 use crate::sync::Serial;
 use crate::upload::{
@@ -82,8 +83,9 @@ impl<'a> Recording<'a> {
         let pool = submitter.take_command_pool()?;
         let scratch = std::mem::take(&mut submitter.scratch);
         submitter.recordings += 1;
-        submitter.hazards.forget(resources.take_dropped_uses());
-        let (closing_barrier, open, has_used_tracker) = (submitter.owed_barrier, None, false);
+        submitter.hazards.forget(resources.dropped_uses());
+        let (closing_barrier, open, has_used_tracker) =
+            (submitter.raw_submit.deferred().barrier, None, false);
         Ok(Self {
             owes_host_barrier: resources.needs_host_barrier(),
             shown_to_host: None,
@@ -148,8 +150,10 @@ impl<'a> Recording<'a> {
     pub fn commit(self, lists: &[CommandList], serial: Serial) {
         self.submitter.timeline.mark_submitted(serial);
         self.shown_to_host.into_iter().for_each(|shown| self.resources.note_host_barrier(shown));
+        *self.resources.dropped_uses() = DroppedUses::default();
+        let is_raw = ends_with_raw_submit(lists);
         let last_serial =
-            if ends_with_raw_submit(lists) { self.resources.claim_after_engine() } else { serial };
+            if is_raw { self.submitter.timeline.require_next_submit() } else { serial };
         for (id, range) in &self.scratch.gaps {
             self.resources.buffer(*id).gpu_uses(serial, range);
         }
@@ -182,9 +186,11 @@ impl<'a> Recording<'a> {
         self.submitter
             .textures_to_restore
             .retain(|&id| self.resources.layout_to_restore(id).is_some());
-        self.submitter.owed_barrier = self.closing_barrier;
-        self.submitter.engine_needs_barrier = self.must_follow_raw_submit;
-        self.submitter.precedes_raw_submit = last_serial > serial;
+        let deferred = DeferredBarrier {
+            barrier: self.closing_barrier,
+            is_urgent: self.must_follow_raw_submit,
+        };
+        self.submitter.raw_submit.library_submitted(is_raw.then_some(deferred));
         let (submitter, pool) = self.finish();
         submitter.in_flight.push(serial, pool);
     }

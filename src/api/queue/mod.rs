@@ -20,7 +20,7 @@ pub use writer::Writer;
 
 use crate::api::encoder::{CommandBuffer, CommandEncoder};
 use crate::error::{Result, ensure, in_call};
-use crate::operations::{DeviceInner, QueueSlot};
+use crate::operations::DeviceInner;
 use crate::stats::SubmitReason;
 use crate::submit::{CommandList, Op, Semaphores, SubmitRequest, TextureUse};
 use crate::sync::{Deadline, wake_each};
@@ -99,7 +99,7 @@ impl Queue {
         &self,
         command_buffers: impl IntoIterator<Item = CommandBuffer>,
         semaphores: Semaphores<'_>,
-        mut turn: Option<&mut Turn<'_>>,
+        declared: Option<CommandList>,
     ) -> Result<Submission> {
         // The iterator and the drops of the handles are user code and take locks, so they run
         // outside.
@@ -113,13 +113,13 @@ impl Queue {
         let mut lists: SmallVec<[_; 2]> =
             buffers.iter_mut().map(CommandBuffer::start_submit).collect();
         lists.extend(always_in_use(&mut buffers));
-        lists.extend(turn.as_mut().map(|turn| std::mem::take(&mut turn.declared)));
+        let is_raw = declared.is_some();
+        lists.extend(declared);
         let work =
             SubmitRequest { semaphores, ..SubmitRequest::new(&mut lists, SubmitReason::Requested) };
         let serial = self.device.submit(work, self.device.stall_deadline())?;
         // The engine's submits have no serial, so what they read waits for the next.
-        let read_until = serial + u64::from(turn.is_some());
-        turn.inspect(|turn| turn.slot.is_lent.set(true));
+        let read_until = serial + u64::from(is_raw);
         buffers
             .iter_mut()
             .flat_map(|buffer| &mut buffer.frames)
@@ -152,16 +152,12 @@ fn always_in_use(commands: &mut [CommandBuffer]) -> Option<CommandList> {
 /// The queue's lock, from [`Queue::lock`]. It derefs to the raw queue, and borrows nothing.
 #[must_use = "the lock is released when this is dropped"]
 pub struct QueueGuard {
-    slot: ArcReentrantMutexGuard<RawMutex, RawThreadId, QueueSlot>,
+    slot: ArcReentrantMutexGuard<RawMutex, RawThreadId, vk::Queue>,
     _device: Arc<DeviceInner>,
 }
 
-/// The engine's turn at the queue, with what it declared for that.
-pub(crate) struct Turn<'a> {
-    device: &'a DeviceInner,
-    pub(super) slot: &'a QueueSlot,
-    pub(super) declared: CommandList,
-}
+/// Ends a `submit_raw` whose closure has panicked.
+struct RawSubmitGuard<'a>(&'a DeviceInner);
 
 impl Queue {
     /// Lets `submit` make the engine's own calls of `vkQueueSubmit` or `vkQueueSubmit2`, which may use
@@ -206,14 +202,14 @@ impl Queue {
             ("submit_raw"),
             self.device.lock_queue_to_submit(SubmitReason::Requested, Deadline::NEVER)
         )?;
-        in_call!(("submit_raw"), slot.check_not_lent())?;
-        let mut turn = Turn { device: &self.device, slot: &slot, declared };
+        in_call!(("submit_raw"), self.device.check_no_raw_submit())?;
+        let _guard = RawSubmitGuard(&self.device);
         in_call!(
             ("submit_raw"),
-            self.submit_all([commands], Semaphores::default(), Some(&mut turn))
+            self.submit_all([commands], Semaphores::default(), Some(declared))
         )?;
-        let result = submit(slot.raw);
-        in_call!(("submit_raw, after the closure had run"), self.device.end_turn(&slot))?;
+        let result = submit(*slot);
+        in_call!(("submit_raw, after the closure had run"), self.device.end_raw_submit())?;
         Ok(result)
     }
 
@@ -225,7 +221,7 @@ impl Queue {
     /// threads' submits wait for `use_queue` to return; their writes go on. It may call the
     /// library.
     pub fn with_lock<R>(&self, use_queue: impl FnOnce(vk::Queue) -> R) -> R {
-        use_queue(self.device.queue.lock().raw)
+        use_queue(*self.device.queue.lock())
     }
 
     /// [`with_lock`](Self::with_lock) with no closure: the lock is held until the guard is dropped.
@@ -234,12 +230,10 @@ impl Queue {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for RawSubmitGuard<'_> {
     fn drop(&mut self) {
-        if self.slot.is_lent.get() {
-            // Something panicked, so an error has nowhere to go. The next submit does what this cannot.
-            let _ = self.device.end_turn(self.slot);
-        }
+        // An error has nowhere to go. The next submit does what this cannot.
+        let _ = self.0.end_raw_submit();
     }
 }
 
@@ -247,7 +241,7 @@ impl Deref for QueueGuard {
     type Target = vk::Queue;
 
     fn deref(&self) -> &vk::Queue {
-        &self.slot.raw
+        &self.slot
     }
 }
 

@@ -1,0 +1,77 @@
+//! How far the last `submit_raw` has got.
+//!
+//! The engine's own `vkQueueSubmit` signals no serial of the library's. So the resources that it
+//! declared wait for the library's *next* submission, whose signal covers all earlier work on the
+//! queue. The barrier that must follow the engine's commands is left to that submission as well.
+//!
+//! ```text
+//! Covered ── library submits for submit_raw ──> Running ── closure ends ──> Uncovered
+//!    ^                                                                          │
+//!    └─────────────────────────── library submits again ────────────────────────┘
+//! ```
+
+use super::barriers::ClosingBarrier;
+use crate::error::{Result, ensure};
+
+/// The state of the engine's submits inside `submit_raw`. It changes only under both of the
+/// device's locks.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) enum RawSubmitState {
+    /// A serial covers everything that the engine has submitted inside `submit_raw`.
+    #[default]
+    Covered,
+    /// The closure is running. The library must not submit, because its serial would then complete
+    /// before work that the closure has yet to submit.
+    Running(DeferredBarrier),
+    /// The closure has ended, and no submission of the library's has followed it yet.
+    Uncovered(DeferredBarrier),
+}
+
+/// The closing barrier that `submit_raw` leaves to the library's next submission.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct DeferredBarrier {
+    pub(super) barrier: ClosingBarrier,
+    /// Whether the engine's next plain submit needs the barrier. The library never hears of that
+    /// submit, so it must make one of its own as soon as the closure ends.
+    pub(super) is_urgent: bool,
+}
+
+impl RawSubmitState {
+    /// The driver has accepted a submission. `deferred` is given if `submit_raw`'s closure runs next.
+    pub(super) fn library_submitted(&mut self, deferred: Option<DeferredBarrier>) {
+        *self = deferred.map_or(Self::Covered, Self::Running);
+    }
+
+    /// The closure has returned or panicked. Returns false if none was running.
+    pub fn closure_ended(&mut self) -> bool {
+        let Self::Running(deferred) = *self else { return false };
+        *self = Self::Uncovered(deferred);
+        true
+    }
+
+    pub fn is_covered(self) -> bool {
+        matches!(self, Self::Covered)
+    }
+
+    pub fn is_running(self) -> bool {
+        matches!(self, Self::Running(_))
+    }
+
+    /// Refuses a call that would submit. Only the closure's own thread can get this error, because
+    /// the caller holds the queue's lock.
+    pub fn check_not_running(self) -> Result<()> {
+        ensure!(
+            !self.is_running(),
+            Operation,
+            "the library cannot submit from inside submit_raw; make this call before or after it"
+        );
+        Ok(())
+    }
+
+    pub(super) fn deferred(self) -> DeferredBarrier {
+        match self {
+            Self::Covered => DeferredBarrier::default(),
+            Self::Running(deferred) | Self::Uncovered(deferred) => deferred,
+        }
+    }
+}
