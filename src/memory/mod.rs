@@ -239,6 +239,14 @@ impl Memory {
         Some(self.open(id, request, choice))
     }
 
+    /// Like [`suballocate`](Self::suballocate), in the best type that has room.
+    pub fn suballocate_in_any_type(
+        &mut self,
+        request: &AllocationRequest<'_>,
+    ) -> Option<Allocation> {
+        self.choices(request).iter().find_map(|&choice| self.suballocate(request, choice))
+    }
+
     /// Returns a span that nothing uses any more. A block that this empties stays warm.
     pub fn free(&mut self, allocation: Allocation) {
         if !self.blocks.contains(allocation.location.block) {

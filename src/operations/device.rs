@@ -368,3 +368,11 @@ impl DerefMut for StateGuard<'_> {
         &mut self.guard
     }
 }
+
+impl DeviceState {
+    /// Counts a decision, and keeps it as an event if the program has asked for those.
+    #[inline(always)]
+    pub fn record(&mut self, label: &Label, decision: Decision) {
+        self.memory.stats.record(label, decision);
+    }
+}

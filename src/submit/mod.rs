@@ -20,35 +20,27 @@ pub(crate) use barriers::layout_change;
 pub(crate) use commands::{BufferUse, CommandList, Op, TextureUse};
 pub(crate) use loads::LoadCommands;
 pub(crate) use recording::ScatterDispatches;
+pub(crate) use zeroing::{Zeros, ZerosNeeded};
 
 use self::raw_submit::RawSubmitState;
 use self::recording::{Recording, Scratch};
-use crate::error::Result;
-use crate::memory::BufferOffset;
+use self::zeroing::ZeroPlan;
+use crate::error::{Result, attempt};
 use crate::resources::{BufferId, HazardTracker, RecentUses, Resources, TextureId};
 use crate::stats::{Decision, Stats, SubmitReason};
 use crate::sync::{Serial, SerialQueue, Timeline};
+use crate::types::SubmitDescriptor;
 use crate::upload::CopyBatch;
 use crate::util::Label;
 use crate::vulkan::{CommandPool, Gpu};
 
 const MAX_SPARE_POOLS: usize = 16;
 
-/// The engine's semaphores and fence for one submission, as parallel arrays for Vulkan.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Semaphores<'a> {
-    pub waits: &'a [vk::Semaphore],
-    pub wait_values: &'a [u64],
-    pub wait_stages: &'a [vk::PipelineStageFlags],
-    pub signals: &'a [vk::Semaphore],
-    pub signal_values: &'a [u64],
-    pub fence: vk::Fence,
-}
-
 /// What to submit after the queued writes.
 pub(crate) struct SubmitRequest<'a> {
     pub lists: &'a mut [CommandList],
-    pub semaphores: Semaphores<'a>,
+    /// The engine's semaphores and fence, if it gave any.
+    pub descriptor: Option<&'a SubmitDescriptor>,
     pub reason: SubmitReason,
     /// Whether the program sees the error if it fails. Only then may a refused write be dropped.
     pub is_reported: bool,
@@ -56,8 +48,7 @@ pub(crate) struct SubmitRequest<'a> {
 
 impl<'a> SubmitRequest<'a> {
     pub fn new(lists: &'a mut [CommandList], reason: SubmitReason) -> Self {
-        let semaphores = Semaphores::default();
-        Self { lists, semaphores, reason, is_reported: true }
+        Self { lists, descriptor: None, reason, is_reported: true }
     }
 
     /// WebGPU's checks at submit. Returns a buffer that a host copy must first let go of, if any.
@@ -69,43 +60,23 @@ impl<'a> SubmitRequest<'a> {
         Ok(resources.find_host_copy(used()))
     }
 
-    fn is_empty(&self) -> bool {
-        let Semaphores { waits, signals, fence, .. } = self.semaphores;
+    /// Whether the request has no command, semaphore or fence.
+    pub fn is_empty(&self) -> bool {
         self.lists.iter().all(CommandList::is_empty)
-            && waits.is_empty()
-            && signals.is_empty()
-            && fence == vk::Fence::null()
+            && self.descriptor.is_none_or(|it| {
+                it.waits.is_empty() && it.signals.is_empty() && it.fence == vk::Fence::null()
+            })
     }
 }
 
-/// The other parts that a submission reads and marks.
-pub(crate) struct Parts<'a> {
+/// What a submission reads and marks, beside the request.
+pub(crate) struct SubmitInputs<'a> {
     pub resources: &'a mut Resources,
+    /// The queued writes.
     pub batch: &'a mut CopyBatch,
     pub stats: &'a mut Stats,
-}
-
-/// Memory full of zeros, to copy from. It is empty if none could be had.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Zeros {
-    pub address: BufferOffset,
-    pub size: u64,
-}
-
-/// How many bytes of [`Zeros`] a submission would like, and how few it can make do with.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct ZerosNeeded {
-    pub wanted: u64,
-    pub least: u64,
-}
-
-pub(crate) enum Outcome {
-    /// The serial that covers the work.
-    Submitted(Serial),
-    /// Nothing has changed. Submit again, with [`Zeros`].
-    NeedsZeros(ZerosNeeded),
-    /// Nothing has changed. Submit again, with no [`ScatterDispatches`].
-    CannotScatter,
+    /// The memory that [`Submitter::plan_zeroing`] accepted.
+    pub zeros: Zeros,
 }
 
 pub(crate) struct Submitter {
@@ -125,6 +96,7 @@ pub(crate) struct Submitter {
     pending_loads: Vec<LoadCommands>,
     /// When the program last asked for a submit, and on which thread.
     last_request: Option<(Instant, ThreadId)>,
+    zero_plan: ZeroPlan,
     scratch: Scratch,
     in_flight: SerialQueue<CommandPool>,
     spare_pools: Vec<CommandPool>,
@@ -143,55 +115,82 @@ impl Submitter {
             pending_loads: Vec::new(),
             last_request: None,
             recordings: 0,
+            zero_plan: ZeroPlan::default(),
             scratch: Scratch::default(),
             in_flight: SerialQueue::default(),
             spare_pools: Vec::new(),
         }
     }
 
-    /// Submits the queued writes and `work`. After an error nothing has changed, unless the error
-    /// says that a write was dropped.
+    /// Plans the zeroing for the next [`submit`](Self::submit). `zeros` is `None` if the caller has
+    /// not tried to allocate any. If the plan needs more, nothing has changed, and this says how many.
+    pub fn plan_zeroing(
+        &mut self,
+        request: &SubmitRequest<'_>,
+        resources: &mut Resources,
+        batch: &mut CopyBatch,
+        zeros: Option<Zeros>,
+    ) -> Option<ZerosNeeded> {
+        batch.textures.retain_textures(|id| resources.wants_writes(id));
+        let needed = self.zero_plan.make(resources, batch, request.lists);
+        if zeros.map_or(needed.wanted == 0, |zeros| zeros.size >= needed.least) {
+            return None;
+        }
+        self.zero_plan.undo(resources);
+        Some(needed)
+    }
+
+    /// Records the queued writes and the request, submits them, and returns their serial. After an
+    /// error nothing has changed, unless the error says that a write was dropped.
     ///
     /// # Safety
-    /// `queue` is the device's queue and its lock is held. [`SubmitRequest::check`] has just returned `None`,
-    /// and what the CPU wrote is flushed. The zeros, and the scattering, which is planned from this
-    /// batch, live until the returned serial completes.
+    /// `queue` is the device's queue and its lock is held. [`SubmitRequest::check`] and
+    /// [`plan_zeroing`](Self::plan_zeroing) have just returned `None`, and the CPU's writes are
+    /// flushed. `scattering` is planned from this batch. Its table and the zeros live until the
+    /// returned serial completes.
     pub unsafe fn submit(
         &mut self,
         queue: vk::Queue,
-        work: &mut SubmitRequest<'_>,
-        Parts { resources, batch, stats }: Parts<'_>,
-        zeros: Option<Zeros>,
+        request: &mut SubmitRequest<'_>,
+        inputs: SubmitInputs<'_>,
         scattering: Option<ScatterDispatches<'_>>,
-    ) -> Result<Outcome> {
-        let serial = self.timeline.submitted() + 1;
-        if work.is_empty() && self.timeline.latest() < serial {
-            return Ok(Outcome::Submitted(serial - 1));
-        }
-        batch.textures.retain_textures(|id| resources.wants_writes(id));
-
-        let mut recording = Recording::new(self, resources, stats)?;
-        let needed = recording.plan_zeroing(batch, work.lists);
-        if zeros.map_or(needed.wanted > 0, |zeros| zeros.size < needed.least) {
-            recording.roll_back();
-            return Ok(Outcome::NeedsZeros(needed));
-        }
-        if let Err(error) = recording.record(batch, work, zeros, scattering) {
-            recording.roll_back();
-            if scattering.is_some() {
-                return Ok(Outcome::CannotScatter);
+    ) -> Result<Serial> {
+        let SubmitInputs { resources, batch, stats, zeros } = inputs;
+        let (serial, mut plan) =
+            (self.timeline.submitted() + 1, std::mem::take(&mut self.zero_plan));
+        let mut was_recorded = false;
+        let submitted = attempt(|| {
+            let mut recording = Recording::new(self, resources, stats, &plan, zeros)?;
+            let mut recorded = recording.record(batch, request.lists, scattering);
+            // Scattering is only a way to go faster, so if it cannot be recorded the writes are copied.
+            if recorded.is_err() && scattering.is_some() {
+                recording.roll_back();
+                recording = Recording::new(self, resources, stats, &plan, zeros)?;
+                recorded = recording.record(batch, request.lists, None);
             }
-            let parts = Parts { resources, batch, stats };
-            return Err(if work.is_reported { self.explain(error, parts, zeros) } else { error });
+            was_recorded = recorded.is_ok();
+            // SAFETY: by the contract, and the recording is complete.
+            let sent = recorded
+                .and_then(|()| unsafe { send(&mut recording, queue, request.descriptor, serial) });
+            match sent {
+                Ok(()) => recording.commit(request.lists, serial),
+                Err(_) => recording.roll_back(),
+            }
+            sent
+        });
+        if let Err(error) = submitted {
+            plan.undo(resources);
+            let inputs = SubmitInputs { resources, batch, stats, zeros };
+            let may_drop_writes = request.is_reported && !was_recorded;
+            return Err(if may_drop_writes {
+                self.drop_refused_writes(error, inputs)
+            } else {
+                error
+            });
         }
-        // SAFETY: the caller holds the queue's lock, and has checked the work.
-        if let Err(error) = unsafe { send(&mut recording, queue, &work.semaphores, serial) } {
-            recording.roll_back();
-            return Err(error);
-        }
-        recording.commit(work.lists, serial);
 
-        let pools = work.lists.iter_mut().filter_map(|list| list.pool.take());
+        self.zero_plan = plan;
+        let pools = request.lists.iter_mut().filter_map(|list| list.pool.take());
         pools.for_each(|pool| self.in_flight.push(serial, pool));
         batch.clear();
         resources.clear_queued(stats);
@@ -199,8 +198,8 @@ impl Submitter {
             load.timeline.mark_submitted(load.serial);
             stats.record(Label::NONE, load.summary);
         }
-        stats.record(Label::NONE, Decision::Submitted { serial, reason: work.reason });
-        Ok(Outcome::Submitted(serial))
+        stats.record(Label::NONE, Decision::Submitted { serial, reason: request.reason });
+        Ok(serial)
     }
 
     /// Why the library must submit before the engine next does, if it must.
@@ -232,7 +231,7 @@ impl Submitter {
     }
 
     pub fn free_lists(&mut self) {
-        self.scratch = Scratch::default();
+        (self.scratch, self.zero_plan) = Default::default();
     }
 
     fn recycle_command_pool(&mut self, pool: CommandPool) {
@@ -247,11 +246,13 @@ impl Submitter {
 unsafe fn send(
     recording: &mut Recording<'_>,
     queue: vk::Queue,
-    engine: &Semaphores<'_>,
+    descriptor: Option<&SubmitDescriptor>,
     serial: Serial,
 ) -> Result<()> {
-    let mut signals = SmallVec::<[_; 4]>::from_slice(engine.signals);
-    let mut signal_values = SmallVec::<[_; 4]>::from_slice(engine.signal_values);
+    let none = SubmitDescriptor::default();
+    let engine = descriptor.unwrap_or(&none);
+    let mut signals = SmallVec::<[_; 4]>::from_slice(&engine.signals);
+    let mut signal_values = SmallVec::<[_; 4]>::from_slice(&engine.signal_values);
     signals.push(recording.submitter.timeline.semaphore);
     signal_values.push(serial);
     for load in &recording.submitter.pending_loads {
@@ -260,11 +261,11 @@ unsafe fn send(
         signal_values.push(load.serial);
     }
     let mut values = vk::TimelineSemaphoreSubmitInfo::default()
-        .wait_semaphore_values(engine.wait_values)
+        .wait_semaphore_values(&engine.wait_values)
         .signal_semaphore_values(&signal_values);
     let info = vk::SubmitInfo::default()
-        .wait_semaphores(engine.waits)
-        .wait_dst_stage_mask(engine.wait_stages)
+        .wait_semaphores(&engine.waits)
+        .wait_dst_stage_mask(&engine.wait_stages)
         .command_buffers(&recording.scratch.order)
         .signal_semaphores(&signals)
         .push_next(&mut values);

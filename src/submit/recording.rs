@@ -12,10 +12,11 @@
 use ash::vk::{self, PipelineStageFlags as Stages};
 use smallvec::SmallVec;
 
+use super::Submitter;
 use super::barriers::{ClosingBarrier, RecordedBy};
 use super::commands::{Command, CommandList, Op, TextureUse};
 use super::raw_submit::DeferredBarrier;
-use super::{SubmitRequest, Submitter, Zeros};
+use super::zeroing::{ZeroPlan, Zeros};
 use crate::error::Result;
 use crate::memory::BufferOffset;
 use crate::resources::{AccessScope, BufferId, DroppedUses, RecentUses, Resources, TextureId};
@@ -35,9 +36,6 @@ pub(super) struct Scratch {
     pub transitions: Vec<vk::ImageMemoryBarrier<'static>>,
     pub acquires: Vec<vk::ImageMemoryBarrier<'static>>,
     pub undo: Vec<Undo>,
-    /// The never-written bytes and rows to zero.
-    pub gaps: Vec<(BufferId, Range)>,
-    pub unwritten_rows: Vec<TextureUse>,
     pub zero_copies: BufferCopies,
     /// What the queued writes go to.
     pub queued_buffers: Vec<(BufferId, Range)>,
@@ -49,8 +47,6 @@ pub(super) struct Scratch {
 
 /// A change that recording made ahead of time, in case the driver refuses the submission.
 pub(super) enum Undo {
-    BufferWritten(BufferId, Range),
-    TextureWritten(TextureId, Range),
     Layout(TextureId, vk::ImageLayout),
     Acquire(TextureId, u32),
 }
@@ -59,6 +55,8 @@ pub(super) struct Recording<'a> {
     pub submitter: &'a mut Submitter,
     pub resources: &'a mut Resources,
     pub stats: &'a mut Stats,
+    pub zero_plan: &'a ZeroPlan,
+    pub zeros: Zeros,
     pub scratch: Scratch,
     pub closing_barrier: ClosingBarrier,
     /// Whether the closing barrier, which `submit_raw` leaves to the next submission, cannot wait for one.
@@ -71,7 +69,6 @@ pub(super) struct Recording<'a> {
     pub pool: CommandPool,
     /// The command buffer being recorded. The engine's commands come between two of ours.
     open: Option<vk::CommandBuffer>,
-    has_used_tracker: bool,
 }
 
 impl<'a> Recording<'a> {
@@ -79,25 +76,24 @@ impl<'a> Recording<'a> {
         submitter: &'a mut Submitter,
         resources: &'a mut Resources,
         stats: &'a mut Stats,
+        zero_plan: &'a ZeroPlan,
+        zeros: Zeros,
     ) -> Result<Self> {
-        let pool = submitter.take_command_pool()?;
-        let scratch = std::mem::take(&mut submitter.scratch);
         submitter.recordings += 1;
         submitter.hazards.forget(resources.dropped_uses());
-        let (closing_barrier, open, has_used_tracker) =
-            (submitter.raw_submit.deferred().barrier, None, false);
         Ok(Self {
+            pool: submitter.take_command_pool()?,
+            scratch: std::mem::take(&mut submitter.scratch),
+            closing_barrier: submitter.raw_submit.deferred().barrier,
+            must_follow_raw_submit: false,
             owes_host_barrier: resources.needs_host_barrier(),
             shown_to_host: None,
+            open: None,
             submitter,
             resources,
             stats,
-            scratch,
-            closing_barrier,
-            must_follow_raw_submit: false,
-            pool,
-            open,
-            has_used_tracker,
+            zero_plan,
+            zeros,
         })
     }
 
@@ -105,41 +101,39 @@ impl<'a> Recording<'a> {
         &self.submitter.gpu
     }
 
-    /// Call [`plan_zeroing`](Self::plan_zeroing) first.
+    /// Records the whole submission, in the order at the top of this file.
     pub fn record(
         &mut self,
         batch: &mut CopyBatch,
-        work: &SubmitRequest<'_>,
-        zeros: Option<Zeros>,
+        lists: &[CommandList],
         scattering: Option<ScatterDispatches<'_>>,
     ) -> Result<()> {
-        self.has_used_tracker = true;
         // The engine may have submitted work of its own since our last submission.
         self.note_bindless_use();
-        let mut used = work.lists.iter().flat_map(|list| &list.buffers);
+        let mut used = lists.iter().flat_map(|list| &list.buffers);
         if self.resources.has_write_to_imported_buffer()
             || used.any(|used| self.resources.buffer(used.id).is_imported())
         {
             self.submitter.hazards.assume_anything();
         }
-        self.record_queued(batch, zeros, scattering)?;
-        work.lists
+        self.record_queued(batch, scattering)?;
+        lists
             .iter()
             .flat_map(CommandList::commands)
             .try_for_each(|command| self.record_step(command))?;
         // These resources count as always in use only after the commit, so no step has seen this.
-        if let [.., always, raw_submit] = &*work.lists
+        if let [.., always, raw_submit] = lists
             && always.declares_always_in_use()
             && raw_submit.conflicts_with(always)
         {
             (self.closing_barrier.for_engine, self.must_follow_raw_submit) = (true, true);
             self.submitter.hazards.owe_barrier();
         }
-        if work.lists.iter().any(|list| list.writes_staging) {
+        if lists.iter().any(|list| list.writes_staging) {
             self.note_untracked_write();
             self.closing_barrier.for_host = true;
         }
-        if !ends_with_raw_submit(work.lists) {
+        if !ends_with_raw_submit(lists) {
             self.restore_layouts(&[]);
             self.closing_barrier_or_barrier_if(false)?;
         }
@@ -154,7 +148,7 @@ impl<'a> Recording<'a> {
         let is_raw = ends_with_raw_submit(lists);
         let last_serial =
             if is_raw { self.submitter.timeline.require_next_submit() } else { serial };
-        for (id, range) in &self.scratch.gaps {
+        for (id, range) in &self.zero_plan.gaps {
             self.resources.buffer(*id).gpu_uses(serial, range);
         }
         self.scratch
@@ -198,10 +192,6 @@ impl<'a> Recording<'a> {
     pub fn roll_back(mut self) {
         for change in self.scratch.undo.drain(..).rev() {
             match change {
-                Undo::BufferWritten(id, range) => self.resources.buffer(id).unmark_written(range),
-                Undo::TextureWritten(id, rows) => {
-                    self.resources.texture(id).unwritten().insert(rows)
-                }
                 Undo::Acquire(id, family) => {
                     *self.resources.texture(id).released_by() = Some(family)
                 }
@@ -214,10 +204,8 @@ impl<'a> Recording<'a> {
         self.submitter
             .textures_to_restore
             .retain(|&id| self.resources.layout_to_restore(id).is_some());
-        if self.has_used_tracker {
-            // It has seen barriers that will never run.
-            self.submitter.hazards.assume_anything();
-        }
+        // The tracker has seen barriers that will never run.
+        self.submitter.hazards.assume_anything();
         let (submitter, pool) = self.finish();
         submitter.recycle_command_pool(pool);
     }
@@ -354,8 +342,6 @@ impl<'a> Recording<'a> {
         scratch.transitions.clear();
         scratch.acquires.clear();
         scratch.undo.clear();
-        scratch.gaps.clear();
-        scratch.unwritten_rows.clear();
         scratch.zero_copies.clear();
         scratch.queued_buffers.clear();
         scratch.queued_textures.clear();
@@ -373,7 +359,6 @@ impl Recording<'_> {
     pub fn record_queued(
         &mut self,
         batch: &mut CopyBatch,
-        zeros: Option<Zeros>,
         scattering: Option<ScatterDispatches<'_>>,
     ) -> Result<()> {
         let (texture_writes, boxes) = (batch.textures.writes(), batch.textures.resolve());
@@ -393,7 +378,7 @@ impl Recording<'_> {
 
         self.open_with_one_barrier(scattering.is_some())?;
         let for_engine = self.closing_barrier.for_engine;
-        self.record_zeroing(zeros)?;
+        self.record_zeroing()?;
         let (regions, commands) = match scattering {
             Some(scattering) => self.copy_regions(scattering.plan.rest()),
             None => self.copy_regions(batch.buffers.resolve()),
@@ -436,11 +421,8 @@ impl Recording<'_> {
     fn open_with_one_barrier(&mut self, scatters: bool) -> Result<()> {
         let mut queued = std::mem::take(&mut self.scratch.queued_buffers);
         let has_dropped_buffer = self.resources.list_queued_buffers(&mut queued);
-        let (gaps, blank, textures) = (
-            std::mem::take(&mut self.scratch.gaps),
-            std::mem::take(&mut self.scratch.unwritten_rows),
-            std::mem::take(&mut self.scratch.queued_textures),
-        );
+        let textures = std::mem::take(&mut self.scratch.queued_textures);
+        let ZeroPlan { gaps, unwritten_rows: blank, .. } = self.zero_plan;
         let write = AccessScope::TRANSFER_WRITE;
 
         // A dropped buffer has no record. If it was in use, `HazardTracker::forget` has seen to that.
@@ -449,13 +431,13 @@ impl Recording<'_> {
         conflict |= scatters && self.submitter.hazards.has_uses();
         let tracked = if scatters { &[] } else { &queued[..] };
         conflict |=
-            tracked.iter().chain(&gaps).any(|(id, range)| self.needs_barrier(*id, range, write));
+            tracked.iter().chain(gaps).any(|(id, range)| self.needs_barrier(*id, range, write));
         blank.iter().chain(&textures).for_each(|used| conflict |= self.prepare_texture(used));
         let outcome = self
             .barrier_if(conflict)
             .and_then(|()| queued.iter().try_for_each(|(id, _)| self.mark_for_debug_tools(*id)));
 
-        for (id, range) in tracked.iter().chain(&gaps) {
+        for (id, range) in tracked.iter().chain(gaps) {
             self.note_use(*id, range.clone(), write, RecordedBy::Library);
         }
         if scatters {
@@ -475,9 +457,7 @@ impl Recording<'_> {
                 self.submitter.hazards.owe_barrier();
             }
         }
-        let scratch = &mut self.scratch;
-        (scratch.queued_buffers, scratch.gaps) = (queued, gaps);
-        (scratch.unwritten_rows, scratch.queued_textures) = (blank, textures);
+        (self.scratch.queued_buffers, self.scratch.queued_textures) = (queued, textures);
         outcome
     }
 
@@ -529,7 +509,7 @@ impl Recording<'_> {
     ) -> Result<()> {
         let ScatterDispatches { plan, table, pipeline } = scattering;
         let zeroed = self
-            .scratch
+            .zero_plan
             .gaps
             .iter()
             .map(|(id, _)| self.resources.buffer(*id).location().gpu.buffer);

@@ -4,25 +4,21 @@
 //! submit to come. So each destination is tried alone, and those that fail lose their writes.
 
 use super::recording::Recording;
-use super::{Parts, SubmitRequest, Submitter, Zeros};
+use super::zeroing::{ZeroPlan, Zeros};
+use super::{SubmitInputs, Submitter};
 use crate::error::{Error, ErrorKind};
 use crate::resources::Resources;
-use crate::stats::{Stats, SubmitReason};
+use crate::stats::Stats;
 use crate::upload::CopyBatch;
 
 impl Submitter {
     /// Takes the error from a recording. Drops the queued writes that caused it, and names them.
-    pub(super) fn explain(
-        &mut self,
-        error: Error,
-        parts: Parts<'_>,
-        zeros: Option<Zeros>,
-    ) -> Error {
+    pub(super) fn drop_refused_writes(&mut self, error: Error, inputs: SubmitInputs<'_>) -> Error {
         // A lack of memory can pass, and is no fault of a write.
         if error.kind() != ErrorKind::Unsupported {
             return error;
         }
-        let Parts { resources, batch, .. } = parts;
+        let SubmitInputs { resources, batch, zeros, .. } = inputs;
         let mut refused = Vec::new();
         for id in batch.textures.textures() {
             let mut alone = CopyBatch { textures: batch.textures.only(id), ..CopyBatch::default() };
@@ -70,19 +66,17 @@ impl Submitter {
         &mut self,
         batch: &mut CopyBatch,
         resources: &mut Resources,
-        zeros: Option<Zeros>,
+        zeros: Zeros,
     ) -> bool {
-        let mut discarded_stats = Stats::default();
-        let Ok(mut trial) = Recording::new(self, resources, &mut discarded_stats) else {
-            return false;
-        };
-        let has_zeros = trial.plan_zeroing(batch, &[]).least <= zeros.map_or(0, |zeros| zeros.size);
-        let work = SubmitRequest::new(&mut [], SubmitReason::Requested);
-        let is_refused = has_zeros
-            && trial
-                .record(batch, &work, zeros, None)
-                .is_err_and(|it| it.kind() == ErrorKind::Unsupported);
-        trial.roll_back();
-        is_refused
+        let (mut plan, mut discarded) = (ZeroPlan::default(), Stats::default());
+        let mut error = None;
+        if plan.make(resources, batch, &[]).least <= zeros.size
+            && let Ok(mut trial) = Recording::new(self, resources, &mut discarded, &plan, zeros)
+        {
+            error = trial.record(batch, &[], None).err();
+            trial.roll_back();
+        }
+        plan.undo(resources);
+        error.is_some_and(|it| it.kind() == ErrorKind::Unsupported)
     }
 }

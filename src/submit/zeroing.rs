@@ -6,10 +6,10 @@
 use ash::vk;
 
 use super::commands::{BufferUse, CommandList, TextureUse};
-use super::recording::{Recording, Undo};
-use super::{Zeros, ZerosNeeded};
+use super::recording::Recording;
 use crate::error::Result;
-use crate::resources::TextureId;
+use crate::memory::BufferOffset;
+use crate::resources::{BufferId, Resources, TextureId};
 use crate::stats::Decision;
 use crate::texels::TexelBox;
 use crate::upload::CopyBatch;
@@ -20,29 +20,66 @@ const MOST_FILLS: usize = 16;
 /// What a copy of zeros moves at a time. For more, a command of its own costs little beside it.
 const ZEROS: u64 = 256 << 10;
 
-impl Recording<'_> {
-    /// Lists what needs zeroing, and marks all that is used as written. Returns how many bytes of
-    /// zeros that has to copy from.
-    pub fn plan_zeroing(&mut self, batch: &mut CopyBatch, lists: &[CommandList]) -> ZerosNeeded {
-        // Whole levels go first, so that a later write to one of them saves the clear as well.
+/// Memory full of zeros, for the GPU to copy from. It is empty if none could be allocated.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Zeros {
+    pub address: BufferOffset,
+    pub size: u64,
+}
+
+/// How many bytes of [`Zeros`] a submission would like, and how few it can make do with.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct ZerosNeeded {
+    pub wanted: u64,
+    pub least: u64,
+}
+
+/// What one submission has to zero.
+///
+/// Planning marks everything that the submission uses as written, so that a second use of the same
+/// bytes zeroes nothing. If the submission is not made, [`undo`](Self::undo) takes the marks back.
+#[derive(Debug, Default)]
+pub(super) struct ZeroPlan {
+    /// The ranges of buffers to zero.
+    pub gaps: Vec<(BufferId, Range)>,
+    /// The rows of textures to zero.
+    pub unwritten_rows: Vec<TextureUse>,
+    /// What planning marked as written, whether it is to be zeroed or overwritten.
+    marked_bytes: Vec<(BufferId, Range)>,
+    marked_rows: Vec<(TextureId, Range)>,
+}
+
+impl ZeroPlan {
+    /// Plans for the queued writes and `lists`, in place of the last plan. Returns how many bytes of
+    /// zeros the plan has to copy from.
+    pub fn make(
+        &mut self,
+        resources: &mut Resources,
+        batch: &CopyBatch,
+        lists: &[CommandList],
+    ) -> ZerosNeeded {
+        self.gaps.clear();
+        self.unwritten_rows.clear();
+        self.marked_bytes.clear();
+        self.marked_rows.clear();
+        // Whole levels go first, so that a later write to part of one needs no clear either.
         for overwrites in [true, false] {
             for write in batch.textures.iter().filter(|write| write.overwrites == overwrites) {
                 let used = TextureUse::transfer_to(write.texture, write.texels.rows());
-                self.plan_texture(&TextureUse { overwrites, ..used });
+                self.add_texture_use(resources, &TextureUse { overwrites, ..used });
             }
         }
         for command in lists.iter().flat_map(CommandList::commands) {
-            command.buffers.iter().for_each(|used| self.plan_buffer(used));
-            command.textures.iter().for_each(|used| self.plan_texture(used));
+            command.buffers.iter().for_each(|used| self.add_buffer_use(resources, used));
+            command.textures.iter().for_each(|used| self.add_texture_use(resources, used));
         }
 
-        let gaps = &self.scratch.gaps;
-        let sizes = gaps.iter().map(|(_, gap)| gap.end - gap.start);
-        let wanted = sizes.filter(|&size| gaps.len() > MOST_FILLS && size <= ZEROS).max();
-        // Gaps can always be filled, but a texture needs a row of zeros.
+        let sizes = self.gaps.iter().map(|(_, gap)| gap.end - gap.start);
+        let wanted = sizes.filter(|&size| self.gaps.len() > MOST_FILLS && size <= ZEROS).max();
+        // A buffer can always be filled instead, but a texture that cannot be cleared needs a row of zeros.
         let mut needed = ZerosNeeded { wanted: wanted.unwrap_or(0), least: 0 };
-        for TextureUse { id, rows, .. } in &self.scratch.unwritten_rows {
-            let texture = self.resources.texture(*id);
+        for TextureUse { id, rows, .. } in &self.unwritten_rows {
+            let texture = resources.texture(*id);
             let boxes = texture.shape().boxes(rows.clone());
             for texels in boxes.filter(|texels| !is_cleared(texels, texture.can_clear())) {
                 needed.least = needed.least.max(texels.row_size());
@@ -52,29 +89,67 @@ impl Recording<'_> {
         needed
     }
 
-    /// `zeros` are what [`plan_zeroing`](Self::plan_zeroing) asked for.
-    pub fn record_zeroing(&mut self, zeros: Option<Zeros>) -> Result<()> {
+    pub fn undo(&mut self, resources: &mut Resources) {
+        self.marked_bytes
+            .drain(..)
+            .for_each(|(id, range)| resources.buffer(id).unmark_written(range));
+        self.marked_rows
+            .drain(..)
+            .for_each(|(id, rows)| resources.texture(id).unwritten().insert(rows));
+    }
+
+    fn add_buffer_use(&mut self, resources: &mut Resources, used: &BufferUse) {
+        if used.range.is_empty() {
+            return;
+        }
+        // A texel copy can end inside a word, and then the rest of that word must be zero.
+        let words = align_outward(&used.range, WORD);
+        let needs_zeros = !used.overwrites || words != used.range;
+        let buffer = resources.buffer(used.id);
+        buffer.for_each_gap(&words, |gap| {
+            self.marked_bytes.push((used.id, gap.clone()));
+            self.gaps.extend(needs_zeros.then_some((used.id, gap)));
+        });
+        buffer.mark_written(words);
+    }
+
+    fn add_texture_use(&mut self, resources: &mut Resources, used: &TextureUse) {
+        let (id, texture) = (used.id, resources.texture(used.id));
+        if texture.unwritten().range_count() == 0 {
+            return;
+        }
+        let rows = &used.rows;
+        let rows = if used.overwrites { rows.clone() } else { texture.shape().align_outward(rows) };
+        for gap in texture.unwritten().overlapping(&rows) {
+            let gap = gap.start.max(rows.start)..gap.end.min(rows.end);
+            self.marked_rows.push((id, gap.clone()));
+            self.unwritten_rows
+                .extend((!used.overwrites).then(|| TextureUse::transfer_to(id, gap)));
+        }
+        texture.unwritten().remove(&rows);
+    }
+}
+
+impl Recording<'_> {
+    /// Records the fills, clears and copies of the plan.
+    pub fn record_zeroing(&mut self) -> Result<()> {
+        let ZeroPlan { gaps, unwritten_rows, .. } = self.zero_plan;
         let mut copies = std::mem::take(&mut self.scratch.zero_copies);
-        for index in 0..self.scratch.gaps.len() {
-            let (id, gap) = self.scratch.gaps[index].clone();
-            let (offset, size) = (gap.start, gap.end - gap.start);
-            match zeros.filter(|zeros| self.scratch.gaps.len() > MOST_FILLS && size <= zeros.size) {
-                Some(zeros) => copies.push(
-                    zeros.address,
-                    self.resources.buffer(id).location().gpu.plus(offset),
-                    size,
-                ),
-                None => self.fill(id, &gap)?,
+        for (id, gap) in gaps {
+            let (buffer, offset, size) =
+                (self.resources.buffer(*id), gap.start, gap.end - gap.start);
+            self.stats.record(buffer.label(), Decision::ZeroedOnGpu { offset, size });
+            if gaps.len() > MOST_FILLS && size <= self.zeros.size {
+                copies.push(self.zeros.address, buffer.location().gpu.plus(offset), size);
+            } else {
+                self.fill(*id, gap)?;
             }
-            self.stats
-                .record(self.resources.buffer(id).label(), Decision::ZeroedOnGpu { offset, size });
         }
         let (mut regions, mut commands) = self.copy_regions(copies.resolve())?;
         self.scratch.zero_copies = copies;
 
-        for index in 0..self.scratch.unwritten_rows.len() {
-            let TextureUse { id, rows, .. } = self.scratch.unwritten_rows[index].clone();
-            let copied = self.zero_rows(id, rows, zeros)?;
+        for TextureUse { id, rows, .. } in unwritten_rows {
+            let copied = self.zero_rows(*id, rows.clone())?;
             (regions, commands) = (regions + copied, commands + u64::from(copied > 0));
         }
         if commands > 0 {
@@ -83,45 +158,8 @@ impl Recording<'_> {
         Ok(())
     }
 
-    fn plan_buffer(&mut self, used: &BufferUse) {
-        if used.range.is_empty() {
-            return;
-        }
-        // A texel copy can end inside a word, and then the rest of that word must be zero.
-        let words = align_outward(&used.range, WORD);
-        let needs_zeros = !used.overwrites || words != used.range;
-        let buffer = self.resources.buffer(used.id);
-        buffer.for_each_gap(&words, |gap| {
-            self.scratch.undo.push(Undo::BufferWritten(used.id, gap.clone()));
-            if needs_zeros {
-                self.scratch.gaps.push((used.id, gap));
-            }
-        });
-        buffer.mark_written(words);
-    }
-
-    fn plan_texture(&mut self, used: &TextureUse) {
-        let texture = self.resources.texture(used.id);
-        if texture.unwritten().range_count() == 0 {
-            return;
-        }
-        let rows = if used.overwrites {
-            used.rows.clone()
-        } else {
-            texture.shape().align_outward(&used.rows)
-        };
-        for blank in texture.unwritten().overlapping(&rows) {
-            let blank = blank.start.max(rows.start)..blank.end.min(rows.end);
-            self.scratch.undo.push(Undo::TextureWritten(used.id, blank.clone()));
-            if !used.overwrites {
-                self.scratch.unwritten_rows.push(TextureUse::transfer_to(used.id, blank));
-            }
-        }
-        texture.unwritten().remove(&rows);
-    }
-
     /// Takes at most one clear and one copy command. Returns how many regions the copy has.
-    fn zero_rows(&mut self, id: TextureId, rows: Range, zeros: Option<Zeros>) -> Result<u64> {
+    fn zero_rows(&mut self, id: TextureId, rows: Range) -> Result<u64> {
         let (commands, texture) = (self.commands()?, self.resources.texture(id));
         let (image, can_clear) = (texture.image(), texture.can_clear());
         let (cleared, copied): (Vec<_>, Vec<_>) =
@@ -140,9 +178,10 @@ impl Recording<'_> {
                 self.gpu().device.cmd_clear_color_image(commands, image, layout, &zero, &ranges)
             };
         }
-        let Some(Zeros { address, size }) = zeros.filter(|_| !copied.is_empty()) else {
+        if copied.is_empty() {
             return Ok(0);
-        };
+        }
+        let Zeros { address, size } = self.zeros;
         let parts = copied.into_iter().flat_map(|texels| {
             let (count, at_once) = (texels.row_count(), size / texels.row_size());
             let starts = (0..count).step_by(at_once as usize);

@@ -84,9 +84,9 @@ impl Timeline {
         next
     }
 
-    /// The serial that covers everything submitted or claimed so far.
-    pub fn latest(&self) -> Serial {
-        self.required.load(Ordering::Relaxed).max(self.submitted())
+    /// Whether something waits for the next serial, so that even an empty submit must be made.
+    pub fn is_next_submit_required(&self) -> bool {
+        self.required.load(Ordering::Relaxed) > self.submitted()
     }
 
     /// Call only after the driver has accepted the submission that signals `serial`.

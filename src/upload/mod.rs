@@ -9,8 +9,6 @@ mod staging;
 mod staging_cap;
 mod texture_copies;
 
-use std::sync::Arc;
-
 pub(crate) use buffer_copies::{BufferCopies, BufferRegion};
 pub(crate) use ring_allocator::{FrameId, FrameRanges, RingAllocator};
 pub(crate) use scatter::{DescriptorRange, Dispatch, SCATTER_FROM, ScatterLimits, ScatterPlan};
@@ -60,10 +58,15 @@ impl CopyBatch {
 }
 
 /// The scatter shader's pipeline, which is compiled when a submit first has a use for it.
-#[derive(Clone)]
 pub(crate) enum ScatterShader {
     NotMade,
-    Made(Arc<ScatterPipeline>),
+    Made(ScatterPipeline),
     /// Scattering is off, the pipeline could not be made, or another thread is making it.
     Unavailable,
+}
+
+impl ScatterShader {
+    pub fn pipeline(&self) -> Option<&ScatterPipeline> {
+        if let Self::Made(pipeline) = self { Some(pipeline) } else { None }
+    }
 }

@@ -11,7 +11,6 @@ use crate::api::queue::Queue;
 use crate::api::texture::Texture;
 use crate::error::{Result, ensure, in_call};
 use crate::operations::DeviceInner;
-use crate::submit::Semaphores;
 
 impl Buffer {
     /// Declares, once and for life, that any work on the queue may use the buffer in this way. This
@@ -111,6 +110,6 @@ fn submit_alone<R>(
 ) -> Result<R> {
     let mut encoder = CommandEncoder::new(device.clone());
     let raw = declare(&mut encoder)?;
-    Queue::new(device.clone()).submit_all([encoder.commands], Semaphores::default(), None)?;
+    Queue::new(device.clone()).submit_all([encoder.commands], None, None)?;
     Ok(raw)
 }

@@ -22,7 +22,7 @@ use crate::api::encoder::{CommandBuffer, CommandEncoder};
 use crate::error::{Result, ensure, in_call};
 use crate::operations::DeviceInner;
 use crate::stats::SubmitReason;
-use crate::submit::{CommandList, Op, Semaphores, SubmitRequest, TextureUse};
+use crate::submit::{CommandList, Op, SubmitRequest, TextureUse};
 use crate::sync::{Deadline, wake_each};
 use crate::types::SubmitDescriptor;
 
@@ -54,7 +54,7 @@ impl Queue {
         &self,
         command_buffers: impl IntoIterator<Item = CommandBuffer>,
     ) -> Result<Submission> {
-        in_call!(("submit"), self.submit_all(command_buffers, Semaphores::default(), None))
+        in_call!(("submit"), self.submit_all(command_buffers, None, None))
     }
 
     /// Like [`submit`](Self::submit), with the engine's semaphores and fence, as a swapchain needs.
@@ -77,11 +77,7 @@ impl Queue {
         descriptor: &SubmitDescriptor,
         command_buffers: impl IntoIterator<Item = CommandBuffer>,
     ) -> Result<Submission> {
-        let SubmitDescriptor { waits, wait_values, wait_stages, signals, signal_values, fence } =
-            descriptor;
-        let semaphores =
-            Semaphores { waits, wait_values, wait_stages, signals, signal_values, fence: *fence };
-        in_call!(("submit_with"), self.submit_all(command_buffers, semaphores, None))
+        in_call!(("submit_with"), self.submit_all(command_buffers, Some(descriptor), None))
     }
 
     /// Submits the queued writes, and returns something that completes when all work so far has.
@@ -91,14 +87,14 @@ impl Queue {
     /// # Errors
     /// As for [`submit`](Self::submit) with no command buffers.
     pub fn on_submitted_work_done(&self) -> Result<Submission> {
-        let submission = self.submit_all([], Semaphores::default(), None);
+        let submission = self.submit_all([], None, None);
         in_call!(("on_submitted_work_done"), submission.map(Submission::ending_maps))
     }
 
     pub(crate) fn submit_all(
         &self,
         command_buffers: impl IntoIterator<Item = CommandBuffer>,
-        semaphores: Semaphores<'_>,
+        descriptor: Option<&SubmitDescriptor>,
         declared: Option<CommandList>,
     ) -> Result<Submission> {
         // The iterator and the drops of the handles are user code and take locks, so they run
@@ -116,7 +112,7 @@ impl Queue {
         let is_raw = declared.is_some();
         lists.extend(declared);
         let work =
-            SubmitRequest { semaphores, ..SubmitRequest::new(&mut lists, SubmitReason::Requested) };
+            SubmitRequest { descriptor, ..SubmitRequest::new(&mut lists, SubmitReason::Requested) };
         let serial = self.device.submit(work, self.device.stall_deadline())?;
         // The engine's submits have no serial, so what they read waits for the next.
         let read_until = serial + u64::from(is_raw);
@@ -204,10 +200,7 @@ impl Queue {
         )?;
         in_call!(("submit_raw"), self.device.check_no_raw_submit())?;
         let _guard = RawSubmitGuard(&self.device);
-        in_call!(
-            ("submit_raw"),
-            self.submit_all([commands], Semaphores::default(), Some(declared))
-        )?;
+        in_call!(("submit_raw"), self.submit_all([commands], None, Some(declared)))?;
         let result = submit(*slot);
         in_call!(("submit_raw, after the closure had run"), self.device.end_raw_submit())?;
         Ok(result)
