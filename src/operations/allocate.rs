@@ -50,12 +50,12 @@ impl StateGuard<'_> {
         // A streamer asks for too much often, and the answer must cost the frames nothing.
         if request.must_fit
             && request.size
-                > self.memory.video_memory_left() + self.resources.dropped().bytes_from(0)
+                > self.memory.video_memory_left() + self.resources.deletion_queue.bytes_from(0)
         {
             let hole = choices.iter().filter(|it| !it.spill).find_map(|&it| self.take(request, it));
             return hole.ok_or_else(|| self.memory.must_fit_error(request));
         }
-        let (device, dropped) = (self.device, self.resources.dropped());
+        let (device, dropped) = (self.device, &self.resources.deletion_queue);
         let next = device.timeline.submitted() + 1;
         if dropped.bytes_from(next) >= MOST_UNSUBMITTED && wait_mode == WaitMode::Wait {
             if dropped.bytes_from(0) >= MOST_DROPPED {
@@ -75,7 +75,7 @@ impl StateGuard<'_> {
             }
             if is_last_resort {
                 let staging = self.uploader.staging.serials().map(|(_, last)| last);
-                let serial = self.resources.dropped().last_serial().max(staging);
+                let serial = self.resources.deletion_queue.last_serial().max(staging);
                 self.wait_for_memory(serial.unwrap_or(0), wait_mode)?;
                 self.reclaim()?;
                 self.trim_heaps(|_| true);
@@ -111,7 +111,7 @@ impl StateGuard<'_> {
             return Ok(Some(allocation));
         }
         let room = self.memory.room_in(heap);
-        let dropped = self.resources.dropped().in_heap(heap);
+        let dropped = self.resources.deletion_queue.in_heap(heap);
         let helpful = dropped.filter(|(bytes, _)| !is_last_resort && room + bytes >= request.unit);
         self.wait_for_memory(helpful.map_or(0, |(_, serial)| serial), wait_mode)?;
         if let Some(allocation) = self.take(request, choice) {
@@ -234,7 +234,7 @@ impl StateGuard<'_> {
         may_exceed_cap: impl Fn(&Self) -> bool,
     ) -> Result<Option<StagingAllocation>> {
         let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
-        if let Some(lease) = staging.take(request, memory) {
+        if let Some(lease) = staging.take_existing(request, memory) {
             return Ok(Some(lease));
         }
         self.reclaim()?;
@@ -243,7 +243,7 @@ impl StateGuard<'_> {
             // If the user's mappings pin every block, there must still be a way forward.
             let may_exceed_cap = may_exceed_cap(self) || !self.will_staging_be_freed();
             let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
-            let block = match staging.offer(request, may_exceed_cap, memory) {
+            let block = match staging.try_allocate(request, may_exceed_cap, memory) {
                 StagingAttempt::Allocated(lease) => return Ok(Some(lease)),
                 StagingAttempt::Full => return Ok(None),
                 StagingAttempt::EvictedBlock => continue,
@@ -255,8 +255,8 @@ impl StateGuard<'_> {
             };
             let lease = self.uploader.staging.finish_growing(&block, request.kind, allocation);
             // With no memory to grow into, staging makes do with what it has.
-            let may_pass =
-                self.will_staging_be_freed() || self.resources.dropped().last_serial().is_some();
+            let may_pass = self.will_staging_be_freed()
+                || self.resources.deletion_queue.last_serial().is_some();
             return error
                 .filter(|error| !(may_pass && error.is_out_of_memory()))
                 .map_or(Ok(lease), Err);
@@ -282,7 +282,7 @@ impl StateGuard<'_> {
         );
         let deadline = staging_wait.deadline(device);
         let oldest = self.uploader.staging.serials().map(|(first, _)| first);
-        match oldest.or(self.resources.dropped().last_serial()) {
+        match oldest.or(self.resources.deletion_queue.last_serial()) {
             Some(serial) => self
                 .unlocked(|| {
                     device.flush(SubmitReason::StagingFull, deadline)?;
@@ -323,7 +323,7 @@ impl StateGuard<'_> {
     }
 
     pub fn will_staging_be_freed(&self) -> bool {
-        self.uploader.staging.is_draining() || self.memory.has_pending_driver_calls()
+        self.uploader.staging.will_free_any() || self.memory.has_pending_driver_calls()
     }
 }
 

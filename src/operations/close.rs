@@ -26,7 +26,7 @@ impl DeviceInner {
             self.check_no_raw_submit()?;
             self.lock_even_if_lost().resources.check_no_views()?;
             self.deliver_to_engine()?;
-            self.closings.fetch_add(1, Ordering::Relaxed);
+            self.close_attempts.fetch_add(1, Ordering::Relaxed);
             // SAFETY: the queue's lock is held.
             unsafe { self.wait_for_both_queues(*queue) }?;
 
@@ -64,8 +64,8 @@ impl DeviceInner {
     }
 
     /// How often closing has been tried. Loads from before the last time give up.
-    pub fn closings(&self) -> u64 {
-        self.closings.load(Ordering::Relaxed)
+    pub fn close_attempts(&self) -> u64 {
+        self.close_attempts.load(Ordering::Relaxed)
     }
 
     /// # Safety
@@ -103,7 +103,7 @@ impl StateGuard<'_> {
         }
         let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
         staging.close_chunk(memory);
-        let is_any_in_flight = self.resources.dropped().last_serial().is_some()
+        let is_any_in_flight = self.resources.deletion_queue.last_serial().is_some()
             || self.uploader.staging.serials().is_some();
         // Inside `submit_raw`, the engine may still submit work that uses what it declared.
         if is_any_in_flight

@@ -31,7 +31,7 @@ pub(crate) struct DeviceInner {
     pub(super) state: ManuallyDrop<Mutex<DeviceState>>,
     /// Tells waiting threads that a host copy has ended, or that memory has changed hands.
     pub(super) changed: Condvar,
-    pub(super) closings: AtomicU64,
+    pub(super) close_attempts: AtomicU64,
 }
 
 impl DeviceInner {
@@ -62,7 +62,7 @@ impl DeviceInner {
             queue: Arc::new(ReentrantMutex::new(queue)),
             state: ManuallyDrop::new(Mutex::new(state)),
             changed: Condvar::new(),
-            closings: AtomicU64::new(0),
+            close_attempts: AtomicU64::new(0),
         })
     }
 
@@ -290,7 +290,7 @@ impl<'a> StateGuard<'a> {
     pub fn free_staging(&mut self, lease: StagingAllocation, serial: Serial) {
         let completed = self.device.timeline.completed();
         let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
-        staging.free_staging(lease, serial);
+        staging.free_after(lease, serial);
         staging.retire(completed, memory);
         self.device.changed.notify_all();
     }
@@ -301,7 +301,7 @@ impl<'a> StateGuard<'a> {
         } = &mut **self;
         staging.retire(completed, memory);
         submitter.retire(completed);
-        resources.dropped().retire(completed);
+        resources.deletion_queue.retire(completed);
         self.free_ready_allocations();
     }
 
@@ -329,7 +329,7 @@ impl<'a> StateGuard<'a> {
 
     fn free_ready_allocations(&mut self) {
         let DeviceState { resources, memory, .. } = &mut **self;
-        while let Some(allocation) = resources.dropped().pop_ready() {
+        while let Some(allocation) = resources.deletion_queue.pop_ready() {
             memory.free(allocation);
         }
     }

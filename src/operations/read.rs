@@ -138,7 +138,7 @@ impl DeviceInner {
             && let Some((_, earlier)) = state.uploader.staging.serials()
         {
             let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut *state;
-            match [(); 2].map(|()| staging.take(want(piece), memory)) {
+            match [(); 2].map(|()| staging.take_existing(want(piece), memory)) {
                 both @ [Some(_), Some(_)] => return Ok((piece, leased(both))),
                 some => some.into_iter().flatten().for_each(|lease| state.free_staging(lease, 0)),
             }

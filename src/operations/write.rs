@@ -122,7 +122,7 @@ impl StateGuard<'_> {
             let (mut index, mut staged) = (0, 0);
             for same in writes.chunk_by(|a, b| std::ptr::eq(a.key(), b.key())) {
                 let key = same[0].key();
-                let route = self.resources.route(key.id, &key.location, false);
+                let route = self.resources.write_path(key.id, &key.location, false);
                 let route = route.map_err(|error| same[0].name_in_error(index, error))?;
                 index += same.len();
                 if let WritePath::Staged(_) = route {
@@ -370,7 +370,7 @@ pub(super) fn route(
     key: &BufferInner,
     is_large: bool,
 ) -> Result<WritePath> {
-    let route = state.resources.route(key.id, &key.location, is_large)?;
+    let route = state.resources.write_path(key.id, &key.location, is_large)?;
     if matches!(route, WritePath::Direct(host) if !host.coherent) {
         state.resources.buffer(key.id).invalidate(&mut state.memory)?;
     }
@@ -476,7 +476,8 @@ impl<'a> StagedWrite<'a> {
                 break;
             }
             ensure!(
-                state.will_staging_be_freed() || state.resources.dropped().last_serial().is_some(),
+                state.will_staging_be_freed()
+                    || state.resources.deletion_queue.last_serial().is_some(),
                 OutOfMemory,
                 "there is no staging for {} bytes at once, and none will come back",
                 self.len

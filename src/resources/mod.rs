@@ -69,7 +69,7 @@ pub(crate) struct Resources {
     last_host_barrier: Serial,
     /// Whether a dropped buffer's memory is waiting for the next submission to have such a barrier.
     needs_host_barrier: bool,
-    dropped: DeletionQueue,
+    pub deletion_queue: DeletionQueue,
     dropped_uses: DroppedUses,
 }
 
@@ -86,7 +86,7 @@ impl Resources {
             busy_writes: 0,
             last_host_barrier: 0,
             needs_host_barrier: false,
-            dropped: DeletionQueue::default(),
+            deletion_queue: DeletionQueue::default(),
             dropped_uses: DroppedUses::default(),
         }
     }
@@ -98,11 +98,6 @@ impl Resources {
 
     pub fn texture(&mut self, id: TextureId) -> &mut TextureState {
         &mut self.textures[id]
-    }
-
-    #[inline]
-    pub fn dropped(&mut self) -> &mut DeletionQueue {
-        &mut self.dropped
     }
 
     /// The uses of the resources that were destroyed since the last submission.
@@ -175,7 +170,7 @@ impl Resources {
             self.dropped_uses.add_unknown();
         }
         let completed = self.timeline.completed();
-        self.dropped.add(allocation?, serial, completed);
+        self.deletion_queue.add(allocation?, serial, completed);
         (serial > completed).then_some(Decision::FreeDeferred { serial })
     }
 
@@ -211,7 +206,7 @@ impl Resources {
     /// Asking the driver whether the GPU has finished can cost more than staging a small write, so
     /// after a few "no"s it is asked rarely, unless the write is `is_large` for.
     #[inline]
-    pub fn route(
+    pub fn write_path(
         &mut self,
         id: BufferId,
         location: &Location,
@@ -366,7 +361,7 @@ impl Resources {
 
     /// Frees memory that belongs to no resource, once `serial` completes.
     pub fn free_after(&mut self, allocation: Allocation, serial: Serial) {
-        self.dropped.add(allocation, serial, self.timeline.completed());
+        self.deletion_queue.add(allocation, serial, self.timeline.completed());
     }
 
     pub fn shrink_to_fit(&mut self) {

@@ -125,10 +125,10 @@ impl StagingAllocator {
     }
 
     /// Makes a lease the page for the submission that will have `serial`.
-    pub fn open_chunk(&mut self, lease: StagingAllocation, serial: Serial, memory: &mut Memory) {
+    pub fn open_chunk(&mut self, staging: StagingAllocation, serial: Serial, memory: &mut Memory) {
         self.close_chunk(memory);
         self.in_running_calls -= 1;
-        self.chunk = Some((lease, 0, serial));
+        self.chunk = Some((staging, 0, serial));
     }
 
     /// Keeps what was taken from the page for its submission, and frees the rest.
@@ -155,8 +155,8 @@ impl StagingAllocator {
         let allowance = if allocated + len <= self.cap.bulk_limit && !has_waiting_read {
             self.cap.bulk_limit
         } else {
-            let own = self.in_flight.iter().filter(|(_, lease)| lease.thread == this_thread());
-            let own = own.map(|(_, lease)| lease.len).sum();
+            let own = self.in_flight.iter().filter(|(_, staging)| staging.thread == this_thread());
+            let own = own.map(|(_, staging)| staging.len).sum();
             let has_others = self.writer_changed.is_some_and(|at| next < at + CONTENTION_LASTS);
             self.cap.allowance(len, Contention { allocated, own, has_others, has_waiting_read })
         };
@@ -164,27 +164,31 @@ impl StagingAllocator {
     }
 
     /// A lease in memory of the best type that there is already.
-    pub fn take(&mut self, want: StagingRequest, memory: &mut Memory) -> Option<StagingAllocation> {
+    pub fn take_existing(
+        &mut self,
+        wanted: StagingRequest,
+        memory: &mut Memory,
+    ) -> Option<StagingAllocation> {
         self.close_chunk(memory);
-        let request = self.request(want)?;
+        let request = self.request(wanted)?;
         let allocation = memory.suballocate(&request, *memory.ranking(request.purpose).first()?)?;
-        Some(self.make_allocation(allocation, &request, want.kind))
+        Some(self.make_allocation(allocation, &request, wanted.kind))
     }
 
     /// A lease, or the next step towards one. With `may_exceed_cap`, the cap does not stop a new block.
-    pub fn offer(
+    pub fn try_allocate(
         &mut self,
-        want: StagingRequest,
+        wanted: StagingRequest,
         may_exceed_cap: bool,
         memory: &mut Memory,
     ) -> StagingAttempt {
-        if let Some(lease) = self.take(want, memory) {
-            return StagingAttempt::Allocated(lease);
+        if let Some(staging) = self.take_existing(wanted, memory) {
+            return StagingAttempt::Allocated(staging);
         }
-        let Some(request) = self.request(want) else { return StagingAttempt::Full };
-        let block = self.block_for(want.unit);
+        let Some(request) = self.request(wanted) else { return StagingAttempt::Full };
+        let block = self.block_for(wanted.unit);
         if !self.has_budget(block, memory) {
-            if want.kind == StagingKind::ReadAhead {
+            if wanted.kind == StagingKind::ReadAhead {
                 return StagingAttempt::Full;
             }
             // Any type will do for a write. Using the reads' blocks saves trading them each frame.
@@ -193,9 +197,11 @@ impl StagingAllocator {
                 if let Some(allocation) =
                     choices.iter().find_map(|&it| memory.suballocate(&request, it))
                 {
-                    return StagingAttempt::Allocated(
-                        self.make_allocation(allocation, &request, want.kind),
-                    );
+                    return StagingAttempt::Allocated(self.make_allocation(
+                        allocation,
+                        &request,
+                        wanted.kind,
+                    ));
                 }
             }
             if memory.release_staging_block() {
@@ -205,7 +211,7 @@ impl StagingAllocator {
                 return StagingAttempt::Full;
             }
         }
-        self.growing += self.growth(&request, want.kind);
+        self.growing += self.growth(&request, wanted.kind);
         StagingAttempt::NeedsBlock(request)
     }
 
@@ -221,21 +227,21 @@ impl StagingAllocator {
     }
 
     /// Takes a lease back. It is reused once `serial` completes, which may be already.
-    pub fn free_staging(&mut self, lease: StagingAllocation, serial: Serial) {
-        if let Some(user_owned) = lease.user_owned {
+    pub fn free_after(&mut self, staging: StagingAllocation, serial: Serial) {
+        if let Some(user_owned) = staging.user_owned {
             self.user_owned -= user_owned;
-            self.allocated += lease.len;
+            self.allocated += staging.len;
         } else {
             self.in_running_calls -= 1;
         }
-        self.keep_until(serial, lease);
+        self.keep_until(serial, staging);
     }
 
     /// Frees the leases that finished work was using.
     pub fn retire(&mut self, completed: Serial, memory: &mut Memory) {
-        while let Some(lease) = self.in_flight.pop_completed(completed) {
-            self.allocated -= lease.len;
-            memory.free(lease.allocation);
+        while let Some(staging) = self.in_flight.pop_completed(completed) {
+            self.allocated -= staging.len;
+            memory.free(staging.allocation);
         }
     }
 
@@ -247,7 +253,7 @@ impl StagingAllocator {
     }
 
     /// Whether waiting would bring any staging back.
-    pub fn is_draining(&self) -> bool {
+    pub fn will_free_any(&self) -> bool {
         self.serials().is_some() || self.in_running_calls > 0 || self.growing > 0
     }
 
@@ -319,14 +325,15 @@ impl StagingAllocator {
     }
 
     /// Neighbours that come back together are merged, so the list is short however many calls.
-    fn keep_until(&mut self, serial: Serial, mut lease: StagingAllocation) {
-        if let Some(last) = self.in_flight.last_for(serial).filter(|it| it.thread == lease.thread) {
-            match last.allocation.absorb(lease.allocation) {
-                Some(apart) => lease.allocation = apart,
-                None => return last.len += lease.len,
+    fn keep_until(&mut self, serial: Serial, mut staging: StagingAllocation) {
+        if let Some(last) = self.in_flight.last_for(serial).filter(|it| it.thread == staging.thread)
+        {
+            match last.allocation.absorb(staging.allocation) {
+                Some(apart) => staging.allocation = apart,
+                None => return last.len += staging.len,
             }
         }
-        self.in_flight.push(serial, lease);
+        self.in_flight.push(serial, staging);
     }
 
     #[inline]

@@ -54,7 +54,7 @@ pub(super) struct Ticket {
     /// The bytes that the source has given, and those that have arrived.
     pub fetched: AtomicU64,
     pub done: AtomicU64,
-    closings: u64,
+    close_attempts: u64,
     completion: Completion<Resource>,
 }
 
@@ -172,7 +172,7 @@ impl Ticket {
             size,
             fetched,
             done,
-            closings: device.closings(),
+            close_attempts: device.close_attempts(),
             completion: device.completion(None),
         }
     }
@@ -180,7 +180,11 @@ impl Ticket {
     /// An error if there is no point in going on.
     pub fn check_wanted(&self, device: &DeviceInner) -> Result<()> {
         device.gpu.check_not_lost()?;
-        ensure!(device.closings() == self.closings, Aborted, "the device is being closed");
+        ensure!(
+            device.close_attempts() == self.close_attempts,
+            Aborted,
+            "the device is being closed"
+        );
         ensure!(!self.completion.has_outcome(), Aborted, "the load is over");
         Ok(())
     }
