@@ -235,7 +235,7 @@ impl Memory {
     }
 
     pub(super) fn evict_stale(&mut self) {
-        while let Some(id) = self.cache.evict_stale_block(self.warm_limit) {
+        while let Some(id) = self.cache.evict_stale_block(self.cache_limit) {
             self.schedule_free(id);
         }
     }

@@ -45,7 +45,7 @@ use self::block_sizes::HeapSpace;
 use self::heap_stats::HeapStats;
 use crate::error::Result;
 use crate::stats::{Decision, Stats};
-use crate::types::{MemoryChoice, Options, Purpose};
+use crate::types::{MemoryChoice, Purpose};
 use crate::util::Range;
 use crate::vulkan::{Gpu, HostPtr};
 
@@ -88,7 +88,7 @@ pub(crate) struct Memory {
     last_own_buffer: Option<(BlockClass, u64, vk::MemoryRequirements)>,
     blocks: Slab<BlockEntry>,
     cache: BlockCache,
-    warm_limit: u64,
+    cache_limit: u64,
     /// Apart from the rest, because staging has a cap of its own.
     staging_cache: BlockCache,
     staging_bytes: u64,
@@ -107,7 +107,7 @@ impl Memory {
         gpu: Arc<Gpu>,
         layout: MemoryLayout,
         shared_allocator: Option<SharedAllocator>,
-        options: &Options,
+        cache_limit: u64,
     ) -> Result<Self> {
         let types =
             |class: BlockClass| class.requirements(&gpu, 4).map(|needs| needs.memory_type_bits);
@@ -140,7 +140,7 @@ impl Memory {
             last_own_buffer: None,
             blocks: Slab::new(),
             cache: BlockCache::default(),
-            warm_limit: options.warm_limit,
+            cache_limit,
             staging_cache: BlockCache::default(),
             staging_bytes: 0,
             pending_free: Vec::new(),

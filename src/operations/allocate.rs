@@ -370,3 +370,11 @@ pub(super) fn never_fits(len: u64, bulk_limit: u64) -> Error {
         "{len} bytes cannot be staged at once: the staging cap leaves {bulk_limit} for one write"
     )
 }
+
+impl DeviceState {
+    /// The last submission that staging or a dropped resource is waiting for.
+    pub fn last_serial_holding_memory(&self) -> Option<Serial> {
+        let staging = self.uploader.staging.serials().map(|(_, last)| last);
+        self.resources.deletion_queue.last_serial().max(staging)
+    }
+}

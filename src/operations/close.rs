@@ -1,4 +1,8 @@
-//! The two ways that a device ends: it is closed, or its last handle is dropped.
+//! The three ways that a device ends: it is closed, it is lost, or its last handle is dropped.
+//!
+//! A closed device counts as lost, so every later call fails with a device-lost error, and so does
+//! every pending [`Completion`](crate::sync::Completion). After a loss the waker thread wakes the
+//! futures, and after a close the closing thread does.
 
 use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering;
@@ -6,26 +10,28 @@ use std::time::Duration;
 
 use ash::vk;
 
-use super::device::{DeviceInner, DeviceState, StateGuard};
+use super::device::{DeviceInner, StateGuard};
 use crate::error::{Result, ensure};
 use crate::stats::SubmitReason;
 use crate::sync::Serial;
-use crate::upload::{ScatterShader, Uploader};
+use crate::upload::ScatterShader;
 
 impl DeviceInner {
-    /// Destroys every object that the library made from the `VkDevice`. The records stay, so handles can still be asked and dropped.
+    /// Destroys every object that the library made from the `VkDevice`. The records of buffers and
+    /// textures stay, so that their handles can still be asked and dropped.
     pub fn close(&self) -> Result<()> {
         let mut deadline = None;
+        // A call that is still running keeps the device open, so this may take several attempts.
         while !self.gpu.is_closed() {
             let queue =
                 match self.lock_queue(self.stall_deadline(), || self.gpu.keep_open().map(drop)) {
-                    // Another thread has closed it meanwhile.
+                    // Another thread has closed the device meanwhile.
                     Err(_) if self.gpu.is_closed() => break,
                     queue => queue?,
                 };
             self.check_no_raw_submit()?;
             self.lock_even_if_lost().resources.check_no_views()?;
-            self.deliver_to_engine()?;
+            self.flush_for_engine()?;
             self.close_attempts.fetch_add(1, Ordering::Relaxed);
             // SAFETY: the queue's lock is held.
             unsafe { self.wait_for_both_queues(*queue) }?;
@@ -48,14 +54,14 @@ impl DeviceInner {
             );
             std::thread::sleep(Duration::from_millis(1));
         }
-        // Another thread may have closed it, and be freeing still.
+        // If another thread closed the device, it holds this lock until it has freed everything.
         drop(self.lock_even_if_lost());
         self.wakers.wake_all();
         Ok(())
     }
 
-    /// Submits the queued writes if the engine could see their effect once the library is gone.
-    fn deliver_to_engine(&self) -> Result<()> {
+    /// Submits the queued writes, if the engine could see their effect after the library is gone.
+    fn flush_for_engine(&self) -> Result<()> {
         if !self.lock_even_if_lost().has_work_for_engine() {
             return Ok(());
         }
@@ -63,79 +69,63 @@ impl DeviceInner {
         if self.gpu.is_lost() { Ok(()) } else { flushed.map(drop) }
     }
 
-    /// How often closing has been tried. Loads from before the last time give up.
-    pub fn close_attempts(&self) -> u64 {
-        self.close_attempts.load(Ordering::Relaxed)
-    }
-
+    /// Calls `vkQueueWaitIdle` on the main queue, and on the transfer queue if there is one.
+    ///
     /// # Safety
     /// The caller holds the lock of `main`, which covers the transfer queue too.
-    pub(super) unsafe fn wait_for_both_queues(&self, main: vk::Queue) -> Result<()> {
+    unsafe fn wait_for_both_queues(&self, main: vk::Queue) -> Result<()> {
         let mut queues = [main].into_iter().chain(self.gpu.transfer_queue.map(|it| it.raw));
         // SAFETY: by the contract.
         queues.try_for_each(|queue| unsafe { self.gpu.wait_for_queue(queue) })
-    }
-
-    /// Blocks until the GPU is done or lost, and says whether that could be confirmed.
-    fn drain(&mut self) -> bool {
-        // No serial covers the engine's submits since our last, or work that a loss interrupted.
-        let state = self.state.get_mut();
-        let is_covered = state.submitter.raw_submit.is_covered()
-            && !state.resources.dropped_uses().has_unknown_uses;
-        if self.gpu.is_lost() || !is_covered {
-            // SAFETY: the queue is used only through a handle, and none is left.
-            return unsafe { self.gpu.wait_for_queue(*self.queue.lock()) }.is_ok();
-        }
-        self.timeline.drain_to(self.timeline.submitted())
     }
 }
 
 impl StateGuard<'_> {
     /// Gives back all of a lost device's memory that has no owner, so that a new device can have it.
+    /// This runs each time that the state's lock is released after a loss.
     ///
     /// No serial will ever complete, but Vulkan counts nothing as in use once a wait for the queue has
     /// returned. That wait takes the queue's lock. If another thread has it, a later call tries again.
     #[cold]
     pub fn release_after_loss(&mut self) {
-        let device = self.device;
+        let (device, state) = (self.device, &mut **self);
         if device.gpu.is_closed() {
             return;
         }
-        let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
-        staging.close_chunk(memory);
-        let is_any_in_flight = self.resources.deletion_queue.last_serial().is_some()
-            || self.uploader.staging.serials().is_some();
+        state.uploader.staging.close_chunk(&mut state.memory);
         // Inside `submit_raw`, the engine may still submit work that uses what it declared.
-        if is_any_in_flight
-            && !self.submitter.raw_submit.is_running()
-&& let Some(queue) = device.queue.try_lock()
+        if state.last_serial_holding_memory().is_some()
+            && !state.submitter.raw_submit.is_running()
+            && let Some(queue) = device.queue.try_lock()
             // SAFETY: the queue's lock is held.
             && unsafe { device.wait_for_both_queues(*queue) }.is_ok()
         {
-            self.retire(Serial::MAX);
+            state.retire(Serial::MAX);
         }
         self.free_blocks();
-        self.release_idle(|_| true);
+        self.evict_blocks(|_| true);
     }
 
+    /// Whether the engine needs one more submit of the library's: for a queued write to an imported
+    /// resource, or for the barrier or the layout change that must follow a `submit_raw`.
     fn has_work_for_engine(&self) -> bool {
         let is_owed =
             self.resources.has_write_for_engine() || self.submitter.owed_to_engine().is_some();
         is_owed && !self.device.gpu.is_lost()
     }
 
+    /// Fails the pending map requests, and frees all memory and objects.
+    ///
     /// # Safety
     /// The device has just been closed, and its work has finished.
     unsafe fn destroy_everything(&mut self) {
         self.resolve_finished_maps();
-        self.retire(Serial::MAX);
-        let DeviceState { resources, memory, uploader: Uploader { shader, .. }, .. } = &mut **self;
-        memory.close(resources.close());
-        *shader = ScatterShader::Unavailable;
+        let state = &mut **self;
+        state.retire(Serial::MAX);
+        state.memory.close(state.resources.close());
+        state.uploader.shader = ScatterShader::Unavailable;
         // SAFETY: by the contract.
-        unsafe {
-            self.device.gpu.destroy_tracked();
-        }
+        unsafe { self.device.gpu.destroy_tracked() };
     }
 }
 
@@ -143,11 +133,22 @@ impl Drop for DeviceInner {
     fn drop(&mut self) {
         // A drop cannot report an error, so a program that must know calls `close`. A second attempt
         // delivers the other writes, if the first ended by dropping one that the driver refused.
-        let _ = self.deliver_to_engine().or_else(|_| self.deliver_to_engine());
-        let drained = self.drain();
+        let _ = self.flush_for_engine().or_else(|_| self.flush_for_engine());
+
+        // No serial covers work that a loss interrupted, nor the engine's submits since our last one.
+        // Those may be using what `submit_raw` declared, or a dropped resource that was always in use.
+        let state = self.state.get_mut();
+        let is_covered = state.submitter.raw_submit.is_covered()
+            && !state.resources.dropped_uses().has_unknown_uses;
+        let is_gpu_done = if is_covered && !self.gpu.is_lost() {
+            self.timeline.drain_to(self.timeline.submitted())
+        } else {
+            // SAFETY: the queue is used only through a handle, and none is left.
+            unsafe { self.gpu.wait_for_queue(*self.queue.lock()) }.is_ok()
+        };
         self.wakers.stop_thread();
         // If the driver cannot even say that the GPU is done, leaking is the only safe course.
-        if drained {
+        if is_gpu_done {
             self.lock_even_if_lost().retire(Serial::MAX);
             // SAFETY: the field is not used again.
             unsafe { ManuallyDrop::drop(&mut self.state) };

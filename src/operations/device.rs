@@ -1,5 +1,13 @@
-//! The state's lock, and getting memory back: when the GPU finishes, when idle, and on request.
+//! What all handles of a device share: its two locks, its waits, and its housekeeping.
+//!
+//! 1. **The queue's lock** stands for Vulkan's rule that one thread at a time uses a `VkQueue`. The
+//!    engine takes it too, so it is reentrant, and user code can run under it.
+//! 2. **The state's lock** guards all bookkeeping. It is taken second, and no user code runs under it.
+//!
+//! Neither lock is held during a wait, a large copy, `vkAllocateMemory` or `vkFreeMemory`, until the
+//! device is being closed or is lost.
 
+use std::fmt;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -9,29 +17,44 @@ use ash::vk;
 use parking_lot::{Condvar, Mutex, MutexGuard, ReentrantMutex, ReentrantMutexGuard};
 
 use crate::error::{Result, ensure};
-use crate::memory::{Memory, MemoryLayout, MemoryReport, SharedAllocator, Timestamp};
+use crate::memory::{Memory, MemoryLayout, SharedAllocator, Timestamp};
 use crate::resources::{BufferId, Resources};
-use crate::stats::{Decision, Stats, SubmitReason, WaitReason};
+use crate::stats::{Decision, SubmitReason, WaitReason};
 use crate::submit::Submitter;
 use crate::sync::{Completion, Deadline, Serial, Timeline, Wakers};
-use crate::types::{MemoryChoice, Options, Purpose};
+use crate::types::Options;
 use crate::upload::{StagingAllocation, StagingCap, Uploader};
 use crate::util::Label;
 use crate::vulkan::Gpu;
 
-/// What every handle of one device points to. The last one to go tears it down.
+/// What every handle of one device points to. Dropping the last handle tears the device down.
 pub(crate) struct DeviceInner {
     pub gpu: Arc<Gpu>,
     pub timeline: Arc<Timeline>,
     pub options: Options,
     pub cap: StagingCap,
-    pub(super) wakers: Arc<Wakers>,
-    /// Reentrant, so that the engine can call the library while it has the queue.
     pub queue: Arc<ReentrantMutex<vk::Queue>>,
+    pub(super) wakers: Arc<Wakers>,
+    /// This is leaked if the driver cannot confirm that the GPU has finished with it.
     pub(super) state: ManuallyDrop<Mutex<DeviceState>>,
-    /// Tells waiting threads that a host copy has ended, or that memory has changed hands.
+    /// Signalled when a host copy ends, and when staging or a block is allocated or freed.
     pub(super) changed: Condvar,
+    /// How often `close` has been tried. A load that began before the last attempt gives up.
     pub(super) close_attempts: AtomicU64,
+}
+
+/// Everything about a device that changes, in four parts. No part blocks.
+pub(super) struct DeviceState {
+    pub resources: Resources,
+    pub uploader: Uploader,
+    pub submitter: Submitter,
+    pub memory: Memory,
+}
+
+/// The state's lock. Before it is released, it frees the blocks that were given up under it.
+pub(super) struct StateGuard<'a> {
+    pub device: &'a DeviceInner,
+    guard: MutexGuard<'a, DeviceState>,
 }
 
 impl DeviceInner {
@@ -44,14 +67,12 @@ impl DeviceInner {
     ) -> Result<Self> {
         let (gpu, cap) = (Arc::new(gpu), StagingCap::new(options.staging_cap));
         let timeline = Arc::new(Timeline::new(gpu.clone())?);
+        let may_scatter = options.scatter && gpu.queue_flags.contains(vk::QueueFlags::COMPUTE);
         let state = DeviceState {
             resources: Resources::new(timeline.clone()),
-            uploader: Uploader::new(
-                cap,
-                options.scatter && gpu.queue_flags.contains(vk::QueueFlags::COMPUTE),
-            ),
+            uploader: Uploader::new(cap, may_scatter),
             submitter: Submitter::new(gpu.clone(), timeline.clone(), options.debug_labels),
-            memory: Memory::new(gpu.clone(), layout, allocator, &options)?,
+            memory: Memory::new(gpu.clone(), layout, allocator, options.warm_limit)?,
         };
         Ok(Self {
             wakers: Wakers::new(&timeline),
@@ -66,6 +87,47 @@ impl DeviceInner {
         })
     }
 
+    /// Takes the state's lock, unless the device is lost or closed.
+    pub(super) fn lock(&self) -> Result<StateGuard<'_>> {
+        let state = self.lock_even_if_lost();
+        self.gpu.check_not_lost().map(|()| state)
+    }
+
+    /// Takes the state's lock to free something or to report, which work on a lost device too.
+    pub(super) fn lock_even_if_lost(&self) -> StateGuard<'_> {
+        StateGuard { device: self, guard: self.state.lock() }
+    }
+
+    /// Takes the queue's lock. While another thread has it, an error from `keep_waiting` ends the wait.
+    pub(super) fn lock_queue(
+        &self,
+        deadline: Deadline,
+        keep_waiting: impl Fn() -> Result<()>,
+    ) -> Result<ReentrantMutexGuard<'_, vk::Queue>> {
+        if let Some(queue) = self.queue.try_lock() {
+            return Ok(queue);
+        }
+        span!("wait", reason = "another thread has the queue's lock");
+        loop {
+            if let Some(queue) = self.queue.try_lock_for(deadline.next_slice()) {
+                return Ok(queue);
+            }
+            ensure!(
+                !deadline.has_passed(),
+                Timeout,
+                "another thread kept the queue's lock for {:?}",
+                deadline.timeout
+            );
+            keep_waiting()?;
+        }
+    }
+
+    /// Answers a question about memory or the stats, on a lost device too.
+    pub fn with_memory<R>(&self, ask: impl FnOnce(&mut Memory) -> R) -> R {
+        ask(&mut self.lock_even_if_lost().memory)
+    }
+
+    /// The deadline of a wait that starts now, and that the program did not ask for.
     pub fn stall_deadline(&self) -> Deadline {
         Deadline::after(self.options.stall_timeout)
     }
@@ -75,52 +137,15 @@ impl DeviceInner {
         Completion::new(&self.timeline, &self.wakers, serial)
     }
 
-    /// Catches up with the GPU, and ends the map requests that no longer have to wait.
-    pub fn poll(&self) -> Result<()> {
-        let mut state = self.lock_even_if_lost();
-        let maintained = state.maintain();
-        state.resolve_finished_maps();
-        maintained
-    }
-
-    pub fn is_idle(&self) -> bool {
-        self.timeline.completed() == self.timeline.submitted()
-            && self.lock_even_if_lost().submitter.raw_submit.is_covered()
-    }
-
-    pub fn trim(&self) -> Result<()> {
-        self.lock()?.trim()
-    }
-
-    pub fn memory_choices(&self, purpose: Purpose) -> Vec<MemoryChoice> {
-        self.lock_even_if_lost().memory.ranking(purpose).to_vec()
-    }
-
-    pub fn frame_ring_purpose(&self, capacity: u64) -> Purpose {
-        self.lock_even_if_lost().memory.frame_ring_purpose(capacity)
-    }
-
-    pub fn video_memory_left(&self) -> u64 {
-        self.lock_even_if_lost().memory.video_memory_left()
-    }
-
-    pub fn memory_report(&self) -> MemoryReport {
-        self.lock_even_if_lost().memory.report()
-    }
-
-    pub fn with_stats<R>(&self, visit: impl FnOnce(&mut Stats) -> R) -> R {
-        visit(&mut self.lock_even_if_lost().memory.stats)
-    }
-
-    /// Blocks until `serial` completes, and first submits it if that is still to do.
-    pub fn finish(
+    /// Blocks until `serial` completes. If it is the serial of the queued writes, submits them first.
+    pub fn flush_and_wait(
         &self,
         serial: Serial,
         (submit, wait): (SubmitReason, WaitReason),
         deadline: Deadline,
     ) -> Result<()> {
         if serial > self.timeline.submitted() {
-            // `deadline` is for the GPU, and may be none. Waits for other threads always have one.
+            // `deadline` is for the GPU, and may be endless. A wait for other threads never is.
             self.flush(submit, self.stall_deadline())?;
         }
         self.wait(serial, wait, deadline)
@@ -145,93 +170,57 @@ impl DeviceInner {
         if self.gpu.is_lost() { Ok(()) } else { waited }
     }
 
-    /// Blocks until a submitted `serial` completes, or `cancelled` says so.
+    /// Blocks until a submitted `serial` completes or `is_cancelled`, and frees what has finished.
     fn wait_unless(
         &self,
         serial: Serial,
         reason: WaitReason,
         deadline: Deadline,
-        cancelled: impl Fn() -> bool,
+        is_cancelled: impl Fn() -> bool,
     ) -> Result<()> {
         if serial > self.timeline.completed() {
             span!("wait", serial, %reason);
-            self.lock()?.memory.stats.record(Label::NONE, Decision::Waited { serial, reason });
+            self.lock()?.record(Label::NONE, Decision::Waited { serial, reason });
             if reason == WaitReason::Read {
                 self.timeline.spin(serial, self.options.read_spin.min(deadline.timeout))?;
             }
-            self.timeline.wait(serial, deadline, cancelled)?;
+            self.timeline.wait(serial, deadline, is_cancelled)?;
         }
-        self.lock()?.maintain()
+        let mut state = self.lock()?;
+        state.reclaim().map(|()| state.evict_idle_blocks())
     }
 
-    /// Takes the queue's lock. While another thread has it, `keep_waiting` is asked now and then.
-    pub(super) fn lock_queue(
-        &self,
-        deadline: Deadline,
-        keep_waiting: impl Fn() -> Result<()>,
-    ) -> Result<ReentrantMutexGuard<'_, vk::Queue>> {
-        if let Some(queue) = self.queue.try_lock() {
-            return Ok(queue);
-        }
-        span!("wait", reason = "another thread has the queue's lock");
-        loop {
-            if let Some(queue) = self.queue.try_lock_for(deadline.next_slice()) {
-                return Ok(queue);
-            }
-            ensure!(
-                !deadline.has_passed(),
-                Timeout,
-                "another thread kept the queue's lock for {:?}",
-                deadline.timeout
-            );
-            keep_waiting()?;
-        }
+    /// Frees what finished work was using, and ends the map requests that no longer have to wait.
+    /// Returns whether all submitted work is known to have finished.
+    pub fn poll(&self) -> Result<bool> {
+        let mut state = self.lock_even_if_lost();
+        let reclaimed = state.reclaim().map(|()| state.evict_idle_blocks());
+        state.resolve_finished_maps();
+        let is_idle = self.timeline.completed() == self.timeline.submitted();
+        reclaimed.map(|()| is_idle && state.submitter.raw_submit.is_covered())
     }
 
-    pub(super) fn lock(&self) -> Result<StateGuard<'_>> {
-        let state = self.lock_even_if_lost();
-        self.gpu.check_not_lost().map(|()| state)
-    }
-
-    /// For giving things back and for reports, which work on a lost device too.
-    pub(super) fn lock_even_if_lost(&self) -> StateGuard<'_> {
-        StateGuard::new(self)
+    /// Gives back every cached block, command pool and list, however recently it was used.
+    pub fn trim(&self) -> Result<()> {
+        let mut state = self.lock()?;
+        state.reclaim()?;
+        state.evict_blocks(|_| true);
+        state.submitter.trim();
+        state.resources.shrink_to_fit();
+        Ok(())
     }
 }
 
-impl std::fmt::Debug for DeviceInner {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.gpu.fmt(f)
-    }
-}
-
-/// Everything that changes. Each part keeps its fields to itself.
-pub(super) struct DeviceState {
-    pub resources: Resources,
-    pub uploader: Uploader,
-    pub submitter: Submitter,
-    pub memory: Memory,
-}
-
-/// The lock. Letting go of it first frees whatever was let go of under it.
-pub(super) struct StateGuard<'a> {
-    pub device: &'a DeviceInner,
-    guard: MutexGuard<'a, DeviceState>,
-}
-
-impl<'a> StateGuard<'a> {
-    pub fn new(device: &'a DeviceInner) -> Self {
-        Self { device, guard: device.state.lock() }
-    }
-
-    /// Runs something slow with the lock released. Anything may have changed after it.
+impl StateGuard<'_> {
+    /// Runs something slow with the lock released. Anything may have changed when this returns,
+    /// except that an open device cannot have been closed.
     pub fn unlocked<R>(&mut self, run: impl FnOnce() -> R) -> R {
         self.free_blocks();
         let _guard = self.device.gpu.keep_open();
         MutexGuard::unlocked(&mut self.guard, run)
     }
 
-    /// Blocks until another thread may have ended a host copy, or given memory back.
+    /// Sleeps until another thread may have ended a host copy or freed memory. The caller checks again.
     pub fn wait_for_other_threads(&mut self, deadline: Deadline) -> Result<()> {
         let _guard = self.device.gpu.keep_open()?;
         if self.device.changed.wait_for(&mut self.guard, deadline.next_slice()).timed_out() {
@@ -240,7 +229,7 @@ impl<'a> StateGuard<'a> {
         self.device.gpu.check_not_lost()
     }
 
-    /// Blocks until a large copy on another thread may have ended.
+    /// Sleeps until another thread's [`HostCopy`](super::write::HostCopy) on the buffer may have ended.
     pub fn wait_for_host_copy(&mut self, id: BufferId, deadline: Deadline) -> Result<()> {
         let buffer = self.resources.buffer(id);
         buffer.check_not_filling()?;
@@ -255,69 +244,36 @@ impl<'a> StateGuard<'a> {
         self.wait_for_other_threads(deadline)
     }
 
-    /// Frees whatever was waiting for GPU work that has finished.
+    /// Asks the driver how far the GPU has got, and frees whatever was waiting for that work.
     pub fn reclaim(&mut self) -> Result<()> {
-        let completed = self.device.timeline.refresh()?;
-        self.retire(completed);
-        Ok(())
+        self.device.timeline.refresh().map(|completed| self.retire(completed))
     }
 
-    /// Reclaims, and gives back what has been idle for long. Runs at each submit, poll and wait.
-    pub fn maintain(&mut self) -> Result<()> {
-        self.reclaim()?;
-        self.release_old();
-        Ok(())
-    }
-
-    pub fn release_old(&mut self) {
+    /// Gives up the cached blocks that have been empty for the idle timeout, or that take a heap past
+    /// the driver's budget. Each submit, poll and wait calls this.
+    pub fn evict_idle_blocks(&mut self) {
         let (now, timeout) = (self.memory.now(), self.device.options.idle_timeout);
-        self.release_idle(|age| age.is_old(now, timeout));
-        let DeviceState { memory, .. } = &mut **self;
-        memory.evict_over_budget();
+        self.evict_blocks(|since| since.is_old(now, timeout));
+        self.memory.evict_over_budget();
     }
 
-    /// Reclaims, and gives back everything that is idle.
-    pub fn trim(&mut self) -> Result<()> {
-        self.reclaim()?;
-        self.release_idle(|_| true);
-        self.submitter.trim();
-        self.resources.shrink_to_fit();
-        self.free_blocks();
-        Ok(())
-    }
-
-    /// Ends a lease. Its staging is reused once `serial` completes.
-    pub fn free_staging(&mut self, lease: StagingAllocation, serial: Serial) {
-        let completed = self.device.timeline.completed();
-        let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
-        staging.free_after(lease, serial);
-        staging.retire(completed, memory);
+    /// Frees staging once `serial` completes. Serial 0 is always complete.
+    pub fn free_staging(&mut self, staging: StagingAllocation, serial: Serial) {
+        let state = &mut *self.guard;
+        state.uploader.staging.free_after(staging, serial);
+        state.uploader.staging.retire(self.device.timeline.completed(), &mut state.memory);
         self.device.changed.notify_all();
     }
 
-    pub fn retire(&mut self, completed: Serial) {
-        let DeviceState {
-            memory, resources, submitter, uploader: Uploader { staging, .. }, ..
-        } = &mut **self;
-        staging.retire(completed, memory);
-        submitter.retire(completed);
-        resources.deletion_queue.retire(completed);
-        self.free_ready_allocations();
-    }
-
-    /// Hands the blocks that have been given up to the driver, with the lock released.
+    /// Calls `vkFreeMemory` on the blocks that have been given up, with the lock released.
     pub fn free_blocks(&mut self) {
         self.free_ready_allocations();
-        loop {
-            let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
-            // What the user held may have been past the cap, and must not stay warm there.
-            if !(memory.has_pending_frees()
-                || staging.is_over_cap(memory) && memory.release_staging_block())
-            {
-                return;
-            }
-            let ((blocks, freed), _guard) =
-                (memory.take_pending_frees(), self.device.gpu.keep_open());
+        // Staging that the user held can have gone past the cap, and must not stay cached there.
+        while self.memory.has_pending_frees()
+            || self.is_staging_over_cap() && self.memory.release_staging_block()
+        {
+            let (blocks, freed) = self.memory.take_pending_frees();
+            let _guard = self.device.gpu.keep_open();
             MutexGuard::unlocked(&mut self.guard, || {
                 span!("free", blocks = blocks.len());
                 drop(blocks)
@@ -326,22 +282,40 @@ impl<'a> StateGuard<'a> {
             self.device.changed.notify_all();
         }
     }
+}
 
-    fn free_ready_allocations(&mut self) {
-        let DeviceState { resources, memory, .. } = &mut **self;
-        while let Some(allocation) = resources.deletion_queue.pop_ready() {
-            memory.free(allocation);
+impl DeviceState {
+    /// Counts a decision, and keeps it as an event if the program has asked for those.
+    #[inline(always)]
+    pub fn record(&mut self, label: &Label, decision: Decision) {
+        self.memory.stats.record(label, decision);
+    }
+
+    /// Frees the staging, command pools and dropped resources of the submissions up to `completed`.
+    pub fn retire(&mut self, completed: Serial) {
+        self.uploader.staging.retire(completed, &mut self.memory);
+        self.submitter.retire(completed);
+        self.resources.deletion_queue.retire(completed);
+        self.free_ready_allocations();
+    }
+
+    /// Gives up the cached blocks that have been empty since a time that `is_old` accepts.
+    pub fn evict_blocks(&mut self, is_old: impl Fn(Timestamp) -> bool) {
+        self.memory.release_old(is_old);
+        // When memory goes back with nothing queued, the lists that grew to describe it go as well.
+        if self.memory.has_pending_frees() && self.uploader.batch.is_empty() {
+            (self.uploader.batch, self.uploader.scatter) = Default::default();
+            self.submitter.free_lists();
         }
     }
 
-    pub fn release_idle(&mut self, is_old: impl Fn(Timestamp) -> bool) {
-        let DeviceState { memory, submitter, uploader: Uploader { batch, scatter, .. }, .. } =
-            &mut **self;
-        memory.release_old(is_old);
-        // When memory goes back with nothing queued, the lists that grew to describe it go as well.
-        if memory.has_pending_frees() && batch.is_empty() {
-            (*batch, *scatter) = Default::default();
-            submitter.free_lists();
+    pub fn is_staging_over_cap(&self) -> bool {
+        self.uploader.staging.is_over_cap(&self.memory)
+    }
+
+    fn free_ready_allocations(&mut self) {
+        while let Some(allocation) = self.resources.deletion_queue.pop_ready() {
+            self.memory.free(allocation);
         }
     }
 }
@@ -369,10 +343,8 @@ impl DerefMut for StateGuard<'_> {
     }
 }
 
-impl DeviceState {
-    /// Counts a decision, and keeps it as an event if the program has asked for those.
-    #[inline(always)]
-    pub fn record(&mut self, label: &Label, decision: Decision) {
-        self.memory.stats.record(label, decision);
+impl fmt::Debug for DeviceInner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.gpu.fmt(f)
     }
 }

@@ -15,6 +15,10 @@ use crate::sync::Deadline;
 use crate::util::{Label, Range};
 
 impl DeviceInner {
+    pub fn close_attempts(&self) -> u64 {
+        self.close_attempts.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
     /// The CPU has put `part` of a load at `location`: in its buffer, or in the loader's staging.
     pub fn note_loaded_piece(
         &self,
@@ -29,7 +33,7 @@ impl DeviceInner {
             true => Decision::DirectWrite { offset, size },
             false => Decision::StagedWrite { offset, size, reason: StagingReason::Loader },
         };
-        self.with_stats(|stats| stats.record(label, decision));
+        self.with_memory(|it| it.stats.record(label, decision));
     }
 
     /// Has bytes that this thread wrote flushed before the next submit to either queue.

@@ -42,7 +42,7 @@ impl DeviceInner {
         // An uncached read stands in for a copy, and comes after the buffer's last use as that would.
         let serial = if host.cached { buffer.last_write() } else { buffer.last_use() };
         state.unlocked(|| {
-            self.finish(serial, FOR_READ, Deadline::after(self.options.read_timeout))
+            self.flush_and_wait(serial, FOR_READ, Deadline::after(self.options.read_timeout))
         })?;
 
         let DeviceState { resources, memory, .. } = &mut *state;
@@ -143,7 +143,7 @@ impl DeviceInner {
                 some => some.into_iter().flatten().for_each(|lease| state.free_staging(lease, 0)),
             }
             // It comes after those writes anyway, so it can have their staging and not grow.
-            state.unlocked(|| self.finish(earlier, FOR_READ, deadline))?;
+            state.unlocked(|| self.flush_and_wait(earlier, FOR_READ, deadline))?;
         }
         let first = loop {
             match state.allocate_staging(piece, align, StagingKind::Read) {

@@ -138,7 +138,7 @@ impl DeviceInner {
                 state.memory.count_submit();
                 state.submitter.note_request();
             }
-            state.release_old();
+            state.evict_idle_blocks();
             return Ok(serial);
         }
     }

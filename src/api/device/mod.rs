@@ -20,7 +20,7 @@ use crate::api::queue::Queue;
 use crate::error::{Result, in_call};
 use crate::memory::MemoryReport;
 use crate::operations::DeviceInner;
-use crate::stats::{Counters, Event, Stats, SubmitReason, WaitReason};
+use crate::stats::{Counters, Event, SubmitReason, WaitReason};
 use crate::sync::Deadline;
 use crate::types::{MemoryChoice, Options, Purpose};
 
@@ -74,8 +74,7 @@ impl Device {
     /// # Errors
     /// Device lost, which also ends every pending map request. Out of memory, from the driver.
     pub fn poll(&self) -> Result<bool> {
-        in_call!(("poll"), self.inner.poll())?;
-        Ok(self.inner.is_idle())
+        in_call!(("poll"), self.inner.poll())
     }
 
     /// Submits the queued writes, blocks until all work so far has finished, and
@@ -163,12 +162,12 @@ impl Device {
 
     /// The memory types that a purpose would be given, best first, each with its reason.
     pub fn memory_choices(&self, purpose: Purpose) -> Vec<MemoryChoice> {
-        self.inner.memory_choices(purpose)
+        self.inner.with_memory(|it| it.ranking(purpose).to_vec())
     }
 
     /// How much memory is in use now, by heap and purpose.
     pub fn memory_report(&self) -> MemoryReport {
-        self.inner.memory_report()
+        self.inner.with_memory(|it| it.report())
     }
 
     /// How many more bytes fit in video memory: by the driver's budget where it has
@@ -177,21 +176,21 @@ impl Device {
     /// It is cheap enough to ask each frame. It is only advice, and leaves out loads that have not
     /// started. To be sure, create with [`must_fit`](field@crate::BufferDescriptor::must_fit).
     pub fn video_memory_left(&self) -> u64 {
-        self.inner.video_memory_left()
+        self.inner.with_memory(|it| it.video_memory_left())
     }
 
     /// Totals of what the library has done. They are always kept.
     pub fn counters(&self) -> Counters {
-        self.inner.with_stats(|stats| stats.counters)
+        self.inner.with_memory(|it| it.stats.counters)
     }
 
     /// Starts or stops keeping each decision for [`take_events`](Self::take_events). It starts off.
     pub fn record_events(&self, on: bool) {
-        self.inner.with_stats(|stats| stats.listening = on);
+        self.inner.with_memory(|it| it.stats.listening = on);
     }
 
     /// Removes and returns the events so far, oldest first. Up to 262,144 are kept between calls.
     pub fn take_events(&self) -> Vec<Event> {
-        self.inner.with_stats(Stats::take_events)
+        self.inner.with_memory(|it| it.stats.take_events())
     }
 }

@@ -120,7 +120,7 @@ impl Device {
             let atoms = alignment.max(device.gpu.limits.atom);
             let (capacity, tail) = (round_up(capacity, atoms), round_up(binding_size, WORD));
             let size = capacity.saturating_add(tail);
-            let purpose = device.frame_ring_purpose(size);
+            let purpose = device.with_memory(|it| it.frame_ring_purpose(size));
             let descriptor = BufferDescriptor::new(size, usage).dedicated(true);
             let buffer = Buffer(device.create_buffer_for(purpose, &descriptor, &label)?);
             let host = buffer

@@ -97,7 +97,7 @@ impl RingFrame {
             let full = || format!("all {capacity} bytes of the ring are in use");
             if let Some(serial) = space.oldest_in_flight() {
                 let waited = MutexGuard::unlocked(&mut space, || {
-                    device.finish(
+                    device.flush_and_wait(
                         serial,
                         (SubmitReason::FrameRingFull, WaitReason::FrameRingFull),
                         deadline,
