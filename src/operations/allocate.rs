@@ -1,90 +1,93 @@
-//! The one way to get memory, and what it tries when memory is short.
+//! Getting memory, and what a call does when there is none.
 //!
-//! 1. **Reclaim** what finished work held.
-//! 2. **Grow** by a block of the usual size.
-//! 3. **Trim** the heap's warm blocks.
+//! Every buffer, texture and block of staging comes from [`StateGuard::allocate`]. If no block has
+//! room, it falls back through these steps, and stops at the first that finds some:
+//!
+//! 1. **Reclaim** what finished work was holding.
+//! 2. **Grow** by a block of the preferred size.
+//! 3. **Evict** the heap's cached blocks.
 //! 4. **Wait** for dropped resources, if they could make room, and for other threads' blocks.
-//! 5. **Shrink** the block, down to the request itself.
-//! 6. **Spill**: the same in the next memory type. That is for good, so it comes last.
-//! 7. Wait for all that holds memory, trim everything, and climb once more, this time asking the
-//!    driver even where it has refused before. Then **fail**.
+//! 5. **Shrink** the new block, down to the size of the request.
+//! 6. **Spill**: do the same in the next memory type. A resource never moves, so this comes last.
+//! 7. Wait for all work that holds memory, evict every cached block, and go round once more, this
+//!    time asking the driver even for sizes that it has refused. Then **fail**.
+//!
+//! Staging also has a cap. A call that finds staging at its cap submits the queued writes, and waits
+//! for the oldest staging to be freed: see [`StateGuard::wait_for_staging`].
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::device::{DeviceInner, DeviceState, StateGuard};
-use crate::error::{Error, Result, ensure, error};
+use crate::error::{Result, ensure, error};
 use crate::memory::{Allocation, AllocationRequest, BlockSize, Location};
 use crate::stats::{SubmitReason, WaitReason};
 use crate::sync::{Deadline, Serial};
 use crate::types::MemoryChoice;
-use crate::upload::{StagingAllocation, StagingAttempt, StagingKind, StagingRequest, Uploader};
-use crate::vulkan::HostPtr;
+use crate::upload::{StagingAllocation, StagingAttempt, StagingKind, StagingRequest};
 
-/// A program that writes to resources and drops them need never submit. With this much waiting for
-/// a submit, the library makes one before it grows. If the GPU then falls behind, it waits as well.
+/// A program that writes to resources and drops them need never submit. Once this many dropped bytes
+/// are waiting for a submit, the library makes one before it allocates a block.
 const MOST_UNSUBMITTED: u64 = 32 << 20;
+/// If the GPU then falls behind until this many are waiting in all, the library waits for it as well.
 const MOST_DROPPED: u64 = 64 << 20;
 
+/// What a call does when it could only go on by waiting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum WaitMode {
+    Wait,
+    DontWait,
+}
+
 impl StateGuard<'_> {
-    /// Finds a span. The lock is released meanwhile, unless a block that exists has room.
-    pub fn allocate(
-        &mut self,
-        request: &AllocationRequest<'_>,
-        wait_mode: WaitMode,
-    ) -> Result<Allocation> {
+    /// Allocates by the steps at the top of this file. The lock is released meanwhile, unless a block
+    /// that exists has room.
+    pub fn allocate(&mut self, request: &AllocationRequest, mode: WaitMode) -> Result<Allocation> {
         let choices = self.memory.choices(request);
         let &best = choices
             .first()
             .ok_or_else(|| error!(Unsupported, "the device has no memory type for this"))?;
         if request.must_fit {
-            // A warm block may be from before the budget fell.
-            let DeviceState { memory, .. } = &mut **self;
-            memory.evict_over_budget();
+            // A cached block may date from before the driver's budget fell.
+            self.memory.evict_over_budget();
             self.free_blocks();
         }
-        if let Some(allocation) = self.take(request, best) {
+        if let Some(allocation) = self.memory.suballocate(request, best) {
             return Ok(allocation);
         }
         self.reclaim()?;
-        // A streamer asks for too much often, and the answer must cost the frames nothing.
-        if request.must_fit
-            && request.size
-                > self.memory.video_memory_left() + self.resources.deletion_queue.bytes_from(0)
-        {
-            let hole = choices.iter().filter(|it| !it.spill).find_map(|&it| self.take(request, it));
+        // A program that streams asks for too much often, and that answer must cost its frames nothing.
+        let dropped = self.resources.deletion_queue.bytes_from(0);
+        if request.must_fit && request.size > self.memory.video_memory_left() + dropped {
+            let mut local = choices.iter().filter(|it| !it.spill);
+            let hole = local.find_map(|&it| self.memory.suballocate(request, it));
             return hole.ok_or_else(|| self.memory.must_fit_error(request));
         }
-        let (device, dropped) = (self.device, &self.resources.deletion_queue);
-        let next = device.timeline.submitted() + 1;
-        if dropped.bytes_from(next) >= MOST_UNSUBMITTED && wait_mode == WaitMode::Wait {
-            if dropped.bytes_from(0) >= MOST_DROPPED {
-                self.wait_for_memory(next, wait_mode)?;
+        let (device, next) = (self.device, self.device.timeline.submitted() + 1);
+        if self.resources.deletion_queue.bytes_from(next) >= MOST_UNSUBMITTED
+            && mode == WaitMode::Wait
+        {
+            if dropped >= MOST_DROPPED {
+                self.wait_for_memory(next, mode)?;
             } else {
-                self.unlocked(|| {
-                    device.flush_if_possible(SubmitReason::OutOfMemory, device.stall_deadline())
-                });
+                let deadline = device.stall_deadline();
+                self.unlocked(|| device.flush_if_possible(SubmitReason::OutOfMemory, deadline));
             }
         }
 
-        let may_spill = self.device.options.spill && !request.must_fit;
+        let may_spill = device.options.spill && !request.must_fit;
         let allowed = || choices.iter().copied().filter(|choice| may_spill || !choice.spill);
         for is_last_resort in [false, true] {
             if is_last_resort && request.must_fit {
                 return Err(self.memory.must_fit_error(request));
             }
             if is_last_resort {
-                let staging = self.uploader.staging.serials().map(|(_, last)| last);
-                let serial = self.resources.deletion_queue.last_serial().max(staging);
-                self.wait_for_memory(serial.unwrap_or(0), wait_mode)?;
+                self.wait_for_memory(self.last_serial_holding_memory().unwrap_or(0), mode)?;
                 self.reclaim()?;
-                self.trim_heaps(|_| true);
+                self.evict_from_heaps(|_| true);
             }
             for choice in allowed() {
-                if let Some(allocation) =
-                    self.try_memory_type(request, choice, is_last_resort, wait_mode)?
-                {
-                    return Ok(allocation);
+                if let Some(found) = self.try_memory_type(request, choice, is_last_resort, mode)? {
+                    return Ok(found);
                 }
             }
         }
@@ -93,81 +96,72 @@ impl StateGuard<'_> {
         Err(if could_spill { error.during("spilling to system memory is off") } else { error })
     }
 
-    /// Steps 2 to 5, in one memory type. The ledger knows which blocks the driver has refused, so
-    /// on a full heap this makes no call to it.
+    /// Steps 2 to 5, in one memory type. The sizes that the driver has refused are remembered, so on
+    /// a full heap this makes no call to it.
     fn try_memory_type(
         &mut self,
-        request: &AllocationRequest<'_>,
+        request: &AllocationRequest,
         choice: MemoryChoice,
         is_last_resort: bool,
-        wait_mode: WaitMode,
+        mode: WaitMode,
     ) -> Result<Option<Allocation>> {
         let heap = self.memory.heap_of(choice);
-        if let Some(allocation) = self.take_or_grow(request, choice, BlockSize::Preferred)? {
+        if let Some(allocation) = self.suballocate_or_grow(request, choice, BlockSize::Preferred)? {
             return Ok(Some(allocation));
         }
-        self.trim_heaps(|other| other == heap);
-        if let Some(allocation) = self.take_or_grow(request, choice, BlockSize::Preferred)? {
+        self.evict_from_heaps(|other| other == heap);
+        if let Some(allocation) = self.suballocate_or_grow(request, choice, BlockSize::Preferred)? {
             return Ok(Some(allocation));
         }
         let room = self.memory.room_in(heap);
         let dropped = self.resources.deletion_queue.in_heap(heap);
         let helpful = dropped.filter(|(bytes, _)| !is_last_resort && room + bytes >= request.unit);
-        self.wait_for_memory(helpful.map_or(0, |(_, serial)| serial), wait_mode)?;
-        if let Some(allocation) = self.take(request, choice) {
+        self.wait_for_memory(helpful.map_or(0, |(_, serial)| serial), mode)?;
+        if let Some(allocation) = self.memory.suballocate(request, choice) {
             return Ok(Some(allocation));
         }
-        self.trim_heaps(|other| other == heap);
-        match self.take_or_grow(request, choice, BlockSize::Reduced)? {
-            None if is_last_resort => self.take_or_grow(request, choice, BlockSize::Exact),
+        self.evict_from_heaps(|other| other == heap);
+        match self.suballocate_or_grow(request, choice, BlockSize::Reduced)? {
+            None if is_last_resort => self.suballocate_or_grow(request, choice, BlockSize::Exact),
             allocation => Ok(allocation),
         }
     }
 
-    pub fn take(
+    /// Allocates from a block that exists, or else from a new one. The driver is asked for that with
+    /// the lock released, and is asked again until its refusals rule the size out.
+    fn suballocate_or_grow(
         &mut self,
-        request: &AllocationRequest<'_>,
+        request: &AllocationRequest,
         choice: MemoryChoice,
-    ) -> Option<Allocation> {
-        let DeviceState { memory, .. } = &mut **self;
-        memory.suballocate(request, choice)
-    }
-
-    fn take_or_grow(
-        &mut self,
-        request: &AllocationRequest<'_>,
-        choice: MemoryChoice,
-        block_size: BlockSize,
+        size: BlockSize,
     ) -> Result<Option<Allocation>> {
         loop {
-            if let Some(allocation) = self.take(request, choice) {
+            if let Some(allocation) = self.memory.suballocate(request, choice) {
                 return Ok(Some(allocation));
             }
-            let DeviceState { memory, .. } = &mut **self;
-            let Some(pending) = memory.plan_block(request, choice, block_size) else {
+            let Some(pending) = self.memory.plan_block(request, choice, size) else {
                 return Ok(None);
             };
             let block = self.unlocked(|| pending.allocate());
             self.device.changed.notify_all();
-            let DeviceState { memory, .. } = &mut **self;
-            let allocation = memory.add_block(pending, block, request)?;
-            if allocation.is_some() || block_size == BlockSize::Exact {
+            let allocation = self.memory.add_block(pending, block, request)?;
+            if allocation.is_some() || size == BlockSize::Exact {
                 return Ok(allocation);
             }
         }
     }
 
-    fn trim_heaps(&mut self, pick: impl Fn(usize) -> bool) {
-        let DeviceState { memory, .. } = &mut **self;
-        memory.trim_heaps(pick);
+    /// Frees the cached blocks of the heaps that `pick` accepts.
+    fn evict_from_heaps(&mut self, pick: impl Fn(usize) -> bool) {
+        self.memory.trim_heaps(pick);
         self.free_blocks();
     }
 
-    /// Waits for `serial`, and for the blocks that other threads are making or freeing. It only
-    /// might help, so the one error is a lost device.
-    fn wait_for_memory(&mut self, serial: Serial, wait_mode: WaitMode) -> Result<()> {
+    /// Waits for `serial`, and for the blocks that other threads are allocating or freeing. The caller
+    /// can go on to its next step without either, so the only error is a lost device.
+    fn wait_for_memory(&mut self, serial: Serial, mode: WaitMode) -> Result<()> {
         let device = self.device;
-        if wait_mode == WaitMode::DontWait {
+        if mode == WaitMode::DontWait {
             return Ok(());
         }
         let deadline = device.stall_deadline();
@@ -188,36 +182,135 @@ impl StateGuard<'_> {
         }
         device.gpu.check_not_lost()
     }
+
+    /// Allocates staging if that needs no wait. It stays within the cap, unless `may_exceed_cap`.
+    pub fn try_allocate_staging(
+        &mut self,
+        request: StagingRequest,
+        may_exceed_cap: impl Fn(&Self) -> bool,
+    ) -> Result<Option<StagingAllocation>> {
+        if let Some(staging) = self.take_existing_staging(request) {
+            return Ok(Some(staging));
+        }
+        self.reclaim()?;
+        let block = loop {
+            self.free_blocks();
+            // If the user's mappings hold every block, there must still be a way forward.
+            let may_exceed_cap = may_exceed_cap(self) || !self.will_staging_be_freed();
+            let state = &mut **self;
+            match state.uploader.staging.try_allocate(request, may_exceed_cap, &mut state.memory) {
+                StagingAttempt::Allocated(staging) => return Ok(Some(staging)),
+                StagingAttempt::Full => return Ok(None),
+                StagingAttempt::EvictedBlock => continue,
+                StagingAttempt::NeedsBlock(block) => break block,
+            }
+        };
+        let allocated = self.allocate(&block, WaitMode::DontWait);
+        match self.uploader.staging.finish_growing(&block, request.kind, allocated) {
+            // With no memory to grow into, the caller can wait for the staging that there is.
+            Err(error) if error.is_out_of_memory() && self.will_memory_be_freed() => Ok(None),
+            staging => staging.map(Some),
+        }
+    }
+
+    /// Allocates `len` bytes of staging in one piece, for a read or for the user, and waits if it must.
+    ///
+    /// Other threads may never stop writing. So the user's staging goes past the cap once all earlier
+    /// work has finished, and bulk writes are held off while a read waits.
+    pub fn allocate_staging(
+        &mut self,
+        len: u64,
+        align: u64,
+        kind: StagingKind,
+    ) -> Result<StagingAllocation> {
+        let request = StagingRequest { len, unit: len.max(1), align, kind };
+        let (mut wait, is_read) =
+            (StagingWait::new(self, WaitMode::Wait), kind == StagingKind::Read);
+        loop {
+            let may_exceed_cap = |state: &Self| !is_read && wait.has_earlier_work_finished(state);
+            if let Some(staging) = self.try_allocate_staging(request, may_exceed_cap)? {
+                return Ok(staging);
+            }
+            self.uploader.staging.waiting_reads += usize::from(is_read);
+            let waited = self.wait_for_staging(&mut wait);
+            if is_read {
+                self.uploader.staging.waiting_reads -= 1;
+                self.device.changed.notify_all();
+            }
+            waited?;
+        }
+    }
+
+    /// Submits the queued writes, and waits for the oldest staging to be freed. The caller then tries
+    /// to allocate again.
+    pub fn wait_for_staging(&mut self, wait: &mut StagingWait) -> Result<()> {
+        let device = self.device;
+        let full = || format!("staging is at its cap of {} bytes", device.cap.total);
+        if wait.mode == WaitMode::DontWait {
+            self.unlocked(|| device.flush_if_possible(SubmitReason::StagingFull, Deadline::now()));
+            device.gpu.check_not_lost()?;
+            return Err(error!(Timeout, "{}, and the call would have to wait", full()));
+        }
+        ensure!(
+            !wait.deadline.is_some_and(Deadline::has_passed),
+            Timeout,
+            "{}, and none came back within {:?}",
+            full(),
+            device.options.stall_timeout
+        );
+        let deadline = wait.deadline(device);
+        let oldest = self.uploader.staging.serials().map(|(first, _)| first);
+        let Some(serial) = oldest.or(self.resources.deletion_queue.last_serial()) else {
+            return self.wait_for_other_threads(deadline);
+        };
+        let waited = self.unlocked(|| {
+            device.flush(SubmitReason::StagingFull, deadline)?;
+            device.wait(serial, wait.reason, deadline)
+        });
+        waited.map_err(|error| error.during(full()))
+    }
 }
 
-/// What a call does when it could only go on by waiting.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum WaitMode {
-    Wait,
-    DontWait,
+impl DeviceState {
+    /// Allocates staging from a block that exists, with no call to the driver.
+    pub fn take_existing_staging(&mut self, request: StagingRequest) -> Option<StagingAllocation> {
+        self.uploader.staging.take_existing(request, &mut self.memory)
+    }
+
+    /// The last submission that staging or a dropped resource is waiting for.
+    pub fn last_serial_holding_memory(&self) -> Option<Serial> {
+        let staging = self.uploader.staging.serials().map(|(_, last)| last);
+        self.resources.deletion_queue.last_serial().max(staging)
+    }
+
+    /// Whether waiting would free any staging, or any dropped resource's memory.
+    pub fn will_memory_be_freed(&self) -> bool {
+        self.will_staging_be_freed() || self.resources.deletion_queue.last_serial().is_some()
+    }
+
+    fn will_staging_be_freed(&self) -> bool {
+        self.uploader.staging.will_free_any() || self.memory.has_pending_driver_calls()
+    }
 }
 
-/// One call's wait for staging. Its clock starts when it first has to wait.
+/// One call's wait for staging, which may take several calls of `wait_for_staging`.
 pub(super) struct StagingWait {
     pub reason: WaitReason,
-    wait_mode: WaitMode,
+    mode: WaitMode,
+    /// The clock starts when the call first has to wait.
     deadline: Option<Deadline>,
     /// The last submission that had staging when the call began.
     earlier: Serial,
 }
 
 impl StagingWait {
-    pub fn new(state: &StateGuard<'_>, wait_mode: WaitMode) -> Self {
-        Self {
-            reason: WaitReason::StagingFull,
-            wait_mode,
-            deadline: None,
-            earlier: state.uploader.staging.serials().map_or(0, |(_, last)| last),
-        }
+    pub fn new(state: &DeviceState, mode: WaitMode) -> Self {
+        let earlier = state.uploader.staging.serials().map_or(0, |(_, last)| last);
+        Self { reason: WaitReason::StagingFull, mode, deadline: None, earlier }
     }
 
-    /// Whether all staging that was in flight when the call began has come back.
-    pub fn has_earlier_work_finished(&self, state: &StateGuard<'_>) -> bool {
+    /// Whether all staging that was in flight when the call began has been freed.
+    pub fn has_earlier_work_finished(&self, state: &DeviceState) -> bool {
         state.uploader.staging.serials().is_none_or(|(first, _)| first > self.earlier)
     }
 
@@ -226,132 +319,20 @@ impl StagingWait {
     }
 }
 
-impl StateGuard<'_> {
-    /// A lease, if there is one without waiting. With `may_exceed_cap` it may take staging past the cap.
-    pub fn try_allocate_staging(
-        &mut self,
-        request: StagingRequest,
-        may_exceed_cap: impl Fn(&Self) -> bool,
-    ) -> Result<Option<StagingAllocation>> {
-        let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
-        if let Some(lease) = staging.take_existing(request, memory) {
-            return Ok(Some(lease));
-        }
-        self.reclaim()?;
-        loop {
-            self.free_blocks();
-            // If the user's mappings pin every block, there must still be a way forward.
-            let may_exceed_cap = may_exceed_cap(self) || !self.will_staging_be_freed();
-            let DeviceState { memory, uploader: Uploader { staging, .. }, .. } = &mut **self;
-            let block = match staging.try_allocate(request, may_exceed_cap, memory) {
-                StagingAttempt::Allocated(lease) => return Ok(Some(lease)),
-                StagingAttempt::Full => return Ok(None),
-                StagingAttempt::EvictedBlock => continue,
-                StagingAttempt::NeedsBlock(request) => request,
-            };
-            let (allocation, error) = match self.allocate(&block, WaitMode::DontWait) {
-                Ok(allocation) => (Some(allocation), None),
-                Err(error) => (None, Some(error)),
-            };
-            let lease = self.uploader.staging.finish_growing(&block, request.kind, allocation);
-            // With no memory to grow into, staging makes do with what it has.
-            let may_pass = self.will_staging_be_freed()
-                || self.resources.deletion_queue.last_serial().is_some();
-            return error
-                .filter(|error| !(may_pass && error.is_out_of_memory()))
-                .map_or(Ok(lease), Err);
-        }
-    }
-
-    /// Submits the queued writes, and waits for the oldest staging to come back.
-    pub fn wait_for_staging(&mut self, staging_wait: &mut StagingWait) -> Result<()> {
-        let device = self.device;
-        let full = || format!("staging is at its cap of {} bytes", device.cap.total);
-        if staging_wait.wait_mode == WaitMode::DontWait {
-            let at_once = Deadline::after(Duration::ZERO);
-            self.unlocked(|| device.flush_if_possible(SubmitReason::StagingFull, at_once));
-            device.gpu.check_not_lost()?;
-            return Err(error!(Timeout, "{}, and the call would have to wait", full()));
-        }
-        ensure!(
-            !staging_wait.deadline.is_some_and(Deadline::has_passed),
-            Timeout,
-            "{}, and none came back within {:?}",
-            full(),
-            device.options.stall_timeout
-        );
-        let deadline = staging_wait.deadline(device);
-        let oldest = self.uploader.staging.serials().map(|(first, _)| first);
-        match oldest.or(self.resources.deletion_queue.last_serial()) {
-            Some(serial) => self
-                .unlocked(|| {
-                    device.flush(SubmitReason::StagingFull, deadline)?;
-                    device.wait(serial, staging_wait.reason, deadline)
-                })
-                .map_err(|error| error.during(full())),
-            None => self.wait_for_other_threads(deadline),
-        }
-    }
-
-    /// One lease of `len` bytes. For the user it goes past the cap once all earlier work has
-    /// finished, since other threads may never stop writing.
-    pub fn allocate_staging(
-        &mut self,
-        len: u64,
-        align: u64,
-        kind: StagingKind,
-    ) -> Result<StagingAllocation> {
-        let request = StagingRequest { len, unit: len.max(1), align, kind };
-        let mut staging_wait = StagingWait::new(self, WaitMode::Wait);
-        loop {
-            let may_exceed_cap = |state: &Self| {
-                kind == StagingKind::UserOwned && staging_wait.has_earlier_work_finished(state)
-            };
-            if let Some(lease) = self.try_allocate_staging(request, may_exceed_cap)? {
-                return Ok(lease);
-            }
-            if kind == StagingKind::UserOwned {
-                self.wait_for_staging(&mut staging_wait)?;
-                continue;
-            }
-            self.uploader.staging.read_starts_waiting();
-            let waited = self.wait_for_staging(&mut staging_wait);
-            self.uploader.staging.read_stops_waiting();
-            self.device.changed.notify_all();
-            waited?;
-        }
-    }
-
-    pub fn will_staging_be_freed(&self) -> bool {
-        self.uploader.staging.will_free_any() || self.memory.has_pending_driver_calls()
-    }
-}
-
-/// A lease that the API holds. Dropping it gives it back.
+/// Staging that outlives the state's lock, in an encoder or a read. Dropping the guard frees it.
 #[derive(Debug)]
 pub(crate) struct StagingGuard {
     device: Arc<DeviceInner>,
-    lease: Option<StagingAllocation>,
+    staging: Option<StagingAllocation>,
     pub location: Location,
-    pub host: HostPtr,
-    /// Whether the GPU may be using it.
-    is_in_flight: bool,
+    /// Whether the GPU may be using the staging. If so, it is freed after the latest submission.
+    pub(crate) is_in_flight: bool,
 }
 
 impl StagingGuard {
-    pub(super) fn new(device: &Arc<DeviceInner>, lease: StagingAllocation) -> Self {
-        let (location, host) = (*lease.location(), lease.host());
-        Self { device: device.clone(), lease: Some(lease), location, host, is_in_flight: false }
-    }
-
-    /// Call it before a submit that uses the lease.
-    pub fn will_be_submitted(&mut self) {
-        self.is_in_flight = true;
-    }
-
-    /// Call it once that submission has completed.
-    pub(super) fn has_finished(&mut self) {
-        self.is_in_flight = false;
+    pub(super) fn new(device: &Arc<DeviceInner>, staging: StagingAllocation) -> Self {
+        let location = *staging.location();
+        Self { device: device.clone(), staging: Some(staging), location, is_in_flight: false }
     }
 }
 
@@ -359,22 +340,6 @@ impl Drop for StagingGuard {
     fn drop(&mut self) {
         let mut state = self.device.lock_even_if_lost();
         let serial = if self.is_in_flight { self.device.timeline.submitted() } else { 0 };
-        self.lease.take().into_iter().for_each(|lease| state.free_staging(lease, serial));
-    }
-}
-
-/// For a write that no wait could ever bring room for.
-pub(super) fn never_fits(len: u64, bulk_limit: u64) -> Error {
-    error!(
-        OutOfMemory,
-        "{len} bytes cannot be staged at once: the staging cap leaves {bulk_limit} for one write"
-    )
-}
-
-impl DeviceState {
-    /// The last submission that staging or a dropped resource is waiting for.
-    pub fn last_serial_holding_memory(&self) -> Option<Serial> {
-        let staging = self.uploader.staging.serials().map(|(_, last)| last);
-        self.resources.deletion_queue.last_serial().max(staging)
+        self.staging.take().into_iter().for_each(|staging| state.free_staging(staging, serial));
     }
 }

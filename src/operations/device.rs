@@ -309,6 +309,11 @@ impl DeviceState {
         }
     }
 
+    /// Makes what finished GPU work wrote to a buffer visible to the CPU.
+    pub fn invalidate(&mut self, id: BufferId) -> Result<()> {
+        self.resources.buffer(id).invalidate(&mut self.memory)
+    }
+
     pub fn is_staging_over_cap(&self) -> bool {
         self.uploader.staging.is_over_cap(&self.memory)
     }

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::allocate::{StagingGuard, StagingWait, WaitMode, never_fits};
+use super::allocate::{StagingGuard, StagingWait, WaitMode};
 use super::create::BufferInner;
 use super::device::{DeviceInner, DeviceState, StateGuard};
-use crate::error::{Error, Result, ensure};
+use crate::error::{Error, Result, ensure, error};
 use crate::memory::Location;
 use crate::resources::{CopyKind, TextureId, WritePath};
 use crate::stats::{Decision, StagingReason, SubmitReason, WaitReason};
@@ -249,11 +249,11 @@ pub(crate) struct HostCopy<'a> {
 
 impl<'a> HostCopy<'a> {
     pub(super) fn begin(
-        state: &mut StateGuard<'a>,
+        mut state: StateGuard<'a>,
         key: &'a BufferInner,
         kind: CopyKind,
         host: HostPtr,
-        range: &Range,
+        range: Range,
     ) -> Result<Self> {
         let _guard = state.device.gpu.keep_open()?;
         state.resources.begin_host_copy(key.id, kind);
@@ -296,7 +296,7 @@ impl DeviceInner {
         let mut state = self.lock()?;
         match route(&mut state, key, true)? {
             WritePath::Direct(host) => {
-                HostCopy::begin(&mut state, key, CopyKind::Write, host, &range).map(Sink::Direct)
+                HostCopy::begin(state, key, CopyKind::Write, host, range).map(Sink::Direct)
             }
             WritePath::Staged(reason) => {
                 let target = Target::Buffer { key, start: range.start, reason };
@@ -476,8 +476,7 @@ impl<'a> StagedWrite<'a> {
                 break;
             }
             ensure!(
-                state.will_staging_be_freed()
-                    || state.resources.deletion_queue.last_serial().is_some(),
+                state.will_memory_be_freed(),
                 OutOfMemory,
                 "there is no staging for {} bytes at once, and none will come back",
                 self.len
@@ -696,4 +695,11 @@ pub(super) unsafe fn pack(rows: &SourceRows<'_>, part: Range, mut to: HostPtr) {
         to = unsafe { to.write_rows(run) };
     }
     to.fence();
+}
+
+fn never_fits(len: u64, bulk_limit: u64) -> Error {
+    error!(
+        OutOfMemory,
+        "{len} bytes cannot be staged at once: the staging cap leaves {bulk_limit} for one write"
+    )
 }

@@ -28,6 +28,11 @@ impl Deadline {
         Self { end: Instant::now().checked_add(timeout), timeout }
     }
 
+    /// The deadline of a call that tries once and does not wait.
+    pub fn now() -> Self {
+        Self::after(Duration::ZERO)
+    }
+
     pub fn has_passed(self) -> bool {
         self.next_slice().is_zero()
     }

@@ -4,6 +4,7 @@
 //! share one, the *page*, and take their bytes from it by moving an offset.
 
 use super::staging_cap::{Contention, StagingCap};
+use crate::error::Result;
 use crate::memory::{Allocation, AllocationRequest, Location, Memory, ResourceKind, size_class};
 use crate::sync::{Serial, SerialQueue};
 use crate::types::Purpose;
@@ -88,7 +89,8 @@ pub(crate) struct StagingAllocator {
     in_running_calls: usize,
     /// The bytes of blocks that are being allocated.
     growing: u64,
-    waiting_reads: usize,
+    /// How many reads are waiting for staging. While any is, bulk writes get none.
+    pub waiting_reads: usize,
     /// The last thread to write, and the serial at which it took over from another.
     writer: Option<usize>,
     writer_changed: Option<Serial>,
@@ -192,17 +194,14 @@ impl StagingAllocator {
                 return StagingAttempt::Full;
             }
             // Any type will do for a write. Using the reads' blocks saves trading them each frame.
-            if request.purpose == Purpose::Staging {
-                let choices = memory.choices(&request);
-                if let Some(allocation) =
-                    choices.iter().find_map(|&it| memory.suballocate(&request, it))
-                {
-                    return StagingAttempt::Allocated(self.make_allocation(
-                        allocation,
-                        &request,
-                        wanted.kind,
-                    ));
-                }
+            if request.purpose == Purpose::Staging
+                && let Some(allocation) = memory.suballocate_in_any_type(&request)
+            {
+                return StagingAttempt::Allocated(self.make_allocation(
+                    allocation,
+                    &request,
+                    wanted.kind,
+                ));
             }
             if memory.release_staging_block() {
                 return StagingAttempt::EvictedBlock;
@@ -220,10 +219,10 @@ impl StagingAllocator {
         &mut self,
         request: &AllocationRequest<'_>,
         kind: StagingKind,
-        allocation: Option<Allocation>,
-    ) -> Option<StagingAllocation> {
+        allocation: Result<Allocation>,
+    ) -> Result<StagingAllocation> {
         self.growing -= self.growth(request, kind);
-        Some(self.make_allocation(allocation?, request, kind))
+        Ok(self.make_allocation(allocation?, request, kind))
     }
 
     /// Takes a lease back. It is reused once `serial` completes, which may be already.
@@ -259,15 +258,6 @@ impl StagingAllocator {
 
     pub fn is_over_cap(&self, memory: &Memory) -> bool {
         !self.has_budget(0, memory)
-    }
-
-    /// While a read waits, bulk writes hold off.
-    pub fn read_starts_waiting(&mut self) {
-        self.waiting_reads += 1;
-    }
-
-    pub fn read_stops_waiting(&mut self) {
-        self.waiting_reads -= 1;
     }
 
     fn request(

@@ -198,7 +198,7 @@ impl CommandEncoder {
 impl CommandBuffer {
     /// Gives up its commands to a submit, which may still fail.
     pub(crate) fn start_submit(&mut self) -> CommandList {
-        self.staging.iter_mut().for_each(StagingGuard::will_be_submitted);
+        self.staging.iter_mut().for_each(|it| it.is_in_flight = true);
         self.frames.iter().for_each(OpenFrame::close);
         std::mem::take(&mut self.list)
     }

@@ -171,7 +171,7 @@ impl<T: Pod> ReadRequest<T> {
 
     fn copy_to(&self, out: &mut [T]) -> Result<()> {
         // SAFETY: the request keeps the buffer, nothing else can reach it, and its copy has finished.
-        unsafe { self.readback.0.device.collect_read(&self.readback.0, bytes::of_mut(out)) }
+        unsafe { self.readback.0.collect_read(bytes::of_mut(out)) }
     }
 
     fn in_call<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {

@@ -7,7 +7,6 @@ use bytemuck::Pod;
 use super::Queue;
 use crate::api::buffer::Buffer;
 use crate::error::{ErrorKind, Result, in_call};
-use crate::submit::{BufferUse, Op};
 use crate::types::Usage;
 use crate::util::{Range, UncheckedRange, bytes};
 use crate::vulkan::zeroed_vec;
@@ -34,7 +33,7 @@ impl Queue {
             let extent = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?;
             let range = self.check_read(buffer, extent)?;
             let mut out = zeroed_vec(extent.count_of::<T>()?)?;
-            self.read_bytes(buffer, range, bytes::of_mut(&mut out))?;
+            buffer.0.read(range, bytes::of_mut(&mut out))?;
             Ok(out)
         })
     }
@@ -52,7 +51,7 @@ impl Queue {
         in_call!(("read_buffer_into from {}", buffer.0.label), {
             let out = bytes::of_mut(out);
             let range = self.check_read(buffer, UncheckedRange::new(offset, out.len() as u64))?;
-            self.read_bytes(buffer, range, out)
+            buffer.0.read(range, out)
         })
     }
 
@@ -67,18 +66,5 @@ impl Queue {
         )?;
         buffer.0.with_state(|it| it.check_available())?;
         extent.within(buffer.size())
-    }
-
-    fn read_bytes(&self, buffer: &Buffer, range: Range, out: &mut [u8]) -> Result<()> {
-        span!("read", label = buffer.label(), size = out.len());
-        let key = &buffer.0;
-        if range.is_empty() || self.device.read_in_place(key, &range, out)? {
-            return Ok(());
-        }
-        self.device.read_through_staging(out, 4, |list, part, staging| {
-            let from = range.start + part.start..range.start + part.end;
-            let op = Op::copy(key.location.gpu.plus(from.start), staging, part.end - part.start);
-            list.push(op, [BufferUse::copy_source(key.id, from)], []);
-        })
     }
 }

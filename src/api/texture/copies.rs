@@ -269,22 +269,9 @@ impl Queue {
             let texels = info.check(&self.device, Direction::OutOfTexture, size)?;
             info.texture.0.with_state(|it| it.check_alive())?;
             let mut out = zeroed_vec(UncheckedRange::new(0, texels.tight_size()).count_of::<T>()?)?;
-            if out.is_empty() {
-                return Ok(out);
+            if !out.is_empty() {
+                info.texture.0.read(texels, bytes::of_mut(&mut out))?;
             }
-            span!("read", label = info.texture.label(), size = texels.tight_size());
-            let row_size = texels.row_size();
-            self.device.read_through_staging(
-                bytes::of_mut(&mut out),
-                row_size,
-                |list, bytes, mut to| {
-                    for part in texels.split(bytes.start / row_size..bytes.end / row_size) {
-                        let from = TextureUse::copy_source(info.texture.0.id, &part);
-                        list.push(Op::copy_tight_rows(to, &part), [], [from]);
-                        to = to.plus(part.tight_size());
-                    }
-                },
-            )?;
             Ok(out)
         })
     }
