@@ -99,14 +99,15 @@ mod vulkan;
 pub use {ash, bytemuck, gpu_allocator};
 
 pub use api::{
-    Access, Buffer, BufferView, BufferViewMut, BufferWrite, CommandBuffer, CommandEncoder, Device,
+    Access, Buffer, BufferView, BufferViewMut, CommandBuffer, CommandEncoder, Device,
     DeviceDescriptor, DeviceInfo, FrameRing, FrameRingDescriptor, Load, LoadProgress, LoadSource,
     Loader, MapMode, MapRequest, MapState, PowerPreference, Queue, QueueGuard, RawBuffer,
     RawDevice, ReadRequest, Requirements, RingFrame, StagingRing, Submission, TexelCopyTextureInfo,
-    Texture, TextureAccess, Writer,
+    Texture, TextureAccess,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use memory::{HeapReport, MemoryReport, MemoryUse};
+pub use operations::{BufferWrite, Writer};
 pub use stats::{
     BarrierReason, Counters, Decision, Event, MapRoute, StagingReason, SubmitReason, WaitReason,
 };

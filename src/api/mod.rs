@@ -14,6 +14,6 @@ pub use device::{Device, DeviceDescriptor, DeviceInfo, PowerPreference, RawDevic
 pub use encoder::{Access, CommandBuffer, CommandEncoder, ReadRequest, TextureAccess};
 pub use frame_ring::{FrameRing, FrameRingDescriptor, RingFrame};
 pub use loader::{Load, LoadProgress, LoadSource, Loader};
-pub use queue::{BufferWrite, Queue, QueueGuard, Submission, Writer};
+pub use queue::{Queue, QueueGuard, Submission};
 pub use staging_ring::StagingRing;
 pub use texture::{TexelCopyTextureInfo, Texture};

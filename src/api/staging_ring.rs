@@ -95,8 +95,8 @@ impl StagingRing {
                     .aligned(4, 4)?;
             let (offset, size) = (extent.within(destination.size())?.start, extent.size);
             // Finding room can wait, allocate and evict, so every refusal comes before it.
-            destination.check(&self.device.inner, Usage::COPY_DST)?;
-            destination.check(&encoder.commands.device, Usage::COPY_DST)?;
+            destination.0.check(&self.device.inner, Usage::COPY_DST)?;
+            destination.0.check(&encoder.commands.device, Usage::COPY_DST)?;
             extent.count_of::<T>()?;
             let index = self.find_room(size)?;
             let (buffer, used) = &mut self.mapped[index];

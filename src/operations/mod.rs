@@ -14,8 +14,11 @@ mod map;
 mod read;
 mod submit;
 mod write;
+mod writer;
 
 pub(crate) use allocate::{StagingGuard, WaitMode};
 pub(crate) use create::{BufferInner, TextureInner};
 pub(crate) use device::DeviceInner;
-pub(crate) use write::{Pieces, Sink, Write};
+pub use write::BufferWrite;
+pub(crate) use writer::Pieces;
+pub use writer::Writer;

@@ -13,7 +13,7 @@ pub(crate) use buffer_copies::{BufferCopies, BufferRegion};
 pub(crate) use ring_allocator::{FrameId, FrameRanges, RingAllocator};
 pub(crate) use scatter::{DescriptorRange, Dispatch, SCATTER_FROM, ScatterLimits, ScatterPlan};
 pub(crate) use staging::{StagingAllocation, StagingAttempt, StagingKind, StagingRequest};
-pub(crate) use staging_cap::{STREAM_FROM, StagingCap};
+pub(crate) use staging_cap::StagingCap;
 pub(crate) use texture_copies::{QueuedRegion, TextureRegion};
 
 use self::staging::StagingAllocator;

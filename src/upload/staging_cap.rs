@@ -1,7 +1,5 @@
 //! How the staging cap is shared out, and how a large write is cut into pieces.
 
-/// A smaller write gains less from overlapping with its copy than the extra submits cost.
-pub(crate) const STREAM_FROM: u64 = 8 << 20;
 /// Small enough that the GPU starts early.
 const FIRST_PIECE: u64 = 2 << 20;
 

@@ -56,14 +56,14 @@ impl Buffer {
     pub fn map_async(&self, mode: MapMode, range: impl RangeBounds<u64>) -> Result<MapRequest> {
         let (device, id) = (&self.0.device, self.0.id);
         in_call!(("map_async of {}", self.0.label), {
-            self.check(
+            self.0.check(
                 device,
                 if mode == MapMode::Read { Usage::MAP_READ } else { Usage::MAP_WRITE },
             )?;
             let range = UncheckedRange::of_range(&range, self.size(), ErrorKind::Validation)?
                 .aligned(8, 4)?
                 .within(self.size())?;
-            let completion = device.request_map(id, range, mode == MapMode::Write)?;
+            let completion = self.0.request_map(range, mode == MapMode::Write)?;
             Ok(MapRequest { device: device.clone(), id, label: self.0.label.clone(), completion })
         })
     }
@@ -84,8 +84,7 @@ impl Buffer {
     /// # Errors
     /// Operation, if a view is still alive: the map stays as it was. Device lost.
     pub fn unmap(&self) -> Result<()> {
-        let keep_heap_copy = self.usage().contains(Usage::MAP_WRITE);
-        in_call!(("unmap of {}", self.0.label), self.0.device.unmap(&self.0, keep_heap_copy))
+        in_call!(("unmap of {}", self.0.label), self.0.unmap())
     }
 }
 

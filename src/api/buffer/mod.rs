@@ -12,7 +12,6 @@ pub use mapping::{MapMode, MapRequest, MapState};
 pub use view::{BufferView, BufferViewMut};
 
 use crate::api::device::Device;
-use crate::api::queue::upload;
 use crate::error::{Result, ensure, in_call};
 use crate::memory::BufferOffset;
 use crate::operations::{BufferInner, DeviceInner, WaitMode};
@@ -89,7 +88,9 @@ impl Device {
                 buffer.get_mapped_range_mut(..)?[..contents.len()].copy_from_slice(contents);
                 buffer.unmap()?;
             } else {
-                upload(&buffer, 0..size, contents, WaitMode::Wait)
+                buffer
+                    .0
+                    .write(0..size, contents, WaitMode::Wait)
                     .map_err(crate::Error::without_progress)?;
             }
             Ok(buffer)
@@ -151,12 +152,19 @@ impl Buffer {
         usage.to_vulkan() | *raw_usage | address.unwrap_or_default()
     }
 
+    pub(crate) fn raw_range(&self, range: &Range) -> RawBuffer {
+        let BufferOffset { buffer, offset } = self.0.at(range.start);
+        RawBuffer { buffer, offset, size: range.end - range.start }
+    }
+}
+
+impl BufferInner {
     /// Checks that the buffer is of this device, and has all of `usage`.
     #[inline]
     pub(crate) fn check(&self, device: &Arc<DeviceInner>, usage: Usage) -> Result<()> {
-        let BufferInner { label, usage: has, .. } = &*self.0;
+        let BufferInner { label, usage: has, .. } = self;
         ensure!(
-            Arc::ptr_eq(&self.0.device, device),
+            Arc::ptr_eq(&self.device, device),
             Validation,
             "buffer {label} belongs to another device"
         );
@@ -167,11 +175,6 @@ impl Buffer {
             usage - *has
         );
         Ok(())
-    }
-
-    pub(crate) fn raw_range(&self, range: &Range) -> RawBuffer {
-        let BufferOffset { buffer, offset } = self.0.at(range.start);
-        RawBuffer { buffer, offset, size: range.end - range.start }
     }
 }
 

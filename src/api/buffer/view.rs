@@ -75,7 +75,7 @@ impl<T> BufferView<T> {
             .aligned(align.max(8) as u64, 4)?;
         let range = extent.within(buffer.size())?;
         let len = extent.count_of::<T>()? as usize;
-        let open = buffer.0.device.open_view(buffer.0.id, range, mutable)?;
+        let open = buffer.0.open_view(range, mutable)?;
 
         // This can be a large job, so it is done with no lock. The grant keeps everyone else out.
         for gap in &open.gaps {
@@ -113,7 +113,7 @@ impl<T> Drop for BufferView<T> {
             };
             mapped.fence();
         }
-        self.buffer.0.device.close_view(self.buffer.0.id, &self.open, self.mutable);
+        self.buffer.0.close_view(&self.open, self.mutable);
     }
 }
 

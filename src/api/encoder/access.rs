@@ -77,7 +77,7 @@ impl Access {
     /// Checks that the buffer allows it. Returns what a range's start must then be a multiple of.
     pub(super) fn check(self, buffer: &Buffer, device: &Arc<DeviceInner>) -> Result<u64> {
         let mut usage = self.usage;
-        buffer.check(device, usage)?;
+        buffer.0.check(device, usage)?;
         if self.needs != UsageRules::NONE
             && self.needs.check(buffer.vulkan_usage())? == RawUsage::STORAGE_BUFFER
         {

@@ -162,7 +162,7 @@ impl CommandEncoder {
                 return self.clear_buffer(buffer, to);
             }
             let commands = &mut self.commands;
-            let staging = commands.device.stage_bytes(data, &buffer.0.label, offset)?;
+            let staging = buffer.0.stage_for_encoder(offset, data)?;
             let op = Op::copy(staging.location.gpu, buffer.0.at(offset), size);
             commands.list.push(op, [BufferUse::copy_destination(buffer.0.id, to)], []);
             commands.buffers.push(buffer.clone());
@@ -190,7 +190,7 @@ impl CommandEncoder {
     }
 
     fn check(&self, buffer: &Buffer, usage: Usage, extent: UncheckedRange) -> Result<Range> {
-        buffer.check(&self.commands.device, usage)?;
+        buffer.0.check(&self.commands.device, usage)?;
         extent.aligned(4, 4)?.within(buffer.size())
     }
 }

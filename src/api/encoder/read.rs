@@ -51,7 +51,7 @@ impl CommandEncoder {
     ) -> Result<ReadRequest<T>> {
         let key = &buffer.0;
         in_call!(("read_buffer of {} in an encoder", key.label), {
-            buffer.check(&self.commands.device, Usage::COPY_SRC)?;
+            buffer.0.check(&self.commands.device, Usage::COPY_SRC)?;
             let extent = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?;
             let range = extent.within(buffer.size())?;
             let (request, to) = self.begin_read(extent.size, &key.label)?;

@@ -12,7 +12,6 @@ pub use push::RingFrame;
 use crate::api::buffer::{Buffer, RawBuffer};
 use crate::api::device::Device;
 use crate::api::encoder::CommandEncoder;
-use crate::api::queue::upload;
 use crate::error::{Result, ensure, error, in_call};
 use crate::operations::WaitMode;
 use crate::submit::{BufferUse, Op};
@@ -129,7 +128,7 @@ impl Device {
                 .host
                 .ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
             // A descriptor reaches all of it, so none of it may be what the memory held before.
-            upload(&buffer, 0..size, &[], WaitMode::Wait)?;
+            buffer.0.write(0..size, &[], WaitMode::Wait)?;
             // A flush covers whole atoms, and must not reach a frame that the GPU is reading.
             let alignment = if host.coherent { alignment } else { atoms };
             let (space, space_returned) =
@@ -199,7 +198,7 @@ impl CommandEncoder {
     pub fn use_frame_ring(&mut self, FrameRing(ring): &FrameRing) -> Result<RingFrame> {
         let (commands, key) = (&mut self.commands, &ring.buffer.0);
         in_call!(("use_frame_ring of {}", key.label), {
-            ring.buffer.check(&commands.device, Usage::empty())?;
+            ring.buffer.0.check(&commands.device, Usage::empty())?;
             commands.device.gpu.check_not_lost()
         })?;
         let mut space = ring.space.lock();

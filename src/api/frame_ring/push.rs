@@ -7,8 +7,8 @@ use parking_lot::MutexGuard;
 
 use super::RingInner;
 use crate::api::buffer::RawBuffer;
-use crate::api::queue::Writer;
 use crate::error::{Error, Result, ensure, error, in_call};
+use crate::operations::Writer;
 use crate::stats::{SubmitReason, WaitReason};
 use crate::upload::FrameId;
 use crate::util::{Range, bytes};

@@ -10,10 +10,9 @@ use super::parcel::{Cargo, Part, Piece};
 use super::source::LoadSource;
 use super::staging::Staging;
 use crate::api::buffer::Buffer;
-use crate::api::queue::Writer;
 use crate::api::texture::Texture;
 use crate::error::{Error, Result, error};
-use crate::operations::Pieces;
+use crate::operations::{Pieces, Writer};
 use crate::texels::TexelOrder;
 use crate::types::{BufferDescriptor, TextureDescriptor};
 use crate::util::{Range, WORD};
@@ -101,11 +100,16 @@ impl Job {
 
         let cargo = Arc::new(Cargo { resource, ticket: ticket.clone(), route, size });
         let mut filling = Filling { desk, staging, cargo, parts, open: 0..0, piece: None };
-        Writer::run_over(&mut filling, size, |writer| {
-            let filled = caught(|| (source.fill)(writer, ticket.size));
-            ticket.fetched.store(size - writer.remaining(), Ordering::Relaxed);
-            filled
-        })
+        let mut writer = Writer::new(0..size, Some(&mut filling));
+        let filled = caught(|| (source.fill)(&mut writer, ticket.size));
+        ticket.fetched.store(size - writer.remaining(), Ordering::Relaxed);
+        match filled {
+            Ok(()) => writer.finish(),
+            Err(_) => {
+                writer.abandon();
+                filled
+            }
+        }
     }
 }
 

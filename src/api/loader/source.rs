@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use bytemuck::NoUninit;
 
-use crate::api::queue::Writer;
 use crate::error::{Result, ensure, error};
+use crate::operations::Writer;
 
 /// Small enough to stay in the CPU's cache on its way through.
 const READER_CHUNK: usize = 64 << 10;

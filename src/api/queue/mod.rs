@@ -3,7 +3,6 @@
 mod read;
 mod submission;
 mod write;
-mod writer;
 
 use std::fmt;
 use std::ops::Deref;
@@ -14,9 +13,6 @@ use parking_lot::{ArcReentrantMutexGuard, RawMutex, RawThreadId};
 use smallvec::SmallVec;
 
 pub use submission::Submission;
-pub use write::BufferWrite;
-pub(crate) use write::upload;
-pub use writer::Writer;
 
 use crate::api::encoder::{CommandBuffer, CommandEncoder};
 use crate::error::{Result, ensure, in_call};

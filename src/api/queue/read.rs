@@ -56,7 +56,7 @@ impl Queue {
     }
 
     fn check_read(&self, buffer: &Buffer, extent: UncheckedRange) -> Result<Range> {
-        buffer.check(
+        buffer.0.check(
             &self.device,
             if buffer.usage().contains(Usage::MAP_READ) {
                 Usage::MAP_READ

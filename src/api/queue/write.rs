@@ -5,10 +5,9 @@ use std::ops::RangeBounds;
 use bytemuck::NoUninit;
 
 use super::Queue;
-use super::writer::Writer;
 use crate::api::buffer::Buffer;
 use crate::error::{ErrorKind, Result, ensure, error, in_call};
-use crate::operations::{BufferInner, WaitMode, Write};
+use crate::operations::{BufferInner, BufferWrite, WaitMode, Writer};
 use crate::types::Usage;
 use crate::util::{Range, UncheckedRange, bytes};
 
@@ -123,11 +122,11 @@ impl Queue {
         fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
     ) -> Result<()> {
         in_call!(("write_buffer_with to {}", buffer.0.label), {
-            buffer.check(&self.device, Usage::COPY_DST)?;
+            buffer.0.check(&self.device, Usage::COPY_DST)?;
             let range = UncheckedRange::of_range(&range, buffer.size(), ErrorKind::Validation)?
                 .aligned(4, 4)?
                 .within(buffer.size())?;
-            Writer::run(buffer, range, WaitMode::Wait, fill)
+            buffer.0.write_with(range, WaitMode::Wait, fill)
         })
     }
 
@@ -138,11 +137,11 @@ impl Queue {
         data: &[u8],
         wait_mode: WaitMode,
     ) -> Result<()> {
-        upload(buffer, self.check_write(buffer, offset, data)?, data, wait_mode)
+        buffer.0.write(self.check_write(&buffer.0, offset, data)?, data, wait_mode)
     }
 
     #[inline(always)]
-    pub(super) fn check_write(&self, buffer: &Buffer, offset: u64, data: &[u8]) -> Result<Range> {
+    fn check_write(&self, buffer: &BufferInner, offset: u64, data: &[u8]) -> Result<Range> {
         let size = data.len() as u64;
         ensure!(
             size.is_multiple_of(4),
@@ -150,56 +149,15 @@ impl Queue {
             "the data's {size} bytes are not a multiple of 4; pad it, as create_buffer_init does"
         );
         buffer.check(&self.device, Usage::COPY_DST)?;
-        UncheckedRange::new(offset, size).aligned(4, 4)?.within(buffer.size())
+        UncheckedRange::new(offset, size).aligned(4, 4)?.within(buffer.size)
     }
-}
-
-/// Fills `range`, which is whole words of the buffer, with `data` and then zeros.
-#[inline]
-pub(crate) fn upload(
-    buffer: &Buffer,
-    range: Range,
-    data: &[u8],
-    wait_mode: WaitMode,
-) -> Result<()> {
-    let (device, size) = (&*buffer.0.device, range.end - range.start);
-    if size == 0 || size > device.cap.small_write || size != data.len() as u64 {
-        return Writer::run(buffer, range, wait_mode, |writer| writer.write(data));
-    }
-    device.write_small(BufferWrite::new(buffer, range.start, data), wait_mode)
-}
-
-/// One of the writes of [`Queue::write_buffers`].
-#[derive(Clone, Copy, Debug)]
-#[must_use]
-pub struct BufferWrite<'a> {
-    buffer: &'a Buffer,
-    offset: u64,
-    data: &'a [u8],
 }
 
 impl<'a> BufferWrite<'a> {
     /// The arguments of [`Queue::write_buffer`].
     #[inline]
     pub fn new<T: NoUninit>(buffer: &'a Buffer, offset: u64, data: &'a [T]) -> Self {
-        Self { buffer, offset, data: bytes::of(data) }
-    }
-}
-
-impl Write for BufferWrite<'_> {
-    #[inline]
-    fn key(&self) -> &BufferInner {
-        &self.buffer.0
-    }
-
-    #[inline]
-    fn offset(&self) -> u64 {
-        self.offset
-    }
-
-    #[inline]
-    fn data(&self) -> &[u8] {
-        self.data
+        Self { buffer: &buffer.0, offset, data: bytes::of(data) }
     }
 }
 
@@ -223,15 +181,12 @@ impl Queue {
     /// As for `write_buffer`. If staging runs out part way, [`bytes_written`](crate::Error::bytes_written)
     /// counts through the writes' data in order.
     pub fn write_buffers(&self, writes: &[BufferWrite<'_>]) -> Result<()> {
-        let large = |&BufferWrite { buffer, offset, data }: &BufferWrite<'_>| {
-            upload(buffer, offset..offset + data.len() as u64, data, WaitMode::Wait)
-        };
         in_call!(("write_buffers"), {
             for (index, write) in writes.iter().enumerate() {
                 self.check_write(write.buffer, write.offset, write.data)
                     .map_err(|error| write.name_in_error(index, error))?;
             }
-            self.device.write_many(writes, large)
+            self.device.write_many(writes)
         })
     }
 }

@@ -142,7 +142,7 @@ impl CommandEncoder {
             let rows = SourceRows::new(bytes::of(data), layout, texels)?;
             let mut op = Op::Nothing;
             if texels.tight_size() > 0 {
-                let staging = commands.device.stage_rows(&rows, texels.tight_size(), label)?;
+                let staging = info.texture.0.stage_for_encoder(&rows, texels.tight_size())?;
                 op = Op::copy_tight_rows(staging.location.gpu, &texels);
                 commands.staging.push(staging);
             }
@@ -186,7 +186,7 @@ impl CommandEncoder {
         direction: Direction,
     ) -> Result<()> {
         let commands = &mut self.commands;
-        buffer.check(
+        buffer.0.check(
             &commands.device,
             if direction == Direction::IntoTexture { Usage::COPY_SRC } else { Usage::COPY_DST },
         )?;
@@ -243,11 +243,7 @@ impl Queue {
         let (info, data) = (destination.into(), bytes::of(data));
         in_call!(("write_texture to {}", info.texture.0.label), {
             let texels = info.check(&self.device, Direction::IntoTexture, size)?;
-            let (id, rows) = (info.texture.0.id, SourceRows::new(data, layout, texels)?);
-            match texels.tight_size() {
-                0 => info.texture.0.with_state(|it| it.check_alive()),
-                _ => self.device.write_texture(id, texels, &rows, &info.texture.0.label),
-            }
+            info.texture.0.write(texels, &SourceRows::new(data, layout, texels)?)
         })
     }
 

@@ -4,11 +4,16 @@ use std::fmt;
 
 use bytemuck::NoUninit;
 
-use crate::api::buffer::Buffer;
 use crate::error::{Error, Result, ensure};
-use crate::operations::{Pieces, Sink, WaitMode};
 use crate::util::{Range, bytes};
 use crate::vulkan::HostPtr;
+
+/// Mapped memory that a [`Writer`] fills one piece at a time.
+pub(crate) trait Pieces {
+    /// Takes the last piece as filled, and gives the next: its first byte, and its part of the write.
+    /// That memory is the caller's alone until the next call.
+    fn next_piece(&mut self) -> Result<Option<(HostPtr, Range)>>;
+}
 
 /// Where [`Queue::write_buffer_with`](crate::Queue::write_buffer_with),
 /// [`RingFrame::push_with`](crate::RingFrame::push_with) and [`LoadSource::with`](crate::LoadSource::with) put their data.
@@ -20,10 +25,10 @@ pub struct Writer<'a> {
     /// The next byte of the open piece, and how many it has left.
     next: HostPtr,
     room: u64,
-    /// The bytes of `range` that come after the open piece. A direct write is a single piece.
+    /// How many bytes of `range` come after the open piece.
     later: u64,
-    /// `None` once the write is over, and for an empty range.
-    sink: Option<Sink<'a>>,
+    /// Where more pieces come from. This is `None` if there are no more.
+    pieces: Option<&'a mut (dyn Pieces + Send + Sync)>,
     /// Once a piece cannot be had or queued, the write is over.
     failure: Option<Error>,
 }
@@ -67,25 +72,10 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    /// Replaces `range`, which is whole words of the buffer, with what `fill` writes and then
-    /// zeros.
-    pub(super) fn run(
-        buffer: &'a Buffer,
-        range: Range,
-        wait_mode: WaitMode,
-        fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
-    ) -> Result<()> {
-        span!("write", label = buffer.label(), size = range.end - range.start);
-        let mut writer = Self::begin(buffer, range, wait_mode)?;
-        let filled = fill(&mut writer);
-        let size = writer.range.end - writer.range.start;
-        match filled {
-            Err(error) if writer.remaining() == size => {
-                writer.abandon();
-                Err(error)
-            }
-            _ => writer.finish().and(filled.map_err(|error| error.after_writing(size))),
-        }
+    /// A writer of `range` that opens its first piece when it first has a byte for it.
+    pub(crate) fn new(range: Range, pieces: Option<&'a mut (dyn Pieces + Send + Sync)>) -> Self {
+        let later = range.end - range.start;
+        Self { range, next: HostPtr::DANGLING, room: 0, later, pieces, failure: None }
     }
 
     /// Fills `size` bytes of mapped memory with what `fill` writes and then zeros.
@@ -99,30 +89,10 @@ impl<'a> Writer<'a> {
         fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
     ) -> Result<()> {
         let mut writer =
-            Self { range: 0..size, next: host, room: size, later: 0, sink: None, failure: None };
+            Self { range: 0..size, next: host, room: size, later: 0, pieces: None, failure: None };
         let filled = fill(&mut writer).and(writer.finish());
         host.fence();
         filled
-    }
-
-    /// Fills pieces of `size` bytes in all with what `fill` writes and then zeros. If it fails, the
-    /// last that it wrote to is never taken as filled.
-    pub(crate) fn run_over(
-        pieces: &'a mut (dyn Pieces + Send + Sync),
-        size: u64,
-        fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
-    ) -> Result<()> {
-        let sink = Some(Sink::Loaded(pieces));
-        let mut writer = Self {
-            range: 0..size,
-            next: HostPtr::DANGLING,
-            room: 0,
-            later: size,
-            sink,
-            failure: None,
-        };
-        fill(&mut writer).inspect_err(|_| writer.abandon())?;
-        writer.finish()
     }
 
     /// Lends `read` the next bytes, up to `most`, and appends as many as it says that it wrote.
@@ -145,23 +115,10 @@ impl<'a> Writer<'a> {
         Ok(count)
     }
 
-    fn begin(buffer: &'a Buffer, range: Range, wait_mode: WaitMode) -> Result<Self> {
-        let (device, key, len) = (&*buffer.0.device, &buffer.0, range.end - range.start);
-        let sink = match len {
-            0 => key.with_state(|it| it.check_available()).map(|()| None),
-            _ => device.begin_write(key, range.clone(), wait_mode).map(Some),
-        }?;
-        let (next, room) = match &sink {
-            Some(Sink::Direct(copy)) => (copy.host, len),
-            _ => (HostPtr::DANGLING, 0),
-        };
-        Ok(Self { range, next, room, later: len - room, sink, failure: None })
-    }
-
     #[inline]
     fn append(&mut self, data: &[u8]) {
         debug_assert!(data.len() as u64 <= self.room);
-        // SAFETY: callers stay within `room`, and the open piece is ours alone, by the sink or by `fill`'s contract.
+        // SAFETY: callers stay within `room`, and the open piece is ours alone, by the contract of `Pieces` or `fill`.
         unsafe { self.next.write(data) };
         self.next = self.next.at(data.len() as u64);
         self.room -= data.len() as u64;
@@ -188,39 +145,31 @@ impl<'a> Writer<'a> {
 
     /// Hands over the open piece, which is full, and opens the next if there is one.
     fn turn_to_next_piece(&mut self) -> Result<()> {
-        let next = match &mut self.sink {
-            Some(Sink::Staged(upload)) => Some(upload.next_piece()),
-            Some(Sink::Loaded(pieces)) => Some(pieces.next_piece()),
-            Some(Sink::Direct(_)) | None => None,
-        };
-        match next {
+        match self.pieces.as_mut().map(|it| it.next_piece()) {
             Some(Ok(Some((host, part)))) => {
                 (self.next, self.room) = (host, part.end - part.start);
                 self.later -= self.room;
             }
-            Some(Ok(None)) => self.sink = None,
-            Some(Err(error)) => (self.sink, self.failure) = (None, Some(error)),
+            Some(Ok(None)) => self.pieces = None,
+            Some(Err(error)) => (self.pieces, self.failure) = (None, Some(error)),
             None => {}
         }
         self.failure.clone().map_or(Ok(()), Err)
     }
 
-    /// Ends a write with no effect. If it goes to a buffer that anything can see, it has touched no byte.
-    fn abandon(&mut self) {
-        if let Some(Sink::Direct(copy)) = self.sink.take() {
-            copy.abandon();
-        }
-        self.room = 0;
+    /// Ends the write where it is. The open piece, if there is one, is never taken as filled.
+    pub(crate) fn abandon(mut self) {
+        (self.pieces, self.room) = (None, 0);
     }
 
     /// Zeroes the rest, and lets the write take effect. A second call does nothing.
-    fn finish(&mut self) -> Result<()> {
+    pub(crate) fn finish(&mut self) -> Result<()> {
         loop {
             // SAFETY: as in `append`.
             unsafe { self.next.zero(std::mem::take(&mut self.room)) };
             self.turn_to_next_piece()?;
             if self.room == 0 {
-                self.sink = None;
+                self.pieces = None;
                 return Ok(());
             }
         }
