@@ -2,6 +2,7 @@
 
 use ash::vk;
 
+use crate::error::{Result, error};
 use crate::types::Purpose;
 use crate::util::Label;
 use crate::vulkan::HostPtr;
@@ -77,6 +78,11 @@ impl Location {
     /// In a buffer of the engine's. The CPU cannot reach it, so its block is never asked for.
     pub fn imported(gpu: BufferOffset) -> Self {
         Self { gpu, host: None, block: usize::MAX }
+    }
+
+    /// The CPU's address, for memory that was asked to be host-visible.
+    pub fn mapped(&self) -> Result<HostPtr> {
+        self.host.ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))
     }
 
     pub fn is_imported(&self) -> bool {

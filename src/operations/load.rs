@@ -150,17 +150,3 @@ impl DeviceInner {
         self.lock_even_if_lost().submitter.withdraw(load);
     }
 }
-
-impl DeviceInner {
-    /// Has the next submit flush what was pushed to a frame ring.
-    pub fn note_pushes(&self, key: &BufferInner, pushes: u64, ranges: &[Range]) {
-        let DeviceState { memory, .. } = &mut *self.lock_even_if_lost();
-        ranges
-            .iter()
-            .for_each(|it| memory.mark_for_flush(&key.location.at(it.start), it.end - it.start));
-        let size = ranges.iter().map(|it| it.end - it.start).sum();
-        if pushes > 0 {
-            memory.stats.record(&key.label, Decision::FramePushed { pushes, size });
-        }
-    }
-}

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::error::{Result, ensure, error};
+use crate::error::{Result, ensure};
 use crate::memory::Location;
 use crate::sync::{Completion, Serial};
 use crate::upload::StagingAllocation;
@@ -85,10 +85,9 @@ impl Mapping {
             );
         }
         let location = self.location.at(range.start);
-        let host =
-            location.host.ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
+        let mapped = location.mapped()?;
         *self.views.entry((range.start, range.end)).or_default() += 1;
-        Ok(OpenView { range, location, mapped: host, heap: None, writable, gaps: SmallVec::new() })
+        Ok(OpenView { range, location, mapped, heap: None, writable, gaps: SmallVec::new() })
     }
 
     pub fn close_view(&mut self, view: &OpenView) {

@@ -139,7 +139,7 @@ impl Buffer {
     pub fn raw(&self) -> Result<RawBuffer> {
         in_call!(("raw of {}", self.0.label), {
             self.0.with_state(|it| it.check_not_destroyed())?;
-            Ok(self.raw_range(&(0..self.size())))
+            Ok(self.0.raw_range(&(0..self.size())))
         })
     }
 
@@ -151,14 +151,14 @@ impl Buffer {
         let address = has_address.then_some(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS);
         usage.to_vulkan() | *raw_usage | address.unwrap_or_default()
     }
-
-    pub(crate) fn raw_range(&self, range: &Range) -> RawBuffer {
-        let BufferOffset { buffer, offset } = self.0.at(range.start);
-        RawBuffer { buffer, offset, size: range.end - range.start }
-    }
 }
 
 impl BufferInner {
+    pub(crate) fn raw_range(&self, range: &Range) -> RawBuffer {
+        let BufferOffset { buffer, offset } = self.at(range.start);
+        RawBuffer { buffer, offset, size: range.end - range.start }
+    }
+
     /// Checks that the buffer is of this device, and has all of `usage`.
     #[inline]
     pub(crate) fn check(&self, device: &Arc<DeviceInner>, usage: Usage) -> Result<()> {

@@ -87,7 +87,7 @@ impl CommandEncoder {
         );
         commands.always_buffers.push(access.of(buffer, whole.clone()));
         commands.buffers.push(buffer.clone());
-        Ok(buffer.raw_range(&whole))
+        Ok(buffer.0.raw_range(&whole))
     }
 
     fn keep_texture(&mut self, texture: &Texture, access: TextureAccess) -> Result<vk::Image> {

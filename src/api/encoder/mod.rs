@@ -17,10 +17,9 @@ pub use access::{Access, TextureAccess};
 pub use read::ReadRequest;
 
 use crate::api::buffer::Buffer;
-use crate::api::frame_ring::OpenFrame;
 use crate::api::texture::Texture;
 use crate::error::{ErrorKind, Result, ensure, in_call};
-use crate::operations::{DeviceInner, StagingGuard};
+use crate::operations::{DeviceInner, OpenFrame, StagingGuard};
 use crate::resources::TextureId;
 use crate::submit::{BufferUse, CommandList, Op, TextureUse};
 use crate::types::Usage;
@@ -199,7 +198,7 @@ impl CommandBuffer {
     /// Gives up its commands to a submit, which may still fail.
     pub(crate) fn start_submit(&mut self) -> CommandList {
         self.staging.iter_mut().for_each(|it| it.is_in_flight = true);
-        self.frames.iter().for_each(OpenFrame::close);
+        self.frames.iter_mut().for_each(OpenFrame::close);
         std::mem::take(&mut self.list)
     }
 }

@@ -57,7 +57,7 @@ impl CommandEncoder {
             buffer.0.with_state(BufferState::pin)?;
             self.commands.pins.push(RawHandleGuard::Buffer(buffer.clone()));
             self.declared_buffers.push(access.of(buffer, range.clone()));
-            Ok(buffer.raw_range(&range))
+            Ok(buffer.0.raw_range(&range))
         })
     }
 

@@ -1,28 +1,18 @@
 //! Data that lives for one submission, written once, where the GPU reads it.
 
-mod push;
-
 use std::sync::Arc;
 
-use parking_lot::{Condvar, Mutex};
-use smallvec::SmallVec;
+use bytemuck::NoUninit;
 
-pub use push::RingFrame;
-
-use crate::api::buffer::{Buffer, RawBuffer};
-use crate::api::device::Device;
-use crate::api::encoder::CommandEncoder;
-use crate::error::{Result, ensure, error, in_call};
-use crate::operations::WaitMode;
+use super::buffer::{Buffer, RawBuffer};
+use super::device::Device;
+use super::encoder::CommandEncoder;
+use crate::error::{Result, ensure, in_call};
+use crate::operations::{OpenFrame, RingInner, Writer};
 use crate::submit::{BufferUse, Op};
-use crate::sync::Serial;
-use crate::types::{BufferDescriptor, Usage};
-use crate::upload::{FrameId, FrameRanges, RingAllocator};
-use crate::util::{Label, Range, WORD};
-use crate::vulkan::HostPtr;
-
-/// Enough for any vertex, index or texel.
-const LEAST_ALIGNMENT: u64 = 16;
+use crate::types::Usage;
+use crate::upload::FrameId;
+use crate::util::{Label, bytes};
 
 /// The argument of [`Device::create_frame_ring`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,17 +64,6 @@ impl<'a> FrameRingDescriptor<'a> {
 #[derive(Clone, Debug)]
 pub struct FrameRing(Arc<RingInner>);
 
-#[derive(Debug)]
-struct RingInner {
-    buffer: Buffer,
-    host: HostPtr,
-    capacity: u64,
-    alignment: u64,
-    /// Never held together with the state's lock.
-    space: Mutex<RingAllocator>,
-    space_returned: Condvar,
-}
-
 impl Device {
     /// Creates a frame ring, in unified memory or a resizable BAR where there is one. Elsewhere a
     /// small ring takes part of the small BAR, and a large one is in system memory. All of it is
@@ -114,33 +93,9 @@ impl Device {
                 Validation,
                 "capacity {capacity}, with binding_size {binding_size}, is not from 1 to max_buffer_size, {limit}; that is an option, which you can raise"
             );
-
-            let alignment = usage.binding_alignment(&device.gpu.limits).max(LEAST_ALIGNMENT);
-            let atoms = alignment.max(device.gpu.limits.atom);
-            let (capacity, tail) = (round_up(capacity, atoms), round_up(binding_size, WORD));
-            let size = capacity.saturating_add(tail);
-            let purpose = device.with_memory(|it| it.frame_ring_purpose(size));
-            let descriptor = BufferDescriptor::new(size, usage).dedicated(true);
-            let buffer = Buffer(device.create_buffer_for(purpose, &descriptor, &label)?);
-            let host = buffer
-                .0
-                .location
-                .host
-                .ok_or_else(|| error!(Unsupported, "the memory cannot be mapped"))?;
-            // A descriptor reaches all of it, so none of it may be what the memory held before.
-            buffer.0.write(0..size, &[], WaitMode::Wait)?;
-            // A flush covers whole atoms, and must not reach a frame that the GPU is reading.
-            let alignment = if host.coherent { alignment } else { atoms };
-            let (space, space_returned) =
-                (Mutex::new(RingAllocator::new(capacity)), Condvar::new());
-            Ok(FrameRing(Arc::new(RingInner {
-                buffer,
-                host,
-                capacity,
-                alignment,
-                space,
-                space_returned,
-            })))
+            device
+                .create_frame_ring(capacity, binding_size, usage, &label)
+                .map(|it| FrameRing(Arc::new(it)))
         })
     }
 }
@@ -156,7 +111,7 @@ impl FrameRing {
     /// That range must fit after each offset that it is given. So it is at most the shortest push, or
     /// the [`binding_size`](field@FrameRingDescriptor::binding_size).
     pub fn binding(&self, size: u64) -> RawBuffer {
-        self.0.buffer.raw_range(&(0..size.min(self.0.buffer.size())))
+        self.0.buffer.raw_range(&(0..size.min(self.0.buffer.size)))
     }
 
     /// What each push starts at a multiple of, and takes a multiple of.
@@ -170,21 +125,8 @@ impl FrameRing {
     /// Unsupported, without [`buffer_device_address`](field@crate::Options::buffer_device_address).
     /// Device lost.
     pub fn device_address(&self) -> Result<ash::vk::DeviceAddress> {
-        self.0.buffer.device_address()
+        Buffer(self.0.buffer.clone()).device_address()
     }
-}
-
-impl RingInner {
-    /// Has bytes flushed with the next submit. Abandoned ones need that too, or their cache lines
-    /// could land on the data of the memory's next owner.
-    fn note_written(&self, pushes: u64, ranges: &[Range]) {
-        self.buffer.0.device.note_pushes(&self.buffer.0, pushes, ranges);
-    }
-}
-
-/// An absurd size stays absurd, and is refused later.
-fn round_up(size: u64, unit: u64) -> u64 {
-    size.checked_next_multiple_of(unit).unwrap_or(u64::MAX)
 }
 
 impl CommandEncoder {
@@ -196,45 +138,60 @@ impl CommandEncoder {
     /// # Errors
     /// Validation, if the ring is of another device. Device lost.
     pub fn use_frame_ring(&mut self, FrameRing(ring): &FrameRing) -> Result<RingFrame> {
-        let (commands, key) = (&mut self.commands, &ring.buffer.0);
+        let (commands, key) = (&mut self.commands, &ring.buffer);
         in_call!(("use_frame_ring of {}", key.label), {
-            ring.buffer.0.check(&commands.device, Usage::empty())?;
+            ring.buffer.check(&commands.device, Usage::empty())?;
             commands.device.gpu.check_not_lost()
         })?;
-        let mut space = ring.space.lock();
-        space.retire(commands.device.timeline.completed());
-        let id = space.begin_frame();
+        let frame @ OpenFrame { id, .. } = ring.begin_frame();
         // A use of no bytes keeps the memory alive, and needs no barrier.
         commands.list.push(Op::Nothing, [BufferUse::copy_source(key.id, 0..0)], []);
-        commands.frames.push(OpenFrame { ring: ring.clone(), id, serial: 0 });
+        commands.frames.push(frame);
         Ok(RingFrame { ring: ring.clone(), id })
     }
 }
 
-/// A frame, as its commands hold it. Dropping it ends the frame.
-#[derive(Debug)]
-pub(crate) struct OpenFrame {
+/// One encoder's share of a [`FrameRing`], from
+/// [`use_frame_ring`](crate::CommandEncoder::use_frame_ring).
+///
+/// It does not borrow the encoder. So it can be used inside
+/// [`record_raw`](crate::CommandEncoder::record_raw), in the middle of a pass, and from many threads.
+/// If a push fails in a pass, still end the pass.
+#[derive(Clone, Debug)]
+pub struct RingFrame {
     ring: Arc<RingInner>,
     id: FrameId,
-    /// The submission that reads it, or 0 if none does.
-    pub serial: Serial,
 }
 
-impl OpenFrame {
-    /// Ends the pushing, and has what was pushed flushed with the next submit.
-    pub fn close(&self) {
-        let copy = |it: &FrameRanges| {
-            (it.pushes, SmallVec::<[_; 8]>::from_iter(it.ranges.iter().cloned()))
-        };
-        let pushed = self.ring.space.lock().close(self.id).map(copy);
-        pushed.inspect(|(pushes, ranges)| self.ring.note_written(*pushes, ranges));
+impl RingFrame {
+    /// Copies `data` into the ring, and returns where it is. That offset suits all the ring's usages.
+    ///
+    /// If the ring is full, this waits for its oldest frame.
+    ///
+    /// # Errors
+    /// - Validation, if the frame's commands have been submitted or dropped.
+    /// - Out of memory, if this frame would not fit in the ring by itself, or its earlier pushes leave
+    ///   no run that is long enough.
+    /// - Timeout, after the [`stall_timeout`](field@crate::Options::stall_timeout). Device lost.
+    #[inline]
+    pub fn push<T: NoUninit>(&self, data: &[T]) -> Result<RawBuffer> {
+        let data = bytes::of(data);
+        self.push_with(data.len() as u64, |writer| writer.write(data))
     }
-}
 
-impl Drop for OpenFrame {
-    fn drop(&mut self) {
-        self.close();
-        self.ring.space.lock().end_frame(self.id, self.serial);
-        self.ring.space_returned.notify_all();
+    /// Like [`push`](Self::push), for `size` bytes that `fill` makes as it goes. What it leaves
+    /// unwritten is zero. It runs with no lock held.
+    ///
+    /// # Errors
+    /// What `fill` returns, and then nothing is pushed. Otherwise as for `push`.
+    pub fn push_with(
+        &self,
+        size: u64,
+        fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
+    ) -> Result<RawBuffer> {
+        let buffer = &self.ring.buffer;
+        let offset =
+            in_call!(("push to frame ring {}", buffer.label), self.ring.push(self.id, size, fill))?;
+        Ok(buffer.raw_range(&(offset..offset + size)))
     }
 }
