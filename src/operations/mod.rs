@@ -17,10 +17,11 @@ mod submit;
 mod write;
 mod writer;
 
-pub(crate) use allocate::{StagingGuard, WaitMode};
+pub(crate) use allocate::WaitMode;
 pub(crate) use create::{BufferInner, TextureInner};
 pub(crate) use device::DeviceInner;
 pub(crate) use push::{OpenFrame, RingInner};
+pub(crate) use submit::{EncodedCommands, RawHandleGuard};
 pub use write::BufferWrite;
 pub(crate) use writer::Pieces;
 pub use writer::Writer;

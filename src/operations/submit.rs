@@ -1,26 +1,61 @@
-//! Submitting: the queued writes first, and then any command buffers.
+//! Submitting: the queued writes first, then any command buffers, and for `submit_raw` the engine's own.
 //!
 //! A submit first gets what it needs, which can mean waiting or allocating with the locks released.
 //! Then it holds both locks while the [`Submitter`](crate::submit::Submitter) records the commands and
 //! calls `vkQueueSubmit`.
 
+use std::sync::Arc;
+
 use ash::vk;
 use parking_lot::ReentrantMutexGuard;
+use smallvec::SmallVec;
 
-use super::allocate::WaitMode;
+use super::allocate::{StagingGuard, WaitMode};
+use super::create::{BufferInner, TextureInner};
 use super::device::{DeviceInner, DeviceState, StateGuard};
-use crate::error::{Error, Result};
+use super::push::OpenFrame;
+use crate::error::{Error, Result, ensure, error, in_call};
 use crate::memory::{Allocation, AllocationRequest, ResourceKind};
+use crate::resources::{BufferState, TextureState};
 use crate::stats::{Decision, SubmitReason};
-use crate::submit::{ScatterDispatches, SubmitInputs, SubmitRequest, Zeros, ZerosNeeded};
-use crate::sync::{Deadline, Serial};
-use crate::types::Purpose;
+use crate::submit::{
+    BufferUse, CommandList, Op, ScatterDispatches, SubmitInputs, SubmitRequest, TextureUse, Zeros,
+    ZerosNeeded,
+};
+use crate::sync::{Completion, Deadline, Serial, wake_each};
+use crate::types::{Purpose, SubmitDescriptor};
 use crate::upload::{
     SCATTER_FROM, ScatterLimits, ScatterPlan, ScatterShader, StagingAllocation, StagingKind,
     StagingRequest, Uploader,
 };
 use crate::util::Label;
 use crate::vulkan::{CommandPool, Gpu, HostPtr, ScatterPipeline};
+
+/// What an encoder has recorded, and everything that must stay alive until it is submitted.
+pub(crate) struct EncodedCommands {
+    pub list: CommandList,
+    pub buffers: Vec<Arc<BufferInner>>,
+    pub textures: Vec<Arc<TextureInner>>,
+    /// The data of the encoder's own writes.
+    pub staging: Vec<StagingGuard>,
+    pub frames: Vec<OpenFrame>,
+    /// The resources that are always in use once these commands have been submitted.
+    pub always_buffers: Vec<BufferUse>,
+    pub always_textures: Vec<TextureUse>,
+    /// The completions of the encoder's reads. Those that are still here at the drop are aborted.
+    pub reads: Vec<Arc<Completion>>,
+    pub raw_handles: Vec<RawHandleGuard>,
+    pub device: Arc<DeviceInner>,
+}
+
+/// Keeps a raw handle valid while the engine records commands with it, even through `destroy`.
+pub(crate) enum RawHandleGuard {
+    Buffer(Arc<BufferInner>),
+    Texture(Arc<TextureInner>),
+}
+
+/// Ends a `submit_raw` whose closure has panicked.
+struct RawSubmitGuard<'a>(&'a DeviceInner);
 
 /// The memory that one submit may need beside its commands. It is freed when that submit finishes.
 #[derive(Default)]
@@ -33,9 +68,66 @@ struct SubmitScratch {
 }
 
 impl DeviceInner {
-    /// Ends the engine's turn at the queue. Its next submit may come with no warning, so any barrier
-    /// or layout change that it needs is submitted now.
-    pub fn end_raw_submit(&self) -> Result<()> {
+    /// Submits the queued writes and then `commands`. `for_engine` is what `submit_raw` declared for
+    /// the engine's submits that follow.
+    pub fn submit_commands(
+        &self,
+        commands: &mut [EncodedCommands],
+        descriptor: Option<&SubmitDescriptor>,
+        for_engine: Option<CommandList>,
+    ) -> Result<Serial> {
+        let is_ours = |it: &EncodedCommands| std::ptr::eq(&*it.device, self);
+        ensure!(
+            commands.iter().all(is_ours),
+            Validation,
+            "a command buffer belongs to another device"
+        );
+        let is_raw = for_engine.is_some();
+        let mut lists = SmallVec::<[_; 2]>::new();
+        for commands in &mut *commands {
+            commands.staging.iter_mut().for_each(|staging| staging.is_in_flight = true);
+            commands.frames.iter_mut().for_each(OpenFrame::close);
+            lists.push(std::mem::take(&mut commands.list));
+        }
+        lists.extend(take_always_in_use(commands).into_iter().chain(for_engine));
+        let request =
+            SubmitRequest { descriptor, ..SubmitRequest::new(&mut lists, SubmitReason::Requested) };
+        let serial = self.submit(request, self.stall_deadline())?;
+
+        // The engine's submits may read the frames too, and only the next serial covers those.
+        let frames = commands.iter_mut().flat_map(|it| &mut it.frames);
+        frames.for_each(|frame| frame.serial = serial + u64::from(is_raw));
+        let reads = commands.iter_mut().flat_map(|it| it.reads.drain(..));
+        wake_each(reads.filter_map(|read| read.set_serial(serial)));
+        Ok(serial)
+    }
+
+    /// Runs the engine's own `submit` between the library's work, all under the queue's lock.
+    ///
+    /// - **Before**, one submit of the library's has the queued writes, `commands`, and the zeroing,
+    ///   layout changes and barrier that the `declared` uses need.
+    /// - **After**, there is usually nothing. The library's next submit has the closing barrier, and its
+    ///   serial marks the end of the declared uses. `submit/raw_submit.rs` has the states.
+    pub fn submit_raw<R>(
+        &self,
+        commands: EncodedCommands,
+        declared: CommandList,
+        submit: impl FnOnce(vk::Queue) -> R,
+    ) -> Result<R> {
+        let queue = in_call!(("submit_raw"), {
+            let queue = self.lock_queue_to_submit(SubmitReason::Requested, Deadline::NEVER)?;
+            self.check_no_raw_submit().map(|()| queue)
+        })?;
+        let _guard = RawSubmitGuard(self);
+        in_call!(("submit_raw"), self.submit_commands(&mut [commands], None, Some(declared)))?;
+        let result = submit(*queue);
+        in_call!(("submit_raw, after the closure had run"), self.end_raw_submit())?;
+        Ok(result)
+    }
+
+    /// Notes that `submit_raw`'s closure has ended. The engine's next plain submit may come with no
+    /// warning, so any barrier or layout change that it needs is submitted now.
+    fn end_raw_submit(&self) -> Result<()> {
         let mut state = self.lock_even_if_lost();
         let was_running = state.submitter.raw_submit.closure_ended();
         let reason = state.submitter.owed_to_engine().filter(|_| was_running);
@@ -43,7 +135,8 @@ impl DeviceInner {
         reason.map_or(Ok(()), |reason| self.flush(reason, self.stall_deadline()).map(drop))
     }
 
-    pub fn check_no_raw_submit(&self) -> Result<()> {
+    /// Refuses a call from inside `submit_raw`. The caller holds the queue's lock.
+    pub(super) fn check_no_raw_submit(&self) -> Result<()> {
         self.lock_even_if_lost().submitter.raw_submit.check_not_running()
     }
 
@@ -145,7 +238,7 @@ impl DeviceInner {
 
     /// Takes the queue's lock, unless the device is lost or closed first. A submit that the program
     /// asked for waits its turn for as long as that takes. One that the library needs has a limit.
-    pub fn lock_queue_to_submit(
+    fn lock_queue_to_submit(
         &self,
         reason: SubmitReason,
         deadline: Deadline,
@@ -253,5 +346,65 @@ impl DeviceState {
         table.host().fence();
         self.memory.mark_for_flush(table.location(), len);
         true
+    }
+}
+
+/// Makes one command, to come after all the others, of the uses that they declare to be for life.
+fn take_always_in_use(commands: &mut [EncodedCommands]) -> Option<CommandList> {
+    let buffers = Vec::from_iter(commands.iter_mut().flat_map(|it| it.always_buffers.drain(..)));
+    let mut textures =
+        Vec::from_iter(commands.iter_mut().flat_map(|it| it.always_textures.drain(..)));
+    // A barrier can change an image's layout only once, so the last declaration's is taken.
+    textures.sort_by_key(|used| used.id);
+    textures.dedup_by(|later, kept| {
+        if later.id == kept.id {
+            *kept = TextureUse { scope: kept.scope.union(later.scope), ..later.clone() };
+        }
+        later.id == kept.id
+    });
+    (buffers.len() + textures.len() > 0).then(|| {
+        let mut list = CommandList::default();
+        list.push(Op::Always, buffers, textures);
+        list
+    })
+}
+
+impl EncodedCommands {
+    pub fn new(device: Arc<DeviceInner>) -> Self {
+        Self {
+            list: CommandList::default(),
+            buffers: Vec::new(),
+            textures: Vec::new(),
+            staging: Vec::new(),
+            frames: Vec::new(),
+            always_buffers: Vec::new(),
+            always_textures: Vec::new(),
+            reads: Vec::new(),
+            raw_handles: Vec::new(),
+            device,
+        }
+    }
+}
+
+impl Drop for EncodedCommands {
+    fn drop(&mut self) {
+        let aborted = || error!(Aborted, "its commands were dropped, or their submit failed");
+        wake_each(self.reads.iter().filter_map(|read| read.abort(aborted())));
+    }
+}
+
+impl Drop for RawHandleGuard {
+    fn drop(&mut self) {
+        match self {
+            Self::Buffer(buffer) => buffer.update(BufferState::unpin),
+            Self::Texture(texture) => texture.update(TextureState::unpin),
+        }
+    }
+}
+
+impl Drop for RawSubmitGuard<'_> {
+    fn drop(&mut self) {
+        // An error has nowhere to go. The next submit does what this cannot.
+        let _ = self.0.end_raw_submit();
     }
 }

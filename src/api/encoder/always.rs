@@ -7,7 +7,6 @@ use ash::vk;
 use super::CommandEncoder;
 use super::access::{Access, TextureAccess};
 use crate::api::buffer::{Buffer, RawBuffer};
-use crate::api::queue::Queue;
 use crate::api::texture::Texture;
 use crate::error::{Result, ensure, in_call};
 use crate::operations::DeviceInner;
@@ -86,7 +85,7 @@ impl CommandEncoder {
             "a buffer that is always in use could never be mapped"
         );
         commands.always_buffers.push(access.of(buffer, whole.clone()));
-        commands.buffers.push(buffer.clone());
+        commands.buffers.push(buffer.0.clone());
         Ok(buffer.0.raw_range(&whole))
     }
 
@@ -99,7 +98,7 @@ impl CommandEncoder {
             "an access for life cannot end in another layout, or overwrite"
         );
         commands.always_textures.push(access.of(texture));
-        commands.textures.push(texture.clone());
+        commands.textures.push(texture.0.clone());
         Ok(texture.0.image)
     }
 }
@@ -110,6 +109,6 @@ fn submit_alone<R>(
 ) -> Result<R> {
     let mut encoder = CommandEncoder::new(device.clone());
     let raw = declare(&mut encoder)?;
-    Queue::new(device.clone()).submit_all([encoder.commands], None, None)?;
+    device.submit_commands(&mut [encoder.commands], None, None)?;
     Ok(raw)
 }

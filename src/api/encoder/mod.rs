@@ -17,11 +17,10 @@ pub use access::{Access, TextureAccess};
 pub use read::ReadRequest;
 
 use crate::api::buffer::Buffer;
-use crate::api::texture::Texture;
 use crate::error::{ErrorKind, Result, ensure, in_call};
-use crate::operations::{DeviceInner, OpenFrame, StagingGuard};
+use crate::operations::{DeviceInner, EncodedCommands};
 use crate::resources::TextureId;
-use crate::submit::{BufferUse, CommandList, Op, TextureUse};
+use crate::submit::{BufferUse, Op, TextureUse};
 use crate::types::Usage;
 use crate::util::{Range, UncheckedRange, bytes};
 
@@ -30,7 +29,7 @@ use crate::util::{Range, UncheckedRange, bytes};
 /// Each call checks its arguments at once. One that is refused adds nothing, and the encoder can go
 /// on. Whether a resource is mapped or destroyed is checked at submit.
 pub struct CommandEncoder {
-    pub(crate) commands: CommandBuffer,
+    pub(crate) commands: EncodedCommands,
     /// Declared for the next raw commands.
     declared_buffers: Vec<BufferUse>,
     declared_overwrites: Vec<TextureUse>,
@@ -43,34 +42,11 @@ pub struct CommandEncoder {
 ///
 /// It keeps its buffers and textures alive. Dropping it unsubmitted has no effect on them.
 #[must_use = "commands do nothing until they are submitted"]
-pub struct CommandBuffer {
-    pub(crate) list: CommandList,
-    pub(crate) buffers: Vec<Buffer>,
-    pub(crate) textures: Vec<Texture>,
-    pub(crate) staging: Vec<StagingGuard>,
-    pub(crate) frames: Vec<OpenFrame>,
-    /// What is always in use once it has been submitted.
-    pub(crate) always_buffers: Vec<BufferUse>,
-    pub(crate) always_textures: Vec<TextureUse>,
-    pub(crate) reads: read::UnsubmittedReads,
-    pins: Vec<raw::RawHandleGuard>,
-    pub(crate) device: Arc<DeviceInner>,
-}
+pub struct CommandBuffer(pub(crate) EncodedCommands);
 
 impl CommandEncoder {
     pub(crate) fn new(device: Arc<DeviceInner>) -> Self {
-        let commands = CommandBuffer {
-            list: CommandList::default(),
-            buffers: Vec::new(),
-            textures: Vec::new(),
-            staging: Vec::new(),
-            frames: Vec::new(),
-            always_buffers: Vec::new(),
-            always_textures: Vec::new(),
-            reads: Default::default(),
-            pins: Vec::new(),
-            device,
-        };
+        let commands = EncodedCommands::new(device);
         let (declared_buffers, declared_overwrites, declared_textures, declared_at) =
             Default::default();
         Self { commands, declared_buffers, declared_overwrites, declared_textures, declared_at }
@@ -109,7 +85,7 @@ impl CommandEncoder {
                 BufferUse::copy_destination(destination.0.id, to),
             ];
             self.commands.list.push(op, uses, []);
-            self.commands.buffers.extend([source.clone(), destination.clone()]);
+            self.commands.buffers.extend([source.0.clone(), destination.0.clone()]);
             Ok(())
         })
     }
@@ -128,7 +104,7 @@ impl CommandEncoder {
                 [BufferUse::copy_destination(buffer.0.id, range)],
                 [],
             );
-            self.commands.buffers.push(buffer.clone());
+            self.commands.buffers.push(buffer.0.clone());
             Ok(())
         })
     }
@@ -164,7 +140,7 @@ impl CommandEncoder {
             let staging = buffer.0.stage_for_encoder(offset, data)?;
             let op = Op::copy(staging.location.gpu, buffer.0.at(offset), size);
             commands.list.push(op, [BufferUse::copy_destination(buffer.0.id, to)], []);
-            commands.buffers.push(buffer.clone());
+            commands.buffers.push(buffer.0.clone());
             commands.staging.push(staging);
             Ok(())
         })
@@ -185,21 +161,12 @@ impl CommandEncoder {
         if !self.declared_buffers.is_empty() || !self.declared_textures.is_empty() {
             self.push_raw(None);
         }
-        Ok(self.commands)
+        Ok(CommandBuffer(self.commands))
     }
 
     fn check(&self, buffer: &Buffer, usage: Usage, extent: UncheckedRange) -> Result<Range> {
         buffer.0.check(&self.commands.device, usage)?;
         extent.aligned(4, 4)?.within(buffer.size())
-    }
-}
-
-impl CommandBuffer {
-    /// Gives up its commands to a submit, which may still fail.
-    pub(crate) fn start_submit(&mut self) -> CommandList {
-        self.staging.iter_mut().for_each(|it| it.is_in_flight = true);
-        self.frames.iter_mut().for_each(OpenFrame::close);
-        std::mem::take(&mut self.list)
     }
 }
 

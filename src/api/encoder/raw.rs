@@ -4,29 +4,15 @@ use std::ops::RangeBounds;
 
 use ash::vk;
 
+use super::CommandEncoder;
 use super::access::{Access, TextureAccess};
-use super::{CommandBuffer, CommandEncoder};
 use crate::api::buffer::{Buffer, RawBuffer};
 use crate::api::texture::Texture;
 use crate::error::{ErrorKind, Result, ensure, in_call};
+use crate::operations::{EncodedCommands, RawHandleGuard};
 use crate::resources::{BufferState, TextureState};
 use crate::submit::{CommandList, Op};
 use crate::util::UncheckedRange;
-
-/// Keeps a raw handle valid while commands are recorded with it, even through `destroy`.
-pub(super) enum RawHandleGuard {
-    Buffer(Buffer),
-    Texture(Texture),
-}
-
-impl Drop for RawHandleGuard {
-    fn drop(&mut self) {
-        match self {
-            Self::Buffer(buffer) => buffer.0.update(BufferState::unpin),
-            Self::Texture(texture) => texture.0.update(TextureState::unpin),
-        }
-    }
-}
 
 impl CommandEncoder {
     /// Declares that the next raw commands use a byte range of the buffer, and returns its raw
@@ -55,7 +41,7 @@ impl CommandEncoder {
                 .within(buffer.size())?;
 
             buffer.0.with_state(BufferState::pin)?;
-            self.commands.pins.push(RawHandleGuard::Buffer(buffer.clone()));
+            self.commands.raw_handles.push(RawHandleGuard::Buffer(buffer.0.clone()));
             self.declared_buffers.push(access.of(buffer, range.clone()));
             Ok(buffer.0.raw_range(&range))
         })
@@ -88,7 +74,7 @@ impl CommandEncoder {
                 earlier.scope = earlier.scope.union(scope);
             } else {
                 texture.0.with_state(TextureState::pin)?;
-                self.commands.pins.push(RawHandleGuard::Texture(texture.clone()));
+                self.commands.raw_handles.push(RawHandleGuard::Texture(texture.0.clone()));
                 self.declared_at.insert(id, self.declared_textures.len());
                 self.declared_textures.push(access.of(texture));
             }
@@ -150,7 +136,7 @@ impl CommandEncoder {
     }
 
     /// Its commands, and apart from them the step that stands for the engine's own submits.
-    pub(crate) fn finish_for_engine(mut self) -> (CommandBuffer, CommandList) {
+    pub(crate) fn finish_for_engine(mut self) -> (EncodedCommands, CommandList) {
         let mut declared = CommandList::default();
         self.move_declarations(Op::RawSubmit, &mut declared);
         (self.commands, declared)

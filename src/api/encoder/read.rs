@@ -5,17 +5,17 @@ use std::marker::PhantomData;
 use std::ops::RangeBounds;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytemuck::Pod;
 
 use super::CommandEncoder;
 use crate::api::buffer::Buffer;
-use crate::error::{ErrorKind, Result, ensure, error, in_call};
+use crate::error::{ErrorKind, Result, ensure, in_call};
 use crate::stats::WaitReason;
 use crate::submit::{BufferUse, Op};
-use crate::sync::{Completion, Deadline, Serial, wake_each};
+use crate::sync::{Completion, Deadline};
 use crate::types::{BufferDescriptor, Usage};
 use crate::util::{Label, UncheckedRange, bytes};
 use crate::vulkan::zeroed_vec;
@@ -57,7 +57,7 @@ impl CommandEncoder {
             let (request, to) = self.begin_read(extent.size, &key.label)?;
             let op = Op::copy(buffer.0.at(range.start), request.readback.0.at(0), extent.size);
             self.commands.list.push(op, [BufferUse::copy_source(key.id, range), to], []);
-            self.commands.buffers.push(buffer.clone());
+            self.commands.buffers.push(buffer.0.clone());
             Ok(request)
         })
     }
@@ -74,28 +74,10 @@ impl CommandEncoder {
             Buffer(commands.device.create_buffer(&BufferDescriptor::new(size, usage), label)?);
         // Nothing reads the rest of its last word, so that need not be zeroed first.
         let to = BufferUse::copy_destination(readback.0.id, 0..size.next_multiple_of(4));
-        commands.buffers.push(readback.clone());
+        commands.buffers.push(readback.0.clone());
         let completion = Arc::new(commands.device.completion(None));
-        commands.reads.0.push(completion.clone());
+        commands.reads.push(completion.clone());
         Ok((ReadRequest { readback, completion, elements: PhantomData }, to))
-    }
-}
-
-/// The completions of a command buffer's reads. Any that are still here when it is dropped are aborted.
-#[derive(Default)]
-pub(crate) struct UnsubmittedReads(Vec<Arc<Completion>>);
-
-impl UnsubmittedReads {
-    /// Tells the reads which submission has their copies, and yields their wakers.
-    pub fn set_serial(&mut self, serial: Serial) -> impl Iterator<Item = Waker> {
-        self.0.drain(..).filter_map(move |read| read.set_serial(serial))
-    }
-}
-
-impl Drop for UnsubmittedReads {
-    fn drop(&mut self) {
-        let aborted = || error!(Aborted, "its commands were dropped, or their submit failed");
-        wake_each(self.0.iter().filter_map(|read| read.abort(aborted())));
     }
 }
 

@@ -15,11 +15,8 @@ use smallvec::SmallVec;
 pub use submission::Submission;
 
 use crate::api::encoder::{CommandBuffer, CommandEncoder};
-use crate::error::{Result, ensure, in_call};
+use crate::error::{Result, in_call};
 use crate::operations::DeviceInner;
-use crate::stats::SubmitReason;
-use crate::submit::{CommandList, Op, SubmitRequest, TextureUse};
-use crate::sync::{Deadline, wake_each};
 use crate::types::SubmitDescriptor;
 
 /// The device's queue. Clones share it, and any thread may use it.
@@ -50,7 +47,7 @@ impl Queue {
         &self,
         command_buffers: impl IntoIterator<Item = CommandBuffer>,
     ) -> Result<Submission> {
-        in_call!(("submit"), self.submit_all(command_buffers, None, None))
+        in_call!(("submit"), self.submit_all(command_buffers, None))
     }
 
     /// Like [`submit`](Self::submit), with the engine's semaphores and fence, as a swapchain needs.
@@ -73,7 +70,7 @@ impl Queue {
         descriptor: &SubmitDescriptor,
         command_buffers: impl IntoIterator<Item = CommandBuffer>,
     ) -> Result<Submission> {
-        in_call!(("submit_with"), self.submit_all(command_buffers, Some(descriptor), None))
+        in_call!(("submit_with"), self.submit_all(command_buffers, Some(descriptor)))
     }
 
     /// Submits the queued writes, and returns something that completes when all work so far has.
@@ -83,62 +80,20 @@ impl Queue {
     /// # Errors
     /// As for [`submit`](Self::submit) with no command buffers.
     pub fn on_submitted_work_done(&self) -> Result<Submission> {
-        let submission = self.submit_all([], None, None);
+        let submission = self.submit_all([], None);
         in_call!(("on_submitted_work_done"), submission.map(Submission::ending_maps))
     }
 
-    pub(crate) fn submit_all(
+    fn submit_all(
         &self,
         command_buffers: impl IntoIterator<Item = CommandBuffer>,
         descriptor: Option<&SubmitDescriptor>,
-        declared: Option<CommandList>,
     ) -> Result<Submission> {
-        // The iterator and the drops of the handles are user code and take locks, so they run
-        // outside.
-        let mut buffers: SmallVec<[CommandBuffer; 2]> = command_buffers.into_iter().collect();
-        let is_ours = |buffer: &CommandBuffer| Arc::ptr_eq(&buffer.device, &self.device);
-        ensure!(
-            buffers.iter().all(is_ours),
-            Validation,
-            "a command buffer belongs to another device"
-        );
-        let mut lists: SmallVec<[_; 2]> =
-            buffers.iter_mut().map(CommandBuffer::start_submit).collect();
-        lists.extend(always_in_use(&mut buffers));
-        let is_raw = declared.is_some();
-        lists.extend(declared);
-        let work =
-            SubmitRequest { descriptor, ..SubmitRequest::new(&mut lists, SubmitReason::Requested) };
-        let serial = self.device.submit(work, self.device.stall_deadline())?;
-        // The engine's submits have no serial, so what they read waits for the next.
-        let read_until = serial + u64::from(is_raw);
-        buffers
-            .iter_mut()
-            .flat_map(|buffer| &mut buffer.frames)
-            .for_each(|frame| frame.serial = read_until);
-        wake_each(buffers.iter_mut().flat_map(|it| it.reads.set_serial(serial)));
+        // The iterator is user code, so it runs before any lock is taken.
+        let mut commands: SmallVec<[_; 2]> = command_buffers.into_iter().map(|it| it.0).collect();
+        let serial = self.device.submit_commands(&mut commands, descriptor, None)?;
         Ok(Submission::new(self.device.clone(), serial))
     }
-}
-
-/// One step, after all the commands, for what they declare to be always in use.
-fn always_in_use(commands: &mut [CommandBuffer]) -> Option<CommandList> {
-    let buffers = Vec::from_iter(commands.iter_mut().flat_map(|it| it.always_buffers.drain(..)));
-    let mut textures =
-        Vec::from_iter(commands.iter_mut().flat_map(|it| it.always_textures.drain(..)));
-    // A barrier can change an image's layout only once, so the last declaration's is taken.
-    textures.sort_by_key(|used| used.id);
-    textures.dedup_by(|later, kept| {
-        if later.id == kept.id {
-            *kept = TextureUse { scope: kept.scope.union(later.scope), ..later.clone() };
-        }
-        later.id == kept.id
-    });
-    (buffers.len() + textures.len() > 0).then(|| {
-        let mut list = CommandList::default();
-        list.push(Op::Always, buffers, textures);
-        list
-    })
 }
 
 /// The queue's lock, from [`Queue::lock`]. It derefs to the raw queue, and borrows nothing.
@@ -147,9 +102,6 @@ pub struct QueueGuard {
     slot: ArcReentrantMutexGuard<RawMutex, RawThreadId, vk::Queue>,
     _device: Arc<DeviceInner>,
 }
-
-/// Ends a `submit_raw` whose closure has panicked.
-struct RawSubmitGuard<'a>(&'a DeviceInner);
 
 impl Queue {
     /// Lets `submit` make the engine's own calls of `vkQueueSubmit` or `vkQueueSubmit2`, which may use
@@ -190,16 +142,7 @@ impl Queue {
         submit: impl FnOnce(vk::Queue) -> R,
     ) -> Result<R> {
         let (commands, declared) = encoder.finish_for_engine();
-        let slot = in_call!(
-            ("submit_raw"),
-            self.device.lock_queue_to_submit(SubmitReason::Requested, Deadline::NEVER)
-        )?;
-        in_call!(("submit_raw"), self.device.check_no_raw_submit())?;
-        let _guard = RawSubmitGuard(&self.device);
-        in_call!(("submit_raw"), self.submit_all([commands], None, Some(declared)))?;
-        let result = submit(*slot);
-        in_call!(("submit_raw, after the closure had run"), self.device.end_raw_submit())?;
-        Ok(result)
+        self.device.submit_raw(commands, declared, submit)
     }
 
     /// Lends the raw queue: for presenting, waiting idle, and submits that use only the engine's own
@@ -216,13 +159,6 @@ impl Queue {
     /// [`with_lock`](Self::with_lock) with no closure: the lock is held until the guard is dropped.
     pub fn lock(&self) -> QueueGuard {
         QueueGuard { slot: self.device.queue.lock_arc(), _device: self.device.clone() }
-    }
-}
-
-impl Drop for RawSubmitGuard<'_> {
-    fn drop(&mut self) {
-        // An error has nowhere to go. The next submit does what this cannot.
-        let _ = self.0.end_raw_submit();
     }
 }
 

@@ -147,7 +147,7 @@ impl CommandEncoder {
                 commands.staging.push(staging);
             }
             commands.list.push(op, [], [TextureUse::copy_destination(*id, &texels)]);
-            commands.textures.push(info.texture.clone());
+            commands.textures.push(info.texture.0.clone());
             Ok(())
         })
     }
@@ -172,7 +172,7 @@ impl CommandEncoder {
             let (request, to) = self.begin_read(texels.tight_size(), label)?;
             let op = Op::copy_tight_rows(request.readback.0.at(0), &texels);
             self.commands.list.push(op, [to], [TextureUse::copy_source(*id, &texels)]);
-            self.commands.textures.push(info.texture.clone());
+            self.commands.textures.push(info.texture.0.clone());
             Ok(request)
         })
     }
@@ -213,8 +213,8 @@ impl CommandEncoder {
             }
         };
         commands.list.push(op, [buffer_use], [texture_use]);
-        commands.buffers.push(buffer.clone());
-        commands.textures.push(info.texture.clone());
+        commands.buffers.push(buffer.0.clone());
+        commands.textures.push(info.texture.0.clone());
         Ok(())
     }
 }

@@ -34,7 +34,7 @@ impl CommandEncoder {
 
         let uses = textures.iter().flat_map(|it| TextureUse::for_mipmaps(it.0.id, &it.0.shape));
         self.commands.list.push(Op::Mipmaps, [], uses);
-        self.commands.textures.extend(textures.into_iter().cloned());
+        self.commands.textures.extend(textures.iter().map(|it| it.0.clone()));
         Ok(())
     }
 
