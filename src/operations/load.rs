@@ -82,7 +82,7 @@ impl DeviceInner {
         let Some(main) = self.queue.try_lock_for(deadline.timeout) else { return Ok(()) };
         span!("submit", reason = "a loader submits its copies");
         let mut state = self.lock_even_if_lost();
-        state.submitter.withdraw(load);
+        state.submitter.remove_pending_load(load);
         if load.is_submitted() {
             return Ok(());
         }
@@ -122,7 +122,7 @@ impl DeviceInner {
         deadline: Deadline,
     ) -> Result<()> {
         let mut state = self.lock()?;
-        if !state.submitter.offer(load, submit_after) {
+        if !state.submitter.add_pending_load(load, submit_after) {
             return Ok(());
         }
         // A queued write can be waiting for a thread that is itself waiting for this load.
@@ -147,6 +147,6 @@ impl DeviceInner {
 
     /// Takes an offer back, unless a submission has taken it.
     pub fn withdraw(&self, load: &LoadCommands) {
-        self.lock_even_if_lost().submitter.withdraw(load);
+        self.lock_even_if_lost().submitter.remove_pending_load(load);
     }
 }

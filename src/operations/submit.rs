@@ -252,7 +252,7 @@ impl DeviceInner {
 
     /// An empty command pool, for an encoder's raw commands.
     pub fn take_command_pool(&self) -> Result<CommandPool> {
-        self.lock()?.submitter.take_command_pool()
+        self.lock()?.submitter.pools.take()
     }
 }
 

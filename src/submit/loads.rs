@@ -1,28 +1,117 @@
-//! A loader's copies, waiting for the next submission to carry them.
+//! A loader's copies: recording them, sending them with the next submission, and taking over their images.
+//!
+//! Nothing else uses a resource while it loads, and its memory's last owner has finished. So these
+//! copies need no barrier but for their images' layouts, and those wait for no other work.
 
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use ash::vk::{self, PipelineStageFlags as Stages};
+use ash::vk::{self, AccessFlags, ImageLayout, PipelineStageFlags as Stages};
 
 use super::Submitter;
 use super::barriers::layout_change;
-use super::recording::{Recording, Undo};
+use super::recording::{CopyRecorder, Recording, Undo};
 use crate::error::Result;
 use crate::resources::TextureId;
 use crate::stats::{BarrierReason, Decision};
 use crate::sync::{Serial, Timeline};
+use crate::texels::TextureShape;
+use crate::upload::{CopyBatch, QueuedRegion};
 use crate::util::Label;
+use crate::vulkan::CommandPool;
 
-/// A loader's copy commands. Their targets have no other user yet, so they need no barrier.
+const COPYING: ImageLayout = ImageLayout::TRANSFER_DST_OPTIMAL;
+
+/// The copies of one command buffer of a loader's, with the layout changes before and after them.
+#[derive(Default)]
+pub(crate) struct LoadBatch {
+    pub copies: CopyBatch,
+    /// How many bytes are copied.
+    pub size: u64,
+    before: Vec<vk::ImageMemoryBarrier<'static>>,
+    after: Vec<vk::ImageMemoryBarrier<'static>>,
+}
+
+/// A loader's recorded commands. They go to the transfer queue, or out with the next submission.
 #[derive(Clone, Debug)]
 pub(crate) struct LoadCommands {
     pub commands: vk::CommandBuffer,
+    /// The event to record when they are submitted.
     pub summary: Decision,
     /// The loader's own timeline. Whichever submit takes the commands signals `serial` on it.
     pub timeline: Arc<Timeline>,
     pub serial: Serial,
+}
+
+impl LoadBatch {
+    /// Gets an image ready for its first copy, which is in this batch.
+    pub fn begin_image(&mut self, image: vk::Image, shape: &TextureShape) {
+        let barrier = layout_change(image, shape.whole(), ImageLayout::UNDEFINED, COPYING);
+        self.before.push(
+            barrier
+                .src_access_mask(AccessFlags::empty())
+                .dst_access_mask(AccessFlags::TRANSFER_WRITE),
+        );
+    }
+
+    /// Puts an image in `layout` after its last copy, which is in this batch. With `families`, the
+    /// image is also released from the first queue family to the second.
+    pub fn end_image(
+        &mut self,
+        image: vk::Image,
+        shape: &TextureShape,
+        layout: ImageLayout,
+        families: Option<[u32; 2]>,
+    ) {
+        let [from, to] = families.unwrap_or([vk::QUEUE_FAMILY_IGNORED; 2]);
+        let barrier = layout_change(image, shape.whole(), COPYING, layout)
+            .src_access_mask(AccessFlags::TRANSFER_WRITE)
+            .dst_access_mask(AccessFlags::empty())
+            .src_queue_family_index(from)
+            .dst_queue_family_index(to);
+        self.after.extend((layout != COPYING || from != to).then_some(barrier));
+    }
+
+    /// Records the batch in a command buffer from `pool`, to signal the next serial of `timeline`.
+    ///
+    /// # Safety
+    /// The copies do not overlap, and are valid on the pool's queue family. Each image's earlier
+    /// batches are submitted first.
+    pub unsafe fn record(
+        mut self,
+        pool: &mut CommandPool,
+        timeline: &Arc<Timeline>,
+        transfer_queue: bool,
+    ) -> Result<LoadCommands> {
+        let (gpu, buffer, mut recorder) = (&timeline.gpu, pool.begin()?, CopyRecorder::default());
+        let (mut regions, mut commands) = (0, 0);
+        // SAFETY: by the contract. Any queue has these stages, and there is no render pass or query.
+        unsafe {
+            if !self.before.is_empty() {
+                gpu.image_barrier(buffer, [Stages::TOP_OF_PIPE, Stages::TRANSFER], &self.before);
+            }
+            for group in self.copies.buffers.resolve() {
+                recorder.copy_to_buffer(gpu, buffer, group);
+                (regions, commands) = (regions + group.len() as u64, commands + 1);
+            }
+            for group in self.copies.textures.resolve().chunk_by(QueuedRegion::shares_command_with)
+            {
+                let (first, all) = (group[0].write, group.iter().map(|it| it.to_vulkan()));
+                regions += recorder.copy_to_image(gpu, buffer, first.from.buffer, first.image, all);
+                commands += 1;
+            }
+            if !self.after.is_empty() {
+                gpu.image_barrier(buffer, [Stages::TRANSFER, Stages::BOTTOM_OF_PIPE], &self.after);
+            }
+            pool.end(buffer)?;
+        }
+        let (size, barriers) =
+            (self.size, u64::from(!self.before.is_empty()) + u64::from(!self.after.is_empty()));
+        let summary = Decision::LoadsCopied { size, regions, commands, barriers, transfer_queue };
+        let (timeline, serial) = (timeline.clone(), timeline.submitted() + 1);
+        Ok(LoadCommands { commands: buffer, summary, timeline, serial })
+    }
 }
 
 impl LoadCommands {
@@ -32,9 +121,9 @@ impl LoadCommands {
 }
 
 impl Submitter {
-    /// Lists a rider, unless it is or was listed. Says whether it still waits, though the program has
-    /// asked for no submit within `patience`.
-    pub fn offer(&mut self, load: &LoadCommands, submit_after: Duration) -> bool {
+    /// Has the next submission take a loader's commands, unless one has already. Returns whether the
+    /// loader should make that submission itself, because the program has made none for `submit_after`.
+    pub fn add_pending_load(&mut self, load: &LoadCommands, submit_after: Duration) -> bool {
         if load.is_submitted() {
             return false;
         }
@@ -45,36 +134,39 @@ impl Submitter {
         self.last_request.is_none_or(|(time, _)| time.elapsed() >= submit_after)
     }
 
-    pub fn withdraw(&mut self, load: &LoadCommands) {
+    pub fn remove_pending_load(&mut self, load: &LoadCommands) {
         self.pending_loads.retain(|other| other.commands != load.commands);
     }
 
+    /// Notes that the program has just submitted, so that loaders go on waiting for its next submit.
     pub fn note_request(&mut self) {
         self.last_request = Some((Instant::now(), thread::current().id()));
     }
 
-    /// If this thread is the one that submits, riders need not wait for it while it waits for them.
+    /// Lets loaders submit by themselves, if this is the thread that last submitted. It calls this
+    /// before it blocks on a load, as it cannot submit meanwhile.
     pub fn expect_no_request(&mut self) {
         self.last_request.take_if(|(_, thread)| *thread == thread::current().id());
     }
 }
 
 impl Recording<'_> {
-    /// Queues the twin of the loader's release, if the texture has one.
+    /// Queues the acquire barrier that matches a loader's release, at the texture's first use.
     pub fn take_from_loader(&mut self, id: TextureId) {
         let (ours, texture) = (self.submitter.gpu.queue_families[0], self.resources.texture(id));
         if let Some(theirs) = texture.released_by().take() {
-            let (range, copying) = (texture.shape().whole(), vk::ImageLayout::TRANSFER_DST_OPTIMAL);
-            let acquire = layout_change(texture.image(), range, copying, texture.layout())
-                .src_access_mask(vk::AccessFlags::empty())
-                .src_queue_family_index(theirs)
-                .dst_queue_family_index(ours);
+            let acquire =
+                layout_change(texture.image(), texture.shape().whole(), COPYING, texture.layout())
+                    .src_access_mask(AccessFlags::empty())
+                    .src_queue_family_index(theirs)
+                    .dst_queue_family_index(ours);
             self.scratch.acquires.push(acquire);
             self.scratch.undo.push(Undo::Acquire(id, theirs));
         }
     }
 
-    /// The CPU has seen the release finish, so this barrier waits for nothing, and starts no epoch.
+    /// Records the queued acquire barriers. The CPU has seen each release finish, so this barrier
+    /// waits for nothing, and the hazard tracker does not count it.
     pub fn record_acquires(&mut self) -> Result<()> {
         if !self.scratch.acquires.is_empty() {
             let (commands, stages) =

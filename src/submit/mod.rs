@@ -16,9 +16,8 @@ use std::time::Instant;
 use ash::vk;
 use smallvec::SmallVec;
 
-pub(crate) use barriers::layout_change;
 pub(crate) use commands::{BufferUse, CommandList, Op, TextureUse};
-pub(crate) use loads::LoadCommands;
+pub(crate) use loads::{LoadBatch, LoadCommands};
 pub(crate) use recording::ScatterDispatches;
 pub(crate) use zeroing::{Zeros, ZerosNeeded};
 
@@ -32,9 +31,7 @@ use crate::sync::{Serial, SerialQueue, Timeline};
 use crate::types::SubmitDescriptor;
 use crate::upload::CopyBatch;
 use crate::util::Label;
-use crate::vulkan::{CommandPool, Gpu};
-
-const MAX_SPARE_POOLS: usize = 16;
+use crate::vulkan::{CommandPool, CommandPoolCache, Gpu};
 
 /// What to submit after the queued writes.
 pub(crate) struct SubmitRequest<'a> {
@@ -99,13 +96,14 @@ pub(crate) struct Submitter {
     zero_plan: ZeroPlan,
     scratch: Scratch,
     in_flight: SerialQueue<CommandPool>,
-    spare_pools: Vec<CommandPool>,
+    pub pools: CommandPoolCache,
 }
 
 impl Submitter {
     pub fn new(gpu: Arc<Gpu>, timeline: Arc<Timeline>, debug_labels: bool) -> Self {
         Self {
             debug_labels: debug_labels && gpu.debug_utils.is_some(),
+            pools: CommandPoolCache::new(gpu.clone(), gpu.queue_families[0]),
             gpu,
             timeline,
             hazards: HazardTracker::default(),
@@ -118,7 +116,6 @@ impl Submitter {
             zero_plan: ZeroPlan::default(),
             scratch: Scratch::default(),
             in_flight: SerialQueue::default(),
-            spare_pools: Vec::new(),
         }
     }
 
@@ -208,36 +205,20 @@ impl Submitter {
         (!self.textures_to_restore.is_empty()).then_some(SubmitReason::Layout).or(barrier)
     }
 
-    /// A recorder with nothing in it.
-    pub fn take_command_pool(&mut self) -> Result<CommandPool> {
-        let Some(mut pool) = self.spare_pools.pop() else {
-            return CommandPool::new(self.gpu.clone(), self.gpu.queue_families[0]);
-        };
-        // SAFETY: a recorder becomes spare only when its work has finished or was never submitted.
-        unsafe { pool.reset() }?;
-        Ok(pool)
-    }
-
     pub fn retire(&mut self, completed: Serial) {
         while let Some(pool) = self.in_flight.pop_completed(completed) {
-            self.recycle_command_pool(pool);
+            self.pools.recycle(pool);
         }
     }
 
     /// Frees the command pools and lists that are kept for reuse.
     pub fn trim(&mut self) {
-        self.spare_pools.clear();
+        self.pools.clear();
         self.free_lists();
     }
 
     pub fn free_lists(&mut self) {
         (self.scratch, self.zero_plan) = Default::default();
-    }
-
-    fn recycle_command_pool(&mut self, pool: CommandPool) {
-        if self.spare_pools.len() < MAX_SPARE_POOLS {
-            self.spare_pools.push(pool);
-        }
     }
 }
 

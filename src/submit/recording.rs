@@ -24,6 +24,7 @@ use crate::stats::{BarrierReason, Decision, Stats};
 use crate::sync::Serial;
 use crate::upload::{
     BufferCopies, BufferRegion, CopyBatch, DescriptorRange, Dispatch, QueuedRegion, ScatterPlan,
+    TextureRegion,
 };
 use crate::util::{Label, Range, bounding_range};
 use crate::vulkan::{CommandPool, Gpu, ScatterPipeline};
@@ -40,8 +41,7 @@ pub(super) struct Scratch {
     /// What the queued writes go to.
     pub queued_buffers: Vec<(BufferId, Range)>,
     pub queued_textures: Vec<TextureUse>,
-    pub regions: Vec<vk::BufferCopy>,
-    pub texel_regions: Vec<vk::BufferImageCopy>,
+    pub copy_recorder: CopyRecorder,
     text: Vec<u8>,
 }
 
@@ -82,7 +82,7 @@ impl<'a> Recording<'a> {
         submitter.recordings += 1;
         submitter.hazards.forget(resources.dropped_uses());
         Ok(Self {
-            pool: submitter.take_command_pool()?,
+            pool: submitter.pools.take()?,
             scratch: std::mem::take(&mut submitter.scratch),
             closing_barrier: submitter.raw_submit.deferred().barrier,
             must_follow_raw_submit: false,
@@ -207,7 +207,7 @@ impl<'a> Recording<'a> {
         // The tracker has seen barriers that will never run.
         self.submitter.hazards.assume_anything();
         let (submitter, pool) = self.finish();
-        submitter.recycle_command_pool(pool);
+        submitter.pools.recycle(pool);
     }
 
     /// The command buffer to record into, in the recording state.
@@ -252,16 +252,10 @@ impl<'a> Recording<'a> {
         regions: impl Iterator<Item = vk::BufferImageCopy>,
     ) -> Result<u64> {
         let (commands, image) = (self.commands()?, self.resources.texture(to).image());
-        self.scratch.texel_regions.clear();
-        self.scratch.texel_regions.extend(regions);
-        let (layout, regions) =
-            (vk::ImageLayout::TRANSFER_DST_OPTIMAL, &self.scratch.texel_regions);
+        let (gpu, recorder) = (&self.submitter.gpu, &mut self.scratch.copy_recorder);
         // SAFETY: the regions passed WebGPU's copy rules, which imply Vulkan's, and the last barrier
-        // left the image in this layout.
-        unsafe {
-            self.gpu().device.cmd_copy_buffer_to_image(commands, from, image, layout, regions)
-        };
-        Ok(regions.len() as u64)
+        // left the image in the layout for copies.
+        Ok(unsafe { recorder.copy_to_image(gpu, commands, from, image, regions) })
     }
 
     /// Tells debug tools which part of a shared `VkBuffer` a label stands for.
@@ -398,17 +392,10 @@ impl Recording<'_> {
     ) -> Result<(u64, u64)> {
         let (mut regions, mut commands) = (0, 0);
         for group in groups {
-            let (recording, from, to) =
-                (self.commands()?, group[0].from.buffer, group[0].to.buffer);
-            self.scratch.regions.clear();
-            self.scratch.regions.extend(group.iter().map(|region| vk::BufferCopy {
-                src_offset: region.from.offset,
-                dst_offset: region.to.offset,
-                size: region.len,
-            }));
-            // SAFETY: `resolve` gives regions that are not empty and do not overlap.
+            let buffer = self.commands()?;
+            // SAFETY: `resolve` gives groups of regions that are not empty and do not overlap.
             unsafe {
-                self.gpu().device.cmd_copy_buffer(recording, from, to, &self.scratch.regions)
+                self.scratch.copy_recorder.copy_to_buffer(&self.submitter.gpu, buffer, group)
             };
             (regions, commands) = (regions + group.len() as u64, commands + 1);
         }
@@ -468,13 +455,9 @@ impl Recording<'_> {
         let mut commands = 0;
         for round in boxes.chunk_by(|a, b| a.round == b.round) {
             self.barrier_if(std::mem::replace(&mut conflict, true))?;
-            let command = |entry: &QueuedRegion| (entry.write.from.buffer, entry.write.texture);
-            for group in round.chunk_by(|a, b| command(a) == command(b)) {
-                let (from, to) = command(&group[0]);
-                let region = |it: &QueuedRegion| {
-                    it.write.texels.tight_region().buffer_offset(it.write.from.offset)
-                };
-                self.copy_to_texture(from, to, group.iter().map(region))?;
+            for group in round.chunk_by(QueuedRegion::shares_command_with) {
+                let TextureRegion { from, texture: to, .. } = group[0].write;
+                self.copy_to_texture(from.buffer, to, group.iter().map(|it| it.to_vulkan()))?;
                 let rows = group
                     .iter()
                     .fold(0..0, |rows, it| bounding_range(&rows, &it.write.texels.rows()));
@@ -541,5 +524,55 @@ impl Recording<'_> {
         self.submitter.hazards.owe_barrier();
         self.closing_barrier.for_engine |= for_engine;
         Ok(())
+    }
+}
+
+/// Records copies out of staging, for the queue and for loaders. Its lists are reused.
+#[derive(Default)]
+pub(super) struct CopyRecorder {
+    buffer_regions: Vec<vk::BufferCopy>,
+    image_regions: Vec<vk::BufferImageCopy>,
+}
+
+impl CopyRecorder {
+    /// Records one command for regions that all go from one `VkBuffer` to another.
+    ///
+    /// # Safety
+    /// As for `vkCmdCopyBuffer`.
+    pub unsafe fn copy_to_buffer(
+        &mut self,
+        gpu: &Gpu,
+        commands: vk::CommandBuffer,
+        group: &[BufferRegion],
+    ) {
+        self.buffer_regions.clear();
+        self.buffer_regions.extend(group.iter().map(|it| vk::BufferCopy {
+            src_offset: it.from.offset,
+            dst_offset: it.to.offset,
+            size: it.len,
+        }));
+        let (from, to) = (group[0].from.buffer, group[0].to.buffer);
+        // SAFETY: by the contract.
+        unsafe { gpu.device.cmd_copy_buffer(commands, from, to, &self.buffer_regions) };
+    }
+
+    /// Records one command, and returns how many regions it has.
+    ///
+    /// # Safety
+    /// As for `vkCmdCopyBufferToImage`, with the image in `TRANSFER_DST_OPTIMAL`.
+    pub unsafe fn copy_to_image(
+        &mut self,
+        gpu: &Gpu,
+        commands: vk::CommandBuffer,
+        from: vk::Buffer,
+        to: vk::Image,
+        regions: impl Iterator<Item = vk::BufferImageCopy>,
+    ) -> u64 {
+        self.image_regions.clear();
+        self.image_regions.extend(regions);
+        let (layout, regions) = (vk::ImageLayout::TRANSFER_DST_OPTIMAL, &self.image_regions);
+        // SAFETY: by the contract.
+        unsafe { gpu.device.cmd_copy_buffer_to_image(commands, from, to, layout, regions) };
+        regions.len() as u64
     }
 }

@@ -6,12 +6,15 @@
 
 use std::collections::BTreeSet;
 
+use ash::vk;
+
 use crate::memory::BufferOffset;
 use crate::texels::TexelBox;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct TextureRegion {
     pub texture: usize,
+    pub image: vk::Image,
     pub texels: TexelBox,
     /// Tight rows.
     pub from: BufferOffset,
@@ -26,6 +29,18 @@ pub(crate) struct QueuedRegion {
     pub round: Option<u32>,
     /// Higher is later.
     order: u64,
+}
+
+impl QueuedRegion {
+    /// Whether one copy command can hold both regions, if they are in the same round.
+    pub fn shares_command_with(&self, other: &Self) -> bool {
+        (self.write.from.buffer, self.write.texture)
+            == (other.write.from.buffer, other.write.texture)
+    }
+
+    pub fn to_vulkan(self) -> vk::BufferImageCopy {
+        self.write.texels.tight_region().buffer_offset(self.write.from.offset)
+    }
 }
 
 #[derive(Debug, Default)]
@@ -180,7 +195,13 @@ mod tests {
             .unwrap()
             .check_box(0, origin, size);
         let from = BufferOffset { buffer: vk::Buffer::null(), offset };
-        TextureRegion { texture, texels: texels.unwrap(), from, overwrites: false }
+        TextureRegion {
+            texture,
+            image: vk::Image::null(),
+            texels: texels.unwrap(),
+            from,
+            overwrites: false,
+        }
     }
 
     fn texels(write: &TextureRegion) -> impl Iterator<Item = (usize, [u32; 3])> {

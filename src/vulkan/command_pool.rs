@@ -23,7 +23,7 @@ pub(crate) struct CommandPool {
 }
 
 impl CommandPool {
-    pub fn new(gpu: Arc<Gpu>, family: u32) -> Result<Self> {
+    fn new(gpu: Arc<Gpu>, family: u32) -> Result<Self> {
         let info = vk::CommandPoolCreateInfo::default()
             .flags(vk::CommandPoolCreateFlags::TRANSIENT)
             .queue_family_index(family);
@@ -36,7 +36,7 @@ impl CommandPool {
 
     /// # Safety
     /// The GPU has finished with everything recorded so far.
-    pub unsafe fn reset(&mut self) -> Result<()> {
+    unsafe fn reset(&mut self) -> Result<()> {
         // SAFETY: nothing is pending, by the contract, and `&mut self` synchronizes the pool.
         let reset = unsafe {
             self.gpu.device.reset_command_pool(self.pool, vk::CommandPoolResetFlags::empty())
@@ -115,5 +115,41 @@ impl Drop for CommandPool {
                 .iter()
                 .for_each(|&(pool, _)| self.gpu.destroy(TrackedObject::DescriptorPool(pool)));
         }
+    }
+}
+
+/// The command pools of one queue family that are kept for reuse.
+#[derive(Debug)]
+pub(crate) struct CommandPoolCache {
+    gpu: Arc<Gpu>,
+    family: u32,
+    spare: Vec<CommandPool>,
+}
+
+impl CommandPoolCache {
+    const LIMIT: usize = 16;
+
+    pub fn new(gpu: Arc<Gpu>, family: u32) -> Self {
+        Self { gpu, family, spare: Vec::new() }
+    }
+
+    /// A pool with nothing recorded in it.
+    pub fn take(&mut self) -> Result<CommandPool> {
+        let Some(mut pool) = self.spare.pop() else {
+            return CommandPool::new(self.gpu.clone(), self.family);
+        };
+        // SAFETY: a pool's owner keeps it for as long as the GPU is using it, and has given this one up.
+        unsafe { pool.reset() }.map(|()| pool)
+    }
+
+    /// Takes back a pool whose work has finished, or was never submitted.
+    pub fn recycle(&mut self, pool: CommandPool) {
+        if self.spare.len() < Self::LIMIT {
+            self.spare.push(pool);
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.spare.clear();
     }
 }

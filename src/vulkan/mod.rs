@@ -11,7 +11,7 @@ mod scatter;
 mod shutdown;
 mod validation;
 
-pub(crate) use command_pool::CommandPool;
+pub(crate) use command_pool::{CommandPool, CommandPoolCache};
 pub(crate) use gpu::{
     Gpu, Limits, OwnedDevice, TransferQueue, driver_error, sharing_mode, supports_extension,
     until_idle_or_lost,

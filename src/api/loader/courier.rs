@@ -10,7 +10,7 @@ use super::desk::{Desk, Route};
 use super::parcel::{Parcel, fail};
 use crate::error::Result;
 use crate::sync::{Deadline, SerialQueue, Timeline};
-use crate::vulkan::{CommandPool, Gpu};
+use crate::vulkan::{CommandPoolCache, Gpu};
 
 /// Vulkan cannot wait for a semaphore and a new piece at once, so a busy courier looks this often.
 const TICK: Duration = Duration::from_millis(1);
@@ -23,13 +23,12 @@ pub(super) struct Courier {
 /// The parcels of one route.
 struct Lane {
     route: Route,
-    family: u32,
     /// The loader's own, which each submit of one of these parcels signals.
     timeline: Arc<Timeline>,
     /// The next to go. On the main queue, it waits for a submit to take its rider.
     waiting: Option<Parcel>,
     in_flight: SerialQueue<Parcel>,
-    spare_pools: Vec<CommandPool>,
+    pools: CommandPoolCache,
 }
 
 impl Courier {
@@ -70,8 +69,14 @@ impl Courier {
 impl Lane {
     fn new(gpu: &Arc<Gpu>, route: Route, family: u32) -> Result<Self> {
         let timeline = Arc::new(Timeline::new(gpu.clone())?);
-        let (waiting, in_flight, spare_pools) = Default::default();
-        Ok(Self { route, family, timeline, waiting, in_flight, spare_pools })
+        let (waiting, in_flight) = Default::default();
+        Ok(Self {
+            route,
+            timeline,
+            waiting,
+            in_flight,
+            pools: CommandPoolCache::new(gpu.clone(), family),
+        })
     }
 
     fn is_busy(&self) -> bool {
@@ -87,7 +92,7 @@ impl Lane {
             return self.abandon(desk);
         }
         while let Some(Parcel { pieces, pool, .. }) = self.in_flight.pop_completed(completed) {
-            self.spare_pools.push(pool);
+            self.pools.recycle(pool);
             pieces.into_iter().for_each(|piece| piece.cargo.arrive(piece.size()));
         }
     }
@@ -127,11 +132,7 @@ impl Lane {
         if pieces.is_empty() {
             return None;
         }
-        let pool = match self.spare_pools.pop() {
-            // SAFETY: a recorder is spare only once its work has finished.
-            Some(mut pool) => unsafe { pool.reset() }.map(|()| pool),
-            None => CommandPool::new(device.gpu.clone(), self.family),
-        };
+        let pool = self.pools.take();
         Parcel::record(&self.timeline, pool, pieces)
     }
 

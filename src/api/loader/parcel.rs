@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use ash::vk::{self, AccessFlags as Access, ImageLayout, PipelineStageFlags as Stages};
+use ash::vk::ImageLayout;
 
 use super::desk::Route;
 use super::load::{Resource, Ticket};
@@ -14,12 +14,12 @@ use super::staging::Room;
 use crate::api::texture::Texture;
 use crate::error::{Error, Result};
 use crate::memory::Location;
-use crate::operations::DeviceInner;
-use crate::stats::Decision;
-use crate::submit::{LoadCommands, layout_change};
+use crate::operations::{DeviceInner, TextureInner};
+use crate::submit::{LoadBatch, LoadCommands};
 use crate::sync::Timeline;
 use crate::texels::TexelBox;
 use crate::types::TextureUsage;
+use crate::upload::TextureRegion;
 use crate::util::Range;
 use crate::vulkan::{CommandPool, Gpu};
 
@@ -104,52 +104,34 @@ impl Piece {
         ticket.check_wanted(device).map_err(|error| ticket.fail(error)).is_ok()
     }
 
-    /// Pieces that agree in this share a command.
-    fn ends(&self) -> (vk::Buffer, vk::Buffer, vk::Image) {
-        let from = self.room.location().gpu.buffer;
-        match &self.cargo.resource {
-            Resource::Buffer(buffer) => (from, buffer.0.at(0).buffer, vk::Image::null()),
-            Resource::Texture(texture) => (from, vk::Buffer::null(), texture.0.image),
+    /// Adds the piece's copy to a batch, and its image's layout changes if it is the first or the last.
+    fn add_to(&self, batch: &mut LoadBatch, gpu: &Gpu) {
+        let from = self.room.location().gpu;
+        batch.size += self.size();
+        match (&self.cargo.resource, &self.part) {
+            (Resource::Texture(texture), &Part::Texels(texels)) => {
+                let TextureInner { id, image, shape, .. } = *texture.0;
+                batch.copies.textures.push(TextureRegion {
+                    texture: id,
+                    image,
+                    texels,
+                    from,
+                    overwrites: true,
+                });
+                if self.start == 0 {
+                    batch.begin_image(image, &shape);
+                }
+                if self.start + self.size() == self.cargo.size {
+                    let families =
+                        self.cargo.releasing_family(gpu).map(|it| [it, gpu.queue_families[0]]);
+                    batch.end_image(image, &shape, final_layout(texture), families);
+                }
+            }
+            (Resource::Buffer(buffer), _) => {
+                batch.copies.buffers.push(from, buffer.0.at(self.start), self.size())
+            }
+            _ => {}
         }
-    }
-
-    fn buffer_region(&self) -> Option<vk::BufferCopy> {
-        let (Resource::Buffer(buffer), Part::Bytes(range)) = (&self.cargo.resource, &self.part)
-        else {
-            return None;
-        };
-        let (src_offset, dst_offset) =
-            (self.room.location().gpu.offset, buffer.0.at(range.start).offset);
-        Some(vk::BufferCopy { src_offset, dst_offset, size: self.size() })
-    }
-
-    fn image_region(&self) -> Option<vk::BufferImageCopy> {
-        let Part::Texels(texels) = &self.part else { return None };
-        Some(texels.tight_region().buffer_offset(self.room.location().gpu.offset))
-    }
-
-    fn opening_barrier(&self) -> Option<vk::ImageMemoryBarrier<'static>> {
-        let Resource::Texture(Texture(texture)) = &self.cargo.resource else { return None };
-        let barrier =
-            layout_change(texture.image, texture.shape.whole(), ImageLayout::UNDEFINED, COPYING);
-        (self.start == 0).then(|| {
-            barrier.src_access_mask(Access::empty()).dst_access_mask(Access::TRANSFER_WRITE)
-        })
-    }
-
-    fn closing_barrier(&self, gpu: &Gpu) -> Option<vk::ImageMemoryBarrier<'static>> {
-        let Resource::Texture(texture) = &self.cargo.resource else { return None };
-        let (layout, family) = (final_layout(texture), self.cargo.releasing_family(gpu));
-        let mut barrier = layout_change(texture.0.image, texture.0.shape.whole(), COPYING, layout)
-            .src_access_mask(Access::TRANSFER_WRITE)
-            .dst_access_mask(Access::empty());
-        if let Some(family) = family {
-            barrier = barrier
-                .src_queue_family_index(family)
-                .dst_queue_family_index(gpu.queue_families[0]);
-        }
-        let is_last = self.start + self.size() == self.cargo.size;
-        (is_last && (layout != COPYING || family.is_some())).then_some(barrier)
     }
 }
 
@@ -158,72 +140,22 @@ impl Parcel {
     pub fn record(
         timeline: &Arc<Timeline>,
         pool: Result<CommandPool>,
-        mut pieces: Vec<Piece>,
+        pieces: Vec<Piece>,
     ) -> Option<Self> {
-        let (gpu, serial) = (&timeline.gpu, timeline.submitted() + 1);
-        pieces.sort_by_key(Piece::ends);
+        let mut batch = LoadBatch::default();
+        pieces.iter().for_each(|piece| piece.add_to(&mut batch, &timeline.gpu));
+        let is_transfer = pieces.iter().any(|it| it.cargo.route == Route::Transfer);
+        // SAFETY: the pieces were cut for the pool's queue, and are submitted in order.
         let recorded = pool.and_then(|mut pool| {
-            let commands = pool.begin()?;
-            // SAFETY: it is recording, for the queue that the pieces were cut for.
-            let summary = unsafe { record_copies(gpu, commands, &pieces) };
-            // SAFETY: there is no render pass or query.
-            unsafe { pool.end(commands) }.map(|()| (pool, commands, summary))
+            Ok((unsafe { batch.record(&mut pool, timeline, is_transfer) }?, pool))
         });
-        let (pool, commands, summary) = recorded.inspect_err(|error| fail(&pieces, error)).ok()?;
-        Some(Self {
-            pieces,
-            pool,
-            load: LoadCommands { commands, summary, timeline: timeline.clone(), serial },
-        })
+        let (load, pool) = recorded.inspect_err(|error| fail(&pieces, error)).ok()?;
+        Some(Self { pieces, pool, load })
     }
 }
 
 pub(super) fn fail(pieces: &[Piece], error: &Error) {
     pieces.iter().for_each(|piece| piece.cargo.ticket.fail(error.clone()));
-}
-
-/// # Safety
-/// `commands` is recording, for the pieces' queue. Each load's earlier pieces are submitted first.
-unsafe fn record_copies(gpu: &Gpu, commands: vk::CommandBuffer, pieces: &[Piece]) -> Decision {
-    let (device, mut barriers, mut copies) = (&gpu.device, 0, 0);
-    let mut barrier = |stages, images: Vec<_>| {
-        if !images.is_empty() {
-            // SAFETY: any queue has these stages, and each image is in the layout that is named.
-            unsafe { gpu.image_barrier(commands, stages, &images) };
-            barriers += 1;
-        }
-    };
-    barrier(
-        [Stages::TOP_OF_PIPE, Stages::TRANSFER],
-        pieces.iter().filter_map(Piece::opening_barrier).collect(),
-    );
-    for group in pieces.chunk_by(|a, b| a.ends() == b.ends()) {
-        let (from, buffer, image) = group[0].ends();
-        // SAFETY: the pieces keep all three alive, are within them and do not overlap. Boxes were
-        // cut to the queue's granularity.
-        unsafe {
-            if image == vk::Image::null() {
-                let regions = Vec::from_iter(group.iter().filter_map(Piece::buffer_region));
-                device.cmd_copy_buffer(commands, from, buffer, &regions);
-            } else {
-                let regions = Vec::from_iter(group.iter().filter_map(Piece::image_region));
-                device.cmd_copy_buffer_to_image(commands, from, image, COPYING, &regions);
-            }
-        }
-        copies += 1;
-    }
-    barrier(
-        [Stages::TRANSFER, Stages::BOTTOM_OF_PIPE],
-        pieces.iter().filter_map(|it| it.closing_barrier(gpu)).collect(),
-    );
-
-    Decision::LoadsCopied {
-        size: pieces.iter().map(Piece::size).sum(),
-        regions: pieces.len() as u64,
-        commands: copies,
-        barriers,
-        transfer_queue: pieces.iter().any(|it| it.cargo.route == Route::Transfer),
-    }
 }
 
 /// Most textures are then sampled with no further change.
