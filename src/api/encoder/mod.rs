@@ -42,7 +42,9 @@ pub struct CommandEncoder {
 ///
 /// It keeps its buffers and textures alive. Dropping it unsubmitted has no effect on them.
 #[must_use = "commands do nothing until they are submitted"]
-pub struct CommandBuffer(pub(crate) EncodedCommands);
+pub struct CommandBuffer {
+    pub(crate) commands: EncodedCommands,
+}
 
 impl CommandEncoder {
     pub(crate) fn new(device: Arc<DeviceInner>) -> Self {
@@ -161,7 +163,7 @@ impl CommandEncoder {
         if !self.declared_buffers.is_empty() || !self.declared_textures.is_empty() {
             self.push_raw(None);
         }
-        Ok(CommandBuffer(self.commands))
+        Ok(CommandBuffer { commands: self.commands })
     }
 
     fn check(&self, buffer: &Buffer, usage: Usage, extent: UncheckedRange) -> Result<Range> {

@@ -90,7 +90,8 @@ impl Queue {
         descriptor: Option<&SubmitDescriptor>,
     ) -> Result<Submission> {
         // The iterator is user code, so it runs before any lock is taken.
-        let mut commands: SmallVec<[_; 2]> = command_buffers.into_iter().map(|it| it.0).collect();
+        let mut commands: SmallVec<[_; 2]> =
+            command_buffers.into_iter().map(|it| it.commands).collect();
         let serial = self.device.submit_commands(&mut commands, descriptor, None)?;
         Ok(Submission::new(self.device.clone(), serial))
     }

@@ -9,20 +9,17 @@ use std::sync::Arc;
 use bytemuck::NoUninit;
 
 use crate::error::{Result, ensure, error};
-use crate::operations::Writer;
+use crate::operations::{SourceFn, Writer};
 
 /// Small enough to stay in the CPU's cache on its way through.
 const READER_CHUNK: usize = 64 << 10;
-
-/// It gets the size of the resource, which the writer may round up to whole words.
-type Fill = dyn FnOnce(&mut Writer<'_>, u64) -> Result<()> + Send;
 
 /// The bytes of one load. They are fetched on one of the loader's threads, and the source is dropped
 /// there.
 #[must_use]
 pub struct LoadSource {
     size: Option<u64>,
-    pub(super) fill: Box<Fill>,
+    pub(super) fill: Box<SourceFn>,
 }
 
 impl LoadSource {
