@@ -139,7 +139,7 @@ impl Drop for DeviceInner {
         // Those may be using what `submit_raw` declared, or a dropped resource that was always in use.
         let state = self.state.get_mut();
         let is_covered = state.submitter.raw_submit.is_covered()
-            && !state.resources.dropped_uses().has_unknown_uses;
+            && !state.resources.dropped_uses.has_unknown_uses;
         let is_gpu_done = if is_covered && !self.gpu.is_lost() {
             self.timeline.drain_to(self.timeline.submitted())
         } else {

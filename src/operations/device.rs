@@ -237,10 +237,10 @@ impl StateGuard<'_> {
             !deadline.has_passed(),
             Timeout,
             "another thread was still copying to or from buffer {} after {:?}",
-            buffer.label(),
+            buffer.label,
             deadline.timeout
         );
-        buffer.await_host_copies();
+        buffer.is_awaited = true;
         self.wait_for_other_threads(deadline)
     }
 

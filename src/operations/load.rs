@@ -814,7 +814,7 @@ impl RunningLoad {
                 let mut state = texture.device.lock_even_if_lost();
                 let record = state.resources.texture(texture.id);
                 record.assume_filled(layout);
-                *record.released_by() = families.map(|[from, _]| from);
+                record.released_by = families.map(|[from, _]| from);
                 state.record(label, loaded);
             }
         }

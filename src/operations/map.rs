@@ -45,7 +45,7 @@ impl BufferInner {
             let mut state = device.lock()?;
             let buffer = state.resources.buffer(self.id);
             buffer.check_available()?;
-            let serial = buffer.last_use();
+            let serial = buffer.last_use;
             if buffer.has_host_copy() {
                 state.wait_for_host_copy(self.id, deadline)?;
             } else if serial > device.timeline.submitted() {
@@ -144,7 +144,7 @@ impl StateGuard<'_> {
             let from = staging.location().at(range.start);
             self.queue_buffer_copy(buffer, &from, range, StagingReason::MappedAtCreation);
         }
-        let serial = self.resources.buffer(buffer.id).last_use();
+        let serial = self.resources.buffer(buffer.id).last_use;
         self.free_staging(staging, serial);
         Ok(true)
     }

@@ -50,18 +50,18 @@ impl BufferInner {
             return Ok(false);
         };
         let buffer = state.resources.buffer(self.id);
-        if buffer.is_always_in_use() {
+        if buffer.is_always_in_use {
             return Ok(false);
         }
         // An uncached read stands in for a copy, and comes after the buffer's last use as that would.
-        let serial = if host.cached { buffer.last_write() } else { buffer.last_use() };
+        let serial = if host.cached { buffer.last_write } else { buffer.last_use };
         let deadline = Deadline::after(device.options.read_timeout);
         state.unlocked(|| device.flush_and_wait(serial, FOR_READ, deadline))?;
 
         // Another thread may have written to the buffer, or mapped it, during the wait.
         let buffer = state.resources.buffer(self.id);
         buffer.check_available()?;
-        if buffer.last_write() > device.timeline.completed() || !buffer.is_readable() {
+        if buffer.last_write > device.timeline.completed() || !buffer.is_readable() {
             return Ok(false);
         }
         // Bytes that were never written read as zeros, without being touched.

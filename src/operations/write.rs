@@ -306,7 +306,7 @@ impl DeviceState {
                 let mut offset = part.start;
                 for texels in texels.split(part.start / row..part.end / row) {
                     let (from, size) = (from.gpu.plus(offset - part.start), texels.tight_size());
-                    let image = texture.image();
+                    let image = texture.image;
                     self.uploader.batch.textures.push(TextureRegion {
                         image,
                         texture: id,
@@ -316,7 +316,7 @@ impl DeviceState {
                     });
                     self.memory
                         .stats
-                        .record(texture.label(), Decision::StagedWrite { offset, size, reason });
+                        .record(&texture.label, Decision::StagedWrite { offset, size, reason });
                     offset += size;
                 }
             }

@@ -50,6 +50,7 @@ pub(crate) struct RecentUses {
 #[derive(Debug, Default)]
 pub(crate) struct DroppedUses {
     last_epoch: Option<u64>,
+    /// Whether one of them was always in use, so that the engine may have used it without saying so.
     pub has_unknown_uses: bool,
 }
 
@@ -57,11 +58,6 @@ impl DroppedUses {
     pub fn add(&mut self, uses: RecentUses) {
         let used = uses.read.range_count() + uses.written.range_count() > 0;
         self.last_epoch = self.last_epoch.max(used.then_some(uses.epoch));
-    }
-
-    /// For a resource that the engine may have used without saying so.
-    pub fn add_unknown(&mut self) {
-        self.has_unknown_uses = true;
     }
 }
 

@@ -1,50 +1,114 @@
-//! The record of one texture.
+//! The record of a texture.
 
 use ash::vk;
 
-use super::hazards::RecentUses;
+use super::Resources;
+use super::hazards::{AccessScope, RecentUses};
 use crate::error::{Result, ensure};
 use crate::memory::Allocation;
+use crate::stats::Stats;
 use crate::sync::Serial;
 use crate::texels::TextureShape;
 use crate::util::{Label, RangeSet};
 
 pub(crate) type TextureId = usize;
 
+/// The record of one texture.
 pub(crate) struct TextureState {
-    label: Label,
-    image: vk::Image,
-    shape: TextureShape,
-    /// What the device can do with its format.
-    features: vk::FormatFeatureFlags,
-    /// `None` for the engine's image, and once it is dropped.
-    allocation: Option<Allocation>,
-    imported: bool,
+    pub label: Label,
+    pub image: vk::Image,
+    pub shape: TextureShape,
+    /// What the device can do with the texture's format.
+    pub features: vk::FormatFeatureFlags,
+    /// Whether the image is the engine's.
+    pub is_imported: bool,
+    /// This is `None` for an imported image, and once the memory has gone to the deletion queue.
+    pub(super) allocation: Option<Allocation>,
 
-    destroyed: bool,
-    /// Whether it is destroyed, and no encoder holds its image any more.
-    released: bool,
+    is_destroyed: bool,
+    /// Whether the texture is destroyed, and no encoder has its image any more.
+    is_released: bool,
     has_handle: bool,
-    has_queued_write: bool,
-    /// How many encoders have been given its raw handle.
+    pub(super) has_queued_write: bool,
+    /// How many encoders have been given the texture's raw handle.
     pins: usize,
 
-    /// One layout for the whole image, as of the last submission.
-    layout: vk::ImageLayout,
-    /// The layout that it returns to, if it is always in use.
+    /// The layout of the whole image, as of the last submission.
+    pub layout: vk::ImageLayout,
+    /// For a texture that is always in use, the layout that the engine expects to find it in.
     resting_layout: Option<vk::ImageLayout>,
-    /// The queue family that loaded it, until the main one has acquired it.
-    released_by: Option<u32>,
-    /// Rows that hold nothing yet, in the numbering of [`TextureShape::rows`].
-    unwritten: RangeSet,
-    uses: RecentUses,
-    last_use: Serial,
-    /// The last recording that waited for whatever the engine did with an imported image.
-    acquired_in: u64,
+    /// The queue family that a loader filled the image on, until the main queue has acquired it.
+    pub released_by: Option<u32>,
+    /// The rows that hold nothing yet, in the numbering of [`TextureShape::rows`].
+    pub unwritten: RangeSet,
+    pub uses: RecentUses,
+    /// The last submission that uses the texture.
+    pub last_use: Serial,
+    /// The number of the last recording that used the image, if that is imported.
+    last_recording: u64,
+}
+
+impl Resources {
+    pub fn texture(&mut self, id: TextureId) -> &mut TextureState {
+        &mut self.textures[id]
+    }
+
+    pub fn add_texture(&mut self, texture: TextureState) -> TextureId {
+        self.textures.insert(texture)
+    }
+
+    /// Notes that the next submission writes to the texture.
+    pub fn queue_for_texture(&mut self, id: TextureId) {
+        self.timeline.require_next_submit();
+        if !std::mem::replace(&mut self.textures[id].has_queued_write, true) {
+            self.queued.textures.push(id);
+        }
+    }
+
+    /// Whether a queued write to the texture could ever be seen. The engine's image outlives its
+    /// texture, but nothing can read one of the library's once it is destroyed.
+    pub fn wants_writes(&self, id: TextureId) -> bool {
+        self.textures[id].is_imported || !self.textures[id].is_destroyed
+    }
+
+    /// Counts the texture as used by all raw commands and all the engine's own submits from now on.
+    /// They find it in `layout`.
+    pub fn use_texture_always(
+        &mut self,
+        id: TextureId,
+        scope: AccessScope,
+        layout: vk::ImageLayout,
+    ) {
+        self.bindless.add(scope, self.textures[id].resting_layout.replace(layout).is_some());
+    }
+
+    /// The layout that a texture which is always in use must be put back in, if it is not there and
+    /// anything can still see it. The id may be out of date.
+    pub fn layout_to_restore(&self, id: TextureId) -> Option<vk::ImageLayout> {
+        let texture = self.textures.get(id)?;
+        let is_seen = !texture.is_destroyed || texture.is_imported && texture.has_queued_write;
+        texture.resting_layout.filter(|&resting| resting != texture.layout && is_seen)
+    }
+
+    /// Sends a destroyed texture's memory to the deletion queue, once no encoder can reach it. The
+    /// record goes too, once the texture has no handle and no queued write.
+    pub fn release_texture_if_unreachable(&mut self, id: TextureId, stats: &mut Stats) {
+        let texture = &mut self.textures[id];
+        if texture.is_destroyed && texture.pins == 0 && !texture.is_released {
+            texture.is_released = true;
+            let (allocation, uses) = (texture.allocation.take(), std::mem::take(&mut texture.uses));
+            let (last_use, is_always_in_use) = (texture.last_use, texture.is_always_in_use());
+            let deferred = self.release(allocation, uses, last_use, is_always_in_use);
+            deferred.inspect(|&it| stats.record(&self.textures[id].label, it));
+        }
+        if !self.textures[id].has_handle && !self.textures[id].has_queued_write {
+            self.textures.remove(id);
+        }
+    }
 }
 
 impl TextureState {
-    /// An image with no contents. Without a span, it is the engine's.
+    /// The record of an image with no contents. One with no `allocation` is the engine's.
     pub fn new(
         image: vk::Image,
         shape: TextureShape,
@@ -59,10 +123,10 @@ impl TextureState {
             image,
             shape,
             features,
-            imported: allocation.is_none(),
+            is_imported: allocation.is_none(),
             allocation,
-            destroyed: false,
-            released: false,
+            is_destroyed: false,
+            is_released: false,
             has_handle: true,
             has_queued_write: false,
             pins: 0,
@@ -72,142 +136,53 @@ impl TextureState {
             unwritten,
             uses: RecentUses::default(),
             last_use: 0,
-            acquired_in: 0,
+            last_recording: 0,
         }
     }
 
-    pub fn label(&self) -> &Label {
-        &self.label
-    }
-
-    pub fn image(&self) -> vk::Image {
-        self.image
-    }
-
-    pub fn shape(&self) -> &TextureShape {
-        &self.shape
-    }
-
-    pub fn features(&self) -> vk::FormatFeatureFlags {
-        self.features
-    }
-
-    /// Whether a clear can zero it. Vulkan cannot clear compressed formats, and MoltenVK clears by
-    /// drawing. For the rest, zeros are copied.
+    /// Whether `vkCmdClearColorImage` can zero the texture. Vulkan cannot clear compressed formats,
+    /// and MoltenVK clears by drawing. The other textures are zeroed by a copy.
     pub fn can_clear(&self) -> bool {
         self.features.contains(vk::FormatFeatureFlags::COLOR_ATTACHMENT)
             && !self.shape.block.is_compressed()
             && self.shape.format != vk::Format::E5B9G9R9_UFLOAT_PACK32
     }
 
-    pub fn is_imported(&self) -> bool {
-        self.imported
-    }
-
-    pub fn layout(&self) -> vk::ImageLayout {
-        self.layout
-    }
-
-    pub fn set_layout(&mut self, layout: vk::ImageLayout) {
-        self.layout = layout;
-    }
-
     pub fn is_always_in_use(&self) -> bool {
         self.resting_layout.is_some()
     }
 
-    /// The layout that it must be put back in, if it is not there and anything can still see it.
-    pub fn layout_to_restore(&self) -> Option<vk::ImageLayout> {
-        let is_seen = !self.destroyed || self.imported && self.has_queued_write;
-        self.resting_layout.filter(|&resting_layout| resting_layout != self.layout && is_seen)
-    }
-
-    /// The engine has filled the image, and left it in `layout`.
+    /// Notes that the engine or a loader has filled the image, and left it in `layout`.
     pub fn assume_filled(&mut self, layout: vk::ImageLayout) {
         self.layout = layout;
         self.unwritten.clear();
     }
 
-    pub fn released_by(&mut self) -> &mut Option<u32> {
-        &mut self.released_by
-    }
-
-    pub fn unwritten(&mut self) -> &mut RangeSet {
-        &mut self.unwritten
-    }
-
-    pub fn uses(&mut self) -> &mut RecentUses {
-        &mut self.uses
-    }
-
-    pub fn gpu_uses(&mut self, serial: Serial) {
-        self.last_use = serial;
-    }
-
-    /// Whether this is a recording's first use of an image that the engine may have used since the
-    /// last. Each recording has a number of its own.
-    pub fn acquire(&mut self, recording: u64) -> bool {
-        self.imported && std::mem::replace(&mut self.acquired_in, recording) != recording
+    /// Whether this is an imported image's first use in the recording with this number. The engine
+    /// may have used the image since the last recording, so that use needs a barrier.
+    pub fn is_first_use_of_import(&mut self, recording: u64) -> bool {
+        self.is_imported && std::mem::replace(&mut self.last_recording, recording) != recording
     }
 
     pub fn check_alive(&self) -> Result<()> {
-        ensure!(!self.destroyed, Validation, "texture {} is destroyed", self.label);
+        ensure!(!self.is_destroyed, Validation, "texture {} is destroyed", self.label);
         Ok(())
     }
 
     pub fn destroy(&mut self) {
-        self.destroyed = true;
+        self.is_destroyed = true;
     }
 
     pub fn drop_handle(&mut self) {
-        (self.destroyed, self.has_handle) = (true, false);
+        (self.is_destroyed, self.has_handle) = (true, false);
     }
 
+    /// Keeps the image, even through `destroy`, while an encoder has its raw handle.
     pub fn pin(&mut self) -> Result<()> {
-        self.check_alive()?;
-        self.pins += 1;
-        Ok(())
+        self.check_alive().map(|()| self.pins += 1)
     }
 
     pub fn unpin(&mut self) {
         self.pins -= 1;
-    }
-
-    pub(super) fn last_use(&self) -> Serial {
-        self.last_use
-    }
-
-    /// Says whether this is its first write since the last submit.
-    pub(super) fn queue_write(&mut self) -> bool {
-        !std::mem::replace(&mut self.has_queued_write, true)
-    }
-
-    pub(super) fn clear_queued(&mut self) {
-        self.has_queued_write = false;
-    }
-
-    /// The engine's image outlives its texture. Nothing can read one of ours once it is destroyed.
-    pub(super) fn wants_writes(&self) -> bool {
-        self.imported || !self.destroyed
-    }
-
-    pub(super) fn make_always_in_use(&mut self, resting_layout: vk::ImageLayout) {
-        self.resting_layout = Some(resting_layout);
-    }
-
-    /// Once it is destroyed and no pin is left: its memory, if it has any.
-    pub(super) fn take_memory_if_unreachable(&mut self) -> Option<Option<Allocation>> {
-        (self.destroyed && self.pins == 0 && !std::mem::replace(&mut self.released, true))
-            .then(|| self.allocation.take())
-    }
-
-    /// Gives up its memory, whoever holds it.
-    pub(super) fn close(&mut self) -> Option<Allocation> {
-        self.destroy();
-        self.allocation.take()
-    }
-
-    pub(super) fn is_forgotten(&self) -> bool {
-        !self.has_handle && !self.has_queued_write
     }
 }

@@ -95,20 +95,20 @@ impl Recording<'_> {
 
     pub fn needs_barrier(&mut self, id: BufferId, range: &Range, scope: AccessScope) -> bool {
         let (submitter, buffer) = (&*self.submitter, self.resources.buffer(id));
-        if buffer.is_always_in_use() {
+        if buffer.is_always_in_use {
             return submitter.hazards.needs_barrier(
                 &submitter.bindless_uses,
                 &as_bindless(id),
                 scope,
             );
         }
-        submitter.hazards.needs_barrier(buffer.uses(), range, scope)
+        submitter.hazards.needs_barrier(&buffer.uses, range, scope)
     }
 
     pub fn note_use(&mut self, id: BufferId, range: Range, scope: AccessScope, by: RecordedBy) {
         let (submitter, buffer) = (&mut *self.submitter, self.resources.buffer(id));
-        if !buffer.is_always_in_use() {
-            submitter.hazards.note(buffer.uses(), range, scope);
+        if !buffer.is_always_in_use {
+            submitter.hazards.note(&mut buffer.uses, range, scope);
         }
         self.note_other_users(id, scope, by);
     }
@@ -117,9 +117,9 @@ impl Recording<'_> {
     pub fn note_other_users(&mut self, id: BufferId, scope: AccessScope, by: RecordedBy) {
         let buffer = self.resources.buffer(id);
         self.closing_barrier.for_host |= scope.writes && buffer.is_seen_by_host();
-        if buffer.is_always_in_use() {
+        if buffer.is_always_in_use {
             self.note_use_of_bindless(as_bindless(id), scope, by);
-        } else if buffer.is_imported() {
+        } else if buffer.is_imported {
             self.request_engine_barrier(by, scope);
         }
     }
@@ -148,12 +148,14 @@ impl Recording<'_> {
     pub fn prepare_texture(&mut self, used: &TextureUse) -> bool {
         self.take_from_loader(used.id);
         let texture = self.resources.texture(used.id);
-        if texture.acquire(self.submitter.recordings) || texture.layout() != used.layout {
+        if texture.is_first_use_of_import(self.submitter.recordings)
+            || texture.layout != used.layout
+        {
             self.transition(used.id, used.layout);
         }
         let (Submitter { hazards, bindless_uses, .. }, texture) =
             (&*self.submitter, self.resources.texture(used.id));
-        hazards.needs_barrier(texture.uses(), &used.rows, used.scope)
+        hazards.needs_barrier(&texture.uses, &used.rows, used.scope)
             || texture.is_always_in_use()
                 && hazards.needs_barrier(bindless_uses, &texture_as_bindless(used.id), used.scope)
     }
@@ -173,31 +175,32 @@ impl Recording<'_> {
     fn transition(&mut self, id: TextureId, layout: vk::ImageLayout) {
         let texture = self.resources.texture(id);
         self.scratch.transitions.push(layout_change(
-            texture.image(),
-            texture.shape().whole(),
-            texture.layout(),
+            texture.image,
+            texture.shape.whole(),
+            texture.layout,
             layout,
         ));
-        self.scratch.undo.push(Undo::Layout(id, texture.layout()));
-        texture.set_layout(layout);
+        self.scratch.undo.push(Undo::Layout(id, texture.layout));
+        texture.layout = layout;
     }
 
     pub fn note_texture_use(&mut self, used: &TextureUse, by: RecordedBy) {
         let (texture, mut scope) = (self.resources.texture(used.id), used.scope);
         if used.final_layout != used.layout {
-            self.scratch.undo.push(Undo::Layout(used.id, texture.layout()));
-            texture.set_layout(used.final_layout);
+            self.scratch.undo.push(Undo::Layout(used.id, texture.layout));
+            texture.layout = used.final_layout;
             scope = AccessScope::ANYTHING;
         }
-        self.submitter.hazards.note(texture.uses(), used.rows.clone(), scope);
+        self.submitter.hazards.note(&mut texture.uses, used.rows.clone(), scope);
         if texture.is_always_in_use() {
             let textures_to_restore = &mut self.submitter.textures_to_restore;
-            if texture.layout_to_restore().is_some() && textures_to_restore.last() != Some(&used.id)
+            if self.resources.layout_to_restore(used.id).is_some()
+                && textures_to_restore.last() != Some(&used.id)
             {
                 textures_to_restore.push(used.id);
             }
             self.note_use_of_bindless(texture_as_bindless(used.id), scope, by);
-        } else if texture.is_imported() {
+        } else if texture.is_imported {
             self.request_engine_barrier(by, scope);
         }
     }

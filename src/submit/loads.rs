@@ -154,9 +154,9 @@ impl Recording<'_> {
     /// Queues the acquire barrier that matches a loader's release, at the texture's first use.
     pub fn take_from_loader(&mut self, id: TextureId) {
         let (ours, texture) = (self.submitter.gpu.queue_families[0], self.resources.texture(id));
-        if let Some(theirs) = texture.released_by().take() {
+        if let Some(theirs) = texture.released_by.take() {
             let acquire =
-                layout_change(texture.image(), texture.shape().whole(), COPYING, texture.layout())
+                layout_change(texture.image, texture.shape.whole(), COPYING, texture.layout)
                     .src_access_mask(AccessFlags::empty())
                     .src_queue_family_index(theirs)
                     .dst_queue_family_index(ours);

@@ -22,9 +22,9 @@ impl Recording<'_> {
         while !textures.is_empty() {
             for &id in &textures {
                 let texture = self.resources.texture(id);
-                let range = texture.shape().whole().base_mip_level(level).level_count(1);
+                let range = texture.shape.whole().base_mip_level(level).level_count(1);
                 self.scratch.transitions.push(layout_change(
-                    texture.image(),
+                    texture.image,
                     range,
                     DESTINATION,
                     SOURCE,
@@ -33,13 +33,13 @@ impl Recording<'_> {
             self.barrier(BarrierReason::LayoutChange)?;
 
             level += 1;
-            textures.retain(|&id| level < self.resources.texture(id).shape().mip_levels);
+            textures.retain(|&id| level < self.resources.texture(id).shape.mip_levels);
             for &id in &textures {
                 let (commands, texture) = (self.commands()?, self.resources.texture(id));
-                let (image, region) = (texture.image(), texture.shape().blit_to(level));
-                let is_smooth = texture.features().contains(Features::SAMPLED_IMAGE_FILTER_LINEAR);
+                let (image, region) = (texture.image, texture.shape.blit_to(level));
+                let is_smooth = texture.features.contains(Features::SAMPLED_IMAGE_FILTER_LINEAR);
                 let filter = if is_smooth { vk::Filter::LINEAR } else { vk::Filter::NEAREST };
-                self.stats.record(texture.label(), Decision::MipGenerated { mip_level: level });
+                self.stats.record(&texture.label, Decision::MipGenerated { mip_level: level });
                 // SAFETY: the encoder checked that the queue and the format can blit, and the
                 // barriers so far have left the two levels in these layouts.
                 unsafe {

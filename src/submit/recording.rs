@@ -80,13 +80,13 @@ impl<'a> Recording<'a> {
         zeros: Zeros,
     ) -> Result<Self> {
         submitter.recordings += 1;
-        submitter.hazards.forget(resources.dropped_uses());
+        submitter.hazards.forget(&resources.dropped_uses);
         Ok(Self {
             pool: submitter.pools.take()?,
             scratch: std::mem::take(&mut submitter.scratch),
             closing_barrier: submitter.raw_submit.deferred().barrier,
             must_follow_raw_submit: false,
-            owes_host_barrier: resources.needs_host_barrier(),
+            owes_host_barrier: resources.needs_host_barrier,
             shown_to_host: None,
             open: None,
             submitter,
@@ -112,7 +112,7 @@ impl<'a> Recording<'a> {
         self.note_bindless_use();
         let mut used = lists.iter().flat_map(|list| &list.buffers);
         if self.resources.has_write_to_imported_buffer()
-            || used.any(|used| self.resources.buffer(used.id).is_imported())
+            || used.any(|used| self.resources.buffer(used.id).is_imported)
         {
             self.submitter.hazards.assume_anything();
         }
@@ -144,7 +144,7 @@ impl<'a> Recording<'a> {
     pub fn commit(self, lists: &[CommandList], serial: Serial) {
         self.submitter.timeline.mark_submitted(serial);
         self.shown_to_host.into_iter().for_each(|shown| self.resources.note_host_barrier(shown));
-        *self.resources.dropped_uses() = DroppedUses::default();
+        self.resources.dropped_uses = DroppedUses::default();
         let is_raw = ends_with_raw_submit(lists);
         let last_serial =
             if is_raw { self.submitter.timeline.require_next_submit() } else { serial };
@@ -154,7 +154,7 @@ impl<'a> Recording<'a> {
         self.scratch
             .queued_textures
             .iter()
-            .for_each(|used| self.resources.texture(used.id).gpu_uses(serial));
+            .for_each(|used| self.resources.texture(used.id).last_use = serial);
         for list in lists {
             let serial = if list.ends_with_raw_submit() { last_serial } else { serial };
             for used in &list.buffers {
@@ -163,7 +163,7 @@ impl<'a> Recording<'a> {
                 let writes = if used.scope.writes { &used.range } else { &(0..0) };
                 self.resources.buffer(used.id).gpu_uses(serial, writes);
             }
-            list.textures.iter().for_each(|used| self.resources.texture(used.id).gpu_uses(serial));
+            list.textures.iter().for_each(|used| self.resources.texture(used.id).last_use = serial);
         }
         for command in
             lists.iter().flat_map(CommandList::commands).filter(|it| matches!(it.op, Op::Always))
@@ -192,11 +192,9 @@ impl<'a> Recording<'a> {
     pub fn roll_back(mut self) {
         for change in self.scratch.undo.drain(..).rev() {
             match change {
-                Undo::Acquire(id, family) => {
-                    *self.resources.texture(id).released_by() = Some(family)
-                }
+                Undo::Acquire(id, family) => self.resources.texture(id).released_by = Some(family),
                 Undo::Layout(id, layout) => {
-                    self.resources.texture(id).set_layout(layout);
+                    self.resources.texture(id).layout = layout;
                     self.submitter.textures_to_restore.push(id);
                 }
             }
@@ -230,7 +228,7 @@ impl<'a> Recording<'a> {
     /// `range` is whole words, and not empty.
     pub fn fill(&mut self, id: BufferId, range: &Range) -> Result<()> {
         let (commands, to) =
-            (self.commands()?, self.resources.buffer(id).location().gpu.plus(range.start));
+            (self.commands()?, self.resources.buffer(id).location.gpu.plus(range.start));
         // SAFETY: as said above.
         unsafe {
             self.gpu().device.cmd_fill_buffer(
@@ -251,7 +249,7 @@ impl<'a> Recording<'a> {
         to: TextureId,
         regions: impl Iterator<Item = vk::BufferImageCopy>,
     ) -> Result<u64> {
-        let (commands, image) = (self.commands()?, self.resources.texture(to).image());
+        let (commands, image) = (self.commands()?, self.resources.texture(to).image);
         let (gpu, recorder) = (&self.submitter.gpu, &mut self.scratch.copy_recorder);
         // SAFETY: the regions passed WebGPU's copy rules, which imply Vulkan's, and the last barrier
         // left the image in the layout for copies.
@@ -262,11 +260,11 @@ impl<'a> Recording<'a> {
     pub fn mark_for_debug_tools(&mut self, id: BufferId) -> Result<()> {
         use std::io::Write;
         let buffer = self.resources.buffer(id);
-        if !self.submitter.debug_labels || buffer.label().get().is_none() {
+        if !self.submitter.debug_labels || buffer.label.get().is_none() {
             return Ok(());
         }
-        let (label, start) = (buffer.label(), buffer.location().gpu);
-        let (bytes, text) = (start.offset..start.offset + buffer.size(), &mut self.scratch.text);
+        let (label, start) = (&buffer.label, buffer.location.gpu);
+        let (bytes, text) = (start.offset..start.offset + buffer.size, &mut self.scratch.text);
         text.clear();
         let _ = write!(text, "{label} is bytes {bytes:?} of VkBuffer {:?}\0", start.buffer);
         let commands = self.commands()?;
@@ -299,14 +297,14 @@ impl<'a> Recording<'a> {
                 self.fill(id, range)?;
                 let cleared =
                     Decision::Cleared { offset: range.start, size: range.end - range.start };
-                self.stats.record(self.resources.buffer(id).label(), cleared);
+                self.stats.record(&self.resources.buffer(id).label, cleared);
             }
             Op::CopyTexels { buffer, region, size } => {
                 let TextureUse { id, scope, layout, .. } = command.textures[0];
                 if scope.writes {
                     self.copy_to_texture(buffer, id, std::iter::once(region))?;
                 } else {
-                    let (commands, image) = (self.commands()?, self.resources.texture(id).image());
+                    let (commands, image) = (self.commands()?, self.resources.texture(id).image);
                     // SAFETY: as in `copy_to_texture`.
                     unsafe {
                         self.gpu().device.cmd_copy_image_to_buffer(
@@ -438,7 +436,7 @@ impl Recording<'_> {
             // Whatever has its memory next must come after the write.
             self.note_untracked_write();
             self.closing_barrier.for_next_owner = true;
-            self.closing_barrier.for_host |= self.resources.needs_host_barrier();
+            self.closing_barrier.for_host |= self.resources.needs_host_barrier;
             // The engine's bytes can have a new handle already.
             if self.resources.has_write_to_imported_buffer() {
                 self.submitter.hazards.owe_barrier();
@@ -495,7 +493,7 @@ impl Recording<'_> {
             .zero_plan
             .gaps
             .iter()
-            .map(|(id, _)| self.resources.buffer(*id).location().gpu.buffer);
+            .map(|(id, _)| self.resources.buffer(*id).location.gpu.buffer);
         let mut touched = SmallVec::<[vk::Buffer; 8]>::new();
         for buffer in zeroed.chain(plan.rest().map(|group| group[0].to.buffer)) {
             touched.extend(Some(buffer).filter(|buffer| touched.last() != Some(buffer)));

@@ -24,7 +24,7 @@ impl Submitter {
             let mut alone = CopyBatch { textures: batch.textures.only(id), ..CopyBatch::default() };
             if self.is_refused(&mut alone, resources, zeros) {
                 batch.textures.retain_textures(|other| other != id);
-                refused.push(format!("texture {}", resources.texture(id).label()));
+                refused.push(format!("texture {}", resources.texture(id).label));
             }
         }
 
@@ -40,7 +40,7 @@ impl Submitter {
             let lost: Vec<_> = alone.buffers.resolve().flatten().copied().collect();
             for &(id, _) in &queued {
                 let buffer = resources.buffer(id);
-                let (start, size) = (buffer.location().gpu, buffer.size());
+                let (start, size) = (buffer.location.gpu, buffer.size);
                 if start.buffer != target {
                     continue;
                 }
@@ -49,7 +49,7 @@ impl Submitter {
                 let ranges =
                     lost.iter().map(|it| within(it.to.offset)..within(it.to.offset + it.len));
                 ranges.filter(|range| !range.is_empty()).for_each(|it| buffer.unmark_written(it));
-                refused.push(format!("buffer {}", buffer.label()));
+                refused.push(format!("buffer {}", buffer.label));
             }
         }
         if refused.is_empty() {

@@ -80,7 +80,7 @@ impl ZeroPlan {
         let mut needed = ZerosNeeded { wanted: wanted.unwrap_or(0), least: 0 };
         for TextureUse { id, rows, .. } in &self.unwritten_rows {
             let texture = resources.texture(*id);
-            let boxes = texture.shape().boxes(rows.clone());
+            let boxes = texture.shape.boxes(rows.clone());
             for texels in boxes.filter(|texels| !is_cleared(texels, texture.can_clear())) {
                 needed.least = needed.least.max(texels.row_size());
                 needed.wanted = needed.wanted.max(texels.tight_size().min(ZEROS)).max(needed.least);
@@ -95,7 +95,7 @@ impl ZeroPlan {
             .for_each(|(id, range)| resources.buffer(id).unmark_written(range));
         self.marked_rows
             .drain(..)
-            .for_each(|(id, rows)| resources.texture(id).unwritten().insert(rows));
+            .for_each(|(id, rows)| resources.texture(id).unwritten.insert(rows));
     }
 
     fn add_buffer_use(&mut self, resources: &mut Resources, used: &BufferUse) {
@@ -115,18 +115,18 @@ impl ZeroPlan {
 
     fn add_texture_use(&mut self, resources: &mut Resources, used: &TextureUse) {
         let (id, texture) = (used.id, resources.texture(used.id));
-        if texture.unwritten().range_count() == 0 {
+        if texture.unwritten.range_count() == 0 {
             return;
         }
         let rows = &used.rows;
-        let rows = if used.overwrites { rows.clone() } else { texture.shape().align_outward(rows) };
-        for gap in texture.unwritten().overlapping(&rows) {
+        let rows = if used.overwrites { rows.clone() } else { texture.shape.align_outward(rows) };
+        for gap in texture.unwritten.overlapping(&rows) {
             let gap = gap.start.max(rows.start)..gap.end.min(rows.end);
             self.marked_rows.push((id, gap.clone()));
             self.unwritten_rows
                 .extend((!used.overwrites).then(|| TextureUse::transfer_to(id, gap)));
         }
-        texture.unwritten().remove(&rows);
+        texture.unwritten.remove(&rows);
     }
 }
 
@@ -138,9 +138,9 @@ impl Recording<'_> {
         for (id, gap) in gaps {
             let (buffer, offset, size) =
                 (self.resources.buffer(*id), gap.start, gap.end - gap.start);
-            self.stats.record(buffer.label(), Decision::ZeroedOnGpu { offset, size });
+            self.stats.record(&buffer.label, Decision::ZeroedOnGpu { offset, size });
             if gaps.len() > MOST_FILLS && size <= self.zeros.size {
-                copies.push(self.zeros.address, buffer.location().gpu.plus(offset), size);
+                copies.push(self.zeros.address, buffer.location.gpu.plus(offset), size);
             } else {
                 self.fill(*id, gap)?;
             }
@@ -161,12 +161,12 @@ impl Recording<'_> {
     /// Takes at most one clear and one copy command. Returns how many regions the copy has.
     fn zero_rows(&mut self, id: TextureId, rows: Range) -> Result<u64> {
         let (commands, texture) = (self.commands()?, self.resources.texture(id));
-        let (image, can_clear) = (texture.image(), texture.can_clear());
+        let (image, can_clear) = (texture.image, texture.can_clear());
         let (cleared, copied): (Vec<_>, Vec<_>) =
-            texture.shape().boxes(rows).partition(|texels| is_cleared(texels, can_clear));
+            texture.shape.boxes(rows).partition(|texels| is_cleared(texels, can_clear));
         for texels in cleared.iter().chain(&copied) {
             let zeroed = |layer| Decision::TextureZeroed { mip_level: texels.mip_level, layer };
-            texels.layers().for_each(|layer| self.stats.record(texture.label(), zeroed(layer)));
+            texels.layers().for_each(|layer| self.stats.record(&texture.label, zeroed(layer)));
         }
 
         if !cleared.is_empty() {

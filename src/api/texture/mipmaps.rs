@@ -41,7 +41,7 @@ impl CommandEncoder {
     fn check_blit(&self, texture: &Texture) -> Result<()> {
         let device = &self.commands.device;
         texture.check(device, TextureUsage::COPY_SRC | TextureUsage::COPY_DST)?;
-        let features = texture.0.with_state(|it| Ok(it.features()))?;
+        let features = texture.0.with_state(|it| Ok(it.features))?;
         ensure!(
             features.contains(Features::BLIT_SRC | Features::BLIT_DST)
                 && !texture.0.shape.block.is_compressed(),

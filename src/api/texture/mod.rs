@@ -123,7 +123,7 @@ impl Texture {
 
     /// The layout that the work submitted so far leaves the whole image in.
     pub fn layout(&self) -> vk::ImageLayout {
-        self.0.update(|it| it.layout())
+        self.0.update(|it| it.layout)
     }
 
     /// Tells the library that the engine's own submits have filled an imported image, and left it
