@@ -6,14 +6,14 @@ mod buffer_copies;
 mod ring_allocator;
 mod scatter;
 mod staging;
-mod staging_cap;
 mod texture_copies;
 
 pub(crate) use buffer_copies::{BufferCopies, BufferRegion};
 pub(crate) use ring_allocator::{FrameId, FrameRanges, RingAllocator};
 pub(crate) use scatter::{DescriptorRange, Dispatch, SCATTER_FROM, ScatterLimits, ScatterPlan};
-pub(crate) use staging::{StagingAllocation, StagingAttempt, StagingKind, StagingRequest};
-pub(crate) use staging_cap::StagingCap;
+pub(crate) use staging::{
+    StagingAllocation, StagingAttempt, StagingCap, StagingKind, StagingRequest,
+};
 pub(crate) use texture_copies::{QueuedRegion, TextureRegion};
 
 use self::staging::StagingAllocator;
