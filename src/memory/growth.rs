@@ -134,7 +134,7 @@ impl Memory {
             used: 0,
             is_renamed: false,
         });
-        Ok(Some(self.open(id, request, choice)))
+        Ok(Some(self.begin_using_block(id, request, choice)))
     }
 
     /// The error for a request that this type could not meet.
@@ -158,19 +158,19 @@ impl Memory {
     }
 
     /// Gives up the warm blocks of some heaps.
-    pub fn trim_heaps(&mut self, pick: impl Fn(usize) -> bool) {
+    pub fn evict_from_heaps(&mut self, pick: impl Fn(usize) -> bool) {
         self.evict_cached(|cached| pick(cached.heap));
     }
 
     /// Gives up the warm blocks, and forgets the refusals, that are from long enough ago.
-    pub fn release_old(&mut self, is_old: impl Fn(Timestamp) -> bool) {
+    pub fn evict_old_blocks(&mut self, is_old: impl Fn(Timestamp) -> bool) {
         self.evict_cached(|cached| is_old(cached.since));
         // Another program may have left since.
         self.heap_stats.forget_refusals(|_, when| is_old(when));
     }
 
     /// Gives up the oldest warm block of staging. Says whether there was one.
-    pub fn release_staging_block(&mut self) -> bool {
+    pub fn evict_staging_block(&mut self) -> bool {
         self.staging_cache.evict(|_| true).map(|id| self.schedule_free(id)).is_some()
     }
 

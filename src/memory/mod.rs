@@ -236,7 +236,7 @@ impl Memory {
         let is_suitable =
             |cached: &CachedBlock| cached.pool == index && (least..=most).contains(&cached.size);
         let id = self.cache_for(index).reuse(is_suitable)?;
-        Some(self.open(id, request, choice))
+        Some(self.begin_using_block(id, request, choice))
     }
 
     /// Like [`suballocate`](Self::suballocate), in the best type that has room.
@@ -296,7 +296,7 @@ impl Memory {
     }
 
     /// Hands out the start of an empty block, and offers the rest to others.
-    fn open(
+    fn begin_using_block(
         &mut self,
         id: usize,
         request: &AllocationRequest<'_>,

@@ -153,7 +153,7 @@ impl StateGuard<'_> {
 
     /// Frees the cached blocks of the heaps that `pick` accepts.
     fn evict_from_heaps(&mut self, pick: impl Fn(usize) -> bool) {
-        self.memory.trim_heaps(pick);
+        self.memory.evict_from_heaps(pick);
         self.free_blocks();
     }
 

@@ -109,8 +109,8 @@ impl StateGuard<'_> {
     /// Whether the engine needs one more submit of the library's: for a queued write to an imported
     /// resource, or for the barrier or the layout change that must follow a `submit_raw`.
     fn has_work_for_engine(&self) -> bool {
-        let is_owed =
-            self.resources.has_write_for_engine() || self.submitter.owed_to_engine().is_some();
+        let is_owed = self.resources.has_write_for_engine()
+            || self.submitter.submit_needed_by_engine().is_some();
         is_owed && !self.device.gpu.is_lost()
     }
 
@@ -141,7 +141,7 @@ impl Drop for DeviceInner {
         let is_covered = state.submitter.raw_submit.is_covered()
             && !state.resources.dropped_uses.has_unknown_uses;
         let is_gpu_done = if is_covered && !self.gpu.is_lost() {
-            self.timeline.drain_to(self.timeline.submitted())
+            self.timeline.wait_before_destroying(self.timeline.submitted())
         } else {
             // SAFETY: the queue is used only through a handle, and none is left.
             unsafe { self.gpu.wait_for_queue(*self.queue.lock()) }.is_ok()

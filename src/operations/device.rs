@@ -270,7 +270,7 @@ impl StateGuard<'_> {
         self.free_ready_allocations();
         // Staging that the user held can have gone past the cap, and must not stay cached there.
         while self.memory.has_pending_frees()
-            || self.is_staging_over_cap() && self.memory.release_staging_block()
+            || self.is_staging_over_cap() && self.memory.evict_staging_block()
         {
             let (blocks, freed) = self.memory.take_pending_frees();
             let _guard = self.device.gpu.keep_open();
@@ -301,7 +301,7 @@ impl DeviceState {
 
     /// Gives up the cached blocks that have been empty since a time that `is_old` accepts.
     pub fn evict_blocks(&mut self, is_old: impl Fn(Timestamp) -> bool) {
-        self.memory.release_old(is_old);
+        self.memory.evict_old_blocks(is_old);
         // When memory goes back with nothing queued, the lists that grew to describe it go as well.
         if self.memory.has_pending_frees() && self.uploader.batch.is_empty() {
             (self.uploader.batch, self.uploader.scatter) = Default::default();

@@ -210,7 +210,7 @@ impl LoaderInner {
             (timeout, "")
         };
         if limit >= settings.submit_after && !load.completion.has_outcome() {
-            device.lock_even_if_lost().submitter.expect_no_request();
+            device.lock_even_if_lost().submitter.expect_no_program_submit();
         }
         load.completion.wait_for_serial_or_outcome(Deadline::after(limit));
         (limit, advice)
@@ -697,7 +697,8 @@ impl BatchQueue {
         self.cancel_waiting(device);
         let batches = std::mem::take(&mut self.in_flight);
         // If the driver cannot even say that the GPU is done, leaking is the only safe course.
-        if batches.last_serial().is_some_and(|serial| !self.timeline.drain_to(serial)) {
+        if batches.last_serial().is_some_and(|serial| !self.timeline.wait_before_destroying(serial))
+        {
             std::mem::forget((batches, self.timeline.clone()));
         }
     }
@@ -730,8 +731,10 @@ impl DeviceInner {
             // SAFETY: by the contract.
             return unsafe { self.submit_load_alone(load, None) };
         }
-        let request =
-            SubmitRequest { is_reported: false, ..SubmitRequest::new(&mut [], SubmitReason::Load) };
+        let request = SubmitRequest {
+            reports_errors: false,
+            ..SubmitRequest::new(&mut [], SubmitReason::Load)
+        };
         match self.submit(request, Deadline::after(POLL_INTERVAL)) {
             Err(error) if error.kind() != ErrorKind::Timeout => Err(error),
             _ => Ok(()),

@@ -120,7 +120,7 @@ impl RingInner {
                 OutOfMemory,
                 "the frame needs {needed} bytes, and the ring's capacity is {capacity}; make it larger"
             );
-            if let Some(range) = space.take(frame, size) {
+            if let Some(range) = space.allocate(frame, size) {
                 return Ok(range);
             }
             if space.retire(device.timeline.refresh()?) {

@@ -130,7 +130,7 @@ impl DeviceInner {
     fn end_raw_submit(&self) -> Result<()> {
         let mut state = self.lock_even_if_lost();
         let was_running = state.submitter.raw_submit.closure_ended();
-        let reason = state.submitter.owed_to_engine().filter(|_| was_running);
+        let reason = state.submitter.submit_needed_by_engine().filter(|_| was_running);
         drop(state);
         reason.map_or(Ok(()), |reason| self.flush(reason, self.stall_deadline()).map(drop))
     }
@@ -148,7 +148,8 @@ impl DeviceInner {
     /// Like `flush`, for a caller that can go on without it. After a failure the writes stay queued,
     /// and the next submit tries them again.
     pub(super) fn flush_if_possible(&self, reason: SubmitReason, deadline: Deadline) {
-        let request = SubmitRequest { is_reported: false, ..SubmitRequest::new(&mut [], reason) };
+        let request =
+            SubmitRequest { reports_errors: false, ..SubmitRequest::new(&mut [], reason) };
         let _ = self.submit(request, deadline);
     }
 
@@ -156,7 +157,7 @@ impl DeviceInner {
     /// `deadline` limits the waits for other threads.
     pub fn submit(&self, mut request: SubmitRequest<'_>, deadline: Deadline) -> Result<Serial> {
         span!("submit", reason = %request.reason);
-        let scatter_table = self.lock_even_if_lost().reserve_scatter_table(request.is_reported);
+        let scatter_table = self.lock_even_if_lost().reserve_scatter_table(request.reports_errors);
         let mut scratch = SubmitScratch { scatter_table, ..Default::default() };
         let mut submitted = self.try_submit(&mut request, &mut scratch, deadline);
         // A command buffer takes memory too, and idle blocks may be in its way.
@@ -229,7 +230,7 @@ impl DeviceInner {
             drop(queue);
             if request.reason == SubmitReason::Requested {
                 state.memory.count_submit();
-                state.submitter.note_request();
+                state.submitter.note_program_submit();
             }
             state.evict_idle_blocks();
             return Ok(serial);
@@ -364,7 +365,7 @@ fn take_always_in_use(commands: &mut [EncodedCommands]) -> Option<CommandList> {
     });
     (buffers.len() + textures.len() > 0).then(|| {
         let mut list = CommandList::default();
-        list.push(Op::Always, buffers, textures);
+        list.push(Op::UseAlways, buffers, textures);
         list
     })
 }

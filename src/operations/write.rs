@@ -405,7 +405,7 @@ impl StateGuard<'_> {
     fn staging_allowance(&mut self, len: u64) -> Result<(StagingKind, bool)> {
         let timeline = &self.device.timeline;
         let ask = |state: &mut DeviceState| {
-            state.uploader.staging.staging_kind_for_write(
+            state.uploader.staging.allowance_for_write(
                 len,
                 timeline.submitted() + 1,
                 &mut state.memory,

@@ -243,7 +243,7 @@ impl BufferState {
             location,
             size: size.next_multiple_of(WORD),
             uses: RecentUses::default(),
-            written: InitTracker::nothing(size),
+            written: InitTracker::new(size),
             allocation,
             pins: 0,
             writer: None,

@@ -6,14 +6,14 @@ use crate::memory::Allocation;
 use crate::sync::{Serial, SerialQueue};
 
 #[derive(Debug, Default)]
-struct Group {
+struct DeferredFrees {
     allocations: Vec<Allocation>,
     bytes_by_heap: [u64; vk::MAX_MEMORY_HEAPS],
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct DeletionQueue {
-    waiting: SerialQueue<Group>,
+    waiting: SerialQueue<DeferredFrees>,
     /// What can be freed now.
     ready: Vec<Allocation>,
 }
@@ -24,7 +24,7 @@ impl DeletionQueue {
             return self.ready.push(allocation);
         }
         if self.waiting.last_for(serial).is_none() {
-            self.waiting.push(serial, Group::default());
+            self.waiting.push(serial, DeferredFrees::default());
         }
         if let Some(group) = self.waiting.last_for(serial) {
             group.bytes_by_heap[allocation.heap()] += allocation.footprint();

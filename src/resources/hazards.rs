@@ -66,12 +66,12 @@ impl DroppedUses {
 pub(crate) struct HazardTracker {
     epoch: u64,
     since_barrier: AccessScope,
-    barrier_owed: bool,
+    is_barrier_required: bool,
 }
 
 impl HazardTracker {
     pub fn needs_barrier(&self, uses: &RecentUses, range: &Range, scope: AccessScope) -> bool {
-        self.barrier_owed
+        self.is_barrier_required
             || uses.epoch == self.epoch
                 && (uses.written.overlaps(range) || scope.writes && uses.read.overlaps(range))
     }
@@ -91,22 +91,22 @@ impl HazardTracker {
     }
 
     /// Whatever has the memory of these resources next still comes after their last uses.
-    pub fn forget(&mut self, dropped_uses: &DroppedUses) {
-        self.barrier_owed |= dropped_uses.last_epoch == Some(self.epoch);
+    pub fn add_dropped_uses(&mut self, dropped_uses: &DroppedUses) {
+        self.is_barrier_required |= dropped_uses.last_epoch == Some(self.epoch);
         if dropped_uses.has_unknown_uses {
-            self.assume_anything();
+            self.assume_unknown_uses();
         }
     }
 
     /// Makes the next use wait for everything, because the epoch no longer describes the queue.
-    pub fn assume_anything(&mut self) {
+    pub fn assume_unknown_uses(&mut self) {
         self.since_barrier = AccessScope::ANYTHING;
-        self.barrier_owed = true;
+        self.is_barrier_required = true;
     }
 
     /// Makes the next use wait for all so far, whichever bytes it has.
-    pub fn owe_barrier(&mut self) {
-        self.barrier_owed = true;
+    pub fn require_barrier(&mut self) {
+        self.is_barrier_required = true;
     }
 
     /// Whether anything has been used since the last barrier.
@@ -117,7 +117,7 @@ impl HazardTracker {
     /// Starts a new epoch. Returns what the barrier between the two must wait for.
     pub fn barrier(&mut self) -> AccessScope {
         self.epoch += 1;
-        self.barrier_owed = false;
+        self.is_barrier_required = false;
         std::mem::take(&mut self.since_barrier)
     }
 }
@@ -165,10 +165,10 @@ mod tests {
             dropped_uses.add(uses);
             dropped_uses
         };
-        hazards.forget(&dropped_uses(RecentUses::default()));
+        hazards.add_dropped_uses(&dropped_uses(RecentUses::default()));
         assert!(!asks(&hazards));
         hazards.note(&mut gone, 0..4, AccessScope::TRANSFER_READ);
-        hazards.forget(&dropped_uses(gone));
+        hazards.add_dropped_uses(&dropped_uses(gone));
         assert!(asks(&hazards));
         assert_eq!(hazards.barrier(), AccessScope::TRANSFER_READ);
         assert!(!asks(&hazards));

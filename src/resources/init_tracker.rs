@@ -28,7 +28,7 @@ impl InitTracker {
     /// A range costs about 32 bytes of tree, and so does a kibibyte of buffer as bits.
     const BYTES_PER_RANGE: u64 = 1024;
 
-    pub fn nothing(size: u64) -> Self {
+    pub fn new(size: u64) -> Self {
         Self { size: size.next_multiple_of(WORD), form: Form::Ranges(RangeSet::default()) }
     }
 
@@ -53,7 +53,7 @@ impl InitTracker {
                 }
             }
             Form::All => {
-                *self = Self::nothing(self.size);
+                *self = Self::new(self.size);
                 self.mark(0..range.start);
                 self.mark(range.end..self.size);
             }
@@ -179,7 +179,7 @@ mod tests {
             words in 1..2000u64,
             commands in prop::collection::vec((0..6, any::<u64>(), 0..200u64), 0..80),
         ) {
-            let mut written = InitTracker::nothing(words * 4);
+            let mut written = InitTracker::new(words * 4);
             let mut model = vec![false; words as usize];
             for (action, start, len) in commands {
                 let start = start % words;
@@ -205,7 +205,7 @@ mod tests {
 
     #[test]
     fn scattered_writes_become_bits_and_then_nothing_at_all() {
-        let mut written = InitTracker::nothing(4096);
+        let mut written = InitTracker::new(4096);
         (0..4096).step_by(8).for_each(|at| written.mark(at..at + 4));
         assert!(matches!(written.form, Form::Bits { unset: 512, .. }));
         (4..4096).step_by(8).for_each(|at| written.mark(at..at + 4));

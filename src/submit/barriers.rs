@@ -43,7 +43,7 @@ pub(super) enum RecordedBy {
 
 impl Recording<'_> {
     /// Records the one barrier that a step needs before it, if it needs any, and notes its uses.
-    pub fn synchronize(&mut self, command: Command<'_>) -> Result<()> {
+    pub fn barrier_before(&mut self, command: Command<'_>) -> Result<()> {
         let runs_engine = matches!(command.op, Op::Raw(Some(_)) | Op::RawSubmit);
         let by = if runs_engine || matches!(command.op, Op::Raw(None)) {
             RecordedBy::Engine
@@ -64,16 +64,16 @@ impl Recording<'_> {
         }
         match command.op {
             // The engine's submits come with no warning, so any barrier for them is now.
-            Op::Always => {
+            Op::UseAlways => {
                 // These have a new layout to stay in, once the driver has the submission.
                 self.submitter
                     .textures_to_restore
                     .retain(|&id| command.textures.iter().all(|used| used.id != id));
                 self.closing_barrier.for_engine |= conflict;
-                return self.closing_barrier_or_barrier_if(conflict);
+                return self.flush_closing_barrier(conflict);
             }
             // A barrier after this step would come before the work that it stands for.
-            Op::RawSubmit => self.closing_barrier_or_barrier_if(conflict)?,
+            Op::RawSubmit => self.flush_closing_barrier(conflict)?,
             // It starts with a barrier of its own.
             Op::Mipmaps => self.barrier_if(false)?,
             _ => self.barrier_if(conflict)?,
@@ -87,7 +87,7 @@ impl Recording<'_> {
         self.must_follow_raw_submit =
             matches!(command.op, Op::RawSubmit) && self.closing_barrier.for_engine;
         if let Some(scope) = bindless {
-            self.note_bindless_use();
+            self.note_all_bindless_used();
             self.request_engine_barrier(by, scope);
         }
         Ok(())
@@ -118,13 +118,13 @@ impl Recording<'_> {
         let buffer = self.resources.buffer(id);
         self.closing_barrier.for_host |= scope.writes && buffer.is_seen_by_host();
         if buffer.is_always_in_use {
-            self.note_use_of_bindless(as_bindless(id), scope, by);
+            self.note_one_bindless_used(as_bindless(id), scope, by);
         } else if buffer.is_imported {
             self.request_engine_barrier(by, scope);
         }
     }
 
-    fn note_use_of_bindless(&mut self, which: Range, scope: AccessScope, by: RecordedBy) {
+    fn note_one_bindless_used(&mut self, which: Range, scope: AccessScope, by: RecordedBy) {
         self.submitter.hazards.note(&mut self.submitter.bindless_uses, which, scope);
         self.request_engine_barrier(
             by,
@@ -138,7 +138,7 @@ impl Recording<'_> {
     }
 
     /// Notes that the engine may have used every resource that is always in use.
-    pub fn note_bindless_use(&mut self) {
+    pub fn note_all_bindless_used(&mut self) {
         if let Some(scope) = self.resources.bindless_scope() {
             self.submitter.hazards.note(&mut self.submitter.bindless_uses, EVERYTHING, scope);
         }
@@ -146,7 +146,7 @@ impl Recording<'_> {
 
     /// Queues the transition that a use needs, if any. Returns whether it conflicts with another.
     pub fn prepare_texture(&mut self, used: &TextureUse) -> bool {
-        self.take_from_loader(used.id);
+        self.queue_acquire(used.id);
         let texture = self.resources.texture(used.id);
         if texture.is_first_use_of_import(self.submitter.recordings)
             || texture.layout != used.layout
@@ -199,7 +199,7 @@ impl Recording<'_> {
             {
                 textures_to_restore.push(used.id);
             }
-            self.note_use_of_bindless(texture_as_bindless(used.id), scope, by);
+            self.note_one_bindless_used(texture_as_bindless(used.id), scope, by);
         } else if texture.is_imported {
             self.request_engine_barrier(by, scope);
         }
@@ -216,8 +216,8 @@ impl Recording<'_> {
     }
 
     /// The same, but one that is also the closing barrier, if that is wanted.
-    pub fn closing_barrier_or_barrier_if(&mut self, conflict: bool) -> Result<()> {
-        self.closing_barrier.for_host |= self.owes_host_barrier;
+    pub fn flush_closing_barrier(&mut self, conflict: bool) -> Result<()> {
+        self.closing_barrier.for_host |= self.needs_host_barrier;
         match std::mem::take(&mut self.closing_barrier).reason() {
             Some(reason) => self.barrier(reason),
             None => self.barrier_if(conflict),
@@ -228,13 +228,13 @@ impl Recording<'_> {
     pub fn barrier(&mut self, reason: BarrierReason) -> Result<()> {
         use vk::{AccessFlags as Access, PipelineStageFlags as Stages};
         self.record_acquires()?;
-        let commands = self.commands()?;
+        let commands = self.command_buffer()?;
         let mut before = self.submitter.hazards.barrier();
         let (mut after, mut visible_to) =
             (Stages::ALL_COMMANDS, Access::MEMORY_READ | Access::MEMORY_WRITE);
         // Waiting on a semaphore orders the CPU after the GPU, but does not show it the writes.
         // They may be from any earlier epoch, which the barriers since have made available.
-        if std::mem::take(&mut self.owes_host_barrier) || reason == BarrierReason::Host {
+        if std::mem::take(&mut self.needs_host_barrier) || reason == BarrierReason::Host {
             // Only a closing barrier has that reason, and so follows this submission's own writes.
             let is_closing = reason == BarrierReason::Host;
             self.shown_to_host = Some(self.submitter.timeline.submitted() + u64::from(is_closing));

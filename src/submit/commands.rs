@@ -100,7 +100,7 @@ pub(crate) enum Op {
     /// The engine's commands. With none, the uses are only made ready.
     Raw(Option<vk::CommandBuffer>),
     /// Makes the uses ready for all that the engine does after this submission.
-    Always,
+    UseAlways,
     /// The engine's own submits, which follow this submission. It is the last step.
     RawSubmit,
     /// An empty copy, which is listed only so that submit checks its resources.
@@ -178,7 +178,7 @@ impl CommandList {
     }
 
     pub(super) fn declares_always_in_use(&self) -> bool {
-        matches!(self.ops.last(), Some((Op::Always, ..)))
+        matches!(self.ops.last(), Some((Op::UseAlways, ..)))
     }
 
     /// The steps that do anything.

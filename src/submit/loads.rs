@@ -131,7 +131,7 @@ impl Submitter {
             self.pending_loads.push(load.clone());
             self.timeline.require_next_submit();
         }
-        self.last_request.is_none_or(|(time, _)| time.elapsed() >= submit_after)
+        self.last_program_submit.is_none_or(|(time, _)| time.elapsed() >= submit_after)
     }
 
     pub fn remove_pending_load(&mut self, load: &LoadCommands) {
@@ -139,20 +139,20 @@ impl Submitter {
     }
 
     /// Notes that the program has just submitted, so that loaders go on waiting for its next submit.
-    pub fn note_request(&mut self) {
-        self.last_request = Some((Instant::now(), thread::current().id()));
+    pub fn note_program_submit(&mut self) {
+        self.last_program_submit = Some((Instant::now(), thread::current().id()));
     }
 
     /// Lets loaders submit by themselves, if this is the thread that last submitted. It calls this
     /// before it blocks on a load, as it cannot submit meanwhile.
-    pub fn expect_no_request(&mut self) {
-        self.last_request.take_if(|(_, thread)| *thread == thread::current().id());
+    pub fn expect_no_program_submit(&mut self) {
+        self.last_program_submit.take_if(|(_, thread)| *thread == thread::current().id());
     }
 }
 
 impl Recording<'_> {
     /// Queues the acquire barrier that matches a loader's release, at the texture's first use.
-    pub fn take_from_loader(&mut self, id: TextureId) {
+    pub fn queue_acquire(&mut self, id: TextureId) {
         let (ours, texture) = (self.submitter.gpu.queue_families[0], self.resources.texture(id));
         if let Some(theirs) = texture.released_by.take() {
             let acquire =
@@ -170,7 +170,7 @@ impl Recording<'_> {
     pub fn record_acquires(&mut self) -> Result<()> {
         if !self.scratch.acquires.is_empty() {
             let (commands, stages) =
-                (self.commands()?, [Stages::TOP_OF_PIPE, Stages::ALL_COMMANDS]);
+                (self.command_buffer()?, [Stages::TOP_OF_PIPE, Stages::ALL_COMMANDS]);
             // SAFETY: each matches its release, and no render pass is open.
             unsafe { self.gpu().image_barrier(commands, stages, &self.scratch.acquires) };
             self.scratch.acquires.clear();

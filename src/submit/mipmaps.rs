@@ -35,7 +35,7 @@ impl Recording<'_> {
             level += 1;
             textures.retain(|&id| level < self.resources.texture(id).shape.mip_levels);
             for &id in &textures {
-                let (commands, texture) = (self.commands()?, self.resources.texture(id));
+                let (commands, texture) = (self.command_buffer()?, self.resources.texture(id));
                 let (image, region) = (texture.image, texture.shape.blit_to(level));
                 let is_smooth = texture.features.contains(Features::SAMPLED_IMAGE_FILTER_LINEAR);
                 let filter = if is_smooth { vk::Filter::LINEAR } else { vk::Filter::NEAREST };

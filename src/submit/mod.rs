@@ -22,7 +22,7 @@ pub(crate) use recording::ScatterDispatches;
 pub(crate) use zeroing::{Zeros, ZerosNeeded};
 
 use self::raw_submit::RawSubmitState;
-use self::recording::{Recording, Scratch};
+use self::recording::{Recording, RecordingScratch};
 use self::zeroing::ZeroPlan;
 use crate::error::{Result, attempt};
 use crate::resources::{BufferId, HazardTracker, RecentUses, Resources, TextureId};
@@ -40,12 +40,12 @@ pub(crate) struct SubmitRequest<'a> {
     pub descriptor: Option<&'a SubmitDescriptor>,
     pub reason: SubmitReason,
     /// Whether the program sees the error if it fails. Only then may a refused write be dropped.
-    pub is_reported: bool,
+    pub reports_errors: bool,
 }
 
 impl<'a> SubmitRequest<'a> {
     pub fn new(lists: &'a mut [CommandList], reason: SubmitReason) -> Self {
-        Self { lists, descriptor: None, reason, is_reported: true }
+        Self { lists, descriptor: None, reason, reports_errors: true }
     }
 
     /// WebGPU's checks at submit. Returns a buffer that a host copy must first let go of, if any.
@@ -92,9 +92,9 @@ pub(crate) struct Submitter {
     /// At most one from each loader.
     pending_loads: Vec<LoadCommands>,
     /// When the program last asked for a submit, and on which thread.
-    last_request: Option<(Instant, ThreadId)>,
+    last_program_submit: Option<(Instant, ThreadId)>,
     zero_plan: ZeroPlan,
-    scratch: Scratch,
+    scratch: RecordingScratch,
     in_flight: SerialQueue<CommandPool>,
     pub pools: CommandPoolCache,
 }
@@ -111,10 +111,10 @@ impl Submitter {
             textures_to_restore: Vec::new(),
             raw_submit: RawSubmitState::default(),
             pending_loads: Vec::new(),
-            last_request: None,
+            last_program_submit: None,
             recordings: 0,
             zero_plan: ZeroPlan::default(),
-            scratch: Scratch::default(),
+            scratch: RecordingScratch::default(),
             in_flight: SerialQueue::default(),
         }
     }
@@ -178,7 +178,7 @@ impl Submitter {
         if let Err(error) = submitted {
             plan.undo(resources);
             let inputs = SubmitInputs { resources, batch, stats, zeros };
-            let may_drop_writes = request.is_reported && !was_recorded;
+            let may_drop_writes = request.reports_errors && !was_recorded;
             return Err(if may_drop_writes {
                 self.drop_refused_writes(error, inputs)
             } else {
@@ -200,7 +200,7 @@ impl Submitter {
     }
 
     /// Why the library must submit before the engine next does, if it must.
-    pub fn owed_to_engine(&self) -> Option<SubmitReason> {
+    pub fn submit_needed_by_engine(&self) -> Option<SubmitReason> {
         let barrier = self.raw_submit.deferred().is_urgent.then_some(SubmitReason::Barrier);
         (!self.textures_to_restore.is_empty()).then_some(SubmitReason::Layout).or(barrier)
     }

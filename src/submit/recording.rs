@@ -31,7 +31,7 @@ use crate::vulkan::{CommandPool, Gpu, ScatterPipeline};
 
 /// Lists that are reused from one submission to the next.
 #[derive(Default)]
-pub(super) struct Scratch {
+pub(super) struct RecordingScratch {
     /// The library's command buffers and the engine's, in the order that they run.
     pub order: Vec<vk::CommandBuffer>,
     pub transitions: Vec<vk::ImageMemoryBarrier<'static>>,
@@ -57,13 +57,13 @@ pub(super) struct Recording<'a> {
     pub stats: &'a mut Stats,
     pub zero_plan: &'a ZeroPlan,
     pub zeros: Zeros,
-    pub scratch: Scratch,
+    pub scratch: RecordingScratch,
     pub closing_barrier: ClosingBarrier,
     /// Whether the closing barrier, which `submit_raw` leaves to the next submission, cannot wait for one.
     pub must_follow_raw_submit: bool,
     /// Whether dropped memory waits for a host barrier that is not yet recorded. The first barrier
     /// that the submission needs anyway becomes that one, so a steady frame gets no extra barrier.
-    pub owes_host_barrier: bool,
+    pub needs_host_barrier: bool,
     /// The last submission whose writes a barrier in this one shows to the CPU.
     pub shown_to_host: Option<Serial>,
     pub pool: CommandPool,
@@ -80,13 +80,13 @@ impl<'a> Recording<'a> {
         zeros: Zeros,
     ) -> Result<Self> {
         submitter.recordings += 1;
-        submitter.hazards.forget(&resources.dropped_uses);
+        submitter.hazards.add_dropped_uses(&resources.dropped_uses);
         Ok(Self {
             pool: submitter.pools.take()?,
             scratch: std::mem::take(&mut submitter.scratch),
             closing_barrier: submitter.raw_submit.deferred().barrier,
             must_follow_raw_submit: false,
-            owes_host_barrier: resources.needs_host_barrier,
+            needs_host_barrier: resources.needs_host_barrier,
             shown_to_host: None,
             open: None,
             submitter,
@@ -109,25 +109,25 @@ impl<'a> Recording<'a> {
         scattering: Option<ScatterDispatches<'_>>,
     ) -> Result<()> {
         // The engine may have submitted work of its own since our last submission.
-        self.note_bindless_use();
+        self.note_all_bindless_used();
         let mut used = lists.iter().flat_map(|list| &list.buffers);
         if self.resources.has_write_to_imported_buffer()
             || used.any(|used| self.resources.buffer(used.id).is_imported)
         {
-            self.submitter.hazards.assume_anything();
+            self.submitter.hazards.assume_unknown_uses();
         }
         self.record_queued(batch, scattering)?;
         lists
             .iter()
             .flat_map(CommandList::commands)
-            .try_for_each(|command| self.record_step(command))?;
+            .try_for_each(|command| self.record_command(command))?;
         // These resources count as always in use only after the commit, so no step has seen this.
         if let [.., always, raw_submit] = lists
             && always.declares_always_in_use()
             && raw_submit.conflicts_with(always)
         {
             (self.closing_barrier.for_engine, self.must_follow_raw_submit) = (true, true);
-            self.submitter.hazards.owe_barrier();
+            self.submitter.hazards.require_barrier();
         }
         if lists.iter().any(|list| list.writes_staging) {
             self.note_untracked_write();
@@ -135,9 +135,9 @@ impl<'a> Recording<'a> {
         }
         if !ends_with_raw_submit(lists) {
             self.restore_layouts(&[]);
-            self.closing_barrier_or_barrier_if(false)?;
+            self.flush_closing_barrier(false)?;
         }
-        self.close()
+        self.end_command_buffer()
     }
 
     /// The driver has the submission: everything that it uses now waits for its serial.
@@ -166,7 +166,7 @@ impl<'a> Recording<'a> {
             list.textures.iter().for_each(|used| self.resources.texture(used.id).last_use = serial);
         }
         for command in
-            lists.iter().flat_map(CommandList::commands).filter(|it| matches!(it.op, Op::Always))
+            lists.iter().flat_map(CommandList::commands).filter(|it| matches!(it.op, Op::UseAlways))
         {
             command
                 .buffers
@@ -203,22 +203,22 @@ impl<'a> Recording<'a> {
             .textures_to_restore
             .retain(|&id| self.resources.layout_to_restore(id).is_some());
         // The tracker has seen barriers that will never run.
-        self.submitter.hazards.assume_anything();
+        self.submitter.hazards.assume_unknown_uses();
         let (submitter, pool) = self.finish();
         submitter.pools.recycle(pool);
     }
 
     /// The command buffer to record into, in the recording state.
-    pub fn commands(&mut self) -> Result<vk::CommandBuffer> {
+    pub fn command_buffer(&mut self) -> Result<vk::CommandBuffer> {
         match self.open {
             Some(commands) => Ok(commands),
             None => Ok(*self.open.insert(self.pool.begin()?)),
         }
     }
 
-    pub fn close(&mut self) -> Result<()> {
+    pub fn end_command_buffer(&mut self) -> Result<()> {
         if let Some(commands) = self.open.take() {
-            // SAFETY: `commands()` began it, and the library starts no render pass or query.
+            // SAFETY: `command_buffer` began it, and the library starts no render pass or query.
             unsafe { self.pool.end(commands) }?;
             self.scratch.order.push(commands);
         }
@@ -228,7 +228,7 @@ impl<'a> Recording<'a> {
     /// `range` is whole words, and not empty.
     pub fn fill(&mut self, id: BufferId, range: &Range) -> Result<()> {
         let (commands, to) =
-            (self.commands()?, self.resources.buffer(id).location.gpu.plus(range.start));
+            (self.command_buffer()?, self.resources.buffer(id).location.gpu.plus(range.start));
         // SAFETY: as said above.
         unsafe {
             self.gpu().device.cmd_fill_buffer(
@@ -249,7 +249,7 @@ impl<'a> Recording<'a> {
         to: TextureId,
         regions: impl Iterator<Item = vk::BufferImageCopy>,
     ) -> Result<u64> {
-        let (commands, image) = (self.commands()?, self.resources.texture(to).image);
+        let (commands, image) = (self.command_buffer()?, self.resources.texture(to).image);
         let (gpu, recorder) = (&self.submitter.gpu, &mut self.scratch.copy_recorder);
         // SAFETY: the regions passed WebGPU's copy rules, which imply Vulkan's, and the last barrier
         // left the image in the layout for copies.
@@ -267,7 +267,7 @@ impl<'a> Recording<'a> {
         let (bytes, text) = (start.offset..start.offset + buffer.size, &mut self.scratch.text);
         text.clear();
         let _ = write!(text, "{label} is bytes {bytes:?} of VkBuffer {:?}\0", start.buffer);
-        let commands = self.commands()?;
+        let commands = self.command_buffer()?;
         if let (Some(debug_utils), Ok(text)) =
             (&self.gpu().debug_utils, std::ffi::CStr::from_bytes_until_nul(&self.scratch.text))
         {
@@ -278,12 +278,12 @@ impl<'a> Recording<'a> {
         Ok(())
     }
 
-    fn record_step(&mut self, command: Command<'_>) -> Result<()> {
-        self.synchronize(command)?;
+    fn record_command(&mut self, command: Command<'_>) -> Result<()> {
+        self.barrier_before(command)?;
         command.buffers.iter().try_for_each(|used| self.mark_for_debug_tools(used.id))?;
         match *command.op {
             Op::Copy { from, to, size } => {
-                let commands = self.commands()?;
+                let commands = self.command_buffer()?;
                 let region =
                     vk::BufferCopy { src_offset: from.offset, dst_offset: to.offset, size };
                 // SAFETY: the size is not zero, and two buffers never overlap, even in one `VkBuffer`.
@@ -304,7 +304,8 @@ impl<'a> Recording<'a> {
                 if scope.writes {
                     self.copy_to_texture(buffer, id, std::iter::once(region))?;
                 } else {
-                    let (commands, image) = (self.commands()?, self.resources.texture(id).image);
+                    let (commands, image) =
+                        (self.command_buffer()?, self.resources.texture(id).image);
                     // SAFETY: as in `copy_to_texture`.
                     unsafe {
                         self.gpu().device.cmd_copy_image_to_buffer(
@@ -320,10 +321,10 @@ impl<'a> Recording<'a> {
             }
             Op::Mipmaps => self.record_mipmaps(command.textures)?,
             Op::Raw(Some(commands)) => {
-                self.close()?;
+                self.end_command_buffer()?;
                 self.scratch.order.push(commands);
             }
-            Op::Raw(None) | Op::Always | Op::RawSubmit | Op::Nothing => {}
+            Op::Raw(None) | Op::UseAlways | Op::RawSubmit | Op::Nothing => {}
         }
         Ok(())
     }
@@ -368,18 +369,18 @@ impl Recording<'_> {
         });
         self.scratch.queued_textures = textures;
 
-        self.open_with_one_barrier(scattering.is_some())?;
+        self.record_opening_barrier(scattering.is_some())?;
         let for_engine = self.closing_barrier.for_engine;
         self.record_zeroing()?;
         let (regions, commands) = match scattering {
-            Some(scattering) => self.copy_regions(scattering.plan.rest()),
+            Some(scattering) => self.copy_regions(scattering.plan.remaining_copies()),
             None => self.copy_regions(batch.buffers.resolve()),
         }?;
         if commands > 0 {
             let writes = batch.buffers.writes();
             self.stats.record(Label::NONE, Decision::WritesCopied { writes, regions, commands });
         }
-        self.copy_boxes(boxes, texture_writes)?;
+        self.record_texture_writes(boxes, texture_writes)?;
         scattering.map_or(Ok(()), |scattering| self.record_dispatches(scattering, for_engine))
     }
 
@@ -390,7 +391,7 @@ impl Recording<'_> {
     ) -> Result<(u64, u64)> {
         let (mut regions, mut commands) = (0, 0);
         for group in groups {
-            let buffer = self.commands()?;
+            let buffer = self.command_buffer()?;
             // SAFETY: `resolve` gives groups of regions that are not empty and do not overlap.
             unsafe {
                 self.scratch.copy_recorder.copy_to_buffer(&self.submitter.gpu, buffer, group)
@@ -403,21 +404,21 @@ impl Recording<'_> {
     /// The barrier is decided for everything before any use is noted, so that they all share it.
     ///
     /// Dispatches are kept apart from all else, so with those no buffer's own uses need looking up.
-    fn open_with_one_barrier(&mut self, scatters: bool) -> Result<()> {
+    fn record_opening_barrier(&mut self, scatters: bool) -> Result<()> {
         let mut queued = std::mem::take(&mut self.scratch.queued_buffers);
         let has_dropped_buffer = self.resources.list_queued_buffers(&mut queued);
         let textures = std::mem::take(&mut self.scratch.queued_textures);
-        let ZeroPlan { gaps, unwritten_rows: blank, .. } = self.zero_plan;
+        let ZeroPlan { gaps, unwritten_rows: zeroed_rows, .. } = self.zero_plan;
         let write = AccessScope::TRANSFER_WRITE;
 
-        // A dropped buffer has no record. If it was in use, `HazardTracker::forget` has seen to that.
+        // A dropped buffer has no record. If it was in use, `HazardTracker::add_dropped_uses` has seen to that.
         let mut conflict = has_dropped_buffer
             && self.submitter.hazards.needs_barrier(&RecentUses::default(), &(0..1), write);
         conflict |= scatters && self.submitter.hazards.has_uses();
         let tracked = if scatters { &[] } else { &queued[..] };
         conflict |=
             tracked.iter().chain(gaps).any(|(id, range)| self.needs_barrier(*id, range, write));
-        blank.iter().chain(&textures).for_each(|used| conflict |= self.prepare_texture(used));
+        zeroed_rows.iter().chain(&textures).for_each(|used| conflict |= self.prepare_texture(used));
         let outcome = self
             .barrier_if(conflict)
             .and_then(|()| queued.iter().try_for_each(|(id, _)| self.mark_for_debug_tools(*id)));
@@ -431,7 +432,7 @@ impl Recording<'_> {
                 .iter()
                 .for_each(|(id, _)| self.note_other_users(*id, write, RecordedBy::Library));
         }
-        blank.iter().for_each(|used| self.note_texture_use(used, RecordedBy::Library));
+        zeroed_rows.iter().for_each(|used| self.note_texture_use(used, RecordedBy::Library));
         if has_dropped_buffer {
             // Whatever has its memory next must come after the write.
             self.note_untracked_write();
@@ -439,14 +440,14 @@ impl Recording<'_> {
             self.closing_barrier.for_host |= self.resources.needs_host_barrier;
             // The engine's bytes can have a new handle already.
             if self.resources.has_write_to_imported_buffer() {
-                self.submitter.hazards.owe_barrier();
+                self.submitter.hazards.require_barrier();
             }
         }
         (self.scratch.queued_buffers, self.scratch.queued_textures) = (queued, textures);
         outcome
     }
 
-    fn copy_boxes(&mut self, boxes: &[QueuedRegion], writes: u64) -> Result<()> {
+    fn record_texture_writes(&mut self, boxes: &[QueuedRegion], writes: u64) -> Result<()> {
         let textures = std::mem::take(&mut self.scratch.queued_textures);
         // Only a write to part of something that was just zeroed conflicts.
         let mut conflict = textures.iter().any(|used| self.prepare_texture(used));
@@ -495,7 +496,7 @@ impl Recording<'_> {
             .iter()
             .map(|(id, _)| self.resources.buffer(*id).location.gpu.buffer);
         let mut touched = SmallVec::<[vk::Buffer; 8]>::new();
-        for buffer in zeroed.chain(plan.rest().map(|group| group[0].to.buffer)) {
+        for buffer in zeroed.chain(plan.remaining_copies().map(|group| group[0].to.buffer)) {
             touched.extend(Some(buffer).filter(|buffer| touched.last() != Some(buffer)));
         }
         let table = DescriptorRange { start: table, size: plan.table().len() as u64 };
@@ -508,7 +509,7 @@ impl Recording<'_> {
             let buffers = [from, to, table].map(|DescriptorRange { start, size }| {
                 vk::DescriptorBufferInfo { buffer: start.buffer, offset: start.offset, range: size }
             });
-            let (commands, set) = (self.commands()?, self.pool.descriptor_set(pipeline)?);
+            let (commands, set) = (self.command_buffer()?, self.pool.descriptor_set(pipeline)?);
             // SAFETY: a plan is made only for a queue that can compute, and keeps to the device's
             // limits and to its windows. Every block has storage usage, and the set is fresh.
             unsafe { pipeline.record(commands, set, &buffers, [first, count]) };
@@ -519,7 +520,7 @@ impl Recording<'_> {
             );
             self.stats.record(Label::NONE, Decision::WritesScattered { regions: count.into() });
         }
-        self.submitter.hazards.owe_barrier();
+        self.submitter.hazards.require_barrier();
         self.closing_barrier.for_engine |= for_engine;
         Ok(())
     }

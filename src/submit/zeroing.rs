@@ -160,7 +160,7 @@ impl Recording<'_> {
 
     /// Takes at most one clear and one copy command. Returns how many regions the copy has.
     fn zero_rows(&mut self, id: TextureId, rows: Range) -> Result<u64> {
-        let (commands, texture) = (self.commands()?, self.resources.texture(id));
+        let (commands, texture) = (self.command_buffer()?, self.resources.texture(id));
         let (image, can_clear) = (texture.image, texture.can_clear());
         let (cleared, copied): (Vec<_>, Vec<_>) =
             texture.shape.boxes(rows).partition(|texels| is_cleared(texels, can_clear));

@@ -165,7 +165,7 @@ impl Timeline {
 
     /// Blocks until the GPU has got to `serial` or is lost. Says whether that could be
     /// confirmed.
-    pub fn drain_to(&self, serial: Serial) -> bool {
+    pub fn wait_before_destroying(&self, serial: Serial) -> bool {
         if self.completed() >= serial {
             return true;
         }

@@ -60,7 +60,7 @@ impl RingAllocator {
     }
 
     /// Bytes for an open frame to fill. They must be kept or abandoned.
-    pub fn take(&mut self, id: FrameId, size: u64) -> Option<Range> {
+    pub fn allocate(&mut self, id: FrameId, size: u64) -> Option<Range> {
         let (_, start) = self.free.allocate(size, 1)?;
         self.frames[id.index].bytes += size;
         self.unsubmitted += size;

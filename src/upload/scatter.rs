@@ -78,7 +78,7 @@ impl ScatterPlan {
         &self.dispatches
     }
 
-    pub fn rest(&self) -> impl Iterator<Item = &[BufferRegion]> {
+    pub fn remaining_copies(&self) -> impl Iterator<Item = &[BufferRegion]> {
         self.rest.chunk_by(|a, b| (a.from.buffer, a.to.buffer) == (b.from.buffer, b.to.buffer))
     }
 
@@ -145,7 +145,7 @@ mod tests {
             let mut scatter = ScatterPlan::default();
             scatter.plan(ranges.resolve(), ScatterLimits { alignment: 256, range, regions });
 
-            for region in scatter.rest().flatten() {
+            for region in scatter.remaining_copies().flatten() {
                 prop_assert!(expected.remove(&(region.from, region.to, region.len)));
             }
             for &Dispatch { from, to, first, count } in scatter.dispatches() {

@@ -144,7 +144,7 @@ impl StagingAllocator {
 
     /// The term on which this thread may lease for a write of `len` bytes, and whether that leaves
     /// room for all of it. `next` is the serial of the next submission.
-    pub fn staging_kind_for_write(
+    pub fn allowance_for_write(
         &mut self,
         len: u64,
         next: Serial,
@@ -202,7 +202,7 @@ impl StagingAllocator {
                     wanted.kind,
                 ));
             }
-            if memory.release_staging_block() {
+            if memory.evict_staging_block() {
                 return StagingAttempt::EvictedBlock;
             }
             if !may_exceed_cap {
