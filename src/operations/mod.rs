@@ -1,9 +1,23 @@
-//! The locks, every wait, and the order in which the parts are called.
+//! What the library does for each call, in one file for each, to be read from top to bottom.
 //!
-//! No part blocks, and none reaches into another. Each call of the API comes here, takes the lock,
-//! and goes from part to part. The queue's lock is taken before the state's. Neither is held during
-//! a wait, a large copy, or a call to allocate or free, until the device is being closed or is lost.
-//! User code never runs under the state's.
+//! | file | operation |
+//! |---|---|
+//! | `create` | creating and destroying buffers and textures |
+//! | `write` | `write_buffer`, `write_texture` and their relatives |
+//! | `push` | pushing to a frame ring |
+//! | `load` | loading in the background |
+//! | `map` | mapping and unmapping |
+//! | `read` | reading back |
+//! | `submit` | `submit` and `submit_raw` |
+//! | `close` | closing, and what follows a loss or the last drop |
+//!
+//! They share `device`, which has the locks and the waits, `allocate`, which gets memory, and
+//! `writer`. Only this module takes the device's locks or waits for the GPU. It calls down into the
+//! four parts of the state, `resources`, `upload`, `submit` and `memory`, and none of them calls back.
+//!
+//! Throughout the crate, *the engine* is the program's own Vulkan code, which shares the device and
+//! the queue. A *serial* is the number of one of the library's submissions, and the value that it
+//! signals on a timeline semaphore. *Queued writes* are staged writes that are not yet submitted.
 
 mod allocate;
 mod close;
