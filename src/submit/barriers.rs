@@ -1,4 +1,18 @@
-//! Barriers and layout changes, from what the tracker has seen.
+//! Deciding where a submission needs barriers and layout transitions, and recording them.
+//!
+//! Each barrier here is one global memory barrier, together with any image layout transitions that
+//! are due. A command is handled in three steps: ask the [`HazardTracker`] whether its uses
+//! conflict with any since the last barrier, record one barrier if they do or if a layout must
+//! change, and then note the uses for later commands to be checked against.
+//!
+//! The tracker sees only the library's commands and the uses that the engine declares. Users that
+//! it cannot see are served by a [`ClosingBarrier`] at the end of the submission.
+//!
+//! A resource that is *always in use*, or *bindless*, may be used by any of the engine's commands
+//! with no declaration. All such resources are tracked as one, in `Submitter::bindless_uses`, where
+//! each has one "byte". A raw command uses the whole of that range, so one check covers them all.
+//!
+//! [`HazardTracker`]: crate::resources::HazardTracker
 
 use ash::vk;
 
@@ -10,9 +24,11 @@ use crate::resources::{AccessScope, BufferId, RecentUses, TextureId};
 use crate::stats::{BarrierReason, Decision};
 use crate::util::{Label, Range};
 
+/// The range of `Submitter::bindless_uses` that covers every resource that is always in use.
 const EVERYTHING: Range = 0..u64::MAX;
 
-/// Who needs a barrier at the end of a submission.
+/// The reasons so far for which a submission must end with a barrier. Each is a later user of the
+/// memory that the hazard tracker will not be asked about. One barrier serves them all.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct ClosingBarrier {
     /// The CPU may use memory that the submission wrote.
@@ -24,6 +40,9 @@ pub(super) struct ClosingBarrier {
 }
 
 impl ClosingBarrier {
+    /// The reason to report for the closing barrier, or `None` if no barrier is needed. The host
+    /// comes first, because `Recording::barrier` adds the host's stage when it is given that
+    /// reason.
     fn reason(self) -> Option<BarrierReason> {
         match self {
             Self { for_host: true, .. } => Some(BarrierReason::Host),
@@ -34,7 +53,7 @@ impl ClosingBarrier {
     }
 }
 
-/// Whose command a use is.
+/// Who recorded the command that makes a use.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum RecordedBy {
     Library,
@@ -42,7 +61,7 @@ pub(super) enum RecordedBy {
 }
 
 impl Recording<'_> {
-    /// Records the one barrier that a step needs before it, if it needs any, and notes its uses.
+    /// Records the one barrier that must come before `command`, if any must, and notes its uses.
     pub fn barrier_before(&mut self, command: Command<'_>) -> Result<()> {
         let runs_engine = matches!(command.op, Op::Raw(Some(_)) | Op::RawSubmit);
         let by = if runs_engine || matches!(command.op, Op::Raw(None)) {
@@ -50,6 +69,8 @@ impl Recording<'_> {
         } else {
             RecordedBy::Library
         };
+        // The engine's commands may also use any resource that is always in use. So all such
+        // resources count among the uses, and such textures must be in their expected layouts.
         let bindless = self.resources.bindless_scope().filter(|_| runs_engine);
         if runs_engine {
             self.restore_layouts(command.textures);
@@ -63,18 +84,22 @@ impl Recording<'_> {
                 submitter.hazards.needs_barrier(&submitter.bindless_uses, &EVERYTHING, scope);
         }
         match command.op {
-            // The engine's submits come with no warning, so any barrier for them is now.
+            // The library is not told of the engine's later submits, so any barrier that they need
+            // for these resources must be recorded now.
             Op::UseAlways => {
-                // These have a new layout to stay in, once the driver has the submission.
+                // These textures must not go back to their old layouts. The layouts that they were
+                // just given become the expected ones when the submission is committed.
                 self.submitter
                     .textures_to_restore
                     .retain(|&id| command.textures.iter().all(|used| used.id != id));
                 self.closing_barrier.for_engine |= conflict;
                 return self.flush_closing_barrier(conflict);
             }
-            // A barrier after this step would come before the work that it stands for.
+            // The engine's submits run after this whole submission, so a barrier at its end could
+            // not follow them. Close the library's own work now, and leave the barrier that follows
+            // the engine's work to the next submission.
             Op::RawSubmit => self.flush_closing_barrier(conflict)?,
-            // It starts with a barrier of its own.
+            // `record_mipmaps` starts with a barrier of its own, which settles any conflict.
             Op::Mipmaps => self.barrier_if(false)?,
             _ => self.barrier_if(conflict)?,
         }
@@ -82,8 +107,9 @@ impl Recording<'_> {
             self.note_use(used.id, used.range.clone(), used.scope, by);
         }
         command.textures.iter().for_each(|used| self.note_texture_use(used, by));
-        // The engine orders its own submits where it has declared nothing, and asks for a barrier
-        // after `submit_raw` by declaring. So this comes before the uses that were not declared.
+        // After `submit_raw`, only a declared use makes the barrier for the engine urgent. Where
+        // the engine has declared nothing, it orders its own submits. So this is decided before the
+        // undeclared uses are noted below.
         self.must_follow_raw_submit =
             matches!(command.op, Op::RawSubmit) && self.closing_barrier.for_engine;
         if let Some(scope) = bindless {
@@ -93,6 +119,8 @@ impl Recording<'_> {
         Ok(())
     }
 
+    /// Whether a use of `range` of the buffer conflicts with a use since the last barrier. For a
+    /// buffer that is always in use, the range is ignored and the whole buffer counts.
     pub fn needs_barrier(&mut self, id: BufferId, range: &Range, scope: AccessScope) -> bool {
         let (submitter, buffer) = (&*self.submitter, self.resources.buffer(id));
         if buffer.is_always_in_use {
@@ -105,6 +133,7 @@ impl Recording<'_> {
         submitter.hazards.needs_barrier(&buffer.uses, range, scope)
     }
 
+    /// Notes a use of a buffer, both in the hazard tracker and for the closing barrier.
     pub fn note_use(&mut self, id: BufferId, range: Range, scope: AccessScope, by: RecordedBy) {
         let (submitter, buffer) = (&mut *self.submitter, self.resources.buffer(id));
         if !buffer.is_always_in_use {
@@ -113,7 +142,9 @@ impl Recording<'_> {
         self.note_other_users(id, scope, by);
     }
 
-    /// What a use of the buffer means for the CPU, and for the engine's own submits.
+    /// Notes what a use of the buffer means for the users that the hazard tracker cannot see. The
+    /// CPU needs a closing barrier if it can reach a buffer that is written. The engine's own
+    /// submits may need one if the buffer is imported or always in use.
     pub fn note_other_users(&mut self, id: BufferId, scope: AccessScope, by: RecordedBy) {
         let buffer = self.resources.buffer(id);
         self.closing_barrier.for_host |= scope.writes && buffer.is_seen_by_host();
@@ -124,6 +155,7 @@ impl Recording<'_> {
         }
     }
 
+    /// Notes a use of one resource that is always in use. `which` is its range in `bindless_uses`.
     fn note_one_bindless_used(&mut self, which: Range, scope: AccessScope, by: RecordedBy) {
         self.submitter.hazards.note(&mut self.submitter.bindless_uses, which, scope);
         self.request_engine_barrier(
@@ -132,7 +164,8 @@ impl Recording<'_> {
         );
     }
 
-    /// Notes a copy to memory that has no record, so that the next barrier waits for it.
+    /// Notes a transfer write to memory whose uses are not tracked, such as staging or a dropped
+    /// buffer. The write conflicts with nothing, but the next barrier waits for it.
     pub fn note_untracked_write(&mut self) {
         self.submitter.hazards.note(&mut RecentUses::default(), 0..1, AccessScope::TRANSFER_WRITE);
     }
@@ -144,10 +177,13 @@ impl Recording<'_> {
         }
     }
 
-    /// Queues the transition that a use needs, if any. Returns whether it conflicts with another.
+    /// Queues the ownership acquire and the layout transition that a use of a texture needs, if
+    /// any. Returns whether the use conflicts with a use since the last barrier.
     pub fn prepare_texture(&mut self, used: &TextureUse) -> bool {
         self.queue_acquire(used.id);
         let texture = self.resources.texture(used.id);
+        // The engine may have used an imported image since the last submission. A transition waits
+        // for all earlier commands, so one is queued even if the layout stays the same.
         if texture.is_first_use_of_import(self.submitter.recordings)
             || texture.layout != used.layout
         {
@@ -160,7 +196,9 @@ impl Recording<'_> {
                 && hazards.needs_barrier(bindless_uses, &texture_as_bindless(used.id), used.scope)
     }
 
-    /// Queues the transitions that put textures which are always in use back in their layouts.
+    /// Queues the transitions that put textures which are always in use back in the layouts that
+    /// the engine expects. Textures in `except` are skipped, as their uses name a layout
+    /// themselves.
     pub fn restore_layouts(&mut self, except: &[TextureUse]) {
         for index in 0..self.submitter.textures_to_restore.len() {
             let id = self.submitter.textures_to_restore[index];
@@ -172,6 +210,8 @@ impl Recording<'_> {
         }
     }
 
+    /// Queues a transition of the whole image for the next barrier. The tracked layout changes at
+    /// once, and is changed back if the recording is rolled back.
     fn transition(&mut self, id: TextureId, layout: vk::ImageLayout) {
         let texture = self.resources.texture(id);
         self.scratch.transitions.push(layout_change(
@@ -184,9 +224,12 @@ impl Recording<'_> {
         texture.layout = layout;
     }
 
+    /// Notes a use of a texture in the hazard tracker and for the closing barrier, and tracks the
+    /// layout that the use leaves the image in.
     pub fn note_texture_use(&mut self, used: &TextureUse, by: RecordedBy) {
         let (texture, mut scope) = (self.resources.texture(used.id), used.scope);
         if used.final_layout != used.layout {
+            // The command changes the layout itself, which counts as a write at an unknown stage.
             self.scratch.undo.push(Undo::Layout(used.id, texture.layout));
             texture.layout = used.final_layout;
             scope = AccessScope::ANYTHING;
@@ -205,7 +248,8 @@ impl Recording<'_> {
         }
     }
 
-    /// Records a barrier if there is a conflict, or a transition is queued.
+    /// Records a barrier if `conflict` is true or a layout transition is queued. Queued ownership
+    /// acquires are recorded in any case.
     pub fn barrier_if(&mut self, conflict: bool) -> Result<()> {
         self.record_acquires()?;
         match self.scratch.transitions.is_empty() {
@@ -215,7 +259,8 @@ impl Recording<'_> {
         }
     }
 
-    /// The same, but one that is also the closing barrier, if that is wanted.
+    /// Records the closing barrier now, if anything has asked for one. That barrier also settles
+    /// `conflict` and the queued transitions. Otherwise this does what `barrier_if` does.
     pub fn flush_closing_barrier(&mut self, conflict: bool) -> Result<()> {
         self.closing_barrier.for_host |= self.needs_host_barrier;
         match std::mem::take(&mut self.closing_barrier).reason() {
@@ -224,7 +269,8 @@ impl Recording<'_> {
         }
     }
 
-    /// Orders everything since the last barrier before everything to come.
+    /// Records a global barrier, with the queued layout transitions. It orders every use since the
+    /// last barrier before all later commands, and starts a new epoch in the hazard tracker.
     pub fn barrier(&mut self, reason: BarrierReason) -> Result<()> {
         use vk::{AccessFlags as Access, PipelineStageFlags as Stages};
         self.record_acquires()?;
@@ -232,16 +278,19 @@ impl Recording<'_> {
         let mut before = self.submitter.hazards.barrier();
         let (mut after, mut visible_to) =
             (Stages::ALL_COMMANDS, Access::MEMORY_READ | Access::MEMORY_WRITE);
-        // Waiting on a semaphore orders the CPU after the GPU, but does not show it the writes.
-        // They may be from any earlier epoch, which the barriers since have made available.
+        // Waiting on a semaphore orders the CPU after the GPU, but does not make the GPU's writes
+        // visible to the CPU. That takes a barrier to the host stage. This one also covers writes
+        // from before earlier barriers, since those barriers have made them available.
         if std::mem::take(&mut self.needs_host_barrier) || reason == BarrierReason::Host {
-            // Only a closing barrier has that reason, and so follows this submission's own writes.
+            // Only a closing barrier has the reason `Host`, so only then are this submission's own
+            // writes covered. Any other barrier covers the submissions before this one.
             let is_closing = reason == BarrierReason::Host;
             self.shown_to_host = Some(self.submitter.timeline.submitted() + u64::from(is_closing));
             after |= Stages::HOST;
             visible_to |= Access::HOST_READ | Access::HOST_WRITE;
         }
-        // A transition writes the whole image, and so follows uses from any earlier epoch.
+        // A transition writes the whole image, so it must wait for the image's uses in every
+        // earlier epoch, and not only for the stages that were used since the last barrier.
         if !self.scratch.transitions.is_empty() {
             before = AccessScope::ANYTHING;
         }
@@ -264,18 +313,25 @@ impl Recording<'_> {
             )
         };
         self.scratch.transitions.clear();
-        // It holds back the engine's later submits as well as a closing one would.
+        // This barrier orders the engine's later submits after all uses so far, just as a closing
+        // barrier would.
         self.closing_barrier.for_engine = false;
         self.stats.record(Label::NONE, Decision::Barrier { reason });
         Ok(())
     }
 
-    /// For memory that the engine's own submits use with no declaration, and so with no barrier.
+    /// Asks for a closing barrier after a use of memory that the engine's own submits may also use.
+    /// Those submits declare nothing, so the library cannot put a barrier in front of them later.
+    ///
+    /// Any use by the library needs the barrier. A use by the engine's commands needs it only if
+    /// `scope` writes.
     fn request_engine_barrier(&mut self, by: RecordedBy, scope: AccessScope) {
         self.closing_barrier.for_engine |= by == RecordedBy::Library || scope.writes;
     }
 }
 
+/// An image barrier that changes the layout of `range`, and makes earlier writes visible to every
+/// later access. It transfers no ownership between queue families.
 pub(crate) fn layout_change(
     image: vk::Image,
     range: vk::ImageSubresourceRange,
@@ -293,11 +349,13 @@ pub(crate) fn layout_change(
         .subresource_range(range)
 }
 
+/// The one "byte" that stands for a buffer in `Submitter::bindless_uses`.
 fn as_bindless(id: BufferId) -> Range {
     id as u64..id as u64 + 1
 }
 
-/// From the top, clear of the buffers.
+/// The one "byte" that stands for a texture in `Submitter::bindless_uses`. Textures count down from
+/// the end of the range, so that they never meet the buffers, which count up from 0.
 fn texture_as_bindless(id: TextureId) -> Range {
     EVERYTHING.end - 1 - id as u64..EVERYTHING.end - id as u64
 }

@@ -1,7 +1,8 @@
-//! Commands as plain data.
+//! An encoder's commands, kept as plain data until they are submitted.
 //!
-//! An encoder writes no Vulkan commands of its own. What must be zeroed, and where barriers go,
-//! depends on the order of submission, so both are worked out at submit from these lists.
+//! An encoder records no Vulkan commands of its own. What must be zeroed, and where barriers go,
+//! depends on the order of submission, so both are worked out at submit from these lists. Each
+//! command is an [`Op`], together with the buffer ranges and texture rows that it uses.
 
 use ash::vk;
 
@@ -11,12 +12,13 @@ use crate::texels::{TexelBox, TextureShape};
 use crate::util::Range;
 use crate::vulkan::CommandPool;
 
+/// One command's use of a range of a buffer.
 #[derive(Clone, Debug)]
 pub(crate) struct BufferUse {
     pub id: BufferId,
     pub range: Range,
     pub scope: AccessScope,
-    /// Whether every byte is replaced, so that none needs zeroing first.
+    /// Whether the command replaces every byte of the range, so that none needs zeroing first.
     pub overwrites: bool,
 }
 
@@ -30,16 +32,20 @@ impl BufferUse {
     }
 }
 
+/// One command's use of some rows of a texture.
 #[derive(Clone, Debug)]
 pub(crate) struct TextureUse {
     pub id: TextureId,
-    /// In the numbering of `TextureShape::rows`.
+    /// The rows, numbered through all layers and mip levels as in [`TextureShape::rows`].
     pub rows: Range,
     pub scope: AccessScope,
-    /// Whether every texel of them is replaced. If not, their subresources are zeroed first.
+    /// Whether the command replaces every texel of the rows. If not, the never-written rows of each
+    /// subresource that they touch are zeroed first.
     pub overwrites: bool,
+    /// The layout that the image must be in when the command starts.
     pub layout: vk::ImageLayout,
-    /// The layout that the command leaves, which a render pass can change.
+    /// The layout that the command leaves the image in. A render pass can make this differ from
+    /// `layout`.
     pub final_layout: vk::ImageLayout,
 }
 
@@ -61,7 +67,8 @@ impl TextureUse {
         Self { overwrites, ..Self::transfer_to(id, texels.rows()) }
     }
 
-    /// Of the first mip level, and of the rest.
+    /// The two uses that generating mipmaps makes of a texture: one of the first mip level, whose
+    /// contents are kept, and one of all the other levels, which are overwritten.
     pub fn for_mipmaps(id: TextureId, shape: &TextureShape) -> [Self; 2] {
         let final_layout = vk::ImageLayout::TRANSFER_SRC_OPTIMAL;
         let of = |levels, overwrites| Self {
@@ -72,14 +79,17 @@ impl TextureUse {
         [of(0..1, false), of(1..shape.mip_levels, true)]
     }
 
+    /// A write by a transfer command that may leave some texels of `rows` as they were.
     pub(super) fn transfer_to(id: TextureId, rows: Range) -> Self {
         let (scope, layout) = (AccessScope::TRANSFER_WRITE, vk::ImageLayout::TRANSFER_DST_OPTIMAL);
         Self { id, rows, scope, overwrites: false, layout, final_layout: layout }
     }
 }
 
-/// What a step does. Its uses name the resources. Staging is not among them: a lease is its
-/// holder's alone, so it needs no zeroing and no barrier.
+/// What a command does. The resources that it acts on are named by the command's uses.
+///
+/// Staging is never listed as a use. A staging allocation has only one owner, so it needs no
+/// zeroing and no barrier.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Op {
     Copy {
@@ -87,32 +97,39 @@ pub(crate) enum Op {
         to: BufferOffset,
         size: u64,
     },
-    /// Of the first buffer use.
+    /// Fills the range of the command's first buffer use with zeros.
     Clear,
-    /// Between `size` bytes of a `VkBuffer` and the first texture use, in the direction of that use.
+    /// Copies `size` bytes between a `VkBuffer` and the command's first texture use. The copy goes
+    /// to the texture if that use writes, and from the texture if not.
     CopyTexels {
         buffer: vk::Buffer,
         region: vk::BufferImageCopy,
         size: u64,
     },
-    /// Of all the textures that it uses.
+    /// Generates the mip levels of every texture that the command uses.
     Mipmaps,
-    /// The engine's commands. With none, the uses are only made ready.
+    /// Runs a command buffer that the engine recorded. `None` stands for uses that were declared
+    /// with no commands after them, which still get their zeroing, layouts and barrier.
     Raw(Option<vk::CommandBuffer>),
-    /// Makes the uses ready for all that the engine does after this submission.
+    /// Makes the command's resources always in use, and ready for all that the engine does after
+    /// this submission.
     UseAlways,
-    /// The engine's own submits, which follow this submission. It is the last step.
+    /// Stands for the engine's own submits inside `submit_raw`, which follow this submission. It is
+    /// always the submission's last command.
     RawSubmit,
-    /// An empty copy, which is listed only so that submit checks its resources.
+    /// Does nothing, as for an empty copy or clear, or the use of a frame ring. The command is
+    /// listed only so that submit checks its resources and keeps their memory alive.
     Nothing,
 }
 
 impl Op {
+    /// A copy between buffers, or `Nothing` if `size` is 0, since Vulkan forbids an empty copy.
     pub fn copy(from: BufferOffset, to: BufferOffset, size: u64) -> Self {
         if size == 0 { Self::Nothing } else { Self::Copy { from, to, size } }
     }
 
-    /// Between a box and its tight rows at `address`.
+    /// A copy between a box of texels and its rows at `address`, which have no padding between
+    /// them.
     pub fn copy_tight_rows(address: BufferOffset, texels: &TexelBox) -> Self {
         if texels.tight_size() == 0 {
             return Self::Nothing;
@@ -122,6 +139,7 @@ impl Op {
     }
 }
 
+/// One command of a [`CommandList`], with the uses that belong to it.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Command<'a> {
     pub op: &'a Op,
@@ -129,20 +147,23 @@ pub(super) struct Command<'a> {
     pub textures: &'a [TextureUse],
 }
 
-/// Everything in it has been validated, but for the state that its resources will be in at submit.
+/// A sequence of commands. They have all been validated, except for the state that their resources
+/// will be in at submit.
 #[derive(Debug, Default)]
 pub(crate) struct CommandList {
-    /// Each with the end of its run of buffer uses, and of texture uses.
+    /// Each command's operation, and the indices at which its uses end in `buffers` and `textures`.
+    /// Its uses start where those of the command before it end.
     ops: Vec<(Op, usize, usize)>,
     pub(super) buffers: Vec<BufferUse>,
     pub(super) textures: Vec<TextureUse>,
-    /// Owns the command buffers that were recorded for `Raw` steps.
+    /// The pool that owns the command buffers which `record_raw` recorded for [`Op::Raw`].
     pub pool: Option<CommandPool>,
-    /// Whether its copies write staging, for the CPU to read.
+    /// Whether the list's copies write to staging for the CPU to read, and so need a host barrier.
     pub(super) writes_staging: bool,
 }
 
 impl CommandList {
+    /// An empty list for a readback, whose copies write to staging.
     pub fn writing_staging() -> Self {
         Self { writes_staging: true, ..Self::default() }
     }
@@ -177,11 +198,12 @@ impl CommandList {
             || conflict(&self.textures, &other.textures, |used| (used.id, used.scope))
     }
 
+    /// Whether the list ends with [`Op::UseAlways`].
     pub(super) fn declares_always_in_use(&self) -> bool {
         matches!(self.ops.last(), Some((Op::UseAlways, ..)))
     }
 
-    /// The steps that do anything.
+    /// The commands in order, without those that are [`Op::Nothing`].
     pub(super) fn commands(&self) -> impl Iterator<Item = Command<'_>> {
         let mut starts = (0, 0);
         let commands = self.ops.iter().map(move |&(ref op, buffers_end, textures_end)| {

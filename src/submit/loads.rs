@@ -1,7 +1,9 @@
-//! A loader's copies: recording them, sending them with the next submission, and taking over their images.
+//! A loader's copies: recording them, adding them to the next submission, and acquiring their
+//! images from the transfer queue.
 //!
-//! Nothing else uses a resource while it loads, and its memory's last owner has finished. So these
-//! copies need no barrier but for their images' layouts, and those wait for no other work.
+//! Nothing else uses a resource while it loads, and the last owner of its memory has finished. So
+//! the copies need no barriers except their images' layout transitions, which wait for no other
+//! work.
 
 use std::sync::Arc;
 use std::thread;
@@ -21,23 +23,27 @@ use crate::upload::{CopyBatch, QueuedRegion};
 use crate::util::Label;
 use crate::vulkan::CommandPool;
 
+/// The layout that an image is in while a loader copies to it.
 const COPYING: ImageLayout = ImageLayout::TRANSFER_DST_OPTIMAL;
 
-/// The copies of one command buffer of a loader's, with the layout changes before and after them.
+/// The copies for one of a loader's command buffers, with the layout transitions around them.
 #[derive(Default)]
 pub(crate) struct LoadBatch {
     pub copies: CopyBatch,
     /// How many bytes are copied.
     pub size: u64,
+    /// The image barriers that are recorded before the copies.
     before: Vec<vk::ImageMemoryBarrier<'static>>,
+    /// The image barriers that are recorded after the copies.
     after: Vec<vk::ImageMemoryBarrier<'static>>,
 }
 
-/// A loader's recorded commands. They go to the transfer queue, or out with the next submission.
+/// A loader's recorded copy commands. They are submitted to the transfer queue, or else with the
+/// next submission on the device's queue.
 #[derive(Clone, Debug)]
 pub(crate) struct LoadCommands {
     pub commands: vk::CommandBuffer,
-    /// The event to record when they are submitted.
+    /// The event to record when the commands are submitted.
     pub summary: Decision,
     /// The loader's own timeline. Whichever submit takes the commands signals `serial` on it.
     pub timeline: Arc<Timeline>,
@@ -45,7 +51,7 @@ pub(crate) struct LoadCommands {
 }
 
 impl LoadBatch {
-    /// Gets an image ready for its first copy, which is in this batch.
+    /// Adds the transition that makes an image ready for its first copy, which is in this batch.
     pub fn begin_image(&mut self, image: vk::Image, shape: &TextureShape) {
         let barrier = layout_change(image, shape.whole(), ImageLayout::UNDEFINED, COPYING);
         self.before.push(
@@ -73,7 +79,8 @@ impl LoadBatch {
         self.after.extend((layout != COPYING || from != to).then_some(barrier));
     }
 
-    /// Records the batch in a command buffer from `pool`, to signal the next serial of `timeline`.
+    /// Records the batch in a command buffer from `pool`. The submit that takes the commands must
+    /// signal the next serial of `timeline`. `transfer_queue` is only for the statistics.
     ///
     /// # Safety
     /// The copies do not overlap, and are valid on the pool's queue family. Each image's earlier
@@ -86,7 +93,7 @@ impl LoadBatch {
     ) -> Result<LoadCommands> {
         let (gpu, buffer, mut recorder) = (&timeline.gpu, pool.begin()?, CopyRecorder::default());
         let (mut regions, mut commands) = (0, 0);
-        // SAFETY: by the contract. Any queue has these stages, and there is no render pass or query.
+        // SAFETY: by the contract. Any queue has these stages, and no render pass or query is open.
         unsafe {
             if !self.before.is_empty() {
                 gpu.image_barrier(buffer, [Stages::TOP_OF_PIPE, Stages::TRANSFER], &self.before);
@@ -121,8 +128,10 @@ impl LoadCommands {
 }
 
 impl Submitter {
-    /// Has the next submission take a loader's commands, unless one has already. Returns whether the
-    /// loader should make that submission itself, because the program has made none for `submit_after`.
+    /// Adds a loader's commands to the next submission, unless they are submitted or added already.
+    ///
+    /// Returns whether the loader should make that submission itself, because the program has made
+    /// none for `submit_after`.
     pub fn add_pending_load(&mut self, load: &LoadCommands, submit_after: Duration) -> bool {
         if load.is_submitted() {
             return false;
@@ -134,24 +143,26 @@ impl Submitter {
         self.last_program_submit.is_none_or(|(time, _)| time.elapsed() >= submit_after)
     }
 
+    /// Takes a loader's commands back out of the next submission, if they are still waiting for it.
     pub fn remove_pending_load(&mut self, load: &LoadCommands) {
         self.pending_loads.retain(|other| other.commands != load.commands);
     }
 
-    /// Notes that the program has just submitted, so that loaders go on waiting for its next submit.
+    /// Notes that the program has just submitted, so that loaders keep waiting for its next submit.
     pub fn note_program_submit(&mut self) {
         self.last_program_submit = Some((Instant::now(), thread::current().id()));
     }
 
-    /// Lets loaders submit by themselves, if this is the thread that last submitted. It calls this
-    /// before it blocks on a load, as it cannot submit meanwhile.
+    /// Lets loaders submit by themselves, if the calling thread made the program's last submit. A
+    /// thread calls this before it blocks on a load, as it cannot submit meanwhile.
     pub fn expect_no_program_submit(&mut self) {
         self.last_program_submit.take_if(|(_, thread)| *thread == thread::current().id());
     }
 }
 
 impl Recording<'_> {
-    /// Queues the acquire barrier that matches a loader's release, at the texture's first use.
+    /// Queues the acquire barrier that matches a loader's release of the texture, if the texture
+    /// came from the transfer queue and this is its first use.
     pub fn queue_acquire(&mut self, id: TextureId) {
         let (ours, texture) = (self.submitter.gpu.queue_families[0], self.resources.texture(id));
         if let Some(theirs) = texture.released_by.take() {
@@ -171,7 +182,7 @@ impl Recording<'_> {
         if !self.scratch.acquires.is_empty() {
             let (commands, stages) =
                 (self.command_buffer()?, [Stages::TOP_OF_PIPE, Stages::ALL_COMMANDS]);
-            // SAFETY: each matches its release, and no render pass is open.
+            // SAFETY: each acquire matches its release, and no render pass is open.
             unsafe { self.gpu().image_barrier(commands, stages, &self.scratch.acquires) };
             self.scratch.acquires.clear();
             self.stats.record(Label::NONE, Decision::Barrier { reason: BarrierReason::Ownership });

@@ -1,7 +1,8 @@
-//! Filling mip levels, each from the one before.
+//! Generating mip levels, by blitting each from the level before it.
 //!
-//! This is the one place where an image's levels differ in layout. Each in turn goes from being a
-//! destination to being a source, so all agree again at the end.
+//! This is the one place where an image's levels differ in layout. They all start as transfer
+//! destinations, and each in turn becomes a transfer source, so all have one layout again at the
+//! end.
 
 use ash::vk::{self, FormatFeatureFlags as Features, ImageLayout};
 
@@ -15,8 +16,10 @@ const SOURCE: ImageLayout = ImageLayout::TRANSFER_SRC_OPTIMAL;
 const DESTINATION: ImageLayout = ImageLayout::TRANSFER_DST_OPTIMAL;
 
 impl Recording<'_> {
-    /// `uses` are from [`TextureUse::for_mipmaps`], of different textures.
+    /// Records the blits for all the textures, one level at a time, so that the textures share each
+    /// level's barrier. `uses` are from [`TextureUse::for_mipmaps`], and name no texture twice.
     pub fn record_mipmaps(&mut self, uses: &[TextureUse]) -> Result<()> {
+        // Each texture has two uses, of which exactly one overwrites.
         let mut textures = Vec::from_iter(uses.iter().filter(|it| it.overwrites).map(|it| it.id));
         let mut level = 0;
         while !textures.is_empty() {

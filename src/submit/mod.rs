@@ -1,4 +1,20 @@
-//! One submission: check it, record it, hand it to the driver, and only then let it count.
+//! Recording a submission and handing it to the driver.
+//!
+//! The [`Submitter`] turns the queued writes and the encoders' [`CommandList`]s into Vulkan
+//! commands, adds the zeroing and barriers that they need, and calls `vkQueueSubmit`. Resources are
+//! marked as in use only once the driver has accepted the submission, so a submit that fails can be
+//! tried again. Nothing here waits or takes a lock: `operations/submit.rs` does both.
+//!
+//! | file | job |
+//! |---|---|
+//! | `commands` | an encoder's commands, as plain data |
+//! | `recording` | the order of a submission, and the Vulkan commands for its copies |
+//! | `barriers` | where barriers and layout transitions go |
+//! | `zeroing` | zeroing what is used before it is written |
+//! | `mipmaps` | generating mip levels |
+//! | `loads` | a loader's copies |
+//! | `raw_submit` | the state of the engine's own submits inside `submit_raw` |
+//! | `refusal` | dropping a queued write that the driver will not record |
 
 mod barriers;
 mod commands;
@@ -39,7 +55,8 @@ pub(crate) struct SubmitRequest<'a> {
     /// The engine's semaphores and fence, if it gave any.
     pub descriptor: Option<&'a SubmitDescriptor>,
     pub reason: SubmitReason,
-    /// Whether the program sees the error if it fails. Only then may a refused write be dropped.
+    /// Whether the program sees the error if the submit fails. A write that the driver refuses to
+    /// record may be dropped only then, so that no write is lost silently.
     pub reports_errors: bool,
 }
 
@@ -48,7 +65,10 @@ impl<'a> SubmitRequest<'a> {
         Self { lists, descriptor: None, reason, reports_errors: true }
     }
 
-    /// WebGPU's checks at submit. Returns a buffer that a host copy must first let go of, if any.
+    /// Makes WebGPU's checks at submit: each buffer must be available, and each texture alive.
+    ///
+    /// Returns a buffer that the submission uses and that the CPU is still copying to or from, if
+    /// there is one. The caller must wait for that copy to end, and then check again.
     pub fn check(&self, resources: &mut Resources) -> Result<Option<BufferId>> {
         let used = || self.lists.iter().flat_map(|list| &list.buffers).map(|used| used.id);
         used().try_for_each(|id| resources.buffer(id).check_available())?;
@@ -66,35 +86,42 @@ impl<'a> SubmitRequest<'a> {
     }
 }
 
-/// What a submission reads and marks, beside the request.
+/// The parts of the device's state that a submission reads and updates.
 pub(crate) struct SubmitInputs<'a> {
     pub resources: &'a mut Resources,
     /// The queued writes.
     pub batch: &'a mut CopyBatch,
     pub stats: &'a mut Stats,
-    /// The memory that [`Submitter::plan_zeroing`] accepted.
+    /// The zeroed memory that [`Submitter::plan_zeroing`] found to be large enough.
     pub zeros: Zeros,
 }
 
+/// Records and submits the library's work on the device's queue, and keeps what must be remembered
+/// from one submission to the next.
 pub(crate) struct Submitter {
     gpu: Arc<Gpu>,
     timeline: Arc<Timeline>,
+    /// Whether to insert buffers' labels among the commands, for debug tools to show.
     debug_labels: bool,
     hazards: HazardTracker,
-    /// The resources that are always in use are tracked as one resource, whose "bytes" are their ids,
-    /// so that a raw command costs the same however many there are.
+    /// The recent uses of all resources that are always in use. They are tracked as one resource,
+    /// in which each has one "byte", so that a raw command costs the same however many there are.
     bindless_uses: RecentUses,
-    /// Textures that are always in use, and may be out of their layout.
+    /// Textures that are always in use, and may have to be put back in the layout that the engine
+    /// expects. An id may be out of date, so each is checked with `Resources::layout_to_restore`.
     textures_to_restore: Vec<TextureId>,
     pub raw_submit: RawSubmitState,
-    /// How many recordings have been started, whatever came of them.
+    /// How many recordings have been started, including those that were rolled back. An imported
+    /// image uses this number to recognise its first use in each recording.
     recordings: u64,
-    /// At most one from each loader.
+    /// Loaders' copy commands that go out with the next submission, at most one from each loader.
     pending_loads: Vec<LoadCommands>,
     /// When the program last asked for a submit, and on which thread.
     last_program_submit: Option<(Instant, ThreadId)>,
+    /// The zeroing that `plan_zeroing` has planned for the next `submit`.
     zero_plan: ZeroPlan,
     scratch: RecordingScratch,
+    /// The command pools of the submissions that the GPU may still be running.
     in_flight: SerialQueue<CommandPool>,
     pub pools: CommandPoolCache,
 }
@@ -119,8 +146,11 @@ impl Submitter {
         }
     }
 
-    /// Plans the zeroing for the next [`submit`](Self::submit). `zeros` is `None` if the caller has
-    /// not tried to allocate any. If the plan needs more, nothing has changed, and this says how many.
+    /// Plans the zeroing for the next [`submit`](Self::submit), after discarding the queued writes
+    /// to destroyed textures. `zeros` is `None` if the caller has not yet tried to allocate any.
+    ///
+    /// Returns `None` if the plan can go ahead. Otherwise the plan is undone, and the result says
+    /// how much zeroed memory the caller must allocate before it calls again.
     pub fn plan_zeroing(
         &mut self,
         request: &SubmitRequest<'_>,
@@ -143,8 +173,8 @@ impl Submitter {
     /// # Safety
     /// `queue` is the device's queue and its lock is held. [`SubmitRequest::check`] and
     /// [`plan_zeroing`](Self::plan_zeroing) have just returned `None`, and the CPU's writes are
-    /// flushed. `scattering` is planned from this batch. Its table and the zeros live until the
-    /// returned serial completes.
+    /// flushed. `scattering` was planned from the batch in `inputs`. The scatter table and the
+    /// zeros live until the returned serial completes.
     pub unsafe fn submit(
         &mut self,
         queue: vk::Queue,
@@ -159,7 +189,8 @@ impl Submitter {
         let submitted = attempt(|| {
             let mut recording = Recording::new(self, resources, stats, &plan, zeros)?;
             let mut recorded = recording.record(batch, request.lists, scattering);
-            // Scattering is only a way to go faster, so if it cannot be recorded the writes are copied.
+            // The scatter shader only saves time, so if recording fails with it, the writes are
+            // recorded again as plain copies.
             if recorded.is_err() && scattering.is_some() {
                 recording.roll_back();
                 recording = Recording::new(self, resources, stats, &plan, zeros)?;
@@ -199,29 +230,35 @@ impl Submitter {
         Ok(serial)
     }
 
-    /// Why the library must submit before the engine next does, if it must.
+    /// Returns the reason why the library must submit before the engine next does, if there is one:
+    /// a texture is out of the layout that the engine expects, or a barrier is still owed.
     pub fn submit_needed_by_engine(&self) -> Option<SubmitReason> {
         let barrier = self.raw_submit.deferred().is_urgent.then_some(SubmitReason::Barrier);
         (!self.textures_to_restore.is_empty()).then_some(SubmitReason::Layout).or(barrier)
     }
 
+    /// Recycles the command pools of the submissions up to `completed`.
     pub fn retire(&mut self, completed: Serial) {
         while let Some(pool) = self.in_flight.pop_completed(completed) {
             self.pools.recycle(pool);
         }
     }
 
-    /// Frees the command pools and lists that are kept for reuse.
+    /// Frees the command pools and the vectors that are kept for reuse.
     pub fn trim(&mut self) {
         self.pools.clear();
         self.free_lists();
     }
 
+    /// Frees the vectors that recording and zero planning reuse from one submission to the next.
     pub fn free_lists(&mut self) {
         (self.scratch, self.zero_plan) = Default::default();
     }
 }
 
+/// Calls `vkQueueSubmit` with the recording's command buffers, followed by the pending loads'. The
+/// submission signals `serial`, each loader's timeline, and the engine's semaphores and fence.
+///
 /// # Safety
 /// `queue` is the device's queue and its lock is held. The resources are available to the GPU.
 unsafe fn send(

@@ -1,8 +1,9 @@
-//! How far the last `submit_raw` has got.
+//! The state of the engine's own submits inside `submit_raw`.
 //!
-//! The engine's own `vkQueueSubmit` signals no serial of the library's. So the resources that it
-//! declared wait for the library's *next* submission, whose signal covers all earlier work on the
-//! queue. The barrier that must follow the engine's commands is left to that submission as well.
+//! The engine's own `vkQueueSubmit` signals no serial of the library's. So the resources that the
+//! engine declared stay in use until the library's *next* submission, whose signal covers all
+//! earlier work on the queue. The barrier that must follow the engine's commands is left to that
+//! submission as well.
 //!
 //! ```text
 //! Covered ── library submits for submit_raw ──> Running ── closure ends ──> Uncovered
@@ -31,18 +32,19 @@ pub(crate) enum RawSubmitState {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct DeferredBarrier {
     pub(super) barrier: ClosingBarrier,
-    /// Whether the engine's next plain submit needs the barrier. The library never hears of that
-    /// submit, so it must make one of its own as soon as the closure ends.
+    /// Whether the engine's next submit outside `submit_raw` needs the barrier. The library is not
+    /// told of such a submit, so it must submit the barrier as soon as the closure ends.
     pub(super) is_urgent: bool,
 }
 
 impl RawSubmitState {
-    /// The driver has accepted a submission. `deferred` is given if `submit_raw`'s closure runs next.
+    /// Notes that the driver has accepted one of the library's submissions. `deferred` is given if
+    /// `submit_raw`'s closure runs next.
     pub(super) fn library_submitted(&mut self, deferred: Option<DeferredBarrier>) {
         *self = deferred.map_or(Self::Covered, Self::Running);
     }
 
-    /// The closure has returned or panicked. Returns false if none was running.
+    /// Notes that the closure has returned or panicked. Returns false if none was running.
     pub fn closure_ended(&mut self) -> bool {
         let Self::Running(deferred) = *self else { return false };
         *self = Self::Uncovered(deferred);
@@ -68,6 +70,7 @@ impl RawSubmitState {
         Ok(())
     }
 
+    /// The barrier that the library's next submission owes. It is empty in the state `Covered`.
     pub(super) fn deferred(self) -> DeferredBarrier {
         match self {
             Self::Covered => DeferredBarrier::default(),

@@ -1,10 +1,15 @@
-//! Turns the queued writes and the command lists into Vulkan commands.
+//! Recording the queued writes and the command lists as Vulkan commands.
 //!
 //! A submission runs in this order:
-//! 1. one barrier, if what follows needs it;
-//! 2. zeros for all the never-written bytes and texels that it will use, and the queued writes;
-//! 3. each list's steps, with a barrier wherever two conflict;
-//! 4. one barrier, if the CPU or the engine's own submits may use what it wrote.
+//! 1. the *opening barrier*, if step 2 conflicts with earlier work or needs a layout transition;
+//! 2. the zeroing of all never-written bytes and texels that the submission uses, and then the
+//!    queued writes: buffer copies, texture copies, and the scatter shader's dispatches;
+//! 3. the commands of each list, with a barrier wherever two conflict;
+//! 4. the *closing barrier*, if the CPU, the engine's own submits or the next owner of a dropped
+//!    buffer's memory may use what the submission used.
+//!
+//! A [`Recording`] ends in [`commit`](Recording::commit) if the driver accepts the submission, and
+//! in [`roll_back`](Recording::roll_back) if not. `barriers.rs` decides where the barriers go.
 //!
 //! All the handles used here are kept alive until the submission's serial completes, and every
 //! range was validated when its command was made. The `SAFETY` notes rely on both.
@@ -29,28 +34,38 @@ use crate::upload::{
 use crate::util::{Label, Range, bounding_range};
 use crate::vulkan::{CommandPool, Gpu, ScatterPipeline};
 
-/// Lists that are reused from one submission to the next.
+/// The vectors that a recording works in. They are reused, so a steady frame allocates nothing.
 #[derive(Default)]
 pub(super) struct RecordingScratch {
     /// The library's command buffers and the engine's, in the order that they run.
     pub order: Vec<vk::CommandBuffer>,
+    /// The layout transitions that the next barrier will include.
     pub transitions: Vec<vk::ImageMemoryBarrier<'static>>,
+    /// The queue family acquires of loaded images, which are recorded before the next command.
     pub acquires: Vec<vk::ImageMemoryBarrier<'static>>,
+    /// What `roll_back` must undo, oldest first.
     pub undo: Vec<Undo>,
+    /// The copies from zeroed memory that take the place of many small fills.
     pub zero_copies: BufferCopies,
-    /// What the queued writes go to.
+    /// The live buffers that have queued writes, each with a range that covers its writes.
     pub queued_buffers: Vec<(BufferId, Range)>,
+    /// The textures that have queued writes, with rows that cover those writes.
     pub queued_textures: Vec<TextureUse>,
     pub copy_recorder: CopyRecorder,
+    /// The text of a debug label, with its terminating zero.
     text: Vec<u8>,
 }
 
-/// A change that recording made ahead of time, in case the driver refuses the submission.
+/// A change that recording made to a texture's record, to be undone if the submission is not made.
 pub(super) enum Undo {
+    /// The tracked layout was changed from this one.
     Layout(TextureId, vk::ImageLayout),
+    /// The image was acquired from this queue family.
     Acquire(TextureId, u32),
 }
 
+/// One submission while it is being recorded. It must end in [`commit`](Self::commit) or
+/// [`roll_back`](Self::roll_back), which give the command pool and the scratch back.
 pub(super) struct Recording<'a> {
     pub submitter: &'a mut Submitter,
     pub resources: &'a mut Resources,
@@ -58,20 +73,26 @@ pub(super) struct Recording<'a> {
     pub zero_plan: &'a ZeroPlan,
     pub zeros: Zeros,
     pub scratch: RecordingScratch,
+    /// The reasons so far to end with a barrier, starting with those that `submit_raw` left over.
     pub closing_barrier: ClosingBarrier,
-    /// Whether the closing barrier, which `submit_raw` leaves to the next submission, cannot wait for one.
+    /// Whether the engine's next plain submit needs the closing barrier that `submit_raw` defers.
+    /// If so, the library submits that barrier as soon as the closure ends.
     pub must_follow_raw_submit: bool,
-    /// Whether dropped memory waits for a host barrier that is not yet recorded. The first barrier
-    /// that the submission needs anyway becomes that one, so a steady frame gets no extra barrier.
+    /// Whether a dropped buffer's memory is waiting for a host barrier that is not yet recorded.
+    /// The first barrier that the submission needs anyway also becomes the host barrier, so a
+    /// steady frame gets no extra one.
     pub needs_host_barrier: bool,
-    /// The last submission whose writes a barrier in this one shows to the CPU.
+    /// The last submission whose writes are made visible to the CPU by a barrier in this recording.
     pub shown_to_host: Option<Serial>,
     pub pool: CommandPool,
-    /// The command buffer being recorded. The engine's commands come between two of ours.
+    /// The library's command buffer that is being recorded, if one is. It is ended before each of
+    /// the engine's command buffers, and another is begun when the library next records a command.
     open: Option<vk::CommandBuffer>,
 }
 
 impl<'a> Recording<'a> {
+    /// Starts a recording, and tells the hazard tracker of the resources that were destroyed since
+    /// the last submission.
     pub fn new(
         submitter: &'a mut Submitter,
         resources: &'a mut Resources,
@@ -108,7 +129,8 @@ impl<'a> Recording<'a> {
         lists: &[CommandList],
         scattering: Option<ScatterDispatches<'_>>,
     ) -> Result<()> {
-        // The engine may have submitted work of its own since our last submission.
+        // The engine may have submitted work of its own since the library's last submission. That
+        // work may have used any resource that is always in use, and any imported buffer.
         self.note_all_bindless_used();
         let mut used = lists.iter().flat_map(|list| &list.buffers);
         if self.resources.has_write_to_imported_buffer()
@@ -121,7 +143,9 @@ impl<'a> Recording<'a> {
             .iter()
             .flat_map(CommandList::commands)
             .try_for_each(|command| self.record_command(command))?;
-        // These resources count as always in use only after the commit, so no step has seen this.
+        // Resources that this submission makes always in use count as such only after the commit.
+        // So `barrier_before` has not seen that `submit_raw`'s declared uses of them need a barrier
+        // before the engine's later submits.
         if let [.., always, raw_submit] = lists
             && always.declares_always_in_use()
             && raw_submit.conflicts_with(always)
@@ -129,10 +153,13 @@ impl<'a> Recording<'a> {
             (self.closing_barrier.for_engine, self.must_follow_raw_submit) = (true, true);
             self.submitter.hazards.require_barrier();
         }
+        // A readback's staging is not a tracked resource, but the CPU must see the copied bytes.
         if lists.iter().any(|list| list.writes_staging) {
             self.note_untracked_write();
             self.closing_barrier.for_host = true;
         }
+        // If the engine's submits follow, `barrier_before` has already restored the layouts and
+        // closed the library's work. What must come after them is left to the next submission.
         if !ends_with_raw_submit(lists) {
             self.restore_layouts(&[]);
             self.flush_closing_barrier(false)?;
@@ -140,12 +167,15 @@ impl<'a> Recording<'a> {
         self.end_command_buffer()
     }
 
-    /// The driver has the submission: everything that it uses now waits for its serial.
+    /// Ends a recording that the driver has accepted. Every resource that the submission uses is
+    /// marked as in use until `serial` completes.
     pub fn commit(self, lists: &[CommandList], serial: Serial) {
         self.submitter.timeline.mark_submitted(serial);
         self.shown_to_host.into_iter().for_each(|shown| self.resources.note_host_barrier(shown));
         self.resources.dropped_uses = DroppedUses::default();
         let is_raw = ends_with_raw_submit(lists);
+        // The engine's submits inside `submit_raw` signal no serial, so what they use stays in use
+        // until the library's next submission completes.
         let last_serial =
             if is_raw { self.submitter.timeline.require_next_submit() } else { serial };
         for (id, range) in &self.zero_plan.gaps {
@@ -158,7 +188,8 @@ impl<'a> Recording<'a> {
         for list in lists {
             let serial = if list.ends_with_raw_submit() { last_serial } else { serial };
             for used in &list.buffers {
-                // An empty range is a frame ring's, or one that raw commands can still bind.
+                // A use with an empty range is a frame ring's, or an empty declaration that raw
+                // commands can still bind. The engine's submits may use such a buffer too.
                 let serial = if used.range.is_empty() { last_serial } else { serial };
                 let writes = if used.scope.writes { &used.range } else { &(0..0) };
                 self.resources.buffer(used.id).gpu_uses(serial, writes);
@@ -189,6 +220,8 @@ impl<'a> Recording<'a> {
         submitter.in_flight.push(serial, pool);
     }
 
+    /// Ends a recording that will not be submitted, and undoes its changes to the textures'
+    /// records.
     pub fn roll_back(mut self) {
         for change in self.scratch.undo.drain(..).rev() {
             match change {
@@ -202,13 +235,13 @@ impl<'a> Recording<'a> {
         self.submitter
             .textures_to_restore
             .retain(|&id| self.resources.layout_to_restore(id).is_some());
-        // The tracker has seen barriers that will never run.
+        // The hazard tracker has counted barriers that will never run, so its state is now wrong.
         self.submitter.hazards.assume_unknown_uses();
         let (submitter, pool) = self.finish();
         submitter.pools.recycle(pool);
     }
 
-    /// The command buffer to record into, in the recording state.
+    /// The command buffer to record into. One is begun if none is open.
     pub fn command_buffer(&mut self) -> Result<vk::CommandBuffer> {
         match self.open {
             Some(commands) => Ok(commands),
@@ -216,6 +249,7 @@ impl<'a> Recording<'a> {
         }
     }
 
+    /// Ends the open command buffer, if there is one, and adds it to those that will be submitted.
     pub fn end_command_buffer(&mut self) -> Result<()> {
         if let Some(commands) = self.open.take() {
             // SAFETY: `command_buffer` began it, and the library starts no render pass or query.
@@ -225,11 +259,11 @@ impl<'a> Recording<'a> {
         Ok(())
     }
 
-    /// `range` is whole words, and not empty.
+    /// Records a fill of `range` of the buffer with zeros. The range is whole words, and not empty.
     pub fn fill(&mut self, id: BufferId, range: &Range) -> Result<()> {
         let (commands, to) =
             (self.command_buffer()?, self.resources.buffer(id).location.gpu.plus(range.start));
-        // SAFETY: as said above.
+        // SAFETY: the range is whole words and not empty, as `vkCmdFillBuffer` requires.
         unsafe {
             self.gpu().device.cmd_fill_buffer(
                 commands,
@@ -242,7 +276,8 @@ impl<'a> Recording<'a> {
         Ok(())
     }
 
-    /// Records one command for `regions`, which do not overlap, to a texture that is ready for it.
+    /// Records one copy command for `regions`, which must not overlap, and returns their number.
+    /// The texture must already be in `TRANSFER_DST_OPTIMAL`.
     pub fn copy_to_texture(
         &mut self,
         from: vk::Buffer,
@@ -251,12 +286,13 @@ impl<'a> Recording<'a> {
     ) -> Result<u64> {
         let (commands, image) = (self.command_buffer()?, self.resources.texture(to).image);
         let (gpu, recorder) = (&self.submitter.gpu, &mut self.scratch.copy_recorder);
-        // SAFETY: the regions passed WebGPU's copy rules, which imply Vulkan's, and the last barrier
-        // left the image in the layout for copies.
+        // SAFETY: the regions passed WebGPU's copy rules, which imply Vulkan's, and the last
+        // barrier left the image in the layout for copies.
         Ok(unsafe { recorder.copy_to_image(gpu, commands, from, image, regions) })
     }
 
-    /// Tells debug tools which part of a shared `VkBuffer` a label stands for.
+    /// Inserts a debug label that says which bytes of which `VkBuffer` the buffer is. Many buffers
+    /// share one `VkBuffer`, so an object name could not tell them apart in a debug tool.
     pub fn mark_for_debug_tools(&mut self, id: BufferId) -> Result<()> {
         use std::io::Write;
         let buffer = self.resources.buffer(id);
@@ -278,6 +314,7 @@ impl<'a> Recording<'a> {
         Ok(())
     }
 
+    /// Records one command of a list, after the barrier that it needs.
     fn record_command(&mut self, command: Command<'_>) -> Result<()> {
         self.barrier_before(command)?;
         command.buffers.iter().try_for_each(|used| self.mark_for_debug_tools(used.id))?;
@@ -286,7 +323,8 @@ impl<'a> Recording<'a> {
                 let commands = self.command_buffer()?;
                 let region =
                     vk::BufferCopy { src_offset: from.offset, dst_offset: to.offset, size };
-                // SAFETY: the size is not zero, and two buffers never overlap, even in one `VkBuffer`.
+                // SAFETY: the size is not zero, and two buffers never overlap, even when they
+                // share a `VkBuffer`.
                 unsafe {
                     self.gpu().device.cmd_copy_buffer(commands, from.buffer, to.buffer, &[region])
                 };
@@ -329,6 +367,7 @@ impl<'a> Recording<'a> {
         Ok(())
     }
 
+    /// Clears the scratch and returns it to the submitter. The caller disposes of the command pool.
     fn finish(self) -> (&'a mut Submitter, CommandPool) {
         let Self { submitter, mut scratch, pool, .. } = self;
         scratch.order.clear();
@@ -343,18 +382,22 @@ impl<'a> Recording<'a> {
     }
 }
 
-/// What that step uses is then kept, and its closing barrier left, for the next submission.
+/// Whether the engine's own submits follow this submission. If so, the resources that they use stay
+/// in use until the next submission, which also records their closing barrier.
 fn ends_with_raw_submit(lists: &[CommandList]) -> bool {
     lists.last().is_some_and(CommandList::ends_with_raw_submit)
 }
 
 impl Recording<'_> {
+    /// Records steps 1 and 2 of a submission: the opening barrier, the zeroing and the queued
+    /// writes.
     pub fn record_queued(
         &mut self,
         batch: &mut CopyBatch,
         scattering: Option<ScatterDispatches<'_>>,
     ) -> Result<()> {
         let (texture_writes, boxes) = (batch.textures.writes(), batch.textures.resolve());
+        // List the textures that are written, with one use for each run of a texture's regions.
         let mut textures = std::mem::take(&mut self.scratch.queued_textures);
         textures.extend(
             boxes
@@ -384,7 +427,8 @@ impl Recording<'_> {
         scattering.map_or(Ok(()), |scattering| self.record_dispatches(scattering, for_engine))
     }
 
-    /// Records each group of regions as a command. Returns how many regions and commands that was.
+    /// Records each group of regions as one `vkCmdCopyBuffer`. Returns the numbers of regions and
+    /// of commands.
     pub fn copy_regions<'r>(
         &mut self,
         groups: impl Iterator<Item = &'r [BufferRegion]>,
@@ -401,9 +445,12 @@ impl Recording<'_> {
         Ok((regions, commands))
     }
 
-    /// The barrier is decided for everything before any use is noted, so that they all share it.
+    /// Records the one barrier that the zeroing and the queued writes need before them, if they
+    /// need any, and notes their uses. Every use is checked before any is noted, so that they all
+    /// share the barrier. The uses of the queued texture writes are noted later, round by round.
     ///
-    /// Dispatches are kept apart from all else, so with those no buffer's own uses need looking up.
+    /// If the scatter shader runs, it has a barrier after any earlier use and before any later one.
+    /// So the uses of the buffers that have queued writes need not be tracked one by one.
     fn record_opening_barrier(&mut self, scatters: bool) -> Result<()> {
         let mut queued = std::mem::take(&mut self.scratch.queued_buffers);
         let has_dropped_buffer = self.resources.list_queued_buffers(&mut queued);
@@ -411,7 +458,8 @@ impl Recording<'_> {
         let ZeroPlan { gaps, unwritten_rows: zeroed_rows, .. } = self.zero_plan;
         let write = AccessScope::TRANSFER_WRITE;
 
-        // A dropped buffer has no record. If it was in use, `HazardTracker::add_dropped_uses` has seen to that.
+        // A dropped buffer's uses are no longer tracked, so this only asks whether every use needs
+        // a barrier. `HazardTracker::add_dropped_uses` has arranged that, if the buffer was in use.
         let mut conflict = has_dropped_buffer
             && self.submitter.hazards.needs_barrier(&RecentUses::default(), &(0..1), write);
         conflict |= scatters && self.submitter.hazards.has_uses();
@@ -434,11 +482,12 @@ impl Recording<'_> {
         }
         zeroed_rows.iter().for_each(|used| self.note_texture_use(used, RecordedBy::Library));
         if has_dropped_buffer {
-            // Whatever has its memory next must come after the write.
+            // The next owner of the dropped buffer's memory must come after the queued write to it.
             self.note_untracked_write();
             self.closing_barrier.for_next_owner = true;
             self.closing_barrier.for_host |= self.resources.needs_host_barrier;
-            // The engine's bytes can have a new handle already.
+            // A dropped buffer's `VkBuffer` may be the engine's, and may have been imported again.
+            // The new record knows nothing of this write, so the next use needs a barrier.
             if self.resources.has_write_to_imported_buffer() {
                 self.submitter.hazards.require_barrier();
             }
@@ -447,9 +496,12 @@ impl Recording<'_> {
         outcome
     }
 
+    /// Records the queued texture writes, round by round, with a barrier between rounds. `writes`
+    /// is how many regions were queued, for the statistics.
     fn record_texture_writes(&mut self, boxes: &[QueuedRegion], writes: u64) -> Result<()> {
         let textures = std::mem::take(&mut self.scratch.queued_textures);
-        // Only a write to part of something that was just zeroed conflicts.
+        // The opening barrier has dealt with earlier work. So the first round needs another barrier
+        // only if it writes rows that were just zeroed, or the tracker requires one for every use.
         let mut conflict = textures.iter().any(|used| self.prepare_texture(used));
         let mut commands = 0;
         for round in boxes.chunk_by(|a, b| a.round == b.round) {
@@ -473,17 +525,20 @@ impl Recording<'_> {
     }
 }
 
-/// A plan whose table is in staging, and what is needed to run it.
+/// What is needed to record the scatter shader's dispatches.
 #[derive(Clone, Copy)]
 pub(crate) struct ScatterDispatches<'a> {
     pub plan: &'a ScatterPlan,
+    /// Where the plan's table has been written in staging.
     pub table: BufferOffset,
     pub pipeline: &'a ScatterPipeline,
 }
 
 impl Recording<'_> {
-    /// `for_engine` is whether the queued writes had asked for a closing barrier for the engine. A
-    /// barrier among them takes that request back, so it is made again after the last dispatch.
+    /// Records the scatter shader's dispatches, and makes whatever is used next wait for them.
+    ///
+    /// `for_engine` is whether the queued writes had asked for a closing barrier for the engine.
+    /// A barrier among the writes clears that request, so it is made again after the last dispatch.
     pub fn record_dispatches(
         &mut self,
         scattering: ScatterDispatches<'_>,
@@ -495,6 +550,8 @@ impl Recording<'_> {
             .gaps
             .iter()
             .map(|(id, _)| self.resources.buffer(*id).location.gpu.buffer);
+        // A dispatch's descriptor also covers the bytes between its regions. So a barrier separates
+        // it from any fill, copy or dispatch that has written to the same `VkBuffer`.
         let mut touched = SmallVec::<[vk::Buffer; 8]>::new();
         for buffer in zeroed.chain(plan.remaining_copies().map(|group| group[0].to.buffer)) {
             touched.extend(Some(buffer).filter(|buffer| touched.last() != Some(buffer)));
@@ -510,8 +567,9 @@ impl Recording<'_> {
                 vk::DescriptorBufferInfo { buffer: start.buffer, offset: start.offset, range: size }
             });
             let (commands, set) = (self.command_buffer()?, self.pool.descriptor_set(pipeline)?);
-            // SAFETY: a plan is made only for a queue that can compute, and keeps to the device's
-            // limits and to its windows. Every block has storage usage, and the set is fresh.
+            // SAFETY: a plan is made only for a queue that can compute. It keeps to the device's
+            // limits, and its entries stay within their descriptor ranges. Every block has storage
+            // usage, and the set is fresh.
             unsafe { pipeline.record(commands, set, &buffers, [first, count]) };
             self.submitter.hazards.note(
                 &mut RecentUses::default(),
@@ -520,13 +578,15 @@ impl Recording<'_> {
             );
             self.stats.record(Label::NONE, Decision::WritesScattered { regions: count.into() });
         }
+        // The tracker does not know which bytes the dispatches wrote, so any use must now wait.
         self.submitter.hazards.require_barrier();
         self.closing_barrier.for_engine |= for_engine;
         Ok(())
     }
 }
 
-/// Records copies out of staging, for the queue and for loaders. Its lists are reused.
+/// Records copy commands out of staging, for the queue and for loaders. It keeps the vectors of
+/// Vulkan regions, so that they are reused from one command to the next.
 #[derive(Default)]
 pub(super) struct CopyRecorder {
     buffer_regions: Vec<vk::BufferCopy>,
@@ -534,7 +594,7 @@ pub(super) struct CopyRecorder {
 }
 
 impl CopyRecorder {
-    /// Records one command for regions that all go from one `VkBuffer` to another.
+    /// Records one `vkCmdCopyBuffer` for regions that all have the same source and destination.
     ///
     /// # Safety
     /// As for `vkCmdCopyBuffer`.
@@ -555,7 +615,7 @@ impl CopyRecorder {
         unsafe { gpu.device.cmd_copy_buffer(commands, from, to, &self.buffer_regions) };
     }
 
-    /// Records one command, and returns how many regions it has.
+    /// Records one `vkCmdCopyBufferToImage`, and returns how many regions it has.
     ///
     /// # Safety
     /// As for `vkCmdCopyBufferToImage`, with the image in `TRANSFER_DST_OPTIMAL`.

@@ -1,7 +1,8 @@
-//! What to do when the driver will not record a queued write.
+//! Finding and dropping a queued write that the driver will not record.
 //!
-//! It says so only when the command buffer ends. Left in the batch, that write would fail every
-//! submit to come. So each destination is tried alone, and those that fail lose their writes.
+//! A driver reports a recording error only at `vkEndCommandBuffer`, and does not say which command
+//! caused it. If the write stayed queued, every later submit would fail too. So the writes to each
+//! destination are recorded alone as a trial, and the destinations that fail lose their writes.
 
 use super::recording::Recording;
 use super::zeroing::{ZeroPlan, Zeros};
@@ -12,9 +13,10 @@ use crate::stats::Stats;
 use crate::upload::CopyBatch;
 
 impl Submitter {
-    /// Takes the error from a recording. Drops the queued writes that caused it, and names them.
+    /// Drops the queued writes that caused `error`, which came from a recording. Returns the error,
+    /// with the names of the resources that lost their writes.
     pub(super) fn drop_refused_writes(&mut self, error: Error, inputs: SubmitInputs<'_>) -> Error {
-        // A lack of memory can pass, and is no fault of a write.
+        // Other errors, such as a lack of memory, can pass and are not the fault of a write.
         if error.kind() != ErrorKind::Unsupported {
             return error;
         }
@@ -30,6 +32,7 @@ impl Submitter {
 
         let mut queued = Vec::new();
         resources.list_queued_buffers(&mut queued);
+        // Buffers are tried by `VkBuffer`, which several of the library's buffers may share.
         for target in batch.buffers.destinations() {
             let mut alone =
                 CopyBatch { buffers: batch.buffers.only(target), ..CopyBatch::default() };
@@ -44,7 +47,8 @@ impl Submitter {
                 if start.buffer != target {
                     continue;
                 }
-                // They were marked as written when they were queued, and may hold anything.
+                // The dropped ranges were marked as written when they were queued, but may hold
+                // anything. Unmarking them has them zeroed before they are read.
                 let within = |offset: u64| offset.saturating_sub(start.offset).min(size);
                 let ranges =
                     lost.iter().map(|it| within(it.to.offset)..within(it.to.offset + it.len));
@@ -61,7 +65,7 @@ impl Submitter {
         ))
     }
 
-    /// Records a batch and throws it away.
+    /// Whether the driver refuses to record `batch`. The trial recording is always rolled back.
     fn is_refused(
         &mut self,
         batch: &mut CopyBatch,

@@ -1,7 +1,12 @@
-//! Lazy zeroing: the bytes and texels that a submission uses before anything has written them.
+//! Lazy zeroing of the bytes and texels that a submission uses before anything has written them.
 //!
-//! No earlier command can have touched those, so all their zeroing goes first, with no barrier
-//! within it.
+//! WebGPU's resources start as zeros, but nothing is cleared when one is created. Instead each
+//! submit makes a [`ZeroPlan`] of the never-written parts that its commands use. No earlier command
+//! can have touched those parts, so all the zeroing goes at the start of the submission, with no
+//! barrier within it.
+//!
+//! A buffer is zeroed by `vkCmdFillBuffer`, and a texture by `vkCmdClearColorImage`. Many small
+//! gaps, and texels that cannot be cleared, are copied from [`Zeros`] instead.
 
 use ash::vk;
 
@@ -15,9 +20,11 @@ use crate::texels::TexelBox;
 use crate::upload::CopyBatch;
 use crate::util::{Label, Range, WORD, align_outward};
 
-/// With more gaps than this, the small ones become regions of a copy from zeros, not a fill each.
+/// The most gaps that get a fill command each. With more, the small gaps become regions of a copy
+/// from zeros, which takes far fewer commands.
 const MOST_FILLS: usize = 16;
-/// What a copy of zeros moves at a time. For more, a command of its own costs little beside it.
+/// The most zeros to ask for, unless one row of texels is longer. A larger gap gets a fill, since
+/// the cost of one more command is small beside that of so many bytes.
 const ZEROS: u64 = 256 << 10;
 
 /// Memory full of zeros, for the GPU to copy from. It is empty if none could be allocated.
@@ -27,10 +34,12 @@ pub(crate) struct Zeros {
     pub size: u64,
 }
 
-/// How many bytes of [`Zeros`] a submission would like, and how few it can make do with.
+/// How many bytes of [`Zeros`] a submission needs.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct ZerosNeeded {
+    /// The size with which the zeroing takes the fewest commands and regions.
     pub wanted: u64,
+    /// The size without which the zeroing cannot be recorded: the longest row of texels to copy.
     pub least: u64,
 }
 
@@ -44,14 +53,16 @@ pub(super) struct ZeroPlan {
     pub gaps: Vec<(BufferId, Range)>,
     /// The rows of textures to zero.
     pub unwritten_rows: Vec<TextureUse>,
-    /// What planning marked as written, whether it is to be zeroed or overwritten.
+    /// The ranges of buffers that planning marked as written, whether they will be zeroed or
+    /// overwritten.
     marked_bytes: Vec<(BufferId, Range)>,
+    /// The rows of textures that planning marked in the same way.
     marked_rows: Vec<(TextureId, Range)>,
 }
 
 impl ZeroPlan {
-    /// Plans for the queued writes and `lists`, in place of the last plan. Returns how many bytes of
-    /// zeros the plan has to copy from.
+    /// Plans the zeroing for the queued writes and `lists`, replacing the last plan. Returns how
+    /// many bytes of zeros the plan needs to copy from.
     pub fn make(
         &mut self,
         resources: &mut Resources,
@@ -62,7 +73,8 @@ impl ZeroPlan {
         self.unwritten_rows.clear();
         self.marked_bytes.clear();
         self.marked_rows.clear();
-        // Whole levels go first, so that a later write to part of one needs no clear either.
+        // Writes of whole subresources are marked first, so that a write to part of one of them
+        // needs no clear either.
         for overwrites in [true, false] {
             for write in batch.textures.iter().filter(|write| write.overwrites == overwrites) {
                 let used = TextureUse::transfer_to(write.texture, write.texels.rows());
@@ -76,7 +88,8 @@ impl ZeroPlan {
 
         let sizes = self.gaps.iter().map(|(_, gap)| gap.end - gap.start);
         let wanted = sizes.filter(|&size| self.gaps.len() > MOST_FILLS && size <= ZEROS).max();
-        // A buffer can always be filled instead, but a texture that cannot be cleared needs a row of zeros.
+        // A buffer can always be filled instead, but a texture that cannot be cleared needs at
+        // least one row of zeros.
         let mut needed = ZerosNeeded { wanted: wanted.unwrap_or(0), least: 0 };
         for TextureUse { id, rows, .. } in &self.unwritten_rows {
             let texture = resources.texture(*id);
@@ -89,6 +102,7 @@ impl ZeroPlan {
         needed
     }
 
+    /// Takes back the marks that [`make`](Self::make) set, so that those parts are unwritten again.
     pub fn undo(&mut self, resources: &mut Resources) {
         self.marked_bytes
             .drain(..)
@@ -98,6 +112,8 @@ impl ZeroPlan {
             .for_each(|(id, rows)| resources.texture(id).unwritten.insert(rows));
     }
 
+    /// Marks the range of a use as written, and plans to zero its gaps unless the use overwrites
+    /// them.
     fn add_buffer_use(&mut self, resources: &mut Resources, used: &BufferUse) {
         if used.range.is_empty() {
             return;
@@ -113,6 +129,9 @@ impl ZeroPlan {
         buffer.mark_written(words);
     }
 
+    /// Marks the rows of a use as written. Unless the use overwrites them, this extends to the
+    /// whole of each subresource that they touch, and plans to zero the rows that were never
+    /// written.
     fn add_texture_use(&mut self, resources: &mut Resources, used: &TextureUse) {
         let (id, texture) = (used.id, resources.texture(used.id));
         if texture.unwritten.range_count() == 0 {
@@ -158,7 +177,8 @@ impl Recording<'_> {
         Ok(())
     }
 
-    /// Takes at most one clear and one copy command. Returns how many regions the copy has.
+    /// Zeroes rows of a texture, with at most one clear and one copy command. Returns how many
+    /// regions the copy has.
     fn zero_rows(&mut self, id: TextureId, rows: Range) -> Result<u64> {
         let (commands, texture) = (self.command_buffer()?, self.resources.texture(id));
         let (image, can_clear) = (texture.image, texture.can_clear());
@@ -182,6 +202,7 @@ impl Recording<'_> {
             return Ok(0);
         }
         let Zeros { address, size } = self.zeros;
+        // Every region reads the same zeros, so each has only as many rows as the zeros can hold.
         let parts = copied.into_iter().flat_map(|texels| {
             let (count, at_once) = (texels.row_count(), size / texels.row_size());
             let starts = (0..count).step_by(at_once as usize);
@@ -192,7 +213,8 @@ impl Recording<'_> {
     }
 }
 
-/// Only some rows of a subresource are blank if a write of all of it stopped part way.
+/// Whether a box is zeroed by a clear, and not by a copy. A clear covers whole subresources, and a
+/// write of a whole subresource that stopped part way leaves only some of its rows unwritten.
 fn is_cleared(texels: &TexelBox, can_clear: bool) -> bool {
     can_clear && texels.covers_its_subresources()
 }
