@@ -1,7 +1,8 @@
-//! The queued writes to buffers, and how they become few copy commands.
+//! The queued writes to buffers, and how they are merged into few copy commands.
 //!
 //! A GPU may run the regions of a copy, and copies with no barrier between them, in any order. So
-//! overlaps are settled here, where the later write wins, and what is left needs no ordering.
+//! overlaps are resolved here on the CPU, where the later write wins. The regions that remain are
+//! disjoint, and need no barriers between them.
 
 use std::collections::{BTreeSet, BinaryHeap};
 
@@ -9,21 +10,24 @@ use ash::vk;
 
 use crate::memory::BufferOffset;
 
+/// One region of a `vkCmdCopyBuffer`, with its source and destination `VkBuffer`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct BufferRegion {
     pub from: BufferOffset,
     pub to: BufferOffset,
     pub len: u64,
-    /// Higher is later.
+    /// The position of the write in the batch. Where two regions overlap, the higher one wins.
     order: u64,
 }
 
 impl BufferRegion {
+    /// The end of the region at its destination.
     fn end(&self) -> BufferOffset {
         self.to.plus(self.len)
     }
 
-    /// Grows to include `next`, if that carries on at both the source and the destination.
+    /// Extends the region to include `next`, if `next` starts where it ends at both the source and
+    /// the destination. Returns whether it did.
     #[inline]
     fn absorb(&mut self, next: &Self) -> bool {
         let adjacent = self.end() == next.to && self.from.plus(self.len) == next.from;
@@ -35,17 +39,21 @@ impl BufferRegion {
     }
 }
 
+/// The copies to buffers that are waiting to be recorded.
+///
 /// Every vector keeps its capacity from one submit to the next, so a steady frame allocates
 /// nothing.
 #[derive(Debug, Default)]
 pub(crate) struct BufferCopies {
     regions: Vec<BufferRegion>,
     writes: u64,
-    /// What a step of `resolve` builds, before it changes places with `regions`.
+    /// The vector that each pass of `resolve` writes to, and then swaps with `regions`.
     spare: Vec<BufferRegion>,
-    /// Each region's destination above its index.
+    /// Sort keys, each with a region's destination offset in its high bits and its index in the
+    /// low.
     keys: Vec<u64>,
-    /// The regions that cover the sweep's position, as `(order, index)`: the latest is on top.
+    /// For `drop_overwritten_bytes`, the regions that cover the current position, as
+    /// `(order, index)`. The heap gives the latest write first.
     covering: BinaryHeap<(u64, usize)>,
 }
 
@@ -66,12 +74,13 @@ impl BufferCopies {
         self.regions.last().is_some_and(|last| last.end() == to)
     }
 
+    /// Adds the copy for one write. It is merged into the last region if it continues that region.
     #[inline]
     pub fn push(&mut self, from: BufferOffset, to: BufferOffset, len: u64) {
         self.push_run(from, to, len, 1);
     }
 
-    /// The same for several writes that lie end to end.
+    /// Adds one copy for a number of `writes` that lie end to end.
     #[inline]
     pub fn push_run(&mut self, from: BufferOffset, to: BufferOffset, len: u64, writes: u64) {
         self.writes += writes;
@@ -91,7 +100,7 @@ impl BufferCopies {
         self.regions.iter().map(|region| region.to.buffer).collect()
     }
 
-    /// A copy of the writes to one `VkBuffer`.
+    /// A new batch with only the writes to one `VkBuffer`.
     pub fn only(&self, buffer: vk::Buffer) -> Self {
         let regions = self.regions.iter().filter(|region| region.to.buffer == buffer).copied();
         Self { regions: regions.collect(), writes: self.writes, ..Self::default() }
@@ -101,9 +110,10 @@ impl BufferCopies {
         self.regions.retain(|region| region.to.buffer != buffer);
     }
 
-    /// The copy commands: disjoint regions, grouped by source and destination `VkBuffer`.
+    /// Resolves overlaps and merges neighbours. Returns one group of disjoint regions for each pair
+    /// of source and destination `VkBuffer`, sorted by destination. Each group is one copy command.
     ///
-    /// The batch still means the same afterwards, so a submit that fails can be tried again.
+    /// The batch still has the same effect afterwards, so a submit that fails can be tried again.
     pub fn resolve(&mut self) -> impl Iterator<Item = &[BufferRegion]> {
         self.sort_by_destination();
         if self.regions.windows(2).any(|w| w[0].end() > w[1].to) {
@@ -117,7 +127,8 @@ impl BufferCopies {
         self.regions.chunk_by(move |a, b| blocks(a) == blocks(b))
     }
 
-    /// Regions are large to move. So where they all go to one `VkBuffer`, keys are sorted for them.
+    /// Sorts the regions by destination. Regions are slow to move because of their size, so if they
+    /// all go to one `VkBuffer`, 64-bit keys are sorted and each region is moved only once.
     fn sort_by_destination(&mut self) {
         const INDEX_BITS: u32 = 24;
         let Self { regions, spare, keys, .. } = self;
@@ -138,7 +149,8 @@ impl BufferCopies {
         std::mem::swap(regions, spare);
     }
 
-    /// A buffer is fed from only a few blocks of staging, so a pass for each costs less than sorting again.
+    /// Groups each destination's regions by source `VkBuffer`, keeping their order. A destination
+    /// has only a few staging blocks as sources, so one pass for each costs less than another sort.
     fn group_by_source(&mut self) {
         self.spare.clear();
         for group in self.regions.chunk_by(|a, b| a.to.buffer == b.to.buffer) {
@@ -152,7 +164,8 @@ impl BufferCopies {
         std::mem::swap(&mut self.regions, &mut self.spare);
     }
 
-    /// Sweeps the sorted regions from low addresses to high, keeping the latest at each byte.
+    /// Trims the regions so that each byte is copied only by its latest write. The regions must be
+    /// sorted by destination, and are swept from low addresses to high.
     fn drop_overwritten_bytes(&mut self) {
         let Self { regions, spare: visible, covering, .. } = self;
         visible.clear();

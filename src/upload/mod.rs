@@ -1,4 +1,12 @@
-//! The staged path: where written bytes wait, and the copies that will take them to their resources.
+//! Staged writes, from the call until the next submit.
+//!
+//! A staged write puts its bytes in host-visible memory from `staging`, and adds a copy to the
+//! [`CopyBatch`]. At submit, `buffer_copies` and `texture_copies` merge the batch into as few copy
+//! commands as they can, and `scatter` picks out the small copies that a compute shader does
+//! faster. `ring_allocator` is separate: it hands out the bytes of a frame ring, which need no
+//! copy.
+//!
+//! This module only keeps account. It writes no bytes and records no commands.
 
 #![forbid(unsafe_code)]
 
@@ -22,11 +30,12 @@ use crate::vulkan::ScatterPipeline;
 
 /// Everything that a staged write needs between the call and the next submit.
 pub(crate) struct Uploader {
-    /// The host-visible memory that the bytes wait in.
+    /// The host-visible memory that holds the bytes until the GPU has copied them.
     pub staging: StagingAllocator,
     /// The copies out of staging, which the next submission starts with.
     pub batch: CopyBatch,
-    /// Which of those copies the scatter shader does instead. Each submit that scatters remakes it.
+    /// Which of the batch's copies the scatter shader does instead. Each submit that scatters makes
+    /// a new plan.
     pub scatter: ScatterPlan,
     pub shader: ScatterShader,
 }
@@ -39,7 +48,8 @@ impl Uploader {
     }
 }
 
-/// Copies out of staging that are yet to be recorded. The queue has one, for its queued writes.
+/// Copies out of staging that are yet to be recorded. The [`Uploader`] has one batch, for the
+/// queued writes, and a loader has one for each of its command buffers.
 #[derive(Debug, Default)]
 pub(crate) struct CopyBatch {
     pub buffers: BufferCopies,

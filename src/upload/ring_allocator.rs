@@ -1,4 +1,8 @@
-//! Who has which bytes of a frame ring.
+//! Allocating the bytes of a frame ring.
+//!
+//! Each encoder that uses a ring has a *frame*, which collects the ranges that are pushed for its
+//! commands. A frame is open until its commands are submitted or dropped. Its ranges are freed
+//! together, when its submission has finished. `operations/push.rs` does the writing and waiting.
 
 #![forbid(unsafe_code)]
 
@@ -8,31 +12,35 @@ use crate::memory::Suballocator;
 use crate::sync::{Serial, SerialQueue};
 use crate::util::Range;
 
-/// What has been pushed for one list of commands.
+/// The ranges that have been pushed to one frame.
 #[derive(Debug, Default)]
 pub(crate) struct FrameRanges {
-    /// Pushes that follow one another are merged.
+    /// The ranges that have been filled. Adjacent pushes are merged into one range.
     pub ranges: Vec<Range>,
     pub pushes: u64,
-    /// With those that are still being filled.
+    /// The bytes that the frame has allocated, including pushes that are still being filled.
     pub bytes: u64,
-    /// Tells it from a later frame that has its place.
+    /// The frame's unique number, which tells it from a later frame with the same slab index.
     number: u64,
     is_closed: bool,
 }
 
+/// Identifies a frame. An id that outlives its frame never matches a later one.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct FrameId {
     index: usize,
     number: u64,
 }
 
+/// Tracks which bytes of a ring are free, in a frame, or in flight.
+///
 /// Frames end in any order, so the ring is kept as free ranges and not as a head and a tail.
 #[derive(Debug, Default)]
 pub(crate) struct RingAllocator {
     free: Suballocator,
     frames: Slab<FrameRanges>,
     frames_begun: u64,
+    /// The ranges of the frames that have ended, each waiting for its submission to finish.
     in_flight: SerialQueue<Vec<Range>>,
     /// The bytes that are neither free nor in flight.
     unsubmitted: u64,
@@ -54,12 +62,13 @@ impl RingAllocator {
         }
     }
 
-    /// The frame, if it can still be pushed to.
+    /// Looks up a frame. Returns `None` if it is closed or has ended, and so takes no more pushes.
     pub fn open(&mut self, id: FrameId) -> Option<&mut FrameRanges> {
         self.frames.get_mut(id.index).filter(|frame| frame.number == id.number && !frame.is_closed)
     }
 
-    /// Bytes for an open frame to fill. They must be kept or abandoned.
+    /// Allocates bytes for a push to an open frame. The caller must pass the range to
+    /// [`keep`](Self::keep) or [`abandon`](Self::abandon).
     pub fn allocate(&mut self, id: FrameId, size: u64) -> Option<Range> {
         let (_, start) = self.free.allocate(size, 1)?;
         self.frames[id.index].bytes += size;
@@ -67,7 +76,8 @@ impl RingAllocator {
         Some(start..start + size)
     }
 
-    /// Adds filled bytes to their frame, if it is still open. Says whether it was.
+    /// Adds a filled range to its frame. Returns false if the frame is no longer open, and the
+    /// caller must then abandon the range.
     pub fn keep(&mut self, id: FrameId, range: Range) -> bool {
         let Some(frame) = self.open(id) else { return false };
         frame.pushes += 1;
@@ -78,6 +88,7 @@ impl RingAllocator {
         true
     }
 
+    /// Frees the range of a push that did not complete.
     pub fn abandon(&mut self, id: FrameId, range: Range) {
         let size = range.end - range.start;
         if let Some(frame) = self.open(id) {
@@ -87,14 +98,15 @@ impl RingAllocator {
         self.free.free(0, range);
     }
 
-    /// Takes no more pushes for the frame, and shows what it has, unless it was closed already.
+    /// Closes a frame to further pushes. Returns its ranges, unless it was closed already.
     pub fn close(&mut self, id: FrameId) -> Option<&FrameRanges> {
         let frame = self.open(id)?;
         frame.is_closed = true;
         Some(frame)
     }
 
-    /// Its bytes are free once `serial` completes, which for 0 is the next `retire`.
+    /// Ends a frame. Its bytes are freed by the first [`retire`](Self::retire) after `serial`
+    /// completes. A frame that was never submitted has serial 0, which is always complete.
     pub fn end_frame(&mut self, id: FrameId, serial: Serial) {
         let ranges = self.frames.remove(id.index).ranges;
         self.unsubmitted -= ranges.iter().map(|range| range.end - range.start).sum::<u64>();
@@ -103,7 +115,7 @@ impl RingAllocator {
         }
     }
 
-    /// Frees what finished work had. Says whether there was any.
+    /// Frees the ranges of the submissions up to `completed`. Returns whether there were any.
     pub fn retire(&mut self, completed: Serial) -> bool {
         let mut has_freed = false;
         while let Some(ranges) = self.in_flight.pop_completed(completed) {

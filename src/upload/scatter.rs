@@ -1,22 +1,29 @@
-//! Which of a batch's regions a shader applies, and the table that it reads.
+//! Planning which buffer copies the scatter shader does, and building the table that it reads.
 //!
-//! A driver turns each region of a copy into a command of its own. One dispatch can do thousands.
+//! A driver turns each region of a copy into a command of its own, so thousands of small regions
+//! are slow. One dispatch of `shaders/scatter.comp` can do them all, with one invocation for each
+//! region. Large regions, and small ones that are too few to be worth a dispatch, are still copied.
 
 use super::buffer_copies::BufferRegion;
 use crate::memory::BufferOffset;
 use crate::util::{Range, WORD, bounding_range};
 
-/// With fewer small regions between two buffers, binding a pipeline costs more than it saves.
+/// The fewest small regions between two `VkBuffer`s that get a dispatch. With fewer, binding a
+/// pipeline costs more than it saves.
 pub(crate) const SCATTER_FROM: usize = 1024;
-/// An entry has six bits for a region's length in words, and the other 26 for its source.
+/// The longest region that the shader copies. A table entry has six bits for a length in words.
 const LARGEST: u64 = 64 * WORD;
+/// The largest source range of a dispatch. A table entry has 26 bits for a source offset in words.
 const LARGEST_SOURCE: u64 = (1 << 26) * WORD;
 
+/// The device's limits on one dispatch.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ScatterLimits {
-    /// What one storage descriptor can start at and cover, and how many regions a dispatch can have.
+    /// What a storage descriptor's offset must be a multiple of.
     pub alignment: u64,
+    /// The most bytes that a storage descriptor can cover.
     pub range: u64,
+    /// The most regions that one dispatch can have.
     pub regions: usize,
 }
 
@@ -27,30 +34,37 @@ pub(crate) struct DescriptorRange {
     pub size: u64,
 }
 
+/// One dispatch of the scatter shader, which copies many regions from one `VkBuffer` to another.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Dispatch {
     pub from: DescriptorRange,
     pub to: DescriptorRange,
-    /// Its entries in the table.
+    /// The index of the dispatch's first entry in the table.
     pub first: u32,
     pub count: u32,
 }
 
+/// A batch's buffer copies, divided into the shader's dispatches and the copies that remain.
 #[derive(Debug, Default)]
 pub(crate) struct ScatterPlan {
+    /// One entry for each region that the shader copies. The first word is the destination offset.
+    /// The second has the source offset, above six bits for the length less one. All are in words,
+    /// and offsets count from the start of their descriptor.
     table: Vec<[u32; 2]>,
     dispatches: Vec<Dispatch>,
-    /// The regions that are still copied, in their groups.
+    /// The regions that are left to copy commands, still grouped by source and destination.
     rest: Vec<BufferRegion>,
 }
 
 impl ScatterPlan {
-    /// The most table that this many writes can need. Overlaps can make two regions of each.
+    /// The most bytes of table that a batch with this many regions can need. Resolving overlaps
+    /// splits regions, but can at most double their number.
     pub fn table_size(regions: usize) -> u64 {
         2 * (regions * size_of::<[u32; 2]>()) as u64
     }
 
-    /// Takes the groups that `BufferCopies::resolve` gives, each sorted by destination.
+    /// Makes a new plan from the groups that `BufferCopies::resolve` gives, each sorted by
+    /// destination. A group is split wherever it would exceed the limits of one dispatch.
     pub fn plan<'a>(
         &mut self,
         groups: impl Iterator<Item = &'a [BufferRegion]>,
@@ -78,11 +92,16 @@ impl ScatterPlan {
         &self.dispatches
     }
 
+    /// The regions that the shader does not copy, in one group for each copy command.
     pub fn remaining_copies(&self) -> impl Iterator<Item = &[BufferRegion]> {
         self.rest.chunk_by(|a, b| (a.from.buffer, a.to.buffer) == (b.from.buffer, b.to.buffer))
     }
 
-    /// `part` is one group's, and its destinations fit in one descriptor.
+    /// Plans one dispatch for the small regions of `part`, or leaves all of `part` to be copied if
+    /// they are too few or their sources too far apart.
+    ///
+    /// `part` comes from one group. Its destinations fit in one descriptor, unless it is a single
+    /// region.
     fn plan_part(&mut self, part: &[BufferRegion], limits: ScatterLimits) {
         let small = || part.iter().filter(|region| region.len <= LARGEST);
         let (mut count, mut read, mut written) = (0, 0..0, 0..0);

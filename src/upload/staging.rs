@@ -1,7 +1,14 @@
-//! All staging, under one cap. Writes, mappings and reads each take a [`StagingAllocation`] of it.
+//! Allocating staging memory, all of it under one cap.
 //!
-//! A lease is a span like any other, which comes back when its submission finishes. Small writes
-//! share one, the *page*, and take their bytes from it by moving an offset.
+//! Writes, mappings and reads each take a [`StagingAllocation`]. It is suballocated from a block
+//! like any other memory, and is freed when the submission that uses it has finished. Small writes
+//! share one allocation, the *chunk*, and take their bytes from it by advancing an offset.
+//!
+//! Two limits apply. The staging blocks together stay within [`StagingCap::total`], apart from the
+//! bytes that the user holds. And each write has an *allowance*, which keeps a bulk upload from
+//! taking the staging that another thread's small writes or reads need.
+//!
+//! Nothing here waits or allocates a block. A [`StagingAttempt`] tells the caller when it must.
 
 use crate::error::Result;
 use crate::memory::{Allocation, AllocationRequest, Location, Memory, ResourceKind, size_class};
@@ -10,40 +17,49 @@ use crate::types::Purpose;
 use crate::util::Label;
 use crate::vulkan::HostPtr;
 
-/// For how many submissions after two threads have written they both count as active.
+/// For how many submissions staging counts as contended, after a write has followed one from a
+/// different thread.
 const CONTENTION_LASTS: Serial = 256;
 
-/// What a lease is for.
+/// What a staging allocation is for, which decides its memory type and how the cap applies to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum StagingKind {
-    /// Part of a write. It is cut short to keep all leases within `allowance` bytes.
-    Write {
-        allowance: u64,
-    },
+    /// A write, or a piece of one. The allocation is cut short, if need be, to keep the total of
+    /// all staging that counts against the cap within `allowance` bytes.
+    Write { allowance: u64 },
+    /// A piece of a read, which the GPU fills and the CPU then copies out.
     Read,
-    /// A read's second piece. It only saves time, so nothing makes way for it.
+    /// Extra staging that lets a read overlap two pieces. It only saves time, so no block is
+    /// evicted for it and it never exceeds the cap.
     ReadAhead,
-    /// Filled by the user, for as long as they like. It counts against the cap once it is back.
+    /// Staging that the user holds for as long as they like, in a mapping or an encoder. It counts
+    /// against the cap only once it has been given back, since no wait could free it before then.
     UserOwned,
 }
 
+/// A request for staging. The allocation may be shorter than `len`, unless `unit` is `len` too.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct StagingRequest {
     pub len: u64,
-    /// Any multiple of this will do: a word, a row of texels, or all of it.
+    /// What the allocation's length must be a multiple of: a word, a row of texels, or all of
+    /// `len`.
     pub unit: u64,
     pub align: u64,
     pub kind: StagingKind,
 }
 
-/// Staging that one call or one user has to itself, until it goes to [`StagingAllocator::free_staging`].
+/// Staging that one call or one user has to itself, until it is passed to
+/// [`StagingAllocator::free_after`].
 #[derive(Debug)]
 #[must_use]
 pub(crate) struct StagingAllocation {
     allocation: Allocation,
+    /// The usable length, which may be less than the size of `allocation`.
     len: u64,
-    /// The bytes that it keeps from others, if it is the user's.
+    /// For [`StagingKind::UserOwned`], how many bytes of its block the allocation keeps from
+    /// others.
     user_owned: Option<u64>,
+    /// The thread that made the allocation, as given by [`this_thread`].
     thread: usize,
 }
 
@@ -53,7 +69,8 @@ impl StagingAllocation {
         self.allocation.location()
     }
 
-    /// Its first byte. Only types that can be mapped are ranked for staging.
+    /// The mapped address of the first byte. Staging always has one, because only memory types that
+    /// can be mapped are ranked for staging.
     #[inline]
     pub fn host(&self) -> HostPtr {
         self.location().host.unwrap_or(HostPtr::DANGLING)
@@ -64,34 +81,42 @@ impl StagingAllocation {
     }
 }
 
-/// What staging can do for a [`StagingRequest`] at the moment.
+/// The result of [`StagingAllocator::try_allocate`]: staging, or what the caller must do next.
 pub(crate) enum StagingAttempt {
     Allocated(StagingAllocation),
-    /// The cap has room for a new block. It is kept for the caller, until [`StagingAllocator::finish_growing`].
+    /// The caller must allocate a new block with this request. The block's bytes are reserved under
+    /// the cap until the caller calls [`StagingAllocator::finish_growing`].
     NeedsBlock(AllocationRequest<'static>),
-    /// A warm block has been given up. Ask again once it is freed.
+    /// A cached block was evicted to make room under the cap. The caller must free it and ask
+    /// again.
     EvictedBlock,
+    /// The cap or the write's allowance is reached. The caller must wait for staging to be freed.
     Full,
 }
 
+/// Hands out staging under the cap, and keeps each allocation until the GPU has finished with it.
 #[derive(Debug)]
 pub(crate) struct StagingAllocator {
     cap: StagingCap,
-    /// With how much of it is taken, and the submission that it is for.
+    /// The allocation that small writes share, how many of its bytes they have taken, and the
+    /// serial of the submission that will copy from it.
     chunk: Option<(StagingAllocation, u64, Serial)>,
-    /// Oldest first.
+    /// The allocations that have been given back, each waiting for its submission to finish.
     in_flight: SerialQueue<StagingAllocation>,
-    /// The bytes of leases that count against the cap, and of those that the user holds.
+    /// The bytes of the allocations that count against the cap, including the chunk and
+    /// `in_flight`.
     allocated: u64,
+    /// The bytes that the user holds, which do not count against the cap.
     user_owned: u64,
-    /// How many leases running calls have, and will give back.
+    /// How many allocations are held by calls that are still running, and so will be given back.
     in_running_calls: usize,
-    /// The bytes of blocks that are being allocated.
+    /// The bytes that are reserved under the cap for blocks which are being allocated.
     growing: u64,
-    /// How many reads are waiting for staging. While any is, bulk writes get none.
+    /// How many reads are waiting for staging. While any read waits, bulk writes get no staging.
     pub waiting_reads: usize,
-    /// The last thread to write, and the serial at which it took over from another.
+    /// The last thread that staged a write.
     writer: Option<usize>,
+    /// The serial at which a write last followed one from a different thread.
     writer_changed: Option<Serial>,
 }
 
@@ -111,7 +136,8 @@ impl StagingAllocator {
         }
     }
 
-    /// Space for a small write, if the page has it. `align` is a power of two.
+    /// Takes `len` bytes from the chunk for a small write. Returns `None` if no chunk is open or it
+    /// has no room. `align` is a power of two.
     #[inline]
     pub fn take_from_chunk(&mut self, len: u64, align: u64) -> Option<(Location, HostPtr)> {
         let (chunk, used, serial) = self.chunk.as_mut()?;
@@ -125,14 +151,16 @@ impl StagingAllocator {
         Some(space)
     }
 
-    /// Makes a lease the page for the submission that will have `serial`.
+    /// Makes `staging` the chunk for the submission that will have `serial`, closing any earlier
+    /// one.
     pub fn open_chunk(&mut self, staging: StagingAllocation, serial: Serial, memory: &mut Memory) {
         self.close_chunk(memory);
         self.in_running_calls -= 1;
         self.chunk = Some((staging, 0, serial));
     }
 
-    /// Keeps what was taken from the page for its submission, and frees the rest.
+    /// Closes the chunk. The bytes that writes took from it are kept until its submission finishes,
+    /// and the rest is freed now.
     pub fn close_chunk(&mut self, memory: &mut Memory) {
         if let Some((mut chunk, used, serial)) = self.chunk.take() {
             memory.shorten(&mut chunk.allocation, used);
@@ -142,8 +170,11 @@ impl StagingAllocator {
         }
     }
 
-    /// The term on which this thread may lease for a write of `len` bytes, and whether that leaves
-    /// room for all of it. `next` is the serial of the next submission.
+    /// Works out this thread's allowance for a write of `len` bytes. Returns the kind of staging to
+    /// ask for, and whether the allowance has room for the whole write. `next` is the serial of the
+    /// next submission.
+    ///
+    /// The chunk is closed first, so that its unused bytes do not count.
     pub fn allowance_for_write(
         &mut self,
         len: u64,
@@ -164,7 +195,8 @@ impl StagingAllocator {
         (StagingKind::Write { allowance }, allocated + len <= allowance)
     }
 
-    /// A lease in memory of the best type that there is already.
+    /// Allocates from an existing block of the best memory type, if one has room. The chunk is
+    /// closed first, so that its unused bytes can be used.
     pub fn take_existing(
         &mut self,
         wanted: StagingRequest,
@@ -176,7 +208,8 @@ impl StagingAllocator {
         Some(self.make_allocation(allocation, &request, wanted.kind))
     }
 
-    /// A lease, or the next step towards one. With `may_exceed_cap`, the cap does not stop a new block.
+    /// Allocates from an existing block, or else says what the caller must do next. With
+    /// `may_exceed_cap`, the cap does not prevent a new block.
     pub fn try_allocate(
         &mut self,
         wanted: StagingRequest,
@@ -192,7 +225,8 @@ impl StagingAllocator {
             if wanted.kind == StagingKind::ReadAhead {
                 return StagingAttempt::Full;
             }
-            // Any type will do for a write. Using the reads' blocks saves trading them each frame.
+            // A write can use any memory type of staging. Using the blocks that reads have left
+            // saves freeing one block and allocating another in every frame that does both.
             if request.purpose == Purpose::Staging
                 && let Some(allocation) = memory.suballocate_in_any_type(&request)
             {
@@ -213,7 +247,8 @@ impl StagingAllocator {
         StagingAttempt::NeedsBlock(request)
     }
 
-    /// Ends an [`StagingAttempt::NeedsBlock`], with the span that came of it.
+    /// Ends a [`StagingAttempt::NeedsBlock`] with the result of the caller's allocation, and
+    /// releases the bytes that were reserved for the block.
     pub fn finish_growing(
         &mut self,
         request: &AllocationRequest<'_>,
@@ -224,7 +259,8 @@ impl StagingAllocator {
         Ok(self.make_allocation(allocation?, request, kind))
     }
 
-    /// Takes a lease back. It is reused once `serial` completes, which may be already.
+    /// Takes an allocation back. Its memory is freed by the first [`retire`](Self::retire) after
+    /// `serial` completes.
     pub fn free_after(&mut self, staging: StagingAllocation, serial: Serial) {
         if let Some(user_owned) = staging.user_owned {
             self.user_owned -= user_owned;
@@ -235,7 +271,7 @@ impl StagingAllocator {
         self.keep_until(serial, staging);
     }
 
-    /// Frees the leases that finished work was using.
+    /// Frees the allocations of the submissions up to `completed`.
     pub fn retire(&mut self, completed: Serial, memory: &mut Memory) {
         while let Some(staging) = self.in_flight.pop_completed(completed) {
             self.allocated -= staging.len;
@@ -243,22 +279,26 @@ impl StagingAllocator {
         }
     }
 
-    /// The first and the last submission that staging is waiting for.
+    /// The first and the last submission that any staging is waiting for, counting the chunk.
     pub fn serials(&self) -> Option<(Serial, Serial)> {
         let chunk = self.chunk.as_ref().map(|&(_, _, serial)| serial);
         let first = self.in_flight.first_serial().or(chunk)?;
         Some((first, chunk.or(self.in_flight.last_serial())?))
     }
 
-    /// Whether waiting would bring any staging back.
+    /// Whether waiting could make staging available: some is in flight or held by a running call,
+    /// or a block is being allocated.
     pub fn will_free_any(&self) -> bool {
         self.serials().is_some() || self.in_running_calls > 0 || self.growing > 0
     }
 
+    /// Whether the staging blocks, less the bytes that the user holds, exceed the cap.
     pub fn is_over_cap(&self, memory: &Memory) -> bool {
         !self.has_budget(0, memory)
     }
 
+    /// Turns a request for staging into a request for memory. A write is cut short to fit its
+    /// allowance, and gets `None` if not even one unit fits.
     fn request(
         &self,
         StagingRequest { len, unit, align, kind }: StagingRequest,
@@ -280,11 +320,13 @@ impl StagingAllocator {
         })
     }
 
+    /// The size of a new block: the usual size, unless one `unit` needs more.
     fn block_for(&self, unit: u64) -> u64 {
         self.cap.block.max(size_class(unit))
     }
 
-    /// What a new block for the request will count against the cap.
+    /// How many bytes a new block for the request will count against the cap. The bytes that the
+    /// user will hold do not count.
     fn growth(&self, request: &AllocationRequest<'_>, kind: StagingKind) -> u64 {
         match kind {
             StagingKind::UserOwned => self.cap.block.saturating_sub(request.size),
@@ -292,10 +334,12 @@ impl StagingAllocator {
         }
     }
 
+    /// Whether the staging blocks can grow by `more` bytes and stay within the cap.
     fn has_budget(&self, more: u64, memory: &Memory) -> bool {
         memory.staging_bytes() + self.growing + more - self.user_owned <= self.cap.total
     }
 
+    /// Wraps newly allocated memory as staging, and adds it to the totals.
     fn make_allocation(
         &mut self,
         allocation: Allocation,
@@ -313,7 +357,9 @@ impl StagingAllocator {
         StagingAllocation { allocation, len, user_owned, thread: this_thread() }
     }
 
-    /// Neighbours that come back together are merged, so the list is short however many calls.
+    /// Keeps an allocation until `serial` completes. It is merged into the previous one if they are
+    /// adjacent and have the same serial and thread, so `in_flight` stays short however many calls
+    /// there are.
     fn keep_until(&mut self, serial: Serial, mut staging: StagingAllocation) {
         if let Some(last) = self.in_flight.last_for(serial).filter(|it| it.thread == staging.thread)
         {
@@ -325,6 +371,7 @@ impl StagingAllocator {
         self.in_flight.push(serial, staging);
     }
 
+    /// Notes that this thread is writing, in order to detect when several threads share staging.
     #[inline]
     fn note_writer(&mut self, serial: Serial) {
         if self.writer.replace(this_thread()).is_some_and(|last| last != this_thread()) {
@@ -333,33 +380,36 @@ impl StagingAllocator {
     }
 }
 
-/// Tells living threads apart, at less cost than `thread::current`.
+/// A number that differs between any two living threads: the address of a thread-local. It costs
+/// less to get than `thread::current`.
 #[inline]
 fn this_thread() -> usize {
     thread_local!(static MARK: u8 = const { 0 });
     MARK.with(|mark| std::ptr::from_ref(mark).addr())
 }
 
-/// Small enough that the GPU starts early.
+/// The least size of a streamed write's piece. It is small, so that the GPU starts copying early.
 const FIRST_PIECE: u64 = 2 << 20;
 
 /// The staging cap, and the sizes that follow from it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct StagingCap {
     pub total: u64,
-    /// A block of staging: an eighth of the cap, in whole pages.
+    /// The size of a staging block: an eighth of the cap up to 16 MiB, in multiples of 4 KiB.
     pub block: u64,
-    /// What bulk uploads may have between them. The rest is kept for frame-sized writes.
+    /// How much staging bulk writes may hold between them: all the cap's blocks but one. The rest
+    /// is reserved for the small writes of a frame.
     pub bulk_limit: u64,
-    /// The largest write that is copied under the lock.
+    /// The size of the largest write that is copied under the lock, through the chunk if staged.
     pub small_write: u64,
 }
 
-/// Who else has staging, as one write sees it.
+/// Who holds staging and who wants it, as seen by the thread that is about to write.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Contention {
-    /// The bytes that all writes and reads have, and the part of that which is this thread's.
+    /// The bytes that all writes and reads hold, with those reserved for new blocks.
     pub allocated: u64,
+    /// The bytes of this thread's own staging that are in flight.
     pub own: u64,
     /// Whether other threads have been writing lately.
     pub has_others: bool,
@@ -373,27 +423,33 @@ impl StagingCap {
         Self { total, block, bulk_limit, small_write }
     }
 
-    /// How much may be leased in all, once a write of `len` bytes has its part.
+    /// The most staging that may be allocated in total, by all threads, once a write of `len` bytes
+    /// has been given its own. A write that would go past this has to wait.
     pub(super) fn allowance(self, len: u64, contention: Contention) -> u64 {
         let (reserve, nearly_all) = (self.total - self.bulk_limit, self.total - self.total / 256);
+        // A write may use the reserve if its thread has only about one such write in flight. Two
+        // large video frames then fit, and one is filled while the GPU copies the other.
         let is_second_of_two = contention.own <= len + reserve
             && len <= self.bulk_limit
             && contention.allocated + len <= nearly_all;
         match contention {
-            // A thread that has little is not the one that filled staging, and must not pay for it.
+            // A thread that holds little did not fill the staging, and must not wait because of it.
             _ if contention.own + len <= reserve => self.total,
-            // A busy writer would take each block as it drained, and the read would never get one.
+            // Bulk writes would take each block as it was freed, and the read would never get one.
             Contention { has_waiting_read: true, .. } => 0,
             Contention { has_others: true, .. } => self.bulk_limit,
-            // With nobody to keep the rest for, a lone thread's frames need not wait.
+            // No other thread needs the reserve, so a lone thread's small writes may use it.
             _ if len <= self.small_write => self.total,
             _ if is_second_of_two => nearly_all,
             _ => self.bulk_limit,
         }
     }
 
-    /// The next piece of a streamed write of `len` bytes, after `done`. Each is as large as all
-    /// before it, so a write that fits takes at most six submits. Four to a share keep the GPU fed.
+    /// The size of the next piece of a streamed write of `len` bytes, of which `done` are staged.
+    ///
+    /// Each piece is as large as all before it together, so a write within `bulk_limit` takes at
+    /// most six submits. Pieces stop growing at a quarter of `bulk_limit`, so that the GPU has some
+    /// to copy while the CPU fills another.
     pub fn next_piece(self, done: u64, len: u64) -> u64 {
         done.max(len.min(self.bulk_limit) / 16).min(self.bulk_limit / 4).max(FIRST_PIECE)
     }
@@ -405,7 +461,7 @@ mod tests {
 
     const MIB: u64 = 1 << 20;
 
-    /// Writes of one size from one thread, with nothing finishing. Gives the bytes that get through.
+    /// How many bytes one thread can stage in writes of `len` bytes, if the GPU finishes nothing.
     fn filled(cap: StagingCap, len: u64, has_others: bool) -> u64 {
         let contention =
             |own| Contention { allocated: own, own, has_others, ..Contention::default() };

@@ -1,8 +1,9 @@
-//! The queued writes to textures, and how they become few copy commands.
+//! The queued writes to textures, and how they are merged into few copy commands.
 //!
-//! Copies with no barrier between them run in any order. So the boxes are sorted into *waves*: none
-//! overlaps another of its wave, and each comes in a later wave than the older ones that it touches.
-//! An atlas of glyphs is one wave.
+//! Copies with no barrier between them run in any order. So the regions are sorted into *rounds*,
+//! which are recorded with a barrier between each and the next. No two regions of a round overlap,
+//! and a region is in a later round than every older region that it overlaps. Writes that do not
+//! overlap, such as the glyphs of an atlas, all go in one round.
 
 use std::collections::BTreeSet;
 
@@ -11,23 +12,27 @@ use ash::vk;
 use crate::memory::BufferOffset;
 use crate::texels::TexelBox;
 
+/// A copy from staging to a box of texels. One write may be split into several of these.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct TextureRegion {
+    /// The id of the texture's record.
     pub texture: usize,
     pub image: vk::Image,
     pub texels: TexelBox,
-    /// Tight rows.
+    /// Where the texels are in staging, as rows with no padding between them.
     pub from: BufferOffset,
-    /// Whether its call replaces whole subresources, so that its rows need no zeroing first.
+    /// Whether the write that the region belongs to replaces whole subresources, so that the
+    /// region's rows need no zeroing first.
     pub overwrites: bool,
 }
 
+/// A region in a batch, with its place in the order of copying.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct QueuedRegion {
     pub write: TextureRegion,
-    /// `None` once a later write has replaced all of it.
+    /// The round that the region is copied in, or `None` once a later write has replaced all of it.
     pub round: Option<u32>,
-    /// Higher is later.
+    /// The position of the region in the batch. Where two regions overlap, the higher one wins.
     order: u64,
 }
 
@@ -43,6 +48,7 @@ impl QueuedRegion {
     }
 }
 
+/// The copies to textures that are waiting to be recorded.
 #[derive(Debug, Default)]
 pub(crate) struct TextureCopies {
     entries: Vec<QueuedRegion>,
@@ -51,7 +57,7 @@ pub(crate) struct TextureCopies {
 }
 
 impl TextureCopies {
-    /// How many boxes were pushed, before any was dropped.
+    /// How many regions were pushed, including any that have since been dropped.
     pub fn writes(&self) -> u64 {
         self.writes
     }
@@ -74,7 +80,7 @@ impl TextureCopies {
         self.iter().map(|write| write.texture).collect()
     }
 
-    /// A copy of the writes to one texture.
+    /// A new batch with only the writes to one texture.
     pub fn only(&self, texture: usize) -> Self {
         let entries = self.entries.iter().filter(|entry| entry.write.texture == texture).copied();
         Self { entries: entries.collect(), writes: self.writes, ..Self::default() }
@@ -84,9 +90,10 @@ impl TextureCopies {
         self.entries.retain(|entry| keep(entry.write.texture));
     }
 
-    /// The writes that matter, by wave, then by texture, then by source.
+    /// Drops each region that a later one replaces entirely, and assigns the rest to rounds.
+    /// Returns them sorted by round, then by texture, then by source.
     ///
-    /// The batch still means the same afterwards, so a submit that fails can be tried again.
+    /// The batch still has the same effect afterwards, so a submit that fails can be tried again.
     pub fn resolve(&mut self) -> &[QueuedRegion] {
         let level = |entry: &QueuedRegion| (entry.write.texture, entry.write.texels.mip_level);
         self.entries.sort_unstable_by_key(|entry| (level(entry), entry.order));
@@ -99,16 +106,21 @@ impl TextureCopies {
     }
 }
 
-/// `entries` are one mip level's, oldest first. A grid finds each one's neighbours.
+/// Gives each region the first round after all the older regions that it overlaps, and marks those
+/// that it contains as replaced. `entries` are the regions of one mip level, oldest first.
+///
+/// The grid finds each region's neighbours, so that not every pair has to be compared.
 fn assign_rounds(entries: &mut [QueuedRegion], grid: &mut Grid) {
-    // The pieces of one write, and the layers of an array, come in order and need no grid.
+    // The pieces of one write, and the layers of an array, come in order of rows. They cannot
+    // overlap, and need no grid.
     if entries
         .windows(2)
         .all(|pair| pair[0].write.texels.rows().end <= pair[1].write.texels.rows().start)
     {
         return entries.iter_mut().for_each(|entry| entry.round = Some(0));
     }
-    // Cells of about the mean area give a few to each box, and a few boxes to each.
+    // Cells are about as large as the mean region. Each region then touches only a few cells, and
+    // each cell holds only a few regions.
     let (area, images) = entries.iter().fold((0, 0), |(area, images), entry| {
         let [width, height, depth] = entry.write.texels.size.map(u64::from);
         (area + width * height * depth, images + depth)
@@ -135,22 +147,28 @@ fn assign_rounds(entries: &mut [QueuedRegion], grid: &mut Grid) {
     }
 }
 
-/// The boxes in each cell, as lists in one vector. Cells may share a list, which only adds boxes to test.
+/// A spatial hash that lists the regions which touch each cell of a mip level.
+///
+/// The lists are linked lists within one vector. Cells with the same hash share a list, which only
+/// adds regions to compare.
 #[derive(Debug, Default)]
 struct Grid {
+    /// For each hash, the index in `links` of the start of its list.
     heads: Vec<Option<u32>>,
-    /// A box's index, and the next link.
+    /// Each link is the index of a region, and the index of the next link.
     links: Vec<(usize, Option<u32>)>,
 }
 
 impl Grid {
+    /// Empties the grid, and sizes it for this many regions.
     fn reset(&mut self, boxes: usize) {
         self.heads.clear();
         self.heads.resize(2 * boxes.next_power_of_two(), None);
         self.links.clear();
     }
 
-    /// Adds a box to a cell, and keeps only those of the others there that `keep` accepts.
+    /// Adds the region `new` to a cell. Calls `keep` with each other region in the cell's list, and
+    /// removes those for which it returns false.
     fn add(&mut self, cell: [u32; 3], new: usize, mut keep: impl FnMut(usize) -> bool) {
         let hash = cell.iter().fold(0u64, |hash, &it| {
             (hash.rotate_left(21) ^ u64::from(it)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
@@ -171,6 +189,8 @@ impl Grid {
     }
 }
 
+/// The grid cells that a box touches. A cell is `1 << shift` texels square, and one layer or slice
+/// deep.
 fn cells(texels: &TexelBox, shift: u32) -> impl Iterator<Item = [u32; 3]> + use<> {
     let [xs, ys] =
         [0, 1].map(|axis| texels.origin[axis] >> shift..((texels.end(axis) - 1) >> shift) + 1);
