@@ -1,14 +1,14 @@
-//! Something that ends later: a submission, a map, a read or a load.
+//! The end of an asynchronous operation: a submission, a map, a read or a load.
 //!
-//! Each of those has a [`Completion`], which the program can ask about, wait for or await. It ends
-//! in the first of three ways:
+//! Each such operation has a [`Completion`], which the program can poll, wait for or await. A
+//! completion ends in whichever of three ways comes first:
 //!
 //! - The GPU reaches its serial. A read has no serial until its commands are submitted, and a load
 //!   never has one.
 //! - Another call gives it an outcome, as `unmap` does to abort a map, and a loader does to hand
 //!   over a buffer.
-//! - The device is lost or closed. [`Completion::is_ready`] turns this into an outcome,
-//!   and everything that sleeps on a completion wakes up to call it.
+//! - The device is lost or closed. [`Completion::is_ready`] turns the loss into an outcome, and
+//!   everything that sleeps on a completion wakes up to call that method.
 
 use std::fmt;
 use std::sync::Arc;
@@ -21,10 +21,11 @@ use super::timeline::{Deadline, Timeline};
 use super::wakers::{WakerKey, Wakers};
 use crate::error::{Error, Result, attempt};
 
-/// The end of one operation, which gives a `T` if another call ends it with success.
+/// Tracks whether one operation has ended, and how. `T` is the value that a successful outcome
+/// carries, such as a loaded buffer.
 ///
-/// Methods that return a waker leave it for the caller to wake or drop, once it holds no lock. Both
-/// run user code.
+/// A method that returns a waker leaves the caller to wake or drop it once no lock is held, because
+/// both waking and dropping run user code.
 pub(crate) struct Completion<T = ()> {
     timeline: Arc<Timeline>,
     wakers: Arc<Wakers>,
@@ -36,7 +37,7 @@ pub(crate) struct Completion<T = ()> {
 struct CompletionState<T> {
     serial: Option<Serial>,
     outcome: Option<Result<T>>,
-    /// Where the waker of the future that awaits the completion is kept, if there is one.
+    /// The key in [`Wakers`] of the future that awaits the completion, if one does.
     waker: Option<WakerKey>,
 }
 
@@ -60,7 +61,7 @@ impl<T: Clone> Completion<T> {
         self.state.lock().outcome.is_some()
     }
 
-    /// Names the submission to wait for, now that the driver has accepted it.
+    /// Sets the serial to wait for, once the driver has accepted the submission.
     #[must_use]
     pub fn set_serial(&self, serial: Serial) -> Option<Waker> {
         self.state.lock().serial = Some(serial);
@@ -74,14 +75,16 @@ impl<T: Clone> Completion<T> {
         self.notify()
     }
 
-    /// Ends the completion with `reason`, or with a device-lost error if the device is known to be lost.
+    /// Ends the completion with `reason`, or with a device-lost error if the device is known to be
+    /// lost.
     #[must_use]
     pub fn abort(&self, reason: Error) -> Option<Waker> {
         self.end(self.timeline.gpu.check_not_lost().and(Err(reason)))
     }
 
-    /// Like [`end`](Self::end), for a completion whose serial is reached or whose device is lost.
-    /// Whoever waits for that is woken anyway, so the caller may hold locks.
+    /// Like [`end`](Self::end), but wakes nothing, so the caller may hold locks. Use it only when
+    /// the completion's serial is reached or its device is lost, since both wake the waiters
+    /// anyway.
     pub fn set_outcome(&self, outcome: Result<T>) {
         let mut state = self.state.lock();
         if state.outcome.is_none() {
@@ -91,7 +94,8 @@ impl<T: Clone> Completion<T> {
 
     /// Whether the completion has ended with success. This never blocks.
     ///
-    /// An error is the completion's outcome, unless the driver had no memory to answer with.
+    /// An error is the completion's final outcome, unless the driver ran out of memory when it was
+    /// asked for the semaphore's value. A later call may then succeed.
     pub fn is_ready(&self) -> Result<bool> {
         let mut state = self.state.lock();
         if state.outcome.is_none() {
@@ -110,8 +114,9 @@ impl<T: Clone> Completion<T> {
         }
     }
 
-    /// Blocks until the completion has a serial or an outcome, or the deadline passes. The wait for
-    /// the serial itself is the caller's, as that one is counted and can free memory.
+    /// Blocks until the completion has a serial or an outcome, the device is lost, or the deadline
+    /// passes. The caller then waits for the serial itself, through the device, which counts the
+    /// wait in its statistics and frees what the finished work held.
     pub fn wait_for_serial_or_outcome(&self, deadline: Deadline) {
         let is_open =
             |state: &mut CompletionState<T>| state.serial.is_none() && state.outcome.is_none();
@@ -125,7 +130,7 @@ impl<T: Clone> Completion<T> {
         }
     }
 
-    /// One poll of the future that awaits the completion. `is_ready` is the future's own form of
+    /// Polls the future that awaits the completion. `is_ready` is the future's own form of
     /// [`Self::is_ready`], which names the call in an error and may have more to do at the end.
     pub fn poll(
         &self,
@@ -137,7 +142,7 @@ impl<T: Clone> Completion<T> {
                 return Ok(true);
             }
             self.set_waker(context.waker())?;
-            // An outcome that came before the waker was there has woken nothing.
+            // An outcome that came before the waker was stored has woken nothing, so check again.
             is_ready()
         });
         if ready == Ok(false) {
@@ -147,14 +152,17 @@ impl<T: Clone> Completion<T> {
         Poll::Ready(ready.map(drop))
     }
 
+    /// Stores the waker of the future that awaits the completion, in place of any earlier one.
     fn set_waker(&self, waker: &Waker) -> Result<()> {
         self.wakers.start_thread()?;
+        // The earlier waker is dropped after the lock is released, since its drop runs user code.
         let (waker, _earlier) = (waker.clone(), self.take_waker());
         let mut state = self.state.lock();
         state.waker = Some(self.wakers.insert(state.serial, waker));
         Ok(())
     }
 
+    /// Wakes the threads that are blocked on the completion, and returns its future's waker.
     fn notify(&self) -> Option<Waker> {
         self.changed.notify_all();
         self.take_waker()
@@ -162,14 +170,15 @@ impl<T: Clone> Completion<T> {
 }
 
 impl<T> Completion<T> {
-    /// Forgets the future that awaits the completion. A future calls this when it is dropped.
+    /// Removes the waker of the future that awaits the completion. A future calls this when it is
+    /// dropped.
     pub fn take_waker(&self) -> Option<Waker> {
         let key = self.state.lock().waker.take()?;
         self.wakers.remove(key)
     }
 
-    /// Replaces any outcome with `outcome`, and returns the old one. A load that is dropped lets go
-    /// of its resource in this way.
+    /// Replaces any outcome with `outcome`, and returns the old one. A `Load` that is dropped calls
+    /// this to release the resource that its outcome holds.
     pub fn replace_outcome(&self, outcome: Result<T>) -> Option<Result<T>> {
         self.state.lock().outcome.replace(outcome)
     }

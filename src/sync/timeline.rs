@@ -1,4 +1,7 @@
-//! The timeline semaphore that every lifetime is measured against.
+//! Timeline semaphores, which tell how far the GPU has got, and deadlines for waiting on them.
+//!
+//! Every submission signals its serial on a [`Timeline`], so one comparison tells whether the GPU
+//! has finished with a resource. The device has one timeline, and each loader has its own.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,15 +14,18 @@ use super::serial::Serial;
 use crate::error::{Result, ensure};
 use crate::vulkan::{Gpu, TrackedObject, until_idle_or_lost};
 
-/// When a wait gives up. One too far away to represent never does.
+/// The time at which a wait gives up.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Deadline {
+    /// This is `None` if the wait never gives up, as when its end is too far away to represent.
     end: Option<Instant>,
+    /// The length of time that the deadline was made from.
     pub timeout: Duration,
 }
 
 impl Deadline {
-    /// Waits are cut into slices this long, to notice a loss or an abort on another thread.
+    /// The longest that a wait sleeps at once. Between slices it checks whether the device was
+    /// lost, or the operation was aborted on another thread.
     pub const SLICE: Duration = Duration::from_millis(50);
 
     pub const NEVER: Self = Self { end: None, timeout: Duration::MAX };
@@ -37,6 +43,7 @@ impl Deadline {
         self.next_slice().is_zero()
     }
 
+    /// How long a wait may sleep next: one slice, or the time that is left if that is less.
     pub fn next_slice(self) -> Duration {
         self.end.map_or(Self::SLICE, |end| {
             end.saturating_duration_since(Instant::now()).min(Self::SLICE)
@@ -44,14 +51,17 @@ impl Deadline {
     }
 }
 
+/// A timeline semaphore, with the last serials that were submitted and seen to complete.
 #[derive(Debug)]
 pub(crate) struct Timeline {
     pub gpu: Arc<Gpu>,
     pub semaphore: vk::Semaphore,
-    /// One more than `submitted`, if anything is waiting for the next submission.
+    /// The latest serial that something is waiting for. If it is above `submitted`, the next
+    /// submission must be made even if it has no commands.
     required: AtomicU64,
+    /// The last serial that the driver has accepted.
     submitted: AtomicU64,
-    /// The latest that any thread has seen complete. The GPU may be further on.
+    /// The last serial that any thread has seen complete. The GPU may be further on.
     completed: AtomicU64,
 }
 
@@ -75,13 +85,16 @@ impl Timeline {
         self.submitted.load(Ordering::Acquire)
     }
 
+    /// The last serial that is known to be complete. Unlike `refresh`, this does not ask the
+    /// driver.
     #[inline]
     pub fn completed(&self) -> Serial {
         self.completed.load(Ordering::Acquire)
     }
 
-    /// The serial of the next submission, which must now really be made. Call it under the state's
-    /// lock, for something that will be part of that submission.
+    /// Returns the serial of the next submission, and makes sure that the next submit is not
+    /// skipped for being empty. Call this under the state's lock, for something that will wait for
+    /// the serial.
     #[inline]
     pub fn require_next_submit(&self) -> Serial {
         let next = self.submitted() + 1;
@@ -94,12 +107,14 @@ impl Timeline {
         self.required.load(Ordering::Relaxed) > self.submitted()
     }
 
-    /// Call only after the driver has accepted the submission that signals `serial`.
+    /// Notes that the driver has accepted the submission that signals `serial`. Never call this
+    /// sooner, or a thread could wait for a serial that nothing will signal.
     pub fn mark_submitted(&self, serial: Serial) {
         self.submitted.store(serial, Ordering::Release);
     }
 
-    /// Asks the driver how far the GPU has come, unless it is known to be idle.
+    /// Returns the last completed serial. The driver is asked, unless everything that was submitted
+    /// is known to be complete.
     pub fn refresh(&self) -> Result<Serial> {
         self.gpu.check_not_lost()?;
         let submitted = self.submitted();
@@ -111,13 +126,14 @@ impl Timeline {
         Ok(self.completed())
     }
 
-    /// Asks the driver something, only so that it can say if the device is lost. A wait for another
-    /// thread calls this now and then, since nothing else may be calling the driver meanwhile.
+    /// Reads the semaphore, only so that the driver can report a lost device. A thread that waits
+    /// for another thread calls this now and then, since nothing else may be calling the driver.
     pub fn probe_for_loss(&self) {
         // A loss is noted in the `Gpu`. Any other error leaves the question for the next probe.
         let _ = self.read_semaphore();
     }
 
+    /// Whether `serial` is complete. The driver is asked only if that is not known already.
     pub fn has_reached(&self, serial: Serial) -> Result<bool> {
         self.gpu.check_not_lost()?;
         Ok(self.completed() >= serial || self.refresh()? >= serial)
@@ -132,7 +148,8 @@ impl Timeline {
         Ok(())
     }
 
-    /// Blocks until `serial` completes or `cancelled` says so.
+    /// Blocks until `serial` completes or `cancelled` returns true, and returns `Ok` for both.
+    /// Fails if the deadline passes, or the device is lost or closed.
     pub fn wait(
         &self,
         serial: Serial,
@@ -163,8 +180,8 @@ impl Timeline {
         }
     }
 
-    /// Blocks until the GPU has got to `serial` or is lost. Says whether that could be
-    /// confirmed.
+    /// Blocks with no deadline until `serial` completes, or the device is lost or closed. Returns
+    /// false if the driver kept failing the wait, so that the GPU may still be using the objects.
     pub fn wait_before_destroying(&self, serial: Serial) -> bool {
         if self.completed() >= serial {
             return true;
@@ -182,7 +199,7 @@ impl Timeline {
         self.gpu.check("vkGetSemaphoreCounterValue", value.and_then(unless_lost))
     }
 
-    /// The caller keeps the device from being closed.
+    /// Calls `vkWaitSemaphores`. The caller must keep the device from being closed meanwhile.
     fn wait_in_driver(&self, serial: Serial, timeout: Duration) -> VkResult<()> {
         let (semaphores, values) = ([self.semaphore], [serial]);
         let info = vk::SemaphoreWaitInfo::default().semaphores(&semaphores).values(&values);
@@ -194,12 +211,14 @@ impl Timeline {
 
 impl Drop for Timeline {
     fn drop(&mut self) {
-        // SAFETY: the device's state holds this, and drains the queue before it lets go.
+        // SAFETY: the owner, which is the device's state or a loader, waits for its submissions
+        // before it drops the timeline.
         unsafe { self.gpu.destroy(TrackedObject::Semaphore(self.semaphore)) };
     }
 }
 
-/// A passing lack of memory in the driver should not stop a large write half way.
+/// Makes a driver call, and repeats it once if the driver was out of memory. A brief lack of memory
+/// should not stop a large write half way.
 fn with_one_retry<T>(call: impl Fn() -> VkResult<T>) -> VkResult<T> {
     match call() {
         Err(vk::Result::ERROR_OUT_OF_HOST_MEMORY | vk::Result::ERROR_OUT_OF_DEVICE_MEMORY) => {
@@ -209,7 +228,8 @@ fn with_one_retry<T>(call: impl Fn() -> VkResult<T>) -> VkResult<T> {
     }
 }
 
-/// Some drivers report a loss as success with this value, though the work never ran.
+/// Turns a semaphore value of `u64::MAX` into a lost device. Some drivers report a loss as success
+/// with that value, though the work never ran.
 fn unless_lost(value: u64) -> VkResult<u64> {
     if value == u64::MAX { Err(vk::Result::ERROR_DEVICE_LOST) } else { Ok(value) }
 }

@@ -22,20 +22,24 @@ pub(crate) type WakerKey = (Serial, u64);
 /// Stands for the serial of a future that waits for another thread, and not for the GPU.
 const NO_SERIAL: Serial = Serial::MAX;
 
-/// The wakers of one device's pending futures.
+/// The wakers of one device's pending futures, and the thread that wakes them.
 pub(crate) struct Wakers {
-    /// Weak, because the thread can outlive the device by the length of a wake.
+    /// This is weak because the thread can outlive the device, while it finishes waking a future.
     timeline: Weak<Timeline>,
     state: Mutex<WakerState>,
+    /// Signalled when a waker is inserted, or the thread must stop.
     changed: Condvar,
 }
 
-/// Cloning, waking and dropping a waker all run user code, so none is done under this lock.
+/// The state behind the lock of [`Wakers`]. Cloning, waking and dropping a waker all run user code,
+/// so none of them is done under this lock.
 #[derive(Default)]
 struct WakerState {
     waiting: BTreeMap<WakerKey, Waker>,
+    /// How many wakers have ever been inserted, which makes each key unique.
     inserted: u64,
     thread: Option<JoinHandle<()>>,
+    /// Whether the thread is running wakers, and so must not be joined.
     is_waking: bool,
     is_stopped: bool,
 }
@@ -85,7 +89,8 @@ impl Wakers {
     pub fn stop_thread(&self) {
         let mut state = self.state.lock();
         state.is_stopped = true;
-        // A waker may be waiting for a lock that our caller holds, or may be our caller.
+        // A thread that is running a waker is not joined. The waker may be waiting for a lock that
+        // the caller holds, or may itself be the caller.
         let thread = state.thread.take().filter(|_| !state.is_waking);
         drop(state);
         self.changed.notify_one();
@@ -93,6 +98,7 @@ impl Wakers {
         thread.map(JoinHandle::join);
     }
 
+    /// The waker thread's loop: waits for the earliest serial, and wakes the futures that are due.
     fn run(&self) {
         let mut state = self.state.lock();
         let mut next_probe = Instant::now() + Deadline::SLICE;
@@ -101,7 +107,8 @@ impl Wakers {
                 self.changed.wait(&mut state);
                 continue;
             };
-            // Each poll of a future wakes this thread, and that must not put off the probe for a loss.
+            // No future waits for the GPU, so only probe for a lost device, once in each slice.
+            // Each poll of a future wakes this thread, and must not postpone the probe.
             if first == NO_SERIAL && Instant::now() < next_probe {
                 self.changed.wait_until(&mut state, next_probe);
                 continue;
@@ -117,14 +124,15 @@ impl Wakers {
     }
 
     /// Waits for the GPU to move towards `first`, the earliest serial that a future waits for.
-    /// Returns the serial up to which futures should look again. After an error that is all of them.
+    /// Returns the serial up to which futures must be woken. After an error, all of them must be.
     fn wait_for_progress(&self, first: Serial) -> Serial {
         let Some(timeline) = self.timeline.upgrade() else { return Serial::MAX };
         let waited = if first == NO_SERIAL {
             timeline.probe_for_loss();
             timeline.gpu.check_not_lost()
         } else {
-            // One serial at a time, so that a future that comes with an earlier one is not kept waiting.
+            // Wait for one serial at a time, since a future with an earlier serial than `first` may
+            // be inserted meanwhile.
             let next = first.min(timeline.completed() + 1);
             timeline.wait(next, Deadline::NEVER, || self.state.lock().is_stopped)
         };
@@ -142,7 +150,8 @@ pub(crate) fn wake_each(wakers: impl IntoIterator<Item = Waker>) {
     }
 }
 
-/// Wakes a future on behalf of many, where one executor's panic must not leave the others waiting.
+/// Wakes a future and discards any panic. This is for code that wakes many futures, where one
+/// executor's panic must not leave the others waiting.
 pub(crate) fn wake_catching_panic(waker: Waker) {
     // The panic's message has been printed, and there is no caller to pass it to.
     let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
