@@ -1,14 +1,15 @@
-//! When a barrier is needed.
+//! Detecting when two uses of a resource need a barrier between them.
 //!
 //! Barriers are global: each one orders all earlier commands before all later ones. They cut the
-//! queue into epochs, and two uses need a barrier only if they fall in one epoch, share a byte, and
-//! are not both reads. So one barrier serves any number of resources, and nothing has to be reset.
+//! queue into *epochs*, and two uses need a barrier only if they fall in one epoch, share a byte,
+//! and are not both reads. So one barrier serves any number of resources. A resource's uses carry
+//! the number of their epoch, so a barrier makes them all out of date without visiting any.
 
 use ash::vk::PipelineStageFlags as Stages;
 
 use crate::util::{Range, RangeSet};
 
-/// Where in the pipeline memory is used, and whether it is written there.
+/// The pipeline stages in which memory is used, and whether the use writes it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct AccessScope {
     pub stages: Stages,
@@ -38,7 +39,8 @@ impl AccessScope {
     }
 }
 
-/// One resource's uses in the last epoch that touched it.
+/// The ranges of one resource that were read and written, in the last epoch that used it. The
+/// ranges are bytes for a buffer, and rows for a texture.
 #[derive(Debug, Default)]
 pub(crate) struct RecentUses {
     epoch: u64,
@@ -46,36 +48,44 @@ pub(crate) struct RecentUses {
     written: RangeSet,
 }
 
-/// What is left of the uses of resources that are gone.
+/// A summary of the uses of destroyed resources, whose memory may go to a new resource.
 #[derive(Debug, Default)]
 pub(crate) struct DroppedUses {
+    /// The last epoch in which any of the resources was used.
     last_epoch: Option<u64>,
-    /// Whether one of them was always in use, so that the engine may have used it without saying so.
+    /// Whether one of the resources was always in use, so that the engine may have used it without
+    /// declaring the use.
     pub has_unknown_uses: bool,
 }
 
 impl DroppedUses {
+    /// Adds the uses of a resource that is being destroyed.
     pub fn add(&mut self, uses: RecentUses) {
         let used = uses.read.range_count() + uses.written.range_count() > 0;
         self.last_epoch = self.last_epoch.max(used.then_some(uses.epoch));
     }
 }
 
-/// The queue's current epoch.
+/// Tracks the queue's current epoch, and decides whether a use needs a barrier before it.
 #[derive(Debug, Default)]
 pub(crate) struct HazardTracker {
     epoch: u64,
+    /// The union of all uses in this epoch, which is what the next barrier must wait for.
     since_barrier: AccessScope,
+    /// Whether the next use needs a barrier, whichever resource and bytes it touches.
     is_barrier_required: bool,
 }
 
 impl HazardTracker {
+    /// Whether a new use of `range` needs a barrier first. `uses` are the resource's earlier uses.
     pub fn needs_barrier(&self, uses: &RecentUses, range: &Range, scope: AccessScope) -> bool {
         self.is_barrier_required
             || uses.epoch == self.epoch
                 && (uses.written.overlaps(range) || scope.writes && uses.read.overlaps(range))
     }
 
+    /// Adds a use to the resource's `uses` and to the current epoch. The caller has already
+    /// recorded any barrier that the use needs.
     pub fn note(&mut self, uses: &mut RecentUses, range: Range, scope: AccessScope) {
         if uses.epoch != self.epoch {
             uses.epoch = self.epoch;
@@ -90,7 +100,8 @@ impl HazardTracker {
         self.since_barrier = self.since_barrier.union(scope);
     }
 
-    /// Whatever has the memory of these resources next still comes after their last uses.
+    /// Requires a barrier before the next use, if a destroyed resource may have been used in this
+    /// epoch. The next owner of its memory starts with no uses, so no conflict would be found.
     pub fn add_dropped_uses(&mut self, dropped_uses: &DroppedUses) {
         self.is_barrier_required |= dropped_uses.last_epoch == Some(self.epoch);
         if dropped_uses.has_unknown_uses {
@@ -98,13 +109,14 @@ impl HazardTracker {
         }
     }
 
-    /// Makes the next use wait for everything, because the epoch no longer describes the queue.
+    /// Makes the next use wait for all earlier commands in all stages. This is for when the queue
+    /// may hold work that the tracker has not seen.
     pub fn assume_unknown_uses(&mut self) {
         self.since_barrier = AccessScope::ANYTHING;
         self.is_barrier_required = true;
     }
 
-    /// Makes the next use wait for all so far, whichever bytes it has.
+    /// Makes the next use wait for the uses noted so far, even if it overlaps none of them.
     pub fn require_barrier(&mut self) {
         self.is_barrier_required = true;
     }
@@ -114,7 +126,7 @@ impl HazardTracker {
         self.since_barrier != AccessScope::default()
     }
 
-    /// Starts a new epoch. Returns what the barrier between the two must wait for.
+    /// Starts a new epoch. Returns what the barrier between the two epochs must wait for.
     pub fn barrier(&mut self) -> AccessScope {
         self.epoch += 1;
         self.is_barrier_required = false;

@@ -1,10 +1,13 @@
 //! Which bytes of a buffer have ever been written.
 //!
 //! WebGPU buffers start as zeros, but most are overwritten before anything reads them. So nothing
-//! is cleared at creation: a read first asks here for the gaps, and only those are zeroed.
+//! is cleared at creation. A read first asks here for the *gaps*, which are the parts that were
+//! never written, and only the gaps are zeroed.
 
 use crate::util::{Range, RangeSet, WORD};
 
+/// The set of one buffer's bytes that have been written.
+///
 /// Ranges are in whole 4-byte words, the unit of every WebGPU buffer write and of
 /// `vkCmdFillBuffer`.
 #[derive(Debug)]
@@ -13,36 +16,44 @@ pub(crate) struct InitTracker {
     form: Form,
 }
 
+/// How the written bytes are stored. A tracker starts with ranges, and changes form as it fills.
 #[derive(Debug)]
 enum Form {
+    /// The written ranges, while there are few of them.
     Ranges(RangeSet),
-    /// One bit a word. Scattered writes end up here, which bounds their cost in time and memory.
+    /// One bit for each word, set if the word is written. A buffer with many scattered writes
+    /// changes to this form, which bounds their cost in time and memory.
     Bits {
         bits: Vec<u64>,
+        /// How many words are not yet written.
         unset: u64,
     },
+    /// Every byte is written, so nothing needs to be stored.
     All,
 }
 
 impl InitTracker {
-    /// A range costs about 32 bytes of tree, and so does a kibibyte of buffer as bits.
+    /// The tracker changes to bits once it has more than one range for this many bytes of buffer. A
+    /// range takes about 32 bytes of tree, and so do the bits for a kibibyte.
     const BYTES_PER_RANGE: u64 = 1024;
 
     pub fn new(size: u64) -> Self {
         Self { size: size.next_multiple_of(WORD), form: Form::Ranges(RangeSet::default()) }
     }
 
+    /// Whether every byte of the buffer has been written.
     pub fn is_all(&self) -> bool {
         matches!(self.form, Form::All)
     }
 
+    /// Marks `range` as written.
     pub fn mark(&mut self, range: Range) {
         if !self.is_all() {
             self.mark_in_part(range);
         }
     }
 
-    /// Takes back a `mark`, for a submission that the driver refused.
+    /// Marks `range` as never written, for a write or a zeroing that will not happen after all.
     pub fn unmark(&mut self, range: Range) {
         match &mut self.form {
             Form::Ranges(ranges) => ranges.remove(&range),
@@ -92,6 +103,7 @@ impl InitTracker {
         skip(range.end..range.end);
     }
 
+    /// Marks `range` in a buffer that is not yet all written, and changes form if that is now due.
     fn mark_in_part(&mut self, range: Range) {
         debug_assert!((range.start | range.end).is_multiple_of(WORD));
         let whole = 0..self.size;
@@ -126,7 +138,7 @@ impl InitTracker {
     }
 }
 
-/// The bits of a byte range, as an index and a mask for each `u64` that it reaches.
+/// The bits that stand for a byte range, as an index and a mask for each `u64` that holds some.
 fn masks(bytes: &Range) -> impl DoubleEndedIterator<Item = (usize, u64)> {
     let (start, end) = (bytes.start / WORD, bytes.end / WORD);
     let below = |bit: u64| u64::MAX.checked_shl(bit.min(64) as u32).map_or(!0, |m| !m);
@@ -156,7 +168,7 @@ fn set_bits(bits: &mut [u64], bytes: &Range) -> u64 {
     newly_set
 }
 
-/// The first bit in `within` that equals `value`, or its end.
+/// The index of the first bit in `within` that equals `value`, or `within.end` if none does.
 fn find(bits: &[u64], within: Range, value: bool) -> u64 {
     let bytes = within.start * WORD..within.end * WORD;
     let mut hits = masks(&bytes).map(|(index, mask)| {
