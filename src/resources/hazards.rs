@@ -152,8 +152,8 @@ mod tests {
                 let range = start..start + len;
                 let scope = AccessScope { stages: Stages::from_raw(2 << stage), writes };
                 let conflict = epoch.iter().any(|(other, bytes, earlier)| {
-                    let device = bytes.start < range.end && range.start < bytes.end;
-                    *other == resource && device && (writes || earlier.writes)
+                    let overlaps = bytes.start < range.end && range.start < bytes.end;
+                    *other == resource && overlaps && (writes || earlier.writes)
                 });
                 prop_assert_eq!(hazards.needs_barrier(&resources[resource], &range, scope), conflict);
                 if conflict {

@@ -155,9 +155,9 @@ impl Recording<'_> {
         }
     }
 
-    /// Notes a use of one resource that is always in use. `which` is its range in `bindless_uses`.
-    fn note_one_bindless_used(&mut self, which: Range, scope: AccessScope, by: RecordedBy) {
-        self.submitter.hazards.note(&mut self.submitter.bindless_uses, which, scope);
+    /// Notes a use of one resource that is always in use. `slot` is its range in `bindless_uses`.
+    fn note_one_bindless_used(&mut self, slot: Range, scope: AccessScope, by: RecordedBy) {
+        self.submitter.hazards.note(&mut self.submitter.bindless_uses, slot, scope);
         self.request_engine_barrier(
             by,
             scope.union(self.resources.bindless_scope().unwrap_or(scope)),

@@ -173,14 +173,14 @@ impl Submitter {
     /// # Safety
     /// `queue` is the device's queue and its lock is held. [`SubmitRequest::check`] and
     /// [`plan_zeroing`](Self::plan_zeroing) have just returned `None`, and the CPU's writes are
-    /// flushed. `scattering` was planned from the batch in `inputs`. The scatter table and the
+    /// flushed. `scatter` was planned from the batch in `inputs`. The scatter table and the
     /// zeros live until the returned serial completes.
     pub unsafe fn submit(
         &mut self,
         queue: vk::Queue,
         request: &mut SubmitRequest<'_>,
         inputs: SubmitInputs<'_>,
-        scattering: Option<ScatterDispatches<'_>>,
+        scatter: Option<ScatterDispatches<'_>>,
     ) -> Result<Serial> {
         let SubmitInputs { resources, batch, stats, zeros } = inputs;
         let (serial, mut plan) =
@@ -188,10 +188,10 @@ impl Submitter {
         let mut was_recorded = false;
         let submitted = attempt(|| {
             let mut recording = Recording::new(self, resources, stats, &plan, zeros)?;
-            let mut recorded = recording.record(batch, request.lists, scattering);
+            let mut recorded = recording.record(batch, request.lists, scatter);
             // The scatter shader only saves time, so if recording fails with it, the writes are
             // recorded again as plain copies.
-            if recorded.is_err() && scattering.is_some() {
+            if recorded.is_err() && scatter.is_some() {
                 recording.roll_back();
                 recording = Recording::new(self, resources, stats, &plan, zeros)?;
                 recorded = recording.record(batch, request.lists, None);
@@ -268,9 +268,9 @@ unsafe fn send(
     serial: Serial,
 ) -> Result<()> {
     let none = SubmitDescriptor::default();
-    let engine = descriptor.unwrap_or(&none);
-    let mut signals = SmallVec::<[_; 4]>::from_slice(&engine.signals);
-    let mut signal_values = SmallVec::<[_; 4]>::from_slice(&engine.signal_values);
+    let descriptor = descriptor.unwrap_or(&none);
+    let mut signals = SmallVec::<[_; 4]>::from_slice(&descriptor.signals);
+    let mut signal_values = SmallVec::<[_; 4]>::from_slice(&descriptor.signal_values);
     signals.push(recording.submitter.timeline.semaphore);
     signal_values.push(serial);
     for load in &recording.submitter.pending_loads {
@@ -279,15 +279,15 @@ unsafe fn send(
         signal_values.push(load.serial);
     }
     let mut values = vk::TimelineSemaphoreSubmitInfo::default()
-        .wait_semaphore_values(&engine.wait_values)
+        .wait_semaphore_values(&descriptor.wait_values)
         .signal_semaphore_values(&signal_values);
     let info = vk::SubmitInfo::default()
-        .wait_semaphores(&engine.waits)
-        .wait_dst_stage_mask(&engine.wait_stages)
+        .wait_semaphores(&descriptor.waits)
+        .wait_dst_stage_mask(&descriptor.wait_stages)
         .command_buffers(&recording.scratch.order)
         .signal_semaphores(&signals)
         .push_next(&mut values);
     // SAFETY: the contract covers the queue, and our command buffers are ended. The engine's
     // command buffers, semaphores and fence came in through `unsafe` calls that vouch for them.
-    unsafe { recording.gpu().submit(queue, info, engine.fence) }
+    unsafe { recording.gpu().submit(queue, info, descriptor.fence) }
 }

@@ -127,7 +127,7 @@ impl<'a> Recording<'a> {
         &mut self,
         batch: &mut CopyBatch,
         lists: &[CommandList],
-        scattering: Option<ScatterDispatches<'_>>,
+        scatter: Option<ScatterDispatches<'_>>,
     ) -> Result<()> {
         // The engine may have submitted work of its own since the library's last submission. That
         // work may have used any resource that is always in use, and any imported buffer.
@@ -138,7 +138,7 @@ impl<'a> Recording<'a> {
         {
             self.submitter.hazards.assume_unknown_uses();
         }
-        self.record_queued(batch, scattering)?;
+        self.record_queued(batch, scatter)?;
         lists
             .iter()
             .flat_map(CommandList::commands)
@@ -394,13 +394,13 @@ impl Recording<'_> {
     pub fn record_queued(
         &mut self,
         batch: &mut CopyBatch,
-        scattering: Option<ScatterDispatches<'_>>,
+        scatter: Option<ScatterDispatches<'_>>,
     ) -> Result<()> {
-        let (texture_writes, boxes) = (batch.textures.writes(), batch.textures.resolve());
+        let (texture_writes, texture_regions) = (batch.textures.writes(), batch.textures.resolve());
         // List the textures that are written, with one use for each run of a texture's regions.
         let mut textures = std::mem::take(&mut self.scratch.queued_textures);
         textures.extend(
-            boxes
+            texture_regions
                 .iter()
                 .map(|it| TextureUse::transfer_to(it.write.texture, it.write.texels.rows())),
         );
@@ -412,19 +412,19 @@ impl Recording<'_> {
         });
         self.scratch.queued_textures = textures;
 
-        self.record_opening_barrier(scattering.is_some())?;
+        self.record_opening_barrier(scatter.is_some())?;
         let for_engine = self.closing_barrier.for_engine;
         self.record_zeroing()?;
-        let (regions, commands) = match scattering {
-            Some(scattering) => self.copy_regions(scattering.plan.remaining_copies()),
+        let (regions, commands) = match scatter {
+            Some(scatter) => self.copy_regions(scatter.plan.remaining_copies()),
             None => self.copy_regions(batch.buffers.resolve()),
         }?;
         if commands > 0 {
             let writes = batch.buffers.writes();
             self.stats.record(Label::NONE, Decision::WritesCopied { writes, regions, commands });
         }
-        self.record_texture_writes(boxes, texture_writes)?;
-        scattering.map_or(Ok(()), |scattering| self.record_dispatches(scattering, for_engine))
+        self.record_texture_writes(texture_regions, texture_writes)?;
+        scatter.map_or(Ok(()), |scatter| self.record_dispatches(scatter, for_engine))
     }
 
     /// Records each group of regions as one `vkCmdCopyBuffer`. Returns the numbers of regions and
@@ -435,10 +435,14 @@ impl Recording<'_> {
     ) -> Result<(u64, u64)> {
         let (mut regions, mut commands) = (0, 0);
         for group in groups {
-            let buffer = self.command_buffer()?;
+            let command_buffer = self.command_buffer()?;
             // SAFETY: `resolve` gives groups of regions that are not empty and do not overlap.
             unsafe {
-                self.scratch.copy_recorder.copy_to_buffer(&self.submitter.gpu, buffer, group)
+                self.scratch.copy_recorder.copy_to_buffer(
+                    &self.submitter.gpu,
+                    command_buffer,
+                    group,
+                )
             };
             (regions, commands) = (regions + group.len() as u64, commands + 1);
         }
@@ -451,7 +455,7 @@ impl Recording<'_> {
     ///
     /// If the scatter shader runs, it has a barrier after any earlier use and before any later one.
     /// So the uses of the buffers that have queued writes need not be tracked one by one.
-    fn record_opening_barrier(&mut self, scatters: bool) -> Result<()> {
+    fn record_opening_barrier(&mut self, has_dispatches: bool) -> Result<()> {
         let mut queued = std::mem::take(&mut self.scratch.queued_buffers);
         let has_dropped_buffer = self.resources.list_queued_buffers(&mut queued);
         let textures = std::mem::take(&mut self.scratch.queued_textures);
@@ -462,8 +466,8 @@ impl Recording<'_> {
         // a barrier. `HazardTracker::add_dropped_uses` has arranged that, if the buffer was in use.
         let mut conflict = has_dropped_buffer
             && self.submitter.hazards.needs_barrier(&RecentUses::default(), &(0..1), write);
-        conflict |= scatters && self.submitter.hazards.has_uses();
-        let tracked = if scatters { &[] } else { &queued[..] };
+        conflict |= has_dispatches && self.submitter.hazards.has_uses();
+        let tracked = if has_dispatches { &[] } else { &queued[..] };
         conflict |=
             tracked.iter().chain(gaps).any(|(id, range)| self.needs_barrier(*id, range, write));
         zeroed_rows.iter().chain(&textures).for_each(|used| conflict |= self.prepare_texture(used));
@@ -474,7 +478,7 @@ impl Recording<'_> {
         for (id, range) in tracked.iter().chain(gaps) {
             self.note_use(*id, range.clone(), write, RecordedBy::Library);
         }
-        if scatters {
+        if has_dispatches {
             self.note_untracked_write();
             queued
                 .iter()
@@ -498,13 +502,17 @@ impl Recording<'_> {
 
     /// Records the queued texture writes, round by round, with a barrier between rounds. `writes`
     /// is how many regions were queued, for the statistics.
-    fn record_texture_writes(&mut self, boxes: &[QueuedRegion], writes: u64) -> Result<()> {
+    fn record_texture_writes(
+        &mut self,
+        texture_regions: &[QueuedRegion],
+        writes: u64,
+    ) -> Result<()> {
         let textures = std::mem::take(&mut self.scratch.queued_textures);
         // The opening barrier has dealt with earlier work. So the first round needs another barrier
         // only if it writes rows that were just zeroed, or the tracker requires one for every use.
         let mut conflict = textures.iter().any(|used| self.prepare_texture(used));
         let mut commands = 0;
-        for round in boxes.chunk_by(|a, b| a.round == b.round) {
+        for round in texture_regions.chunk_by(|a, b| a.round == b.round) {
             self.barrier_if(std::mem::replace(&mut conflict, true))?;
             for group in round.chunk_by(QueuedRegion::shares_command_with) {
                 let TextureRegion { from, texture: to, .. } = group[0].write;
@@ -518,7 +526,7 @@ impl Recording<'_> {
         }
         self.scratch.queued_textures = textures;
         if commands > 0 {
-            let regions = boxes.len() as u64;
+            let regions = texture_regions.len() as u64;
             self.stats.record(Label::NONE, Decision::WritesCopied { writes, regions, commands });
         }
         Ok(())
@@ -541,10 +549,10 @@ impl Recording<'_> {
     /// A barrier among the writes clears that request, so it is made again after the last dispatch.
     pub fn record_dispatches(
         &mut self,
-        scattering: ScatterDispatches<'_>,
+        scatter: ScatterDispatches<'_>,
         for_engine: bool,
     ) -> Result<()> {
-        let ScatterDispatches { plan, table, pipeline } = scattering;
+        let ScatterDispatches { plan, table, pipeline } = scatter;
         let zeroed = self
             .zero_plan
             .gaps

@@ -48,9 +48,9 @@ pub(crate) struct RingAllocator {
 
 impl RingAllocator {
     pub fn new(capacity: u64) -> Self {
-        let mut space = Self::default();
-        space.free.free(0, 0..capacity);
-        space
+        let mut ring = Self::default();
+        ring.free.free(0, 0..capacity);
+        ring
     }
 
     pub fn begin_frame(&mut self) -> FrameId {

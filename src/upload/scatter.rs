@@ -110,11 +110,11 @@ impl ScatterPlan {
             written = bounding_range(&written, &(to.offset..to.offset + len));
             count += 1;
         }
-        let window = |address: BufferOffset, bytes: Range| {
+        let covering = |address: BufferOffset, bytes: Range| {
             let offset = bytes.start - bytes.start % limits.alignment;
             DescriptorRange { start: BufferOffset { offset, ..address }, size: bytes.end - offset }
         };
-        let (from, to) = (window(part[0].from, read), window(part[0].to, written));
+        let (from, to) = (covering(part[0].from, read), covering(part[0].to, written));
         if count < SCATTER_FROM || from.size > limits.range.min(LARGEST_SOURCE) {
             return self.rest.extend_from_slice(part);
         }

@@ -146,9 +146,9 @@ impl StagingAllocator {
             return None;
         }
         *used = start + len;
-        let (space, serial) = ((chunk.location().at(start), chunk.host().at(start)), *serial);
+        let (taken, serial) = ((chunk.location().at(start), chunk.host().at(start)), *serial);
         self.note_writer(serial);
-        Some(space)
+        Some(taken)
     }
 
     /// Makes `staging` the chunk for the submission that will have `serial`, closing any earlier
