@@ -1,8 +1,8 @@
 //! Submitting: the queued writes first, then any command buffers, and for `submit_raw` the engine's own.
 //!
-//! A submit first gets what it needs, which can mean waiting or allocating with the locks released.
-//! Then it holds both locks while the [`Submitter`](crate::submit::Submitter) records the commands and
-//! calls `vkQueueSubmit`.
+//! A submit holds both locks while the [`Submitter`](crate::submit::Submitter) records the commands and
+//! calls `vkQueueSubmit`. Before it records anything, it looks for what is [`Missing`], and gets that
+//! with the locks released.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ use super::device::{DeviceInner, DeviceState, StateGuard};
 use super::push::OpenFrame;
 use crate::error::{Error, Result, ensure, error, in_call};
 use crate::memory::{Allocation, AllocationRequest, ResourceKind};
-use crate::resources::{BufferState, TextureState};
+use crate::resources::{BufferId, BufferState, TextureState};
 use crate::stats::{Decision, SubmitReason};
 use crate::submit::{
     BufferUse, CommandList, Op, ScatterDispatches, SubmitInputs, SubmitRequest, TextureUse, Zeros,
@@ -57,11 +57,20 @@ pub(crate) enum RawHandleGuard {
 /// Ends a `submit_raw` whose closure has panicked.
 struct RawSubmitGuard<'a>(&'a DeviceInner);
 
+/// Something that a submit needs before it records, and cannot get while it holds the locks.
+enum Missing {
+    /// The end of another thread's host copy on this buffer.
+    EndOfHostCopy(BufferId),
+    ScatterTable,
+    Zeros(ZerosNeeded),
+}
+
 /// The memory that one submit may need beside its commands. It is freed when that submit finishes.
 #[derive(Default)]
 struct SubmitScratch {
     /// Staging for the scatter shader's table of regions.
     scatter_table: Option<StagingAllocation>,
+    has_tried_scatter: bool,
     /// Zeros to copy from. This is `None` until the submit has tried to allocate them.
     zeros: Option<Zeros>,
     zero_allocations: Vec<Allocation>,
@@ -157,8 +166,7 @@ impl DeviceInner {
     /// `deadline` limits the waits for other threads.
     pub fn submit(&self, mut request: SubmitRequest<'_>, deadline: Deadline) -> Result<Serial> {
         span!("submit", reason = %request.reason);
-        let scatter_table = self.lock_even_if_lost().reserve_scatter_table(request.reports_errors);
-        let mut scratch = SubmitScratch { scatter_table, ..Default::default() };
+        let mut scratch = SubmitScratch::default();
         let mut submitted = self.try_submit(&mut request, &mut scratch, deadline);
         // A command buffer takes memory too, and idle blocks may be in its way.
         if submitted.as_ref().is_err_and(Error::is_out_of_memory) {
@@ -182,58 +190,37 @@ impl DeviceInner {
         scratch: &mut SubmitScratch,
         deadline: Deadline,
     ) -> Result<Serial> {
-        // Two things cannot be had under the locks: the end of another thread's copy, and memory for
-        // zeros. Anything may change while the locks are released, so the checks then start again.
-        let mut copy_deadline = None;
+        let (mut _guard, mut copy_deadline) = (None, None);
+        // Anything may change while the locks are released, so the checks then start again.
         loop {
             let queue = self.lock_queue_to_submit(request.reason, deadline)?;
+            // This comes after the queue's lock, so that the lock's holder can close the device.
+            _guard = Some(self.gpu.keep_open()?);
             let mut state = self.lock()?;
-            state.submitter.raw_submit.check_not_running()?;
-            if let Some(busy) = request.check(&mut state.resources)? {
-                drop(queue);
-                // The wait for the queue's lock may have had no limit, so this one starts afresh.
-                let limit = copy_deadline.get_or_insert_with(|| Deadline::after(deadline.timeout));
-                state.wait_for_host_copy(busy, *limit)?;
-                continue;
-            }
-            state.reclaim()?;
-            let table =
-                scratch.scatter_table.as_ref().filter(|it| state.plan_scatter(it, &self.gpu));
-            let DeviceState { resources, uploader, submitter, memory } = &mut *state;
-            uploader.staging.close_chunk(memory);
-            memory.flush()?;
-
-            if !request.is_empty() || self.timeline.is_next_submit_required() {
-                let (batch, stats) = (&mut uploader.batch, &mut memory.stats);
-                if let Some(needed) =
-                    submitter.plan_zeroing(request, resources, batch, scratch.zeros)
-                {
-                    drop(queue);
-                    state.allocate_zeros(needed, scratch)?;
-                    continue;
-                }
-                let scattering = table.zip(uploader.shader.pipeline()).map(|(table, pipeline)| {
-                    ScatterDispatches {
-                        plan: &uploader.scatter,
-                        table: table.location().gpu,
-                        pipeline,
-                    }
-                });
-                let zeros = scratch.zeros.unwrap_or_default();
-                let inputs = SubmitInputs { resources, batch, stats, zeros };
-                // SAFETY: the queue is locked. The request was checked and planned, and memory was
-                // flushed, under this same lock. `submit` keeps the scratch until the work is done.
-                unsafe { submitter.submit(*queue, request, inputs, scattering) }?;
-            }
-
-            let serial = self.timeline.submitted();
+            // SAFETY: the queue is locked, and `submit` keeps the scratch until the work is done.
+            let missing = unsafe { state.submit_unless_missing(*queue, request, scratch) };
             drop(queue);
-            if request.reason == SubmitReason::Requested {
-                state.memory.count_submit();
-                state.submitter.note_program_submit();
+            match missing? {
+                Some(Missing::EndOfHostCopy(id)) => {
+                    // The wait for the queue's lock may have had no limit, so this one starts afresh.
+                    let limit =
+                        copy_deadline.get_or_insert_with(|| Deadline::after(deadline.timeout));
+                    state.wait_for_host_copy(id, *limit)?;
+                }
+                Some(Missing::ScatterTable) => {
+                    scratch.scatter_table = state.reserve_scatter_table(request.reports_errors);
+                    scratch.has_tried_scatter = true;
+                }
+                Some(Missing::Zeros(needed)) => state.allocate_zeros(needed, scratch)?,
+                None => {
+                    if request.reason == SubmitReason::Requested {
+                        state.memory.count_submit();
+                        state.submitter.note_program_submit();
+                    }
+                    state.evict_idle_blocks();
+                    return Ok(self.timeline.submitted());
+                }
             }
-            state.evict_idle_blocks();
-            return Ok(serial);
         }
     }
 
@@ -258,18 +245,54 @@ impl DeviceInner {
 }
 
 impl StateGuard<'_> {
-    /// Gets staging for the scatter shader's table, if enough small writes are queued to make the
-    /// shader worth using. Scattering only saves time, so on any failure the writes are copied.
+    /// Checks the request, and submits it with the queued writes. If it needs something first, returns
+    /// that instead. With nothing to do, this makes no call to `vkQueueSubmit`.
+    ///
+    /// # Safety
+    /// `queue` is the device's, and its lock is held. The scratch is kept until the work is done.
+    unsafe fn submit_unless_missing(
+        &mut self,
+        queue: vk::Queue,
+        request: &mut SubmitRequest,
+        scratch: &SubmitScratch,
+    ) -> Result<Option<Missing>> {
+        let device = self.device;
+        self.submitter.raw_submit.check_not_running()?;
+        if let Some(busy) = request.check(&mut self.resources)? {
+            return Ok(Some(Missing::EndOfHostCopy(busy)));
+        }
+        self.reclaim()?;
+        if !scratch.has_tried_scatter && self.is_worth_scattering() {
+            return Ok(Some(Missing::ScatterTable));
+        }
+        let table = scratch.scatter_table.as_ref().filter(|it| self.plan_scatter(it, &device.gpu));
+        let DeviceState { resources, uploader, submitter, memory } = &mut **self;
+        uploader.staging.close_chunk(memory);
+        memory.flush()?;
+        if request.is_empty() && !device.timeline.is_next_submit_required() {
+            return Ok(None);
+        }
+        let (batch, stats) = (&mut uploader.batch, &mut memory.stats);
+        if let Some(needed) = submitter.plan_zeroing(request, resources, batch, scratch.zeros) {
+            return Ok(Some(Missing::Zeros(needed)));
+        }
+
+        let dispatches = table.zip(uploader.shader.pipeline()).map(|(table, pipeline)| {
+            ScatterDispatches { plan: &uploader.scatter, table: table.location().gpu, pipeline }
+        });
+        let inputs =
+            SubmitInputs { resources, batch, stats, zeros: scratch.zeros.unwrap_or_default() };
+        // SAFETY: by the contract. The request was checked and planned, and memory was flushed, under
+        // this same lock.
+        unsafe { submitter.submit(queue, request, inputs, dispatches) }.map(|_| None)
+    }
+
+    /// Gets staging for the scatter shader's table of regions. Scattering only saves time, so on any
+    /// failure the writes are copied.
     ///
     /// Compiling the shader can take tens of milliseconds, and is done only if `may_compile`.
     fn reserve_scatter_table(&mut self, may_compile: bool) -> Option<StagingAllocation> {
         let gpu = &self.device.gpu;
-        if self.uploader.batch.buffers.len() < SCATTER_FROM
-            || self.resources.has_write_to_imported_buffer()
-        {
-            return None;
-        }
-        self.reclaim().ok()?;
         if matches!(self.uploader.shader, ScatterShader::NotMade) && may_compile {
             self.uploader.shader = ScatterShader::Unavailable;
             match self.unlocked(|| ScatterPipeline::new(gpu.clone())) {
@@ -322,6 +345,13 @@ impl StateGuard<'_> {
 }
 
 impl DeviceState {
+    /// Whether so many separate writes are queued that the scatter shader may beat copy commands.
+    fn is_worth_scattering(&self) -> bool {
+        self.uploader.batch.buffers.len() >= SCATTER_FROM
+            && !self.resources.has_write_to_imported_buffer()
+            && !matches!(self.uploader.shader, ScatterShader::Unavailable)
+    }
+
     /// Plans the scatter shader's dispatches, and writes their table. Returns whether there are any.
     fn plan_scatter(&mut self, table: &StagingAllocation, gpu: &Gpu) -> bool {
         // The engine's `VkBuffer` may not be one that a shader can write.
