@@ -667,7 +667,11 @@ impl<'a> StagedWrite<'a> {
 /// An error says how many bytes had taken effect.
 impl Pieces for StagedWrite<'_> {
     fn next_piece(&mut self) -> Result<Option<(HostPtr, Range)>> {
-        self.queue_filled_pieces().map_err(|error| error.after_writing(self.progress.queued))?;
+        if let Err(error) = self.queue_filled_pieces() {
+            // The caller's closure may go on for a long time, and must not keep the staging meanwhile.
+            self.free_pieces(&mut self.device.lock_even_if_lost());
+            return Err(error.after_writing(self.progress.queued));
+        }
         Ok(self.pieces.get(self.opened).map(|piece| {
             let start = self.progress.opened;
             (self.opened, self.progress.opened) = (self.opened + 1, start + piece.len());
