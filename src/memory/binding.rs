@@ -1,4 +1,7 @@
-//! Images and dedicated buffers: Vulkan objects of their own, bound to a span of a shared block.
+//! Binding images and dedicated buffers to their allocations, and aligning device addresses.
+//!
+//! An ordinary buffer is only a range of its block's `VkBuffer`. An image or a *dedicated buffer*
+//! is a Vulkan object of its own, although the block of memory that it is bound to may be shared.
 
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
@@ -13,7 +16,10 @@ use crate::types::Purpose;
 use crate::util::Label;
 use crate::vulkan::Gpu;
 
-/// The `VkBuffer` of the last dedicated buffer to go. The next is often its twin, in its place.
+/// The `VkBuffer` of the dedicated buffer that was freed last, still bound to its memory.
+///
+/// The next dedicated buffer often has the same size and gets the same range of the same block, and
+/// can then reuse this `VkBuffer`.
 pub(super) struct CachedBuffer {
     gpu: Arc<Gpu>,
     buffer: vk::Buffer,
@@ -30,13 +36,14 @@ impl CachedBuffer {
 
 impl Drop for CachedBuffer {
     fn drop(&mut self) {
-        // SAFETY: the buffer is ours or null, and its span was freed, so nothing uses it.
+        // SAFETY: the buffer is ours or null. It is new or its allocation was freed, so nothing
+        // uses it.
         unsafe { self.gpu.device.destroy_buffer(self.buffer, None) };
     }
 }
 
 impl<'a> AllocationRequest<'a> {
-    /// What an image needs.
+    /// Makes a request from an image's memory requirements.
     ///
     /// # Safety
     /// `image` is a live image of this device.
@@ -48,7 +55,8 @@ impl<'a> AllocationRequest<'a> {
         unsafe { gpu.device.get_image_memory_requirements2(&info, &mut needs) };
         let vk::MemoryRequirements { size, alignment: align, memory_type_bits: types } =
             needs.memory_requirements;
-        // A preference is for a render target's speed. It is not worth an allocation for a small one.
+        // A driver prefers a dedicated allocation to make a render target faster. For a small
+        // image, the gain is not worth one of the device's limited allocations.
         let prefers = dedicated.prefers_dedicated_allocation == vk::TRUE;
         let kind = if dedicated.requires_dedicated_allocation == vk::TRUE
             || prefers && block_sizes::needs_own_block(size, size)
@@ -62,7 +70,10 @@ impl<'a> AllocationRequest<'a> {
 }
 
 impl Memory {
-    /// Learns what the request's raw usage needs of memory, and aligns it so.
+    /// Returns the request with the alignment that its extra usage flags require.
+    ///
+    /// The driver is asked once for each set of flags. [`choices`](Self::choices) reads the allowed
+    /// memory types from the stored answer, so this must be called first.
     pub fn for_raw_usage<'a>(
         &mut self,
         request: AllocationRequest<'a>,
@@ -71,11 +82,12 @@ impl Memory {
             Entry::Occupied(known) => *known.get(),
             Entry::Vacant(new) => *new.insert(BlockClass::of(&request).requirements(&self.gpu, 4)?),
         };
-        // Vulkan has that alignment cover the offsets of texel views too.
+        // Vulkan guarantees that this alignment also suits the offsets of texel buffer views.
         Ok(AllocationRequest { align: request.align.max(needs.alignment), ..request })
     }
 
-    /// Turns a buffer's request into one for a `VkBuffer` of its own, of `size` bytes.
+    /// Turns a request for a buffer into a request for the memory that a separate `VkBuffer` of
+    /// `size` bytes requires.
     pub fn for_own_buffer<'a>(
         &mut self,
         request: AllocationRequest<'a>,
@@ -97,8 +109,8 @@ impl Memory {
         })
     }
 
-    /// The bytes from a span's device address up to a multiple of `align`. An `align` above 1 is
-    /// only for a span that has an address.
+    /// Returns the distance in bytes from an allocation's device address up to the next multiple of
+    /// `align`. Unless `align` is 1, the allocation must be a buffer that has a device address.
     #[inline]
     pub fn address_padding(&self, allocation: &Allocation, align: u64) -> u64 {
         if align <= 1 {
@@ -106,13 +118,17 @@ impl Memory {
         }
         let BufferOffset { buffer, offset } = allocation.location.gpu;
         let info = vk::BufferDeviceAddressInfo::default().buffer(buffer);
-        // SAFETY: the span keeps the buffer alive and bound, and the buffer has the usage.
+        // SAFETY: the allocation keeps the buffer alive and bound, and the buffer has
+        // `SHADER_DEVICE_ADDRESS` usage.
         let address = unsafe { self.gpu.device.get_buffer_device_address(&info) } + offset;
         address.wrapping_neg() & (align - 1)
     }
 
-    /// Frees the start of a span that has `align` spare bytes, up to an aligned device address. The
-    /// span stays as it is if a `VkBuffer` cannot be bound there, or if that would split an atom.
+    /// Moves the start of an allocation forward to a device address that is a multiple of `align`.
+    /// The caller has allocated `align` spare bytes for this.
+    ///
+    /// The allocation is left unchanged if a `VkBuffer` cannot be bound at the new offset, or if
+    /// the offset is not a multiple of the pool's granule, and so could split a non-coherent atom.
     pub fn align_address(&mut self, allocation: &mut Allocation, align: u64) -> Result<()> {
         let (padding, block) = (self.address_padding(allocation, align), allocation.location.block);
         if padding == 0 {
@@ -134,8 +150,11 @@ impl Memory {
         Ok(())
     }
 
-    /// Gives a span from [`for_own_buffer`](Self::for_own_buffer) a `VkBuffer` of exactly `size`
-    /// bytes, so that no descriptor of it can reach what the memory held before.
+    /// Binds a `VkBuffer` of exactly `size` bytes to an allocation whose request came from
+    /// [`for_own_buffer`](Self::for_own_buffer).
+    ///
+    /// The size is exact so that no descriptor of the buffer can reach the rest of the allocation,
+    /// which may still hold another resource's bytes.
     pub fn bind_own_buffer(
         &mut self,
         allocation: &mut Allocation,
@@ -154,7 +173,8 @@ impl Memory {
             None => {
                 let buffer = class.create_buffer(gpu, size)?.0;
                 let own = CachedBuffer { gpu: gpu.clone(), buffer, block, start, size };
-                // SAFETY: the buffer is new, and the span was found for the needs of one just like it.
+                // SAFETY: the buffer is new, and the allocation meets the requirements of a buffer
+                // of the same class and size.
                 gpu.check("vkBindBufferMemory", unsafe {
                     gpu.device.bind_buffer_memory(buffer, memory, start)
                 })?;
@@ -169,10 +189,11 @@ impl Memory {
         Ok(())
     }
 
-    /// Binds an image to a span. After that, freeing the span destroys it.
+    /// Binds an image to an allocation. From then on, freeing the allocation destroys the image.
     ///
     /// # Safety
-    /// `image` is the caller's and has no memory, and the span is from its [`AllocationRequest::image`].
+    /// The caller owns `image`, which has no memory yet. The allocation was made for the request
+    /// that [`AllocationRequest::image`] returned for this image.
     pub unsafe fn bind_image(&self, allocation: &mut Allocation, image: vk::Image) -> Result<()> {
         let memory = self.blocks[allocation.location.block].block.memory();
         // SAFETY: by the contract.
@@ -182,6 +203,8 @@ impl Memory {
         Ok(())
     }
 
+    /// Releases the object that is bound to an allocation that is being freed. An image is
+    /// destroyed, and a `VkBuffer` becomes the [`CachedBuffer`].
     pub(super) fn unbind(&mut self, allocation: &Allocation) {
         match allocation.handle {
             BoundObject::None => {}
@@ -195,7 +218,7 @@ impl Memory {
                     size,
                 });
             }
-            // SAFETY: the image is the span's, and a span is freed only when nothing uses it.
+            // SAFETY: the allocation owns the image, and is freed only when nothing uses it.
             BoundObject::Image(image) => unsafe { self.gpu.device.destroy_image(image, None) },
         }
     }

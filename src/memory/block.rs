@@ -1,7 +1,9 @@
-//! Whole blocks from gpu-allocator. Making and freeing one can take milliseconds, and needs no lock.
+//! One block of device memory, allocated through gpu-allocator.
 //!
-//! gpu-allocator's own packing and choice of type are bypassed: each block is a dedicated
-//! allocation of a single type. So the library holds exactly what it asks for.
+//! Allocating or freeing a block can take milliseconds, so neither needs the device's state to be
+//! locked. gpu-allocator's own suballocation and choice of memory type are bypassed: each block is
+//! a dedicated allocation that allows a single type. So the library holds exactly the memory that
+//! it asks for.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -14,22 +16,24 @@ use super::block_class::BlockClass;
 use crate::error::{Error, Result, error};
 use crate::vulkan::{Gpu, HostPtr};
 
+/// A gpu-allocator instance, which the engine may be using too.
 pub(crate) type SharedAllocator = Arc<Mutex<vulkan::Allocator>>;
 
-/// What to make a [`Block`] of.
+/// The parameters of a [`Block`].
 #[derive(Clone, Copy, Debug)]
 pub(super) struct BlockDescriptor {
     pub class: BlockClass,
     pub memory_type: u32,
     pub heap: usize,
     pub size: u64,
-    /// The only image that may be bound to it, or null.
+    /// The image that the block is dedicated to, or null if the block is not dedicated to one.
     pub only_for: vk::Image,
 }
 
-/// One `VkDeviceMemory`. Unless it is for images, one `VkBuffer` covers it.
+/// One `VkDeviceMemory`. Unless the block is for images, one `VkBuffer` covers all of it.
 ///
-/// Dropping it frees both, so its owner must keep it until nothing uses its bytes.
+/// Dropping a block frees the memory and destroys the `VkBuffer`, so the owner must keep the block
+/// until nothing uses its bytes.
 pub(crate) struct Block {
     pub(super) descriptor: BlockDescriptor,
     buffer: vk::Buffer,
@@ -39,12 +43,15 @@ pub(crate) struct Block {
 }
 
 impl Block {
+    /// Allocates a block, from the engine's allocator if there is one. Host-visible memory stays
+    /// mapped until the block is dropped.
     pub(super) fn new(
         gpu: Arc<Gpu>,
         engines: Option<SharedAllocator>,
         descriptor: BlockDescriptor,
     ) -> Result<Self> {
-        // One for each block, so that no thread waits for another's call to the driver.
+        // Otherwise each block gets its own allocator, so that no thread waits on an allocator's
+        // lock during another thread's call to the driver.
         let allocator = engines.map_or_else(|| new_allocator(&gpu), Ok)?;
         let (buffer, allocation) = Default::default();
         let mut block = Self { descriptor, buffer, allocation, allocator, gpu };
@@ -61,13 +68,13 @@ impl Block {
             requirements: vk::MemoryRequirements { size, alignment: 1, memory_type_bits },
             location: MemoryLocation::Unknown,
             linear: descriptor.class != BlockClass::Textures,
-            // With a null image, Vulkan lets anything be bound to it.
+            // If the image is null, Vulkan lets any resource be bound to the memory.
             allocation_scheme: AllocationScheme::DedicatedImage(descriptor.only_for),
         });
         block.allocation = allocated.map_err(|error| translate(&block.gpu, &error))?;
         if descriptor.class != BlockClass::Textures {
-            // SAFETY: the buffer is new, and the memory was made to its requirements, in a type
-            // that was ranked from its class's.
+            // SAFETY: the buffer is new, and the memory was allocated to its requirements. The
+            // memory type was chosen from the types that buffers of this class allow.
             let bound =
                 unsafe { block.gpu.device.bind_buffer_memory(block.buffer, block.memory(), 0) };
             block.gpu.check("vkBindBufferMemory", bound)?;
@@ -78,15 +85,18 @@ impl Block {
     }
 
     pub(super) fn memory(&self) -> vk::DeviceMemory {
-        // SAFETY: the allocation is the whole of the memory, which is never freed or mapped by hand.
+        // SAFETY: the allocation is the whole `VkDeviceMemory`, and the library never frees or maps
+        // the memory through this handle.
         unsafe { self.allocation.memory() }
     }
 
-    /// The bytes that the driver gave, which can be a little more than the recipe's.
+    /// The size of the `VkDeviceMemory`. This can be a little more than the descriptor's size, if
+    /// the block's `VkBuffer` requires more.
     pub(super) fn allocated(&self) -> u64 {
         self.allocation.size()
     }
 
+    /// Returns the location of the block's first byte. `id` is the id that the block will have.
     pub(super) fn start(&self, id: usize) -> Location {
         use vk::MemoryPropertyFlags as Flags;
         let has = |flag| self.allocation.memory_properties().contains(flag);
@@ -103,7 +113,7 @@ impl Block {
 
 impl Drop for Block {
     fn drop(&mut self) {
-        // SAFETY: the buffer is ours or null, and the owner has seen to it that nothing uses it.
+        // SAFETY: the buffer is ours or null, and the block's owner ensures that nothing uses it.
         unsafe { self.gpu.device.destroy_buffer(self.buffer, None) };
         let allocation = std::mem::take(&mut self.allocation);
         // Freeing fails only for an allocation from some other allocator.
@@ -123,7 +133,8 @@ fn new_allocator(gpu: &Gpu) -> Result<SharedAllocator> {
     Ok(Arc::new(Mutex::new(created.map_err(|error| translate(gpu, &error))?)))
 }
 
-/// gpu-allocator passes most driver errors on as text. All but device loss mean "no memory".
+/// Converts an error from gpu-allocator, which reports most driver errors only as text. Every error
+/// except device loss is treated as out of memory.
 fn translate(gpu: &Gpu, error: &AllocationError) -> Error {
     let (lost, text) = (vk::Result::ERROR_DEVICE_LOST, error.to_string());
     if text.contains(&format!("{lost:?}")) || text.contains(&lost.to_string()) {

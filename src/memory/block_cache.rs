@@ -1,18 +1,19 @@
-//! Empty blocks that are kept, because a new one costs a call that can take milliseconds.
+//! A cache of empty memory blocks, kept because `vkAllocateMemory` can take milliseconds.
 //!
-//! How long they stay follows the program. One that frees 128 MiB and asks for it again finds it
-//! here. One that has moved on to smaller things has soon asked for twice that much without touching
-//! it, and then it goes.
+//! How long a block stays depends on how much memory the program has recently freed. A program that
+//! frees 128 MiB and asks for 128 MiB again finds its blocks here. If the program instead allocates
+//! about twice that much without reusing a block, the block is *stale* and is evicted.
 
 #![forbid(unsafe_code)]
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-/// How much a program can ask for before the least block goes cold.
+/// How many bytes the program can allocate before a cached block goes stale, however little it has
+/// recently freed.
 const MIN_RETENTION: u64 = 32 << 20;
 
-/// A moment, by the clock and by the count of the program's submits.
+/// A moment, measured both by the clock and by the number of submits that the program has made.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Timestamp {
     pub time: Instant,
@@ -20,35 +21,44 @@ pub(crate) struct Timestamp {
 }
 
 impl Timestamp {
+    /// After this many submits a timestamp is old, even if the timeout has not passed.
     const IDLE_SUBMITS: u64 = 256;
 
-    /// Whether memory last used at this moment has been idle for long enough to give back.
+    /// Whether memory that was last used at this moment has been idle long enough to be freed.
     pub fn is_old(self, now: Self, timeout: Duration) -> bool {
         now.submits - self.submits >= Self::IDLE_SUBMITS
             || now.time.duration_since(self.time) >= timeout
     }
 }
 
+/// The cache's entry for one empty block. `Memory` still owns the block itself.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct CachedBlock {
+    /// The block's id.
     pub block: usize,
     pub pool: usize,
     pub heap: usize,
     pub size: u64,
+    /// When the block became empty.
     pub since: Timestamp,
 }
 
+/// The empty blocks, and the measures of recent demand that decide when a block is stale.
 #[derive(Debug, Default)]
 pub(super) struct BlockCache {
-    /// Oldest first, each with the `bytes_requested` at which it became empty.
+    /// The cached blocks, oldest first, each with the value that `bytes_requested` had when the
+    /// block became empty.
     blocks: VecDeque<(CachedBlock, u64)>,
+    /// The total size of the cached blocks.
     bytes: u64,
-    /// The bytes that have ever been asked for.
+    /// The total size of all allocations so far. Staleness is measured by how far this advances.
     bytes_requested: u64,
-    /// The bytes of blocks in use: now, and at the recent peak.
+    /// The total size of the blocks that are in use.
     in_use: u64,
+    /// The highest recent value of `in_use`.
     peak: u64,
-    /// How far use has recently fallen below its peak.
+    /// The furthest that `in_use` has recently fallen below `peak`, which estimates how much the
+    /// program may ask for again.
     drop_from_peak: u64,
 }
 
@@ -61,19 +71,21 @@ impl BlockCache {
         self.blocks.iter().filter(|it| it.0.heap == heap).map(|it| it.0.size).sum()
     }
 
-    /// "Recent" is measured in requests, so that it means the same at any frame rate.
+    /// Counts an allocation of `size` bytes, and lets `peak` and `drop_from_peak` decay. They decay
+    /// with the bytes allocated, not with time, so that "recent" means the same at any frame rate.
     pub fn note_request(&mut self, size: u64) {
         self.bytes_requested += size;
         self.peak = self.peak.saturating_sub(size / 4).max(self.in_use);
         self.drop_from_peak = self.drop_from_peak.saturating_sub(size / 4);
     }
 
-    /// Counts a block, new or from here, as in use.
+    /// Counts a block of `size` bytes as in use, whether it is new or came from the cache.
     pub fn note_in_use(&mut self, size: u64) {
         self.in_use += size;
         self.peak = self.peak.max(self.in_use);
     }
 
+    /// Adds a block that was in use and has just become empty.
     pub fn keep(&mut self, cached: CachedBlock) {
         self.in_use -= cached.size;
         self.drop_from_peak = self.drop_from_peak.max(self.peak - self.in_use);
@@ -81,19 +93,21 @@ impl BlockCache {
         self.blocks.push_back((cached, self.bytes_requested));
     }
 
-    /// The smallest block that will do. Of equals it is the newest, so that the others can age.
+    /// Removes the smallest suitable block, and returns its id. Among blocks of the same size the
+    /// newest is taken, so that the others can age and be evicted.
     pub fn reuse(&mut self, is_suitable: impl Fn(&CachedBlock) -> bool) -> Option<usize> {
         let suitable = self.blocks.iter().enumerate().rev().filter(|(_, it)| is_suitable(&it.0));
         let (index, _) = suitable.min_by_key(|(_, it)| it.0.size)?;
         self.remove(index)
     }
 
-    /// The oldest block that `pick` accepts.
+    /// Removes the oldest block that `pick` accepts, and returns its id.
     pub fn evict(&mut self, pick: impl Fn(&CachedBlock) -> bool) -> Option<usize> {
         self.remove(self.blocks.iter().position(|(cached, _)| pick(cached))?)
     }
 
-    /// The oldest block, if the program has moved on from it or the set is past `limit`.
+    /// Removes the oldest block and returns its id, if that block is stale or the cache holds more
+    /// than `limit` bytes.
     pub fn evict_stale_block(&mut self, limit: u64) -> Option<usize> {
         let &(_, emptied_at) = self.blocks.front()?;
         let is_stale = self.bytes_requested - emptied_at > 2 * self.drop_from_peak + MIN_RETENTION;
@@ -113,7 +127,8 @@ mod tests {
 
     const MIB: u64 = 1 << 20;
 
-    /// Makes blocks of these sizes and drops them all. Returns how many were not found warm.
+    /// Uses blocks of these sizes, and then empties them all. Returns how many of the blocks were
+    /// not found in the cache.
     fn step(cache: &mut BlockCache, sizes: &[u64]) -> usize {
         let mut misses = 0;
         for &size in sizes {

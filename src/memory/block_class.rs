@@ -1,4 +1,7 @@
-//! The groups that memory is pooled and reported in, and the `VkBuffer`s of each.
+//! The classes of memory block, and the `VkBuffer` that covers a block of each class.
+//!
+//! Resources share a block only with others of the same class, and the memory report is divided by
+//! class too.
 
 use ash::vk;
 
@@ -7,15 +10,19 @@ use crate::error::Result;
 use crate::types::Purpose;
 use crate::vulkan::{Gpu, sharing_mode};
 
-/// A block holds one class. So a buffer is never beside an image, and `bufferImageGranularity`
-/// never comes into it.
+/// The kind of resource that a block holds. Buffers and images are in different classes, so they
+/// are never neighbours and `bufferImageGranularity` never applies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum BlockClass {
-    /// With any usage beyond what all have. That can restrict their memory types.
+    /// Buffers that the GPU uses, with any usage flags that they need beyond the common ones. Extra
+    /// flags can restrict the memory types, so each set of flags is a separate class.
     Buffers(vk::BufferUsageFlags),
+    /// Buffers with `MAP_READ` or `MAP_WRITE` usage.
     Mappable,
+    /// Staging for writes, reads and mappings, which the staging cap limits.
     Staging,
-    /// Apart from the rest, whose cap it does not count against.
+    /// A loader's staging. This is a separate class because it does not count against the device's
+    /// staging cap.
     LoaderStaging,
     Textures,
 }
@@ -39,7 +46,7 @@ impl BlockClass {
         }
     }
 
-    /// The name of a block in debug tools, unless it belongs to one labelled buffer.
+    /// The name that debug tools show for a block, unless a single labelled buffer occupies it.
     pub fn block_name(self) -> &'static str {
         match self {
             Self::Buffers(_) => "vkstage buffers",
@@ -50,7 +57,8 @@ impl BlockClass {
         }
     }
 
-    /// What a `VkBuffer` of this class and size needs. Only the size differs from one to another.
+    /// Returns the memory requirements of a `VkBuffer` of this class and size, by creating and
+    /// destroying one. The alignment and memory types are the same for every size.
     pub fn requirements(self, gpu: &Gpu, size: u64) -> Result<vk::MemoryRequirements> {
         let (probe, needs) = self.create_buffer(gpu, size)?;
         // SAFETY: the buffer was just made and never used.
@@ -58,6 +66,8 @@ impl BlockClass {
         Ok(needs)
     }
 
+    /// Creates a `VkBuffer` of this class with no memory bound, and returns it with its
+    /// requirements.
     pub fn create_buffer(
         self,
         gpu: &Gpu,
@@ -69,15 +79,17 @@ impl BlockClass {
             .usage(self.usage(gpu))
             .sharing_mode(sharing_mode(&families))
             .queue_family_indices(&families);
-        // SAFETY: callers pass a size above zero and within the device's limit, the usage needs no
-        // feature that is off or came in through an `unsafe` setter, and the queue families are distinct and of this device.
+        // SAFETY: callers pass a size above zero and within the device's limit. Each usage flag
+        // either needs no feature that is off, or came through an `unsafe` setter whose caller
+        // vouches for it. The queue families are distinct and belong to this device.
         let buffer =
             gpu.check("vkCreateBuffer", unsafe { gpu.device.create_buffer(&info, None) })?;
         // SAFETY: the buffer was just made on this device.
         Ok((buffer, unsafe { gpu.device.get_buffer_memory_requirements(buffer) }))
     }
 
-    /// A block may come to hold any buffer of its class, so it allows all that they might do.
+    /// Returns the usage flags for a `VkBuffer` of this class. A block may come to hold any buffer
+    /// of its class, so the flags allow everything that such a buffer might do.
     fn usage(self, gpu: &Gpu) -> vk::BufferUsageFlags {
         use vk::BufferUsageFlags as Usage;
         // The scatter shader reads staging, and writes any buffer.

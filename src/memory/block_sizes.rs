@@ -1,56 +1,69 @@
-//! How large a block to ask the driver for.
+//! The policy for how large a block of memory to ask the driver for.
+//!
+//! Small blocks waste less, because a block can be freed only when all of it is unused. But a
+//! device allows a limited number of allocations, so blocks grow if small ones could not fill the
+//! heap. A large resource gets a block to itself.
 
 #![forbid(unsafe_code)]
 
-/// A pool's first block. A few of these are all that light use costs.
+/// The smallest preferred size of a block. A program that uses little memory pays for only a few
+/// blocks of this size.
 const FIRST_BLOCK: u64 = 4 << 20;
-/// One survivor keeps its whole block, so blocks stay this small while the device allows it.
+/// The usual upper size of a shared block. One long-lived resource keeps its whole block allocated,
+/// so blocks stay this small as long as the device's allocation limit allows.
 const FULL_BLOCK: u64 = 8 << 20;
 
-/// What a heap has to spare.
+/// How much of a heap the library holds, and how much more it could allocate.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct HeapSpace {
-    /// The bytes that the library has in the heap, and the rest of it.
+    /// The bytes that the library has allocated in the heap.
     pub held: u64,
+    /// The heap's size less `held`. Other users of the heap may have taken some of this room.
     pub room: u64,
-    /// How many more allocations the device allows, over all heaps.
+    /// How many more allocations to plan for, over all heaps. The device allows at least this many.
     pub allocations: u64,
 }
 
-/// Rounds up to one of eight sizes between two powers of two, so that a resource which grows a
-/// little fits where the last one was, and at most an eighth is wasted.
+/// Rounds a nonzero size up to one of eight steps between two powers of two. A resource that is
+/// recreated a little larger then fits in its previous block, and at most an eighth is wasted.
 pub(crate) fn size_class(size: u64) -> u64 {
     size.next_multiple_of(1 << size.ilog2().saturating_sub(3))
 }
 
-/// The block to make for a resource of `size` bytes that has found no room.
+/// Returns the size of the block to allocate for a resource of `size` bytes that fits in no
+/// existing block.
 pub(super) fn block_for(size: u64, space: HeapSpace) -> u64 {
     let usual = size.saturating_mul(8).min(space.held).clamp(FIRST_BLOCK, FULL_BLOCK);
     let (block, class) = (usual.max(least_to_fill(space)), size_class(size));
     if size <= block / 2 {
-        // Resources come in runs of one size, and then this leaves no odd end.
+        // Programs often create many resources of one size, which then fill the block evenly.
         block.next_multiple_of(class)
     } else if class <= space.room / 2 {
         class
     } else {
-        // Near the end of a heap, the slack could be what makes another resource spill.
+        // When the heap is nearly full, the bytes wasted by rounding up could make another resource
+        // spill to system memory.
         size
     }
 }
 
-/// The largest empty block that may stand in for a new one of `wanted` bytes.
+/// Returns the size of the largest cached block that may be used in place of a new block of
+/// `wanted` bytes.
 pub(super) fn largest_reusable(wanted: u64) -> u64 {
     (wanted + wanted / 4).max(FULL_BLOCK + FULL_BLOCK / 2)
 }
 
-/// Whether a resource has its block to itself. A small one in its slack would outlive it, and keep
-/// all of that memory.
+/// Whether a resource of `size` bytes should have a block of `block` bytes to itself. If a small
+/// resource were put in the rest of the block, it could outlive the large one and keep the whole
+/// block allocated.
 pub(super) fn needs_own_block(size: u64, block: u64) -> bool {
     size > FULL_BLOCK / 2 && block.saturating_sub(size) < size / 2
 }
 
-/// Blocks that grow by a steady factor fill the heap before the device's allocations run out. Half
-/// of those are left for other heaps, for staging and for the engine.
+/// Returns the smallest size for the next block that still lets the heap be filled before the
+/// device's allocations run out, if each block grows the library's total by the same factor.
+///
+/// Half of the remaining allocations are left for other heaps, for staging and for the engine.
 fn least_to_fill(HeapSpace { held, room, allocations }: HeapSpace) -> u64 {
     let (held, steps) = (held.max(FIRST_BLOCK) as f64, (allocations / 2).max(1) as f64);
     let growth = (1.0 + room as f64 / held).powf(steps.recip()) - 1.0;

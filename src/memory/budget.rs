@@ -1,4 +1,7 @@
-//! How much more fits in video memory.
+//! How much more fits in video memory, for programs that would rather fail than spill.
+//!
+//! The answer comes from the heaps' sizes, and from the driver's budget where the device has
+//! `VK_EXT_memory_budget`.
 
 use super::Memory;
 use super::allocation::AllocationRequest;
@@ -6,8 +9,10 @@ use crate::error::{Error, error};
 use crate::types::Purpose;
 
 impl Memory {
-    /// The room in the heaps that buffers go to before they spill. Warm blocks count, since they
-    /// make way, and the holes in other blocks do not.
+    /// Returns the free bytes in the heaps that buffers use before they spill to system memory.
+    ///
+    /// Cached blocks count as free, since they can be evicted. Holes in blocks that are in use do
+    /// not count.
     pub fn video_memory_left(&self) -> u64 {
         let choices = self.ranking(Purpose::Buffer).iter().filter(|choice| !choice.spill);
         let heaps = choices.fold(0u32, |heaps, &choice| heaps | 1 << self.heap_of(choice));
@@ -24,7 +29,8 @@ impl Memory {
         (0..u32::BITS as usize).filter(|heap| heaps >> heap & 1 == 1).map(left).sum()
     }
 
-    /// The largest new block that the request may have, by the driver's budget.
+    /// Returns the size of the largest new block that the driver's budget allows in `heap`. The
+    /// budget limits only `must_fit` requests, so for any other this is `u64::MAX`.
     pub(super) fn budget_left(&self, request: &AllocationRequest<'_>, heap: usize) -> u64 {
         let budget = request.must_fit.then(|| self.gpu.memory_budget()).flatten();
         budget.map_or(u64::MAX, |it| {
@@ -32,7 +38,7 @@ impl Memory {
         })
     }
 
-    /// The error for a request that must fit.
+    /// Makes the error for a `must_fit` request that does not fit in video memory.
     pub fn must_fit_error(&self, request: &AllocationRequest<'_>) -> Error {
         let (size, left) = (request.size, self.video_memory_left());
         let catch = if size <= left { ", but not in one piece" } else { "" };

@@ -1,7 +1,8 @@
-//! Flush and invalidate, for memory whose CPU cache the GPU does not see.
+//! Flushing and invalidating mapped memory that is not `HOST_COHERENT`.
 //!
-//! Both work on whole atoms. Spans of such memory are whole atoms too, so neither can reach another
-//! buffer.
+//! Both operations work on whole *atoms* of `nonCoherentAtomSize` bytes. Allocations in such memory
+//! are whole atoms too, so neither operation can reach another buffer. The CPU's writes are listed
+//! as they happen, and are flushed together before the next submit.
 
 use ash::vk;
 
@@ -12,22 +13,26 @@ use crate::stats::Decision;
 use crate::util::{Label, Range, align_outward, bounding_range};
 use crate::vulkan::HostPtr;
 
-/// What the CPU has written since the last flush, as ranges of blocks.
+/// The ranges that the CPU has written since the last flush.
 ///
-/// A freed span stays listed: its dirty cache lines could otherwise land on the next owner's data.
+/// A range stays listed even after its allocation is freed. Otherwise its dirty cache lines could
+/// later be written back over the next owner's data.
 #[derive(Default)]
 pub(super) struct Unflushed {
+    /// Each range in whole atoms, with the id of its block.
     ranges: Vec<(usize, Range)>,
+    /// The argument of `vkFlushMappedMemoryRanges`, kept to save an allocation on each flush.
     scratch: Vec<vk::MappedMemoryRange<'static>>,
 }
 
 impl Unflushed {
-    /// Past this many ranges, the flush does not wait for a submit.
+    /// Once this many ranges are listed, they are flushed without waiting for a submit.
     const LIMIT: usize = 1024;
 }
 
 impl Memory {
-    /// Notes that the CPU wrote `len` bytes at `location`. They are flushed before the next submit.
+    /// Notes that the CPU wrote `len` bytes at `location`. If the memory is not coherent, the bytes
+    /// will be flushed before the next submit.
     #[inline]
     pub fn mark_for_flush(&mut self, location: &Location, len: u64) {
         if let Some(host) = location.host.filter(|host| !host.coherent && len > 0)
@@ -37,6 +42,7 @@ impl Memory {
         }
     }
 
+    /// Flushes all the listed ranges in one call to the driver. After an error they stay listed.
     pub fn flush(&mut self) -> Result<()> {
         let Unflushed { ranges, scratch } = &mut self.unflushed;
         if ranges.is_empty() {
@@ -44,7 +50,8 @@ impl Memory {
         }
         scratch.clear();
         scratch.extend(ranges.iter().map(|(id, range)| mapped_range(&self.blocks[*id], range)));
-        // SAFETY: each range is whole atoms of a live block, and blocks are mapped for life.
+        // SAFETY: each range is whole atoms of a live block, and a block stays mapped until it is
+        // freed.
         let flushed = unsafe { self.gpu.device.flush_mapped_memory_ranges(scratch) };
         self.gpu.check("vkFlushMappedMemoryRanges", flushed)?;
         let size = scratch.iter().map(|range| range.size).sum();
@@ -55,32 +62,36 @@ impl Memory {
 
     /// Lets the CPU see what finished GPU work wrote to `len` bytes at `location`.
     ///
-    /// It would discard unflushed writes, but the submit that ran that work flushed them all.
+    /// Invalidating would discard any unflushed CPU writes to these bytes, but the submit of that
+    /// GPU work flushed them all.
     pub fn invalidate(&mut self, location: &Location, len: u64, label: &Label) -> Result<()> {
         let Some(host) = location.host.filter(|host| !host.coherent && len > 0) else {
             return Ok(());
         };
         let range =
             mapped_range(&self.blocks[location.block], &self.atoms(location.block, host, len));
-        // SAFETY: the range is whole atoms of a live block, and blocks are mapped for life.
+        // SAFETY: the range is whole atoms of a live block, and a block stays mapped until it is
+        // freed.
         let invalidated = unsafe { self.gpu.device.invalidate_mapped_memory_ranges(&[range]) };
         self.gpu.check("vkInvalidateMappedMemoryRanges", invalidated)?;
         self.stats.record(label, Decision::Invalidated { size: range.size });
         Ok(())
     }
 
-    /// Flushes and unlists a block that is about to be freed.
+    /// Flushes the listed ranges of a block that is about to be freed, and removes them from the
+    /// list.
     pub(super) fn flush_before_free(&mut self, id: usize) {
         let ranges = self.unflushed.ranges.extract_if(.., |(other, _)| *other == id);
         if let Some(range) = ranges.map(|(_, range)| range).reduce(|a, b| bounding_range(&a, &b)) {
             let range = mapped_range(&self.blocks[id], &range);
             self.stats.record(Label::NONE, Decision::Flushed { ranges: 1, size: range.size });
-            // SAFETY: the range is whole atoms of the block, which is still mapped. The bytes are
-            // dead, so there is nothing to do about a failure.
+            // SAFETY: the range is whole atoms of the block, which is still mapped. Nothing will
+            // read the bytes again, so a failure can be ignored.
             let _ = unsafe { self.gpu.device.flush_mapped_memory_ranges(&[range]) };
         }
     }
 
+    /// Adds a range of block `id` to the list, merged with the last range if the two touch.
     fn list_for_flush(&mut self, id: usize, range: Range) {
         match self.unflushed.ranges.last_mut() {
             Some((block, last))
@@ -91,12 +102,16 @@ impl Memory {
             _ => self.unflushed.ranges.push((id, range)),
         }
         if self.unflushed.ranges.len() >= Unflushed::LIMIT {
-            // After a failure they stay listed, and the next submit reports it.
+            // If this flush fails, the ranges stay listed. The next submit tries again, and reports
+            // its own failure.
             let _ = self.flush();
         }
     }
 
-    /// Goes by the CPU's address, since the GPU's may count from a dedicated buffer's start.
+    /// Returns the range of block `id`, in whole atoms, that covers `len` bytes at `host`.
+    ///
+    /// The offset is worked out from the mapped address, because a location's GPU offset may count
+    /// from the start of a dedicated buffer instead of the start of the block.
     fn atoms(&self, id: usize, host: HostPtr, len: u64) -> Range {
         let first = self.blocks[id].start.host.unwrap_or(host);
         let offset = (host.as_ptr().addr() - first.as_ptr().addr()) as u64;

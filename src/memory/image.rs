@@ -1,4 +1,7 @@
-//! Asking the device what it can do with a format, and creating an image.
+//! Creating a texture's `VkImage`, after checking that the device supports such an image.
+//!
+//! Creating an unsupported image is invalid use of Vulkan, which a driver need not report. So each
+//! limit is checked here first.
 
 use ash::vk;
 
@@ -8,12 +11,14 @@ use crate::types::TextureUsage;
 use crate::util::Label;
 use crate::vulkan::{Gpu, sharing_mode};
 
+/// Returns what the device can do with an optimally tiled image of the shape's format.
 pub(crate) fn format_features(gpu: &Gpu, shape: &TextureShape) -> vk::FormatFeatureFlags {
     // SAFETY: the format is a core one.
     unsafe { gpu.instance.get_physical_device_format_properties(gpu.physical_device, shape.format) }
         .optimal_tiling_features
 }
 
+/// Creates an optimally tiled image with no memory bound. The caller must destroy the image.
 pub(crate) fn create_image(
     gpu: &Gpu,
     shape: TextureShape,
@@ -27,7 +32,7 @@ pub(crate) fn create_image(
     if width == height && shape.layers() >= 6 {
         flags |= vk::ImageCreateFlags::CUBE_COMPATIBLE;
     }
-    // Only a 2D view of a slice can be drawn to.
+    // A 3D image can be rendered to only through a 2D view of its slices.
     if shape.is_3d && usage.contains(TextureUsage::RENDER_ATTACHMENT) {
         ensure!(
             gpu.has_slice_views,
@@ -37,7 +42,8 @@ pub(crate) fn create_image(
         );
         flags |= vk::ImageCreateFlags::TYPE_2D_ARRAY_COMPATIBLE;
     }
-    // Zeroing is a transfer.
+    // Every image must be a transfer destination, because the library zeroes unwritten texels with
+    // transfer commands.
     let (raw_usage, tiling) =
         ((usage | TextureUsage::COPY_DST).to_vulkan(), vk::ImageTiling::OPTIMAL);
 
@@ -80,7 +86,7 @@ pub(crate) fn create_image(
     ensure!(
         size <= largest,
         OutOfMemory,
-        "its {size} bytes are past the device's largest image, {largest}"
+        "the texture's {size} bytes are past the device's largest image, {largest} bytes"
     );
 
     let info = vk::ImageCreateInfo::default()

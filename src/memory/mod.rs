@@ -1,8 +1,26 @@
-//! Where bytes live: one packer for buffers, images and staging, over whole blocks.
+//! The device's memory allocator, which serves buffers, images and staging alike.
 //!
-//! A block is *in use*, *warm* (empty, and kept in case), or *in transit*: being made or freed by a
-//! thread that has let go of the lock. Nothing here waits or calls `vkAllocateMemory`. It says what
-//! it has, and the top decides what to do about the rest.
+//! A *block* is one `VkDeviceMemory`, and an [`Allocation`] is a range of a block. Blocks of the
+//! same class and memory type form a *pool*, which has one suballocator. A block is in one of three
+//! states:
+//!
+//! - *In use*: the block holds at least one allocation.
+//! - *Cached*: the block is empty, and is kept because a new one can take milliseconds to allocate.
+//! - *Pending*: a thread is allocating or freeing the block, with the device's state unlocked.
+//!
+//! [`Memory`] lives under the state's lock, so its methods never wait or call `vkAllocateMemory`.
+//! When no block has room, `operations/allocate.rs` decides whether to grow, evict, wait or spill.
+//!
+//! | file | what it has |
+//! |---|---|
+//! | `allocation` | requests and their results |
+//! | `ranking` | the choice of memory type |
+//! | `suballocator` | the free ranges of a pool's blocks |
+//! | `block`, `block_class`, `block_sizes` | one block, what it may hold, and its size |
+//! | `growth`, `block_cache` | adding and evicting blocks, and keeping empty ones |
+//! | `heap_stats`, `budget`, `report` | how much of each heap is taken |
+//! | `binding`, `image` | images, and buffers that have their own `VkBuffer` |
+//! | `coherence` | flushing and invalidating non-coherent memory |
 
 mod allocation;
 mod binding;
@@ -54,51 +72,71 @@ struct Pool {
     class: BlockClass,
     memory_type: u32,
     heap: usize,
-    /// What every start and size is a multiple of. Where memory is not coherent that is whole
-    /// atoms, so that a flush or an invalidate never reaches a neighbour.
+    /// The offset and size of every allocation are multiples of this. In non-coherent memory a
+    /// granule is a multiple of `nonCoherentAtomSize`, so that flushing or invalidating one
+    /// allocation never reaches a neighbour.
     granule: u64,
     suballocator: Suballocator,
 }
 
+/// A block that is in use or cached, with its bookkeeping.
 struct BlockEntry {
     block: Block,
+    /// The location of the block's first byte.
     start: Location,
+    /// An index into `Memory::pools`.
     pool: usize,
+    /// The total size of the block's allocations. The block is cached when this falls to 0.
     used: u64,
-    /// Whether its `VkBuffer` has the name of a buffer, and not of its class.
+    /// Whether the debug name of the block's `VkBuffer` is one buffer's label, in place of the name
+    /// of the block's class.
     is_renamed: bool,
 }
 
-/// All of a device's memory. It frees at once: waiting for the GPU first is its owner's job.
+/// All the memory that the library holds on one device.
+///
+/// `Memory` does not know what the GPU is using, and can reuse a freed allocation at once. An
+/// allocation's owner must wait for the GPU before freeing it.
 pub(crate) struct Memory {
-    /// The whole device's counters and events. They are kept here because nearly every call here
-    /// records a decision.
+    /// The whole device's counters and events. They are kept in `Memory` because nearly every one
+    /// of its methods records a decision.
     pub stats: Stats,
     gpu: Arc<Gpu>,
     layout: MemoryLayout,
+    /// The engine's gpu-allocator, if the engine gave one for the library to take its blocks from.
     shared_allocator: Option<SharedAllocator>,
-    /// In the order of [`Purpose::ALL`].
+    /// The memory types that suit each purpose, best first. The purposes are in the order of
+    /// [`Purpose::ALL`].
     rankings: Vec<Arc<[MemoryChoice]>>,
-    /// What a `VkBuffer` needs, for each raw usage that has been asked for.
+    /// The memory requirements of a `VkBuffer`, for each set of extra usage flags that a request
+    /// has had so far.
     raw_usages: HashMap<vk::BufferUsageFlags, vk::MemoryRequirements>,
     pools: Vec<Pool>,
-    /// Before `blocks`, so that it goes before the memory that it is bound to.
+    /// A `VkBuffer` that is kept for reuse. This field is declared before `blocks`, so that the
+    /// `VkBuffer` is destroyed before the memory that it is bound to is freed.
     cached_buffer: Option<CachedBuffer>,
-    /// What the last dedicated buffer needed, by its class and size.
+    /// The class, size and memory requirements of the last dedicated buffer. Another buffer of the
+    /// same class and size can reuse the requirements without asking the driver.
     last_own_buffer: Option<(BlockClass, u64, vk::MemoryRequirements)>,
+    /// The blocks that are in use or cached. A block's key in this slab is its id.
     blocks: Slab<BlockEntry>,
+    /// The empty blocks of every class except [`BlockClass::Staging`].
     cache: BlockCache,
+    /// The most bytes that `cache` may hold.
     cache_limit: u64,
-    /// Apart from the rest, because staging has a cap of its own.
+    /// The empty staging blocks. They have a separate cache because the staging cap limits them,
+    /// and `cache_limit` does not.
     staging_cache: BlockCache,
     staging_bytes: u64,
     heap_stats: HeapStats,
-    /// Blocks to free as soon as the lock is released.
+    /// Evicted blocks, which will be freed as soon as the state's lock is released.
     pending_free: Vec<Block>,
+    /// How many blocks are being allocated or freed, including the blocks in `pending_free`.
     pending_driver_calls: usize,
     /// The bytes of each heap that are being allocated, which the driver may not count yet.
     pending_bytes: [u64; vk::MAX_MEMORY_HEAPS],
     unflushed: coherence::Unflushed,
+    /// How many submits the program has made. Cached blocks age by this count as well as by time.
     submits: u64,
 }
 
@@ -151,11 +189,13 @@ impl Memory {
         })
     }
 
+    /// Returns the memory types that suit `purpose`, best first. An image or a buffer with extra
+    /// usage flags may allow fewer types: see [`choices`](Self::choices).
     pub fn ranking(&self, purpose: Purpose) -> &[MemoryChoice] {
         &self.rankings[purpose as usize]
     }
 
-    /// The memory types that suit a request, best first.
+    /// Returns the memory types that suit a request and that its resource allows, best first.
     pub fn choices(&self, request: &AllocationRequest<'_>) -> Arc<[MemoryChoice]> {
         match request.kind {
             ResourceKind::Image { types } | ResourceKind::DedicatedImage { types, .. } => {
@@ -174,7 +214,11 @@ impl Memory {
         self.layout.memory_type(choice.memory_type).heap_index as usize
     }
 
-    /// A small BAR is the driver's to use too. A ring may have a sixteenth of it, and all a quarter.
+    /// Decides whether a frame ring of `capacity` bytes may go in the small BAR, the window of
+    /// video memory that the CPU can map.
+    ///
+    /// The driver needs the small BAR too. So one ring may take a sixteenth of that heap, as long
+    /// as the library's total there stays within a quarter.
     pub fn frame_ring_purpose(&self, capacity: u64) -> Purpose {
         let is_small = self.ranking(Purpose::SmallFrameRing).first().is_some_and(|&best| {
             let HeapSpace { held, room, .. } = self.heap_stats.space(self.heap_of(best));
@@ -183,10 +227,12 @@ impl Memory {
         if is_small { Purpose::SmallFrameRing } else { Purpose::LargeFrameRing }
     }
 
+    /// Whether the CPU can map the GPU's main memory, with no bus between the two.
     pub fn is_unified(&self) -> bool {
         self.layout.unified
     }
 
+    /// Whether the best memory type for mapped staging is `HOST_CACHED`, and so is fast to read.
     pub fn has_cached_staging(&self) -> bool {
         self.ranking(Purpose::MappedStaging).first().is_some_and(|best| {
             let flags = self.layout.memory_type(best.memory_type).property_flags;
@@ -194,7 +240,8 @@ impl Memory {
         })
     }
 
-    /// The size of all staging blocks: in use, warm, or on their way back to the driver.
+    /// The total size of the staging blocks that are in use, cached, or not yet freed after their
+    /// eviction. Loaders' staging is not included.
     pub fn staging_bytes(&self) -> u64 {
         self.staging_bytes
     }
@@ -203,11 +250,16 @@ impl Memory {
         self.submits += 1;
     }
 
+    /// The current time and submit count, by which cached blocks and the driver's refusals age.
     pub fn now(&self) -> Timestamp {
         Timestamp { time: Instant::now(), submits: self.submits }
     }
 
-    /// A span in a block that exists: in a hole if there is one, and otherwise in a warm block.
+    /// Allocates from an existing block of the chosen memory type, or returns `None` if no block
+    /// has room.
+    ///
+    /// The first choice is a hole that fits the whole request. The second is the largest hole, if
+    /// the request accepts fewer bytes than its `size`. The last is a cached block.
     pub fn suballocate(
         &mut self,
         request: &AllocationRequest<'_>,
@@ -229,6 +281,7 @@ impl Memory {
         }
 
         let (least, wanted) = (pool.rounded(request.unit), self.wanted_block(request, index));
+        // A cached block is passed over if it is much larger than a new block would be.
         let most = match request.kind {
             ResourceKind::Staging { .. } => wanted + wanted / 4,
             _ => block_sizes::largest_reusable(wanted),
@@ -239,7 +292,8 @@ impl Memory {
         Some(self.begin_using_block(id, request, choice))
     }
 
-    /// Like [`suballocate`](Self::suballocate), in the best type that has room.
+    /// Calls [`suballocate`](Self::suballocate) for each memory type that suits the request, best
+    /// first, until one has room.
     pub fn suballocate_in_any_type(
         &mut self,
         request: &AllocationRequest<'_>,
@@ -247,8 +301,10 @@ impl Memory {
         self.choices(request).iter().find_map(|&choice| self.suballocate(request, choice))
     }
 
-    /// Returns a span that nothing uses any more. A block that this empties stays warm.
+    /// Frees an allocation that neither the GPU nor the CPU uses any more. If its block is then
+    /// empty, the block goes to the cache.
     pub fn free(&mut self, allocation: Allocation) {
+        // Closing the device has already freed every block.
         if !self.blocks.contains(allocation.location.block) {
             return;
         }
@@ -264,13 +320,15 @@ impl Memory {
         let cached =
             CachedBlock { block: id, pool, heap, size: descriptor.size, since: self.now() };
         self.cache_for(pool).keep(cached);
+        // No other image may be bound to a dedicated image's block, so the block cannot be reused.
         if descriptor.only_for != vk::Image::null() {
             self.evict_cached(|cached| cached.block == id);
         }
         self.evict_stale();
     }
 
-    /// Frees every block now, with what is bound to `allocations`. Other spans then have nothing to free.
+    /// Destroys the images and `VkBuffer`s that are bound to `allocations`, and frees every block
+    /// at once. Freeing any other allocation afterwards does nothing.
     pub fn close(&mut self, allocations: impl Iterator<Item = Allocation>) {
         allocations.for_each(|allocation| self.unbind(&allocation));
         self.cached_buffer = None;
@@ -280,7 +338,8 @@ impl Memory {
         self.shared_allocator = None;
     }
 
-    /// Frees all but the first `size` bytes of a span of staging.
+    /// Frees all but the first `size` bytes of a staging allocation. The size is rounded up to
+    /// whole granules.
     pub fn shorten(&mut self, allocation: &mut Allocation, size: u64) {
         let entry = &mut self.blocks[allocation.location.block];
         let pool = &mut self.pools[entry.pool];
@@ -295,7 +354,8 @@ impl Memory {
         }
     }
 
-    /// Hands out the start of an empty block, and offers the rest to others.
+    /// Allocates the start of an empty block. The rest of the block goes to the pool's
+    /// suballocator, unless the resource is to have the block to itself.
     fn begin_using_block(
         &mut self,
         id: usize,
@@ -311,6 +371,7 @@ impl Memory {
         if !has_own_block && size < descriptor.size && descriptor.only_for == vk::Image::null() {
             pool.suballocator.free(id, size..descriptor.size);
         }
+        // A block that holds a single buffer takes that buffer's label as its debug name.
         let name =
             request.label.get().filter(|_| has_own_block && request.kind == ResourceKind::Buffer);
         if std::mem::replace(&mut entry.is_renamed, name.is_some()) || name.is_some() {
@@ -323,6 +384,8 @@ impl Memory {
         Allocation { slack, ..self.make_allocation(id, 0..size, request, choice) }
     }
 
+    /// Counts `range` of block `id` as used, records the decision, and returns the range as an
+    /// allocation.
     fn make_allocation(
         &mut self,
         id: usize,
@@ -333,7 +396,8 @@ impl Memory {
         let (entry, size) = (&mut self.blocks[id], range.end - range.start);
         entry.used += size;
         let (location, descriptor) = (entry.start.at(range.start), entry.block.descriptor);
-        // Writes take staging all the time, so they are told of once for each block.
+        // Writes allocate staging constantly, so `add_block` records their choice of memory type
+        // once for each block instead.
         if request.purpose != Purpose::Staging {
             let packed = request.kind != ResourceKind::OwnBuffer
                 && size < descriptor.size
@@ -355,6 +419,8 @@ impl Memory {
         }
     }
 
+    /// Returns the index of the pool for the request's class and the chosen memory type, and
+    /// creates the pool on first use.
     fn pool(&mut self, request: &AllocationRequest<'_>, choice: MemoryChoice) -> usize {
         let (class, memory_type) = (BlockClass::of(request), choice.memory_type);
         let is_it = |pool: &Pool| (pool.class, pool.memory_type) == (class, memory_type);
@@ -374,6 +440,7 @@ impl Memory {
         })
     }
 
+    /// Returns the cache that keeps the empty blocks of a pool.
     fn cache_for(&mut self, pool: usize) -> &mut BlockCache {
         match self.pools[pool].class {
             BlockClass::Staging => &mut self.staging_cache,
@@ -383,12 +450,13 @@ impl Memory {
 }
 
 impl Pool {
-    /// In whole granules, and at least one.
+    /// Rounds `size` up to a whole number of granules, and to at least one.
     fn rounded(&self, size: u64) -> u64 {
         (size.max(1) + self.granule - 1) & !(self.granule - 1)
     }
 
-    /// How much of `room` a request would take, if that is enough for it.
+    /// Returns how many of `room` free bytes the request would take, or `None` if not even one of
+    /// its units fits.
     fn portion(&self, request: &AllocationRequest<'_>, room: u64) -> Option<u64> {
         let whole_units = room - room % request.unit;
         (whole_units > 0).then(|| self.rounded(request.size.min(whole_units)))

@@ -1,4 +1,11 @@
-//! Which memory type to use for what: a pure function of the device's heaps and types.
+//! The choice of Vulkan memory type for each purpose.
+//!
+//! Each [`Purpose`] scores a type by its property flags, and gets the types as a list with the best
+//! first, so that allocation can fall back along the list. The ranking is a pure function of the
+//! device's heaps and types.
+//!
+//! The *BAR* is the part of a discrete GPU's video memory that the CPU can map. A *small BAR* is a
+//! separate heap, often of 256 MiB, and a *resizable BAR* covers all of video memory.
 
 #![forbid(unsafe_code)]
 
@@ -8,24 +15,24 @@ use ash::vk::{self, MemoryPropertyFlags as Flags};
 
 use crate::types::{MemoryChoice, Purpose};
 
-/// A device's heaps and types, and what they add up to.
+/// A device's memory heaps and types, and the facts that the ranking derives from them.
 #[derive(Clone, Debug)]
 pub(crate) struct MemoryLayout {
     pub properties: vk::PhysicalDeviceMemoryProperties,
-    /// Whether the CPU can map the GPU's main memory, with no bus between them.
+    /// Whether the CPU can map the GPU's main memory, with no bus between the two.
     pub unified: bool,
     /// The size of the largest device-local heap.
     video_size: u64,
 }
 
-/// What the ranking needs to know about one type.
+/// The properties of one memory type that the ranking looks at.
 #[derive(Clone, Copy)]
 struct TypeFlags {
     local: bool,
     visible: bool,
     cached: bool,
     coherent: bool,
-    /// In the small mappable window onto video memory, which the driver needs for itself.
+    /// Whether the type is in the small BAR's heap, which the driver needs for itself.
     small_bar: bool,
 }
 
@@ -38,8 +45,8 @@ impl MemoryLayout {
         let local: Vec<_> =
             layout.usable_types().filter(|(_, t)| has(t, Flags::DEVICE_LOCAL)).collect();
         layout.video_size = local.iter().map(|(_, t)| layout.heap_size(t)).max().unwrap_or(0);
-        // An integrated GPU may still have a carve-out that the CPU cannot see, so the heaps
-        // decide.
+        // The device type is not enough: an integrated GPU's main heap may be reserved memory that
+        // the CPU cannot map.
         let main_heap_is_mappable = local
             .iter()
             .any(|(_, t)| has(t, Flags::HOST_VISIBLE) && layout.heap_size(t) == layout.video_size);
@@ -60,15 +67,18 @@ impl MemoryLayout {
         self.properties.memory_heaps[memory_type.heap_index as usize].size
     }
 
-    /// Whether the CPU can map the type, and its cache is not kept in step with the GPU.
+    /// Whether a memory type is host-visible but not coherent, and so needs flushes and
+    /// invalidates.
     pub fn needs_flushing(&self, index: u32) -> bool {
         let memory_type = self.memory_type(index);
         has(&memory_type, Flags::HOST_VISIBLE) && !has(&memory_type, Flags::HOST_COHERENT)
     }
 
-    /// The types among `allowed_bits` that suit `purpose`, best first.
+    /// Returns the memory types that suit `purpose`, best first. `allowed_bits` is the resource's
+    /// `memoryTypeBits`.
     pub fn rank(&self, purpose: Purpose, allowed_bits: u32) -> Vec<MemoryChoice> {
         let purpose = if purpose == Purpose::LoaderStaging { Purpose::Staging } else { purpose };
+        // Of several types with the same heap and flags, only the first is worth trying.
         let mut candidates: Vec<(u32, vk::MemoryType)> = Vec::new();
         for (index, new) in self.usable_types().filter(|(i, _)| allowed_bits >> i & 1 == 1) {
             let key = |t: &vk::MemoryType| (t.heap_index, t.property_flags);
@@ -83,6 +93,7 @@ impl MemoryLayout {
                 Purpose::MappableBuffer | Purpose::Staging | Purpose::MappedStaging
             );
         candidates.retain(|(_, t)| !for_host || has(t, Flags::HOST_VISIBLE));
+        // The small BAR is scarce, so any other purpose gets it only if there is no alternative.
         if purpose != Purpose::SmallFrameRing
             && candidates.iter().any(|(_, t)| !self.flags_of(t).small_bar)
         {
@@ -108,16 +119,19 @@ impl MemoryLayout {
         candidates.into_iter().map(choose).collect()
     }
 
-    /// What a purpose wants of a type, most important first.
+    /// Scores a memory type for a purpose. Each element says whether the type has one desirable
+    /// property, with the most important first, so scores compare lexicographically.
     fn score(&self, purpose: Purpose, t: TypeFlags) -> [bool; 4] {
         match purpose {
-            // A spilled buffer is read over the bus for life, which snooping the CPU's cache slows.
+            // The GPU reads a spilled buffer over the bus for as long as the buffer exists. Cached
+            // memory slows those reads, because they must snoop the CPU's cache.
             Purpose::Buffer | Purpose::BufferMappedAtCreation | Purpose::BufferInResizableBar
                 if !t.local =>
             {
                 [false, !t.cached, t.visible, t.coherent]
             }
-            // Where the CPU can cheaply reach a buffer, it should be able to write it in place.
+            // Where the CPU can reach the GPU's memory cheaply, host-visible types are preferred,
+            // so that writes need no staging.
             Purpose::BufferMappedAtCreation if self.unified => {
                 [t.local, t.visible, t.cached, t.coherent]
             }
@@ -126,7 +140,8 @@ impl MemoryLayout {
             Purpose::Buffer | Purpose::BufferMappedAtCreation | Purpose::Texture => {
                 [t.local, !t.visible, t.coherent, !t.cached]
             }
-            // The CPU never reads a ring, and a GPU across a bus reads uncached memory faster.
+            // The CPU never reads a frame ring, and a GPU across a bus reads uncached memory
+            // faster.
             Purpose::SmallFrameRing | Purpose::LargeFrameRing => {
                 [t.local, t.coherent, t.cached == self.unified, true]
             }
@@ -139,6 +154,7 @@ impl MemoryLayout {
         }
     }
 
+    /// Explains the choice of a type for a texture, or for a buffer that need not be host-visible.
     fn gpu_reason(&self, purpose: Purpose, t: TypeFlags) -> &'static str {
         match purpose {
             _ if !t.local => "system memory, for when video memory is full",
@@ -154,6 +170,7 @@ impl MemoryLayout {
         }
     }
 
+    /// Explains the choice of a type for a frame ring.
     fn ring_reason(&self, t: TypeFlags) -> &'static str {
         match t {
             TypeFlags { local: false, .. } => "system memory, which the GPU reads over the bus",
@@ -181,7 +198,9 @@ impl MemoryLayout {
         }
     }
 
-    /// Leaves out protected, lazily allocated and AMD device-coherent types, and any not yet known.
+    /// Iterates over the memory types that the library may use, with their indices. Protected,
+    /// lazily allocated and AMD device-coherent types are left out, as is any type with an unknown
+    /// flag.
     fn usable_types(&self) -> impl Iterator<Item = (u32, vk::MemoryType)> {
         let known =
             Flags::DEVICE_LOCAL | Flags::HOST_VISIBLE | Flags::HOST_COHERENT | Flags::HOST_CACHED;
@@ -190,6 +209,7 @@ impl MemoryLayout {
     }
 }
 
+/// Explains the choice of a type for staging or a mappable buffer.
 fn host_reason(purpose: Purpose, t: TypeFlags) -> &'static str {
     match purpose {
         _ if t.small_bar => "the small BAR, since nothing else can be mapped",
@@ -218,7 +238,8 @@ mod tests {
         vk::PhysicalDeviceType::OTHER,
     ];
 
-    /// Heap 0 is video memory, heap 1 a small window onto it, and heap 2 system memory.
+    /// Makes a layout from `(heap, flags)` pairs, whose flags leave out the `DEVICE_LOCAL` bit.
+    /// Heap 0 is video memory, heap 1 is a small BAR, and heap 2 is system memory.
     fn layout(types: &[(u32, u32)], kind: vk::PhysicalDeviceType) -> MemoryLayout {
         let mut properties = vk::PhysicalDeviceMemoryProperties {
             memory_heap_count: 3,
@@ -242,7 +263,7 @@ mod tests {
             kind in prop::sample::select(&KINDS),
             bits in any::<u32>(),
         ) {
-            // Plain video memory, the window, and coherent system memory are always there.
+            // Plain video memory, the small BAR and coherent system memory are always present.
             let layout = layout(&[&[(0, 0), (1, 3), (2, 3)], &extra[..]].concat(), kind);
             let bits = bits | 0b111;
             let flags = |choice: &MemoryChoice| layout.memory_type(choice.memory_type).property_flags;

@@ -1,4 +1,4 @@
-//! How much memory is in use, and for what.
+//! The public report of how much memory the library holds in each heap, and what for.
 
 use ash::vk;
 
@@ -19,7 +19,7 @@ impl MemoryReport {
         MemoryUse::sum(self.heaps.iter().map(|heap| heap.staging))
     }
 
-    /// Everything over all heaps.
+    /// Memory of every kind, over all heaps.
     pub fn total(&self) -> MemoryUse {
         MemoryUse::sum(self.heaps.iter().map(HeapReport::total))
     }
@@ -33,8 +33,8 @@ pub struct HeapReport {
     pub size: u64,
     /// Whether the heap is local to the GPU.
     pub device_local: bool,
-    /// Buffers that the GPU uses. On a discrete GPU, those outside a device-local heap have
-    /// spilled.
+    /// Buffers that the GPU uses. On a discrete GPU, the buffers outside a device-local heap have
+    /// spilled, or are frame rings.
     pub buffers: MemoryUse,
     /// Buffers with `MAP_READ` or `MAP_WRITE` usage.
     pub mappable_buffers: MemoryUse,
@@ -49,7 +49,7 @@ pub struct HeapReport {
 }
 
 impl HeapReport {
-    /// All four purposes together.
+    /// The sum of the heap's buffers, mappable buffers, staging and textures.
     pub fn total(&self) -> MemoryUse {
         MemoryUse::sum([self.buffers, self.mappable_buffers, self.staging, self.textures])
     }
@@ -59,9 +59,10 @@ impl HeapReport {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct MemoryUse {
-    /// Taken from the driver.
+    /// The bytes that the library has allocated from the driver, including cached empty blocks.
     pub allocated: u64,
-    /// The part of that which has an owner, or is waiting for the GPU to finish with it.
+    /// The part of `allocated` that has an owner, or that will be freed once the GPU has finished
+    /// with it.
     pub used: u64,
 }
 
@@ -75,6 +76,8 @@ impl MemoryUse {
 }
 
 impl Memory {
+    /// Adds up the blocks that are in use or cached. Blocks that are being allocated or freed are
+    /// left out.
     pub fn report(&self) -> MemoryReport {
         let budget = self.gpu.memory_budget();
         let describe = |(index, heap): (usize, &vk::MemoryHeap)| HeapReport {

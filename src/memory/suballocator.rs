@@ -1,6 +1,7 @@
-//! The free ranges of any number of blocks, and the best fit among them.
+//! A best-fit suballocator over the free ranges, or *holes*, of any number of blocks.
 //!
-//! It keeps nothing for a range in use, so an owner may give back part of one, or two at once.
+//! The suballocator stores nothing about the ranges that are in use. So an owner may free part of a
+//! range, or two adjacent ranges in one call.
 
 #![forbid(unsafe_code)]
 
@@ -8,23 +9,27 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::util::Range;
 
-/// How many holes that are large enough but badly aligned are tried, before one that must fit.
+/// How many of the smallest large-enough holes are tried. If alignment rules them all out, the
+/// search skips to a hole so large that it fits at any alignment.
 const NEAR_MISSES: usize = 4;
 
+/// The holes of a set of blocks. A new suballocator has none: the caller adds a block by freeing
+/// the block's range.
 #[derive(Debug, Default)]
 pub(crate) struct Suballocator {
-    /// `(size, block, start)`. The smallest hole that fits keeps large ones whole, and lets the
-    /// emptiest blocks drain.
+    /// The holes as `(size, block, start)`. Taking the smallest hole that fits keeps large holes
+    /// whole, and lets the emptiest blocks become empty.
     by_size: BTreeSet<(u64, usize, u64)>,
-    /// `(block, end) -> start`, to find a range's neighbours.
+    /// The same holes as `(block, end) -> start`, to find the neighbours of a freed range.
     by_end: BTreeMap<(usize, u64), u64>,
-    /// Freed, and in neither of those yet. Things are often dropped by the thousand, and once sorted
-    /// they merge into a few holes.
+    /// Freed ranges that are not yet in `by_size` or `by_end`. Resources are often dropped by the
+    /// thousand, and sorting their ranges first merges them into a few holes.
     unsorted: Vec<(usize, Range)>,
 }
 
 impl Suballocator {
-    /// Takes `size` bytes at a multiple of `align`, and gives their block and start.
+    /// Allocates `size` bytes at a multiple of `align`, which is a power of two. Returns the block
+    /// and the offset.
     pub fn allocate(&mut self, size: u64, align: u64) -> Option<(usize, u64)> {
         self.merge_unsorted();
         let from = |size| self.by_size.range((size, 0, 0)..);
@@ -42,13 +47,13 @@ impl Suballocator {
         Some((block, first))
     }
 
-    /// The most that one hole has at a multiple of `align`.
+    /// Returns how many bytes the largest hole has from its first multiple of `align` onwards.
     pub fn largest(&mut self, align: u64) -> u64 {
         self.merge_unsorted();
         self.by_size.last().map_or(0, |&(len, _, start)| len.saturating_sub(padding(start, align)))
     }
 
-    /// Frees a range, none of which is free already.
+    /// Frees a range, no part of which may be free already.
     pub fn free(&mut self, block: usize, range: Range) {
         match self.unsorted.last_mut() {
             Some((other, last)) if (*other, last.end) == (block, range.start) => {
@@ -58,6 +63,7 @@ impl Suballocator {
         }
     }
 
+    /// Turns the ranges in `unsorted` into holes, joining adjacent ranges first.
     fn merge_unsorted(&mut self) {
         if self.unsorted.is_empty() {
             return;
@@ -71,6 +77,7 @@ impl Suballocator {
         self.unsorted = unsorted;
     }
 
+    /// Adds a free range as a hole, joined with any holes that touch it.
     fn merge(&mut self, block: usize, Range { mut start, mut end }: Range) {
         if let Some(before) = self.by_end.remove(&(block, start)) {
             self.by_size.remove(&(start - before, block, before));
@@ -84,7 +91,7 @@ impl Suballocator {
         self.list(block, start..end);
     }
 
-    /// Stops offering a block's holes.
+    /// Removes all of a block's holes, so that nothing more is allocated from the block.
     pub fn forget(&mut self, block: usize) {
         self.merge_unsorted();
         loop {
@@ -94,10 +101,14 @@ impl Suballocator {
         }
     }
 
+    /// Iterates in order over the block's holes that end at or after `from`, as entries of
+    /// `by_end`.
     fn holes(&self, block: usize, from: u64) -> impl Iterator<Item = (&(usize, u64), &u64)> {
         self.by_end.range((block, from)..).take_while(move |((other, _), _)| *other == block)
     }
 
+    /// Adds a hole to both indexes without merging, unless it is empty. The new hole replaces any
+    /// entry of `by_end` that has the same end.
     fn list(&mut self, block: usize, hole: Range) {
         if !hole.is_empty() {
             self.by_size.insert((hole.end - hole.start, block, hole.start));
@@ -106,7 +117,7 @@ impl Suballocator {
     }
 }
 
-/// `align` is a power of two.
+/// Returns the distance from `start` up to a multiple of `align`, which is a power of two.
 fn padding(start: u64, align: u64) -> u64 {
     start.wrapping_neg() & (align - 1)
 }
@@ -130,7 +141,8 @@ mod tests {
             for (takes, size, shift) in steps {
                 let runs = free.iter().flat_map(|block| block.chunk_by(|a, b| a == b));
                 let holes: Vec<_> = runs.filter(|run| run[0]).map(|run| run.len() as u64).collect();
-                // Only before a take, so that several gives are sorted together.
+                // `largest` merges the freed ranges. Calling it only before an allocation lets
+                // several frees be sorted together.
                 if takes {
                     prop_assert_eq!(suballocator.largest(1), holes.iter().copied().max().unwrap_or(0));
                     prop_assert_eq!(suballocator.by_size.len(), holes.len());
