@@ -1,4 +1,7 @@
-//! A command pool, and the command buffers that it hands out again after each reset.
+//! Command pools, and a cache that reuses them.
+//!
+//! A pool has one owner at a time, such as an encoder or a submission. Once its work has finished,
+//! the whole pool is reset, and its command buffers and descriptor sets are handed out again.
 
 use std::sync::Arc;
 
@@ -9,16 +12,21 @@ use super::scatter::ScatterPipeline;
 use super::shutdown::TrackedObject;
 use crate::error::Result;
 
-/// Its owner must keep it until the GPU has finished with what it recorded. Having a pool to itself
-/// is what lets each encoder record with no lock.
+/// A `VkCommandPool`, with the command buffers and descriptor sets of the commands recorded in it.
+///
+/// The owner must keep the pool until the GPU has finished with those commands. Each encoder has
+/// its own pool, which lets it record without a lock.
 #[derive(Debug)]
 pub(crate) struct CommandPool {
     gpu: Arc<Gpu>,
     pool: vk::CommandPool,
     buffers: Vec<vk::CommandBuffer>,
+    /// How many of `buffers` have been handed out since the last reset.
     used: usize,
-    /// For the scatter shader, each with a pool of its own. A submission seldom needs two.
+    /// Descriptor sets for the scatter shader. Each set has its own descriptor pool, because a
+    /// submission seldom needs more than one.
     sets: Vec<(vk::DescriptorPool, vk::DescriptorSet)>,
+    /// How many of `sets` have been handed out since the last reset.
     sets_used: usize,
 }
 
@@ -34,6 +42,8 @@ impl CommandPool {
         Ok(Self { gpu, pool, buffers: Vec::new(), used: 0, sets: Vec::new(), sets_used: 0 })
     }
 
+    /// Discards the recorded commands, so that every command buffer and set can be used again.
+    ///
     /// # Safety
     /// The GPU has finished with everything recorded so far.
     unsafe fn reset(&mut self) -> Result<()> {
@@ -46,7 +56,7 @@ impl CommandPool {
         Ok(())
     }
 
-    /// A fresh command buffer, in the recording state.
+    /// Returns an empty command buffer in the recording state, which can be submitted once.
     pub fn begin(&mut self) -> Result<vk::CommandBuffer> {
         let gpu = &self.gpu;
         if self.used == self.buffers.len() {
@@ -68,7 +78,7 @@ impl CommandPool {
         Ok(buffer)
     }
 
-    /// A set that nothing has used since the last reset.
+    /// Returns a descriptor set for the scatter shader that nothing has used since the last reset.
     pub fn descriptor_set(&mut self, pipeline: &ScatterPipeline) -> Result<vk::DescriptorSet> {
         let (gpu, layouts) = (&self.gpu, [pipeline.set_layout]);
         if self.sets_used == self.sets.len() {
@@ -76,7 +86,8 @@ impl CommandPool {
             let sizes =
                 [vk::DescriptorPoolSize { ty, descriptor_count: ScatterPipeline::BINDINGS }];
             let info = vk::DescriptorPoolCreateInfo::default().max_sets(1).pool_sizes(&sizes);
-            // SAFETY: the pool is new and has room for the set. If that fails, nothing uses it.
+            // SAFETY: the descriptor pool is new and has room for the set. If allocating the set
+            // fails, nothing uses the pool, so it can be destroyed.
             unsafe {
                 let pool = gpu.check(
                     "vkCreateDescriptorPool",
@@ -98,6 +109,8 @@ impl CommandPool {
         Ok(self.sets[self.sets_used - 1].1)
     }
 
+    /// Ends the recording of a command buffer.
+    ///
     /// # Safety
     /// `buffer` came from `begin`, and is still recording, outside any render pass or query.
     pub unsafe fn end(&mut self, buffer: vk::CommandBuffer) -> Result<()> {
@@ -108,7 +121,8 @@ impl CommandPool {
 
 impl Drop for CommandPool {
     fn drop(&mut self) {
-        // SAFETY: a submitted recorder is kept in the in-flight list until its serial completes.
+        // SAFETY: a submitted pool is kept in its submitter's in-flight queue until its serial
+        // completes.
         unsafe {
             self.gpu.destroy(TrackedObject::CommandPool(self.pool));
             self.sets
@@ -127,18 +141,20 @@ pub(crate) struct CommandPoolCache {
 }
 
 impl CommandPoolCache {
+    /// The most pools that the cache keeps. Any further pool is destroyed when it is given back.
     const LIMIT: usize = 16;
 
     pub fn new(gpu: Arc<Gpu>, family: u32) -> Self {
         Self { gpu, family, spare: Vec::new() }
     }
 
-    /// A pool with nothing recorded in it.
+    /// Returns a pool with nothing recorded in it: a cached pool after a reset, or else a new one.
     pub fn take(&mut self) -> Result<CommandPool> {
         let Some(mut pool) = self.spare.pop() else {
             return CommandPool::new(self.gpu.clone(), self.family);
         };
-        // SAFETY: a pool's owner keeps it for as long as the GPU is using it, and has given this one up.
+        // SAFETY: a pool's owner keeps it for as long as the GPU is using it, and the last owner
+        // has given this pool back.
         unsafe { pool.reset() }.map(|()| pool)
     }
 

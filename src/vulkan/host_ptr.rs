@@ -1,17 +1,23 @@
-//! Pointers into memory that the CPU can reach.
+//! Pointers into mapped memory, and the CPU's copies through them.
+//!
+//! Mapped memory may be uncached, and may still hold another resource's bytes. So the library
+//! copies through a raw [`HostPtr`], which also carries the memory's caching and coherence.
 
 use std::ptr::NonNull;
 
 use super::non_temporal;
 use crate::error::{Result, error};
 
-/// An address in mapped memory. It owns nothing: whoever uses it keeps the memory alive.
+/// An address in mapped memory, or in a [`HeapCopy`]. The pointer owns nothing, so its user must
+/// keep the memory alive.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct HostPtr {
     ptr: NonNull<u8>,
-    /// If not, the memory is write-combined: slow to read, and its stores need a fence.
+    /// Whether the memory is `HOST_CACHED`. Uncached memory is write-combined: reading it is slow,
+    /// and stores to it need a [`fence`](Self::fence).
     pub cached: bool,
-    /// If not, writes need a flush and reads need an invalidate.
+    /// Whether the memory is `HOST_COHERENT`. In other memory, writes need a flush and reads need
+    /// an invalidate.
     pub coherent: bool,
 }
 
@@ -22,16 +28,18 @@ unsafe impl Send for HostPtr {}
 unsafe impl Sync for HostPtr {}
 
 impl HostPtr {
-    /// The alignment of every buffer's first byte. Vulkan maps memory with at least this much.
+    /// The alignment of every buffer's first byte. Vulkan guarantees at least this alignment for a
+    /// mapping.
     pub const ALIGN: usize = 64;
 
-    /// Good for accesses of no bytes.
+    /// A placeholder that is valid only for accesses of zero bytes.
     pub const DANGLING: Self = Self { ptr: NonNull::dangling(), cached: true, coherent: true };
 
     pub fn new(ptr: NonNull<u8>, cached: bool, coherent: bool) -> Self {
         Self { ptr, cached, coherent }
     }
 
+    /// Returns the address that is `offset` bytes further on.
     #[inline]
     pub fn at(self, offset: u64) -> Self {
         let ptr = self.ptr.map_addr(|address| address.saturating_add(offset as usize));
@@ -42,18 +50,21 @@ impl HostPtr {
         self.ptr.as_ptr()
     }
 
-    /// Copies `data` here. Call [`fence`](Self::fence) after the last write of a run.
+    /// Copies `data` to this address. Call [`fence`](Self::fence) after the last of a series of
+    /// writes.
     ///
     /// # Safety
-    /// `data.len()` bytes from here are mapped, and neither the GPU nor any thread is using them.
+    /// `data.len()` bytes from this address are mapped, and neither the GPU nor any thread is using
+    /// them.
     #[inline]
     pub unsafe fn write(self, data: &[u8]) {
-        // SAFETY: by the contract the bytes are valid and ours alone, so `data` is not among them.
+        // SAFETY: by the contract the bytes are valid and ours alone, so `data` cannot overlap
+        // them.
         unsafe { non_temporal::copy(data.as_ptr(), self.as_ptr(), data.len()) }
     }
 
-    /// Copies the rows here with no padding between them, and returns the address after the last.
-    /// Call [`fence`](Self::fence) after the last write of a run.
+    /// Copies the rows to this address with no padding between them, and returns the address after
+    /// the last row. Call [`fence`](Self::fence) after the last of a series of writes.
     ///
     /// # Safety
     /// As for [`write`](Self::write), for the bytes of all the rows.
@@ -76,7 +87,8 @@ impl HostPtr {
         self.at(written as u64)
     }
 
-    /// Writes `len` zeros here. Call [`fence`](Self::fence) after the last write of a run.
+    /// Writes `len` zeros at this address. Call [`fence`](Self::fence) after the last of a series
+    /// of writes.
     ///
     /// # Safety
     /// As for [`write`](Self::write), for `len` bytes.
@@ -85,28 +97,34 @@ impl HostPtr {
         unsafe { self.as_ptr().write_bytes(0, len as usize) }
     }
 
-    /// Fills `out` from here.
+    /// Fills `out` with the bytes at this address.
     ///
     /// # Safety
-    /// `out.len()` bytes from here are mapped and initialised, and nothing is writing them.
+    /// `out.len()` bytes from this address are mapped and initialised, and nothing is writing them.
     pub unsafe fn read(self, out: &mut [u8]) {
-        // SAFETY: by the contract the bytes are valid, and `out`, which is being written, is apart.
+        // SAFETY: by the contract the bytes are valid and nothing is writing them, so `out` cannot
+        // overlap them.
         unsafe { self.as_ptr().copy_to_nonoverlapping(out.as_mut_ptr(), out.len()) }
     }
 
-    /// Starts to fetch this byte's cache line. It is only a hint, so any address will do.
+    /// Starts to load the cache line at this address, on x86-64. A prefetch is only a hint, so the
+    /// address need not be valid.
     #[inline]
     pub fn prefetch(self) {
         #[cfg(target_arch = "x86_64")]
-        // SAFETY: it needs only SSE, never faults, and changes nothing that a program can see.
+        // SAFETY: a prefetch needs only SSE, never faults, and has no effect that a program can
+        // see.
         unsafe {
             use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
             _mm_prefetch::<_MM_HINT_T0>(self.as_ptr().cast());
         }
     }
 
-    /// Drains this core's write-combining buffers, which a lock's release is not bound to do. Then
-    /// any thread may submit what was written.
+    /// Drains this core's write-combining buffers, if the memory is uncached. Afterwards any thread
+    /// may submit work that reads the written bytes.
+    ///
+    /// Releasing a lock is not guaranteed to drain these buffers, so the thread that wrote must
+    /// call this itself.
     #[inline]
     pub fn fence(self) {
         if !self.cached {
@@ -121,7 +139,8 @@ impl HostPtr {
     }
 }
 
-/// Rows of `row_size` bytes that start `stride` bytes apart. `data` ends with the last of them.
+/// Rows of `row_size` bytes that start `stride` bytes apart. `data` starts with the first row and
+/// ends with the last.
 #[derive(Clone, Copy)]
 pub(crate) struct StridedRows<'a> {
     pub data: &'a [u8],
@@ -129,11 +148,14 @@ pub(crate) struct StridedRows<'a> {
     pub stride: usize,
 }
 
-/// Zeroed heap memory that views use in place of uncached device memory.
+/// Zeroed memory on the process's heap, which a mapped buffer's views use in place of uncached
+/// device memory. The library hands out slices only over cached memory.
 #[derive(Debug)]
 pub(crate) struct HeapCopy {
-    /// Never touched again, so that `start` stays valid for writes.
+    /// The owner of the memory. The vector is never accessed again, so that `start` stays valid for
+    /// writes.
     _bytes: Vec<u8>,
+    /// The first byte of the copy, aligned to [`HostPtr::ALIGN`].
     pub start: HostPtr,
 }
 
@@ -146,10 +168,15 @@ impl HeapCopy {
     }
 }
 
-/// `vec![0; len]`, with an error in place of an abort.
+/// Allocates a vector of `len` zeroed elements. Unlike `vec![0; len]`, this returns an error
+/// instead of aborting when memory runs out.
 pub(crate) fn zeroed_vec<T: bytemuck::Zeroable>(len: u64) -> Result<Vec<T>> {
     let vec = usize::try_from(len).ok().and_then(|len| bytemuck::try_zeroed_vec(len).ok());
     vec.ok_or_else(|| {
-        error!(OutOfMemory, "the heap has no room for {len} elements of {} bytes", size_of::<T>())
+        error!(
+            OutOfMemory,
+            "the process's heap has no room for {len} elements of {} bytes",
+            size_of::<T>()
+        )
     })
 }

@@ -1,4 +1,4 @@
-//! The instance that `Device::new` creates.
+//! The Vulkan instance that `Device::new` creates, optionally with the validation layer.
 
 use std::ffi::CStr;
 
@@ -10,22 +10,29 @@ use crate::error::{Result, ensure, error};
 
 const VALIDATION_LAYER: &CStr = c"VK_LAYER_KHRONOS_validation";
 
+/// An instance that the library created, and destroys on drop.
 pub(crate) struct OwnedInstance {
     pub entry: ash::Entry,
     pub raw: ash::Instance,
+    /// The version that the instance was created for: the loader's, but no later than 1.3.
     pub api_version: u32,
     pub has_debug_utils: bool,
+    /// The messenger that fills `log`, or null if validation is off.
     messenger: vk::DebugUtilsMessengerEXT,
-    /// The layer holds a pointer to this until the instance is gone.
+    /// The validation log. The layer holds a pointer to the log until the instance is destroyed.
     log: Option<ValidationLog>,
 }
 
 impl OwnedInstance {
+    /// The remedy that an error suggests when there is no usable Vulkan loader or driver.
     pub const NO_DRIVER: &str =
         "install a Vulkan driver (on Debian: apt-get install libvulkan1 mesa-vulkan-drivers)";
 
+    /// Creates an instance with `extensions`, and loads the Vulkan loader if there is no `entry`.
+    /// With a `log`, the validation layer and its synchronization checks are turned on.
+    ///
     /// # Safety
-    /// `extensions` includes all that its members depend on.
+    /// `extensions` includes every extension that its members depend on.
     pub unsafe fn new(
         entry: Option<ash::Entry>,
         extensions: &[&CStr],
@@ -71,7 +78,7 @@ impl OwnedInstance {
             log.is_some() || supports_extension(&available, ext::debug_utils::NAME);
         names.extend(has_debug_utils.then_some(ext::debug_utils::NAME));
         names.extend(log.is_some().then_some(ext::validation_features::NAME));
-        // Without this the loader hides MoltenVK.
+        // Without this extension, the loader hides portability drivers such as MoltenVK.
         if supports_extension(&available, khr::portability_enumeration::NAME) {
             names.push(khr::portability_enumeration::NAME);
             flags |= vk::InstanceCreateFlags::ENUMERATE_PORTABILITY_KHR;
@@ -124,7 +131,8 @@ impl OwnedInstance {
 
 impl Drop for OwnedInstance {
     fn drop(&mut self) {
-        // SAFETY: both are ours, and the device that was made from the instance is already gone.
+        // SAFETY: the messenger and the instance are ours, and the device that was created from the
+        // instance is already destroyed.
         unsafe {
             if self.messenger != vk::DebugUtilsMessengerEXT::null() {
                 self.debug_utils().destroy_debug_utils_messenger(self.messenger, None);

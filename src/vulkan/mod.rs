@@ -1,4 +1,7 @@
-//! Thin owners of Vulkan objects. They know nothing of WebGPU's rules.
+//! Thin wrappers over the Vulkan driver and mapped memory. They know nothing of WebGPU's rules.
+//!
+//! [`Gpu`] is the device, which everything else that calls the driver holds. [`HostPtr`] is the
+//! address through which the CPU copies bytes to and from mapped memory.
 
 mod command_pool;
 mod gpu;

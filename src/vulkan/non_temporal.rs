@@ -1,12 +1,15 @@
 //! Large copies with non-temporal stores, which bypass the CPU's caches.
 //!
-//! An ordinary store first reads its cache line in, and so evicts another. Both are wasted when
-//! megabytes go to a GPU, since the CPU will not read those bytes again.
+//! An ordinary store first reads its cache line in, which evicts another line. The read and the
+//! eviction are both wasted when megabytes go to a GPU, since the CPU will not read those bytes
+//! again.
 
-/// Below this the destination may well be in the cache already, and a plain copy wins.
+/// The smallest copy that uses non-temporal stores. A smaller destination may well be in the cache
+/// already, and then a plain copy is faster.
 const FROM: usize = 2 << 20;
 
-/// Like `copy_nonoverlapping`. The stores are finished when it returns.
+/// Copies `len` bytes like `copy_nonoverlapping`, with non-temporal stores if the copy is large and
+/// the processor has AVX. Any non-temporal stores are fenced before this returns.
 ///
 /// # Safety
 /// As for [`std::ptr::copy_nonoverlapping`].
@@ -46,8 +49,11 @@ mod avx {
         }
     }
 
-    /// The loop is assembly so that it is as fast in a debug build, where each intrinsic would be a
-    /// call. Its fence orders the stores before whatever the thread does next.
+    /// Copies whole cache lines with non-temporal stores, and then fences the stores so that they
+    /// come before whatever the thread does next.
+    ///
+    /// The loop is in assembly so that it is just as fast in a debug build, where each intrinsic
+    /// would be a function call.
     ///
     /// # Safety
     /// As for [`copy`]. `to` is aligned to a cache line, and `len` is a positive multiple of one.

@@ -1,11 +1,12 @@
-//! Views of the pointers that Vulkan calls carry.
+//! Helpers that read the raw arrays and `pNext` chains in Vulkan's structures.
 
 use std::ffi::c_void;
 use std::iter;
 
 use ash::vk;
 
-/// A counted array, whose pointer may be anything when it is empty.
+/// Returns a Vulkan array as a slice. Vulkan lets the pointer be anything when the count is 0,
+/// which `slice::from_raw_parts` does not.
 ///
 /// # Safety
 /// Unless `count` is 0, `first` points to `count` values that stay unchanged for `'a`.
@@ -17,7 +18,7 @@ pub unsafe fn array<'a, T>(first: *const T, count: u32) -> &'a [T] {
     }
 }
 
-/// The structures of a `pNext` chain, with their types.
+/// Iterates over the structures of a `pNext` chain, and gives the type and address of each.
 ///
 /// # Safety
 /// `next` is null or starts a valid chain, which outlives the iterator.

@@ -1,16 +1,21 @@
-//! The functions that are core in Vulkan 1.2, and come from extensions in 1.1.
+//! Support for Vulkan 1.1 devices, where some functions of Vulkan 1.2 come from extensions.
+//!
+//! The `KHR` functions for timeline semaphores and device addresses are put in the core function
+//! table, so the rest of the library calls them by their core names on any device.
 
 use std::ffi::{CString, c_void};
 
 use crate::error::Result;
 
-/// A copy of `device` on which those that the library needs can be called by their core names.
+/// Returns a copy of `device` on which the Vulkan 1.2 functions that the library needs can be
+/// called by their core names.
 ///
-/// The error is the name of one that the device lacks. That is the only sign of an old instance:
-/// Vulkan cannot be asked its version, or which features a device was created with.
+/// The error is the name of a function that the device lacks. A missing function is the only sign
+/// of an old instance or a missing feature, because Vulkan cannot be asked which version an
+/// instance was created for, or which features a device was created with.
 ///
 /// # Safety
-/// The device is of the instance.
+/// `device` was created from `instance`.
 pub(crate) unsafe fn with_promoted_functions(
     instance: &ash::Instance,
     device: &ash::Device,
@@ -21,8 +26,8 @@ pub(crate) unsafe fn with_promoted_functions(
         // SAFETY: by the contract.
         unsafe { instance.get_device_proc_addr(device.handle(), name.as_ptr()) }
     };
-    // A driver gives an extension's function only if that is enabled, but it may give a core one that
-    // the instance's version forbids. So the extension's comes first.
+    // A driver returns an extension's function only if the extension is enabled, but may return a
+    // core function that the instance's version forbids. So the extension's is tried first.
     let is_extension = |name| match find(name, "KHR") {
         Some(_) => Ok(true),
         None => find(name, "").map(|_| false).ok_or(name),

@@ -1,4 +1,8 @@
-//! The pipeline of `shaders/scatter.comp`, the library's one shader.
+//! The compute pipeline of `shaders/scatter.comp`, the library's only shader.
+//!
+//! The shader applies many small queued writes in one dispatch, in place of a copy command with as
+//! many regions. Each invocation reads one entry of a table, and copies the words that the entry
+//! names from staging to the destination buffer.
 
 use std::io::Cursor;
 use std::sync::Arc;
@@ -8,10 +12,11 @@ use ash::vk;
 use super::gpu::Gpu;
 use crate::error::{Result, error};
 
-/// Checked in, so that users need no compiler.
+/// The compiled shader. The SPIR-V is checked in so that users need no shader compiler.
 const SPIRV: &[u8] = include_bytes!("../../shaders/scatter.comp.spv");
 
-/// Its owner must keep it until the GPU has finished with it.
+/// The scatter shader's pipeline and its layouts. The owner must keep the pipeline until the GPU
+/// has finished every dispatch of it.
 #[derive(Debug)]
 pub(crate) struct ScatterPipeline {
     gpu: Arc<Gpu>,
@@ -21,11 +26,13 @@ pub(crate) struct ScatterPipeline {
 }
 
 impl ScatterPipeline {
-    /// The source, the destination and the table.
+    /// The number of storage buffers that the shader binds: the source, the destination and the
+    /// table, in that order.
     pub const BINDINGS: u32 = 3;
+    /// The shader's `local_size_x`, which is how many table entries one work group handles.
     pub const GROUP_SIZE: u32 = 64;
 
-    /// The driver compiles the shader, which can take tens of milliseconds.
+    /// Creates the pipeline. The driver compiles the shader, which can take tens of milliseconds.
     pub fn new(gpu: Arc<Gpu>) -> Result<Self> {
         span!("compile");
         let (set_layout, layout, pipeline) = Default::default();
@@ -54,7 +61,8 @@ impl ScatterPipeline {
         let words = ash::util::read_spv(&mut Cursor::new(SPIRV))
             .map_err(|cause| error!(Unsupported, "{cause}"))?;
         let info = vk::ShaderModuleCreateInfo::default().code(&words);
-        // SAFETY: the shader needs no feature, and matches the layout. The GPU never uses a module.
+        // SAFETY: the shader needs no feature, and matches the layout. The GPU never uses a shader
+        // module, so the module can be destroyed as soon as the pipeline is created.
         let created = unsafe {
             let module =
                 gpu.check("vkCreateShaderModule", device.create_shader_module(&info, None))?;
@@ -73,11 +81,13 @@ impl ScatterPipeline {
         Ok(this)
     }
 
-    /// Records a dispatch of `count` entries of the table, from `first`.
+    /// Points `set` at `buffers`, and records a dispatch that applies `count` entries of the table,
+    /// starting at entry `first`.
     ///
     /// # Safety
-    /// `commands` is recording, for a queue that can compute. `set` has this layout and is not in use.
-    /// The buffers are valid storage descriptors, and the entries stay within them.
+    /// `commands` is recording, for a queue that supports compute. `set` has this pipeline's layout
+    /// and is not in use. The buffers are valid storage descriptors, and the entries stay within
+    /// them.
     pub unsafe fn record(
         &self,
         commands: vk::CommandBuffer,
@@ -106,7 +116,7 @@ impl ScatterPipeline {
 
 impl Drop for ScatterPipeline {
     fn drop(&mut self) {
-        // SAFETY: each is ours or null, and the owner has waited for the GPU.
+        // SAFETY: each object is ours or null, and the pipeline's owner has waited for the GPU.
         unsafe {
             self.gpu.device.destroy_pipeline(self.pipeline, None);
             self.gpu.device.destroy_pipeline_layout(self.layout, None);

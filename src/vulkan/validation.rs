@@ -1,4 +1,4 @@
-//! Collecting what the validation layer says.
+//! A log that collects the validation layer's messages, so that a program or a test can check them.
 
 use std::ffi::c_void;
 use std::sync::Arc;
@@ -11,19 +11,20 @@ type Messages = Mutex<Vec<String>>;
 /// The warnings and errors of the Khronos validation layer, with its synchronization checks on.
 ///
 /// Give a clone to [`DeviceDescriptor::validation`](crate::DeviceDescriptor::validation). The log
-/// outlives the device, so it also has what is found at teardown, such as leaks.
+/// outlives the device, so it also has the messages from teardown, such as leaks.
 ///
-/// A recent layer finds hazards between command buffers. Debian 12's, 1.3.239, finds only those
-/// within one, and so misses a barrier that is lacking around raw commands, which have a command buffer of
-/// their own. This in the environment turns its check at `vkQueueSubmit` on:
+/// A recent layer finds hazards between command buffers. Debian 12's layer, 1.3.239, finds only
+/// hazards within one command buffer. Raw commands have a command buffer of their own, so that
+/// layer does not notice a missing barrier around them. This environment variable turns on the
+/// layer's check at `vkQueueSubmit`:
 ///
 /// ```text
 /// VK_LAYER_ENABLES=VALIDATION_CHECK_ENABLE_SYNCHRONIZATION_VALIDATION_QUEUE_SUBMIT
 /// ```
 ///
-/// The log leaves that check off because it overlooks the host's waits for timeline semaphores,
-/// such as [`Submission::wait`](crate::Submission::wait). It reports a hazard between any two of
-/// your commands that only such a wait keeps apart.
+/// The log leaves that check off because the check overlooks the host's waits for timeline
+/// semaphores, such as [`Submission::wait`](crate::Submission::wait). The check reports a false
+/// hazard between any two of your commands that only such a wait keeps apart.
 #[derive(Clone, Debug, Default)]
 pub struct ValidationLog(Arc<Messages>);
 
@@ -38,7 +39,8 @@ impl ValidationLog {
         std::mem::take(&mut self.0.lock())
     }
 
-    /// The result points at this log, which must outlive any messenger made from it.
+    /// Describes a debug messenger that appends to this log. The result holds a raw pointer to the
+    /// log, so the log must outlive any messenger that is created from the result.
     pub(super) fn messenger_info(&self) -> vk::DebugUtilsMessengerCreateInfoEXT<'static> {
         use vk::{
             DebugUtilsMessageSeverityFlagsEXT as Severity, DebugUtilsMessageTypeFlagsEXT as Type,
@@ -51,6 +53,8 @@ impl ValidationLog {
     }
 }
 
+/// The debug messenger's callback, which appends one message to the log.
+///
 /// # Safety
 /// `data` is valid callback data, and `messages` comes from `messenger_info` of a live log.
 unsafe extern "system" fn collect(
