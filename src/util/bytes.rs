@@ -1,4 +1,7 @@
-//! From the caller's slices and ranges to plain bytes, with errors in place of overflow.
+//! Turns the caller's typed slices into bytes, and checks the caller's offsets and sizes.
+//!
+//! Offsets and sizes can have any value, so a range that would overflow gives an error, not a
+//! panic.
 
 use std::fmt;
 use std::ops::{Bound, RangeBounds};
@@ -8,33 +11,38 @@ use bytemuck::{NoUninit, Pod};
 use super::range::Range;
 use crate::error::{Error, ErrorKind, Result};
 
+/// Views a slice as bytes. A slice of a zero-sized type has no bytes.
 #[inline]
 pub(crate) fn of<T: NoUninit>(data: &[T]) -> &[u8] {
     bytemuck::try_cast_slice(data).unwrap_or_default()
 }
 
+/// Views a mutable slice as bytes. A slice of a zero-sized type has no bytes.
 pub(crate) fn of_mut<T: Pod>(data: &mut [T]) -> &mut [u8] {
     bytemuck::try_cast_slice_mut(data).unwrap_or_default()
 }
 
-/// An offset and a size as the caller gave them, not yet checked against anything.
+/// An offset and a size as the caller gave them, not yet checked against a buffer.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct UncheckedRange {
     pub offset: u64,
     pub size: u64,
-    /// The kind of error that breaking a rule is, which WebGPU sets for each call.
+    /// The kind of error that a failed check of alignment or bounds returns. WebGPU specifies the
+    /// kind for each call.
     kind: ErrorKind,
 }
 
 impl UncheckedRange {
+    /// Makes a range whose failed checks are validation errors.
     #[inline]
     pub fn new(offset: u64, size: u64) -> Self {
         Self { offset, size, kind: ErrorKind::Validation }
     }
 
-    /// A range with no end means the rest of `total`.
+    /// Converts Rust range bounds, and fails if they are backwards. A range with no end stops at
+    /// `total`.
     pub fn of_range(range: &impl RangeBounds<u64>, total: u64, kind: ErrorKind) -> Result<Self> {
-        // No buffer reaches `u64::MAX`, so saturating keeps a bad bound bad.
+        // No buffer is `u64::MAX` bytes long, so a bound that saturates is still out of range.
         let offset = match range.start_bound() {
             Bound::Included(&start) => start,
             Bound::Excluded(&before) => before.saturating_add(1),
@@ -52,6 +60,7 @@ impl UncheckedRange {
         Ok(Self { offset, size, kind })
     }
 
+    /// Checks that the offset and the size are multiples of the given numbers.
     #[inline]
     pub fn aligned(self, offset_multiple: u64, size_multiple: u64) -> Result<Self> {
         let Self { offset, size, .. } = self;
@@ -68,6 +77,7 @@ impl UncheckedRange {
         Ok(self)
     }
 
+    /// Checks that the range lies within a buffer of `buffer_size` bytes, and returns the range.
     #[inline]
     pub fn within(self, buffer_size: u64) -> Result<Range> {
         let Self { offset, size, .. } = self;

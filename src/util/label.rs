@@ -3,10 +3,12 @@
 use std::fmt;
 use std::sync::Arc;
 
+/// An optional name, which is cheap to clone. `Display` gives the name in quotes, or "(no label)".
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Label(Option<Arc<str>>);
 
 impl Label {
+    /// The label for an event or an allocation that concerns no particular resource.
     pub const NONE: &'static Self = &Self(None);
 
     pub fn new(text: Option<&str>) -> Self {

@@ -21,8 +21,10 @@ macro_rules! setters {
     };
 }
 
-/// `span!("name", field = value, ..)` lasts to the end of its block. Without the `tracing` feature it
-/// is nothing. A subscriber is user code, so no span may start or end under the state's lock.
+/// `span!("name", field = value, ..)` opens a `tracing` span that lasts to the end of the enclosing
+/// block. Without the `tracing` feature, the macro does nothing.
+///
+/// A subscriber is user code, so no span may start or end under the state's lock.
 macro_rules! span {
     ($($span:tt)+) => {
         #[cfg(feature = "tracing")]

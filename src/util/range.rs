@@ -1,14 +1,15 @@
-//! Arithmetic on ranges.
+//! The range type that the crate uses for bytes and rows, and arithmetic on such ranges.
 
-/// A run of bytes, or of a texture's rows.
+/// A range of bytes, or of a texture's rows.
 pub(crate) type Range = std::ops::Range<u64>;
 
-/// The smallest range of whole `unit`s that holds `range`.
+/// Returns the smallest range that contains `range`, and starts and ends at multiples of `unit`.
 pub(crate) fn align_outward(range: &Range, unit: u64) -> Range {
     range.start - range.start % unit..range.end.next_multiple_of(unit)
 }
 
-/// The smallest range that holds both. An empty `a` holds nothing.
+/// Returns the smallest range that contains both `a` and `b`. An empty `a` is ignored, so that a
+/// fold can start from `0..0`. An empty `b` is not ignored.
 #[inline]
 pub(crate) fn bounding_range(a: &Range, b: &Range) -> Range {
     if a.is_empty() {
@@ -17,5 +18,6 @@ pub(crate) fn bounding_range(a: &Range, b: &Range) -> Range {
     a.start.min(b.start)..a.end.max(b.end)
 }
 
-/// The unit of every WebGPU buffer write, and of `vkCmdFillBuffer`.
+/// The size of a word in bytes. WebGPU's buffer writes and `vkCmdFillBuffer` both work in whole
+/// words.
 pub(crate) const WORD: u64 = 4;

@@ -5,12 +5,15 @@ use std::ops::Bound::{Excluded, Unbounded};
 
 use super::range::{Range, bounding_range};
 
-/// Nearly every set is one range, so the highest is kept inline and needs no allocation.
+/// A set of integers, such as the bytes of a buffer that commands have written.
+///
+/// Nearly every set is a single range, so the highest range is stored inline and needs no heap
+/// allocation.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RangeSet {
     /// The ranges below `last`, as `end -> start`.
     lower: BTreeMap<u64, u64>,
-    /// Empty only if the set is.
+    /// The highest range, which is empty only if the whole set is empty.
     last: Range,
 }
 
@@ -24,6 +27,7 @@ impl RangeSet {
         self.last = 0..0;
     }
 
+    /// Adds `range` to the set, merged with any ranges that it overlaps or touches.
     pub fn insert(&mut self, mut range: Range) {
         if range.is_empty() {
             return;
@@ -31,12 +35,13 @@ impl RangeSet {
         if self.last.is_empty() || range.start > self.last.end {
             return self.push(range);
         }
-        // A range that starts inside `last` cannot reach the ones below it.
+        // A range that starts inside `last` cannot reach the ranges in `lower`.
         if range.start < self.last.start {
             while let Some((&end, &start)) = self.lower.range(range.start..).next()
                 && start <= range.end
             {
-                // Taking it out to put it back would make the tree free and allocate nodes.
+                // The set already contains the range. Removing the entry only to put it back would
+                // make the tree free and allocate nodes.
                 if start <= range.start && range.end <= end {
                     return;
                 }
@@ -51,6 +56,7 @@ impl RangeSet {
         }
     }
 
+    /// Removes `range` from the set, and keeps the parts of other ranges that lie outside it.
     pub fn remove(&mut self, range: &Range) {
         let cut: Vec<Range> = self.overlapping(range).collect();
         for old in cut {
@@ -69,7 +75,8 @@ impl RangeSet {
         self.overlapping(range).next().is_some()
     }
 
-    /// The set's ranges that share a value with `range`, whole and in order.
+    /// Iterates in order over the set's ranges that overlap `range`. They are not clipped to
+    /// `range`.
     pub fn overlapping(&self, range: &Range) -> impl Iterator<Item = Range> + use<'_> {
         let Range { start, end } = *range;
         self.lower
@@ -79,7 +86,7 @@ impl RangeSet {
             .take_while(move |held| start < end && held.start < end)
     }
 
-    /// Visits the parts of `range` that are not in the set, in order.
+    /// Calls `visit` on each part of `range` that is not in the set, in order.
     pub fn for_each_gap(&self, range: &Range, mut visit: impl FnMut(Range)) {
         let mut next = range.start;
         for held in self.overlapping(range) {
@@ -93,6 +100,7 @@ impl RangeSet {
         }
     }
 
+    /// Adds a range that lies above all the others and touches none of them.
     fn push(&mut self, range: Range) {
         let below = std::mem::replace(&mut self.last, range);
         if !below.is_empty() {
