@@ -1,10 +1,13 @@
-//! The texel block of each supported format.
+//! The texel block of each supported format: its width, height and size in bytes.
+//!
+//! Vulkan cannot be asked for these numbers, so they come from tables.
 
 use ash::vk::Format as F;
 
 use crate::error::{Result, error};
 
-/// What a format is stored in: one texel, or the rectangle that a compressed format encodes at once.
+/// The unit in which a format is stored: one texel, or the rectangle of texels that a compressed
+/// format encodes together.
 ///
 /// ```
 /// # use vkstage::{TexelBlock, ash::vk};
@@ -24,7 +27,8 @@ pub struct TexelBlock {
     pub size: u32,
 }
 
-/// Vulkan numbers like formats in runs. This is each run's first and last, and their block's size.
+/// The uncompressed formats. Vulkan gives similar formats consecutive numbers, so each entry is the
+/// first and last format of a run, and the size of their texels in bytes.
 #[rustfmt::skip]
 const PLAIN: &[(F, F, u32)] = &[
     (F::R4G4_UNORM_PACK8, F::R4G4_UNORM_PACK8, 1),
@@ -41,7 +45,7 @@ const PLAIN: &[(F, F, u32)] = &[
     (F::B10G11R11_UFLOAT_PACK32, F::E5B9G9R9_UFLOAT_PACK32, 4),
 ];
 
-/// The same for blocks of 4 x 4.
+/// The BC, ETC2 and EAC formats, in runs as in `PLAIN`. Their blocks are all 4 x 4 texels.
 #[rustfmt::skip]
 const COMPRESSED: &[(F, F, u32)] = &[
     (F::BC1_RGB_UNORM_BLOCK, F::BC1_RGBA_SRGB_BLOCK, 8),
@@ -54,7 +58,8 @@ const COMPRESSED: &[(F, F, u32)] = &[
     (F::EAC_R11G11_UNORM_BLOCK, F::EAC_R11G11_SNORM_BLOCK, 16),
 ];
 
-/// ASTC's blocks are all 16 bytes. Each shape has two formats, UNORM and SRGB, in this order.
+/// The widths and heights of ASTC's blocks, in the order of Vulkan's formats. Each shape has two
+/// consecutive formats, UNORM and SRGB, and every block is 16 bytes.
 #[rustfmt::skip]
 const ASTC: &[[u32; 2]] = &[
     [4, 4], [5, 4], [5, 5], [6, 5], [6, 6], [8, 5], [8, 6], [8, 8],
@@ -62,11 +67,11 @@ const ASTC: &[[u32; 2]] = &[
 ];
 
 impl TexelBlock {
-    /// The block of a format that textures can have, whether or not any device has it.
+    /// Returns the block of a format that vkstage supports, whether or not any device supports it.
     ///
     /// # Errors
-    /// Unsupported, unless it is a colour format of Vulkan 1.0 whose texels are 1, 2, 4, 8 or 16
-    /// bytes with no 64-bit channel, or a BC, ETC2, EAC or ASTC one.
+    /// Unsupported, unless `format` is a BC, ETC2, EAC or ASTC format, or a colour format of Vulkan
+    /// 1.0 whose texels are 1, 2, 4, 8 or 16 bytes with no 64-bit channel.
     pub fn of(format: F) -> Result<Self> {
         let size_in = |runs: &[(F, F, u32)]| {
             runs.iter().find(|run| (run.0..=run.1).contains(&format)).map(|run| run.2)
@@ -87,7 +92,8 @@ impl TexelBlock {
         })
     }
 
-    /// The bytes in a box of texels with tight rows. Part of a block counts as all of it.
+    /// Returns the bytes in a box of texels with no padding between its rows. A partial block
+    /// counts as a whole block.
     pub fn bytes_in(self, [width, height, images]: [u32; 3]) -> u64 {
         let factors = [width.div_ceil(self.width), height.div_ceil(self.height), images, self.size];
         factors.into_iter().map(u64::from).fold(1, u64::saturating_mul)
@@ -97,11 +103,12 @@ impl TexelBlock {
         self.width > 1
     }
 
-    /// A box of texels, rounded up to whole blocks.
+    /// Rounds the width and height of a box of texels up to whole blocks.
     pub(crate) fn round_up(self, [width, height, images]: [u32; 3]) -> [u32; 3] {
         [width.next_multiple_of(self.width), height.next_multiple_of(self.height), images]
     }
 
+    /// Whether the x and y of an origin or a size are multiples of the block's width and height.
     pub(crate) fn divides(self, [x, y, _]: [u32; 3]) -> bool {
         x.is_multiple_of(self.width) && y.is_multiple_of(self.height)
     }

@@ -1,4 +1,8 @@
-//! How the rows of a box of texels lie in a buffer or a slice.
+//! How the rows of a box of texels are laid out in a buffer or a slice, and WebGPU's rules for
+//! that.
+//!
+//! The caller's rows may have padding between them. `write_texture` drops the padding as it copies
+//! the rows into staging, where they are *tight*.
 
 use super::shape::TexelBox;
 use crate::error::{Result, ensure, error};
@@ -17,20 +21,23 @@ pub struct TexelCopyBufferLayout {
     pub offset: u64,
     /// The bytes from the start of one row to the start of the next.
     ///
-    /// A copy to or from a buffer needs it if there is more than one row, and as a multiple of 256.
-    /// `write_texture` takes any value, and tight rows if there is none.
+    /// A copy to or from a buffer needs this value if there is more than one row, and the value
+    /// must be a multiple of 256. `write_texture` needs no such multiple, and takes `None` to mean
+    /// rows with no padding.
     pub bytes_per_row: Option<u32>,
     /// The rows from the start of one image to the start of the next.
     ///
-    /// A copy to or from a buffer needs it if there is more than one image.
+    /// A copy to or from a buffer needs this value if there is more than one image.
     pub rows_per_image: Option<u32>,
 }
 
-/// A layout that has been checked against its box and its data.
+/// A [`TexelCopyBufferLayout`] that has been checked against its box of texels and the size of its
+/// data, with the defaults filled in.
 #[derive(Clone, Debug)]
 pub(crate) struct LinearLayout {
-    /// From the first byte of the first row to the last byte of the last.
+    /// The range of the data from the first byte of the first row to the last byte of the last row.
     pub bytes: Range,
+    /// The bytes from the start of one row to the start of the next.
     pub row: u64,
     pub rows_per_image: u64,
 }
@@ -42,7 +49,7 @@ impl TexelCopyBufferLayout {
         rows_per_image: some u32,
     }
 
-    /// WebGPU's rules for the buffer's side of a copy.
+    /// Checks WebGPU's rules for the buffer's side of a copy between a buffer and a texture.
     pub(crate) fn check_for_buffer(
         &self,
         texels: &TexelBox,
@@ -74,7 +81,8 @@ impl TexelCopyBufferLayout {
         self.check_for_data(texels, buffer_size)
     }
 
-    /// WebGPU's "validating linear texture data", where a missing pitch means tight.
+    /// Checks the rules of WebGPU's "validating linear texture data". A missing `bytes_per_row` or
+    /// `rows_per_image` means that there is no padding.
     fn check_for_data(&self, texels: &TexelBox, data_size: u64) -> Result<LinearLayout> {
         let (row_size, rows) = (texels.row_size(), texels.rows_per_image());
         let row = self.bytes_per_row.map_or(row_size, u64::from);
@@ -99,7 +107,8 @@ impl TexelCopyBufferLayout {
         let end = end.ok_or_else(|| {
             error!(
                 Validation,
-                "offset {offset} + the copy's {needed} bytes is past the {data_size} that there are"
+                "offset {offset} + the copy's {needed} bytes is past the {data_size} bytes of the \
+                 buffer or slice"
             )
         })?;
         Ok(LinearLayout { bytes: offset..end, row, rows_per_image })
@@ -107,12 +116,13 @@ impl TexelCopyBufferLayout {
 }
 
 impl LinearLayout {
+    /// Whether there is no padding between any of the box's rows or images.
     pub fn is_tight(&self, texels: &TexelBox) -> bool {
         self.bytes.end - self.bytes.start == texels.tight_size()
     }
 }
 
-/// A box's rows, as they lie in the caller's slice.
+/// The source of a texture write: the caller's slice, and where the rows of a box are within it.
 pub(crate) struct SourceRows<'a> {
     data: &'a [u8],
     texels: TexelBox,
@@ -120,12 +130,16 @@ pub(crate) struct SourceRows<'a> {
 }
 
 impl<'a> SourceRows<'a> {
+    /// Checks that `layout` is valid for the box, and that `data` holds all of its rows.
     pub fn new(data: &'a [u8], layout: TexelCopyBufferLayout, texels: TexelBox) -> Result<Self> {
         Ok(Self { data, texels, pitch: layout.check_for_data(&texels, data.len() as u64)? })
     }
 
-    /// A range of the tight bytes, in whole rows and not empty, as a run of rows for each image
-    /// that it reaches. Data with no padding at all is a single run of one long row.
+    /// Returns the source rows for one part of the write, as one run of rows for each image that
+    /// the part reaches. Data with no padding at all is returned as a single long row.
+    ///
+    /// `tight` gives the part as a range of bytes, counted as if the rows had no padding. The range
+    /// must be whole rows, and must not be empty.
     pub fn runs(&self, tight: Range) -> impl Iterator<Item = StridedRows<'a>> {
         let Self { data, texels, pitch } = self;
         let (row_size, per_image) = (texels.row_size(), texels.rows_per_image());

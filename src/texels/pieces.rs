@@ -1,9 +1,12 @@
-//! Cutting all of a texture into boxes, in the order that a file has its bytes.
+//! Cuts a whole texture into boxes, or *pieces*, that a loader can stage and copy one at a time.
+//!
+//! The pieces come in the order of the source's bytes, so a file is read from start to end. They
+//! respect the queue's `minImageTransferGranularity`, which can be coarse on a transfer queue.
 
 use super::shape::{TexelBox, TextureShape};
 
-/// The order of a texture's mip levels and layers in one run of bytes. With one layer, or a 3D
-/// texture, the two are the same.
+/// The order of a texture's mip levels and layers in one run of bytes. For a texture with one
+/// layer, or a 3D texture, the two orders are the same.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum TexelOrder {
@@ -15,14 +18,17 @@ pub enum TexelOrder {
 }
 
 impl TextureShape {
-    /// The largest piece that a queue's `minImageTransferGranularity` can force.
+    /// Returns the bytes of staging that a piece may need, however small a size is asked of
+    /// [`pieces`](Self::pieces). This is the smallest piece of mip level 0 that the queue's
+    /// `minImageTransferGranularity` allows.
     pub fn least_piece(&self, granularity: [u32; 3]) -> u64 {
         self.levels()
             .next()
             .map_or(0, |(level, _)| level.least_rows(granularity) * level.row_size())
     }
 
-    /// Boxes that keep to the granularity, each of at most `size` bytes where that allows.
+    /// Cuts the whole texture into boxes, in the given order. Each box respects `granularity`, and
+    /// has at most `size` bytes unless the granularity or a single row forces more.
     pub fn pieces(
         &self,
         order: TexelOrder,
@@ -43,9 +49,12 @@ impl TextureShape {
 }
 
 impl TexelBox {
-    /// The rows that copies of whole subresources must be cut at multiples of, but for their ends.
+    /// Returns the number of rows in the smallest piece that `granularity` allows of this box,
+    /// which is made of whole subresources. Only a piece at the end of a subresource may be
+    /// shorter.
     fn least_rows(&self, granularity: [u32; 3]) -> u64 {
-        // Zeros mean whole levels. For a compressed format the numbers count blocks, as rows do.
+        // A granularity of zero allows only whole mip levels. For a compressed format the
+        // granularity is in blocks, as rows are.
         let [_, rows, slices] = granularity.map(|it| if it == 0 { u64::MAX } else { it.into() });
         match slices.min(self.images()) {
             slices @ 2.. if self.shape.is_3d => slices * self.rows_per_image(),
@@ -53,10 +62,13 @@ impl TexelBox {
         }
     }
 
+    /// Cuts a box of whole subresources into pieces of whole rows, as [`TextureShape::pieces`]
+    /// describes.
     fn cut(self, granularity: [u32; 3], size: u64) -> impl Iterator<Item = Self> {
         let (per_image, least) = (self.rows_per_image(), self.least_rows(granularity));
         let fit = (size / self.row_size()).max(least);
-        // A piece is whole images or part of one, since anything else would not be a box.
+        // A piece is either whole images or part of one image, since any other run of rows would
+        // not be a box.
         let (unit, group) = if fit >= per_image {
             (least.max(per_image), self.row_count())
         } else {

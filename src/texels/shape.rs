@@ -1,4 +1,8 @@
-//! A texture's shape, and the boxes within it that copies name.
+//! A texture's shape, and the boxes of texels within it that copies read and write.
+//!
+//! A *row* is a row of texel blocks, and an *image* is one array layer or one slice of a 3D
+//! texture. All the rows of a texture are numbered in one sequence, so that the library can track
+//! parts of a texture with plain ranges, as it does the bytes of a buffer.
 
 use ash::vk;
 
@@ -7,6 +11,7 @@ use super::layout::LinearLayout;
 use crate::error::{Result, ensure};
 use crate::util::{Range, bounding_range};
 
+/// A texture's format, size and number of mip levels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct TextureShape {
     pub format: vk::Format,
@@ -18,9 +23,11 @@ pub(crate) struct TextureShape {
 }
 
 impl TextureShape {
+    /// The largest width, height, depth or layer count that the library accepts on any device.
     const MAX_SIDE: u32 = 1 << 16;
 
-    /// WebGPU's rules for a texture's size and mip levels, but for that on whole blocks.
+    /// Makes a shape, and checks WebGPU's rules for a texture's size and mip levels. The rule that
+    /// the size is a whole number of blocks is left to the caller.
     pub fn new(format: vk::Format, size: [u32; 3], mip_levels: u32, is_3d: bool) -> Result<Self> {
         let (block, [width, height, depth]) = (TexelBlock::of(format)?, size);
         ensure!(
@@ -38,28 +45,30 @@ impl TextureShape {
         Ok(Self { format, block, size, mip_levels, is_3d })
     }
 
+    /// The number of array layers, which is 1 for a 3D texture.
     pub fn layers(&self) -> u32 {
         if self.is_3d { 1 } else { self.size[2] }
     }
 
-    /// The bytes in all its texels.
+    /// The bytes in all the texture's mip levels and layers, with no padding.
     pub fn tight_size(&self) -> u64 {
         self.levels().map(|(level, _)| level.tight_size()).sum()
     }
 
-    /// All its rows of blocks, numbered through each image of each mip level in turn. What is
-    /// written and what is in use are both tracked in these.
+    /// Returns the range of all the texture's rows. They are numbered through every image of mip
+    /// level 0, then every image of level 1, and so on. The library tracks which parts of a texture
+    /// are written, and which are in use, by these numbers.
     pub fn rows(&self) -> Range {
         0..self.levels().last().map_or(0, |(_, rows)| rows.end)
     }
 
-    /// The rows of some of its mip levels.
+    /// Returns the range of rows that the given mip levels occupy.
     pub fn rows_of(&self, levels: std::ops::Range<u32>) -> Range {
         let wanted = self.levels().filter(|(level, _)| levels.contains(&level.mip_level));
         wanted.fold(0..0, |all, (_, rows)| bounding_range(&all, &rows))
     }
 
-    /// Each mip level, whole, with its rows.
+    /// Iterates over the mip levels, and gives each as a box with its range of rows.
     pub fn levels(&self) -> impl Iterator<Item = (TexelBox, Range)> + use<> {
         let (shape, mut next) = (*self, 0);
         (0..self.mip_levels).map(move |mip_level| {
@@ -71,7 +80,7 @@ impl TextureShape {
         })
     }
 
-    /// Some of its rows, as boxes.
+    /// Converts a range of the texture's rows into full-width boxes, in order.
     pub fn boxes(&self, rows: Range) -> impl Iterator<Item = TexelBox> + use<> {
         self.levels().flat_map(move |(level, all)| {
             let [start, end] = [rows.start, rows.end].map(|row| row.clamp(all.start, all.end));
@@ -79,7 +88,7 @@ impl TextureShape {
         })
     }
 
-    /// The rows of every subresource that has one of these.
+    /// Widens a range of rows to cover the whole of every subresource that it touches.
     pub fn align_outward(&self, rows: &Range) -> Range {
         self.levels().fold(rows.clone(), |rows, (level, all)| {
             let unit = if self.is_3d { level.row_count() } else { level.rows_per_image() };
@@ -91,7 +100,10 @@ impl TextureShape {
         })
     }
 
-    /// For barriers. With `maintenance9`, a count of one layer would mean one slice of a 3D image.
+    /// Returns the subresource range of the whole image, for barriers.
+    ///
+    /// The layer count is `REMAINING_ARRAY_LAYERS` because, with `maintenance9`, a count of 1 would
+    /// mean only one slice of a 3D image.
     pub fn whole(&self) -> vk::ImageSubresourceRange {
         vk::ImageSubresourceRange::default()
             .aspect_mask(vk::ImageAspectFlags::COLOR)
@@ -99,7 +111,7 @@ impl TextureShape {
             .layer_count(vk::REMAINING_ARRAY_LAYERS)
     }
 
-    /// All of a mip level, shrunk from all of the one before it.
+    /// Returns the blit that fills all of mip level `level` from all of the level before it.
     pub fn blit_to(&self, level: u32) -> vk::ImageBlit {
         let side = |mip_level| {
             let size = self.physical_size(mip_level);
@@ -113,12 +125,12 @@ impl TextureShape {
         vk::ImageBlit { src_subresource, src_offsets, dst_subresource, dst_offsets }
     }
 
-    /// WebGPU's rules for the texture's side of a copy.
+    /// Checks WebGPU's rules for the texture's side of a copy, and returns the box that is copied.
     pub fn check_box(&self, mip_level: u32, origin: [u32; 3], size: [u32; 3]) -> Result<TexelBox> {
         ensure!(
             mip_level < self.mip_levels,
             Validation,
-            "mip level {mip_level} is past the texture's {}",
+            "mip level {mip_level} is past the texture's mip level count, {}",
             self.mip_levels
         );
         let limit = self.physical_size(mip_level);
@@ -139,7 +151,8 @@ impl TextureShape {
         Ok(TexelBox { shape: *self, mip_level, origin, size })
     }
 
-    /// A box's size, with the rest of the blocks that it ends in at its mip level's edge.
+    /// Returns a box's size, rounded up to whole blocks along each axis where the box ends exactly
+    /// at the edge of its mip level.
     pub fn with_edge_blocks(&self, mip_level: u32, origin: [u32; 3], size: [u32; 3]) -> [u32; 3] {
         let (edge, whole) = (self.logical_size(mip_level), self.physical_size(mip_level));
         std::array::from_fn(|axis| match origin[axis].checked_add(size[axis]) {
@@ -148,20 +161,23 @@ impl TextureShape {
         })
     }
 
-    /// A mip level's size as Vulkan counts it, which can end inside a block.
+    /// Returns a mip level's size in texels as Vulkan counts it, which can end inside a block.
     pub fn logical_size(&self, mip_level: u32) -> [u32; 3] {
         let [width, height, depth] = self.size.map(|side| side.unbounded_shr(mip_level).max(1));
         [width, height, if self.is_3d { depth } else { self.size[2] }]
     }
 
-    /// The same as WebGPU counts it, in whole blocks.
+    /// Returns a mip level's size in texels as WebGPU counts it for copies: rounded up to whole
+    /// blocks.
     fn physical_size(&self, mip_level: u32) -> [u32; 3] {
         self.block.round_up(self.logical_size(mip_level))
     }
 }
 
-/// Whole blocks within one mip level. A "row" is a row of blocks, and an "image" one layer or
-/// slice.
+/// A box of texels within one mip level, made of whole blocks.
+///
+/// `origin` and `size` are in texels. Their third element counts images: array layers, or the
+/// slices of a 3D texture.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct TexelBox {
     pub shape: TextureShape,
@@ -171,10 +187,12 @@ pub(crate) struct TexelBox {
 }
 
 impl TexelBox {
-    /// Where rows start in staging. It is a multiple of every texel block, and large enough that the
-    /// staging cap also bounds how many writes can be queued.
+    /// The alignment of a box's first row in staging. The value is a multiple of every texel
+    /// block's size, and is large enough that the staging cap also bounds how many writes can be
+    /// queued.
     pub const STAGING_ALIGNMENT: u64 = 256;
 
+    /// The bytes in one row of the box's blocks.
     pub fn row_size(&self) -> u64 {
         let block = self.shape.block;
         u64::from(self.size[0] / block.width) * u64::from(block.size)
@@ -192,12 +210,14 @@ impl TexelBox {
         self.rows_per_image() * self.images()
     }
 
-    /// Its bytes with no padding.
+    /// The bytes in the box, with no padding between its rows.
     pub fn tight_size(&self) -> u64 {
         self.row_size() * self.row_count()
     }
 
-    /// From its first row to its last, in the numbering of [`TextureShape::rows`].
+    /// Returns the range from the box's first row to its last, in the numbering of
+    /// [`TextureShape::rows`]. If the box has parts of several images, the range also includes the
+    /// rows between those parts.
     pub fn rows(&self) -> Range {
         let Some((level, all)) =
             self.shape.levels().nth(self.mip_level as usize).filter(|_| self.tight_size() > 0)
@@ -209,7 +229,7 @@ impl TexelBox {
         start..start + (self.images() - 1) * level.rows_per_image() + self.rows_per_image()
     }
 
-    /// Its array layers. A 3D texture has only layer 0.
+    /// Returns the array layers that the box touches. A 3D texture has only layer 0.
     pub fn layers(&self) -> std::ops::Range<u32> {
         if self.shape.is_3d { 0..1 } else { self.origin[2]..self.origin[2] + self.size[2] }
     }
@@ -219,13 +239,17 @@ impl TexelBox {
         level.base_array_layer(self.layers().start).layer_count(self.layers().len() as u32)
     }
 
+    /// Whether two boxes share a texel. The caller ensures that they are in the same mip level.
     pub fn overlaps(&self, other: &Self) -> bool {
-        // With no branch, since among neighbours no processor can guess the outcome.
+        // The tests are joined with `&` to avoid branches, which the processor cannot predict when
+        // the boxes are neighbours.
         let on =
             |axis| (other.end(axis) > self.origin[axis]) & (self.end(axis) > other.origin[axis]);
         on(0) & on(1) & on(2)
     }
 
+    /// Whether `other` lies entirely within this box. The caller ensures that the two are in the
+    /// same mip level.
     pub fn contains(&self, other: &Self) -> bool {
         (0..3).all(|axis| {
             self.origin[axis] <= other.origin[axis] && other.end(axis) <= self.end(axis)
@@ -236,13 +260,14 @@ impl TexelBox {
         self.origin[axis] + self.size[axis]
     }
 
+    /// Whether the box includes every texel of each subresource that it touches.
     pub fn covers_its_subresources(&self) -> bool {
         let axes = if self.shape.is_3d { 3 } else { 2 };
         self.size[..axes] == self.shape.physical_size(self.mip_level)[..axes]
     }
 
-    /// A run of rows, counted through all the images, as boxes: the end of one image, some whole
-    /// ones, and the start of another.
+    /// Converts a range of this box's rows, counted from 0 through all of its images, into at most
+    /// three boxes: the end of one image, some whole images, and the start of another.
     pub fn split(&self, mut rows: Range) -> impl Iterator<Item = Self> + use<> {
         let (whole, per_image, side) = (*self, self.rows_per_image(), self.shape.block.height);
         std::iter::from_fn(move || {
@@ -263,7 +288,8 @@ impl TexelBox {
         })
     }
 
-    /// The copy between this box, which is not empty, and tight rows at buffer offset 0.
+    /// Returns the copy region between this box, which must not be empty, and rows with no padding
+    /// at buffer offset 0. The extent is clipped to the mip level's edge, as Vulkan requires.
     pub fn tight_region(&self) -> vk::BufferImageCopy {
         let ([x, y, z], [width, height, depth]) = (self.origin, self.size);
         let limit = self.shape.logical_size(self.mip_level);
@@ -286,11 +312,13 @@ impl TexelBox {
             })
     }
 
-    /// The same for padded rows.
+    /// Returns the copy region between this box and rows that are spaced as in `pitch`. The buffer
+    /// offset is 0, as in [`tight_region`](Self::tight_region).
     pub fn region(&self, pitch: &LinearLayout) -> Result<vk::BufferImageCopy> {
         let TexelBlock { width, height, size } = self.shape.block;
         let [width, height, block_size] = [width, height, size].map(u64::from);
-        // A pitch that is never stepped over can be anything in WebGPU, so it is not passed on.
+        // WebGPU allows any row pitch for a single row, and any image pitch for a single image.
+        // Vulkan might refuse such a value, so the tight one is used instead.
         let row = if self.row_count() > 1 { pitch.row } else { self.row_size() };
         let rows = if self.images() > 1 { pitch.rows_per_image } else { self.rows_per_image() };
         let (row_length, image_height) = (row / block_size * width, rows * height);
