@@ -2,6 +2,7 @@
 
 use super::decision::{Decision, StagingReason};
 
+/// Defines [`Counters`] from a list of fields, so that `since` and `iter` cannot miss a field.
 macro_rules! counters {
     ($($(#[$doc:meta])* $name:ident,)*) => {
         /// Totals since the device was made, from [`Device::counters`](crate::Device::counters).
@@ -12,7 +13,7 @@ macro_rules! counters {
         }
 
         impl Counters {
-            /// What has been added since an `earlier` reading.
+            /// Returns how much each counter has grown since an `earlier` reading.
             #[must_use]
             pub fn since(&self, earlier: &Self) -> Self {
                 Self { $($name: self.$name.saturating_sub(earlier.$name),)* }
@@ -29,15 +30,17 @@ macro_rules! counters {
 counters! {
     /// Writes that the CPU copied straight into their buffer.
     direct_writes,
-    /// The bytes of those writes.
+    /// The bytes of the direct writes.
     bytes_direct,
-    /// Writes that went through the library's staging. A write in pieces counts once for each.
+    /// Writes that went through the library's staging. A write that is split into pieces counts
+    /// once for each piece.
     ///
-    /// A `StagingRing` and other `MAP_WRITE` buffers are the program's own, and count as copies.
+    /// A `StagingRing` and other `MAP_WRITE` buffers are the program's own, so uploads from them
+    /// count as copies instead.
     staged_writes,
-    /// The bytes of those writes.
+    /// The bytes of the staged writes.
     bytes_staged,
-    /// Those of the staged writes that would have been direct, had their buffer been idle.
+    /// Staged writes that would have been direct if their buffer had been idle.
     staged_while_busy,
     /// Reads that the CPU copied straight out of their buffer.
     direct_reads,
@@ -45,13 +48,13 @@ counters! {
     staged_reads,
     /// Copy commands recorded, for writes, reads and encoders alike.
     copy_commands,
-    /// The regions of those commands.
+    /// The regions in all the copy commands.
     copy_regions,
     /// Never-written bytes that the CPU zeroed.
     bytes_zeroed_on_cpu,
     /// Never-written bytes that the GPU zeroed.
     bytes_zeroed_on_gpu,
-    /// Never-written layers of mip levels that the GPU zeroed.
+    /// Never-written texture subresources that the GPU zeroed. Each is one layer of one mip level.
     subresources_zeroed,
     /// Pipeline barriers recorded.
     barriers,
@@ -73,19 +76,21 @@ counters! {
     spills,
     /// Dispatches of the shader that applies many small writes.
     scatter_dispatches,
-    /// The regions of those dispatches.
+    /// The regions that the scatter dispatches wrote.
     scatter_regions,
     /// The bytes of frame rings that submitted frames have taken.
     bytes_pushed,
     /// The bytes of the buffers and textures that loaders have finished.
     bytes_loaded,
-    /// Those of the submits that went to the transfer queue.
+    /// Submits that went to the transfer queue. These are counted in `submits` too.
     transfer_submits,
-    /// 1 if the scatter shader's pipeline could not be made, which turns scattering off, and otherwise 0.
+    /// 1 if the scatter shader's pipeline could not be created, and otherwise 0. A failure turns
+    /// scattering off.
     scatter_failures,
 }
 
 impl Counters {
+    /// Adds a decision to the counters that it affects.
     #[inline(always)]
     pub(super) fn count(&mut self, decision: &Decision) {
         match *decision {

@@ -1,22 +1,25 @@
-//! What the library can decide, and the reasons that it can give.
+//! The decisions that the library reports in its counters and events, and the reasons that it gives
+//! for them.
 
 use crate::error::ErrorKind;
 use crate::types::{MemoryChoice, Purpose};
 
-/// One thing that the library did. `Display` puts it in words.
+/// One thing that the library did. `Display` describes the decision in words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Decision {
-    /// Memory was found for a buffer, a texture or staging.
+    /// Memory was found for a buffer, a texture or staging. For the staging of writes, this is
+    /// reported once for each block.
     #[non_exhaustive]
     MemoryChosen {
-        /// The bytes asked for.
+        /// The bytes asked for, or the size of the block for the staging of writes.
         size: u64,
-        /// What they are for.
+        /// What the memory is for.
         purpose: Purpose,
         /// The memory type, and the reason for it.
         choice: MemoryChoice,
-        /// Whether it shares a `VkBuffer` with others.
+        /// Whether the memory is part of a block that others can share. A packed buffer shares the
+        /// block's `VkBuffer` too.
         packed: bool,
     },
     /// A block of memory was taken from the driver.
@@ -43,10 +46,10 @@ pub enum Decision {
         /// The memory type tried.
         memory_type: u32,
     },
-    /// A buffer or texture is gone, but the GPU still needs its memory.
+    /// A buffer or texture was destroyed or dropped, but the GPU still needs its memory.
     #[non_exhaustive]
     FreeDeferred {
-        /// The submission after which it is freed.
+        /// The submission after which the memory is freed.
         serial: u64,
     },
     /// The CPU copied a write straight into the buffer.
@@ -64,7 +67,7 @@ pub enum Decision {
         offset: u64,
         /// How many bytes.
         size: u64,
-        /// Why it could not be direct.
+        /// Why the write could not be direct.
         reason: StagingReason,
     },
     /// The CPU copied a read straight out of the buffer.
@@ -88,7 +91,7 @@ pub enum Decision {
         offset: u64,
         /// How many bytes.
         size: u64,
-        /// What memory its views point into.
+        /// What memory the buffer's views point into.
         route: MapRoute,
     },
     /// The CPU zeroed never-written bytes that were about to be seen.
@@ -131,7 +134,8 @@ pub enum Decision {
         /// How many commands hold those regions.
         commands: u64,
     },
-    /// A dispatch applies small regions of the queued writes, which are not among those copied.
+    /// A compute dispatch applies small regions of the queued writes. These regions are not counted
+    /// in [`WritesCopied`](Self::WritesCopied).
     #[non_exhaustive]
     WritesScattered {
         /// How many regions.
@@ -140,12 +144,13 @@ pub enum Decision {
     /// Commands were submitted with a frame of a frame ring.
     #[non_exhaustive]
     FramePushed {
-        /// How many pushes it had.
+        /// How many pushes the frame had.
         pushes: u64,
         /// How many bytes of the ring they take.
         size: u64,
     },
-    /// Commands copy zeros, where a fill or a clear could not do, or would take too many.
+    /// Copy commands zero never-written memory from a buffer of zeros. They are used where a fill
+    /// or a clear is not possible, or would take too many commands.
     #[non_exhaustive]
     ZerosCopied {
         /// How many regions.
@@ -153,7 +158,7 @@ pub enum Decision {
         /// How many commands hold those regions.
         commands: u64,
     },
-    /// Some of a loader's pieces were submitted.
+    /// A batch of a loader's copies was submitted.
     #[non_exhaustive]
     LoadsCopied {
         /// How many bytes.
@@ -162,10 +167,10 @@ pub enum Decision {
         regions: u64,
         /// How many commands hold those regions.
         commands: u64,
-        /// How many barriers their images need.
+        /// How many barriers the batch's images need.
         barriers: u64,
-        /// Whether that was a submit of their own, to the transfer queue. If not, they ride in the
-        /// submission that is recorded next.
+        /// Whether the copies had their own submit, to the transfer queue. Otherwise they are part
+        /// of the main queue's submission that is reported next.
         transfer_queue: bool,
     },
     /// A loader has filled a buffer or a texture.
@@ -205,15 +210,15 @@ pub enum Decision {
     /// A pipeline barrier was recorded.
     #[non_exhaustive]
     Barrier {
-        /// What needed it.
+        /// What the barrier is for.
         reason: BarrierReason,
     },
     /// Work went to the Vulkan queue.
     #[non_exhaustive]
     Submitted {
-        /// The timeline value that it signals.
+        /// The timeline value that the submission signals.
         serial: u64,
-        /// Who asked for it.
+        /// Why the work was submitted.
         reason: SubmitReason,
     },
     /// A call needed a submission that was not yet known to be finished.
@@ -221,16 +226,18 @@ pub enum Decision {
     Waited {
         /// The submission.
         serial: u64,
-        /// What it was needed for.
+        /// What the call needed the submission for.
         reason: WaitReason,
     },
-    /// Events were lost, because too many were left uncollected. Counters still have them.
+    /// Events were discarded, because too many were left uncollected. The counters still include
+    /// their decisions.
     #[non_exhaustive]
     EventsDropped {
         /// How many.
         count: u64,
     },
-    /// The driver could not make the scatter shader's pipeline, so from now on all writes are copied.
+    /// The driver could not create the scatter shader's pipeline, so from now on all queued writes
+    /// use copy commands.
     #[non_exhaustive]
     ScatterFailed {
         /// What sort of error the driver gave.
@@ -238,7 +245,7 @@ pub enum Decision {
     },
 }
 
-/// Defines an enum of reasons. Each one's words are both its documentation and its `Display`.
+/// Defines an enum of reasons. Each variant's text is both its documentation and its `Display`.
 macro_rules! reasons {
     ($(#[$doc:meta])* $name:ident { $($variant:ident = $words:literal,)* }) => {
         $(#[$doc])*

@@ -1,4 +1,4 @@
-//! Decisions in words.
+//! The text that describes each decision when an event is printed.
 
 use std::fmt::{self, Display, Formatter};
 
@@ -117,7 +117,7 @@ impl Display for Decision {
     }
 }
 
-/// A size in the largest unit that shows it exactly.
+/// Displays a size in the largest of B, KiB and MiB that shows it exactly.
 struct Bytes(u64);
 
 impl Display for Bytes {
@@ -130,6 +130,7 @@ impl Display for Bytes {
     }
 }
 
+/// Displays a number and a noun, with an "s" on the noun unless the number is 1.
 struct Count(u64, &'static str);
 
 impl Display for Count {

@@ -1,8 +1,8 @@
-//! The one record of what the library decided, and why.
+//! The counters and events that say what the library decided, and why.
 //!
-//! Every decision moves the counters. It is also kept as an event, if someone has asked for those.
-//! Events are collected by the reader and not sent to a callback, so no user code runs under a
-//! lock.
+//! Every [`Decision`] is passed to the counters. A decision is also kept as an [`Event`], if the
+//! program has turned events on. The program collects events itself and gives no callback, so no
+//! user code runs under a lock.
 
 #![forbid(unsafe_code)]
 
@@ -42,18 +42,25 @@ impl fmt::Display for Event {
     }
 }
 
+/// A device's counters, and the events that the program has not yet collected.
 #[derive(Debug, Default)]
 pub(crate) struct Stats {
     pub counters: Counters,
+    /// Whether the program has asked for decisions to be kept as events.
     pub listening: bool,
     events: Vec<Event>,
+    /// How many events have been discarded since the last collection, because `events` was full.
     dropped: u64,
 }
 
 impl Stats {
+    /// The most events that are kept, which bounds their memory if the program never collects them.
     const MAX_EVENTS: usize = 1 << 18;
 
-    /// Always inlined, so that with no listener all that is left is an addition or two.
+    /// Counts a decision, and keeps it as an event if events are on.
+    ///
+    /// This function is always inlined, so that with events off a call costs only an addition or
+    /// two.
     #[inline(always)]
     pub fn record(&mut self, label: &Label, decision: Decision) {
         self.counters.count(&decision);
@@ -62,6 +69,7 @@ impl Stats {
         }
     }
 
+    /// Removes and returns the events so far. If any were discarded, a final event says how many.
     pub fn take_events(&mut self) -> Vec<Event> {
         let count = std::mem::take(&mut self.dropped);
         if count > 0 {
@@ -71,6 +79,7 @@ impl Stats {
         std::mem::take(&mut self.events)
     }
 
+    /// Stores an event, or counts it as dropped if there is no room.
     #[cold]
     fn keep(&mut self, label: &Label, decision: Decision) {
         if self.events.len() < Self::MAX_EVENTS {
