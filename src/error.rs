@@ -1,8 +1,11 @@
-//! The one error type.
+//! The crate's only error type, and the macros that build its messages.
+//!
+//! The code that finds a failure states the rule and the numbers, with `error!` or `ensure!`. The
+//! public call then puts its own name and the resource's label in front, with `in_call!`.
 
 use std::fmt;
 
-/// What a message calls a resource that has no label.
+/// The text that stands for a resource's label in a message, if the resource has none.
 pub(crate) const NO_LABEL: &str = "(no label)";
 
 /// The result of every call that can fail.
@@ -18,14 +21,15 @@ pub enum ErrorKind {
     Operation,
     /// A size is out of range: `RangeError`.
     Range,
-    /// A map request was cancelled by `unmap`, `destroy` or a drop: `AbortError`. Or a closure
-    /// gave up, with [`Error::aborted`]. Or a load's source panicked, or its device was being closed.
+    /// A map request was cancelled by `unmap`, `destroy` or a drop: `AbortError`. This is also the
+    /// kind when a closure gives up with [`Error::aborted`], when a load's source panics, and when
+    /// a load is stopped because its device is being closed.
     Aborted,
     /// Host or device memory ran out. The device still works.
     OutOfMemory,
-    /// The device is lost. Every later call fails the same way.
+    /// The device is lost or closed. Every later call fails the same way.
     DeviceLost,
-    /// A wait ran out of time, or a call that must not wait would have had to.
+    /// A wait ran out of time, or a call that must not wait could not go on without waiting.
     Timeout,
     /// The driver or device lacks something that the call needs.
     Unsupported,
@@ -51,18 +55,20 @@ impl fmt::Display for ErrorKind {
 
 /// A failed call. Its message names the call, the label, the rule and the numbers.
 ///
-/// A call that fails changes nothing, except that a submit consumes its command buffers, a read may
-/// have filled some of its slice, and a write may have got as far as [`Error::bytes_written`].
+/// A call that fails changes nothing, with three exceptions: a submit consumes its command buffers,
+/// a read may have filled some of its slice, and a write may have got as far as
+/// [`Error::bytes_written`].
 #[derive(Clone, PartialEq, Eq)]
 pub struct Error(Box<Details>);
 
-// Boxed so that `Result<()>` fits in a register on the per-write path.
+// The details are boxed so that `Result<()>` fits in a register on the path of every write.
 #[derive(Clone, PartialEq, Eq)]
 struct Details {
     kind: ErrorKind,
     message: String,
     bytes_written: u64,
-    /// A load's bytes take no effect, so its message speaks of them in its own way.
+    /// Whether a load failed. None of a failed load's bytes take effect, so `Display` must not say
+    /// that they were written.
     is_of_load: bool,
 }
 
@@ -79,14 +85,18 @@ impl Error {
         self.0.kind
     }
 
-    /// How many bytes at the start of a write took effect before it failed.
+    /// How many bytes at the start of a write took effect before the write failed.
     ///
-    /// This is zero but in two cases. A write that is large enough to go in pieces, or a
-    /// list of writes, can stop part way, if the driver keeps failing, the GPU stalls, or another thread maps or destroys the
-    /// buffer; for a texture it counts tight rows. And if the closure of a `write_buffer_with`
-    /// fails after it has written anything, its whole range is replaced.
+    /// For a write, this is zero except in two cases:
     ///
-    /// For a [`Load`](crate::Load), nothing takes effect, and this is how much its source had given.
+    /// - A list of writes, or a write that is large enough to go in pieces, can stop part way if
+    ///   the driver keeps failing, the GPU stalls, or another thread maps or destroys the buffer.
+    ///   For a texture, the bytes are counted as if the rows had no padding.
+    /// - If the closure of a `write_buffer_with` fails after it has written anything, the write's
+    ///   whole range is replaced.
+    ///
+    /// For a [`Load`](crate::Load), nothing takes effect, and this is how many bytes the load's
+    /// source had given.
     pub fn bytes_written(&self) -> u64 {
         self.0.bytes_written
     }
@@ -101,11 +111,12 @@ impl Error {
         }))
     }
 
-    /// Puts the public call in front of the rule that it broke.
+    /// Puts `call` in front of the message, as "call: message". `call` is usually the public call
+    /// that failed, but can be any context.
     #[cold]
     pub(crate) fn during(mut self, call: impl fmt::Display) -> Self {
         let (call, mut rule) = (call.to_string(), std::mem::take(&mut self.0.message));
-        // To say it again would tell the reader nothing.
+        // If the call already says that the resource has no label, the rule need not repeat that.
         if call.contains(NO_LABEL) {
             for kind in ["buffer", "texture"] {
                 rule = rule.replace(&format!("{kind} {NO_LABEL}"), &format!("the {kind}"));
@@ -116,12 +127,14 @@ impl Error {
         self
     }
 
+    /// Notes that the first `bytes` bytes of the failed write took effect.
     #[cold]
     pub(crate) fn after_writing(mut self, bytes: u64) -> Self {
         self.0.bytes_written = bytes;
         self
     }
 
+    /// Notes that a load failed after its source had given `bytes` of the `of` bytes expected.
     #[cold]
     pub(crate) fn after_loading(mut self, bytes: u64, of: u64) -> Self {
         self.0.message += &format!(" (the source had given {bytes} of {of} bytes)");
@@ -129,13 +142,14 @@ impl Error {
         self
     }
 
-    /// For a write that came after others of the same call.
+    /// Adds the bytes of the earlier writes in the same call, when one write in a list fails.
     pub(crate) fn after_more_writing(mut self, bytes: u64) -> Self {
         self.0.bytes_written += bytes;
         self
     }
 
-    /// For a write whose buffer the caller never gets.
+    /// Resets the count of bytes written, for a failed write to a new buffer that the caller never
+    /// receives.
     pub(crate) fn without_progress(mut self) -> Self {
         self.0.bytes_written = 0;
         self
@@ -156,7 +170,7 @@ impl fmt::Display for Error {
     }
 }
 
-// One readable line, since this is what `unwrap` and `main` print.
+// `Debug` gives one readable line, since that is what `unwrap` and `main` print.
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{self} ({} error)", self.0.kind)
@@ -172,7 +186,8 @@ macro_rules! error {
     };
 }
 
-/// `ensure!(rule, Kind, "format", ..)` returns an [`Error`] unless the rule holds.
+/// `ensure!(rule, Kind, "format", ..)` returns an [`Error`] from the enclosing function unless the
+/// rule holds.
 macro_rules! ensure {
     ($rule:expr, $($error:tt)+) => {
         if !$rule {
@@ -188,7 +203,8 @@ macro_rules! in_call {
     };
 }
 
-/// Gives `?` a scope smaller than a function.
+/// Runs `body` at once. A `?` in the closure leaves only the closure, so the caller can handle the
+/// errors of several steps in one place.
 #[inline(always)]
 pub(crate) fn attempt<T>(body: impl FnOnce() -> Result<T>) -> Result<T> {
     body()
