@@ -47,12 +47,12 @@ impl Block {
     /// mapped until the block is dropped.
     pub(super) fn new(
         gpu: Arc<Gpu>,
-        engines: Option<SharedAllocator>,
+        shared_allocator: Option<SharedAllocator>,
         descriptor: BlockDescriptor,
     ) -> Result<Self> {
         // Otherwise each block gets its own allocator, so that no thread waits on an allocator's
         // lock during another thread's call to the driver.
-        let allocator = engines.map_or_else(|| new_allocator(&gpu), Ok)?;
+        let allocator = shared_allocator.map_or_else(|| new_allocator(&gpu), Ok)?;
         let (buffer, allocation) = Default::default();
         let mut block = Self { descriptor, buffer, allocation, allocator, gpu };
         let mut size = descriptor.size;

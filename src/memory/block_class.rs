@@ -94,9 +94,9 @@ impl BlockClass {
         use vk::BufferUsageFlags as Usage;
         // The scatter shader reads staging, and writes any buffer.
         let mut usage = Usage::TRANSFER_SRC | Usage::TRANSFER_DST | Usage::STORAGE_BUFFER;
-        if let Self::Buffers(further) = self {
+        if let Self::Buffers(raw_usage) = self {
             usage |= Usage::VERTEX_BUFFER | Usage::INDEX_BUFFER | Usage::INDIRECT_BUFFER;
-            usage |= Usage::UNIFORM_BUFFER | further;
+            usage |= Usage::UNIFORM_BUFFER | raw_usage;
             if gpu.device_address {
                 usage |= Usage::SHADER_DEVICE_ADDRESS;
             }

@@ -34,12 +34,12 @@ pub(crate) fn size_class(size: u64) -> u64 {
 /// existing block.
 pub(super) fn block_for(size: u64, space: HeapSpace) -> u64 {
     let usual = size.saturating_mul(8).min(space.held).clamp(FIRST_BLOCK, FULL_BLOCK);
-    let (block, class) = (usual.max(least_to_fill(space)), size_class(size));
+    let (block, rounded) = (usual.max(least_to_fill(space)), size_class(size));
     if size <= block / 2 {
         // Programs often create many resources of one size, which then fill the block evenly.
-        block.next_multiple_of(class)
-    } else if class <= space.room / 2 {
-        class
+        block.next_multiple_of(rounded)
+    } else if rounded <= space.room / 2 {
+        rounded
     } else {
         // When the heap is nearly full, the bytes wasted by rounding up could make another resource
         // spill to system memory.

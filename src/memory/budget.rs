@@ -18,13 +18,13 @@ impl Memory {
         let heaps = choices.fold(0u32, |heaps, &choice| heaps | 1 << self.heap_of(choice));
         let budget = self.gpu.memory_budget();
         let left = |heap: usize| {
-            let cache = self.cache.bytes_in(heap) + self.staging_cache.bytes_in(heap);
-            let advised = budget.map_or(u64::MAX, |it| {
+            let cached_bytes = self.cache.bytes_in(heap) + self.staging_cache.bytes_in(heap);
+            let budget_left = budget.map_or(u64::MAX, |it| {
                 it.heap_budget[heap]
-                    .saturating_add(cache)
+                    .saturating_add(cached_bytes)
                     .saturating_sub(it.heap_usage[heap] + self.pending_bytes[heap])
             });
-            advised.min(self.heap_stats.space(heap).room + cache)
+            budget_left.min(self.heap_stats.space(heap).room + cached_bytes)
         };
         (0..u32::BITS as usize).filter(|heap| heaps >> heap & 1 == 1).map(left).sum()
     }
@@ -41,7 +41,10 @@ impl Memory {
     /// Makes the error for a `must_fit` request that does not fit in video memory.
     pub fn must_fit_error(&self, request: &AllocationRequest<'_>) -> Error {
         let (size, left) = (request.size, self.video_memory_left());
-        let catch = if size <= left { ", but not in one piece" } else { "" };
-        error!(OutOfMemory, "{size} bytes do not fit in video memory, which has {left} left{catch}")
+        let caveat = if size <= left { ", but not in one piece" } else { "" };
+        error!(
+            OutOfMemory,
+            "{size} bytes do not fit in video memory, which has {left} left{caveat}"
+        )
     }
 }

@@ -65,8 +65,8 @@ impl Memory {
         choice: MemoryChoice,
         block_size: BlockSize,
     ) -> Option<PendingBlock> {
-        let index = self.pool(request, choice);
-        let (pool, wanted) = (&self.pools[index], self.wanted_block(request, index));
+        let pool_index = self.pool(request, choice);
+        let (pool, wanted) = (&self.pools[pool_index], self.wanted_block(request, pool_index));
         let (heap, least) = (pool.heap, pool.rounded(request.unit));
         let only_for = match request.kind {
             ResourceKind::DedicatedImage { image, .. } => image,
@@ -83,11 +83,11 @@ impl Memory {
         };
         let is_refused =
             block_size != BlockSize::Exact && size > self.heap_stats.largest_unrefused(heap);
-        let has_no_buffer =
+        let exceeds_buffer_limit =
             pool.class != BlockClass::Textures && size > self.gpu.limits.max_buffer_size;
         if size > self.heap_stats.largest_possible(heap).min(budget_left)
             || is_refused
-            || has_no_buffer
+            || exceeds_buffer_limit
         {
             return None;
         }

@@ -268,8 +268,8 @@ impl Memory {
         if matches!(request.kind, ResourceKind::DedicatedImage { .. }) {
             return None;
         }
-        let index = self.pool(request, choice);
-        let pool = &mut self.pools[index];
+        let pool_index = self.pool(request, choice);
+        let pool = &mut self.pools[pool_index];
         let (align, whole) = (request.align.max(pool.granule), pool.rounded(request.size));
         let hole = pool.suballocator.allocate(whole, align).map(|at| (at, whole)).or_else(|| {
             let largest = pool.suballocator.largest(align);
@@ -280,15 +280,17 @@ impl Memory {
             return Some(self.make_allocation(id, start..start + size, request, choice));
         }
 
-        let (least, wanted) = (pool.rounded(request.unit), self.wanted_block(request, index));
+        let (min_block, wanted) =
+            (pool.rounded(request.unit), self.wanted_block(request, pool_index));
         // A cached block is passed over if it is much larger than a new block would be.
-        let most = match request.kind {
+        let max_block = match request.kind {
             ResourceKind::Staging { .. } => wanted + wanted / 4,
             _ => block_sizes::largest_reusable(wanted),
         };
-        let is_suitable =
-            |cached: &CachedBlock| cached.pool == index && (least..=most).contains(&cached.size);
-        let id = self.cache_for(index).reuse(is_suitable)?;
+        let is_suitable = |cached: &CachedBlock| {
+            cached.pool == pool_index && (min_block..=max_block).contains(&cached.size)
+        };
+        let id = self.cache_for(pool_index).reuse(is_suitable)?;
         Some(self.begin_using_block(id, request, choice))
     }
 
@@ -363,8 +365,8 @@ impl Memory {
         choice: MemoryChoice,
     ) -> Allocation {
         let entry = &mut self.blocks[id];
-        let (index, descriptor) = (entry.pool, entry.block.descriptor);
-        let pool = &mut self.pools[index];
+        let (pool_index, descriptor) = (entry.pool, entry.block.descriptor);
+        let pool = &mut self.pools[pool_index];
         let size = pool.portion(request, descriptor.size).unwrap_or(descriptor.size);
         let has_own_block =
             block_sizes::needs_own_block(pool.rounded(request.unit), descriptor.size);
@@ -379,7 +381,7 @@ impl Memory {
             // SAFETY: the block was empty, so nothing else is using its `VkBuffer`.
             unsafe { self.gpu.name(entry.start.gpu.buffer, name) };
         }
-        self.cache_for(index).note_in_use(descriptor.size);
+        self.cache_for(pool_index).note_in_use(descriptor.size);
         let slack = if has_own_block { descriptor.size.saturating_sub(size) } else { 0 };
         Allocation { slack, ..self.make_allocation(id, 0..size, request, choice) }
     }
@@ -423,8 +425,8 @@ impl Memory {
     /// creates the pool on first use.
     fn pool(&mut self, request: &AllocationRequest<'_>, choice: MemoryChoice) -> usize {
         let (class, memory_type) = (BlockClass::of(request), choice.memory_type);
-        let is_it = |pool: &Pool| (pool.class, pool.memory_type) == (class, memory_type);
-        self.pools.iter().position(is_it).unwrap_or_else(|| {
+        let is_match = |pool: &Pool| (pool.class, pool.memory_type) == (class, memory_type);
+        self.pools.iter().position(is_match).unwrap_or_else(|| {
             let needs_atoms =
                 class != BlockClass::Textures && self.layout.needs_flushing(memory_type);
             let atom = if needs_atoms { self.gpu.limits.atom } else { 1 };

@@ -105,14 +105,14 @@ impl MemoryLayout {
 
         let has_local = candidates.iter().any(|(_, t)| has(t, Flags::DEVICE_LOCAL));
         let choose = |(memory_type, t): (u32, vk::MemoryType)| {
-            let flags_of = self.flags_of(&t);
-            let spill = !for_host && has_local && !flags_of.local;
+            let flags = self.flags_of(&t);
+            let spill = !for_host && has_local && !flags.local;
             let reason = if for_ring {
-                self.ring_reason(flags_of)
+                self.ring_reason(flags)
             } else if for_host {
-                host_reason(purpose, flags_of)
+                host_reason(purpose, flags)
             } else {
-                self.gpu_reason(purpose, flags_of)
+                self.gpu_reason(purpose, flags)
             };
             MemoryChoice { memory_type, reason, spill }
         };
@@ -183,9 +183,9 @@ impl MemoryLayout {
     }
 
     fn flags_of(&self, t: &vk::MemoryType) -> TypeFlags {
-        let window = Flags::DEVICE_LOCAL | Flags::HOST_VISIBLE;
-        let in_window = |(_, other): (u32, vk::MemoryType)| {
-            other.heap_index == t.heap_index && has(&other, window)
+        let bar_flags = Flags::DEVICE_LOCAL | Flags::HOST_VISIBLE;
+        let is_bar_in_same_heap = |(_, other): (u32, vk::MemoryType)| {
+            other.heap_index == t.heap_index && has(&other, bar_flags)
         };
         TypeFlags {
             local: has(t, Flags::DEVICE_LOCAL),
@@ -194,7 +194,7 @@ impl MemoryLayout {
             coherent: has(t, Flags::HOST_COHERENT),
             small_bar: !self.unified
                 && self.heap_size(t) < self.video_size
-                && self.usable_types().any(in_window),
+                && self.usable_types().any(is_bar_in_same_heap),
         }
     }
 

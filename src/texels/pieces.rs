@@ -65,16 +65,16 @@ impl TexelBox {
     /// Cuts a box of whole subresources into pieces of whole rows, as [`TextureShape::pieces`]
     /// describes.
     fn cut(self, granularity: [u32; 3], size: u64) -> impl Iterator<Item = Self> {
-        let (per_image, least) = (self.rows_per_image(), self.least_rows(granularity));
-        let fit = (size / self.row_size()).max(least);
+        let (per_image, least_rows) = (self.rows_per_image(), self.least_rows(granularity));
+        let rows_that_fit = (size / self.row_size()).max(least_rows);
         // A piece is either whole images or part of one image, since any other run of rows would
         // not be a box.
-        let (unit, group) = if fit >= per_image {
-            (least.max(per_image), self.row_count())
+        let (unit, group) = if rows_that_fit >= per_image {
+            (least_rows.max(per_image), self.row_count())
         } else {
-            (least, per_image)
+            (least_rows, per_image)
         };
-        let step = fit - fit % unit;
+        let step = rows_that_fit - rows_that_fit % unit;
         let groups = (0..self.row_count()).step_by(group as usize);
         groups.flat_map(move |first| {
             let starts = (first..first + group).step_by(step as usize);

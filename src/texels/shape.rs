@@ -243,9 +243,9 @@ impl TexelBox {
     pub fn overlaps(&self, other: &Self) -> bool {
         // The tests are joined with `&` to avoid branches, which the processor cannot predict when
         // the boxes are neighbours.
-        let on =
+        let overlaps_on =
             |axis| (other.end(axis) > self.origin[axis]) & (self.end(axis) > other.origin[axis]);
-        on(0) & on(1) & on(2)
+        overlaps_on(0) & overlaps_on(1) & overlaps_on(2)
     }
 
     /// Whether `other` lies entirely within this box. The caller ensures that the two are in the
@@ -269,7 +269,8 @@ impl TexelBox {
     /// Converts a range of this box's rows, counted from 0 through all of its images, into at most
     /// three boxes: the end of one image, some whole images, and the start of another.
     pub fn split(&self, mut rows: Range) -> impl Iterator<Item = Self> + use<> {
-        let (whole, per_image, side) = (*self, self.rows_per_image(), self.shape.block.height);
+        let (whole, per_image, block_height) =
+            (*self, self.rows_per_image(), self.shape.block.height);
         std::iter::from_fn(move || {
             let left = rows.end.checked_sub(rows.start).filter(|&left| left > 0)?;
             let (image, row) = (rows.start / per_image, rows.start % per_image);
@@ -281,8 +282,8 @@ impl TexelBox {
             rows.start += height * images;
             let [x, y, z] = whole.origin;
             Some(Self {
-                origin: [x, y + row as u32 * side, z + image as u32],
-                size: [whole.size[0], height as u32 * side, images as u32],
+                origin: [x, y + row as u32 * block_height, z + image as u32],
+                size: [whole.size[0], height as u32 * block_height, images as u32],
                 ..whole
             })
         })
