@@ -1,4 +1,4 @@
-//! What a buffer is asked to be.
+//! Buffer usages and descriptors, and WebGPU's rules for creating a buffer.
 
 use std::fmt;
 
@@ -14,30 +14,30 @@ bitflags::bitflags! {
     /// What a buffer may be used for, with the values of WebGPU's `GPUBufferUsage`.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
     pub struct Usage: u32 {
-        /// It can be mapped for reading. The only other usage that it can have is `COPY_DST`.
+        /// The buffer can be mapped for reading. Its only other usage can be `COPY_DST`.
         const MAP_READ = 0x1;
-        /// It can be mapped for writing. The only other usage that it can have is `COPY_SRC`.
+        /// The buffer can be mapped for writing. Its only other usage can be `COPY_SRC`.
         const MAP_WRITE = 0x2;
-        /// It can be copied from, and read by `read_buffer`.
+        /// The buffer can be copied from, and read by `read_buffer`.
         const COPY_SRC = 0x4;
-        /// It can be copied to, cleared, and written by `write_buffer`.
+        /// The buffer can be copied to, cleared, and written by `write_buffer`.
         const COPY_DST = 0x8;
-        /// It can hold indices.
+        /// The buffer can hold indices.
         const INDEX = 0x10;
-        /// It can hold vertices.
+        /// The buffer can hold vertices.
         const VERTEX = 0x20;
-        /// It can be a uniform buffer.
+        /// The buffer can be a uniform buffer.
         const UNIFORM = 0x40;
-        /// It can be a storage buffer.
+        /// The buffer can be a storage buffer.
         const STORAGE = 0x80;
-        /// It can hold the arguments of indirect draws and dispatches.
+        /// The buffer can hold the arguments of indirect draws and dispatches.
         const INDIRECT = 0x100;
-        /// It can receive query results.
+        /// The buffer can receive query results.
         const QUERY_RESOLVE = 0x200;
     }
 }
 
-/// The Vulkan usages that WebGPU has a name for.
+/// Each Vulkan usage flag that WebGPU has a name for, with that name.
 const EQUIVALENTS: [(RawUsage, Usage); 7] = [
     (RawUsage::TRANSFER_SRC, Usage::COPY_SRC),
     (RawUsage::TRANSFER_DST, Usage::COPY_DST),
@@ -58,7 +58,7 @@ impl Usage {
         self.intersects(Self::MAP_READ | Self::MAP_WRITE)
     }
 
-    /// What an offset must be a multiple of, to be bound for all of these uses.
+    /// The alignment that an offset needs, to be bound for all of these usages.
     pub(crate) fn binding_alignment(self, limits: &Limits) -> u64 {
         let alignments = [
             (Self::INDEX, 2),
@@ -70,6 +70,7 @@ impl Usage {
         needed.map(|(_, alignment)| alignment).max().unwrap_or(1)
     }
 
+    /// Checks that all the bits are known, and that a map usage is combined only as WebGPU allows.
     fn check(self) -> Result<()> {
         ensure!(Self::all().contains(self), Validation, "usage {self} has unknown bits");
         let rules = [
@@ -77,7 +78,8 @@ impl Usage {
             (
                 Self::MAP_WRITE,
                 Self::COPY_SRC,
-                "for data that shaders read where the CPU wrote it use a FrameRing, and otherwise write_buffer",
+                "for data that shaders read where the CPU wrote it use a FrameRing, and otherwise \
+                 write_buffer",
             ),
         ];
         for (map, copy, remedy) in rules {
@@ -97,7 +99,7 @@ impl fmt::Display for Usage {
     }
 }
 
-/// Where a buffer would like to live. This never changes what a program sees, only its speed.
+/// Which memory a buffer prefers. The choice affects only speed, and never what a program sees.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Placement {
@@ -118,39 +120,40 @@ pub struct BufferDescriptor<'a> {
     pub label: Option<&'a str>,
     /// The size in bytes.
     pub size: u64,
-    /// What it may be used for.
+    /// What the buffer may be used for.
     pub usage: Usage,
-    /// Whether it starts out mapped for writing, which any usage allows. The size must then be a
-    /// multiple of 4.
+    /// Whether the buffer starts out mapped for writing, which any usage allows. The size must then
+    /// be a multiple of 4.
     pub mapped_at_creation: bool,
-    /// Whether it gets a `VkBuffer` of its own, which is exactly its size in whole words. Otherwise
-    /// it may share one.
+    /// Whether the buffer gets a `VkBuffer` of its own, of exactly its size rounded up to 4 bytes.
+    /// Otherwise it may share a `VkBuffer` with other buffers.
     pub dedicated: bool,
-    /// Where it would like to live.
+    /// Which memory the buffer prefers.
     pub placement: Placement,
-    /// A power of two that both its offset and its device address are a multiple of, such as
-    /// `minAccelerationStructureScratchOffsetAlignment`. The offset always has the alignment that
-    /// [`RawBuffer::offset`](crate::RawBuffer::offset) describes as well.
+    /// A power of two that both the buffer's offset and its device address are a multiple of, such
+    /// as `minAccelerationStructureScratchOffsetAlignment`. The offset always has the alignment
+    /// that [`RawBuffer::offset`](crate::RawBuffer::offset) describes as well.
     ///
     /// Where the driver's allocation has a less aligned address, the buffer gets a `VkBuffer` of
-    /// its own. If that cannot be aligned either, creating the buffer fails as unsupported.
+    /// its own. If that `VkBuffer` cannot be aligned either, creating the buffer fails as
+    /// unsupported.
     pub alignment: u64,
-    /// Whether creating it fails, with an out-of-memory error, where it would otherwise spill to
-    /// system memory or go past the driver's budget. See
+    /// Whether creating the buffer fails, with an out-of-memory error, where it would otherwise
+    /// spill to system memory or go past the driver's budget. See
     /// [`Device::video_memory_left`](crate::Device::video_memory_left).
     pub must_fit: bool,
     pub(crate) raw_usage: RawUsage,
 }
 
-/// Defines the setter that both kinds of descriptor have.
+/// Defines the `raw_usage` setter, which both buffer descriptors have.
 macro_rules! raw_usage_setter {
     () => {
         /// Adds Vulkan usage, for what WebGPU has no name for: acceleration structures and their
         /// inputs, shader binding tables, texel buffers, conditional rendering, descriptor buffers.
-        /// The buffer is packed with others that have the same.
+        /// The buffer is packed with others that have the same flags.
         ///
-        /// A flag that [`Usage`] does have counts as that, so all of a ported buffer's flags can go
-        /// here, and the usage can be empty.
+        /// A flag that has an equivalent in [`Usage`] counts as that equivalent. So all of a ported
+        /// buffer's flags can go here, and the descriptor's `usage` can be empty.
         ///
         /// # Safety
         /// The device has enabled the extensions and features that Vulkan asks of these flags.
@@ -188,7 +191,8 @@ impl<'a> BufferDescriptor<'a> {
 
     raw_usage_setter!();
 
-    /// WebGPU's rules for creating a buffer. Returns the descriptor [normalized](Self::normalized).
+    /// Checks WebGPU's rules for creating a buffer. Returns the descriptor
+    /// [normalized](Self::normalized).
     #[inline]
     pub(crate) fn check(&self, gpu: &Gpu, options: &Options) -> Result<BufferDescriptor<'static>> {
         let Self { size, mapped_at_creation, alignment, .. } = *self;
@@ -202,7 +206,8 @@ impl<'a> BufferDescriptor<'a> {
         ensure!(
             size <= limit,
             Validation,
-            "size {size} is past max_buffer_size, {limit}; that is an option, and this device allows {most}"
+            "size {size} is past max_buffer_size, {limit}; that is an option, and this device \
+             allows {most}"
         );
         ensure!(
             alignment.is_power_of_two(),
@@ -212,8 +217,8 @@ impl<'a> BufferDescriptor<'a> {
         Ok(normalized)
     }
 
-    /// Checks the usages, and returns the form that operations take: it has no label, and each raw
-    /// flag that [`Usage`] has a name for is moved there.
+    /// Checks the usages, and returns the descriptor in the form that operations take: with no
+    /// label, and with each raw flag that has an equivalent in [`Usage`] moved to `usage`.
     #[inline]
     pub(crate) fn normalized(&self, gpu: &Gpu) -> Result<BufferDescriptor<'static>> {
         let (mut usage, mut rest) = (self.usage, self.raw_usage);
@@ -243,13 +248,14 @@ impl<'a> BufferDescriptor<'a> {
 pub struct BufferInitDescriptor<'a> {
     /// A name for errors, events and debug tools.
     pub label: Option<&'a str>,
-    /// What it holds. Its size is their length, padded with zeros to a multiple of 4.
+    /// The buffer's data. The buffer's size is the data's length, padded with zeros to a multiple
+    /// of 4.
     pub contents: &'a [u8],
-    /// What it may be used for. `COPY_DST` is not needed.
+    /// What the buffer may be used for. `COPY_DST` is not needed.
     pub usage: Usage,
     /// As [`BufferDescriptor::dedicated`](field@BufferDescriptor::dedicated).
     pub dedicated: bool,
-    /// Where it would like to live.
+    /// Which memory the buffer prefers.
     pub placement: Placement,
     /// As [`BufferDescriptor::alignment`](field@BufferDescriptor::alignment).
     pub alignment: u64,
@@ -283,7 +289,7 @@ impl<'a> BufferInitDescriptor<'a> {
 
     raw_usage_setter!();
 
-    /// The same buffer, with no contents.
+    /// The descriptor of a buffer with the same settings, but with `size` bytes and no contents.
     pub(crate) fn empty(&self, size: u64) -> BufferDescriptor<'a> {
         let Self { label, usage, dedicated, placement, alignment, must_fit, raw_usage, .. } = *self;
         BufferDescriptor {

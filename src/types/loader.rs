@@ -4,24 +4,26 @@ use std::time::Duration;
 
 use crate::error::{Result, ensure};
 
-/// The argument of [`Device::create_loader`].
+/// The argument of [`Device::create_loader`](crate::Device::create_loader).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 #[must_use]
 pub struct LoaderDescriptor {
-    /// The size of its staging: 16 MiB by default, and at least 64 KiB. That is apart from the
-    /// device's [`staging_cap`](field@crate::Options::staging_cap), and is held only while it loads.
+    /// The size of the loader's staging: 16 MiB by default, and at least 64 KiB. This staging does
+    /// not count against the device's [`staging_cap`](field@crate::Options::staging_cap), and is
+    /// allocated only while loads are running.
     pub staging_cap: u64,
-    /// The most bytes that it adds to one submit to the main queue: 4 MiB by default, and at least
-    /// 64 KiB. It does not limit the transfer queue.
+    /// The most bytes that the loader adds to one submit to the main queue: 4 MiB by default, and
+    /// at least 64 KiB. Submits to the transfer queue have no such limit.
     pub bytes_per_submit: u64,
-    /// How long the program must have made no submit, before the loader submits to the main queue by
-    /// itself: 100 ms by default. It does not wait for a program that has never submitted, or whose
-    /// submitting thread is blocked in [`Load::wait`].
+    /// How long the program must have made no submit, before the loader submits to the main queue
+    /// by itself: 100 ms by default. The loader does not wait for a program that has never
+    /// submitted, or whose submitting thread is blocked in [`Load::wait`](crate::Load::wait).
     pub submit_after: Duration,
-    /// Whether it copies on the transfer queue, if the device has one. On by default.
+    /// Whether the loader copies on the transfer queue, if the device has one. On by default.
     pub transfer_queue: bool,
-    /// How many sources it runs at once, from 1 to 64. With the default of 1, they run in order.
+    /// How many worker threads the loader has, from 1 to 64. Each runs one load's source at a time,
+    /// so with the default of 1 the sources run in order.
     pub threads: usize,
 }
 

@@ -8,9 +8,10 @@ use std::fmt;
 pub enum Purpose {
     /// A buffer that the GPU uses.
     Buffer,
-    /// The same, mapped at creation.
+    /// A buffer that the GPU uses, and that is mapped at creation.
     BufferMappedAtCreation,
-    /// The same, with [`Placement::ResizableBar`](crate::Placement::ResizableBar).
+    /// A buffer that the GPU uses, with
+    /// [`Placement::ResizableBar`](crate::Placement::ResizableBar).
     BufferInResizableBar,
     /// A buffer with `MAP_READ` or `MAP_WRITE` usage.
     MappableBuffer,
@@ -20,10 +21,11 @@ pub enum Purpose {
     MappedStaging,
     /// A texture.
     Texture,
-    /// A [`FrameRing`](crate::FrameRing) of up to a sixteenth of the small BAR, while the library has
-    /// less than a quarter of that.
+    /// A [`FrameRing`](crate::FrameRing) that may go in the small BAR. Such a ring takes at most a
+    /// sixteenth of that heap, and leaves the library holding at most a quarter of the heap.
     SmallFrameRing,
-    /// Any other. Where there is no small BAR, the two are alike.
+    /// Any other frame ring. Where there is no small BAR, small and large rings get the same
+    /// memory.
     LargeFrameRing,
     /// A [`Loader`](crate::Loader)'s own staging.
     LoaderStaging,
@@ -44,7 +46,8 @@ impl Purpose {
         Self::LoaderStaging,
     ];
 
-    /// Whether this is for a buffer that shaders use, which is any but a mappable one or staging.
+    /// Whether the memory is for a buffer that shaders use, and not for a mappable buffer, staging
+    /// or a texture.
     pub(crate) fn is_for_gpu_buffer(self) -> bool {
         use Purpose::*;
         !matches!(self, MappableBuffer | Staging | MappedStaging | LoaderStaging | Texture)
@@ -74,8 +77,8 @@ impl fmt::Display for Purpose {
 pub struct MemoryChoice {
     /// The index of the Vulkan memory type.
     pub memory_type: u32,
-    /// Why it suits, in words for people.
+    /// Why the type suits the purpose, as text for people to read.
     pub reason: &'static str,
-    /// Whether it is system memory, used only when video memory is full.
+    /// Whether the type is system memory, used only when video memory is full.
     pub spill: bool,
 }

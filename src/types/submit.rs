@@ -1,9 +1,9 @@
-//! The engine's part in a submit.
+//! The semaphores and the fence that the engine adds to one of the library's submits.
 
 use ash::vk;
 use smallvec::SmallVec;
 
-/// The engine's semaphores and fence, for [`Queue::submit_with`].
+/// The engine's semaphores and fence, for [`Queue::submit_with`](crate::Queue::submit_with).
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct SubmitDescriptor {

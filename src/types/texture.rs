@@ -1,4 +1,4 @@
-//! What a texture is asked to be.
+//! Texture usages and descriptors, and WebGPU's rules for creating a texture.
 
 use std::fmt;
 
@@ -11,15 +11,15 @@ bitflags::bitflags! {
     /// What a texture may be used for, with the values of WebGPU's `GPUTextureUsage`.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
     pub struct TextureUsage: u32 {
-        /// It can be copied from, and read by `read_texture`.
+        /// The texture can be copied from, and read by `read_texture`.
         const COPY_SRC = 0x1;
-        /// It can be copied to, and written by `write_texture`.
+        /// The texture can be copied to, and written by `write_texture`.
         const COPY_DST = 0x2;
-        /// It can be sampled.
+        /// The texture can be sampled.
         const TEXTURE_BINDING = 0x4;
-        /// It can be a storage image.
+        /// The texture can be a storage image.
         const STORAGE_BINDING = 0x8;
-        /// It can be a colour attachment.
+        /// The texture can be a colour attachment.
         const RENDER_ATTACHMENT = 0x10;
     }
 }
@@ -70,15 +70,15 @@ pub struct TextureDescriptor<'a> {
     pub size: [u32; 3],
     /// A colour or compressed format: see [`TexelBlock::of`].
     pub format: vk::Format,
-    /// What it may be used for.
+    /// What the texture may be used for.
     pub usage: TextureUsage,
-    /// How many mip levels it has.
+    /// How many mip levels the texture has.
     pub mip_level_count: u32,
-    /// Whether it is 2D or 3D.
+    /// Whether the texture is 2D or 3D.
     pub dimension: TextureDimension,
-    /// Whether a compressed texture can end inside a block, as those in files do and WebGPU's
-    /// cannot. Its size can then be anything, and a copy of a 2 x 2 mip level can be given as 2 x 2.
-    /// The data is still whole blocks.
+    /// Whether a compressed texture's size may end inside a block. Textures in files often do, but
+    /// WebGPU forbids it. The size can then be anything, and a copy of a 2 x 2 mip level can be
+    /// given as 2 x 2. The data is still whole blocks.
     pub partial_blocks: bool,
     /// As [`BufferDescriptor::must_fit`](field@crate::BufferDescriptor::must_fit).
     pub must_fit: bool,
@@ -107,15 +107,16 @@ impl<'a> TextureDescriptor<'a> {
         must_fit: bool,
     }
 
-    /// The bytes of all its mip levels and layers as tight rows, which is what a
-    /// [`Loader`](crate::Loader) takes.
+    /// The size in bytes of all the texture's mip levels and layers, with no padding between rows.
+    /// This is how much data a [`Loader`](crate::Loader) takes.
     ///
     /// # Errors
-    /// Validation or unsupported, if no device would create it.
+    /// Validation or unsupported, if no device would create the texture.
     pub fn data_size(&self) -> Result<u64> {
         self.check().map(|shape| shape.tight_size())
     }
 
+    /// Checks the rules that do not depend on the device, and returns the texture's shape.
     pub(crate) fn check(&self) -> Result<TextureShape> {
         let usage = self.usage;
         ensure!(!usage.is_empty(), Validation, "the usage is empty");
