@@ -1,4 +1,4 @@
-//! What `Device::new` is asked for.
+//! The settings of `Device::new`.
 
 use std::ffi::CStr;
 use std::fmt;
@@ -9,7 +9,7 @@ use crate::types::Options;
 use crate::vulkan::ValidationLog;
 
 /// Which device [`Device::new`](crate::Device::new) opens, when several would do. Among equals, it
-/// is the first that the Vulkan loader lists.
+/// opens the first that the Vulkan loader lists.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum PowerPreference {
@@ -18,13 +18,13 @@ pub enum PowerPreference {
     HighPerformance,
     /// An integrated GPU, then a discrete one, then any other, and a software driver last.
     LowPower,
-    /// The first that the loader lists, whatever its kind. That order is how the system's and the
-    /// user's settings choose a GPU.
+    /// The first device that the Vulkan loader lists, whatever its kind. That order is how the
+    /// system's and the user's settings choose a GPU.
     LoaderOrder,
 }
 
 impl PowerPreference {
-    /// Lower is better.
+    /// The rank of a kind of device under this preference. Lower is better.
     pub(super) fn rank(self, kind: vk::PhysicalDeviceType) -> u8 {
         use vk::PhysicalDeviceType as Kind;
         match (self, kind) {
@@ -43,7 +43,7 @@ impl PowerPreference {
 #[non_exhaustive]
 #[must_use]
 pub struct DeviceDescriptor<'a> {
-    /// The device's index, or part of its name in any letter case.
+    /// The device's index, if below 16, or part of its name in any letter case.
     ///
     /// If this is not set, the environment variable `VKSTAGE_DEVICE` is read in the same way. With
     /// neither, any device may be picked.
@@ -52,7 +52,8 @@ pub struct DeviceDescriptor<'a> {
     pub power_preference: PowerPreference,
     /// Limits and policies.
     pub options: Options,
-    /// Where Vulkan's functions come from, such as an emulator. By default, the system's loader.
+    /// Where Vulkan's functions come from, such as an emulator. By default, the system's Vulkan
+    /// loader.
     pub entry: Option<ash::Entry>,
     /// Turns the Khronos validation layer on, and collects its messages.
     pub validation: Option<ValidationLog>,
@@ -73,7 +74,8 @@ impl<'a> DeviceDescriptor<'a> {
     /// Enables more instance and device extensions. A device that lacks one is passed over.
     ///
     /// # Safety
-    /// Vulkan must allow them together, and they must include every extension that they depend on.
+    /// Vulkan must allow the extensions together, and they must include every extension that they
+    /// depend on.
     pub unsafe fn extensions(mut self, instance: &'a [&'a CStr], device: &'a [&'a CStr]) -> Self {
         (self.instance_extensions, self.device_extensions) = (instance, device);
         self
@@ -83,9 +85,9 @@ impl<'a> DeviceDescriptor<'a> {
     /// lacks one is passed over.
     ///
     /// The library adds its own [requirements](crate::Device::requirements), unless the chain has a
-    /// structure for them. That one must then have them on. On a portability driver, it also
-    /// enables every feature of `VK_KHR_portability_subset` that the device has, unless the chain
-    /// chooses among them.
+    /// structure for them. That structure must then have the required features on. On a portability
+    /// driver, the library also enables every feature of `VK_KHR_portability_subset` that the
+    /// device has, unless the chain chooses among them.
     ///
     /// # Safety
     /// The chain must be valid as the `pNext` of a `VkDeviceCreateInfo` with these extensions.

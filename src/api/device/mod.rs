@@ -27,9 +27,9 @@ use crate::types::{MemoryChoice, Options, Purpose};
 /// A Vulkan device and one of its queues, opened by [`new`](Self::new) or adopted by
 /// [`from_raw`](Self::from_raw).
 ///
-/// Clones share the device. It lives until every handle that came from it is gone, in any order.
-/// The last to be dropped waits for the GPU, and frees everything. [`close`](Self::close) does that
-/// at once.
+/// Clones are handles to the same device. The device lives until every handle that came from it is
+/// dropped, in any order. The last drop waits for the GPU, and frees everything.
+/// [`close`](Self::close) waits and frees at once, whatever handles are left.
 #[derive(Clone, Debug)]
 pub struct Device {
     pub(crate) inner: Arc<DeviceInner>,
@@ -67,9 +67,9 @@ impl Device {
     /// Catches up with the GPU, without blocking or submitting: maps every buffer whose request is
     /// ready, frees what finished work was holding, and gives back memory that has long been idle.
     ///
-    /// Returns whether all submitted work is known to have finished, which for
-    /// [`Queue::submit_raw`]'s takes a later submit. No program has to call this: waits and
-    /// futures complete without it, and submits free memory too.
+    /// Returns whether all submitted work is known to have finished. Work sent inside
+    /// [`Queue::submit_raw`] is known to have finished only after a later submit. No program has to
+    /// call this: waits and futures complete without it, and submits free memory too.
     ///
     /// # Errors
     /// Device lost, which also ends every pending map request. Out of memory, from the driver.
@@ -80,8 +80,8 @@ impl Device {
     /// Submits the queued writes, blocks until all work so far has finished, and
     /// [polls](Self::poll).
     ///
-    /// Pass [`Duration::MAX`] for no limit. Presents are not waited for, nor the engine's own submits
-    /// outside [`Queue::submit_raw`].
+    /// Pass [`Duration::MAX`] for no limit. Presents are not waited for, nor the engine's own
+    /// submits outside [`Queue::submit_raw`].
     ///
     /// # Errors
     /// Timeout, device lost, or out of memory.
@@ -94,7 +94,7 @@ impl Device {
         waited.and(self.poll().map(drop))
     }
 
-    /// Gives all idle staging and empty blocks back to the driver now. It does not wait for the
+    /// Gives all idle staging and empty blocks back to the driver now. This does not wait for the
     /// GPU.
     ///
     /// # Errors
@@ -103,32 +103,37 @@ impl Device {
         in_call!(("trim"), self.inner.trim())
     }
 
-    /// Delivers the queued writes to imported buffers and textures, waits until the queues are idle,
-    /// and frees all the library's memory and objects. An adopted `VkDevice` can be destroyed straight
-    /// after. One that [`new`](Self::new) opened is destroyed with the last handle.
+    /// Delivers the queued writes to imported buffers and textures, waits until the queues are
+    /// idle, and frees all the library's memory and objects. An adopted `VkDevice` can be destroyed
+    /// straight after. A `VkDevice` that [`new`](Self::new) opened is destroyed with the last
+    /// handle.
     ///
-    /// Loads that have not finished are aborted, once any source that is running has returned. Collect
-    /// [`ReadRequest`](crate::ReadRequest)s first, since their bytes are freed too. Handles that are
-    /// left, of any kind, can be dropped at any time, and calls that need the device give a
-    /// device-lost error. Closing a lost or a closed device is fine.
+    /// Loads that have not finished are aborted, once any source that is running has returned.
+    /// Collect [`ReadRequest`](crate::ReadRequest)s first, since their bytes are freed too. Handles
+    /// that are left, of any kind, can be dropped at any time, and calls that need the device give
+    /// a device-lost error. Closing a lost or a closed device is fine.
     ///
     /// This handle also lets go of a [shared allocator](field@RawDevice::allocator), so that the
-    /// engine's is the last. Each clone of it keeps that until it is closed or dropped too.
+    /// engine's reference can be the last. Each clone of this `Device` keeps its own reference
+    /// until that clone is closed or dropped too.
     ///
     /// # Errors
-    /// The device then works as before and can be closed again, though some loads may have been aborted.
-    /// - Operation, naming the buffer, if a view is alive. Or inside [`Queue::submit_raw`].
-    /// - Timeout, if another call or a load's source is still running, or another thread has the queue's lock, after the
-    ///   [`stall_timeout`](field@Options::stall_timeout).
-    /// - Out of memory, if the driver cannot wait. As for [`Queue::submit`], if those writes cannot
-    ///   be delivered.
+    /// After an error the device works as before and can be closed again, though some loads may
+    /// have been aborted.
+    /// - Operation, naming the buffer, if a view is alive. Also operation, if this is called inside
+    ///   [`Queue::submit_raw`].
+    /// - Timeout, if another call or a load's source is still running, or another thread has the
+    ///   queue's lock, after the [`stall_timeout`](field@Options::stall_timeout).
+    /// - Out of memory, if the driver cannot wait. As for [`Queue::submit`], if the queued writes
+    ///   cannot be delivered.
     pub fn close(&mut self) -> Result<()> {
         in_call!(("close"), self.inner.close())?;
         *self = self.without_allocator();
         Ok(())
     }
 
-    /// A clone for the library to keep, which cannot make the engine's allocator outlive its device.
+    /// A clone with no reference to the shared allocator. The library keeps only such clones, so
+    /// that it cannot make the engine's allocator outlive the `VkDevice`.
     pub(crate) fn without_allocator(&self) -> Self {
         let (mut raw, info) = (*self.description).clone();
         raw.allocator = None;
@@ -140,7 +145,7 @@ impl Device {
         self.inner.gpu.is_lost()
     }
 
-    /// What the device is.
+    /// The device's name, type, memory and size limit.
     pub fn info(&self) -> &DeviceInfo {
         &self.description.1
     }
@@ -173,8 +178,9 @@ impl Device {
     /// How many more bytes fit in video memory: by the driver's budget where it has
     /// `VK_EXT_memory_budget`, which counts other programs too, and otherwise by the heap's size.
     ///
-    /// It is cheap enough to ask each frame. It is only advice, and leaves out loads that have not
-    /// started. To be sure, create with [`must_fit`](field@crate::BufferDescriptor::must_fit).
+    /// This is cheap enough to ask each frame. The number is only advice, and leaves out loads that
+    /// have not started. To be sure, create with
+    /// [`must_fit`](field@crate::BufferDescriptor::must_fit).
     pub fn video_memory_left(&self) -> u64 {
         self.inner.with_memory(|it| it.video_memory_left())
     }
@@ -184,7 +190,8 @@ impl Device {
         self.inner.with_memory(|it| it.stats.counters)
     }
 
-    /// Starts or stops keeping each decision for [`take_events`](Self::take_events). It starts off.
+    /// Starts or stops keeping each decision for [`take_events`](Self::take_events). Recording is
+    /// off at first.
     pub fn record_events(&self, on: bool) {
         self.inner.with_memory(|it| it.stats.listening = on);
     }

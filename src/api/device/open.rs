@@ -12,8 +12,9 @@ use super::requirements::{Feature, QUEUE_KINDS};
 use crate::error::{ErrorKind, Result, error, in_call};
 use crate::vulkan::{OwnedDevice, OwnedInstance, driver_error};
 
+/// A physical device that might be opened.
 struct Candidate {
-    /// Its place in the loader's order.
+    /// The device's index in the Vulkan loader's list.
     index: usize,
     handle: vk::PhysicalDevice,
     name: String,
@@ -21,11 +22,11 @@ struct Candidate {
 }
 
 impl Device {
-    /// Creates an instance and a device with a queue that can draw if any can, and a transfer-only one
-    /// for [`Loader`](crate::Loader)s if there is such a family. The instance
-    /// asks for the loader's version of Vulkan, up to 1.3.
+    /// Creates an instance and a device. The main queue can draw, if any of the device's queues
+    /// can. If the device has a transfer-only family, [`Loader`](crate::Loader)s get a queue of
+    /// that family. The instance asks for the Vulkan loader's version of Vulkan, up to 1.3.
     ///
-    /// Of the devices that have everything that `descriptor` asks for, it opens the one that the
+    /// Of the devices that have everything that `descriptor` asks for, this opens the one that the
     /// [power preference](DeviceDescriptor::power_preference) puts first.
     ///
     /// # Errors
@@ -89,7 +90,7 @@ fn pick<T>(
 ) -> Result<T> {
     let matches = |candidate: &&Candidate| match wanted.map(|text| (text, text.parse::<usize>())) {
         None => true,
-        // "4090" is a name on any machine that has fewer devices than that.
+        // Only a small number is an index, so that "4090" can be part of a name.
         Some((_, Ok(number))) if number < 16 => number == candidate.index,
         Some((text, _)) => candidate.name.to_lowercase().contains(&text.to_lowercase()),
     };
@@ -117,6 +118,7 @@ fn pick<T>(
     })
 }
 
+/// Creates a `VkDevice` on the candidate, with a main queue and any transfer-only queue.
 fn open(
     instance: &OwnedInstance,
     &Candidate { handle, ref name, .. }: &Candidate,
@@ -136,7 +138,7 @@ fn open(
         .ok_or_else(|| error!(Unsupported, "{name} lacks a queue that can draw or compute"))?
         as u32;
 
-    // Video and optical-flow families can transfer too, and are no copy engines.
+    // Video and optical-flow families can transfer too, but they are not the GPU's copy engines.
     let is_copy_engine = |it: &vk::QueueFamilyProperties| {
         it.queue_flags & !(vk::QueueFlags::SPARSE_BINDING | vk::QueueFlags::PROTECTED)
             == vk::QueueFlags::TRANSFER
@@ -150,7 +152,7 @@ fn open(
     let queues = Vec::from_iter([family].into_iter().chain(transfer_family).map(one_of));
     let mut info =
         vk::DeviceCreateInfo::default().queue_create_infos(&queues).enabled_extension_names(&names);
-    // Not `push_next`, which writes to the end of the user's chain.
+    // This avoids `push_next`, which would write to the end of the user's chain.
     let mut features = descriptor.features.copied();
     if let Some(features) = &mut features {
         info.p_next = ptr::from_mut(features).cast();
@@ -163,7 +165,8 @@ fn open(
             instance.api_version,
             &info,
             |info| {
-                // Checked first, since a driver ignores the structures of a version that it lacks.
+                // Check first, since a driver silently ignores the feature structures of a Vulkan
+                // version that it lacks.
                 physical.check(info).and_then(|()| physical.create_device(info, None))
             },
         )?;

@@ -11,10 +11,12 @@ use crate::error::{Result, ensure, error};
 use crate::vulkan::pointers::{array, chain};
 use crate::vulkan::{Limits, driver_error, supports_extension};
 
+/// The remedy that errors give for a Vulkan 1.0 instance.
 pub(super) const OLD_INSTANCE: &str =
     "set the instance's VkApplicationInfo::apiVersion to 1.1 or later";
 
-/// A physical device with timeline semaphores, of an instance whose `vkGetPhysicalDevice*2` can be called.
+/// The properties and extensions of a physical device. The device is known to have timeline
+/// semaphores, and its instance to allow the `vkGetPhysicalDevice*2` functions.
 pub(super) struct PhysicalDeviceInfo<'a> {
     instance: &'a ash::Instance,
     handle: vk::PhysicalDevice,
@@ -25,6 +27,8 @@ pub(super) struct PhysicalDeviceInfo<'a> {
 }
 
 impl<'a> PhysicalDeviceInfo<'a> {
+    /// Queries the device. Fails as unsupported if the device or the instance is too old.
+    ///
     /// # Safety
     /// `handle` is of `instance`, which stays alive for `'a`.
     pub unsafe fn new(instance: &'a ash::Instance, handle: vk::PhysicalDevice) -> Result<Self> {
@@ -42,7 +46,8 @@ impl<'a> PhysicalDeviceInfo<'a> {
             vk::api_version_major(version),
             vk::api_version_minor(version)
         );
-        // For a function that the loader withheld, ash has one that panics.
+        // Where the Vulkan loader gives no function, ash puts in a stub that panics. Comparing with
+        // that stub shows whether the function is missing.
         let withheld = ash::InstanceFnV1_1::load(|_| ptr::null()).get_physical_device_properties2;
         ensure!(
             !ptr::fn_addr_eq(instance.fp_v1_1().get_physical_device_properties2, withheld),
@@ -58,7 +63,7 @@ impl<'a> PhysicalDeviceInfo<'a> {
         }
         // SAFETY: the device knows both structures, by its version and its extensions.
         unsafe { instance.get_physical_device_properties2(handle, &mut query) };
-        // For a 1.0 instance the loader answers in the driver's place, and skips the chain.
+        // For a 1.0 instance the Vulkan loader answers in the driver's place, and skips the chain.
         ensure!(
             allocations.max_memory_allocation_size != 0,
             Unsupported,
@@ -76,22 +81,26 @@ impl<'a> PhysicalDeviceInfo<'a> {
         supports_extension(&self.extensions, name)
     }
 
-    /// Which of the features that all others have a portability driver has. `None` for the others.
+    /// The device's `VK_KHR_portability_subset` features, or `None` if it does not have that
+    /// extension.
     pub fn portability(&self) -> Option<vk::PhysicalDevicePortabilitySubsetFeaturesKHR<'static>> {
         self.has_extension(khr::portability_subset::NAME).then(|| self.features())
     }
 
-    /// All are off if the driver does not know the structure.
+    /// Queries one feature structure. All its features are off if the driver does not know the
+    /// structure.
     fn features<T: Default + vk::ExtendsPhysicalDeviceFeatures2>(&self) -> T {
         let mut features = T::default();
         let mut query = vk::PhysicalDeviceFeatures2::default().push_next(&mut features);
-        // SAFETY: the handles belong together, and a driver skips a structure that it does not know.
+        // SAFETY: the handles belong together, and a driver skips a structure that it does not
+        // know.
         unsafe { self.instance.get_physical_device_features2(self.handle, &mut query) };
         features
     }
 
-    /// Names every extension of `info` that the device lacks, and every feature that is core in
-    /// Vulkan 1.3. The features of other extensions are left to `vkCreateDevice`.
+    /// Checks that the device has the extensions and features that `info` enables. The error names
+    /// every missing extension, and every missing feature that is core in Vulkan 1.3 or of the
+    /// portability subset. The features of other extensions are left to `vkCreateDevice`.
     ///
     /// # Safety
     /// The pointers in `info` are valid.
@@ -168,6 +177,9 @@ impl<'a> PhysicalDeviceInfo<'a> {
         Ok(())
     }
 
+    /// Calls `vkCreateDevice`. If an extension or a feature is missing, the error names it where
+    /// possible.
+    ///
     /// # Safety
     /// As for `vkCreateDevice`, but the device may lack extensions and features.
     pub unsafe fn create_device(

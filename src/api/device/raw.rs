@@ -30,17 +30,19 @@ pub struct RawDevice {
     /// The queue that the library submits to. Use it only inside
     /// [`Queue::with_lock`](crate::Queue::with_lock).
     pub queue: vk::Queue,
-    /// That queue's family.
+    /// The family of `queue`.
     pub queue_family: u32,
-    /// Other families whose queues will use the library's buffers and textures. With any, those are
-    /// created for concurrent sharing.
+    /// Other families whose queues will use the library's buffers and textures. If there are any,
+    /// buffers and textures are created for concurrent sharing.
     pub other_queue_families: Vec<u32>,
-    /// A second queue and its family, for [`Loader`](crate::Loader)s to copy on. A family that can only
-    /// transfer is best. The first queue's lock covers this one too, so use it only under that.
+    /// A second queue and its family, for [`Loader`](crate::Loader)s to copy on. A family that can
+    /// only transfer is best. The first queue's lock covers this queue too, so use it only under
+    /// that lock.
     pub transfer_queue: Option<(vk::Queue, u32)>,
     /// The engine's allocator, for the library to take its memory from.
     ///
-    /// The library locks it inside its own lock, so do not call the library while you hold it.
+    /// The library locks the allocator inside its own lock, so do not call the library while you
+    /// hold the allocator's lock.
     pub allocator: Option<Arc<Mutex<Allocator>>>,
     /// Whether the instance has `VK_EXT_debug_utils` enabled, so that labels can reach debug tools.
     pub debug_utils: bool,
@@ -103,9 +105,10 @@ impl Device {
     /// # Safety
     /// - The handles are valid, belong together, and were created with the requirements enabled,
     ///   as by [`Requirements::create_device`](crate::Requirements::create_device).
-    /// - They outlive this device and every handle that came from it, of any kind, or last until
-    ///   [`close`](Self::close) has succeeded. Nothing then uses [`raw`](Self::raw). Only `close` will do
-    ///   if a waker or a load's source could hold the last handle, since the library's threads drop those.
+    /// - The Vulkan handles outlive this device and every handle that came from it, of any kind, or
+    ///   last until [`close`](Self::close) has succeeded. Nothing then uses [`raw`](Self::raw).
+    ///   Only `close` will do if a waker or a load's source could hold the last handle, since the
+    ///   library's threads drop wakers and sources.
     /// - For that long, the queues are used only under
     ///   [the lock](crate::Queue::with_lock). That includes `vkDeviceWaitIdle`, and rules
     ///   out a second `Device` on the same queue.
@@ -115,6 +118,9 @@ impl Device {
         in_call!(("Device::from_raw"), unsafe { Self::assemble(raw, *options, ptr::null(), None) })
     }
 
+    /// Checks a Vulkan device, opened or adopted, and builds the `Device` on it. `owned` is given
+    /// if the library must destroy the device and its instance.
+    ///
     /// # Safety
     /// As for `from_raw`. `features` is null, or the chain that the device was created with.
     pub(super) unsafe fn assemble(
@@ -124,8 +130,9 @@ impl Device {
         owned: Option<OwnedDevice>,
     ) -> Result<Self> {
         let (instance, physical_device) = (&raw.instance, raw.physical_device);
-        // `PhysicalDeviceInfo::new` calls a function of Vulkan 1.1, which a 1.0 instance does not allow. The
-        // instance cannot be asked its version, but most drivers then withhold 1.1's functions.
+        // `PhysicalDeviceInfo::new` calls a function of Vulkan 1.1, which a 1.0 instance does not
+        // allow. The instance cannot be asked its version, but most drivers then withhold 1.1's
+        // functions.
         // SAFETY: the device is of this instance, by the contract.
         let trim = unsafe {
             instance.get_device_proc_addr(raw.device.handle(), c"vkTrimCommandPool".as_ptr())
@@ -139,23 +146,25 @@ impl Device {
                 instance.get_physical_device_queue_family_properties(physical_device),
             )
         };
-        // SAFETY: so is the device.
+        // SAFETY: the device is of this instance, by the contract.
         let device = unsafe {
             with_promoted_functions(instance, &raw.device, options.buffer_device_address)
         };
         let device = device.map_err(|missing| {
             error!(
                 Unsupported,
-                "the device has no {missing}: create it with `Requirements::create_device`, on an instance \
-                 with an apiVersion of 1.2, or of 1.1 if the GPU has that function's KHR extension"
-)
+                "the device has no {missing}: create it with `Requirements::create_device`, on an \
+                 instance with an apiVersion of 1.2, or of 1.1 if the GPU has that function's KHR \
+                 extension"
+            )
         })?;
         let properties = &physical.properties;
 
         let transfer_queue =
             raw.transfer_queue.map(|it| describe_transfer_queue(it, &families)).transpose()?;
         let mut queue_families = vec![raw.queue_family];
-        // Images that are shared already need not change hands.
+        // If resources have concurrent sharing anyway, the transfer family shares them too, so that
+        // loaded images need no ownership transfer.
         let is_shared = raw.other_queue_families.iter().any(|&family| family != raw.queue_family);
         let transfer_family = transfer_queue.map(|it| it.family).filter(|_| is_shared);
         for family in raw.other_queue_families.iter().copied().chain(transfer_family) {
@@ -215,6 +224,7 @@ impl Device {
     }
 }
 
+/// Checks that the transfer queue's family can copy, and looks up its granularity.
 fn describe_transfer_queue(
     (raw, family): (vk::Queue, u32),
     families: &[vk::QueueFamilyProperties],

@@ -11,7 +11,8 @@ use crate::error::{Result, ensure, in_call};
 use crate::types::Options;
 use crate::vulkan::pointers::{array, chain};
 
-/// A queue needs one of these. A transfer-only one cannot clear images, and may not copy any box.
+/// The main queue needs one of these flags. A transfer-only queue cannot clear images, and its
+/// granularity may forbid copying some boxes of texels.
 pub(super) const QUEUE_KINDS: vk::QueueFlags =
     vk::QueueFlags::from_raw(vk::QueueFlags::GRAPHICS.as_raw() | vk::QueueFlags::COMPUTE.as_raw());
 
@@ -21,7 +22,7 @@ pub(super) const QUEUE_KINDS: vk::QueueFlags =
 /// Beyond these fields, a device that offers `VK_KHR_portability_subset`, as MoltenVK's do, needs
 /// that extension enabled, and its `imageView2DOn3DImage` feature if it has it.
 ///
-/// Vulkan 1.1 will do too, with the extensions that those features came from:
+/// Vulkan 1.1 will do too, with the extensions that the required features came from:
 /// `VK_KHR_timeline_semaphore`, and `VK_KHR_buffer_device_address` if the options ask for it.
 /// `create_device` enables them wherever they are offered.
 #[derive(Clone, Copy, Debug)]
@@ -55,18 +56,19 @@ impl Device {
 impl Requirements {
     /// Calls `vkCreateDevice` with `info` and these requirements, whatever `info`'s chain holds.
     ///
-    /// A feature is turned on in the chain's own structure for it, if there is one, and otherwise
-    /// in a structure of its own. A portability driver gets `VK_KHR_portability_subset`, with every
-    /// feature of it that the device has unless the chain chooses among them. The chain is as it
-    /// was when this returns. The device is the caller's to destroy.
+    /// Each required feature is turned on in the chain's own structure for that feature, if there
+    /// is one, and otherwise in an added structure. A portability driver gets
+    /// `VK_KHR_portability_subset`, with every feature of it that the device has unless the chain
+    /// chooses among them. The chain is restored before this returns. The device is the caller's to
+    /// destroy.
     ///
     /// # Errors
-    /// Unsupported, naming what the instance or the device lacks. Validation, if features were added to
-    /// [`features`](Self::features) instead of `info`. Out of memory, or device lost.
+    /// Unsupported, naming what the instance or the device lacks. Validation, if features were
+    /// added to [`features`](Self::features) instead of `info`. Out of memory, or device lost.
     ///
     /// # Safety
     /// As for [`ash::Instance::create_device`]. The chain's structures can be written to during the
-    /// call, as all can that `push_next` added.
+    /// call, which is true of every structure that `push_next` added.
     pub unsafe fn create_device(
         &self,
         instance: &ash::Instance,
@@ -79,7 +81,7 @@ impl Requirements {
             let added = shortfall(&self.features, &most.features).join(", ");
             ensure!(added.is_empty(), Validation, "ask for {added} in `info`, not in `features`");
 
-            // SAFETY: by the contract, which lets the switches in the chain be written.
+            // SAFETY: by the contract, which lets the feature flags in the chain be written.
             unsafe {
                 let physical = PhysicalDeviceInfo::new(instance, physical_device)?;
                 let has_slice_views = physical
@@ -88,7 +90,8 @@ impl Requirements {
                 let needed = self.needed().chain(has_slice_views.then_some(Feature::SliceViews));
                 let off: Vec<_> = needed.filter_map(|it| it.switched_off(info.p_next)).collect();
                 off.iter().for_each(|switch| switch.write(vk::TRUE));
-                // Vulkan cannot be asked the instance's version, and on 1.2 the extensions do no harm.
+                // Vulkan cannot be asked the instance's version, so assume 1.1. On 1.2 the added
+                // extensions do no harm.
                 let device = self.added_to(&physical, vk::API_VERSION_1_1, info, |info| {
                     physical.create_device(info, allocation_callbacks)
                 });
@@ -98,13 +101,14 @@ impl Requirements {
         })
     }
 
-    /// The features that every device needs.
+    /// The features that these requirements need on every device, portability driver or not.
     pub(super) fn needed(&self) -> impl Iterator<Item = Feature> {
         let address = self.features.buffer_device_address == vk::TRUE;
         [Feature::Timeline].into_iter().chain(address.then_some(Feature::Address))
     }
 
-    /// Lends `create` a copy of `info` with the extensions and structures that it was short of.
+    /// Calls `create` with a copy of `info`, to which the missing extensions and feature structures
+    /// have been added.
     ///
     /// # Safety
     /// The pointers in `info` are valid.
@@ -126,14 +130,15 @@ impl Requirements {
             let sources = self.needed().map(Feature::extension);
             names.extend(sources.filter(|name| physical.has_extension(name)));
         }
-        // A device that offers this one requires it.
+        // A device that offers the portability subset requires it to be enabled.
         names.extend(portability.map(|_| khr::portability_subset::NAME));
         names.sort_unstable();
         names.dedup();
         let names: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
 
-        // Unlike `VkPhysicalDeviceVulkan12Features`, these are valid beside every other promoted
-        // structure and extension. Pushing puts them in front, so the chain is not written to.
+        // Unlike `VkPhysicalDeviceVulkan12Features`, these two structures are valid beside every
+        // other promoted structure and extension. Pushing puts them in front, so the chain is not
+        // written to.
         let mut timeline =
             vk::PhysicalDeviceTimelineSemaphoreFeatures::default().timeline_semaphore(true);
         let mut address =
@@ -154,12 +159,12 @@ impl Requirements {
     }
 }
 
-/// A feature that the library uses. A chain may speak of it only once.
+/// A feature that the library uses. Only one structure of a `pNext` chain may have a flag for it.
 #[derive(Clone, Copy)]
 pub(super) enum Feature {
     Timeline,
     Address,
-    /// Optional only on a portability driver.
+    /// 2D views of a 3D image's slices. Only a portability driver can lack this feature.
     SliceViews,
 }
 
@@ -180,7 +185,7 @@ impl Feature {
         }
     }
 
-    /// Where a chain turns this on or off.
+    /// Finds this feature's flag in a `pNext` chain, if a structure there has one.
     ///
     /// # Safety
     /// `next` is null or starts a valid chain.
@@ -217,7 +222,7 @@ impl Feature {
         }
     }
 
-    /// Where a chain turns this off, if it does.
+    /// Finds this feature's flag in a `pNext` chain, if the flag is there and is off.
     ///
     /// # Safety
     /// `next` is null or starts a valid chain.
