@@ -18,15 +18,17 @@ use crate::submit::{BufferUse, TextureUse};
 use crate::types::{TextureUsage, Usage};
 use crate::util::Range;
 
-/// Which shader stages exist depends on the engine's features, and only this is sure to cover them.
+/// The stages of an access by any shader. Which shader stages exist depends on the engine's
+/// features, and only `ALL_COMMANDS` is sure to cover them all.
 const ANY_SHADER: Stages = Stages::ALL_COMMANDS;
 
 /// How raw commands use a buffer. Combine several with `|`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Access {
     scope: AccessScope,
-    /// What the buffer must have been created with: all of this, and what it takes to meet those.
+    /// The WebGPU usages that the buffer must have, all of them.
     usage: Usage,
+    /// The rules that the buffer's Vulkan usage must meet as well.
     needs: UsageRules,
 }
 
@@ -57,7 +59,7 @@ impl Access {
         Self::raw2(stages, access)
     }
 
-    /// The same in the flags of `synchronization2`, which the device need not have.
+    /// Like [`raw`](Self::raw), in the flags of `synchronization2`, which the device need not have.
     pub fn raw2(stages: Stages2, access: AccessFlags2) -> Self {
         let needs = UsageRules::of(stages, access);
         Self { scope: scope_of(stages, access), usage: implied_usage(access), needs }
@@ -74,7 +76,7 @@ impl Access {
         Self { scope, usage, needs: UsageRules::NONE }
     }
 
-    /// Checks that the buffer allows it. Returns what a range's start must then be a multiple of.
+    /// Checks that the buffer allows this access. Returns the alignment that a range's start needs.
     pub(super) fn check(self, buffer: &Buffer, device: &Arc<DeviceInner>) -> Result<u64> {
         let mut usage = self.usage;
         buffer.0.check(device, usage)?;
@@ -91,7 +93,8 @@ impl Access {
         Ok(usage.binding_alignment(&device.gpu.limits))
     }
 
-    /// The commands may write only some of the range, so even a write needs the zeros first.
+    /// The use of `range` with this access. The commands may write only some of the range, so even
+    /// a write needs the zeros first.
     pub(super) fn of(self, buffer: &Buffer, range: Range) -> BufferUse {
         BufferUse { id: buffer.0.id, range, scope: self.scope, overwrites: false }
     }
@@ -119,7 +122,8 @@ pub struct TextureAccess {
     pub(super) usage: TextureUsage,
     pub(super) layout: ImageLayout,
     pub(super) final_layout: ImageLayout,
-    /// The first mip level that it replaces, and the end of those if it is not the texture's.
+    /// The mip levels that the commands overwrite, as a start and an exclusive end. No end means
+    /// all the remaining levels.
     pub(super) overwritten: Option<(u32, Option<u32>)>,
 }
 
@@ -161,18 +165,18 @@ impl TextureAccess {
         ImageLayout::TRANSFER_DST_OPTIMAL,
     );
 
-    /// Any other use, in Vulkan's terms. For presenting, that is no stages, no access, and
+    /// Any other use, in Vulkan's terms. For presenting, pass no stages, no access, and
     /// `PRESENT_SRC_KHR`.
     ///
     /// # Safety
-    /// Every texture that this is declared for can validly be changed to `layout`.
+    /// Every texture that this access is declared for can validly be changed to `layout`.
     pub unsafe fn raw(stages: Stages, access: AccessFlags, layout: ImageLayout) -> Self {
         let (stages, access) = widen(stages, access);
         // SAFETY: the same contract.
         unsafe { Self::raw2(stages, access, layout) }
     }
 
-    /// The same in the flags of `synchronization2`, which the device need not have.
+    /// Like [`raw`](Self::raw), in the flags of `synchronization2`, which the device need not have.
     ///
     /// # Safety
     /// As for [`raw`](Self::raw).
@@ -184,8 +188,9 @@ impl TextureAccess {
     /// is all of them.
     ///
     /// # Safety
-    /// Each time that this is declared, raw commands follow which write every texel of those levels,
-    /// in every layer, before they read it. Until then it holds what the memory held before.
+    /// Each time that this access is declared, raw commands follow which write every texel of those
+    /// levels, in every layer, before they read it. Until then a texel holds what the memory held
+    /// before.
     pub unsafe fn overwriting(mut self, mip_levels: impl RangeBounds<u32>) -> Self {
         let start = match mip_levels.start_bound() {
             Bound::Included(&first) => first,
@@ -204,7 +209,7 @@ impl TextureAccess {
     /// Says that the commands leave the texture in another layout, as a render pass can.
     ///
     /// # Safety
-    /// Each time that this is declared, raw commands follow which leave the whole image in
+    /// Each time that this access is declared, raw commands follow which leave the whole image in
     /// `layout`.
     pub unsafe fn ending_in(mut self, layout: ImageLayout) -> Self {
         self.final_layout = layout;
@@ -215,14 +220,14 @@ impl TextureAccess {
         Self { scope, usage, layout, final_layout: layout, overwritten: None }
     }
 
-    /// Its use of the whole texture.
+    /// The use of the whole texture with this access.
     pub(super) fn of(self, texture: &Texture) -> TextureUse {
         let Self { scope, layout, final_layout, .. } = self;
         let (id, rows) = (texture.0.id, texture.0.shape.rows());
         TextureUse { id, rows, scope, overwrites: false, layout, final_layout }
     }
 
-    /// Its use of the levels that it replaces, if there are any.
+    /// The use of the mip levels that this access overwrites, if there are any.
     pub(super) fn overwrite_of(self, texture: &Texture) -> Result<Option<TextureUse>> {
         let Some((start, end)) = self.overwritten else { return Ok(None) };
         let count = texture.mip_level_count();
@@ -237,7 +242,7 @@ impl TextureAccess {
     }
 }
 
-/// Each of the old flags has the same bit among the new.
+/// Converts Vulkan 1.0 flags to the flags of `synchronization2`, where each has the same bit.
 fn widen(stages: Stages, access: AccessFlags) -> (Stages2, AccessFlags2) {
     (Stages2::from_raw(stages.as_raw().into()), AccessFlags2::from_raw(access.as_raw().into()))
 }

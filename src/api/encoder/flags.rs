@@ -1,4 +1,5 @@
-//! What Vulkan's stage and access flags mean to the library.
+//! What Vulkan's stage and access flags mean to the library: whether an access writes, which stages
+//! a barrier must cover, and which usages a buffer needs.
 
 use ash::vk::{
     AccessFlags2 as Flags, BufferUsageFlags as RawUsage, PipelineStageFlags as Stages,
@@ -9,6 +10,7 @@ use crate::error::{Result, error};
 use crate::resources::AccessScope;
 use crate::types::Usage;
 
+/// The accesses that are known only to read.
 const READS: &[Flags] = &[
     Flags::INDIRECT_COMMAND_READ,
     Flags::INDEX_READ,
@@ -28,7 +30,7 @@ const READS: &[Flags] = &[
     Flags::TRANSFORM_FEEDBACK_COUNTER_READ_EXT,
 ];
 
-/// The accesses that one of WebGPU's usages is for.
+/// The accesses that need one of WebGPU's usages, each with that usage.
 const IMPLIED: &[(Flags, Usage)] = &[
     (Flags::VERTEX_ATTRIBUTE_READ, Usage::VERTEX),
     (Flags::INDEX_READ, Usage::INDEX),
@@ -38,7 +40,8 @@ const IMPLIED: &[(Flags, Usage)] = &[
     (Flags::TRANSFER_WRITE, Usage::COPY_DST),
 ];
 
-/// Some accesses, the stages in which they mean this, and the usages of which a buffer needs one.
+/// A rule for the usage that some accesses need. Its fields are the accesses, the exact stages in
+/// which the rule applies (`None` for any), and the usages of which a buffer must have one.
 struct Rule(&'static [Flags], Option<Stages2>, &'static [RawUsage]);
 
 const BUILD: Stages2 = Stages2::ACCELERATION_STRUCTURE_BUILD_KHR;
@@ -51,7 +54,8 @@ const SCRATCH: RawUsage = RawUsage::from_raw(
     RawUsage::STORAGE_BUFFER.as_raw() | RawUsage::SHADER_DEVICE_ADDRESS.as_raw(),
 );
 
-/// For each access, the first rule that matches counts.
+/// The rules for the accesses that are not in `IMPLIED`. For each access, the first rule that
+/// matches applies. A rule with no usages is for accesses that only images have.
 #[rustfmt::skip]
 const RULES: &[Rule] = &[
     Rule(&[Flags::SHADER_READ], Some(BUILD), &[BUILD_INPUT]),
@@ -80,13 +84,14 @@ const RULES: &[Rule] = &[
     ], None, &[]),
 ];
 
-/// The rules that a buffer must meet, a bit for each.
+/// The rules that a buffer must meet, as one bit for each index in `RULES`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct UsageRules(u16);
 
 impl UsageRules {
     pub const NONE: Self = Self(0);
 
+    /// The rules that apply to these accesses in these stages.
     pub fn of(stages: Stages2, access: Flags) -> Self {
         let bits =
             (0..u64::BITS).map(|bit| Flags::from_raw(1 << bit)).filter(|&it| access.contains(it));
@@ -103,7 +108,8 @@ impl UsageRules {
         Self(self.0 | other.0)
     }
 
-    /// Checks a buffer that has this Vulkan usage. Returns those of its flags that the access relies on.
+    /// Checks that a buffer with the Vulkan usage `has` meets the rules. Returns the flags of `has`
+    /// that the access relies on.
     pub fn check(self, has: RawUsage) -> Result<RawUsage> {
         let mut rules = RULES.iter().enumerate().filter(|(index, _)| self.0 >> index & 1 == 1);
         rules.try_fold(RawUsage::empty(), |used, (_, Rule(flags, _, choices))| {
@@ -123,14 +129,17 @@ impl UsageRules {
     }
 }
 
+/// The WebGPU usages that a buffer needs for these accesses.
 pub(super) fn implied_usage(access: Flags) -> Usage {
     IMPLIED.iter().filter(|(flag, _)| access.contains(*flag)).map(|&(_, usage)| usage).collect()
 }
 
-/// Any access that is not known to be a read counts as a write.
+/// Converts `synchronization2` flags to the scope that the library tracks. Any access that is not
+/// known to be a read counts as a write.
 pub(super) fn scope_of(stages: Stages2, access: Flags) -> AccessScope {
     let reads = READS.iter().fold(Flags::empty(), |all, &flag| all | flag);
-    // The library's barriers are of the first kind, which any device has. The low bits are the same.
+    // The library records Vulkan 1.0 barriers, which every device has. The low 32 stage bits mean
+    // the same in both, and each higher bit becomes a 1.0 stage that covers it.
     let (mut old, mut rest) = (stages.as_raw() as u32, stages.as_raw() >> 32 << 32);
     for (new, whole) in [
         (Stages2::COPY | Stages2::RESOLVE | Stages2::BLIT | Stages2::CLEAR, Stages::TRANSFER),

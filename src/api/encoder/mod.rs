@@ -1,4 +1,5 @@
-//! Recording commands to submit later.
+//! Command encoders, which record commands to submit later, and their buffer copies, clears and
+//! writes.
 
 mod access;
 mod always;
@@ -24,23 +25,26 @@ use crate::submit::{BufferUse, Op, TextureUse};
 use crate::types::Usage;
 use crate::util::{Range, UncheckedRange, bytes};
 
-/// A list of commands in the making. They run in order, with barriers wherever they need them.
+/// Records a list of commands. The commands run in order, with barriers wherever they need them.
 ///
-/// Each call checks its arguments at once. One that is refused adds nothing, and the encoder can go
-/// on. Whether a resource is mapped or destroyed is checked at submit.
+/// Each call checks its arguments at once. A call that is refused adds nothing, and the encoder can
+/// go on. Whether a resource is mapped or destroyed is checked at submit.
 pub struct CommandEncoder {
     pub(crate) commands: EncodedCommands,
-    /// Declared for the next raw commands.
+    /// The buffer uses that have been declared for the next raw commands.
     declared_buffers: Vec<BufferUse>,
+    /// The mip levels that the next raw commands are declared to overwrite.
     declared_overwrites: Vec<TextureUse>,
+    /// The textures that have been declared for the next raw commands, each once and as a whole.
     declared_textures: Vec<TextureUse>,
-    /// Where each is in that list.
+    /// The index of each texture in `declared_textures`.
     declared_at: HashMap<TextureId, usize>,
 }
 
 /// A finished list of commands, for [`Queue::submit`](crate::Queue::submit).
 ///
-/// It keeps its buffers and textures alive. Dropping it unsubmitted has no effect on them.
+/// A command buffer keeps its buffers and textures alive. Dropping it unsubmitted has no effect on
+/// them.
 #[must_use = "commands do nothing until they are submitted"]
 pub struct CommandBuffer {
     pub(crate) commands: EncodedCommands,
@@ -111,15 +115,15 @@ impl CommandEncoder {
         })
     }
 
-    /// Writes `data` to the buffer at this point among the commands, where
-    /// [`Queue::write_buffer`](crate::Queue::write_buffer) would come before them all.
+    /// Writes `data` to the buffer at this point among the commands.
+    /// [`Queue::write_buffer`](crate::Queue::write_buffer) would take effect before all of them.
     ///
     /// The data is copied into staging now. Until it is submitted, it may go past the staging cap.
     ///
     /// # Errors
     /// - Operation, if the data's size in bytes is not a multiple of 4.
     /// - Validation, as for [`clear_buffer`](Self::clear_buffer).
-    /// - Timeout, if earlier staging did not come back in time. Out of memory, or device lost.
+    /// - Timeout, if earlier staging was not freed in time. Out of memory, or device lost.
     pub fn write_buffer<T: NoUninit>(
         &mut self,
         buffer: &Buffer,
@@ -132,7 +136,8 @@ impl CommandEncoder {
             ensure!(
                 size.is_multiple_of(4),
                 Operation,
-                "the data's {size} bytes are not a multiple of 4; pad it, as create_buffer_init does"
+                "the data's {size} bytes are not a multiple of 4; pad it, as create_buffer_init \
+                 does"
             );
             let to = self.check(buffer, Usage::COPY_DST, UncheckedRange::new(offset, size))?;
             if size == 0 {
@@ -148,17 +153,19 @@ impl CommandEncoder {
         })
     }
 
-    /// Ends the list.
+    /// Ends the recording, and returns the commands to submit.
     ///
-    /// Uses that were declared with no raw commands after them still take effect, at the end. That
-    /// is how to make resources ready for another queue, or to leave an image ready to present. It
-    /// does not cover the engine's own submits to this queue: [`submit_raw`](crate::Queue::submit_raw) does.
+    /// Uses that were declared with no raw commands after them still take effect, at the end. Use
+    /// such a declaration to make resources ready for another queue, or to leave an image ready to
+    /// present. The declaration does not cover the engine's own submits to this queue, which need
+    /// [`submit_raw`](crate::Queue::submit_raw).
     ///
     /// # Errors
     /// Device lost.
     pub fn finish(mut self) -> Result<CommandBuffer> {
         in_call!(("finish"), self.commands.device.gpu.check_not_lost())?;
-        // The commands that were to overwrite them may have failed.
+        // No raw commands follow these declarations, perhaps because recording them failed. So the
+        // mip levels are not overwritten, and must be zeroed as usual.
         self.declared_overwrites.clear();
         if !self.declared_buffers.is_empty() || !self.declared_textures.is_empty() {
             self.push_raw(None);
@@ -166,6 +173,8 @@ impl CommandEncoder {
         Ok(CommandBuffer { commands: self.commands })
     }
 
+    /// Checks the buffer's device and usage, and that `extent` is within the buffer and aligned to
+    /// 4.
     fn check(&self, buffer: &Buffer, usage: Usage, extent: UncheckedRange) -> Result<Range> {
         buffer.0.check(&self.commands.device, usage)?;
         extent.aligned(4, 4)?.within(buffer.size())

@@ -1,4 +1,5 @@
-//! The engine's own commands, among the library's.
+//! *Raw commands*, which are the engine's own Vulkan commands placed among an encoder's, and the
+//! declarations of what they use.
 
 use std::ops::RangeBounds;
 
@@ -19,9 +20,9 @@ impl CommandEncoder {
     /// form.
     ///
     /// Before those commands run, what was never written in the range is zeroed, and earlier work
-    /// on it is finished and visible. Its memory stays alive until they are done. A declaration
-    /// lasts for one [`record_raw`](Self::record_raw), [`execute_raw`](Self::execute_raw) or
-    /// [`submit_raw`](crate::Queue::submit_raw).
+    /// on the range is finished and visible. The buffer's memory stays alive until the commands are
+    /// done. A declaration lasts for one [`record_raw`](Self::record_raw),
+    /// [`execute_raw`](Self::execute_raw) or [`submit_raw`](crate::Queue::submit_raw).
     ///
     /// # Errors
     /// Validation, if the buffer is of another device, is destroyed, or lacks the usage; or if the
@@ -54,8 +55,8 @@ impl CommandEncoder {
     ///
     /// # Errors
     /// Validation, if the texture is of another device, is destroyed, lacks the usage, or is
-    /// already declared for these commands in another layout; or if it lacks a level that the access
-    /// overwrites. Device lost.
+    /// already declared for these commands in another layout; or if it lacks a mip level that the
+    /// access overwrites. Device lost.
     pub fn use_texture(&mut self, texture: &Texture, access: TextureAccess) -> Result<vk::Image> {
         in_call!(("use_texture of {}", texture.0.label), {
             let TextureAccess { scope, usage, layout, final_layout, .. } = access;
@@ -67,8 +68,10 @@ impl CommandEncoder {
                 ensure!(
                     (earlier.layout, earlier.final_layout) == (layout, final_layout),
                     Validation,
-                    "it is already declared in {:?}, and cannot also be in {layout:?}",
-                    earlier.layout
+                    "the texture is already declared in {:?}, ending in {:?}, and cannot also be \
+                     in {layout:?}, ending in {final_layout:?}",
+                    earlier.layout,
+                    earlier.final_layout
                 );
                 texture.0.with_state(|it| it.check_alive())?;
                 earlier.scope = earlier.scope.union(scope);
@@ -85,19 +88,20 @@ impl CommandEncoder {
 
     /// Lets `record` write Vulkan commands at this point, whole render passes included.
     ///
-    /// It gets a primary command buffer that is recording and has nothing bound. The uses declared
-    /// since the last raw commands are made ready before these, so declare them before a pass
-    /// begins. If `record` panics, its commands are left out.
+    /// `record` gets a primary command buffer that is recording and has nothing bound. The uses
+    /// declared since the last raw commands are made ready before `record`'s commands, so declare
+    /// them before a pass begins. If `record` panics, its commands are left out.
     ///
     /// # Errors
     /// Out of memory, or device lost. The commands are then left out, and the declarations stand.
     ///
     /// # Safety
     /// - The commands are valid for the queue, and `record` ends each render pass, query and label
-    ///   that it begins. It does not end, reset or keep the command buffer.
-    /// - They touch the library's resources only as declared, or as [`Buffer::use_always`], [`Texture::use_always`] and
-    ///   [`use_frame_ring`](Self::use_frame_ring) allow. Barriers between the commands themselves are yours to record.
-    /// - The engine's own objects that they use live until the submission finishes.
+    ///   that it begins. `record` does not end, reset or keep the command buffer.
+    /// - The commands touch the library's resources only as declared, or as [`Buffer::use_always`],
+    ///   [`Texture::use_always`] and [`use_frame_ring`](Self::use_frame_ring) allow. Barriers
+    ///   between the commands themselves are yours to record.
+    /// - The engine's own objects that the commands use live until the submission finishes.
     pub unsafe fn record_raw<R>(
         &mut self,
         record: impl FnOnce(vk::CommandBuffer) -> R,
@@ -110,7 +114,8 @@ impl CommandEncoder {
             };
             let commands = pool.begin()?;
             let result = record(commands);
-            // SAFETY: by the contract it is still recording, outside any render pass or query.
+            // SAFETY: by the contract the command buffer is still recording, outside any render
+            // pass or query.
             unsafe { pool.end(commands) }?;
             drop(guard);
             self.push_raw(Some(commands));
@@ -122,29 +127,34 @@ impl CommandEncoder {
     /// since the last raw commands.
     ///
     /// # Safety
-    /// - It is a primary command buffer that is valid to submit to this queue when the encoder's
-    ///   commands are, and it lives until that submission finishes.
+    /// - `command_buffer` is a primary command buffer that is valid to submit to this queue when
+    ///   the encoder's commands are, and it lives until that submission finishes.
     /// - Its commands keep to the contract of [`record_raw`](Self::record_raw).
     pub unsafe fn execute_raw(&mut self, command_buffer: vk::CommandBuffer) {
         self.push_raw(Some(command_buffer));
     }
 
+    /// Adds raw commands to the list, with the uses declared for them. With `None`, only the
+    /// declarations take effect.
     pub(super) fn push_raw(&mut self, commands: Option<vk::CommandBuffer>) {
         let mut list = std::mem::take(&mut self.commands.list);
         self.move_declarations(Op::Raw(commands), &mut list);
         self.commands.list = list;
     }
 
-    /// Its commands, and apart from them the step that stands for the engine's own submits.
+    /// Ends the encoder for `submit_raw`. Returns the encoder's commands, and a separate list whose
+    /// one command stands for the engine's own submits and has the declared uses.
     pub(crate) fn finish_for_engine(mut self) -> (EncodedCommands, CommandList) {
         let mut declared = CommandList::default();
         self.move_declarations(Op::RawSubmit, &mut declared);
         (self.commands, declared)
     }
 
+    /// Adds `op` to `list` with all the declared uses, and clears the declarations.
     fn move_declarations(&mut self, op: Op, list: &mut CommandList) {
         self.declared_textures.iter().for_each(|used| _ = self.declared_at.remove(&used.id));
-        // What is overwritten goes first, so that the use of the whole finds nothing there to zero.
+        // The overwritten mip levels go first, so that the use of the whole texture finds nothing
+        // in them to zero.
         let textures = self.declared_overwrites.drain(..).chain(self.declared_textures.drain(..));
         list.push(op, self.declared_buffers.drain(..), textures);
     }
@@ -156,8 +166,8 @@ impl Buffer {
     ///
     /// # Errors
     /// Unsupported, without [`buffer_device_address`](field@crate::Options::buffer_device_address).
-    /// Validation, if the buffer is destroyed, has `MAP_READ` or `MAP_WRITE`, or was imported without
-    /// the raw usage `SHADER_DEVICE_ADDRESS`. Device lost.
+    /// Validation, if the buffer is destroyed, has `MAP_READ` or `MAP_WRITE`, or was imported
+    /// without the raw usage `SHADER_DEVICE_ADDRESS`. Device lost.
     pub fn device_address(&self) -> Result<vk::DeviceAddress> {
         let (device, location) = (&self.0.device, self.0.at(0));
         in_call!(("device_address of {}", self.0.label), {

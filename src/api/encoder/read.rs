@@ -1,4 +1,4 @@
-//! Reads that ride in a frame's own submit, and are collected later.
+//! Reads that are recorded in an encoder, run in its submit, and are collected later.
 
 use std::future::Future;
 use std::marker::PhantomData;
@@ -23,14 +23,17 @@ use crate::vulkan::zeroed_vec;
 impl CommandEncoder {
     /// Reads a byte range of the buffer as it is at this point among the commands.
     ///
-    /// Unlike [`Queue::read_buffer`](crate::Queue::read_buffer), it does not wait for the bytes. The
-    /// copy runs with these commands, and the request has them once those have finished. Only a lack
-    /// of memory can hold this call up, as it can [`create_buffer`](crate::Device::create_buffer).
+    /// Unlike [`Queue::read_buffer`](crate::Queue::read_buffer), this call does not wait for the
+    /// bytes. The copy runs with the encoder's commands, and the request has the bytes once the
+    /// commands have finished. This call waits only if memory is short, as
+    /// [`create_buffer`](crate::Device::create_buffer) does.
     ///
     /// ```
     /// # use vkstage::*;
     /// # let device = Device::new(&DeviceDescriptor::default())?;
-    /// # let picked = device.create_buffer_init(&BufferInitDescriptor::new(&[7u32], Usage::COPY_SRC))?;
+    /// # let picked = device.create_buffer_init(
+    /// #     &BufferInitDescriptor::new(&[7u32], Usage::COPY_SRC),
+    /// # )?;
     /// let mut encoder = device.create_command_encoder();
     /// let request = encoder.read_buffer::<u32>(&picked, ..)?;
     /// device.queue().submit([encoder.finish()?])?;
@@ -40,8 +43,8 @@ impl CommandEncoder {
     /// ```
     ///
     /// # Errors
-    /// - Validation, if the buffer is of another device or lacks [`Usage::COPY_SRC`], or the range is
-    ///   not within it. It needs no alignment.
+    /// - Validation, if the buffer is of another device or lacks [`Usage::COPY_SRC`], or the range
+    ///   is not within it. The range needs no alignment.
     /// - Operation, if the range is not a whole number of `T`s.
     /// - Out of memory, or device lost.
     pub fn read_buffer<T: Pod>(
@@ -62,7 +65,8 @@ impl CommandEncoder {
         })
     }
 
-    /// A request for `size` bytes, and the use that the copy to its memory must list.
+    /// Creates a readback buffer of `size` bytes. Returns the request that owns the buffer, and the
+    /// use to list with the copy into it.
     pub(crate) fn begin_read<T>(
         &mut self,
         size: u64,
@@ -72,7 +76,8 @@ impl CommandEncoder {
         let (commands, usage) = (&mut self.commands, Usage::MAP_READ | Usage::COPY_DST);
         let readback =
             Buffer(commands.device.create_buffer(&BufferDescriptor::new(size, usage), label)?);
-        // Nothing reads the rest of its last word, so that need not be zeroed first.
+        // Nothing reads the padding in the buffer's last word. Counting the padding as overwritten
+        // saves zeroing it first.
         let to = BufferUse::copy_destination(readback.0.id, 0..size.next_multiple_of(4));
         commands.buffers.push(readback.0.clone());
         let completion = Arc::new(commands.device.completion(None));
@@ -84,8 +89,8 @@ impl CommandEncoder {
 /// A read that an encoder has recorded. Once its commands are submitted, [wait](Self::wait) for it,
 /// `.await` it on any executor, or [ask](Self::is_ready) without blocking.
 ///
-/// Its memory is pooled with that of mappable buffers, outside the staging cap, and goes back when it
-/// is dropped.
+/// The request's memory is pooled with the memory of mappable buffers, outside the staging cap, and
+/// is freed when the request is dropped.
 #[derive(Debug)]
 #[must_use = "the bytes are lost unless they are asked for"]
 pub struct ReadRequest<T = u8> {
@@ -95,18 +100,19 @@ pub struct ReadRequest<T = u8> {
 }
 
 impl<T: Pod> ReadRequest<T> {
-    /// Whether the bytes are there. This never blocks.
+    /// Whether the bytes have arrived. This never blocks.
     ///
     /// # Errors
-    /// Aborted, if its commands were dropped or their submit failed. Out of memory, or device lost.
+    /// Aborted, if the encoder's commands were dropped or their submit failed. Out of memory, or
+    /// device lost.
     pub fn is_ready(&self) -> Result<bool> {
         self.in_call(|| self.completion.is_ready())
     }
 
-    /// Blocks until the bytes are there, and returns them. It can be called again.
+    /// Blocks until the bytes have arrived, and returns them. This can be called more than once.
     ///
     /// # Errors
-    /// Timeout, if its commands are not submitted within the
+    /// Timeout, if the encoder's commands are not submitted within the
     /// [`stall_timeout`](field@crate::Options::stall_timeout). Otherwise as for
     /// [`is_ready`](Self::is_ready).
     pub fn wait(&self) -> Result<Vec<T>> {
@@ -116,7 +122,7 @@ impl<T: Pod> ReadRequest<T> {
     /// Like [`wait`](Self::wait), for at most `timeout`.
     ///
     /// # Errors
-    /// Timeout, after which the request still stands. Otherwise as for `wait`.
+    /// Timeout, after which the request can be waited for again. Otherwise as for `wait`.
     pub fn wait_timeout(&self, timeout: Duration) -> Result<Vec<T>> {
         self.in_call(|| {
             self.finish(timeout)?;
@@ -137,9 +143,11 @@ impl<T: Pod> ReadRequest<T> {
         })
     }
 
+    /// Blocks until the read's commands have been submitted and have finished.
     fn finish(&self, timeout: Duration) -> Result<()> {
         let (device, deadline) = (&self.readback.0.device, Deadline::after(timeout));
-        // The caller may be the very thread that has yet to submit.
+        // The caller may be the very thread that has yet to submit, so the wait for the submit
+        // always has a limit.
         let limit = timeout.min(device.options.stall_timeout);
         self.completion.wait_for_serial_or_outcome(Deadline::after(limit));
         device.wait_for(&self.completion, WaitReason::Read, deadline)?;
@@ -151,8 +159,10 @@ impl<T: Pod> ReadRequest<T> {
         Ok(())
     }
 
+    /// Copies the bytes out of the readback buffer. The read must have finished.
     fn copy_to(&self, out: &mut [T]) -> Result<()> {
-        // SAFETY: the request keeps the buffer, nothing else can reach it, and its copy has finished.
+        // SAFETY: the request keeps the buffer, nothing else can reach it, and its copy has
+        // finished.
         unsafe { self.readback.0.collect_read(bytes::of_mut(out)) }
     }
 
