@@ -1,4 +1,4 @@
-//! Asking for a map, waiting for it, and giving it up.
+//! Mapping a buffer: `map_async`, the request that it returns, and `unmap`.
 
 use std::future::Future;
 use std::ops::RangeBounds;
@@ -27,16 +27,16 @@ pub enum MapMode {
     Write = 2,
 }
 
-/// Who has a buffer: WebGPU's `GPUBufferMapState`.
+/// Whether the CPU or the GPU may use a buffer: WebGPU's `GPUBufferMapState`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum MapState {
-    /// The GPU may use it, and the CPU may not. A destroyed buffer is also in this state.
+    /// The GPU may use the buffer, and the CPU may not. A destroyed buffer is also in this state.
     Unmapped,
-    /// Neither may start to use it: a map has been asked for, and the program has not seen it
-    /// finish.
+    /// Neither the CPU nor the GPU may start to use the buffer: a map has been asked for, and the
+    /// program has not seen it finish.
     Pending,
-    /// The CPU may view it, and the queue refuses it.
+    /// The CPU may view the buffer, and the queue refuses it.
     Mapped,
 }
 
@@ -44,8 +44,9 @@ impl Buffer {
     /// Asks for a range of the buffer to be mapped, once the GPU has finished with the buffer.
     ///
     /// This does not wait. Queued writes to the buffer are submitted first, so the map shows them.
-    /// The buffer stays [pending](MapState::Pending) until the program looks: through the request,
-    /// or by [polling](crate::Device::poll) the device. Dropping the request does not cancel it.
+    /// The buffer stays [pending](MapState::Pending) until the program sees the map finish, either
+    /// through the request or by [polling](crate::Device::poll) the device. Dropping the request
+    /// does not cancel it.
     ///
     /// # Errors
     /// - Validation, if the buffer lacks the usage, or is mapped, pending or destroyed; or if the
@@ -68,7 +69,8 @@ impl Buffer {
         })
     }
 
-    /// Whether the buffer is mapped. Asking does not count as looking at a pending request.
+    /// Whether the buffer is mapped. This call never completes a pending request, even if the GPU
+    /// has finished.
     pub fn map_state(&self) -> MapState {
         self.0.update(|buffer| match buffer {
             buffer if buffer.is_mapped() => MapState::Mapped,
@@ -91,7 +93,7 @@ impl Buffer {
 /// A map that has been asked for. [Wait](Self::wait) for it, `.await` it on any executor, or
 /// [ask](Self::is_ready) without blocking.
 ///
-/// It ends once, and then always gives the same answer. It does not keep the buffer alive.
+/// A request ends once, and then always gives the same answer. It does not keep the buffer alive.
 #[derive(Debug)]
 pub struct MapRequest {
     device: Arc<DeviceInner>,
@@ -121,14 +123,15 @@ impl MapRequest {
         self.is_ready().map(drop)
     }
 
-    /// Maps the buffer if the GPU has finished with it, and says whether it has. This never blocks.
+    /// Maps the buffer if the GPU has finished with it, and returns whether the request has
+    /// succeeded. This never blocks.
     ///
     /// # Errors
     /// As for [`wait`](Self::wait).
     pub fn is_ready(&self) -> Result<bool> {
         let mut ready = self.completion.is_ready();
         if ready == Ok(true) || self.device.gpu.is_lost() {
-            // The buffer is pending until this, which can still fail.
+            // The buffer stays pending until `resolve_map` maps it, and mapping can still fail.
             self.device.resolve_map(self.id, &self.completion);
             ready = self.completion.is_ready();
         }

@@ -1,4 +1,4 @@
-//! Buffers: creating them, and what they are.
+//! Buffers: creating, importing and destroying them, and their raw Vulkan handles.
 
 mod mapping;
 mod view;
@@ -20,25 +20,26 @@ use crate::util::{Label, Range, WORD};
 
 /// Bytes on the GPU, which start as zeros.
 ///
-/// Clones are handles to the same buffer. Its memory is freed when the last one is dropped, or at
-/// [`destroy`](Self::destroy), and in either case not before the GPU has finished with it.
+/// Clones are handles to the same buffer. The buffer's memory is freed when the last handle is
+/// dropped, or at [`destroy`](Self::destroy), and in either case not before the GPU has finished
+/// with it.
 #[derive(Clone)]
 pub struct Buffer(pub(crate) Arc<BufferInner>);
 
 /// A buffer, or a range of it, as Vulkan sees it. Small buffers share a `VkBuffer`, so always use
 /// the offset.
 ///
-/// The `VkBuffer` allows transfers and storage use and, unless the buffer is mappable, vertex, index,
-/// indirect and uniform use and any device address. Anything more takes
+/// The `VkBuffer` allows transfers and storage use and, unless the buffer is mappable, vertex,
+/// index, indirect and uniform use and any device address. Anything more takes
 /// [`raw_usage`](BufferDescriptor::raw_usage).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct RawBuffer {
     /// The Vulkan buffer.
     pub buffer: vk::Buffer,
-    /// Where the bytes start in it. A whole buffer's offset is a multiple of 64. With
-    /// `UNIFORM` or `STORAGE` usage, or that of a texel buffer, it is also one of the device's
-    /// alignment for that. For an acceleration structure it is one of 256.
+    /// Where the bytes start in the `VkBuffer`. A whole buffer's offset is a multiple of 64. For a
+    /// uniform, storage or texel buffer, it is also a multiple of the device's offset alignment for
+    /// that usage. For an acceleration structure it is a multiple of 256.
     pub offset: u64,
     /// How many bytes there are.
     pub size: u64,
@@ -52,15 +53,17 @@ impl From<RawBuffer> for vk::DescriptorBufferInfo {
 }
 
 impl Device {
-    /// Creates a buffer of zeros. They cost nothing until something reads them.
+    /// Creates a buffer of zeros. The zeroing is lazy, and costs nothing until something reads the
+    /// bytes.
     ///
     /// # Errors
-    /// - Range, if it is mapped at creation and the size is not a multiple of 4.
-    /// - Validation, if the usage is empty or not allowed, the alignment is not a power of two, or the size is past
-    ///   [`max_buffer_size`](field@crate::Options::max_buffer_size).
+    /// - Range, if the buffer is mapped at creation and the size is not a multiple of 4.
+    /// - Validation, if the usage is empty or not allowed, the alignment is not a power of two, or
+    ///   the size is past [`max_buffer_size`](field@crate::Options::max_buffer_size).
     /// - Unsupported, for a raw usage that the options or the memory types rule out, or an
-    ///   [alignment](field@BufferDescriptor::alignment) that the driver cannot give its address.
-    /// - Timeout, if mapping it needs staging, and none came back under the cap.
+    ///   [alignment](field@BufferDescriptor::alignment) that the driver cannot give the buffer's
+    ///   address.
+    /// - Timeout, if mapping the buffer needs staging, and staging stayed at its cap for too long.
     /// - Out of memory, or device lost.
     pub fn create_buffer(&self, descriptor: &BufferDescriptor<'_>) -> Result<Buffer> {
         let label = Label::new(descriptor.label);
@@ -70,8 +73,8 @@ impl Device {
     /// Creates a buffer that holds some data, by the same path as a write. Nothing is zeroed first.
     ///
     /// # Errors
-    /// Validation, as for [`create_buffer`](Self::create_buffer). Timeout, if no staging came back
-    /// under the cap. Out of memory, or device lost.
+    /// Validation or unsupported, as for [`create_buffer`](Self::create_buffer). Timeout, if
+    /// staging stayed at its cap for too long. Out of memory, or device lost.
     pub fn create_buffer_init(&self, descriptor: &BufferInitDescriptor<'_>) -> Result<Buffer> {
         let BufferInitDescriptor { label, contents, usage, .. } = *descriptor;
         let label = Label::new(label);
@@ -81,9 +84,11 @@ impl Device {
             if usage.contains(Usage::MAP_WRITE)
                 && buffer.0.location.host.is_some_and(|host| !host.cached)
             {
-                // Later maps show a heap copy, so the data has to go through that.
+                // Views of uncached memory show a copy on the heap. The data must go through that
+                // copy, or later maps would not show it.
                 buffer.0.map_at_creation()?;
-                // Dropping the view writes every byte from that copy, so none needs zeroing first.
+                // Dropping the view writes every byte from the heap copy, so none needs zeroing
+                // first.
                 buffer.0.update(|it| it.mark_written(0..size));
                 buffer.get_mapped_range_mut(..)?[..contents.len()].copy_from_slice(contents);
                 buffer.unmap()?;
@@ -110,12 +115,12 @@ impl Buffer {
         self.0.size
     }
 
-    /// What it may be used for.
+    /// What the buffer may be used for.
     pub fn usage(&self) -> Usage {
         self.0.usage
     }
 
-    /// The label that it was created with.
+    /// The label that the buffer was created with.
     pub fn label(&self) -> Option<&str> {
         self.0.label.get()
     }
@@ -123,16 +128,18 @@ impl Buffer {
     /// Frees the memory as soon as the GPU and any live views are done with it.
     ///
     /// A pending map request is aborted, and the queue refuses the buffer from now on. Work that
-    /// was submitted earlier is not disturbed. Destroying it again does nothing.
+    /// was submitted earlier is not disturbed. Destroying the buffer again does nothing.
     pub fn destroy(&self) {
         self.0.destroy(false);
     }
 
-    /// The whole buffer's raw form, for writing descriptor sets. It stays the same for life.
+    /// The whole buffer's raw form, for writing descriptor sets. The handle and the offset never
+    /// change.
     ///
-    /// This is no license to use it. Declare each use, with
-    /// [`use_buffer`](crate::CommandEncoder::use_buffer) or [`use_always`](Self::use_always):
-    /// until then its bytes may be garbage, and a lazy clear may come after your writes.
+    /// Having the handle is not enough to use the buffer. Declare each use, with
+    /// [`use_buffer`](crate::CommandEncoder::use_buffer) or [`use_always`](Self::use_always).
+    /// Without a declaration the buffer's bytes may be garbage, and a lazy clear may come after
+    /// your writes.
     ///
     /// # Errors
     /// Validation, if the buffer is destroyed. Device lost.
@@ -143,7 +150,7 @@ impl Buffer {
         })
     }
 
-    /// All that raw commands may do with it, in Vulkan's terms.
+    /// The Vulkan usage flags that raw commands may rely on for this buffer.
     pub(crate) fn vulkan_usage(&self) -> vk::BufferUsageFlags {
         let BufferInner { device, location, usage, raw_usage, .. } = &*self.0;
         let has_address =
@@ -154,6 +161,7 @@ impl Buffer {
 }
 
 impl BufferInner {
+    /// The `VkBuffer`, offset and size of a byte range of this buffer.
     pub(crate) fn raw_range(&self, range: &Range) -> RawBuffer {
         let BufferOffset { buffer, offset } = self.at(range.start);
         RawBuffer { buffer, offset, size: range.end - range.start }
@@ -200,22 +208,25 @@ impl fmt::Debug for Buffer {
 }
 
 impl Device {
-    /// Wraps the bytes of the engine's buffer that start at `offset`. The library never destroys it.
+    /// Wraps the bytes of the engine's buffer that start at `offset`. The library never destroys
+    /// the `VkBuffer`.
     ///
-    /// Its contents are kept, and its reads and writes are always staged. The library's commands are
-    /// ordered after and before the engine's own submits to this queue. Of the descriptor, only the
-    /// label, the size and the usages count.
+    /// The buffer's contents are kept, and its reads and writes are always staged. Barriers order
+    /// the library's commands after the engine's earlier submits to this queue, and before its
+    /// later ones. Of the descriptor, only the label, the size and the usages count.
     ///
     /// # Errors
-    /// Validation, if the usage is empty or has `MAP_READ` or `MAP_WRITE`, it is mapped at creation,
-    /// or the offset is not a multiple of 16 and of the device's alignment for that usage. Device
-    /// lost.
+    /// Validation, if the usage is empty or has `MAP_READ` or `MAP_WRITE`, the descriptor is mapped
+    /// at creation, or the offset is not a multiple of 16 and of the device's alignment for that
+    /// usage. Unsupported, for the raw usage `SHADER_DEVICE_ADDRESS` without the
+    /// `buffer_device_address` option. Device lost.
     ///
     /// # Safety
-    /// - The buffer is of this device, has memory bound, and can be used on this queue. It has those
-    ///   bytes and at least those usages, and no other import covers any of the bytes.
-    /// - It lives until the last submission that uses the result finishes, queued writes included,
-    ///   and is not used through the result after that.
+    /// - The buffer is of this device, has memory bound, and can be used on this queue. It has the
+    ///   descriptor's size in bytes after `offset`, and at least the descriptor's usages, and no
+    ///   other import covers any of the bytes.
+    /// - The `VkBuffer` lives until the last submission that uses the returned [`Buffer`] finishes,
+    ///   queued writes included, and is not used through the `Buffer` after that.
     pub unsafe fn import_buffer(
         &self,
         buffer: vk::Buffer,
@@ -230,7 +241,8 @@ impl Device {
                 Validation,
                 "an imported buffer cannot be mapped; use write_buffer and read_buffer"
             );
-            // A copy to or from a texture starts at a multiple of its block, in the `VkBuffer`.
+            // A copy to or from a texture must start at a multiple of the texel block's size in the
+            // `VkBuffer`, so the offset is aligned to at least 16.
             let alignment = usage.binding_alignment(&device.gpu.limits).max(16);
             ensure!(
                 offset.is_multiple_of(alignment),

@@ -1,4 +1,4 @@
-//! Slices of a mapped buffer.
+//! Views, which are slices of a mapped buffer.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -21,8 +21,8 @@ impl Buffer {
     /// # Errors
     /// Operation, unless all of these hold:
     /// - the buffer is mapped, and the range lies within the map and overlaps no live view;
-    /// - it starts at a multiple of 8 and of `T`'s alignment, which is at most 64;
-    /// - its size is a multiple of 4 and of `T`'s size.
+    /// - the range starts at a multiple of 8 and of `T`'s alignment, which is at most 64;
+    /// - the range's size is a multiple of 4 and of `T`'s size.
     ///
     /// Device lost.
     pub fn get_mapped_range<T: AnyBitPattern>(
@@ -35,7 +35,7 @@ impl Buffer {
     /// Like [`get_mapped_range`](Self::get_mapped_range), for writing.
     ///
     /// # Errors
-    /// The same, and operation if the buffer is mapped for reading.
+    /// As for `get_mapped_range`. Also operation, if the buffer is mapped for reading.
     pub fn get_mapped_range_mut<T: Pod>(
         &self,
         range: impl RangeBounds<u64>,
@@ -49,7 +49,7 @@ impl Buffer {
 
 /// Part of a mapped buffer, which derefs to `[T]`.
 ///
-/// The buffer cannot be unmapped while this lives. The slice stays valid even if the buffer is
+/// The buffer cannot be unmapped while a view lives. The slice stays valid even if the buffer is
 /// destroyed, its handles are dropped or the device is lost.
 pub struct BufferView<T = u8> {
     buffer: Buffer,
@@ -63,6 +63,8 @@ pub struct BufferView<T = u8> {
 pub struct BufferViewMut<T = u8>(BufferView<T>);
 
 impl<T> BufferView<T> {
+    /// Checks and registers a view of `range`, zeroes its never-written bytes, and fills the heap
+    /// copy if the buffer is mapped for reading in uncached memory.
     fn open(buffer: &Buffer, range: &impl RangeBounds<u64>, mutable: bool) -> Result<Self> {
         let align = align_of::<T>();
         ensure!(
@@ -77,16 +79,18 @@ impl<T> BufferView<T> {
         let len = extent.count_of::<T>()? as usize;
         let open = buffer.0.open_view(range, mutable)?;
 
-        // This can be a large job, so it is done with no lock. The grant keeps everyone else out.
+        // Zeroing and copying can take long, so they run with no lock held. The view is registered,
+        // so nothing else can touch its bytes.
         for gap in &open.gaps {
-            // SAFETY: the gap is within the granted range of a mapped buffer, which the GPU has
-            // left.
+            // SAFETY: the gap is within this view of a mapped buffer, which the GPU has finished
+            // with.
             unsafe { open.mapped.at(gap.start - open.range.start).zero(gap.end - gap.start) };
         }
         open.mapped.fence();
         if let Some(heap) = open.heap.filter(|_| !open.writable) {
-            // SAFETY: the grant covers the range in both places, and all of it is now initialised.
-            // The GPU wrote it, so there is no way round this one read of uncached memory.
+            // SAFETY: this view alone has the range, in the Vulkan memory and in the heap copy, and
+            // all of it is now initialised. The GPU wrote the bytes, so this one read of uncached
+            // memory cannot be avoided.
             unsafe {
                 open.mapped
                     .read(std::slice::from_raw_parts_mut(heap.as_ptr(), extent.size as usize))
@@ -95,6 +99,7 @@ impl<T> BufferView<T> {
         Ok(Self { buffer: buffer.clone(), open, len, mutable, elements: PhantomData })
     }
 
+    /// The view's first element: in the heap copy if there is one, and otherwise in Vulkan memory.
     fn start(&self) -> *mut T {
         self.open.heap.unwrap_or(self.open.mapped).as_ptr().cast()
     }
@@ -104,7 +109,8 @@ impl<T> Drop for BufferView<T> {
     fn drop(&mut self) {
         let OpenView { mapped, heap, range, .. } = &self.open;
         if let Some(heap) = heap.filter(|_| self.mutable) {
-            // SAFETY: the grant still covers the range in both places, and no borrow of it is left.
+            // SAFETY: this view still has the range to itself, in the Vulkan memory and in the heap
+            // copy, and no borrow of the slice is left.
             unsafe {
                 mapped.write(std::slice::from_raw_parts(
                     heap.as_ptr(),
@@ -121,9 +127,9 @@ impl<T: AnyBitPattern> Deref for BufferView<T> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
-        // SAFETY: `open` checked the size and alignment and initialised the bytes, any of which
-        // make a `T`. While the view is registered its memory is not freed, the buffer cannot be
-        // unmapped and so reach the GPU, and no other view overlaps it.
+        // SAFETY: `open` checked the size and alignment and initialised the bytes, and any bytes
+        // are a valid `T`. While the view is registered its memory is not freed, the buffer cannot
+        // be unmapped and so reach the GPU, and no other view overlaps it.
         unsafe { std::slice::from_raw_parts(self.start(), self.len) }
     }
 }

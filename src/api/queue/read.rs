@@ -14,15 +14,16 @@ use crate::vulkan::zeroed_vec;
 impl Queue {
     /// Returns a byte range of the buffer, as it is after all writes and submits so far.
     ///
-    /// This blocks until the GPU has caught up. Where the memory is host-visible, the CPU reads
-    /// it in place: any amount if it is cached, and up to 512 bytes of uncached unified memory. The range needs no alignment.
+    /// This blocks until the GPU has caught up. The CPU reads host-visible memory in place: any
+    /// amount of cached memory, and up to 512 bytes of uncached unified memory. The range needs no
+    /// alignment.
     ///
     /// # Errors
     /// - Validation, if the buffer is of another device, has neither [`Usage::COPY_SRC`] nor
     ///   [`Usage::MAP_READ`], or is mapped, pending or destroyed; or if the range is not within it.
     /// - Operation, if the range is not a whole number of `T`s.
-    /// - Timeout, after [`read_timeout`](field@crate::Options::read_timeout), or if no staging came
-    ///   back under the cap.
+    /// - Timeout, after [`read_timeout`](field@crate::Options::read_timeout), or if staging stayed
+    ///   at its cap for too long.
     /// - Out of memory, or device lost.
     pub fn read_buffer<T: Pod>(
         &self,
@@ -55,6 +56,7 @@ impl Queue {
         })
     }
 
+    /// Checks that the buffer can be read now, and that `extent` is within it.
     fn check_read(&self, buffer: &Buffer, extent: UncheckedRange) -> Result<Range> {
         buffer.0.check(
             &self.device,

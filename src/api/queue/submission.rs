@@ -1,4 +1,4 @@
-//! A point on the queue's timeline.
+//! Submissions: points on the queue's timeline that a program can wait for.
 
 use std::future::Future;
 use std::pin::Pin;
@@ -19,7 +19,8 @@ use crate::sync::{Completion, Deadline, Serial};
 pub struct Submission {
     device: Arc<DeviceInner>,
     serial: Serial,
-    /// Whether seeing it finish also ends the map requests that were waiting for it.
+    /// Whether to resolve the finished map requests once this submission is seen to finish, as
+    /// `on_submitted_work_done` promises.
     ends_maps: bool,
     completion: Completion,
 }
@@ -67,7 +68,8 @@ impl Submission {
 
     /// The library's timeline semaphore, for the engine's other queues to wait on. Never signal it.
     ///
-    /// It lives as long as the device, so keep a handle until those waits have finished.
+    /// The semaphore lives as long as the device, so keep a handle to the device until those waits
+    /// have finished.
     pub fn semaphore(&self) -> vk::Semaphore {
         self.device.timeline.semaphore
     }

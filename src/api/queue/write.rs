@@ -16,16 +16,17 @@ impl Queue {
     /// For a single value, pass `&[value]`.
     ///
     /// The write comes after all work submitted so far, and before all that is submitted later,
-    /// even if that was encoded earlier. If the CPU can reach the buffer and the GPU is not using
-    /// it, the data goes straight in. Otherwise it is staged, for the GPU to copy at the next
-    /// submit. At the [staging cap](field@crate::Options::staging_cap), this submits the queued
-    /// writes and waits.
+    /// even if the later work was encoded before the write. If the CPU can reach the buffer and the
+    /// GPU is not using it, the data goes straight in. Otherwise it is staged, for the GPU to copy
+    /// at the next submit. At the [staging cap](field@crate::Options::staging_cap), this submits
+    /// the queued writes and waits.
     ///
     /// # Errors
     /// - Operation, if the data's size in bytes is not a multiple of 4.
     /// - Validation, if the buffer is of another device, lacks [`Usage::COPY_DST`], or is mapped,
     ///   pending or destroyed; or if the offset is not a multiple of 4, or the data does not fit.
-    /// - Timeout, if no staging came back in [time](field@crate::Options::stall_timeout).
+    /// - Timeout, if no staging was freed within the
+    ///   [`stall_timeout`](field@crate::Options::stall_timeout).
     /// - Out of memory, or device lost.
     #[inline]
     pub fn write_buffer<T: NoUninit>(
@@ -76,8 +77,8 @@ impl Queue {
     /// none.
     ///
     /// # Errors
-    /// - Timeout, if staging is at its cap. The queued writes have been submitted, so space will
-    ///   come.
+    /// - Timeout, if staging is at its cap. The queued writes have been submitted, so staging will
+    ///   be freed.
     /// - Out of memory, if the data must be staged, and no wait would bring room for all of it at
     ///   once.
     /// - Otherwise as for `write_buffer`.
@@ -93,11 +94,13 @@ impl Queue {
         )
     }
 
-    /// Like [`write_buffer`](Self::write_buffer), for data that `fill` makes as it goes. It lands
-    /// in staging or in the buffer itself, with no copy before that and no zero pass.
+    /// Like [`write_buffer`](Self::write_buffer), for data that `fill` makes as it goes. The data
+    /// goes straight into staging or into the buffer itself, with no copy on the heap and no
+    /// zeroing first.
     ///
-    /// The whole byte range is replaced, and what `fill` leaves unwritten becomes zero. That holds
-    /// if it fails or panics too, except that an error before its first byte changes nothing.
+    /// The whole byte range is replaced, and what `fill` leaves unwritten becomes zero. The range
+    /// is replaced if `fill` fails or panics too, except that an error before its first byte
+    /// changes nothing.
     ///
     /// `fill` runs with no lock held, but must not use this buffer, and other threads' submits that
     /// need the buffer may wait for it.
@@ -106,14 +109,16 @@ impl Queue {
     /// # use vkstage::*;
     /// # let device = Device::new(&DeviceDescriptor::default())?;
     /// # let queue = device.queue();
-    /// # let buffer = device.create_buffer(&BufferDescriptor::new(20, Usage::COPY_SRC | Usage::COPY_DST))?;
+    /// # let buffer = device.create_buffer(
+    /// #     &BufferDescriptor::new(20, Usage::COPY_SRC | Usage::COPY_DST),
+    /// # )?;
     /// queue.write_buffer_with(&buffer, .., |writer| writer.extend((1..=3u32).map(|n| n * n)))?;
     /// assert_eq!(queue.read_buffer::<u32>(&buffer, ..)?, [1, 4, 9, 0, 0]);
     /// # Ok::<(), Error>(())
     /// ```
     ///
     /// # Errors
-    /// What `fill` returns. Otherwise as for `write_buffer`, but that a size which is not a
+    /// What `fill` returns. Otherwise as for `write_buffer`, except that a size which is not a
     /// multiple of 4 is a validation error.
     pub fn write_buffer_with(
         &self,
@@ -140,6 +145,8 @@ impl Queue {
         buffer.0.write(self.check_write(&buffer.0, offset, data)?, data, wait_mode)
     }
 
+    /// Checks WebGPU's rules for a write, and returns the range that it covers. Whether the buffer
+    /// is mapped or destroyed is checked later, under the lock.
     #[inline(always)]
     fn check_write(&self, buffer: &BufferInner, offset: u64, data: &[u8]) -> Result<Range> {
         let size = data.len() as u64;
@@ -154,7 +161,7 @@ impl Queue {
 }
 
 impl<'a> BufferWrite<'a> {
-    /// The arguments of [`Queue::write_buffer`].
+    /// A write with the same arguments as [`Queue::write_buffer`].
     #[inline]
     pub fn new<T: NoUninit>(buffer: &'a Buffer, offset: u64, data: &'a [T]) -> Self {
         Self { buffer: &buffer.0, offset, data: bytes::of(data) }
@@ -162,24 +169,31 @@ impl<'a> BufferWrite<'a> {
 }
 
 impl Queue {
-    /// Makes each write in turn, as [`write_buffer`](Self::write_buffer) would, to one buffer or many.
+    /// Makes each write in turn, as [`write_buffer`](Self::write_buffer) would, to one buffer or
+    /// many.
     ///
-    /// It takes the library's lock once for each mebibyte of small ones, and fetches ahead. All are checked
-    /// before any takes effect.
+    /// This is faster than separate calls: it takes the library's lock once for each mebibyte of
+    /// small writes, and prefetches the memory of later writes. All the writes are checked before
+    /// any takes effect.
     ///
     /// ```
     /// # use vkstage::*;
     /// # let device = Device::new(&DeviceDescriptor::default())?;
     /// # let queue = device.queue();
-    /// # let buffer = device.create_buffer(&BufferDescriptor::new(16, Usage::COPY_SRC | Usage::COPY_DST))?;
-    /// queue.write_buffers(&[BufferWrite::new(&buffer, 12, &[1u32]), BufferWrite::new(&buffer, 0, &[2u32, 3])])?;
+    /// # let buffer = device.create_buffer(
+    /// #     &BufferDescriptor::new(16, Usage::COPY_SRC | Usage::COPY_DST),
+    /// # )?;
+    /// queue.write_buffers(&[
+    ///     BufferWrite::new(&buffer, 12, &[1u32]),
+    ///     BufferWrite::new(&buffer, 0, &[2u32, 3]),
+    /// ])?;
     /// assert_eq!(queue.read_buffer::<u32>(&buffer, ..)?, [2, 3, 0, 1]);
     /// # Ok::<(), Error>(())
     /// ```
     ///
     /// # Errors
-    /// As for `write_buffer`. If staging runs out part way, [`bytes_written`](crate::Error::bytes_written)
-    /// counts through the writes' data in order.
+    /// As for `write_buffer`. If staging runs out part way,
+    /// [`bytes_written`](crate::Error::bytes_written) counts through the writes' data in order.
     pub fn write_buffers(&self, writes: &[BufferWrite<'_>]) -> Result<()> {
         in_call!(("write_buffers"), {
             for (index, write) in writes.iter().enumerate() {

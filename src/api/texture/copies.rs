@@ -53,6 +53,8 @@ impl<'a> TexelCopyTextureInfo<'a> {
         origin: [u32; 3],
     }
 
+    /// Checks the texture's device and usage, and returns the box of `size` that starts at the
+    /// origin.
     fn check(
         &self,
         device: &Arc<DeviceInner>,
@@ -78,7 +80,8 @@ impl CommandEncoder {
     ///
     /// # Errors
     /// Validation, unless all of these hold:
-    /// - both are of this device, and have `COPY_SRC` and `COPY_DST` usage;
+    /// - the source has `COPY_SRC` usage, the destination has `COPY_DST`, and both are of this
+    ///   device;
     /// - the box is whole blocks, within its mip level;
     /// - the layout's offset is a multiple of the texel block's size, its pitches follow the rules
     ///   on [`TexelCopyBufferLayout`], and its rows are within the buffer.
@@ -117,17 +120,18 @@ impl CommandEncoder {
         )
     }
 
-    /// Writes rows of texels at this point among the commands, where
-    /// [`Queue::write_texture`] would come before them all.
+    /// Writes rows of texels at this point among the commands. [`Queue::write_texture`] would take
+    /// effect before all of them.
     ///
-    /// It runs in the submission that these commands do, so the waits of
-    /// [`submit_with`](Queue::submit_with) cover it. That makes it the way to write to an acquired
-    /// swapchain image. The data is copied into staging now, and until it is submitted it may go
-    /// past the staging cap.
+    /// The write runs in the same submission as these commands, so the waits of
+    /// [`submit_with`](Queue::submit_with) cover it. This call is therefore the way to write to an
+    /// acquired swapchain image. The data is copied into staging now, and until it is submitted it
+    /// may go past the staging cap.
     ///
     /// # Errors
-    /// - Validation, as for `Queue::write_texture`, but that a destroyed texture is refused at submit.
-    /// - Timeout, if earlier staging did not come back in time. Out of memory, or device lost.
+    /// - Validation, as for `Queue::write_texture`, except that a destroyed texture is refused at
+    ///   submit.
+    /// - Timeout, if earlier staging was not freed in time. Out of memory, or device lost.
     pub fn write_texture<'a, T: NoUninit>(
         &mut self,
         destination: impl Into<TexelCopyTextureInfo<'a>>,
@@ -158,7 +162,7 @@ impl CommandEncoder {
     /// # Errors
     /// - Validation, if the texture is of another device or lacks `COPY_SRC`, or if the box is not
     ///   whole blocks within its mip level.
-    /// - Operation, if its bytes are not a whole number of `T`s.
+    /// - Operation, if the box's bytes are not a whole number of `T`s.
     /// - Out of memory, or device lost.
     pub fn read_texture<'a, T: Pod>(
         &mut self,
@@ -177,6 +181,7 @@ impl CommandEncoder {
         })
     }
 
+    /// Checks and records a copy between a buffer and a texture, in either direction.
     fn copy_texels(
         &mut self,
         buffer: &Buffer,
@@ -206,7 +211,8 @@ impl CommandEncoder {
                 (BufferUse::copy_source(id, bytes), TextureUse::copy_destination(texture, &texels))
             }
             Direction::OutOfTexture => {
-                // The gaps between padded rows are not written, so new ones must be zeroed.
+                // The gaps between padded rows are not written, so the copy does not count as an
+                // overwrite. Any never-written bytes there must still be zeroed.
                 let overwrites = pitch.is_tight(&texels);
                 let to = BufferUse { overwrites, ..BufferUse::copy_destination(id, bytes) };
                 (to, TextureUse::copy_source(texture, &texels))
@@ -222,15 +228,15 @@ impl CommandEncoder {
 impl Queue {
     /// Writes rows of texels from `data` into a box of `size` in a texture.
     ///
-    /// The default layout means tight rows, and no pitch or offset needs any alignment. The write
-    /// is ordered, staged and capped as [`write_buffer`](Self::write_buffer) is. So the library may
-    /// submit it at any time: for an acquired swapchain image, use
-    /// [`CommandEncoder::write_texture`].
+    /// The default layout means tight rows, with no padding between them, and no pitch or offset
+    /// needs any alignment. The write is ordered, staged and capped as
+    /// [`write_buffer`](Self::write_buffer) is. So the library may submit it at any time: for an
+    /// acquired swapchain image, use [`CommandEncoder::write_texture`].
     ///
     /// # Errors
     /// - Validation, if the texture is of another device, is destroyed or lacks `COPY_DST`; if the
     ///   box is not whole blocks within its mip level; or if its rows are not all within `data`.
-    /// - Timeout, if no staging came back in time.
+    /// - Timeout, if no staging was freed in time.
     /// - Out of memory, also for a single row of more than seven eighths of the staging cap.
     /// - Device lost.
     pub fn write_texture<'a, T: NoUninit>(
@@ -253,7 +259,7 @@ impl Queue {
     /// # Errors
     /// - Validation, if the texture is of another device, is destroyed or lacks `COPY_SRC`, or if
     ///   the box is not whole blocks within its mip level.
-    /// - Operation, if its bytes are not a whole number of `T`s.
+    /// - Operation, if the box's bytes are not a whole number of `T`s.
     /// - Timeout, out of memory or device lost, as for [`read_buffer`](Self::read_buffer).
     pub fn read_texture<'a, T: Pod>(
         &self,

@@ -9,16 +9,16 @@ use crate::submit::{Op, TextureUse};
 use crate::types::TextureUsage;
 
 impl CommandEncoder {
-    /// Fills every mip level of each texture but the first, from the one before it. None of them is
-    /// zeroed first.
+    /// Fills each texture's mip levels after the first, by blitting each level from the one before
+    /// it. The filled levels are not zeroed first.
     ///
-    /// The filter is linear, or nearest for a format that cannot be filtered. The textures go level
-    /// by level together, so any number of them take one barrier for each level.
+    /// The filter is linear, or nearest for a format that cannot be filtered. All the textures are
+    /// blitted together, level by level, so any number of them take one barrier for each level.
     ///
     /// # Errors
-    /// - Validation, if one is of another device, or lacks `COPY_SRC` or `COPY_DST`.
-    /// - Unsupported, if the device cannot blit its format, as with compressed ones, or the queue
-    ///   cannot draw.
+    /// - Validation, if a texture is of another device, or lacks `COPY_SRC` or `COPY_DST`.
+    /// - Unsupported, if the device cannot blit a texture's format, as with compressed ones, or the
+    ///   queue cannot draw.
     /// - Device lost.
     pub fn generate_mipmaps<'a>(
         &mut self,
@@ -38,6 +38,7 @@ impl CommandEncoder {
         Ok(())
     }
 
+    /// Checks that the texture's usage, its format and the queue all allow a blit.
     fn check_blit(&self, texture: &Texture) -> Result<()> {
         let device = &self.commands.device;
         texture.check(device, TextureUsage::COPY_SRC | TextureUsage::COPY_DST)?;

@@ -1,4 +1,5 @@
-//! Textures, as far as copies go. Views, samplers and everything else stay the engine's.
+//! Textures: creating, importing and destroying them. The library only moves texels, so image
+//! views, samplers and everything else stay the engine's.
 
 mod copies;
 mod mipmaps;
@@ -19,17 +20,19 @@ use crate::util::Label;
 
 /// An image that can be copied to and from, with its layout tracked.
 ///
-/// Clones are handles to the same texture, and it is freed as a [`Buffer`](crate::Buffer) is.
+/// Clones are handles to the same texture. A texture is freed as a [`Buffer`](crate::Buffer) is.
 #[derive(Clone)]
 pub struct Texture(pub(crate) Arc<TextureInner>);
 
 impl Device {
-    /// Creates a texture whose bytes are all zero. They cost nothing until something reads them.
+    /// Creates a texture whose bytes are all zero. The zeroing is lazy, and costs nothing until
+    /// something reads the texels.
     ///
     /// # Errors
     /// - Validation, if the usage is empty, the size is zero, too large or not whole blocks, or
-    ///   there are more mip levels than it has room for.
-    /// - Unsupported, if the library does not know the format, or the device cannot use it so.
+    ///   there are more mip levels than the size allows.
+    /// - Unsupported, if the library does not know the format, or the device does not support it
+    ///   for that usage.
     /// - Out of memory, or device lost.
     pub fn create_texture(&self, descriptor: &TextureDescriptor<'_>) -> Result<Texture> {
         let label = Label::new(descriptor.label);
@@ -38,11 +41,11 @@ impl Device {
         })
     }
 
-    /// Wraps the engine's image, which is now in `layout`. The library never destroys it.
+    /// Wraps the engine's image, which is now in `layout`. The library never destroys the image.
     ///
-    /// Its contents are kept. If the layout is `UNDEFINED` it has none, and reads as zeros if it
-    /// has [`TextureUsage::COPY_DST`]. The library's commands are ordered after and before the
-    /// engine's own submits to this queue.
+    /// The image's contents are kept. If the layout is `UNDEFINED` the image has no contents, and
+    /// reads as zeros if it has [`TextureUsage::COPY_DST`]. Barriers order the library's commands
+    /// after the engine's earlier submits to this queue, and before its later ones.
     ///
     /// # Errors
     /// Validation and unsupported, for the descriptor, as in
@@ -51,9 +54,9 @@ impl Device {
     /// # Safety
     /// - The image is of this device, has memory bound and one sample, and can be used on this
     ///   queue. It matches the descriptor, with at least that usage, and is imported only once.
-    /// - It lives until the last submission that uses the texture finishes, and is not used through
-    ///   the texture after that. A swapchain image is used only while it is acquired.
-    /// - Whenever the library uses it, all of it is in [`Texture::layout`].
+    /// - The image lives until the last submission that uses the texture finishes, and is not used
+    ///   through the texture after that. A swapchain image is used only while it is acquired.
+    /// - Whenever the library uses the image, all of it is in [`Texture::layout`].
     pub unsafe fn import_texture(
         &self,
         image: vk::Image,
@@ -81,7 +84,8 @@ impl Texture {
         self.0.shape.size
     }
 
-    /// The same at a mip level, in texels: each side halves, down to 1. Layers do not.
+    /// The size of a mip level, in texels. Each side halves with each level, down to 1, but the
+    /// number of layers stays the same.
     pub fn mip_size(&self, mip_level: u32) -> [u32; 3] {
         self.0.shape.logical_size(mip_level)
     }
@@ -91,22 +95,22 @@ impl Texture {
         self.0.shape.format
     }
 
-    /// What it may be used for.
+    /// What the texture may be used for.
     pub fn usage(&self) -> TextureUsage {
         self.0.usage
     }
 
-    /// How many mip levels it has.
+    /// How many mip levels the texture has.
     pub fn mip_level_count(&self) -> u32 {
         self.0.shape.mip_levels
     }
 
-    /// Whether it is 2D or 3D.
+    /// Whether the texture is 2D or 3D.
     pub fn dimension(&self) -> TextureDimension {
         if self.0.shape.is_3d { TextureDimension::D3 } else { TextureDimension::D2 }
     }
 
-    /// The label that it was created with.
+    /// The label that the texture was created with.
     pub fn label(&self) -> Option<&str> {
         self.0.label.get()
     }
