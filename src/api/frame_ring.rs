@@ -1,4 +1,5 @@
-//! Data that lives for one submission, written once, where the GPU reads it.
+//! Frame rings, for data that lives for one submission. The CPU writes the data once, in the memory
+//! that the GPU reads it from.
 
 use std::sync::Arc;
 
@@ -21,14 +22,16 @@ use crate::util::{Label, bytes};
 pub struct FrameRingDescriptor<'a> {
     /// A name for errors, events and debug tools.
     pub label: Option<&'a str>,
-    /// Its size in bytes, for life. Allow for the frames in flight, one more to fill, and the largest
-    /// push again, since a push cannot wrap round the end. Each push is rounded up to the
-    /// [alignment](FrameRing::alignment), which is at most 256.
+    /// The ring's size in bytes, which never changes. Allow for the frames in flight, one more to
+    /// fill, and the largest push again, since a push cannot wrap round the end. Each push is
+    /// rounded up to the [alignment](FrameRing::alignment), which is at most 256.
     pub capacity: u64,
-    /// How the GPU reads it: any of `VERTEX`, `INDEX`, `UNIFORM`, `STORAGE`, `INDIRECT` and `COPY_SRC`.
+    /// How the GPU reads the ring: any of `VERTEX`, `INDEX`, `UNIFORM`, `STORAGE`, `INDIRECT` and
+    /// `COPY_SRC`.
     pub usage: Usage,
-    /// The range of a dynamic descriptor, if pushes can be shorter than it. The `VkBuffer` gets this
-    /// many more zeros at its end, so that the range fits after any offset. By default it is 0.
+    /// The range of a dynamic descriptor, if pushes can be shorter than that range. The `VkBuffer`
+    /// gets this many more zeros at its end, so that the range fits after any offset. The default
+    /// is 0.
     pub binding_size: u64,
 }
 
@@ -66,8 +69,8 @@ pub struct FrameRing(Arc<RingInner>);
 
 impl Device {
     /// Creates a frame ring, in unified memory or a resizable BAR where there is one. Elsewhere a
-    /// small ring takes part of the small BAR, and a large one is in system memory. All of it is
-    /// zeroed now.
+    /// small ring takes part of the small BAR, and a large one is in system memory. This call
+    /// zeroes the whole ring.
     ///
     /// # Errors
     /// Validation, if the usage is empty or not one for reading, or the capacity is 0 or past
@@ -91,7 +94,8 @@ impl Device {
             ensure!(
                 capacity > 0 && capacity.saturating_add(binding_size) <= limit,
                 Validation,
-                "capacity {capacity}, with binding_size {binding_size}, is not from 1 to max_buffer_size, {limit}; that is an option, which you can raise"
+                "capacity {capacity}, with binding_size {binding_size}, is not from 1 to \
+                 max_buffer_size, {limit}; that is an option, which you can raise"
             );
             device
                 .create_frame_ring(capacity, binding_size, usage, &label)
@@ -108,13 +112,14 @@ impl FrameRing {
 
     /// The ring's first `size` bytes, to write a dynamic descriptor with.
     ///
-    /// That range must fit after each offset that it is given. So it is at most the shortest push, or
-    /// the [`binding_size`](field@FrameRingDescriptor::binding_size).
+    /// The descriptor's range must fit in the `VkBuffer` after each dynamic offset. So `size` must
+    /// be no more than the shortest push, or no more than the
+    /// [`binding_size`](field@FrameRingDescriptor::binding_size).
     pub fn binding(&self, size: u64) -> RawBuffer {
         self.0.buffer.raw_range(&(0..size.min(self.0.buffer.size)))
     }
 
-    /// What each push starts at a multiple of, and takes a multiple of.
+    /// The alignment of each push's offset. The space that a push takes is rounded up to it too.
     pub fn alignment(&self) -> u64 {
         self.0.alignment
     }
@@ -130,10 +135,12 @@ impl FrameRing {
 }
 
 impl CommandEncoder {
-    /// Begins a frame of the ring for these commands, and returns what to push its data with.
+    /// Begins a frame of the ring for these commands, and returns the handle that pushes the
+    /// frame's data.
     ///
-    /// All raw commands of this encoder may read what is pushed, with no other declaration. None may
-    /// write to the ring. The space comes back when the commands have finished, or are dropped.
+    /// All raw commands of this encoder may read what is pushed, with no other declaration. None
+    /// may write to the ring. The frame's space is freed when the commands have finished, or are
+    /// dropped.
     ///
     /// # Errors
     /// Validation, if the ring is of another device. Device lost.
@@ -144,7 +151,7 @@ impl CommandEncoder {
             commands.device.gpu.check_not_lost()
         })?;
         let frame @ OpenFrame { id, .. } = ring.begin_frame();
-        // A use of no bytes keeps the memory alive, and needs no barrier.
+        // Declaring a use of no bytes keeps the ring's memory alive, and needs no barrier.
         commands.list.push(Op::Nothing, [BufferUse::copy_source(key.id, 0..0)], []);
         commands.frames.push(frame);
         Ok(RingFrame { ring: ring.clone(), id })
@@ -154,9 +161,9 @@ impl CommandEncoder {
 /// One encoder's share of a [`FrameRing`], from
 /// [`use_frame_ring`](crate::CommandEncoder::use_frame_ring).
 ///
-/// It does not borrow the encoder. So it can be used inside
-/// [`record_raw`](crate::CommandEncoder::record_raw), in the middle of a pass, and from many threads.
-/// If a push fails in a pass, still end the pass.
+/// A frame does not borrow the encoder. So it can be used inside
+/// [`record_raw`](crate::CommandEncoder::record_raw), in the middle of a pass, and from many
+/// threads. If a push fails in a pass, still end the pass.
 #[derive(Clone, Debug)]
 pub struct RingFrame {
     ring: Arc<RingInner>,
@@ -164,14 +171,15 @@ pub struct RingFrame {
 }
 
 impl RingFrame {
-    /// Copies `data` into the ring, and returns where it is. That offset suits all the ring's usages.
+    /// Copies `data` into the ring, and returns where the copy is. The offset suits all the ring's
+    /// usages.
     ///
     /// If the ring is full, this waits for its oldest frame.
     ///
     /// # Errors
     /// - Validation, if the frame's commands have been submitted or dropped.
-    /// - Out of memory, if this frame would not fit in the ring by itself, or its earlier pushes leave
-    ///   no run that is long enough.
+    /// - Out of memory, if this frame would not fit in the ring by itself, or its earlier pushes
+    ///   leave no free range that is long enough.
     /// - Timeout, after the [`stall_timeout`](field@crate::Options::stall_timeout). Device lost.
     #[inline]
     pub fn push<T: NoUninit>(&self, data: &[T]) -> Result<RawBuffer> {
@@ -179,8 +187,8 @@ impl RingFrame {
         self.push_with(data.len() as u64, |writer| writer.write(data))
     }
 
-    /// Like [`push`](Self::push), for `size` bytes that `fill` makes as it goes. What it leaves
-    /// unwritten is zero. It runs with no lock held.
+    /// Like [`push`](Self::push), for `size` bytes that `fill` makes as it goes. Bytes that `fill`
+    /// leaves unwritten are zero. `fill` runs with no lock held.
     ///
     /// # Errors
     /// What `fill` returns, and then nothing is pushed. Otherwise as for `push`.

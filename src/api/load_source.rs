@@ -11,34 +11,39 @@ use bytemuck::NoUninit;
 use crate::error::{Result, ensure, error};
 use crate::operations::{SourceFn, Writer};
 
-/// Small enough to stay in the CPU's cache on its way through.
+/// The size of the heap buffer that a reader fills. It is small enough to stay in the CPU's cache
+/// until it is copied out.
 const READER_CHUNK: usize = 64 << 10;
 
-/// The bytes of one load. They are fetched on one of the loader's threads, and the source is dropped
-/// there.
+/// The bytes of one load. They are fetched on one of the loader's threads, and the source is
+/// dropped there.
 #[must_use]
 pub struct LoadSource {
+    /// How many bytes the source has, if that is known before it runs.
     size: Option<u64>,
     pub(super) fill: Box<SourceFn>,
 }
 
 impl LoadSource {
-    /// Data in memory, such as a `Vec`, an `Arc<[T]>` or a `&'static [T]`, of just the resource's size.
+    /// Data in memory, such as a `Vec`, an `Arc<[T]>` or a `&'static [T]`. The data must be exactly
+    /// the resource's size.
     pub fn slice<T: NoUninit>(data: impl AsRef<[T]> + Send + 'static) -> Self {
         let size = Some(size_of_val(data.as_ref()) as u64);
         Self { size, fill: Box::new(move |writer, _| writer.write(data.as_ref())) }
     }
 
     /// Data that `fill` makes as it goes, as in
-    /// [`write_buffer_with`](crate::Queue::write_buffer_with). What it leaves unwritten is zero. If it
-    /// fails or panics, so does the load. Once the load is cancelled, its writes soon fail.
+    /// [`write_buffer_with`](crate::Queue::write_buffer_with). Bytes that `fill` leaves unwritten
+    /// are zero. If `fill` fails or panics, the load fails. Once the load is cancelled, writes to
+    /// the [`Writer`] soon fail.
     pub fn with(fill: impl FnOnce(&mut Writer<'_>) -> Result<()> + Send + 'static) -> Self {
         Self { size: None, fill: Box::new(|writer, _| fill(writer)) }
     }
 
-    /// The next bytes of a stream, such as a decompressor. It is an error if that ends early.
+    /// The next bytes of a stream, such as a decompressor. The load fails if the stream ends early.
     ///
-    /// They pass through 64 KiB on the heap, since a reader could look at what staging held before.
+    /// The bytes pass through a 64 KiB buffer on the heap, since a reader that was given staging
+    /// could see what the staging held before.
     pub fn reader(mut reader: impl Read + Send + 'static) -> Self {
         let fill = move |writer: &mut Writer<'_>, mut left: u64| {
             let mut chunk = vec![0; left.min(READER_CHUNK as u64) as usize];
@@ -55,14 +60,15 @@ impl LoadSource {
         Self { size: None, fill: Box::new(fill) }
     }
 
-    /// A byte range of a file, of just the resource's size. It is read straight into staging or the
-    /// buffer. Any number of loads can share an `Arc<File>`.
+    /// A byte range of a file, which must be exactly the resource's size. The bytes are read
+    /// straight into staging or the buffer. Any number of loads can share an `Arc<File>`.
     #[cfg(any(unix, windows))]
     pub fn file(file: impl Into<Arc<File>>, range: Range<u64>) -> Self {
         Self::file_ranges(file, [range])
     }
 
-    /// Like [`file`](Self::file), for several ranges in turn, such as the mip levels of a KTX2 file.
+    /// Like [`file`](Self::file), for several ranges in turn, such as the mip levels of a KTX2
+    /// file.
     #[cfg(any(unix, windows))]
     pub fn file_ranges(
         file: impl Into<Arc<File>>,
@@ -79,7 +85,7 @@ impl LoadSource {
                             read_at(&file, out, start)
                         })
                     };
-                    // SAFETY: the system only writes to the slice.
+                    // SAFETY: the operating system only writes to the slice.
                     start += unsafe { writer.append_in_place(end - start, read) }?;
                 }
             }
@@ -88,12 +94,14 @@ impl LoadSource {
         Self { size, fill: Box::new(fill) }
     }
 
+    /// Checks that the source has `needed` bytes, if its size is known.
     pub(super) fn check_size(&self, needed: u64) -> Result<()> {
         let size = self.size.unwrap_or(needed);
         ensure!(
             size == needed,
             Validation,
-            "the source has {size} bytes, and the resource takes {needed}, with any mip levels and layers"
+            "the source has {size} bytes, and the resource takes {needed}, with any mip levels \
+             and layers"
         );
         Ok(())
     }
@@ -105,7 +113,8 @@ impl fmt::Debug for LoadSource {
     }
 }
 
-/// At least one byte.
+/// Reads at least one byte, and tries again if interrupted. The end of the data is an error. `what`
+/// names the source in errors.
 fn read_some(
     what: fmt::Arguments<'_>,
     mut read: impl FnMut() -> io::Result<usize>,

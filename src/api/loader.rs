@@ -32,8 +32,9 @@ use crate::util::Label;
 /// # Ok::<(), Error>(())
 /// ```
 ///
-/// Clones share it, and any thread may use it. It lives until they and its [`Load`]s are all gone.
-/// The last drop waits for a source that is running, and for the copies that the GPU has.
+/// Clones are handles to the same loader, and any thread may use them. The loader lives until its
+/// handles and its [`Load`]s are all dropped. The last drop waits for any source that is running,
+/// and for the copies that have been submitted.
 #[derive(Clone, Debug)]
 pub struct Loader(Arc<LoaderInner>);
 
@@ -51,18 +52,19 @@ impl Device {
 }
 
 impl Loader {
-    /// Whether its copies go to a transfer queue. If not, they ride in the main queue's submits.
+    /// Whether the loader's copies go to a transfer queue. If not, they are added to the main
+    /// queue's submits.
     pub fn has_transfer_queue(&self) -> bool {
         self.0.work.transfer_queue.is_some()
     }
 
-    /// Starts to make a buffer that holds the source's bytes. `COPY_DST` is not needed. Where the CPU
-    /// can reach the buffer, they are written in place.
+    /// Starts to make a buffer that holds the source's bytes. `COPY_DST` is not needed. Where the
+    /// CPU can reach the buffer, the bytes are written in place.
     ///
     /// # Errors
     /// Validation or unsupported, as for [`Device::create_buffer`]. Validation, if the buffer is
     /// mappable or mapped at creation, or the source is known to be of another size. Device lost.
-    /// All else, a lack of memory too, comes from the [`Load`].
+    /// The [`Load`] reports every other error, including a lack of memory.
     pub fn load_buffer(
         &self,
         descriptor: &BufferDescriptor<'_>,
@@ -83,13 +85,14 @@ impl Loader {
         })
     }
 
-    /// Starts to make a texture from all its mip levels and layers, as tight rows in that order.
-    /// `COPY_DST` is not needed. If it can be sampled, it arrives in `SHADER_READ_ONLY_OPTIMAL`.
+    /// Starts to make a texture from all its mip levels and layers, given in `order` with no
+    /// padding between rows. `COPY_DST` is not needed. If the texture can be sampled, it arrives in
+    /// `SHADER_READ_ONLY_OPTIMAL`.
     ///
     /// # Errors
     /// Validation or unsupported, for a descriptor that no device would take. Validation, if the
     /// source is known to be of another size, or one row is more than the loader can move at once.
-    /// Device lost. All else comes from the [`Load`].
+    /// Device lost. The [`Load`] reports every other error.
     pub fn load_texture(
         &self,
         descriptor: &TextureDescriptor<'_>,
@@ -107,6 +110,8 @@ impl Loader {
         })
     }
 
+    /// Checks that the loader can move the target and that the source has `size` bytes, and queues
+    /// the load.
     fn start<T>(
         &self,
         target: LoadTarget,
@@ -122,16 +127,20 @@ impl Loader {
     }
 }
 
-/// A buffer or a texture on its way. [Wait](Self::wait) for it, `.await` it on any executor, or
-/// [ask](Self::is_ready) without blocking. It ends once, and then always gives the same answer.
+/// A buffer or a texture that is being loaded. [Wait](Self::wait) for it, `.await` it on any
+/// executor, or [ask](Self::is_ready) without blocking. A load ends once, and then always gives the
+/// same answer.
 ///
-/// Dropping it cancels the load. Its memory is freed once the GPU has finished the copies it has. A
-/// load that has finished is a handle to its resource, so drop it too when you evict that.
+/// Dropping a `Load` cancels the load, and the resource's memory is freed once the submitted copies
+/// have finished. A finished `Load` is a handle to its resource, so to free the resource, drop the
+/// `Load` too.
 #[must_use = "dropping a load cancels it"]
 pub struct Load<T> {
     state: Arc<LoadState>,
+    /// Turns the loaded resource into a `T`, which is a `Buffer` or a `Texture`.
     pick: fn(LoadedResource) -> Option<T>,
-    /// The error as it was first reported. A source that still runs must not change its byte count.
+    /// The error as it was first reported. It is kept so that its byte count stays the same, even
+    /// if the source is still running.
     error: OnceLock<Error>,
     loader: Loader,
 }
@@ -140,14 +149,14 @@ pub struct Load<T> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LoadProgress {
-    /// Those that are in the resource.
+    /// The bytes that have arrived in the resource.
     pub done: u64,
-    /// Those that it takes.
+    /// The bytes of the whole load.
     pub total: u64,
 }
 
 impl<T> Load<T> {
-    /// How far it has come. This never blocks.
+    /// How far the load has come. This never blocks.
     pub fn progress(&self) -> LoadProgress {
         let total = self.state.size;
         LoadProgress { done: self.state.done.load(Ordering::Relaxed).min(total), total }
@@ -165,15 +174,17 @@ impl<T> Load<T> {
         })
     }
 
-    /// Blocks until all the data is there, and returns the resource. It can be called again.
+    /// Blocks until all the data is there, and returns the resource. This can be called more than
+    /// once.
     ///
     /// # Errors
     /// [`bytes_written`](Error::bytes_written) says how much the source had given.
     /// - Io, if a file or a reader ended early, or could not be read. Whatever a closure returns.
     /// - Aborted, if the source panicked, or the device was being closed.
     /// - Validation or unsupported, for a texture that this device cannot have.
-    /// - Timeout, after the [`stall_timeout`](field@crate::Options::stall_timeout), if this thread has
-    ///   the queue's lock or is the loader's own, since the loader needs both. The load goes on.
+    /// - Timeout, after the [`stall_timeout`](field@crate::Options::stall_timeout), if this thread
+    ///   has the queue's lock or is the loader's own, since the loader needs both. The load goes
+    ///   on.
     /// - Out of memory, or device lost.
     pub fn wait(&self) -> Result<T> {
         self.wait_timeout(Duration::MAX)
@@ -195,6 +206,7 @@ impl<T> Load<T> {
         })
     }
 
+    /// Adds the load's label to an error.
     fn named(&self, error: Error) -> Error {
         error.during(format_args!("the load of {}", self.state.label))
     }
@@ -211,7 +223,7 @@ impl<T> Future for Load<T> {
 
 impl<T> Drop for Load<T> {
     fn drop(&mut self) {
-        self.state.completion.replace_outcome(Err(error!(Aborted, "it was cancelled")));
+        self.state.completion.replace_outcome(Err(error!(Aborted, "the load was cancelled")));
         self.state.completion.take_waker();
     }
 }

@@ -1,4 +1,5 @@
-//! The upload pattern that WebGPU programs write by hand.
+//! A ring of mappable staging buffers: the upload pattern that WebGPU programs write by hand. It is
+//! like wgpu's `StagingBelt`.
 
 use std::collections::VecDeque;
 use std::ops::RangeBounds;
@@ -14,19 +15,21 @@ use crate::error::{ErrorKind, Result, ensure, error, in_call};
 use crate::types::{BufferDescriptor, Usage};
 use crate::util::UncheckedRange;
 
-/// Enough for a view of any type.
+/// The alignment of each write in a buffer of the ring, which is enough for a view of any type.
 const ALIGNMENT: u64 = 64;
 
 /// A capped pool of `MAP_WRITE` buffers that are mapped again after each submit.
 ///
-/// It hands out real slices to make data in, and has the encoder copy them. Unlike
-/// [`Queue::write_buffer`](crate::Queue::write_buffer), that always takes a copy on the GPU. The
-/// buffers are the program's own, so they do not count against the device's staging cap.
+/// The ring hands out slices to write data in, and records copies from them in an encoder. Unlike
+/// [`Queue::write_buffer`](crate::Queue::write_buffer), the ring always needs a copy on the GPU.
+/// The buffers are the program's own, so they do not count against the device's staging cap.
 ///
 /// ```
 /// # use vkstage::*;
 /// # let device = Device::new(&DeviceDescriptor::default())?;
-/// # let buffer = device.create_buffer(&BufferDescriptor::new(8, Usage::COPY_SRC | Usage::COPY_DST))?;
+/// # let buffer = device.create_buffer(
+/// #     &BufferDescriptor::new(8, Usage::COPY_SRC | Usage::COPY_DST),
+/// # )?;
 /// let mut ring = StagingRing::new(&device, 1 << 20, 3 << 20);
 /// for frame in 0..10u32 {
 ///     let mut encoder = device.create_command_encoder();
@@ -41,11 +44,11 @@ pub struct StagingRing {
     device: Device,
     buffer_size: u64,
     cap: u64,
-    /// Each with how many of its bytes have been handed out.
+    /// The buffers that are mapped, each with how many of its bytes have been handed out.
     mapped: Vec<(Buffer, u64)>,
-    /// Between `finish` and `recall`.
+    /// The buffers that `finish` has unmapped, and that `recall` has not yet asked to map.
     unmapped: Vec<Buffer>,
-    /// Oldest first.
+    /// The buffers that `recall` has asked to map again, oldest first.
     returning: VecDeque<(Buffer, MapRequest)>,
 }
 
@@ -73,8 +76,8 @@ impl StagingRing {
 
     /// Records a copy to a byte range of `destination`, and returns the slice that it copies from.
     ///
-    /// Fill all of it: it holds whatever the ring carried before. At the cap, this waits for the
-    /// oldest buffer to come back.
+    /// Fill the whole slice, since it still holds the data of earlier writes. At the cap, this
+    /// waits for the oldest buffer to be mapped again.
     ///
     /// # Errors
     /// - Validation, as for [`CommandEncoder::clear_buffer`].
@@ -123,12 +126,13 @@ impl StagingRing {
     ) -> Result<Submission> {
         self.finish()?;
         let submission = self.device.queue().submit(command_buffers);
-        // The work is on its way whatever happens here, and the next recall takes what this leaves.
+        // A failed recall must not hide the submit's result. The next recall tries the remaining
+        // buffers again.
         let _ = self.recall();
         submission
     }
 
-    /// Unmaps the buffers that were written. Call it before you submit the encoders yourself.
+    /// Unmaps the buffers that were written. Call this before you submit the encoders yourself.
     ///
     /// # Errors
     /// Operation, if a slice from [`write`](Self::write) is still alive. Device lost.
@@ -140,7 +144,8 @@ impl StagingRing {
         Ok(())
     }
 
-    /// Asks for the finished buffers back. Call it after you submit all the encoders yourself.
+    /// Asks to map the buffers that [`finish`](Self::finish) unmapped. Call this after you submit
+    /// all the encoders yourself.
     ///
     /// # Errors
     /// Out of memory, or device lost.
@@ -152,7 +157,9 @@ impl StagingRing {
         Ok(())
     }
 
-    /// The index of a mapped buffer with room for `size` bytes.
+    /// Returns the index of a mapped buffer with room for `size` bytes. If none has room, this
+    /// takes back a buffer that the GPU has finished with, or else creates one. At the cap, it
+    /// drops unused buffers that are too small, and then waits.
     fn find_room(&mut self, size: u64) -> Result<usize> {
         ensure!(
             size <= self.cap,
@@ -192,14 +199,15 @@ impl StagingRing {
         }
     }
 
-    /// Takes the oldest returning buffer back, if there is one and `look` finds it mapped.
+    /// Runs `look` on the oldest map request, and moves its buffer to `mapped` if the map has
+    /// finished. Returns `look`'s result, or false if there is no request.
     fn take_back(&mut self, look: impl FnOnce(&MapRequest) -> Result<bool>) -> Result<bool> {
         let Some((buffer, request)) = self.returning.pop_front() else { return Ok(false) };
         let outcome = look(&request);
         match buffer.map_state() {
             crate::MapState::Mapped => self.mapped.push((buffer, 0)),
             crate::MapState::Pending => self.returning.push_front((buffer, request)),
-            // The map failed, so the buffer goes, and a new one can take its place.
+            // The map failed, so the buffer is dropped, and a new one can take its place.
             crate::MapState::Unmapped => {}
         }
         outcome
