@@ -79,9 +79,9 @@ impl Loader {
                 Validation,
                 "a loaded buffer cannot be mapped; use create_buffer_init"
             );
-            let pick =
+            let extract =
                 |it| if let LoadedResource::Buffer(it) = it { Some(Buffer(it)) } else { None };
-            self.start(LoadTarget::Buffer(descriptor), descriptor.size, source, &label, pick)
+            self.start(LoadTarget::Buffer(descriptor), descriptor.size, source, &label, extract)
         })
     }
 
@@ -104,9 +104,9 @@ impl Loader {
             let shape = descriptor.check()?;
             let target =
                 LoadTarget::Texture(TextureDescriptor { label: None, ..*descriptor }, shape, order);
-            let pick =
+            let extract =
                 |it| if let LoadedResource::Texture(it) = it { Some(Texture(it)) } else { None };
-            self.start(target, shape.tight_size(), source, &label, pick)
+            self.start(target, shape.tight_size(), source, &label, extract)
         })
     }
 
@@ -118,12 +118,12 @@ impl Loader {
         size: u64,
         source: LoadSource,
         label: &Label,
-        pick: fn(LoadedResource) -> Option<T>,
+        extract: fn(LoadedResource) -> Option<T>,
     ) -> Result<Load<T>> {
         let queue = self.0.queue_for(&target)?;
         source.check_size(size)?;
         let state = self.0.start(target, queue, size, source.fill, label.clone())?;
-        Ok(Load { state, pick, error: OnceLock::new(), loader: self.clone() })
+        Ok(Load { state, extract, error: OnceLock::new(), loader: self.clone() })
     }
 }
 
@@ -138,7 +138,7 @@ impl Loader {
 pub struct Load<T> {
     state: Arc<LoadState>,
     /// Turns the loaded resource into a `T`, which is a `Buffer` or a `Texture`.
-    pick: fn(LoadedResource) -> Option<T>,
+    extract: fn(LoadedResource) -> Option<T>,
     /// The error as it was first reported. It is kept so that its byte count stays the same, even
     /// if the source is still running.
     error: OnceLock<Error>,
@@ -197,7 +197,7 @@ impl<T> Load<T> {
     pub fn wait_timeout(&self, timeout: Duration) -> Result<T> {
         let (limit, hint) = self.loader.0.wait(&self.state, timeout);
         let outcome = self.is_ready()?.then(|| self.state.completion.outcome()?.ok());
-        outcome.flatten().and_then(self.pick).ok_or_else(|| {
+        outcome.flatten().and_then(self.extract).ok_or_else(|| {
             let LoadProgress { done, total } = self.progress();
             self.named(error!(
                 Timeout,

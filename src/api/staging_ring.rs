@@ -175,7 +175,7 @@ impl StagingRing {
             if let Some(index) = self.mapped.iter().position(has_room) {
                 return Ok(index);
             }
-            if self.take_back(|request| request.is_ready())? {
+            if self.reuse_oldest(|request| request.is_ready())? {
                 continue;
             }
             if new_size <= self.cap - self.allocated() {
@@ -188,7 +188,7 @@ impl StagingRing {
                 self.mapped.remove(too_small);
             } else {
                 let timeout = self.device.options().stall_timeout;
-                if !self.take_back(|request| request.wait_timeout(timeout).map(|()| true))? {
+                if !self.reuse_oldest(|request| request.wait_timeout(timeout).map(|()| true))? {
                     return Err(error!(
                         OutOfMemory,
                         "all {} bytes of the ring hold writes that are not submitted and recalled",
@@ -201,7 +201,7 @@ impl StagingRing {
 
     /// Runs `look` on the oldest map request, and moves its buffer to `mapped` if the map has
     /// finished. Returns `look`'s result, or false if there is no request.
-    fn take_back(&mut self, look: impl FnOnce(&MapRequest) -> Result<bool>) -> Result<bool> {
+    fn reuse_oldest(&mut self, look: impl FnOnce(&MapRequest) -> Result<bool>) -> Result<bool> {
         let Some((buffer, request)) = self.returning.pop_front() else { return Ok(false) };
         let outcome = look(&request);
         match buffer.map_state() {

@@ -35,7 +35,7 @@ pub(crate) enum ResourceKind {
     /// A buffer that uses a range of its block's `VkBuffer`.
     Buffer,
     /// A buffer that will have a `VkBuffer` of its own.
-    OwnBuffer,
+    DedicatedBuffer,
     /// Staging memory. The caller gives the size of any new block, so that its blocks fit the
     /// staging cap.
     Staging { block: u64 },
@@ -114,7 +114,7 @@ pub(crate) struct Allocation {
     /// The unused bytes of the block, if this allocation has the block to itself, and otherwise 0.
     pub(super) slack: u64,
     pub(super) heap: usize,
-    pub(super) handle: BoundObject,
+    pub(super) bound_object: BoundObject,
 }
 
 /// A Vulkan object that is bound to an allocation, and is released when the allocation is freed.

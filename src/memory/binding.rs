@@ -88,23 +88,24 @@ impl Memory {
 
     /// Turns a request for a buffer into a request for the memory that a separate `VkBuffer` of
     /// `size` bytes requires.
-    pub fn for_own_buffer<'a>(
+    pub fn for_dedicated_buffer<'a>(
         &mut self,
         request: AllocationRequest<'a>,
         size: u64,
     ) -> Result<AllocationRequest<'a>> {
         let class = BlockClass::of(&request);
-        let needs = match self.last_own_buffer.filter(|last| (last.0, last.1) == (class, size)) {
-            Some((.., needs)) => needs,
-            None => class.requirements(&self.gpu, size)?,
-        };
-        self.last_own_buffer = Some((class, size, needs));
+        let needs =
+            match self.last_dedicated_buffer.filter(|last| (last.0, last.1) == (class, size)) {
+                Some((.., needs)) => needs,
+                None => class.requirements(&self.gpu, size)?,
+            };
+        self.last_dedicated_buffer = Some((class, size, needs));
         let align = needs.alignment.max(request.align);
         Ok(AllocationRequest {
             size: needs.size,
             unit: needs.size,
             align,
-            kind: ResourceKind::OwnBuffer,
+            kind: ResourceKind::DedicatedBuffer,
             ..request
         })
     }
@@ -151,11 +152,11 @@ impl Memory {
     }
 
     /// Binds a `VkBuffer` of exactly `size` bytes to an allocation whose request came from
-    /// [`for_own_buffer`](Self::for_own_buffer).
+    /// [`for_dedicated_buffer`](Self::for_dedicated_buffer).
     ///
     /// The size is exact so that no descriptor of the buffer can reach the rest of the allocation,
     /// which may still hold another resource's bytes.
-    pub fn bind_own_buffer(
+    pub fn bind_dedicated_buffer(
         &mut self,
         allocation: &mut Allocation,
         size: u64,
@@ -184,7 +185,7 @@ impl Memory {
         let buffer = std::mem::take(&mut own.buffer);
         // SAFETY: nothing else has the buffer.
         unsafe { gpu.name(buffer, label.get().unwrap_or(class.block_name())) };
-        (allocation.location.gpu, allocation.handle) =
+        (allocation.location.gpu, allocation.bound_object) =
             (BufferOffset { buffer, offset: 0 }, BoundObject::Buffer { size });
         Ok(())
     }
@@ -199,14 +200,14 @@ impl Memory {
         // SAFETY: by the contract.
         let bound = unsafe { self.gpu.device.bind_image_memory(image, memory, allocation.start) };
         self.gpu.check("vkBindImageMemory", bound)?;
-        allocation.handle = BoundObject::Image(image);
+        allocation.bound_object = BoundObject::Image(image);
         Ok(())
     }
 
     /// Releases the object that is bound to an allocation that is being freed. An image is
     /// destroyed, and a `VkBuffer` becomes the [`CachedBuffer`].
     pub(super) fn unbind(&mut self, allocation: &Allocation) {
-        match allocation.handle {
+        match allocation.bound_object {
             BoundObject::None => {}
             BoundObject::Buffer { size } => {
                 let (buffer, block) = (allocation.location.gpu.buffer, allocation.location.block);

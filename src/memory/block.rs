@@ -27,7 +27,7 @@ pub(super) struct BlockDescriptor {
     pub heap: usize,
     pub size: u64,
     /// The image that the block is dedicated to, or null if the block is not dedicated to one.
-    pub only_for: vk::Image,
+    pub dedicated_image: vk::Image,
 }
 
 /// One `VkDeviceMemory`. Unless the block is for images, one `VkBuffer` covers all of it.
@@ -69,7 +69,7 @@ impl Block {
             location: MemoryLocation::Unknown,
             linear: descriptor.class != BlockClass::Textures,
             // If the image is null, Vulkan lets any resource be bound to the memory.
-            allocation_scheme: AllocationScheme::DedicatedImage(descriptor.only_for),
+            allocation_scheme: AllocationScheme::DedicatedImage(descriptor.dedicated_image),
         });
         block.allocation = allocated.map_err(|error| translate(&block.gpu, &error))?;
         if descriptor.class != BlockClass::Textures {

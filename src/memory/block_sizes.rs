@@ -8,10 +8,10 @@
 
 /// The smallest preferred size of a block. A program that uses little memory pays for only a few
 /// blocks of this size.
-const FIRST_BLOCK: u64 = 4 << 20;
+const MIN_BLOCK: u64 = 4 << 20;
 /// The usual upper size of a shared block. One long-lived resource keeps its whole block allocated,
 /// so blocks stay this small as long as the device's allocation limit allows.
-const FULL_BLOCK: u64 = 8 << 20;
+const MAX_SHARED_BLOCK: u64 = 8 << 20;
 
 /// How much of a heap the library holds, and how much more it could allocate.
 #[derive(Clone, Copy, Debug)]
@@ -33,7 +33,7 @@ pub(crate) fn size_class(size: u64) -> u64 {
 /// Returns the size of the block to allocate for a resource of `size` bytes that fits in no
 /// existing block.
 pub(super) fn block_for(size: u64, space: HeapSpace) -> u64 {
-    let usual = size.saturating_mul(8).min(space.held).clamp(FIRST_BLOCK, FULL_BLOCK);
+    let usual = size.saturating_mul(8).min(space.held).clamp(MIN_BLOCK, MAX_SHARED_BLOCK);
     let (block, rounded) = (usual.max(least_to_fill(space)), size_class(size));
     if size <= block / 2 {
         // Programs often create many resources of one size, which then fill the block evenly.
@@ -50,14 +50,14 @@ pub(super) fn block_for(size: u64, space: HeapSpace) -> u64 {
 /// Returns the size of the largest cached block that may be used in place of a new block of
 /// `wanted` bytes.
 pub(super) fn largest_reusable(wanted: u64) -> u64 {
-    (wanted + wanted / 4).max(FULL_BLOCK + FULL_BLOCK / 2)
+    (wanted + wanted / 4).max(MAX_SHARED_BLOCK + MAX_SHARED_BLOCK / 2)
 }
 
 /// Whether a resource of `size` bytes should have a block of `block` bytes to itself. If a small
 /// resource were put in the rest of the block, it could outlive the large one and keep the whole
 /// block allocated.
 pub(super) fn needs_own_block(size: u64, block: u64) -> bool {
-    size > FULL_BLOCK / 2 && block.saturating_sub(size) < size / 2
+    size > MAX_SHARED_BLOCK / 2 && block.saturating_sub(size) < size / 2
 }
 
 /// Returns the smallest size for the next block that still lets the heap be filled before the
@@ -65,7 +65,7 @@ pub(super) fn needs_own_block(size: u64, block: u64) -> bool {
 ///
 /// Half of the remaining allocations are left for other heaps, for staging and for the engine.
 fn least_to_fill(HeapSpace { held, room, allocations }: HeapSpace) -> u64 {
-    let (held, steps) = (held.max(FIRST_BLOCK) as f64, (allocations / 2).max(1) as f64);
+    let (held, steps) = (held.max(MIN_BLOCK) as f64, (allocations / 2).max(1) as f64);
     let growth = (1.0 + room as f64 / held).powf(steps.recip()) - 1.0;
     (held * growth).round() as u64
 }

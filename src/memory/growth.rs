@@ -68,7 +68,7 @@ impl Memory {
         let pool_index = self.pool(request, choice);
         let (pool, wanted) = (&self.pools[pool_index], self.wanted_block(request, pool_index));
         let (heap, least) = (pool.heap, pool.rounded(request.unit));
-        let only_for = match request.kind {
+        let dedicated_image = match request.kind {
             ResourceKind::DedicatedImage { image, .. } => image,
             _ => vk::Image::null(),
         };
@@ -76,7 +76,7 @@ impl Memory {
         let likely = self.heap_stats.largest_likely(heap).min(budget_left);
         let size = match block_size {
             // Vulkan requires a dedicated allocation to have exactly the image's size.
-            _ if only_for != vk::Image::null() => request.size,
+            _ if dedicated_image != vk::Image::null() => request.size,
             BlockSize::Reduced if likely < wanted => least.max(likely - likely % least),
             BlockSize::Exact => least,
             _ => wanted,
@@ -96,7 +96,7 @@ impl Memory {
             memory_type: pool.memory_type,
             heap,
             size,
-            only_for,
+            dedicated_image,
         };
         self.heap_stats.add(heap, size);
         self.pending_bytes[heap] += size;

@@ -117,7 +117,7 @@ pub(crate) struct Memory {
     cached_buffer: Option<CachedBuffer>,
     /// The class, size and memory requirements of the last dedicated buffer. Another buffer of the
     /// same class and size can reuse the requirements without asking the driver.
-    last_own_buffer: Option<(BlockClass, u64, vk::MemoryRequirements)>,
+    last_dedicated_buffer: Option<(BlockClass, u64, vk::MemoryRequirements)>,
     /// The blocks that are in use or cached. A block's key in this slab is its id.
     blocks: Slab<BlockEntry>,
     /// The empty blocks of every class except [`BlockClass::Staging`].
@@ -175,7 +175,7 @@ impl Memory {
             raw_usages: HashMap::new(),
             pools: Vec::new(),
             cached_buffer: None,
-            last_own_buffer: None,
+            last_dedicated_buffer: None,
             blocks: Slab::new(),
             cache: BlockCache::default(),
             cache_limit,
@@ -273,7 +273,7 @@ impl Memory {
         let (align, whole) = (request.align.max(pool.granule), pool.rounded(request.size));
         let hole = pool.suballocator.allocate(whole, align).map(|at| (at, whole)).or_else(|| {
             let largest = pool.suballocator.largest(align);
-            let part = pool.portion(request, largest)?;
+            let part = pool.size_within(request, largest)?;
             Some((pool.suballocator.allocate(part, align)?, part))
         });
         if let Some(((id, start), size)) = hole {
@@ -323,7 +323,7 @@ impl Memory {
             CachedBlock { block: id, pool, heap, size: descriptor.size, since: self.now() };
         self.cache_for(pool).keep(cached);
         // No other image may be bound to a dedicated image's block, so the block cannot be reused.
-        if descriptor.only_for != vk::Image::null() {
+        if descriptor.dedicated_image != vk::Image::null() {
             self.evict_cached(|cached| cached.block == id);
         }
         self.evict_stale();
@@ -367,10 +367,13 @@ impl Memory {
         let entry = &mut self.blocks[id];
         let (pool_index, descriptor) = (entry.pool, entry.block.descriptor);
         let pool = &mut self.pools[pool_index];
-        let size = pool.portion(request, descriptor.size).unwrap_or(descriptor.size);
+        let size = pool.size_within(request, descriptor.size).unwrap_or(descriptor.size);
         let has_own_block =
             block_sizes::needs_own_block(pool.rounded(request.unit), descriptor.size);
-        if !has_own_block && size < descriptor.size && descriptor.only_for == vk::Image::null() {
+        if !has_own_block
+            && size < descriptor.size
+            && descriptor.dedicated_image == vk::Image::null()
+        {
             pool.suballocator.free(id, size..descriptor.size);
         }
         // A block that holds a single buffer takes that buffer's label as its debug name.
@@ -401,7 +404,7 @@ impl Memory {
         // Writes allocate staging constantly, so `add_block` records their choice of memory type
         // once for each block instead.
         if request.purpose != Purpose::Staging {
-            let packed = request.kind != ResourceKind::OwnBuffer
+            let packed = request.kind != ResourceKind::DedicatedBuffer
                 && size < descriptor.size
                 && !block_sizes::needs_own_block(size, descriptor.size);
             let AllocationRequest { size, purpose, label, .. } = *request;
@@ -417,7 +420,7 @@ impl Memory {
             size,
             slack: 0,
             heap: descriptor.heap,
-            handle: BoundObject::None,
+            bound_object: BoundObject::None,
         }
     }
 
@@ -459,7 +462,7 @@ impl Pool {
 
     /// Returns how many of `room` free bytes the request would take, or `None` if not even one of
     /// its units fits.
-    fn portion(&self, request: &AllocationRequest<'_>, room: u64) -> Option<u64> {
+    fn size_within(&self, request: &AllocationRequest<'_>, room: u64) -> Option<u64> {
         let whole_units = room - room % request.unit;
         (whole_units > 0).then(|| self.rounded(request.size.min(whole_units)))
     }

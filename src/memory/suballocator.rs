@@ -42,8 +42,8 @@ impl Suballocator {
         if first + size == end {
             self.by_end.remove(&(block, end));
         }
-        self.list(block, start..first);
-        self.list(block, first + size..end);
+        self.add_hole(block, start..first);
+        self.add_hole(block, first + size..end);
         Some((block, first))
     }
 
@@ -88,7 +88,7 @@ impl Suballocator {
             self.by_size.remove(&(after - end, block, end));
             end = after;
         }
-        self.list(block, start..end);
+        self.add_hole(block, start..end);
     }
 
     /// Removes all of a block's holes, so that nothing more is allocated from the block.
@@ -109,7 +109,7 @@ impl Suballocator {
 
     /// Adds a hole to both indexes without merging, unless it is empty. The new hole replaces any
     /// entry of `by_end` that has the same end.
-    fn list(&mut self, block: usize, hole: Range) {
+    fn add_hole(&mut self, block: usize, hole: Range) {
         if !hole.is_empty() {
             self.by_size.insert((hole.end - hole.start, block, hole.start));
             self.by_end.insert((block, hole.end), hole.start);

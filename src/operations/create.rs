@@ -189,7 +189,7 @@ impl StateGuard<'_> {
         }
         let (size, align) = (request.size, address_alignment);
         let mut allocation = match is_dedicated {
-            true => self.allocate_own_buffer(request, None)?,
+            true => self.allocate_dedicated_buffer(request, None)?,
             false => self.allocate(&request, WaitMode::Wait)?,
         };
         // An aligned offset gives an aligned address only if the block's own address is aligned,
@@ -198,7 +198,7 @@ impl StateGuard<'_> {
             && size + align <= self.device.gpu.limits.max_buffer_size
         {
             self.resources.free_after(allocation, 0);
-            allocation = self.allocate_own_buffer(request, Some(align))?;
+            allocation = self.allocate_dedicated_buffer(request, Some(align))?;
         }
         self.bind_or_free(allocation, |memory, allocation| {
             ensure!(
@@ -213,20 +213,20 @@ impl StateGuard<'_> {
 
     /// Finds memory and gives it a `VkBuffer` of its own. With an `address_alignment`, it takes that
     /// many spare bytes, and starts the `VkBuffer` at an aligned address if one can be bound there.
-    fn allocate_own_buffer(
+    fn allocate_dedicated_buffer(
         &mut self,
         request: AllocationRequest,
         address_alignment: Option<u64>,
     ) -> Result<Allocation> {
         // Lazy zeroing works in whole words.
         let own_size = request.size.max(1).next_multiple_of(WORD);
-        let request = self.memory.for_own_buffer(request, own_size)?;
+        let request = self.memory.for_dedicated_buffer(request, own_size)?;
         let size = request.size + address_alignment.unwrap_or(0);
         let padded = AllocationRequest { size, unit: size, ..request };
         let allocation = self.allocate(&padded, WaitMode::Wait)?;
         self.bind_or_free(allocation, |memory, allocation| {
             memory.align_address(allocation, address_alignment.unwrap_or(1))?;
-            memory.bind_own_buffer(allocation, own_size, request.label)
+            memory.bind_dedicated_buffer(allocation, own_size, request.label)
         })
     }
 

@@ -305,7 +305,7 @@ impl DeviceState {
         // When memory goes back with nothing queued, the lists that grew to describe it go as well.
         if self.memory.has_pending_frees() && self.uploader.batch.is_empty() {
             (self.uploader.batch, self.uploader.scatter) = Default::default();
-            self.submitter.free_lists();
+            self.submitter.release_scratch_lists();
         }
     }
 

@@ -161,7 +161,9 @@ impl LoaderInner {
     pub fn queue_for(&self, target: &LoadTarget) -> Result<CopyQueue> {
         let least = |queue| match target {
             LoadTarget::Buffer(_) => 0,
-            LoadTarget::Texture(_, shape, _) => shape.least_piece(self.work.granularity(queue)),
+            LoadTarget::Texture(_, shape, _) => {
+                shape.smallest_possible_piece(self.work.granularity(queue))
+            }
         };
         let queues = self.work.transfer_queue.map(|_| CopyQueue::Transfer).into_iter();
         queues.chain([CopyQueue::Main]).find(|&it| least(it) <= self.work.batch_limit(it)).ok_or_else(|| {

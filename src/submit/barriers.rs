@@ -110,7 +110,7 @@ impl Recording<'_> {
         // After `submit_raw`, only a declared use makes the barrier for the engine urgent. Where
         // the engine has declared nothing, it orders its own submits. So this is decided before the
         // undeclared uses are noted below.
-        self.must_follow_raw_submit =
+        self.is_barrier_urgent =
             matches!(command.op, Op::RawSubmit) && self.closing_barrier.for_engine;
         if let Some(scope) = bindless {
             self.note_all_bindless_used();
@@ -139,13 +139,18 @@ impl Recording<'_> {
         if !buffer.is_always_in_use {
             submitter.hazards.note(&mut buffer.uses, range, scope);
         }
-        self.note_other_users(id, scope, by);
+        self.note_use_for_host_and_engine(id, scope, by);
     }
 
     /// Notes what a use of the buffer means for the users that the hazard tracker cannot see. The
     /// CPU needs a closing barrier if it can reach a buffer that is written. The engine's own
     /// submits may need one if the buffer is imported or always in use.
-    pub fn note_other_users(&mut self, id: BufferId, scope: AccessScope, by: RecordedBy) {
+    pub fn note_use_for_host_and_engine(
+        &mut self,
+        id: BufferId,
+        scope: AccessScope,
+        by: RecordedBy,
+    ) {
         let buffer = self.resources.buffer(id);
         self.closing_barrier.for_host |= scope.writes && buffer.is_seen_by_host();
         if buffer.is_always_in_use {
@@ -285,7 +290,8 @@ impl Recording<'_> {
             // Only a closing barrier has the reason `Host`, so only then are this submission's own
             // writes covered. Any other barrier covers the submissions before this one.
             let is_closing = reason == BarrierReason::Host;
-            self.shown_to_host = Some(self.submitter.timeline.submitted() + u64::from(is_closing));
+            self.host_barrier_covers =
+                Some(self.submitter.timeline.submitted() + u64::from(is_closing));
             after |= Stages::HOST;
             visible_to |= Access::HOST_READ | Access::HOST_WRITE;
         }

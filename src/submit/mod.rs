@@ -247,11 +247,11 @@ impl Submitter {
     /// Frees the command pools and the vectors that are kept for reuse.
     pub fn trim(&mut self) {
         self.pools.clear();
-        self.free_lists();
+        self.release_scratch_lists();
     }
 
     /// Frees the vectors that recording and zero planning reuse from one submission to the next.
-    pub fn free_lists(&mut self) {
+    pub fn release_scratch_lists(&mut self) {
         (self.scratch, self.zero_plan) = Default::default();
     }
 }

@@ -77,13 +77,13 @@ pub(super) struct Recording<'a> {
     pub closing_barrier: ClosingBarrier,
     /// Whether the engine's next plain submit needs the closing barrier that `submit_raw` defers.
     /// If so, the library submits that barrier as soon as the closure ends.
-    pub must_follow_raw_submit: bool,
+    pub is_barrier_urgent: bool,
     /// Whether a dropped buffer's memory is waiting for a host barrier that is not yet recorded.
     /// The first barrier that the submission needs anyway also becomes the host barrier, so a
     /// steady frame gets no extra one.
     pub needs_host_barrier: bool,
     /// The last submission whose writes are made visible to the CPU by a barrier in this recording.
-    pub shown_to_host: Option<Serial>,
+    pub host_barrier_covers: Option<Serial>,
     pub pool: CommandPool,
     /// The library's command buffer that is being recorded, if one is. It is ended before each of
     /// the engine's command buffers, and another is begun when the library next records a command.
@@ -106,9 +106,9 @@ impl<'a> Recording<'a> {
             pool: submitter.pools.take()?,
             scratch: std::mem::take(&mut submitter.scratch),
             closing_barrier: submitter.raw_submit.deferred().barrier,
-            must_follow_raw_submit: false,
+            is_barrier_urgent: false,
             needs_host_barrier: resources.needs_host_barrier,
-            shown_to_host: None,
+            host_barrier_covers: None,
             open: None,
             submitter,
             resources,
@@ -150,7 +150,7 @@ impl<'a> Recording<'a> {
             && always.declares_always_in_use()
             && raw_submit.conflicts_with(always)
         {
-            (self.closing_barrier.for_engine, self.must_follow_raw_submit) = (true, true);
+            (self.closing_barrier.for_engine, self.is_barrier_urgent) = (true, true);
             self.submitter.hazards.require_barrier();
         }
         // A readback's staging is not a tracked resource, but the CPU must see the copied bytes.
@@ -171,7 +171,9 @@ impl<'a> Recording<'a> {
     /// marked as in use until `serial` completes.
     pub fn commit(self, lists: &[CommandList], serial: Serial) {
         self.submitter.timeline.mark_submitted(serial);
-        self.shown_to_host.into_iter().for_each(|shown| self.resources.note_host_barrier(shown));
+        self.host_barrier_covers
+            .into_iter()
+            .for_each(|shown| self.resources.note_host_barrier(shown));
         self.resources.dropped_uses = DroppedUses::default();
         let is_raw = ends_with_raw_submit(lists);
         // The engine's submits inside `submit_raw` signal no serial, so what they use stays in use
@@ -211,10 +213,8 @@ impl<'a> Recording<'a> {
         self.submitter
             .textures_to_restore
             .retain(|&id| self.resources.layout_to_restore(id).is_some());
-        let deferred = DeferredBarrier {
-            barrier: self.closing_barrier,
-            is_urgent: self.must_follow_raw_submit,
-        };
+        let deferred =
+            DeferredBarrier { barrier: self.closing_barrier, is_urgent: self.is_barrier_urgent };
         self.submitter.raw_submit.library_submitted(is_raw.then_some(deferred));
         let (submitter, pool) = self.finish();
         submitter.in_flight.push(serial, pool);
@@ -480,9 +480,9 @@ impl Recording<'_> {
         }
         if has_dispatches {
             self.note_untracked_write();
-            queued
-                .iter()
-                .for_each(|(id, _)| self.note_other_users(*id, write, RecordedBy::Library));
+            queued.iter().for_each(|(id, _)| {
+                self.note_use_for_host_and_engine(*id, write, RecordedBy::Library)
+            });
         }
         zeroed_rows.iter().for_each(|used| self.note_texture_use(used, RecordedBy::Library));
         if has_dropped_buffer {

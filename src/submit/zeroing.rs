@@ -25,7 +25,7 @@ use crate::util::{Label, Range, WORD, align_outward};
 const MOST_FILLS: usize = 16;
 /// The most zeros to ask for, unless one row of texels is longer. A larger gap gets a fill, since
 /// the cost of one more command is small beside that of so many bytes.
-const ZEROS: u64 = 256 << 10;
+const MAX_ZEROS_SIZE: u64 = 256 << 10;
 
 /// Memory full of zeros, for the GPU to copy from. It is empty if none could be allocated.
 #[derive(Clone, Copy, Debug, Default)]
@@ -87,7 +87,8 @@ impl ZeroPlan {
         }
 
         let sizes = self.gaps.iter().map(|(_, gap)| gap.end - gap.start);
-        let wanted = sizes.filter(|&size| self.gaps.len() > MOST_FILLS && size <= ZEROS).max();
+        let wanted =
+            sizes.filter(|&size| self.gaps.len() > MOST_FILLS && size <= MAX_ZEROS_SIZE).max();
         // A buffer can always be filled instead, but a texture that cannot be cleared needs at
         // least one row of zeros.
         let mut needed = ZerosNeeded { wanted: wanted.unwrap_or(0), least: 0 };
@@ -96,7 +97,8 @@ impl ZeroPlan {
             let boxes = texture.shape.boxes(rows.clone());
             for texels in boxes.filter(|texels| !is_cleared(texels, texture.can_clear())) {
                 needed.least = needed.least.max(texels.row_size());
-                needed.wanted = needed.wanted.max(texels.tight_size().min(ZEROS)).max(needed.least);
+                needed.wanted =
+                    needed.wanted.max(texels.tight_size().min(MAX_ZEROS_SIZE)).max(needed.least);
             }
         }
         needed

@@ -38,7 +38,7 @@ pub(crate) struct LinearLayout {
     /// The range of the data from the first byte of the first row to the last byte of the last row.
     pub bytes: Range,
     /// The bytes from the start of one row to the start of the next.
-    pub row: u64,
+    pub bytes_per_row: u64,
     pub rows_per_image: u64,
 }
 
@@ -111,7 +111,7 @@ impl TexelCopyBufferLayout {
                  buffer or slice"
             )
         })?;
-        Ok(LinearLayout { bytes: offset..end, row, rows_per_image })
+        Ok(LinearLayout { bytes: offset..end, bytes_per_row: row, rows_per_image })
     }
 }
 
@@ -149,11 +149,12 @@ impl<'a> SourceRows<'a> {
             let (image, row) = (next / per_image, next % per_image);
             let (count, row_size, stride) = match pitch.is_tight(texels) {
                 true => (left, left * row_size, left * row_size),
-                false => (left.min(per_image - row), row_size, pitch.row),
+                false => (left.min(per_image - row), row_size, pitch.bytes_per_row),
             };
             next += count;
-            let start = pitch.bytes.start + (image * pitch.rows_per_image + row) * pitch.row;
-            let len = (count - 1) * pitch.row + texels.row_size();
+            let start =
+                pitch.bytes.start + (image * pitch.rows_per_image + row) * pitch.bytes_per_row;
+            let len = (count - 1) * pitch.bytes_per_row + texels.row_size();
             let data = &data[start as usize..][..len as usize];
             Some(StridedRows { data, row_size: row_size as usize, stride: stride as usize })
         })

@@ -21,7 +21,7 @@ impl TextureShape {
     /// Returns the bytes of staging that a piece may need, however small a size is asked of
     /// [`pieces`](Self::pieces). This is the smallest piece of mip level 0 that the queue's
     /// `minImageTransferGranularity` allows.
-    pub fn least_piece(&self, granularity: [u32; 3]) -> u64 {
+    pub fn smallest_possible_piece(&self, granularity: [u32; 3]) -> u64 {
         self.levels()
             .next()
             .map_or(0, |(level, _)| level.least_rows(granularity) * level.row_size())
@@ -105,7 +105,7 @@ mod tests {
             let order = if by_layer { TexelOrder::LayerMajor } else { TexelOrder::MipMajor };
             let mut seen = Vec::new();
             for piece in shape.pieces(order, granularity, most) {
-                prop_assert!(piece.tight_size() <= most.max(shape.least_piece(granularity)));
+                prop_assert!(piece.tight_size() <= most.max(shape.smallest_possible_piece(granularity)));
                 let level = shape.block.round_up(shape.logical_size(piece.mip_level));
                 let steps = [granularity[0] * shape.block.width, granularity[1] * shape.block.height, granularity[2]];
                 for axis in 0..if is_3d { 3 } else { 2 } {

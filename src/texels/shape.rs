@@ -320,7 +320,7 @@ impl TexelBox {
         let [width, height, block_size] = [width, height, size].map(u64::from);
         // WebGPU allows any row pitch for a single row, and any image pitch for a single image.
         // Vulkan might refuse such a value, so the tight one is used instead.
-        let row = if self.row_count() > 1 { pitch.row } else { self.row_size() };
+        let row = if self.row_count() > 1 { pitch.bytes_per_row } else { self.row_size() };
         let rows = if self.images() > 1 { pitch.rows_per_image } else { self.rows_per_image() };
         let (row_length, image_height) = (row / block_size * width, rows * height);
         ensure!(

@@ -12,9 +12,9 @@ use crate::util::{Range, WORD, bounding_range};
 /// pipeline costs more than it saves.
 pub(crate) const SCATTER_FROM: usize = 1024;
 /// The longest region that the shader copies. A table entry has six bits for a length in words.
-const LARGEST: u64 = 64 * WORD;
+const MAX_REGION_SIZE: u64 = 64 * WORD;
 /// The largest source range of a dispatch. A table entry has 26 bits for a source offset in words.
-const LARGEST_SOURCE: u64 = (1 << 26) * WORD;
+const MAX_SOURCE_SIZE: u64 = (1 << 26) * WORD;
 
 /// The device's limits on one dispatch.
 #[derive(Clone, Copy, Debug)]
@@ -103,7 +103,7 @@ impl ScatterPlan {
     /// `part` comes from one group. Its destinations fit in one descriptor, unless it is a single
     /// region.
     fn plan_part(&mut self, part: &[BufferRegion], limits: ScatterLimits) {
-        let small = || part.iter().filter(|region| region.len <= LARGEST);
+        let small = || part.iter().filter(|region| region.len <= MAX_REGION_SIZE);
         let (mut count, mut read, mut written) = (0, 0..0, 0..0);
         for BufferRegion { from, to, len, .. } in small() {
             read = bounding_range(&read, &(from.offset..from.offset + len));
@@ -115,7 +115,7 @@ impl ScatterPlan {
             DescriptorRange { start: BufferOffset { offset, ..address }, size: bytes.end - offset }
         };
         let (from, to) = (covering(part[0].from, read), covering(part[0].to, written));
-        if count < SCATTER_FROM || from.size > limits.range.min(LARGEST_SOURCE) {
+        if count < SCATTER_FROM || from.size > limits.range.min(MAX_SOURCE_SIZE) {
             return self.rest.extend_from_slice(part);
         }
         self.dispatches.push(Dispatch {
@@ -130,7 +130,7 @@ impl ScatterPlan {
             [words(region.to.offset - to.start.offset), source << 6 | (words(region.len) - 1)]
         }));
         if count < part.len() {
-            self.rest.extend(part.iter().filter(|region| region.len > LARGEST));
+            self.rest.extend(part.iter().filter(|region| region.len > MAX_REGION_SIZE));
         }
     }
 }

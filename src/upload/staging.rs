@@ -221,7 +221,7 @@ impl StagingAllocator {
         }
         let Some(request) = self.request(wanted) else { return StagingAttempt::Full };
         let block = self.block_for(wanted.unit);
-        if !self.has_budget(block, memory) {
+        if !self.has_room_under_cap(block, memory) {
             if wanted.kind == StagingKind::ReadAhead {
                 return StagingAttempt::Full;
             }
@@ -294,7 +294,7 @@ impl StagingAllocator {
 
     /// Whether the staging blocks, less the bytes that the user holds, exceed the cap.
     pub fn is_over_cap(&self, memory: &Memory) -> bool {
-        !self.has_budget(0, memory)
+        !self.has_room_under_cap(0, memory)
     }
 
     /// Turns a request for staging into a request for memory. A write is cut short to fit its
@@ -335,7 +335,7 @@ impl StagingAllocator {
     }
 
     /// Whether the staging blocks can grow by `more` bytes and stay within the cap.
-    fn has_budget(&self, more: u64, memory: &Memory) -> bool {
+    fn has_room_under_cap(&self, more: u64, memory: &Memory) -> bool {
         memory.staging_bytes() + self.growing + more - self.user_owned <= self.cap.total
     }
 
@@ -389,7 +389,7 @@ fn this_thread() -> usize {
 }
 
 /// The least size of a streamed write's piece. It is small, so that the GPU starts copying early.
-const FIRST_PIECE: u64 = 2 << 20;
+const MIN_PIECE: u64 = 2 << 20;
 
 /// The staging cap, and the sizes that follow from it.
 #[derive(Clone, Copy, Debug)]
@@ -451,7 +451,7 @@ impl StagingCap {
     /// most six submits. Pieces stop growing at a quarter of `bulk_limit`, so that the GPU has some
     /// to copy while the CPU fills another.
     pub fn next_piece(self, done: u64, len: u64) -> u64 {
-        done.max(len.min(self.bulk_limit) / 16).min(self.bulk_limit / 4).max(FIRST_PIECE)
+        done.max(len.min(self.bulk_limit) / 16).min(self.bulk_limit / 4).max(MIN_PIECE)
     }
 }
 

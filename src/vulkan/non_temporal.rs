@@ -6,7 +6,7 @@
 
 /// The smallest copy that uses non-temporal stores. A smaller destination may well be in the cache
 /// already, and then a plain copy is faster.
-const FROM: usize = 2 << 20;
+const MIN_LEN: usize = 2 << 20;
 
 /// Copies `len` bytes like `copy_nonoverlapping`, with non-temporal stores if the copy is large and
 /// the processor has AVX. Any non-temporal stores are fenced before this returns.
@@ -16,7 +16,7 @@ const FROM: usize = 2 << 20;
 #[inline]
 pub(super) unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
     #[cfg(target_arch = "x86_64")]
-    if len >= FROM && is_x86_feature_detected!("avx") {
+    if len >= MIN_LEN && is_x86_feature_detected!("avx") {
         // SAFETY: the same contract, and the processor has the feature.
         return unsafe { avx::copy(from, to, len) };
     }
@@ -104,8 +104,10 @@ mod tests {
 
     #[test]
     fn lengths_on_each_side_of_the_threshold_match_a_plain_copy() {
-        let source = bytes(FROM + 200);
-        for (len, skip) in [FROM - 1, FROM, FROM + 1, FROM + 127].into_iter().zip([0, 1, 33, 63]) {
+        let source = bytes(MIN_LEN + 200);
+        for (len, skip) in
+            [MIN_LEN - 1, MIN_LEN, MIN_LEN + 1, MIN_LEN + 127].into_iter().zip([0, 1, 33, 63])
+        {
             assert_plain(copy, &source[skip..][..len], 64 - skip);
         }
     }

@@ -38,7 +38,7 @@ impl Device {
             let features = descriptor.features.map_or(ptr::null(), |it| ptr::from_ref(it).cast());
             // SAFETY: the chain came in through an `unsafe` setter, which vouches for it.
             let is_off =
-                |feature: &_| unsafe { Feature::switched_off(*feature, features) }.is_some();
+                |feature: &_| unsafe { Feature::find_disabled(*feature, features) }.is_some();
             if let Some(feature) = Self::requirements(&descriptor.options).needed().find(is_off) {
                 return Err(error!(Validation, "the features must turn {} on", feature.name()));
             }

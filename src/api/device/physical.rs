@@ -113,20 +113,21 @@ impl<'a> PhysicalDeviceInfo<'a> {
                 .filter(|name| !self.has_extension(name))
                 .map(|name| name.to_string_lossy().into_owned());
             let core = self.instance.get_physical_device_features(self.handle);
-            let plain = info.p_enabled_features.as_ref().map(|wanted| shortfall(wanted, &core));
+            let plain =
+                info.p_enabled_features.as_ref().map(|wanted| missing_features(wanted, &core));
 
             macro_rules! compare {
                 ($($Features:ident)*) => {
                     |(tag, at): (_, *const std::ffi::c_void)| match tag {
                         vk::PhysicalDeviceFeatures2::STRUCTURE_TYPE => {
-                            shortfall(&(*at.cast::<vk::PhysicalDeviceFeatures2<'_>>()).features, &core)
+                            missing_features(&(*at.cast::<vk::PhysicalDeviceFeatures2<'_>>()).features, &core)
                         }
                         vk::PhysicalDevicePortabilitySubsetFeaturesKHR::STRUCTURE_TYPE => {
                             let had = self.portability();
-                            had.map_or(Vec::new(), |had| shortfall(&*at.cast(), &had))
+                            had.map_or(Vec::new(), |had| missing_features(&*at.cast(), &had))
                         }
                         $(vk::$Features::STRUCTURE_TYPE => {
-                            shortfall::<vk::$Features<'_>>(&*at.cast(), &self.features())
+                            missing_features::<vk::$Features<'_>>(&*at.cast(), &self.features())
                         })*
                         _ => Vec::new(),
                     }
@@ -209,7 +210,7 @@ impl<'a> PhysicalDeviceInfo<'a> {
 
 /// The features that are on in `wanted` and off in `had`. ash knows their names only in `Debug`,
 /// which prints a line for each.
-pub(super) fn shortfall<T: Debug>(wanted: &T, had: &T) -> Vec<String> {
+pub(super) fn missing_features<T: Debug>(wanted: &T, had: &T) -> Vec<String> {
     let (wanted, had) = (format!("{wanted:#?}"), format!("{had:#?}"));
     let lacking = wanted.lines().zip(had.lines()).filter(|(_, had)| had.ends_with(": 0,"));
     lacking.filter_map(|(wanted, _)| wanted.trim().strip_suffix(": 1,")).map(camel_case).collect()

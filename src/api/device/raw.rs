@@ -187,7 +187,7 @@ impl Device {
         let has_slice_views = physical.portability().is_none_or(|had| {
             // SAFETY: the chain is valid, by the contract.
             had.image_view2_d_on3_d_image == vk::TRUE
-                && unsafe { Feature::SliceViews.switched_off(features) }.is_none()
+                && unsafe { Feature::SliceViews.find_disabled(features) }.is_none()
         });
         let limits = physical.limits;
         options.check(limits.max_buffer_size)?;

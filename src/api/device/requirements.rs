@@ -6,7 +6,7 @@ use std::mem::offset_of;
 use ash::{khr, vk};
 
 use super::Device;
-use super::physical::{PhysicalDeviceInfo, shortfall};
+use super::physical::{PhysicalDeviceInfo, missing_features};
 use crate::error::{Result, ensure, in_call};
 use crate::types::Options;
 use crate::vulkan::pointers::{array, chain};
@@ -78,7 +78,7 @@ impl Requirements {
     ) -> Result<ash::Device> {
         in_call!(("Requirements::create_device"), {
             let most = Device::requirements(&Options::default().buffer_device_address(true));
-            let added = shortfall(&self.features, &most.features).join(", ");
+            let added = missing_features(&self.features, &most.features).join(", ");
             ensure!(added.is_empty(), Validation, "ask for {added} in `info`, not in `features`");
 
             // SAFETY: by the contract, which lets the feature flags in the chain be written.
@@ -88,14 +88,14 @@ impl Requirements {
                     .portability()
                     .is_some_and(|it| it.image_view2_d_on3_d_image == vk::TRUE);
                 let needed = self.needed().chain(has_slice_views.then_some(Feature::SliceViews));
-                let off: Vec<_> = needed.filter_map(|it| it.switched_off(info.p_next)).collect();
-                off.iter().for_each(|switch| switch.write(vk::TRUE));
+                let off: Vec<_> = needed.filter_map(|it| it.find_disabled(info.p_next)).collect();
+                off.iter().for_each(|flag| flag.write(vk::TRUE));
                 // Vulkan cannot be asked the instance's version, so assume 1.1. On 1.2 the added
                 // extensions do no harm.
                 let device = self.added_to(&physical, vk::API_VERSION_1_1, info, |info| {
                     physical.create_device(info, allocation_callbacks)
                 });
-                off.iter().for_each(|switch| switch.write(vk::FALSE));
+                off.iter().for_each(|flag| flag.write(vk::FALSE));
                 device
             }
         })
@@ -144,7 +144,7 @@ impl Requirements {
         let mut address =
             vk::PhysicalDeviceBufferDeviceAddressFeatures::default().buffer_device_address(true);
         // SAFETY: by the contract.
-        let is_absent = |feature: Feature| unsafe { feature.switch(info.p_next) }.is_none();
+        let is_absent = |feature: Feature| unsafe { feature.find_in_chain(info.p_next) }.is_none();
         let mut whole = info.enabled_extension_names(&names);
         if is_absent(Feature::Timeline) {
             whole = whole.push_next(&mut timeline);
@@ -189,7 +189,7 @@ impl Feature {
     ///
     /// # Safety
     /// `next` is null or starts a valid chain.
-    unsafe fn switch(self, next: *const c_void) -> Option<*mut vk::Bool32> {
+    unsafe fn find_in_chain(self, next: *const c_void) -> Option<*mut vk::Bool32> {
         use vk::StructureType as Tag;
         let offset_in = |tag| match (self, tag) {
             (Self::Timeline, Tag::PHYSICAL_DEVICE_VULKAN_1_2_FEATURES) => {
@@ -226,8 +226,8 @@ impl Feature {
     ///
     /// # Safety
     /// `next` is null or starts a valid chain.
-    pub unsafe fn switched_off(self, next: *const c_void) -> Option<*mut vk::Bool32> {
+    pub unsafe fn find_disabled(self, next: *const c_void) -> Option<*mut vk::Bool32> {
         // SAFETY: by the contract.
-        unsafe { self.switch(next).filter(|switch| switch.read() == vk::FALSE) }
+        unsafe { self.find_in_chain(next).filter(|flag| flag.read() == vk::FALSE) }
     }
 }

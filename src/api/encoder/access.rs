@@ -95,7 +95,7 @@ impl Access {
 
     /// The use of `range` with this access. The commands may write only some of the range, so even
     /// a write needs the zeros first.
-    pub(super) fn of(self, buffer: &Buffer, range: Range) -> BufferUse {
+    pub(super) fn use_of(self, buffer: &Buffer, range: Range) -> BufferUse {
         BufferUse { id: buffer.0.id, range, scope: self.scope, overwrites: false }
     }
 }
@@ -221,7 +221,7 @@ impl TextureAccess {
     }
 
     /// The use of the whole texture with this access.
-    pub(super) fn of(self, texture: &Texture) -> TextureUse {
+    pub(super) fn use_of(self, texture: &Texture) -> TextureUse {
         let Self { scope, layout, final_layout, .. } = self;
         let (id, rows) = (texture.0.id, texture.0.shape.rows());
         TextureUse { id, rows, scope, overwrites: false, layout, final_layout }
@@ -238,7 +238,7 @@ impl TextureAccess {
             "mip levels {levels:?} are not among the texture's {count}"
         );
         let rows = texture.0.shape.rows_of(levels);
-        Ok(Some(TextureUse { rows, overwrites: true, ..self.of(texture) }))
+        Ok(Some(TextureUse { rows, overwrites: true, ..self.use_of(texture) }))
     }
 }
 

@@ -32,7 +32,7 @@ impl Buffer {
     pub fn use_always(&self, access: Access) -> Result<RawBuffer> {
         in_call!(
             ("use_always of {}", self.0.label),
-            submit_alone(&self.0.device, |encoder| encoder.keep_buffer(self, access))
+            submit_alone(&self.0.device, |encoder| encoder.declare_buffer_always(self, access))
         )
     }
 }
@@ -49,7 +49,7 @@ impl Texture {
     pub fn use_always(&self, access: TextureAccess) -> Result<vk::Image> {
         in_call!(
             ("use_always of {}", self.0.label),
-            submit_alone(&self.0.device, |encoder| encoder.keep_texture(self, access))
+            submit_alone(&self.0.device, |encoder| encoder.declare_texture_always(self, access))
         )
     }
 }
@@ -62,7 +62,10 @@ impl CommandEncoder {
     /// Validation, as for `use_always`, or if the buffer is of another device. Whether the buffer
     /// is mapped or destroyed is checked at submit.
     pub fn use_buffer_always(&mut self, buffer: &Buffer, access: Access) -> Result<RawBuffer> {
-        in_call!(("use_buffer_always of {}", buffer.0.label), self.keep_buffer(buffer, access))
+        in_call!(
+            ("use_buffer_always of {}", buffer.0.label),
+            self.declare_buffer_always(buffer, access)
+        )
     }
 
     /// [`Texture::use_always`] with no submit of its own. The declaration takes effect at the end
@@ -76,11 +79,14 @@ impl CommandEncoder {
         texture: &Texture,
         access: TextureAccess,
     ) -> Result<vk::Image> {
-        in_call!(("use_texture_always of {}", texture.0.label), self.keep_texture(texture, access))
+        in_call!(
+            ("use_texture_always of {}", texture.0.label),
+            self.declare_texture_always(texture, access)
+        )
     }
 
     /// Checks the access, and adds the buffer to those that are always in use after this submit.
-    fn keep_buffer(&mut self, buffer: &Buffer, access: Access) -> Result<RawBuffer> {
+    fn declare_buffer_always(&mut self, buffer: &Buffer, access: Access) -> Result<RawBuffer> {
         let (commands, whole) = (&mut self.commands, 0..buffer.size());
         access.check(buffer, &commands.device)?;
         ensure!(
@@ -88,13 +94,17 @@ impl CommandEncoder {
             Validation,
             "a MAP_READ or MAP_WRITE buffer cannot be always in use, as it could never be mapped"
         );
-        commands.always_buffers.push(access.of(buffer, whole.clone()));
+        commands.always_buffers.push(access.use_of(buffer, whole.clone()));
         commands.buffers.push(buffer.0.clone());
         Ok(buffer.0.raw_range(&whole))
     }
 
     /// Checks the access, and adds the texture to those that are always in use after this submit.
-    fn keep_texture(&mut self, texture: &Texture, access: TextureAccess) -> Result<vk::Image> {
+    fn declare_texture_always(
+        &mut self,
+        texture: &Texture,
+        access: TextureAccess,
+    ) -> Result<vk::Image> {
         let commands = &mut self.commands;
         texture.check(&commands.device, access.usage)?;
         ensure!(
@@ -103,7 +113,7 @@ impl CommandEncoder {
             "the access of a texture that is always in use cannot end in another layout, or \
              overwrite mip levels"
         );
-        commands.always_textures.push(access.of(texture));
+        commands.always_textures.push(access.use_of(texture));
         commands.textures.push(texture.0.clone());
         Ok(texture.0.image)
     }

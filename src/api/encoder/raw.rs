@@ -43,7 +43,7 @@ impl CommandEncoder {
 
             buffer.0.with_state(BufferState::pin)?;
             self.commands.raw_handles.push(RawHandleGuard::Buffer(buffer.0.clone()));
-            self.declared_buffers.push(access.of(buffer, range.clone()));
+            self.declared_buffers.push(access.use_of(buffer, range.clone()));
             Ok(buffer.0.raw_range(&range))
         })
     }
@@ -79,7 +79,7 @@ impl CommandEncoder {
                 texture.0.with_state(TextureState::pin)?;
                 self.commands.raw_handles.push(RawHandleGuard::Texture(texture.0.clone()));
                 self.declared_at.insert(id, self.declared_textures.len());
-                self.declared_textures.push(access.of(texture));
+                self.declared_textures.push(access.use_of(texture));
             }
             self.declared_overwrites.extend(overwrite);
             Ok(texture.0.image)
