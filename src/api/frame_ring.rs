@@ -142,6 +142,9 @@ impl CommandEncoder {
     /// may write to the ring. The frame's space is freed when the commands have finished, or are
     /// dropped.
     ///
+    /// Only raw commands can read the ring. With [`submit_raw`](crate::Queue::submit_raw), push the
+    /// data before that call.
+    ///
     /// # Errors
     /// Validation, if the ring is of another device. Device lost.
     pub fn use_frame_ring(&mut self, FrameRing(ring): &FrameRing) -> Result<RingFrame> {

@@ -15,6 +15,8 @@ pub struct LoaderDescriptor {
     pub staging_cap: u64,
     /// The most bytes that the loader adds to one submit to the main queue: 4 MiB by default, and
     /// at least 64 KiB. Submits to the transfer queue have no such limit.
+    ///
+    /// Each loader has its own limit. At 60 submits a second, the default allows 240 MiB a second.
     pub bytes_per_submit: u64,
     /// How long the program must have made no submit, before the loader submits to the main queue
     /// by itself: 100 ms by default. The loader does not wait for a program that has never
@@ -23,7 +25,8 @@ pub struct LoaderDescriptor {
     /// Whether the loader copies on the transfer queue, if the device has one. On by default.
     pub transfer_queue: bool,
     /// How many worker threads the loader has, from 1 to 64. Each runs one load's source at a time,
-    /// so with the default of 1 the sources run in order.
+    /// so with the default of 1 the sources run in order, and a source that blocks holds up those
+    /// behind it.
     pub threads: usize,
 }
 

@@ -69,6 +69,9 @@ pub struct TextureDescriptor<'a> {
     /// Width, height, and array layers or depth.
     pub size: [u32; 3],
     /// A colour or compressed format: see [`TexelBlock::of`].
+    ///
+    /// The library goes by the format's properties. It turns on no `textureCompression` feature,
+    /// since those only promise whole families of formats.
     pub format: vk::Format,
     /// What the texture may be used for.
     pub usage: TextureUsage,

@@ -22,7 +22,7 @@ impl Buffer {
     /// Operation, unless all of these hold:
     /// - the buffer is mapped, and the range lies within the map and overlaps no live view;
     /// - the range starts at a multiple of 8 and of `T`'s alignment, which is at most 64;
-    /// - the range's size is a multiple of 4 and of `T`'s size.
+    /// - the range's size is a multiple of 4 and of `T`'s size, and `T`'s size is not zero.
     ///
     /// Device lost.
     pub fn get_mapped_range<T: AnyBitPattern>(

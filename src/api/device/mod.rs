@@ -177,6 +177,7 @@ impl Device {
 
     /// How many more bytes fit in video memory: by the driver's budget where it has
     /// `VK_EXT_memory_budget`, which counts other programs too, and otherwise by the heap's size.
+    /// The library's empty blocks count as free.
     ///
     /// This is cheap enough to ask each frame. The number is only advice, and leaves out loads that
     /// have not started. To be sure, create with

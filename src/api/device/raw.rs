@@ -99,8 +99,9 @@ impl Device {
     /// # Errors
     /// Unsupported, if the instance's version, the device or the queue's family is seen to fall
     /// short of the [requirements](Self::requirements). Vulkan does not tell which features are on,
-    /// and a few drivers hide that a 1.1 device lacks its extension. Validation, for a queue family
-    /// that does not exist or options that make no sense. Out of memory, or device lost.
+    /// and a few drivers, such as SwiftShader, hide that a 1.1 device lacks its extension. The
+    /// validation layer shows both mistakes. Validation, for a queue family that does not exist or
+    /// options that make no sense. Out of memory, or device lost.
     ///
     /// # Safety
     /// - The handles are valid, belong together, and were created with the requirements enabled,

@@ -19,12 +19,16 @@ pub(super) const QUEUE_KINDS: vk::QueueFlags =
 /// What an engine must enable on a device that it gives to [`Device::from_raw`].
 /// [`create_device`](Self::create_device) enables it all.
 ///
+/// To enable the features by hand, set them in the chain's `VkPhysicalDeviceVulkan12Features` if it
+/// has one, and otherwise chain each feature's own structure.
+///
 /// Beyond these fields, a device that offers `VK_KHR_portability_subset`, as MoltenVK's do, needs
 /// that extension enabled, and its `imageView2DOn3DImage` feature if it has it.
 ///
 /// Vulkan 1.1 will do too, with the extensions that the required features came from:
 /// `VK_KHR_timeline_semaphore`, and `VK_KHR_buffer_device_address` if the options ask for it.
-/// `create_device` enables them wherever they are offered.
+/// `create_device` enables them wherever they are offered. An instance whose `apiVersion` is 1.0,
+/// as in many tutorials, is refused.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Requirements {
@@ -61,6 +65,8 @@ impl Requirements {
     /// `VK_KHR_portability_subset`, with every feature of it that the device has unless the chain
     /// chooses among them. The chain is restored before this returns. The device is the caller's to
     /// destroy.
+    ///
+    /// This adds no queue, so a transfer queue must be among your own `VkDeviceQueueCreateInfo`s.
     ///
     /// # Errors
     /// Unsupported, naming what the instance or the device lacks. Validation, if features were

@@ -23,6 +23,22 @@ use crate::util::Range;
 const ANY_SHADER: Stages = Stages::ALL_COMMANDS;
 
 /// How raw commands use a buffer. Combine several with `|`.
+///
+/// Each access needs the buffer to have a usage, and the declared range to start at a multiple of
+/// an alignment.
+///
+/// | Access | Usage | Alignment |
+/// |---|---|---|
+/// | `VERTEX`, `INDIRECT`, `QUERY_RESOLVE` | The usage of the same name | 4 |
+/// | `INDEX` | `INDEX` | 2, though Vulkan needs 4 for 32-bit indices |
+/// | `UNIFORM` | `UNIFORM` | `minUniformBufferOffsetAlignment` |
+/// | `STORAGE_READ`, `STORAGE_WRITE` | `STORAGE` | `minStorageBufferOffsetAlignment` |
+/// | `TRANSFER_READ` | `COPY_SRC` | 1 |
+/// | `TRANSFER_WRITE` | `COPY_DST` | 1 |
+///
+/// An access from [`raw`](Self::raw) or [`raw2`](Self::raw2) has the alignment of the usage that
+/// allows it. If the buffer has a raw usage outside this table that allows the access, such as
+/// `STORAGE_TEXEL_BUFFER`, the library checks no alignment for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Access {
     scope: AccessScope,
@@ -54,6 +70,9 @@ impl Access {
 
     /// Any other use, in Vulkan's terms. The buffer needs a usage that allows each access, which
     /// may take [`raw_usage`](crate::BufferDescriptor::raw_usage).
+    ///
+    /// The uniform and storage constants cover every stage, so naming the stages here gives a
+    /// narrower barrier.
     pub fn raw(stages: Stages, access: AccessFlags) -> Self {
         let (stages, access) = widen(stages, access);
         Self::raw2(stages, access)
@@ -115,6 +134,16 @@ impl std::ops::BitOrAssign for Access {
 }
 
 /// How raw commands use a texture, and the layout that they need it in.
+///
+/// Each constant needs the texture to have a usage.
+///
+/// | Access | Usage |
+/// |---|---|
+/// | `SAMPLED` | `TEXTURE_BINDING` |
+/// | `STORAGE_READ`, `STORAGE_WRITE` | `STORAGE_BINDING` |
+/// | `COLOR_ATTACHMENT` | `RENDER_ATTACHMENT` |
+/// | `TRANSFER_READ` | `COPY_SRC` |
+/// | `TRANSFER_WRITE` | `COPY_DST` |
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[must_use]
 pub struct TextureAccess {

@@ -40,8 +40,9 @@ impl Queue {
     ///   pending, or a resource that is destroyed.
     /// - Operation or timeout, if a [`write_buffer_with`](Self::write_buffer_with) on this thread
     ///   or another is still filling one of the buffers.
-    /// - Unsupported, if the driver will not record a queued write. That write is dropped, and the
-    ///   error names it.
+    /// - Unsupported, if the driver will not record a queued write. The error names the resources,
+    ///   and comes only once, because all their queued writes are dropped. A texture is then as it
+    ///   was, and those bytes of a buffer are zero.
     /// - Out of memory, or device lost.
     pub fn submit(
         &self,

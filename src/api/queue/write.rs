@@ -103,7 +103,9 @@ impl Queue {
     /// changes nothing.
     ///
     /// `fill` runs with no lock held, but must not use this buffer, and other threads' submits that
-    /// need the buffer may wait for it.
+    /// need the buffer may wait for it. While `fill` writes straight into the buffer, a submit or a
+    /// map from inside `fill` that needs the buffer is an operation error. If the queued writes are
+    /// waiting for `fill`, a load goes out in a submit of its own.
     ///
     /// ```
     /// # use vkstage::*;

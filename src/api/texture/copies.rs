@@ -237,7 +237,9 @@ impl Queue {
     /// - Validation, if the texture is of another device, is destroyed or lacks `COPY_DST`; if the
     ///   box is not whole blocks within its mip level; or if its rows are not all within `data`.
     /// - Timeout, if no staging was freed in time.
-    /// - Out of memory, also for a single row of more than seven eighths of the staging cap.
+    /// - Out of memory, also for a single row that is longer than all but one of the staging cap's
+    ///   whole blocks. A staging block is an eighth of the cap, and at most 16 MiB. So the longest
+    ///   row is about seven eighths of a cap of up to 128 MiB.
     /// - Device lost.
     pub fn write_texture<'a, T: NoUninit>(
         &self,

@@ -32,7 +32,8 @@ impl Device {
     /// - Validation, if the usage is empty, the size is zero, too large or not whole blocks, or
     ///   there are more mip levels than the size allows.
     /// - Unsupported, if the library does not know the format, or the device does not support it
-    ///   for that usage.
+    ///   for that usage. Also for a 3D texture with usage `RENDER_ATTACHMENT`, on a portability
+    ///   driver without `imageView2DOn3DImage`.
     /// - Out of memory, or device lost.
     pub fn create_texture(&self, descriptor: &TextureDescriptor<'_>) -> Result<Texture> {
         let label = Label::new(descriptor.label);
@@ -46,6 +47,10 @@ impl Device {
     /// The image's contents are kept. If the layout is `UNDEFINED` the image has no contents, and
     /// reads as zeros if it has [`TextureUsage::COPY_DST`]. Barriers order the library's commands
     /// after the engine's earlier submits to this queue, and before its later ones.
+    ///
+    /// A read, write or copy changes the image's layout. To put it back for your own submits,
+    /// submit an encoder that has called [`use_texture`](crate::CommandEncoder::use_texture) with
+    /// `TextureAccess::raw(ALL_COMMANDS, MEMORY_WRITE, layout)`.
     ///
     /// # Errors
     /// Validation and unsupported, for the descriptor, as in
