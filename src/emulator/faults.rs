@@ -27,7 +27,8 @@ pub(super) enum Effect {
 
 impl Fault {
     /// The `nth` fallible call does nothing and returns `ERROR_OUT_OF_DEVICE_MEMORY`, or
-    /// `ERROR_OUT_OF_HOST_MEMORY` if the specification allows it only that.
+    /// `ERROR_OUT_OF_HOST_MEMORY` if the specification allows it only that. A failed
+    /// `vkEndCommandBuffer` still ends the recording.
     pub fn out_of_memory(nth: u64) -> Self {
         Self { effect: Effect::OutOfDeviceMemory, nth, times: 1 }
     }

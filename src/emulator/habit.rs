@@ -7,8 +7,9 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Habit {
-    /// A lost device shows only in its timeline semaphores, which all read `u64::MAX`. Waits and
-    /// fence queries succeed, and so do submits, which run nothing.
+    /// A lost device shows in its timeline semaphores, which all read `u64::MAX`. Waits and fence
+    /// queries succeed, and so do submits, which run nothing. Swapchain, event, query pool and
+    /// sparse calls still report the loss.
     SilentLoss,
     /// Held work that a loss drops, and work submitted to a lost device, is pending until the
     /// program next waits for a semaphore, a fence, or an idle queue or device. Until then it is a

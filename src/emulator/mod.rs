@@ -153,7 +153,8 @@ impl Emulator {
     }
 
     /// Whether later allocations are filled with [`POISON`]. On by default. Turn it off to measure
-    /// time, or to allocate gigabytes without touching them.
+    /// time, or to allocate gigabytes without touching them. The emulator then touches none of the
+    /// new memory's pages, though SwiftShader does.
     pub fn set_poison(&self, poison: bool) {
         self.gpu.poison.store(poison, SeqCst);
     }
@@ -189,19 +190,26 @@ impl Emulator {
     }
 
     /// Holds later submissions: they do not run, and waits for them block, until they are released.
+    /// A software driver otherwise finishes work at once, which hides the mistakes of code that
+    /// does not wait.
     ///
     /// A present or a sparse bind cannot be held, and lets its device's held work run first.
+    ///
+    /// With nothing held, a steady frame of recording, submitting, waiting and flushing makes no
+    /// heap allocation in the emulator.
     pub fn hold(&self) {
         self.gpu.schedule.hold();
     }
 
-    /// How many submissions are held. Each call of `vkQueueSubmit` or `vkQueueSubmit2` is one.
+    /// How many submissions are held, on all queues. Each call of `vkQueueSubmit` or
+    /// `vkQueueSubmit2` is one. Work that only waits for a semaphore does not count as held.
     pub fn held(&self) -> usize {
         self.gpu.schedule.held(None)
     }
 
     /// Runs the oldest `count` held submissions, or all if there are fewer, and returns when they
-    /// have finished. The rest, and later ones, stay held.
+    /// have finished. The rest, and later ones, stay held. This covers all queues, and counts
+    /// submissions as [`held`](Self::held) does.
     ///
     /// If one of them waits for a semaphore that nothing has signalled, so does this call.
     pub fn release(&self, count: usize) {
@@ -215,6 +223,9 @@ impl Emulator {
 
     /// Like [`hold`](Self::hold), for one queue of each device. The other queues run on, as far as
     /// their semaphores let them.
+    ///
+    /// A present on another queue leaves this hold alone, unless it has to wait for work that has
+    /// not run.
     pub fn hold_queue(&self, family: u32, index: u32) {
         self.gpu.schedule.hold_queue(QueueName { family, index });
     }
@@ -233,12 +244,16 @@ impl Emulator {
     }
 
     /// How many threads are blocked now, waiting for a semaphore, a fence, or an idle queue or
-    /// device.
+    /// device. With this, a test can wait for another thread to block without sleeping.
     pub fn waiters(&self) -> usize {
         self.gpu.schedule.waiters.load(SeqCst)
     }
 
     /// How many calls that a [`Fault`] could hit have been made so far.
+    ///
+    /// Faults reach enumeration, image format queries, memory calls, binding, command buffer calls,
+    /// submits, waits, status queries, acquires, presents and naming. They also reach the creation
+    /// of instances, devices, messengers and the other objects that [`leaks`](Self::leaks) tracks.
     pub fn fallible_calls(&self) -> u64 {
         self.gpu.faults.calls.load(SeqCst)
     }
@@ -250,7 +265,7 @@ impl Emulator {
 
     /// Refuses every copy, fill, update and clear that writes to this live `VkBuffer` or `VkImage`,
     /// until [`heal`](Self::heal). The `vkEndCommandBuffer` that follows one returns
-    /// `ERROR_FEATURE_NOT_PRESENT`.
+    /// `ERROR_FEATURE_NOT_PRESENT`. The refused command is not recorded.
     pub fn refuse_writes_to<H: ash::vk::Handle>(&self, resource: H) {
         let wanted = (H::TYPE, resource.as_raw());
         for (id, object) in &mut self.gpu.objects.lock().live {
@@ -276,6 +291,8 @@ impl Emulator {
     /// Running work finishes first, and held work is dropped without running. From then on, every
     /// call that may return `ERROR_DEVICE_LOST` does, blocked waits included. Other calls still
     /// work. [`Habit::SilentLoss`] and [`Habit::PendingAfterLoss`] make it harder.
+    ///
+    /// Everything can be destroyed at once after the loss, except under `PendingAfterLoss`.
     pub fn lose_device(&self) {
         self.gpu.lose();
     }
@@ -302,7 +319,13 @@ impl Emulator {
     }
 
     /// Describes each object that is alive, instances and devices included, or that was alive when
-    /// its device or instance was destroyed. Empty after a clean teardown.
+    /// its device or instance was destroyed. Empty after a clean teardown. A description includes
+    /// the object's debug name, if it has one.
+    ///
+    /// The emulator tracks instances, devices, memory, buffers and images with their views,
+    /// samplers, semaphores, fences, events, command pools and buffers, query pools, descriptor
+    /// pools and set layouts, shader modules, pipelines with their layouts and caches, render
+    /// passes, framebuffers and swapchains.
     pub fn leaks(&self) -> Vec<String> {
         self.gpu.objects.lock().leaks()
     }
