@@ -70,7 +70,7 @@ impl StateGuard<'_> {
                 self.wait_for_memory(next, mode)?;
             } else {
                 let deadline = device.stall_deadline();
-                self.unlocked(|| device.flush_if_possible(SubmitReason::OutOfMemory, deadline));
+                self.unlocked(|| device.submit_if_possible(SubmitReason::OutOfMemory, deadline));
             }
         }
 
@@ -168,7 +168,7 @@ impl StateGuard<'_> {
         if serial > device.timeline.completed() {
             self.unlocked(|| {
                 if serial > device.timeline.submitted() {
-                    device.flush_if_possible(SubmitReason::OutOfMemory, deadline);
+                    device.submit_if_possible(SubmitReason::OutOfMemory, deadline);
                 }
                 if serial <= device.timeline.submitted() {
                     let _ = device.wait(serial, WaitReason::OutOfMemory, deadline);
@@ -247,7 +247,7 @@ impl StateGuard<'_> {
         let device = self.device;
         let full = || format!("staging is at its cap of {} bytes", device.cap.total);
         if wait.mode == WaitMode::DontWait {
-            self.unlocked(|| device.flush_if_possible(SubmitReason::StagingFull, Deadline::now()));
+            self.unlocked(|| device.submit_if_possible(SubmitReason::StagingFull, Deadline::now()));
             device.gpu.check_not_lost()?;
             return Err(error!(Timeout, "{}, and the call would have to wait", full()));
         }
@@ -264,7 +264,7 @@ impl StateGuard<'_> {
             return self.wait_for_other_threads(deadline);
         };
         let waited = self.unlocked(|| {
-            device.flush(SubmitReason::StagingFull, deadline)?;
+            device.submit_queued_writes(SubmitReason::StagingFull, deadline)?;
             device.wait(serial, wait.reason, deadline)
         });
         waited.map_err(|error| error.during(full()))

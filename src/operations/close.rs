@@ -31,7 +31,7 @@ impl DeviceInner {
                 };
             self.check_no_raw_submit()?;
             self.lock_even_if_lost().resources.check_no_views()?;
-            self.flush_for_engine()?;
+            self.submit_for_engine()?;
             self.close_attempts.fetch_add(1, Ordering::Relaxed);
             // SAFETY: the queue's lock is held.
             unsafe { self.wait_for_both_queues(*queue) }?;
@@ -61,11 +61,11 @@ impl DeviceInner {
     }
 
     /// Submits the queued writes, if the engine could see their effect after the library is gone.
-    fn flush_for_engine(&self) -> Result<()> {
+    fn submit_for_engine(&self) -> Result<()> {
         if !self.lock_even_if_lost().has_work_for_engine() {
             return Ok(());
         }
-        let flushed = self.flush(SubmitReason::Idle, self.stall_deadline());
+        let flushed = self.submit_queued_writes(SubmitReason::Idle, self.stall_deadline());
         if self.gpu.is_lost() { Ok(()) } else { flushed.map(drop) }
     }
 
@@ -133,14 +133,14 @@ impl Drop for DeviceInner {
     fn drop(&mut self) {
         // A drop cannot report an error, so a program that must know calls `close`. A second attempt
         // delivers the other writes, if the first ended by dropping one that the driver refused.
-        let _ = self.flush_for_engine().or_else(|_| self.flush_for_engine());
+        let _ = self.submit_for_engine().or_else(|_| self.submit_for_engine());
 
         // No serial covers work that a loss interrupted, nor the engine's submits since our last one.
         // Those may be using what `submit_raw` declared, or a dropped resource that was always in use.
         let state = self.state.get_mut();
-        let is_covered = state.submitter.raw_submit.is_covered()
-            && !state.resources.dropped_uses.has_unknown_uses;
-        let is_gpu_done = if is_covered && !self.gpu.is_lost() {
+        let is_idle =
+            state.submitter.raw_submit.is_idle() && !state.resources.dropped_uses.has_unknown_uses;
+        let is_gpu_done = if is_idle && !self.gpu.is_lost() {
             self.timeline.wait_before_destroying(self.timeline.submitted())
         } else {
             // SAFETY: the queue is used only through a handle, and none is left.

@@ -138,7 +138,7 @@ impl DeviceInner {
     }
 
     /// Blocks until `serial` completes. If it is the serial of the queued writes, submits them first.
-    pub fn flush_and_wait(
+    pub fn submit_and_wait(
         &self,
         serial: Serial,
         (submit, wait): (SubmitReason, WaitReason),
@@ -146,7 +146,7 @@ impl DeviceInner {
     ) -> Result<()> {
         if serial > self.timeline.submitted() {
             // `deadline` is for the GPU, and may be endless. A wait for other threads never is.
-            self.flush(submit, self.stall_deadline())?;
+            self.submit_queued_writes(submit, self.stall_deadline())?;
         }
         self.wait(serial, wait, deadline)
     }
@@ -180,7 +180,7 @@ impl DeviceInner {
     ) -> Result<()> {
         if serial > self.timeline.completed() {
             span!("wait", serial, %reason);
-            self.lock()?.record(Label::NONE, Decision::Waited { serial, reason });
+            self.lock()?.note_event(Label::NONE, Decision::Waited { serial, reason });
             if reason == WaitReason::Read {
                 self.timeline.spin(serial, self.options.read_spin.min(deadline.timeout))?;
             }
@@ -197,7 +197,7 @@ impl DeviceInner {
         let reclaimed = state.reclaim().map(|()| state.evict_idle_blocks());
         state.resolve_finished_maps();
         let is_idle = self.timeline.completed() == self.timeline.submitted();
-        reclaimed.map(|()| is_idle && state.submitter.raw_submit.is_covered())
+        reclaimed.map(|()| is_idle && state.submitter.raw_submit.is_idle())
     }
 
     /// Gives back every cached block, command pool and list, however recently it was used.
@@ -287,7 +287,7 @@ impl StateGuard<'_> {
 impl DeviceState {
     /// Counts a decision, and keeps it as an event if the program has asked for those.
     #[inline(always)]
-    pub fn record(&mut self, label: &Label, decision: Decision) {
+    pub fn note_event(&mut self, label: &Label, decision: Decision) {
         self.memory.stats.record(label, decision);
     }
 

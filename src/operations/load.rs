@@ -52,7 +52,7 @@ pub(crate) type SourceFn = dyn FnOnce(&mut Writer<'_>, u64) -> Result<()> + Send
 
 /// Which Vulkan queue a load's copies go to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum CopyQueue {
+pub(crate) enum QueueChoice {
     Transfer,
     Main,
 }
@@ -107,7 +107,7 @@ pub(crate) struct WorkQueue {
 #[derive(Default)]
 struct WorkLists {
     jobs: VecDeque<LoadJob>,
-    /// The pieces for each [`CopyQueue`], oldest first, with when they were filled.
+    /// The pieces for each [`QueueChoice`], oldest first, with when they were filled.
     pieces: [VecDeque<(LoadPiece, Instant)>; 2],
     is_stopped: bool,
 }
@@ -115,7 +115,7 @@ struct WorkLists {
 /// A load that has not started.
 struct LoadJob {
     target: LoadTarget,
-    queue: CopyQueue,
+    queue: QueueChoice,
     source: Box<SourceFn>,
     load: Arc<LoadState>,
 }
@@ -123,7 +123,7 @@ struct LoadJob {
 /// A load whose resource exists. Each of its pieces keeps this, and so the resource, alive.
 struct RunningLoad {
     resource: LoadedResource,
-    queue: CopyQueue,
+    queue: QueueChoice,
     load: Arc<LoadState>,
     /// The bytes of all its pieces.
     size: u64,
@@ -148,7 +148,7 @@ impl LoaderInner {
         let work =
             WorkQueue { device, settings, transfer_queue, staging, lists, has_job, has_piece };
         let mut loader = Self { work: Arc::new(work), threads: Vec::new() };
-        let queues = BatchQueue::all_for(&loader.work)?;
+        let queues = LoadSubmitter::all_for(&loader.work)?;
         loader.spawn("vkstage submit", move |work| work.run_submit_thread(queues))?;
         for _ in 0..settings.threads {
             loader.spawn("vkstage loader", WorkQueue::run_worker_thread)?;
@@ -158,19 +158,19 @@ impl LoaderInner {
 
     /// Chooses the queue for a load's copies. A texture goes to the main queue if the transfer
     /// queue's granularity would force too large a piece on it.
-    pub fn queue_for(&self, target: &LoadTarget) -> Result<CopyQueue> {
+    pub fn queue_for(&self, target: &LoadTarget) -> Result<QueueChoice> {
         let least = |queue| match target {
             LoadTarget::Buffer(_) => 0,
             LoadTarget::Texture(_, shape, _) => {
                 shape.smallest_possible_piece(self.work.granularity(queue))
             }
         };
-        let queues = self.work.transfer_queue.map(|_| CopyQueue::Transfer).into_iter();
-        queues.chain([CopyQueue::Main]).find(|&it| least(it) <= self.work.batch_limit(it)).ok_or_else(|| {
+        let queues = self.work.transfer_queue.map(|_| QueueChoice::Transfer).into_iter();
+        queues.chain([QueueChoice::Main]).find(|&it| least(it) <= self.work.batch_limit(it)).ok_or_else(|| {
             error!(
                 Validation,
                 "a row of {} bytes is more than the loader's staging_cap or bytes_per_submit; raise them",
-                least(CopyQueue::Main)
+                least(QueueChoice::Main)
             )
         })
     }
@@ -179,7 +179,7 @@ impl LoaderInner {
     pub fn start(
         &self,
         target: LoadTarget,
-        queue: CopyQueue,
+        queue: QueueChoice,
         size: u64,
         source: Box<SourceFn>,
         label: Label,
@@ -264,23 +264,23 @@ impl LoadState {
 
 impl WorkQueue {
     /// The `minImageTransferGranularity` of a queue.
-    fn granularity(&self, queue: CopyQueue) -> [u32; 3] {
+    fn granularity(&self, queue: QueueChoice) -> [u32; 3] {
         self.transfer_queue
-            .filter(|_| queue == CopyQueue::Transfer)
+            .filter(|_| queue == QueueChoice::Transfer)
             .map_or([1; 3], |it| it.granularity)
     }
 
     /// The most bytes in one batch.
-    fn batch_limit(&self, queue: CopyQueue) -> u64 {
+    fn batch_limit(&self, queue: QueueChoice) -> u64 {
         match queue {
-            CopyQueue::Transfer => self.settings.staging_cap,
-            CopyQueue::Main => self.settings.staging_cap.min(self.settings.bytes_per_submit),
+            QueueChoice::Transfer => self.settings.staging_cap,
+            QueueChoice::Main => self.settings.staging_cap.min(self.settings.bytes_per_submit),
         }
     }
 
     /// A quarter of a batch, so that one piece is filled while others are copied, and so that a batch
     /// uses most of its limit.
-    fn piece_size(&self, queue: CopyQueue) -> u64 {
+    fn piece_size(&self, queue: QueueChoice) -> u64 {
         (self.batch_limit(queue) / 4) & !0xfff
     }
 
@@ -355,11 +355,12 @@ impl WorkQueue {
     }
 
     /// Submits filled pieces and hands over finished loads, until the loader stops.
-    fn run_submit_thread(&self, mut queues: Vec<BatchQueue>) {
-        let has_work = |lists: &WorkLists, queues: &[BatchQueue]| {
-            lists.pieces.iter().any(|it| !it.is_empty()) || queues.iter().any(BatchQueue::is_busy)
+    fn run_submit_thread(&self, mut queues: Vec<LoadSubmitter>) {
+        let has_work = |lists: &WorkLists, queues: &[LoadSubmitter]| {
+            lists.pieces.iter().any(|it| !it.is_empty())
+                || queues.iter().any(LoadSubmitter::is_busy)
         };
-        let is_running = |queues: &[BatchQueue]| {
+        let is_running = |queues: &[LoadSubmitter]| {
             let lists = self.lists.lock();
             !lists.is_stopped && has_work(&lists, queues)
         };
@@ -389,7 +390,7 @@ impl WorkQueue {
     }
 
     /// Takes the pieces for one batch, if there are enough of them or they have waited long enough.
-    fn take_pieces(&self, queue: CopyQueue) -> Vec<LoadPiece> {
+    fn take_pieces(&self, queue: QueueChoice) -> Vec<LoadPiece> {
         let pieces = &mut self.lists.lock().pieces[queue as usize];
         let (mut count, mut size) = (0, 0);
         while let Some((piece, _)) = pieces.get(count)
@@ -449,7 +450,7 @@ impl<Boxes: Iterator<Item = TexelBox>> Pieces for LoadPieces<'_, Boxes> {
             if let Some(location) = self.open_location() {
                 let mut state = device.lock_even_if_lost();
                 state.finish_host_write(&location, size);
-                state.record(
+                state.note_event(
                     &load.label,
                     match self.piece {
                         Some(_) => {
@@ -589,8 +590,8 @@ impl Drop for LoadPiece {
 }
 
 /// The batches that the submit thread has for one Vulkan queue.
-struct BatchQueue {
-    queue: CopyQueue,
+struct LoadSubmitter {
+    queue: QueueChoice,
     /// Each submit of one of these batches signals this.
     timeline: Arc<Timeline>,
     /// The batch to submit next. It stays here while it waits for the program's submit or the lock.
@@ -606,19 +607,19 @@ struct RecordedBatch {
     commands: LoadCommands,
 }
 
-impl BatchQueue {
+impl LoadSubmitter {
     /// One for the main queue, and one for the transfer queue if the loader uses that.
     fn all_for(work: &WorkQueue) -> Result<Vec<Self>> {
         let gpu = &work.device.gpu;
         let _guard = gpu.keep_open()?;
         gpu.check_not_lost()?;
-        let transfer = work.transfer_queue.map(|it| (CopyQueue::Transfer, it.family));
+        let transfer = work.transfer_queue.map(|it| (QueueChoice::Transfer, it.family));
         let new = |(queue, family)| {
             let (timeline, pools) =
                 (Timeline::new(gpu.clone())?.into(), CommandPoolCache::new(gpu.clone(), family));
             Ok(Self { queue, timeline, waiting: None, in_flight: SerialQueue::default(), pools })
         };
-        [(CopyQueue::Main, gpu.queue_families[0])].into_iter().chain(transfer).map(new).collect()
+        [(QueueChoice::Main, gpu.queue_families[0])].into_iter().chain(transfer).map(new).collect()
     }
 
     fn is_busy(&self) -> bool {
@@ -636,7 +637,7 @@ impl BatchQueue {
         let Some(batch) = self.waiting.take().or_else(|| self.record(work)) else { return };
         // SAFETY: the commands are for that queue, and the batch is kept until they have finished.
         let submitted = unsafe {
-            match work.transfer_queue.filter(|_| self.queue == CopyQueue::Transfer) {
+            match work.transfer_queue.filter(|_| self.queue == QueueChoice::Transfer) {
                 Some(transfer) => device.submit_load_alone(&batch.commands, Some(transfer.raw)),
                 None => device.submit_load_with_next(&batch.commands, work.settings.submit_after),
             }
@@ -660,7 +661,7 @@ impl BatchQueue {
         }
         pieces.iter().for_each(|piece| piece.add_to(&mut batch));
         let recorded = self.pools.take().and_then(|mut pool| {
-            let is_transfer = self.queue == CopyQueue::Transfer;
+            let is_transfer = self.queue == QueueChoice::Transfer;
             // SAFETY: the pieces do not overlap, were cut for this queue, and are taken in order.
             Ok((unsafe { batch.record(&mut pool, &self.timeline, is_transfer) }?, pool))
         });
@@ -773,10 +774,10 @@ impl DeviceInner {
         // SAFETY: by the contract, and the lock covers both queues.
         state.unlocked(|| unsafe { self.gpu.submit(queue, info, vk::Fence::null()) })?;
         load.timeline.mark_submitted(load.serial);
-        state.record(Label::NONE, load.summary);
+        state.note_event(Label::NONE, load.summary);
         if transfer_queue.is_none() {
             let reason = SubmitReason::Load;
-            state.record(Label::NONE, Decision::Submitted { serial: load.serial, reason });
+            state.note_event(Label::NONE, Decision::Submitted { serial: load.serial, reason });
         }
         Ok(())
     }
@@ -797,8 +798,9 @@ impl RunningLoad {
             false => vk::ImageLayout::TRANSFER_DST_OPTIMAL,
         };
         let Gpu { transfer_queue, queue_families, .. } = &*texture.device.gpu;
-        let from = transfer_queue
-            .filter(|it| self.queue == CopyQueue::Transfer && !queue_families.contains(&it.family));
+        let from = transfer_queue.filter(|it| {
+            self.queue == QueueChoice::Transfer && !queue_families.contains(&it.family)
+        });
         (layout, from.map(|it| [it.family, queue_families[0]]))
     }
 
@@ -812,7 +814,7 @@ impl RunningLoad {
             LoadedResource::Buffer(buffer) => {
                 let mut state = buffer.device.lock_even_if_lost();
                 state.resources.buffer(buffer.id).mark_written(0..self.size);
-                state.record(label, loaded);
+                state.note_event(label, loaded);
             }
             LoadedResource::Texture(texture) => {
                 let (layout, families) = self.handover_of(texture);
@@ -820,7 +822,7 @@ impl RunningLoad {
                 let record = state.resources.texture(texture.id);
                 record.assume_filled(layout);
                 record.released_by = families.map(|[from, _]| from);
-                state.record(label, loaded);
+                state.note_event(label, loaded);
             }
         }
         self.load.end(Ok(self.resource.clone()));

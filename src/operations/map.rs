@@ -49,7 +49,7 @@ impl BufferInner {
             if buffer.has_host_copy() {
                 state.wait_for_host_copy(self.id, deadline)?;
             } else if serial > device.timeline.submitted() {
-                state.unlocked(|| device.flush(SubmitReason::Map, deadline))?;
+                state.unlocked(|| device.submit_queued_writes(SubmitReason::Map, deadline))?;
             } else {
                 let completion = Arc::new(device.completion(Some(serial)));
                 let pending =
@@ -84,7 +84,7 @@ impl BufferInner {
         waker.into_iter().for_each(Waker::wake);
         // The mapping's staging now counts against the cap, and only a submit can free it.
         if was_staged? && is_over_cap {
-            device.flush_if_possible(SubmitReason::StagingFull, Deadline::now());
+            device.submit_if_possible(SubmitReason::StagingFull, Deadline::now());
         }
         Ok(())
     }

@@ -131,7 +131,7 @@ impl RingInner {
             if let Some(serial) = space.oldest_in_flight() {
                 let reasons = (SubmitReason::FrameRingFull, WaitReason::FrameRingFull);
                 MutexGuard::unlocked(&mut space, || {
-                    device.flush_and_wait(serial, reasons, deadline)
+                    device.submit_and_wait(serial, reasons, deadline)
                 })
                 .map_err(|error| error.during(full()))?;
                 continue;
@@ -161,7 +161,7 @@ impl RingInner {
         let (mut state, len) = (device.lock_even_if_lost(), |it: &Range| it.end - it.start);
         ranges.iter().for_each(|it| state.memory.mark_for_flush(&location.at(it.start), len(it)));
         if pushes > 0 {
-            state.record(
+            state.note_event(
                 label,
                 Decision::FramePushed { pushes, size: ranges.iter().map(len).sum() },
             );

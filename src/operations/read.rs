@@ -56,7 +56,7 @@ impl BufferInner {
         // An uncached read stands in for a copy, and comes after the buffer's last use as that would.
         let serial = if host.cached { buffer.last_write } else { buffer.last_use };
         let deadline = Deadline::after(device.options.read_timeout);
-        state.unlocked(|| device.flush_and_wait(serial, FOR_READ, deadline))?;
+        state.unlocked(|| device.submit_and_wait(serial, FOR_READ, deadline))?;
 
         // Another thread may have written to the buffer, or mapped it, during the wait.
         let buffer = state.resources.buffer(self.id);
@@ -68,7 +68,7 @@ impl BufferInner {
         let mut gaps = Vec::new();
         buffer.for_each_gap(&align_outward(range, WORD), |gap| gaps.push(gap));
         state.invalidate(self.id)?;
-        state.record(&self.label, Decision::DirectRead { offset, size });
+        state.note_event(&self.label, Decision::DirectRead { offset, size });
         let _copy = HostCopy::begin(state, self, CopyKind::Read, host, range.clone())?;
 
         let mut next = 0;
@@ -91,7 +91,7 @@ impl BufferInner {
     pub unsafe fn collect_read(&self, out: &mut [u8]) -> Result<()> {
         let mut state = self.device.lock()?;
         state.invalidate(self.id)?;
-        state.record(&self.label, Decision::StagedRead { size: out.len() as u64 });
+        state.note_event(&self.label, Decision::StagedRead { size: out.len() as u64 });
         state.unlocked(|| {
             span!("read", label = self.label.get(), size = out.len());
             // SAFETY: by the contract.
@@ -176,7 +176,7 @@ impl DeviceInner {
                 some => some.into_iter().flatten().for_each(|it| state.free_staging(it, 0)),
             }
             // The read comes after those writes anyway, so it waits for their staging and adds none.
-            state.unlocked(|| self.flush_and_wait(last_write, FOR_READ, deadline))?;
+            state.unlocked(|| self.submit_and_wait(last_write, FOR_READ, deadline))?;
         }
         let first = loop {
             match state.allocate_staging(piece, align, StagingKind::Read) {
@@ -203,7 +203,7 @@ impl DeviceInner {
         staging.is_in_flight = false;
         let (mut state, size) = (self.lock()?, out.len() as u64);
         state.memory.invalidate(&staging.location, size, Label::NONE)?;
-        state.record(Label::NONE, Decision::StagedRead { size });
+        state.note_event(Label::NONE, Decision::StagedRead { size });
         // SAFETY: the staging is ours alone, and the GPU has finished filling these bytes of it.
         state.unlocked(|| staging.location.host.inspect(|host| unsafe { host.read(out) }));
         drop(state);

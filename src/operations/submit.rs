@@ -141,7 +141,9 @@ impl DeviceInner {
         let was_running = state.submitter.raw_submit.closure_ended();
         let reason = state.submitter.submit_needed_by_engine().filter(|_| was_running);
         drop(state);
-        reason.map_or(Ok(()), |reason| self.flush(reason, self.stall_deadline()).map(drop))
+        reason.map_or(Ok(()), |reason| {
+            self.submit_queued_writes(reason, self.stall_deadline()).map(drop)
+        })
     }
 
     /// Refuses a call from inside `submit_raw`. The caller holds the queue's lock.
@@ -150,13 +152,13 @@ impl DeviceInner {
     }
 
     /// Submits the queued writes, if there are any.
-    pub fn flush(&self, reason: SubmitReason, deadline: Deadline) -> Result<Serial> {
+    pub fn submit_queued_writes(&self, reason: SubmitReason, deadline: Deadline) -> Result<Serial> {
         self.submit(SubmitRequest::new(&mut [], reason), deadline)
     }
 
-    /// Like `flush`, for a caller that can go on without it. After a failure the writes stay queued,
+    /// Like `submit_queued_writes`, for a caller that can go on without it. After a failure the writes stay queued,
     /// and the next submit tries them again.
-    pub(super) fn flush_if_possible(&self, reason: SubmitReason, deadline: Deadline) {
+    pub(super) fn submit_if_possible(&self, reason: SubmitReason, deadline: Deadline) {
         let request =
             SubmitRequest { reports_errors: false, ..SubmitRequest::new(&mut [], reason) };
         let _ = self.submit(request, deadline);
@@ -298,14 +300,14 @@ impl StateGuard<'_> {
             match self.unlocked(|| ScatterPipeline::new(gpu.clone())) {
                 Ok(pipeline) => self.uploader.shader = ScatterShader::Made(pipeline),
                 Err(error) => {
-                    self.record(Label::NONE, Decision::ScatterFailed { error: error.kind() })
+                    self.note_event(Label::NONE, Decision::ScatterFailed { error: error.kind() })
                 }
             }
         }
         self.uploader.shader.pipeline()?;
         let len = ScatterPlan::table_size(self.uploader.batch.buffers.len().max(1));
         let (align, kind) =
-            (gpu.limits.storage_alignment, StagingKind::Write { allowance: u64::MAX });
+            (gpu.limits.storage_alignment, StagingKind::Write { total_limit: u64::MAX });
         self.try_allocate_staging(StagingRequest { len, unit: len, align, kind }, |_| false).ok()?
     }
 

@@ -214,7 +214,7 @@ impl DeviceInner {
         let staging = state.allocate_staging(size, align, StagingKind::UserOwned)?;
         state.unlocked(|| fill(staging.host()));
         state.finish_host_write(staging.location(), size);
-        state.record(
+        state.note_event(
             label,
             Decision::StagedWrite { offset, size, reason: StagingReason::InEncoder },
         );
@@ -280,9 +280,11 @@ impl DeviceState {
             unsafe { host.write(data) };
             host = host.at(size);
             match path {
-                WritePath::Direct(_) => self.record(label, Decision::DirectWrite { offset, size }),
+                WritePath::Direct(_) => {
+                    self.note_event(label, Decision::DirectWrite { offset, size })
+                }
                 WritePath::Staged(reason) => {
-                    self.record(label, Decision::StagedWrite { offset, size, reason })
+                    self.note_event(label, Decision::StagedWrite { offset, size, reason })
                 }
             }
         }
@@ -335,7 +337,7 @@ impl DeviceState {
         let (offset, size) = (range.start, range.end - range.start);
         self.uploader.batch.buffers.push(from.gpu, buffer.at(offset), size);
         self.resources.queue_for_buffer(buffer.id, range);
-        self.record(&buffer.label, Decision::StagedWrite { offset, size, reason });
+        self.note_event(&buffer.label, Decision::StagedWrite { offset, size, reason });
     }
 
     /// Has bytes that this thread wrote to mapped memory reach the GPU by the next submit. Bytes that
@@ -366,7 +368,7 @@ impl StateGuard<'_> {
 
     /// Opens a chunk with room for at least `len` bytes or, at the cap, waits for staging.
     fn open_chunk_or_wait(&mut self, len: u64, align: u64, wait: &mut StagingWait) -> Result<()> {
-        let (kind, _) = self.staging_allowance(len)?;
+        let (kind, _) = self.staging_limit_for(len)?;
         let request = StagingRequest { len: self.device.cap.block, unit: len, align, kind };
         let Some(chunk) = self.try_allocate_staging(request, |_| false)? else {
             return self.wait_for_staging(wait);
@@ -392,7 +394,7 @@ impl StateGuard<'_> {
                 index += same.len();
             }
             let can_fit = (1..=self.device.cap.bulk_limit).contains(&staged);
-            if !can_fit || self.staging_allowance(staged)?.1 || wait.has_earlier_work_finished(self)
+            if !can_fit || self.staging_limit_for(staged)?.1 || wait.has_earlier_work_finished(self)
             {
                 return Ok(());
             }
@@ -402,10 +404,10 @@ impl StateGuard<'_> {
 
     /// How much of the cap this thread may use for a write of `len` bytes, and whether all of it fits.
     /// If it does not, the driver is asked whether more work has finished.
-    fn staging_allowance(&mut self, len: u64) -> Result<(StagingKind, bool)> {
+    fn staging_limit_for(&mut self, len: u64) -> Result<(StagingKind, bool)> {
         let timeline = &self.device.timeline;
         let ask = |state: &mut DeviceState| {
-            state.uploader.staging.allowance_for_write(
+            state.uploader.staging.total_limit_for_write(
                 len,
                 timeline.submitted() + 1,
                 &mut state.memory,
@@ -465,7 +467,7 @@ impl Drop for HostCopy<'_> {
         if self.is_opened {
             let (offset, size) = (self.range.start, self.range.end - self.range.start);
             state.resources.buffer(*id).mark_written(self.range.clone());
-            state.record(label, Decision::DirectWrite { offset, size });
+            state.note_event(label, Decision::DirectWrite { offset, size });
             state.finish_host_write(&location.at(offset), size);
         }
         // The buffer may have been destroyed during the copy.
@@ -504,7 +506,7 @@ struct StagedWrite<'a> {
     streams: bool,
     /// The staging that is allocated and not yet queued. The first `opened` have gone to be filled.
     pieces: SmallVec<[StagingAllocation; 12]>,
-    opened: usize,
+    opened_pieces: usize,
     progress: WriteProgress,
     _guard: DeviceGuard<'a>,
 }
@@ -534,8 +536,10 @@ impl<'a> StagedWrite<'a> {
         let streams = len >= STREAM_FROM
             && mode == WaitMode::Wait
             && (len > device.cap.bulk_limit || !is_host_visible);
-        let (_guard, (pieces, opened, progress)) = (device.gpu.keep_open()?, Default::default());
-        let mut write = Self { device, target, len, streams, pieces, opened, progress, _guard };
+        let (_guard, (pieces, opened_pieces, progress)) =
+            (device.gpu.keep_open()?, Default::default());
+        let mut write =
+            Self { device, target, len, streams, pieces, opened_pieces, progress, _guard };
         let reserved = write.reserve(&mut state, mode);
         // Dropping a write takes the lock.
         drop(state);
@@ -554,7 +558,7 @@ impl<'a> StagedWrite<'a> {
         }
         let mut wait = StagingWait::new(state, mode);
         while self.len <= limit {
-            let (kind, fits) = state.staging_allowance(self.len)?;
+            let (kind, fits) = state.staging_limit_for(self.len)?;
             if fits && self.allocate_up_to(self.len, kind, state)? {
                 return Ok(());
             }
@@ -575,11 +579,11 @@ impl<'a> StagedWrite<'a> {
         // changes nothing, that the queue is not blocked. An empty submission is enough to show that.
         let (earlier, deadline) = (device.timeline.require_next_submit(), wait.deadline(device));
         state.unlocked(|| {
-            device.flush(SubmitReason::StagingFull, deadline)?;
+            device.submit_queued_writes(SubmitReason::StagingFull, deadline)?;
             device.wait(earlier, WaitReason::StagingFull, deadline)
         })?;
         // It takes all that it may at once, so that what it allocates does not depend on the GPU's speed.
-        let (kind, _) = state.staging_allowance(self.len)?;
+        let (kind, _) = state.staging_limit_for(self.len)?;
         self.allocate_up_to(self.len, kind, state)?;
         self.wait_for_a_piece(state)
     }
@@ -587,15 +591,15 @@ impl<'a> StagedWrite<'a> {
     /// Queues the pieces that have been filled, submits if enough is queued, and makes sure that there
     /// is a piece to fill next.
     fn queue_filled_pieces(&mut self) -> Result<()> {
-        if self.opened == 0 || !(self.streams || self.opened == self.pieces.len()) {
+        if self.opened_pieces == 0 || !(self.streams || self.opened_pieces == self.pieces.len()) {
             return Ok(());
         }
         let (device, mut state, done) = (self.device, self.device.lock()?, &mut self.progress);
-        while self.opened > 0 {
+        while self.opened_pieces > 0 {
             let end = done.queued + self.pieces[0].len();
             state.queue_copy(&self.target, self.pieces[0].location(), done.queued..end)?;
             state.free_staging(self.pieces.remove(0), device.timeline.require_next_submit());
-            (self.opened, done.queued) = (self.opened - 1, end);
+            (self.opened_pieces, done.queued) = (self.opened_pieces - 1, end);
         }
         if done.queued == self.len {
             return Ok(());
@@ -603,7 +607,7 @@ impl<'a> StagedWrite<'a> {
         if self.streams
             && done.queued - done.submitted >= device.cap.next_piece(done.submitted, self.len)
         {
-            state.unlocked(|| device.flush_if_possible(SubmitReason::LargeWrite, Deadline::now()));
+            state.unlocked(|| device.submit_if_possible(SubmitReason::LargeWrite, Deadline::now()));
             done.submitted = done.queued;
         }
         self.wait_for_a_piece(&mut state)
@@ -618,7 +622,7 @@ impl<'a> StagedWrite<'a> {
         }
         while self.pieces.is_empty() {
             state.reclaim()?;
-            let (kind, _) = state.staging_allowance(self.len)?;
+            let (kind, _) = state.staging_limit_for(self.len)?;
             if !self.allocate_up_to(self.progress.allocated + 1, kind, state)? {
                 state.wait_for_staging(&mut wait)?;
             }
@@ -655,12 +659,12 @@ impl<'a> StagedWrite<'a> {
     /// Frees the staging that has not been queued.
     fn free_pieces(&mut self, state: &mut StateGuard) {
         for (index, piece) in self.pieces.drain(..).enumerate() {
-            if index < self.opened {
+            if index < self.opened_pieces {
                 state.finish_host_write(piece.location(), piece.len());
             }
             state.free_staging(piece, 0);
         }
-        (self.progress.allocated, self.opened) = (self.progress.queued, 0);
+        (self.progress.allocated, self.opened_pieces) = (self.progress.queued, 0);
     }
 }
 
@@ -672,9 +676,10 @@ impl Pieces for StagedWrite<'_> {
             self.free_pieces(&mut self.device.lock_even_if_lost());
             return Err(error.after_writing(self.progress.queued));
         }
-        Ok(self.pieces.get(self.opened).map(|piece| {
+        Ok(self.pieces.get(self.opened_pieces).map(|piece| {
             let start = self.progress.opened;
-            (self.opened, self.progress.opened) = (self.opened + 1, start + piece.len());
+            (self.opened_pieces, self.progress.opened) =
+                (self.opened_pieces + 1, start + piece.len());
             (piece.host(), start..self.progress.opened)
         }))
     }

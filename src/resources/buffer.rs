@@ -51,7 +51,7 @@ pub(crate) struct BufferState {
     pub is_imported: bool,
     is_all_written: bool,
     /// Whether the buffer's memory and its usage both let the CPU read or write it.
-    host_can_reach: bool,
+    needs_host_barriers: bool,
     /// Whether a submit or a map is waiting for the host copies to end. No new one may then start.
     pub is_awaited: bool,
     host_copies: u16,
@@ -232,7 +232,7 @@ impl BufferState {
             is_imported,
             is_all_written: is_imported,
             // The engine may have mapped its own buffer.
-            host_can_reach: is_imported || has_host_usage && location.host.is_some(),
+            needs_host_barriers: is_imported || has_host_usage && location.host.is_some(),
             is_awaited: false,
             host_copies: 0,
             last_use: 0,
@@ -324,7 +324,7 @@ impl BufferState {
 
     /// Whether the CPU could ever touch the buffer's memory after the GPU has written it.
     pub fn is_seen_by_host(&self) -> bool {
-        self.host_can_reach && !self.is_always_in_use
+        self.needs_host_barriers && !self.is_always_in_use
     }
 
     pub fn has_host_copy(&self) -> bool {

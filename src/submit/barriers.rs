@@ -93,12 +93,12 @@ impl Recording<'_> {
                     .textures_to_restore
                     .retain(|&id| command.textures.iter().all(|used| used.id != id));
                 self.closing_barrier.for_engine |= conflict;
-                return self.flush_closing_barrier(conflict);
+                return self.record_requested_barrier(conflict);
             }
             // The engine's submits run after this whole submission, so a barrier at its end could
             // not follow them. Close the library's own work now, and leave the barrier that follows
             // the engine's work to the next submission.
-            Op::RawSubmit => self.flush_closing_barrier(conflict)?,
+            Op::RawSubmit => self.record_requested_barrier(conflict)?,
             // `record_mipmaps` starts with a barrier of its own, which settles any conflict.
             Op::Mipmaps => self.barrier_if(false)?,
             _ => self.barrier_if(conflict)?,
@@ -266,7 +266,7 @@ impl Recording<'_> {
 
     /// Records the closing barrier now, if anything has asked for one. That barrier also settles
     /// `conflict` and the queued transitions. Otherwise this does what `barrier_if` does.
-    pub fn flush_closing_barrier(&mut self, conflict: bool) -> Result<()> {
+    pub fn record_requested_barrier(&mut self, conflict: bool) -> Result<()> {
         self.closing_barrier.for_host |= self.needs_host_barrier;
         match std::mem::take(&mut self.closing_barrier).reason() {
             Some(reason) => self.barrier(reason),

@@ -20,12 +20,12 @@ use crate::error::{Result, ensure};
 pub(crate) enum RawSubmitState {
     /// A serial covers everything that the engine has submitted inside `submit_raw`.
     #[default]
-    Covered,
+    Idle,
     /// The closure is running. The library must not submit, because its serial would then complete
     /// before work that the closure has yet to submit.
     Running(DeferredBarrier),
     /// The closure has ended, and no submission of the library's has followed it yet.
-    Uncovered(DeferredBarrier),
+    AwaitingNextSubmit(DeferredBarrier),
 }
 
 /// The closing barrier that `submit_raw` leaves to the library's next submission.
@@ -41,18 +41,18 @@ impl RawSubmitState {
     /// Notes that the driver has accepted one of the library's submissions. `deferred` is given if
     /// `submit_raw`'s closure runs next.
     pub(super) fn library_submitted(&mut self, deferred: Option<DeferredBarrier>) {
-        *self = deferred.map_or(Self::Covered, Self::Running);
+        *self = deferred.map_or(Self::Idle, Self::Running);
     }
 
     /// Notes that the closure has returned or panicked. Returns false if none was running.
     pub fn closure_ended(&mut self) -> bool {
         let Self::Running(deferred) = *self else { return false };
-        *self = Self::Uncovered(deferred);
+        *self = Self::AwaitingNextSubmit(deferred);
         true
     }
 
-    pub fn is_covered(self) -> bool {
-        matches!(self, Self::Covered)
+    pub fn is_idle(self) -> bool {
+        matches!(self, Self::Idle)
     }
 
     pub fn is_running(self) -> bool {
@@ -70,11 +70,11 @@ impl RawSubmitState {
         Ok(())
     }
 
-    /// The barrier that the library's next submission owes. It is empty in the state `Covered`.
+    /// The barrier that the library's next submission owes. It is empty in the state `Idle`.
     pub(super) fn deferred(self) -> DeferredBarrier {
         match self {
-            Self::Covered => DeferredBarrier::default(),
-            Self::Running(deferred) | Self::Uncovered(deferred) => deferred,
+            Self::Idle => DeferredBarrier::default(),
+            Self::Running(deferred) | Self::AwaitingNextSubmit(deferred) => deferred,
         }
     }
 }

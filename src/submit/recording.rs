@@ -162,7 +162,7 @@ impl<'a> Recording<'a> {
         // closed the library's work. What must come after them is left to the next submission.
         if !ends_with_raw_submit(lists) {
             self.restore_layouts(&[]);
-            self.flush_closing_barrier(false)?;
+            self.record_requested_barrier(false)?;
         }
         self.end_command_buffer()
     }

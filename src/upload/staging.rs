@@ -25,8 +25,8 @@ const CONTENTION_LASTS: Serial = 256;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum StagingKind {
     /// A write, or a piece of one. The allocation is cut short, if need be, to keep the total of
-    /// all staging that counts against the cap within `allowance` bytes.
-    Write { allowance: u64 },
+    /// all staging that counts against the cap within `total_limit` bytes.
+    Write { total_limit: u64 },
     /// A piece of a read, which the GPU fills and the CPU then copies out.
     Read,
     /// Extra staging that lets a read overlap two pieces. It only saves time, so no block is
@@ -175,7 +175,7 @@ impl StagingAllocator {
     /// next submission.
     ///
     /// The chunk is closed first, so that its unused bytes do not count.
-    pub fn allowance_for_write(
+    pub fn total_limit_for_write(
         &mut self,
         len: u64,
         next: Serial,
@@ -184,15 +184,15 @@ impl StagingAllocator {
         self.close_chunk(memory);
         self.note_writer(next);
         let (allocated, has_waiting_read) = (self.allocated + self.growing, self.waiting_reads > 0);
-        let allowance = if allocated + len <= self.cap.bulk_limit && !has_waiting_read {
+        let total_limit = if allocated + len <= self.cap.bulk_limit && !has_waiting_read {
             self.cap.bulk_limit
         } else {
             let own = self.in_flight.iter().filter(|(_, staging)| staging.thread == this_thread());
             let own = own.map(|(_, staging)| staging.len).sum();
             let has_others = self.writer_changed.is_some_and(|at| next < at + CONTENTION_LASTS);
-            self.cap.allowance(len, Contention { allocated, own, has_others, has_waiting_read })
+            self.cap.total_limit(len, Contention { allocated, own, has_others, has_waiting_read })
         };
-        (StagingKind::Write { allowance }, allocated + len <= allowance)
+        (StagingKind::Write { total_limit }, allocated + len <= total_limit)
     }
 
     /// Allocates from an existing block of the best memory type, if one has room. The chunk is
@@ -304,8 +304,8 @@ impl StagingAllocator {
         StagingRequest { len, unit, align, kind }: StagingRequest,
     ) -> Option<AllocationRequest<'static>> {
         let (size, purpose) = match kind {
-            StagingKind::Write { allowance } => {
-                let room = allowance.saturating_sub(self.allocated + self.growing);
+            StagingKind::Write { total_limit } => {
+                let room = total_limit.saturating_sub(self.allocated + self.growing);
                 (Some(len.min(room - room % unit)).filter(|&size| size > 0)?, Purpose::Staging)
             }
             StagingKind::Read | StagingKind::ReadAhead | StagingKind::UserOwned => {
@@ -425,7 +425,7 @@ impl StagingCap {
 
     /// The most staging that may be allocated in total, by all threads, once a write of `len` bytes
     /// has been given its own. A write that would go past this has to wait.
-    pub(super) fn allowance(self, len: u64, contention: Contention) -> u64 {
+    pub(super) fn total_limit(self, len: u64, contention: Contention) -> u64 {
         let (reserve, nearly_all) = (self.total - self.bulk_limit, self.total - self.total / 256);
         // A write may use the reserve if its thread has only about one such write in flight. Two
         // large video frames then fit, and one is filled while the GPU copies the other.
@@ -465,7 +465,10 @@ mod tests {
     fn filled(cap: StagingCap, len: u64, has_others: bool) -> u64 {
         let contention =
             |own| Contention { allocated: own, own, has_others, ..Contention::default() };
-        (0..).map(|n| n * len).find(|&own| own + len > cap.allowance(len, contention(own))).unwrap()
+        (0..)
+            .map(|n| n * len)
+            .find(|&own| own + len > cap.total_limit(len, contention(own)))
+            .unwrap()
     }
 
     #[test]
@@ -476,7 +479,7 @@ mod tests {
             let newcomer = Contention { allocated, has_others: true, ..Contention::default() };
             assert!(
                 allocated + len > cap.bulk_limit
-                    && allocated + 4 * MIB <= cap.allowance(4 * MIB, newcomer)
+                    && allocated + 4 * MIB <= cap.total_limit(4 * MIB, newcomer)
             );
         }
     }

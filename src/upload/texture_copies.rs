@@ -268,7 +268,7 @@ mod tests {
                 .into_iter()
                 .for_each(|size| boxes.push(write(0, origin, size, 0)));
         }
-        let waves = boxes.resolve().chunk_by(|a, b| a.round == b.round).map(<[_]>::len);
-        assert!(waves.eq([2000, 2000]));
+        let rounds = boxes.resolve().chunk_by(|a, b| a.round == b.round).map(<[_]>::len);
+        assert!(rounds.eq([2000, 2000]));
     }
 }

@@ -88,7 +88,7 @@ impl Device {
     pub fn wait_idle(&self, timeout: Duration) -> Result<()> {
         let deadline = Deadline::after(timeout);
         let waited = in_call!(("wait_idle"), {
-            let serial = self.inner.flush(SubmitReason::Idle, deadline)?;
+            let serial = self.inner.submit_queued_writes(SubmitReason::Idle, deadline)?;
             self.inner.wait(serial, WaitReason::Requested, deadline)
         });
         waited.and(self.poll().map(drop))
