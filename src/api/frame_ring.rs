@@ -110,7 +110,7 @@ impl FrameRing {
         self.0.buffer.raw_range(&(0..self.0.capacity))
     }
 
-    /// The ring's first `size` bytes, to write a dynamic descriptor with.
+    /// The ring's first `size` bytes, or all of it if that is less, to write a dynamic descriptor with.
     ///
     /// The descriptor's range must fit in the `VkBuffer` after each dynamic offset. So `size` must
     /// be no more than the shortest push, or no more than the

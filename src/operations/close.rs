@@ -2,7 +2,8 @@
 //!
 //! A closed device counts as lost, so every later call fails with a device-lost error, and so does
 //! every pending [`Completion`](crate::sync::Completion). After a loss the waker thread wakes the
-//! futures, and after a close the closing thread does.
+//! futures, and after a close the closing thread does. A load may end sooner, as aborted, because the
+//! loader's threads give up as soon as `close` is tried.
 
 use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering;

@@ -5,7 +5,8 @@
 //! 2. **The state's lock** guards all bookkeeping. It is taken second, and no user code runs under it.
 //!
 //! Neither lock is held during a wait, a large copy, `vkAllocateMemory` or `vkFreeMemory`, until the
-//! device is being closed or is lost.
+//! device is being closed or is lost. The exception is a caller that holds the queue's lock all along,
+//! as `submit_raw` does.
 
 use std::fmt;
 use std::mem::ManuallyDrop;

@@ -128,7 +128,7 @@ impl StateGuard<'_> {
             let DeviceState { resources, memory, .. } = &mut **self;
             resources.buffer(id).map(pending.range, pending.writable, &mut None, &mut memory.stats)
         });
-        // The waker thread wakes the future, since the serial is reached or the device is lost.
+        // The serial is reached or the device is lost, so the waker thread or `close` wakes the future.
         pending.completion.set_outcome(outcome);
     }
 

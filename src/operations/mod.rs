@@ -12,8 +12,9 @@
 //! | `close` | closing, and what follows a loss or the last drop |
 //!
 //! They share `device`, which has the locks and the waits, `allocate`, which gets memory, and
-//! `writer`. Only this module takes the device's locks or waits for the GPU. It calls down into the
-//! four parts of the state, `resources`, `upload`, `submit` and `memory`, and none of them calls back.
+//! `writer`. Only this module waits for the GPU or takes the device's locks, except that the API
+//! lends the queue's lock to the user. It calls down into the four parts of the state, `resources`,
+//! `upload`, `submit` and `memory`, and none of them calls back.
 //!
 //! Throughout the crate, *the engine* is the program's own Vulkan code, which shares the device and
 //! the queue. A *serial* is the number of one of the library's submissions, and the value that it

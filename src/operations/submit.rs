@@ -2,7 +2,7 @@
 //!
 //! A submit holds both locks while the [`Submitter`](crate::submit::Submitter) records the commands and
 //! calls `vkQueueSubmit`. Before it records anything, it looks for what is [`Missing`], and gets that
-//! with the locks released.
+//! with the locks released. Only `submit_raw` keeps the queue's lock from start to end.
 
 use std::sync::Arc;
 
@@ -54,7 +54,7 @@ pub(crate) enum RawHandleGuard {
     Texture(Arc<TextureInner>),
 }
 
-/// Ends a `submit_raw` whose closure has panicked.
+/// Ends a `submit_raw` whose closure has panicked. If it has ended already, this does nothing.
 struct RawSubmitGuard<'a>(&'a DeviceInner);
 
 /// Something that a submit needs before it records, and cannot get while it holds the locks.

@@ -10,8 +10,11 @@
 //! |---|---|---|
 //! | up to 64 KiB | the next bytes of a chunk that small writes share, filled under the lock | at once |
 //! | under 8 MiB | all allocated before the first byte, and filled with no lock | all together |
-//! | up to 28 MiB | the same | piece by piece, with submits between |
-//! | more | 28 MiB once all earlier work has finished, and then each piece again as it is freed | the same |
+//! | up to 28 MiB | all allocated before the first byte | piece by piece, with submits between |
+//! | more | 28 MiB once all earlier work has finished, then more as it is freed | piece by piece |
+//!
+//! A write of up to 28 MiB is still queued all together if its buffer is host-visible, or if it is a
+//! `try_write_buffer`.
 
 use std::sync::Arc;
 
@@ -21,7 +24,7 @@ use super::allocate::{StagingGuard, StagingWait, WaitMode};
 use super::create::{BufferInner, TextureInner};
 use super::device::{DeviceInner, DeviceState, StateGuard};
 use super::writer::{Pieces, Writer};
-use crate::error::{Error, Result, ensure};
+use crate::error::{Error, Result, ensure, error};
 use crate::memory::Location;
 use crate::resources::{CopyKind, TextureId, WritePath};
 use crate::stats::{Decision, StagingReason, SubmitReason, WaitReason};
@@ -393,9 +396,11 @@ impl StateGuard<'_> {
                 }
                 index += same.len();
             }
-            let can_fit = (1..=self.device.cap.bulk_limit).contains(&staged);
-            if !can_fit || self.staging_limit_for(staged)?.1 || wait.has_earlier_work_finished(self)
-            {
+            if staged == 0 || staged > self.device.cap.bulk_limit {
+                return Ok(());
+            }
+            let (_, fits) = self.staging_limit_for(staged)?;
+            if fits || wait.has_earlier_work_finished(self) {
                 return Ok(());
             }
             self.wait_for_staging(&mut wait)?;
@@ -504,7 +509,8 @@ struct StagedWrite<'a> {
     /// Whether pieces are queued and submitted as they are filled, for the GPU to copy meanwhile.
     /// If not, those that were allocated together are queued together, and other threads see all or none.
     streams: bool,
-    /// The staging that is allocated and not yet queued. The first `opened` have gone to be filled.
+    /// The staging that is allocated and not yet queued. The first few have been opened,
+    /// which is to say that they have gone to be filled.
     pieces: SmallVec<[StagingAllocation; 12]>,
     opened_pieces: usize,
     progress: WriteProgress,
@@ -546,34 +552,25 @@ impl<'a> StagedWrite<'a> {
         reserved.map(|()| write)
     }
 
+    /// Allocates all the staging that the write needs, or failing that all that it may have.
     fn reserve(&mut self, state: &mut StateGuard, mode: WaitMode) -> Result<()> {
         let (device, limit) = (self.device, self.device.cap.bulk_limit);
         let (unit, _) = self.target.unit_and_alignment();
-        for least in [unit, if mode == WaitMode::DontWait { self.len } else { 0 }] {
-            ensure!(
-                least <= limit,
+        let too_large = |len| {
+            error!(
                 OutOfMemory,
-                "{least} bytes cannot be staged at once: the staging cap leaves {limit} for one write"
-            );
+                "{len} bytes cannot be staged at once: the staging cap leaves {limit} for one write"
+            )
+        };
+        if unit > limit {
+            return Err(too_large(unit));
+        }
+        if self.len > limit && mode == WaitMode::DontWait {
+            return Err(too_large(self.len));
         }
         let mut wait = StagingWait::new(state, mode);
-        while self.len <= limit {
-            let (kind, fits) = state.staging_limit_for(self.len)?;
-            if fits && self.allocate_up_to(self.len, kind, state)? {
-                return Ok(());
-            }
-            self.free_pieces(state);
-            // Other threads may never leave room for all of it, so it goes on as a larger write does.
-            if mode == WaitMode::Wait && wait.has_earlier_work_finished(state) {
-                break;
-            }
-            ensure!(
-                state.will_memory_be_freed(),
-                OutOfMemory,
-                "there is no staging for {} bytes at once, and none will come back",
-                self.len
-            );
-            state.wait_for_staging(&mut wait)?;
+        if self.len <= limit && self.reserve_all(state, mode, &mut wait)? {
+            return Ok(());
         }
         // The write will have to wait part way through. So it makes sure now, while a timeout still
         // changes nothing, that the queue is not blocked. An empty submission is enough to show that.
@@ -586,6 +583,33 @@ impl<'a> StagedWrite<'a> {
         let (kind, _) = state.staging_limit_for(self.len)?;
         self.allocate_up_to(self.len, kind, state)?;
         self.wait_for_a_piece(state)
+    }
+
+    /// Waits until all the write's staging can be allocated together. Other threads may never leave
+    /// room for that, so once all earlier work has finished, this gives up and returns false.
+    fn reserve_all(
+        &mut self,
+        state: &mut StateGuard,
+        mode: WaitMode,
+        wait: &mut StagingWait,
+    ) -> Result<bool> {
+        loop {
+            let (kind, fits) = state.staging_limit_for(self.len)?;
+            if fits && self.allocate_up_to(self.len, kind, state)? {
+                return Ok(true);
+            }
+            self.free_pieces(state);
+            if mode == WaitMode::Wait && wait.has_earlier_work_finished(state) {
+                return Ok(false);
+            }
+            ensure!(
+                state.will_memory_be_freed(),
+                OutOfMemory,
+                "there is no staging for {} bytes at once, and none will come back",
+                self.len
+            );
+            state.wait_for_staging(wait)?;
+        }
     }
 
     /// Queues the pieces that have been filled, submits if enough is queued, and makes sure that there
@@ -623,6 +647,7 @@ impl<'a> StagedWrite<'a> {
         while self.pieces.is_empty() {
             state.reclaim()?;
             let (kind, _) = state.staging_limit_for(self.len)?;
+            // Reaching one byte further takes one more piece.
             if !self.allocate_up_to(self.progress.allocated + 1, kind, state)? {
                 state.wait_for_staging(&mut wait)?;
             }

@@ -6,9 +6,9 @@
 //! submission as well.
 //!
 //! ```text
-//! Covered ── library submits for submit_raw ──> Running ── closure ends ──> Uncovered
-//!    ^                                                                          │
-//!    └─────────────────────────── library submits again ────────────────────────┘
+//! Idle ── library submits for submit_raw ──> Running ── closure ends ──> AwaitingNextSubmit
+//!  ^                                                                             │
+//!  └──────────────────────────── library submits again ──────────────────────────┘
 //! ```
 
 use super::barriers::ClosingBarrier;

@@ -6,7 +6,9 @@
 //!    queued writes: buffer copies, texture copies, and the scatter shader's dispatches;
 //! 3. the commands of each list, with a barrier wherever two conflict;
 //! 4. the *closing barrier*, if the CPU, the engine's own submits or the next owner of a dropped
-//!    buffer's memory may use what the submission used.
+//!    buffer's memory may use what the submission used. For `submit_raw`, this barrier is left
+//!    to the next submission, so that it comes after the engine's commands;
+//! 5. any copies that loaders have waiting, which they recorded themselves.
 //!
 //! A [`Recording`] ends in [`commit`](Recording::commit) if the driver accepts the submission, and
 //! in [`roll_back`](Recording::roll_back) if not. `barriers.rs` decides where the barriers go.

@@ -15,7 +15,8 @@ pub struct Options {
     /// The most staging memory that the library keeps: 32 MiB by default, and at least 64 KiB.
     ///
     /// At the cap, a write submits the queued writes and waits for space. Only memory that you hold
-    /// mapped, or have recorded in an encoder, can go past the cap.
+    /// mapped, or have recorded in an encoder, can go past the cap. Loaders and rings have memory
+    /// of their own, which it does not count.
     pub staging_cap: u64,
     /// How long a call waits for memory that the GPU or another thread is using: 5 s by default.
     ///

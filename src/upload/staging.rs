@@ -5,8 +5,9 @@
 //! share one allocation, the *chunk*, and take their bytes from it by advancing an offset.
 //!
 //! Two limits apply. The staging blocks together stay within [`StagingCap::total`], apart from the
-//! bytes that the user holds. And each write has an *allowance*, which keeps a bulk upload from
-//! taking the staging that another thread's small writes or reads need.
+//! bytes that the user holds. And each write may bring all threads' staging only up to a *total
+//! limit*. For a *bulk* write, whose thread would then have more than one block in flight, that limit
+//! is lower, which leaves room for other threads' frames and reads.
 //!
 //! Nothing here waits or allocates a block. A [`StagingAttempt`] tells the caller when it must.
 

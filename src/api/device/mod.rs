@@ -155,7 +155,7 @@ impl Device {
         &self.inner.options
     }
 
-    /// The Vulkan handles. Use the queue only inside [`Queue::with_lock`].
+    /// The Vulkan handles. Use the queue only under [its lock](Queue::with_lock).
     pub fn raw(&self) -> &RawDevice {
         &self.description.0
     }

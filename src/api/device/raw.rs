@@ -27,8 +27,8 @@ pub struct RawDevice {
     pub physical_device: vk::PhysicalDevice,
     /// The logical device.
     pub device: ash::Device,
-    /// The queue that the library submits to. Use it only inside
-    /// [`Queue::with_lock`](crate::Queue::with_lock).
+    /// The queue that the library submits to. Use it only under
+    /// [its lock](crate::Queue::with_lock).
     pub queue: vk::Queue,
     /// The family of `queue`.
     pub queue_family: u32,
