@@ -88,7 +88,11 @@ impl Recording<'_> {
             // for these resources must be recorded now.
             Op::UseAlways => {
                 // These textures must not go back to their old layouts. The layouts that they were
-                // just given become the expected ones when the submission is committed.
+                // just given become the expected ones when the submission is committed. If it is
+                // rolled back instead, the undo entries list the textures again.
+                for &TextureUse { id, layout, .. } in command.textures {
+                    self.scratch.undo.push(Undo::Layout(id, layout));
+                }
                 self.submitter
                     .textures_to_restore
                     .retain(|&id| command.textures.iter().all(|used| used.id != id));

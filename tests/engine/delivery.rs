@@ -104,6 +104,30 @@ fn submit_raw_fails_if_it_cannot_put_a_texture_back_in_its_layout() {
 }
 
 #[test]
+fn a_declaration_for_life_that_fails_leaves_a_texture_due_back_in_its_old_layout() {
+    let rig = Rig::on("nvidia");
+    let descriptor = TextureDescriptor::new([4, 4, 1], vk::Format::R32_UINT, TextureUsage::all());
+    let run_out = |call| rig.emulator().fail(Fault::out_of_memory(call).times(u64::MAX));
+    for failing_call in 1.. {
+        let texture = rig.device.create_texture(&descriptor).unwrap();
+        texture.use_always(TextureAccess::SAMPLED).unwrap();
+        let mut uses = rig.device.create_command_encoder();
+        uses.use_texture(&texture, TextureAccess::COLOR_ATTACHMENT).unwrap();
+        rig.queue.submit_raw(uses, |_| run_out(1)).unwrap_err();
+        rig.emulator().heal();
+
+        run_out(failing_call);
+        let declared = texture.use_always(TextureAccess::COLOR_ATTACHMENT);
+        rig.emulator().heal();
+        if declared.is_ok() {
+            return assert!(failing_call > 1);
+        }
+        rig.queue.submit([]).unwrap();
+        assert_eq!(texture.layout(), vk::ImageLayout::SHADER_READ_ONLY_OPTIMAL, "{failing_call}");
+    }
+}
+
+#[test]
 fn submit_raw_fails_if_a_running_copy_keeps_it_from_putting_a_texture_back() {
     let rig = Rig::like("intel", Options::default());
     let descriptor = TextureDescriptor::new([4, 4, 1], vk::Format::R32_UINT, TextureUsage::all());
