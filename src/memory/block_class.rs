@@ -27,6 +27,13 @@ pub(super) enum BlockClass {
     Textures,
 }
 
+impl AllocationRequest<'_> {
+    /// Whether the memory that this request gets has a device address.
+    pub fn has_device_address(&self, gpu: &Gpu) -> bool {
+        BlockClass::of(self).usage(gpu).contains(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS)
+    }
+}
+
 impl BlockClass {
     pub fn of(request: &AllocationRequest<'_>) -> Self {
         Self::new(request.purpose, request.raw_usage)

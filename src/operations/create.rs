@@ -89,10 +89,9 @@ impl DeviceInner {
         // A device that has addresses gives that usage to every block, so it needs no pool of its own.
         (request.raw_usage, request.must_fit) =
             (raw_usage & !RawUsage::SHADER_DEVICE_ADDRESS, must_fit);
-        let has_address = self.gpu.device_address && purpose.is_for_gpu_buffer();
 
         let mut state = self.lock()?;
-        let address_alignment = if has_address { alignment } else { 1 };
+        let address_alignment = if request.has_device_address(&self.gpu) { alignment } else { 1 };
         let allocation = state.allocate_buffer(request, descriptor.dedicated, address_alignment)?;
         let location = *allocation.location();
         let buffer = self.add_buffer(&mut state, location, Some(allocation), descriptor, label);

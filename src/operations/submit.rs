@@ -54,7 +54,7 @@ pub(crate) enum RawHandleGuard {
     Texture(Arc<TextureInner>),
 }
 
-/// Ends a `submit_raw` whose closure has panicked. If it has ended already, this does nothing.
+/// Ends a `submit_raw` whose closure has panicked. If no closure was running, this does nothing.
 struct RawSubmitGuard<'a>(&'a DeviceInner);
 
 /// Something that a submit needs before it records, and cannot get while it holds the locks.
@@ -127,9 +127,10 @@ impl DeviceInner {
             let queue = self.lock_queue_to_submit(SubmitReason::Requested, Deadline::NEVER)?;
             self.check_no_raw_submit().map(|()| queue)
         })?;
-        let _guard = RawSubmitGuard(self);
+        let unwind_guard = RawSubmitGuard(self);
         in_call!(("submit_raw"), self.submit_commands(&mut [commands], None, Some(declared)))?;
         let result = submit(*queue);
+        std::mem::forget(unwind_guard);
         in_call!(("submit_raw, after the closure had run"), self.end_raw_submit())?;
         Ok(result)
     }
@@ -156,8 +157,8 @@ impl DeviceInner {
         self.submit(SubmitRequest::new(&mut [], reason), deadline)
     }
 
-    /// Like `submit_queued_writes`, for a caller that can go on without it. After a failure the writes stay queued,
-    /// and the next submit tries them again.
+    /// Like `submit_queued_writes`, for a caller that can go on without it. After a failure the
+    /// writes stay queued, and the next submit tries them again.
     pub(super) fn submit_if_possible(&self, reason: SubmitReason, deadline: Deadline) {
         let request =
             SubmitRequest { reports_errors: false, ..SubmitRequest::new(&mut [], reason) };
@@ -286,7 +287,7 @@ impl StateGuard<'_> {
             SubmitInputs { resources, batch, stats, zeros: scratch.zeros.unwrap_or_default() };
         // SAFETY: by the contract. The request was checked and planned, and memory was flushed, under
         // this same lock.
-        unsafe { submitter.submit(queue, request, inputs, dispatches) }.map(|_| None)
+        unsafe { submitter.submit(queue, request, inputs, dispatches) }.map(|()| None)
     }
 
     /// Gets staging for the scatter shader's table of regions. Scattering only saves time, so on any
@@ -337,9 +338,8 @@ impl StateGuard<'_> {
         if let Some(host) = location.host {
             // SAFETY: the allocation is new, and so ours alone.
             self.unlocked(|| unsafe { host.zero(size) });
-            host.fence();
         }
-        self.memory.mark_for_flush(&location, size);
+        self.finish_host_write(&location, size);
         scratch.zeros = Some(Zeros { address: location.gpu, size });
         scratch.zero_allocations.push(allocation);
         Ok(())
@@ -376,8 +376,7 @@ impl DeviceState {
         }
         // SAFETY: the table's staging is ours alone and long enough, and no submission has it yet.
         unsafe { table.host().write(scatter.table()) };
-        table.host().fence();
-        self.memory.mark_for_flush(table.location(), len);
+        self.finish_host_write(table.location(), len);
         true
     }
 }

@@ -156,13 +156,13 @@ impl TextureInner {
     }
 }
 
-/// Copies a range of whole rows, with no padding between them.
+/// Copies a range of whole rows, with no padding between them. `finish_host_write` must follow.
 ///
 /// # Safety
 /// As for [`HostPtr::write`], for that many bytes.
 unsafe fn pack_rows(rows: &SourceRows, part: Range, to: HostPtr) {
     // SAFETY: the runs add up to the range, which the contract covers.
-    rows.runs(part).fold(to, |to, run| unsafe { to.write_rows(run) }).fence();
+    rows.runs(part).fold(to, |to, run| unsafe { to.write_rows(run) });
 }
 
 impl DeviceInner {

@@ -167,21 +167,21 @@ impl Submitter {
         Some(needed)
     }
 
-    /// Records the queued writes and the request, submits them, and returns their serial. After an
+    /// Records the queued writes and the request, and submits them with the next serial. After an
     /// error nothing has changed, unless the error says that a write was dropped.
     ///
     /// # Safety
     /// `queue` is the device's queue and its lock is held. [`SubmitRequest::check`] and
     /// [`plan_zeroing`](Self::plan_zeroing) have just returned `None`, and the CPU's writes are
     /// flushed. `scatter` was planned from the batch in `inputs`. The scatter table and the
-    /// zeros live until the returned serial completes.
+    /// zeros live until that serial completes.
     pub unsafe fn submit(
         &mut self,
         queue: vk::Queue,
         request: &mut SubmitRequest<'_>,
         inputs: SubmitInputs<'_>,
         scatter: Option<ScatterDispatches<'_>>,
-    ) -> Result<Serial> {
+    ) -> Result<()> {
         let SubmitInputs { resources, batch, stats, zeros } = inputs;
         let (serial, mut plan) =
             (self.timeline.submitted() + 1, std::mem::take(&mut self.zero_plan));
@@ -227,7 +227,7 @@ impl Submitter {
             stats.record(Label::NONE, load.summary);
         }
         stats.record(Label::NONE, Decision::Submitted { serial, reason: request.reason });
-        Ok(serial)
+        Ok(())
     }
 
     /// Returns the reason why the library must submit before the engine next does, if there is one:

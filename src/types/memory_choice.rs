@@ -45,13 +45,6 @@ impl Purpose {
         Self::LargeFrameRing,
         Self::LoaderStaging,
     ];
-
-    /// Whether the memory is for a buffer that shaders use, and not for a mappable buffer, staging
-    /// or a texture.
-    pub(crate) fn is_for_gpu_buffer(self) -> bool {
-        use Purpose::*;
-        !matches!(self, MappableBuffer | Staging | MappedStaging | LoaderStaging | Texture)
-    }
 }
 
 impl fmt::Display for Purpose {
