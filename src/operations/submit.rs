@@ -1,7 +1,7 @@
 //! Submitting: the queued writes first, then any command buffers, and for `submit_raw` the engine's own.
 //!
 //! A submit holds both locks while the [`Submitter`](crate::submit::Submitter) records the commands and
-//! calls `vkQueueSubmit`. Before it records anything, it looks for what is [`Missing`], and gets that
+//! calls `vkQueueSubmit`. Before it records anything, it looks for what is [`MissingPrerequisite`], and gets that
 //! with the locks released. Only `submit_raw` keeps the queue's lock from start to end.
 
 use std::sync::Arc;
@@ -58,7 +58,7 @@ pub(crate) enum RawHandleGuard {
 struct RawSubmitGuard<'a>(&'a DeviceInner);
 
 /// Something that a submit needs before it records, and cannot get while it holds the locks.
-enum Missing {
+enum MissingPrerequisite {
     /// The end of another thread's host copy on this buffer.
     EndOfHostCopy(BufferId),
     ScatterTable,
@@ -204,17 +204,19 @@ impl DeviceInner {
             let missing = unsafe { state.submit_unless_missing(*queue, request, scratch) };
             drop(queue);
             match missing? {
-                Some(Missing::EndOfHostCopy(id)) => {
+                Some(MissingPrerequisite::EndOfHostCopy(id)) => {
                     // The wait for the queue's lock may have had no limit, so this one starts afresh.
                     let limit =
                         copy_deadline.get_or_insert_with(|| Deadline::after(deadline.timeout));
                     state.wait_for_host_copy(id, *limit)?;
                 }
-                Some(Missing::ScatterTable) => {
+                Some(MissingPrerequisite::ScatterTable) => {
                     scratch.scatter_table = state.reserve_scatter_table(request.reports_errors);
                     scratch.has_tried_scatter = true;
                 }
-                Some(Missing::Zeros(needed)) => state.allocate_zeros(needed, scratch)?,
+                Some(MissingPrerequisite::Zeros(needed)) => {
+                    state.allocate_zeros(needed, scratch)?
+                }
                 None => {
                     if request.reason == SubmitReason::Requested {
                         state.memory.count_submit();
@@ -258,15 +260,15 @@ impl StateGuard<'_> {
         queue: vk::Queue,
         request: &mut SubmitRequest,
         scratch: &SubmitScratch,
-    ) -> Result<Option<Missing>> {
+    ) -> Result<Option<MissingPrerequisite>> {
         let device = self.device;
         self.submitter.raw_submit.check_not_running()?;
         if let Some(busy) = request.check(&mut self.resources)? {
-            return Ok(Some(Missing::EndOfHostCopy(busy)));
+            return Ok(Some(MissingPrerequisite::EndOfHostCopy(busy)));
         }
         self.reclaim()?;
         if !scratch.has_tried_scatter && self.is_worth_scattering() {
-            return Ok(Some(Missing::ScatterTable));
+            return Ok(Some(MissingPrerequisite::ScatterTable));
         }
         let table = scratch.scatter_table.as_ref().filter(|it| self.plan_scatter(it, &device.gpu));
         let DeviceState { resources, uploader, submitter, memory } = &mut **self;
@@ -277,7 +279,7 @@ impl StateGuard<'_> {
         }
         let (batch, stats) = (&mut uploader.batch, &mut memory.stats);
         if let Some(needed) = submitter.plan_zeroing(request, resources, batch, scratch.zeros) {
-            return Ok(Some(Missing::Zeros(needed)));
+            return Ok(Some(MissingPrerequisite::Zeros(needed)));
         }
 
         let dispatches = table.zip(uploader.shader.pipeline()).map(|(table, pipeline)| {
