@@ -13,7 +13,8 @@ use ash::vk::{self, AccessFlags, ImageLayout, PipelineStageFlags as Stages};
 
 use super::Submitter;
 use super::barriers::layout_change;
-use super::recording::{CopyRecorder, Recording, Undo};
+use super::copy_recorder::CopyRecorder;
+use super::recording::{Recording, Undo};
 use crate::error::Result;
 use crate::resources::TextureId;
 use crate::stats::{BarrierReason, Decision};

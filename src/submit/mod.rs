@@ -18,6 +18,7 @@
 
 mod barriers;
 mod commands;
+mod copy_recorder;
 mod loads;
 mod mipmaps;
 mod raw_submit;
